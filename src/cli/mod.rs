@@ -1,0 +1,99 @@
+//! The command line.
+
+mod check;
+mod serve;
+mod user;
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Config, Sources};
+use crate::identity;
+
+/// Sign-in for self-hosted dashboards
+#[derive(Parser)]
+#[command(name = "doorward", version, after_help = "Example:\n  doorward serve --upstream http://127.0.0.1:3000")]
+struct Cli {
+    #[command(flatten)]
+    place: Place,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Options),
+    /// Manage accounts, also beside a running server
+    #[command(subcommand)]
+    User(user::Command),
+    /// Check the settings, the database and the secret key, changing nothing
+    Check,
+}
+
+#[derive(Args)]
+struct Place {
+    /// A TOML file of settings
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The folder of the database and the secret key [default: doorward-data]
+    #[arg(long, global = true, value_name = "DIR")]
+    data_dir: Option<String>,
+}
+
+/// What a command prints after `error:`.
+struct Failure(String);
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+impl<E: std::error::Error + 'static> From<E> for Failure {
+    fn from(error: E) -> Self {
+        // The operator may see what callers over HTTP are spared.
+        match (&error as &dyn std::error::Error).downcast_ref() {
+            Some(identity::Error::Store(cause)) => Self(format!("cannot use the database: {cause}")),
+            _ => Self(error.to_string()),
+        }
+    }
+}
+
+pub(crate) fn run() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure(why)) => {
+            eprintln!("error: {why}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(Cli { place, command }: Cli) -> Outcome {
+    let mut flags = vec![("data_dir", place.data_dir)];
+    if let Command::Serve(options) = &command {
+        flags.extend(options.flags());
+    }
+    let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+    let config = Config::load(Sources {
+        file: place.config,
+        flags: flags.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+        variables: std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect(),
+    })?;
+    tokio::runtime::Runtime::new()?.block_on(async {
+        match command {
+            Command::Serve(_) => serve::run(config).await,
+            Command::User(command) => user::run(command, &config).await,
+            Command::Check => check::run(&config).await,
+        }
+    })
+}
+
+/// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+fn is_interactive() -> bool {
+    std::io::stdin().is_terminal()
+}

@@ -1,0 +1,143 @@
+//! `doorward user …`. A running server follows each change within a second.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use clap::{Args, Subcommand};
+
+use super::{Failure, Outcome, is_interactive, say};
+use crate::config::Config;
+use crate::identity::{Identity, NewAccount};
+use crate::model::{Account, Role, Secret, SystemClock, decode_text, without_line_ending};
+use crate::store::Store;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Create an account
+    Add {
+        name: String,
+        #[arg(long)]
+        email: Option<String>,
+        /// viewer, operator, site_admin, org_admin or super_admin
+        #[arg(long, default_value = "viewer")]
+        role: Role,
+        #[command(flatten)]
+        password: Password,
+    },
+    /// List the accounts
+    List,
+    /// Set a new password, which ends the account's sessions
+    Passwd {
+        name: String,
+        #[command(flatten)]
+        password: Password,
+    },
+    /// Shut an account out, ending its sessions and open connections
+    Disable { name: String },
+    /// Let a disabled account sign in again
+    Enable { name: String },
+    /// Forget an account's failed sign-ins
+    Unlock { name: String },
+    /// Remove an account for good
+    Delete { name: String },
+}
+
+#[derive(Args)]
+pub(super) struct Password {
+    /// Read the password from standard input, less one line ending
+    #[arg(long)]
+    password_stdin: bool,
+}
+
+pub(super) async fn run(command: Command, config: &Config) -> Outcome {
+    if !matches!(command, Command::Add { .. }) && !Store::may_exist(config) {
+        let note = format!("{} does not exist; name the server's with --data-dir or --config", Store::place(config));
+        return match command {
+            Command::List => {
+eprintln!("No accounts: {note}.");
+Ok(())
+}
+            _ => Err(Failure(note)),
+        };
+    }
+    let identity = Identity::open_for_command(config, Arc::new(SystemClock)).await?;
+    let outcome = apply(command, &identity).await;
+    identity.close().await;
+    outcome
+}
+
+async fn apply(command: Command, identity: &Identity) -> Outcome {
+    let had_admin = identity.has_active_super_admin().await?;
+    match command {
+        Command::Add { name, email, role, password } => {
+            let account =
+                identity.add_account(NewAccount { username: name, email, password: password.read()?, role }).await?;
+            say(format!("Created {} with the role {role}.", account.username));
+            if !identity.setup_done().await? {
+                eprintln!("Setup stays open until there is a super_admin. Use the setup link, or --role super_admin.");
+            }
+        }
+        Command::List => list(&identity.all_accounts().await?),
+        Command::Passwd { name, password } => {
+            identity.set_password(&name, &password.read()?).await?;
+            say(format!("Changed the password of {name}, and ended its sessions."));
+        }
+        Command::Disable { name } => {
+            identity.set_disabled(&name, true).await.map(|()| say(format!("Disabled {name}.")))?
+        }
+        Command::Enable { name } => {
+            identity.set_disabled(&name, false).await.map(|()| say(format!("Enabled {name}.")))?
+        }
+        Command::Unlock { name } => identity.unlock(&name).await.map(|()| say(format!("Unlocked {name}.")))?,
+        Command::Delete { name } => identity.delete_account(&name).await.map(|()| say(format!("Deleted {name}.")))?,
+    }
+    if had_admin && !identity.has_active_super_admin().await? {
+        eprintln!("No active super_admin is left. Make one with: doorward user add NAME --role super_admin");
+    }
+    Ok(())
+}
+
+fn list(accounts: &[Account]) {
+    let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"].map(String::from);
+    let row = |account: &Account| {
+        [
+            account.username.clone(),
+            account.email.clone().unwrap_or("-".into()),
+            account.role.to_string(),
+            if account.disabled { "disabled" } else { "active" }.into(),
+            account.last_sign_in.map_or("never".into(), |time| time.to_string()),
+        ]
+    };
+    let rows: Vec<_> = std::iter::once(heading).chain(accounts.iter().map(row)).collect();
+    let widths: [usize; 5] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    for row in &rows {
+        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        say(cells.join("  ").trim_end());
+    }
+}
+
+impl Password {
+    fn read(&self) -> Outcome<Secret> {
+        if self.password_stdin {
+            let mut bytes = zeroize::Zeroizing::new(Vec::new());
+            std::io::stdin().take(1 << 16).read_to_end(&mut bytes)?;
+            let text = Secret::from(decode_text(&bytes).map_err(|_| Failure("the password is not UTF-8".into()))?);
+            let password = without_line_ending(text.expose());
+            if password.contains('\n') {
+                return Err(Failure("the password holds a line break, which no sign-in form can send".into()));
+            }
+            return Ok(password.into());
+        }
+        if !is_interactive() {
+            return Err(Failure(
+                "there is no terminal to ask for the password; pipe it in with --password-stdin".into(),
+            ));
+        }
+        let password = Secret::from(rpassword::prompt_password("Password: ")?);
+        if password != rpassword::prompt_password("Repeat it: ")?.into() {
+            return Err(Failure("the two passwords differ".into()));
+        }
+        Ok(password)
+    }
+}

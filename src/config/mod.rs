@@ -1,0 +1,189 @@
+//! Turns flags, `DOORWARD_*` variables and a TOML file, in that order of rank, into one validated value.
+
+mod app;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) use app::*;
+use ipnet::IpNet;
+use reader::{Reader, Section};
+
+use crate::model::{Origin, PasswordRule, Secret, decode_text};
+
+#[derive(Debug)]
+pub(crate) struct Config {
+    /// The main listener. There is none if every app has its own and no setting asks for one.
+    pub listen: Option<SocketAddr>,
+    pub data_dir: PathBuf,
+    pub public_url: Option<Origin>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub database_url: Option<Secret>,
+    pub secret_key: Option<Secret>,
+    pub log_level: tracing::Level,
+    pub initial_admin: Option<(String, Secret)>,
+    pub limits: Limits,
+    pub passwords: Passwords,
+    pub apps: Vec<AppConfig>,
+    /// Whether any setting spoke of apps or passwords. If none did, a command follows the last server's rule.
+    pub describes_server: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Limits {
+    pub sign_ins_per_minute: Option<usize>,
+    pub lockout: bool,
+    pub connections: usize,
+    pub header_bytes: usize,
+    /// For a request's headers, and again for the body of one of our own routes.
+    pub request_time: Duration,
+    pub cache_entries: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Passwords {
+    pub rule: PasswordRule,
+    pub workers: usize,
+    /// Argon2id's memory cost. Not a setting: only tests lower it.
+    pub memory_kib: u32,
+}
+
+/// Everything that settings are read from. Nothing is taken from the process behind the caller's back.
+#[derive(Default)]
+pub(crate) struct Sources {
+    pub file: Option<PathBuf>,
+    /// By the name of the setting: `data_dir` for `--data-dir`.
+    pub flags: BTreeMap<&'static str, String>,
+    pub variables: BTreeMap<String, String>,
+}
+
+/// Every problem in the settings, one a line.
+#[derive(Debug, thiserror::Error)]
+pub(crate) struct Problems(Vec<String>);
+
+impl fmt::Display for Problems {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.len() {
+            1 => f.write_str("the settings have 1 problem:")?,
+            count => write!(f, "the settings have {count} problems:")?,
+        }
+        self.0.iter().try_for_each(|problem| write!(f, "\n  {problem}"))
+    }
+}
+
+impl Config {
+    pub fn load(mut sources: Sources) -> Result<Self, Problems> {
+        let named = sources.variables.remove("DOORWARD_CONFIG").map(PathBuf::from);
+        let file = sources.file.take().or(named);
+        let table = match &file {
+            Some(path) => read_file(path).map_err(|why| Problems(vec![format!("{}: {why}", path.display())]))?,
+            None => toml::Table::new(),
+        };
+        let reader = Reader::new(sources, file.as_deref().and_then(Path::parent));
+        let config = Self::read(reader.root(table));
+        reader.finish().map(|()| config).map_err(Problems)
+    }
+
+    fn read(mut root: Section<'_>) -> Self {
+        let named = root.value("listen", socket_address);
+        let listen = named.unwrap_or(([127, 0, 0, 1], 8000).into());
+        let (apps, apps_given) = app::read_all(&mut root, listen);
+        let mut passwords = root.table("passwords");
+        let min_length = passwords.number("min_length", 8..=PasswordRule::MAX_LENGTH);
+        let four_classes = passwords.boolean("four_classes");
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            listen: (named.is_some() || apps.iter().any(|app| app.listen.is_none())).then_some(listen),
+            data_dir: root.path("data_dir").unwrap_or_else(|| "doorward-data".into()),
+            public_url: root.value("public_url", str::parse),
+            trusted_proxies: root.list("trusted_proxies", network),
+            database_url: root.secret("database_url", |url| match url.split_once("://") {
+                Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
+                _ => Err("write it like postgres://user:password@host/database, or leave it out for SQLite".into()),
+            }),
+            secret_key: root.secret("secret_key", long_enough_key),
+            log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
+            initial_admin: initial_admin(&mut root),
+            limits: Limits::read(root.table("limits")),
+            passwords: Passwords {
+                rule: PasswordRule {
+                    min_length: min_length.unwrap_or(12),
+                    four_classes: four_classes.unwrap_or(false),
+                },
+                workers: passwords.number("workers", 1..=64).unwrap_or((cores / 2).clamp(1, 4)),
+                memory_kib: 64 * 1024,
+            },
+            describes_server: apps_given || min_length.is_some() || four_classes.is_some(),
+            apps,
+        }
+    }
+}
+
+impl Limits {
+    fn read(mut section: Section<'_>) -> Self {
+        Self {
+            sign_ins_per_minute: section.number("sign_ins_per_minute", 1..=1_000_000_000),
+            lockout: section.boolean("lockout").unwrap_or(true),
+            connections: section.number("connections", 1..=1_000_000).unwrap_or(4096),
+            header_bytes: section.number("header_bytes", 8192..=262_144).unwrap_or(32_768),
+            request_time: Duration::from_secs(section.number("request_seconds", 1..=600).unwrap_or(10)),
+            cache_entries: section.number("cache_entries", 16..=10_000_000).unwrap_or(20_000),
+        }
+    }
+}
+
+fn initial_admin(root: &mut Section<'_>) -> Option<(String, Secret)> {
+    let username = root.value("initial_admin_username", |name| Ok(name.to_owned()));
+    let password = root.secret("initial_admin_password", |_| Ok(()));
+    match (username, password) {
+        (Some(username), Some(password)) => return Some((username, password)),
+        (Some(_), None) => root.problem("initial_admin_username", "set DOORWARD_INITIAL_ADMIN_PASSWORD as well"),
+        (None, Some(_)) => root.problem("initial_admin_password", "set DOORWARD_INITIAL_ADMIN_USERNAME as well"),
+        (None, None) => {}
+    }
+    None
+}
+
+pub(crate) fn read_text(path: &Path) -> Result<String, String> {
+    decode_text(&std::fs::read(path).map_err(|error| format!("cannot read it: {error}"))?)
+}
+
+/// A syntax error names its place but does not quote the line, which may hold a secret.
+fn read_file(path: &Path) -> Result<toml::Table, String> {
+    let text = read_text(path)?;
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        format!("line {} is not valid TOML: {}", before.matches('\n').count() + 1, error.message())
+    })
+}
+
+pub(crate) fn long_enough_key(key: &str) -> Result<(), String> {
+    match key.chars().count() {
+        32.. => Ok(()),
+        length => Err(format!("it has {length} characters and needs 32; make one with `openssl rand -hex 32`")),
+    }
+}
+
+fn log_level(text: &str) -> Result<tracing::Level, String> {
+    text.parse().map_err(|_| format!("{text:?} is not one of: error, warn, info, debug, trace"))
+}
+
+fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let spelt_out = match text.rsplit_once(':') {
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        _ => text.to_owned(),
+    };
+    spelt_out.parse().map_err(|_| format!("{text:?} is not an address and port like 127.0.0.1:8000 or 0.0.0.0:8000"))
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let single = || text.parse::<IpAddr>().map(|address| address.to_canonical().into());
+    text.parse().or_else(|_| single()).map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
+}

@@ -1,0 +1,96 @@
+//! A request to one of Doorward's own routes, read whole.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, StatusCode};
+
+use super::cookies::{self, Cookie};
+use super::{Gate, Visit};
+use crate::identity::{Attempt, Door, Identity, SetupProof, SignedIn};
+use crate::model::{DAY, Secret, Source};
+
+#[derive(Clone)]
+pub(crate) struct Call(Arc<CallParts>);
+
+pub(crate) struct CallParts {
+    pub gate: Arc<Gate>,
+    pub visit: Visit,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Call {
+    pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes) -> Self {
+        Self(Arc::new(CallParts { gate, visit, headers, body }))
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.gate.identity
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    pub fn cookie<'a>(&'a self, name: &'a str) -> Option<&'a str> {
+        cookies::values(&self.headers, name).next()
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        field(self.visit.target.query()?.as_bytes(), name)
+    }
+
+    /// A field of a URL-encoded body.
+    pub fn form(&self, name: &str) -> Option<String> {
+        field(&self.body, name)
+    }
+
+    pub fn source(&self) -> Source {
+        self.visit.source(&self.headers)
+    }
+
+    pub fn attempt(&self, door: Door) -> Attempt {
+        Attempt { door, source: self.source(), device: self.cookie(cookies::DEVICE).map(str::to_owned) }
+    }
+
+    /// `field` is the door's own place for the token, if it has one.
+    pub fn setup_proof(&self, field: Option<String>) -> SetupProof {
+        // The cookie counts for nothing when another origin's page makes the browser send it.
+        let foreign = !self.visit.only_reads() && super::browser::is_cross_origin(&self.visit, &self.headers);
+        let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
+        let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
+        SetupProof {
+            tokens: tokens.into_iter().flatten().map(Secret::from).collect(),
+            local: self.visit.is_local(&self.headers, &self.gate.config),
+        }
+    }
+
+    /// Lets this browser keep its own count of failures from now on.
+    pub fn mark_device(&self, signed_in: &SignedIn, headers: &mut HeaderMap) {
+        Cookie::new(cookies::DEVICE, signed_in.device.expose(), DAY * 365).set(&self.visit, headers);
+    }
+}
+
+fn field(encoded: &[u8], name: &str) -> Option<String> {
+    form_urlencoded::parse(encoded).find(|(found, _)| found == name).map(|(_, value)| value.into_owned())
+}
+
+impl Deref for Call {
+    type Target = CallParts;
+
+    fn deref(&self) -> &CallParts {
+        &self.0
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Call {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
+        parts.extensions.get().cloned().ok_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+}

@@ -1,0 +1,104 @@
+//! Which headers cross the proxy in each direction, and the ones that tell an app who is calling.
+
+use std::borrow::Cow;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::{Visit, cookies, forwarding};
+use crate::model::Caller;
+
+const IDENTITY: [HeaderName; 7] = [
+    HeaderName::from_static("remote-user"),
+    HeaderName::from_static("remote-id"),
+    HeaderName::from_static("remote-email"),
+    HeaderName::from_static("remote-name"),
+    HeaderName::from_static("remote-groups"),
+    HeaderName::from_static("remote-role"),
+    HeaderName::from_static("remote-scopes"),
+];
+
+/// Rewrites a client's headers into the ones that the app gets.
+pub(super) fn to_app(headers: &mut HeaderMap, visit: &Visit, caller: &Caller) {
+    // First, so that `Connection` can only name the client's own headers, never ours.
+    drop_hop_by_hop(headers);
+    drop_where(headers, only_we_may_send);
+    match cookies::for_app(headers) {
+        Some(line) => headers.insert(COOKIE, line),
+        None => headers.remove(COOKIE),
+    };
+    let address = visit.address.to_string();
+    put(headers, HeaderName::from_static("x-forwarded-for"), &address);
+    put(headers, HeaderName::from_static("x-real-ip"), &address);
+    put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
+    put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
+    for (name, value) in IDENTITY.into_iter().zip(identity(caller)).filter(|(_, value)| !value.is_empty()) {
+        put(headers, name, &value);
+    }
+}
+
+pub(super) fn from_app(headers: &mut HeaderMap) {
+    drop_hop_by_hop(headers);
+    cookies::keep_from_app(headers);
+}
+
+/// In the order of [`IDENTITY`].
+fn identity(caller: &Caller) -> [Cow<'_, str>; 7] {
+    let account = &caller.account;
+    [
+        account.username.as_str().into(),
+        account.id.to_string().into(),
+        account.email.as_deref().filter(|_| account.email_verified).unwrap_or_default().into(),
+        account.display_name().into(),
+        list(&account.groups).into(),
+        account.role.as_str().into(),
+        "".into(),
+    ]
+}
+
+/// A comma inside an item is escaped, so that one group cannot pass for two.
+fn list(items: &[String]) -> String {
+    items.iter().map(|item| item.replace('%', "%25").replace(',', "%2C")).collect::<Vec<_>>().join(",")
+}
+
+/// Text goes as UTF-8. Names cannot hold control characters, which alone could make this fail.
+pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
+    if let Ok(value) = HeaderValue::from_str(value) {
+        headers.insert(name, value);
+    }
+}
+
+/// CGI, WSGI and PHP read `Remote_User` and `Remote.User` as `Remote-User`.
+fn only_we_may_send(name: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
+    let name: Cow<'_, str> = match name.bytes().all(is_plain) {
+        true => name.into(),
+        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
+    };
+    name.starts_with("remote-")
+        || name.starts_with("x-forwarded-")
+        || matches!(
+            &*name,
+            "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url" | "x-setup-token" | "proxy" | "expect"
+        )
+}
+
+fn drop_hop_by_hop(headers: &mut HeaderMap) {
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    if headers.contains_key(CONNECTION) {
+        let named: Vec<HeaderName> =
+            forwarding::entries(headers, "connection").filter_map(|name| name.parse().ok()).collect();
+        named.into_iter().for_each(|name| drop(headers.remove(name)));
+    }
+    drop_where(headers, |name| {
+        matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
+            || name.starts_with("proxy-")
+    });
+}
+
+fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name.as_str())).cloned().collect();
+    names.into_iter().for_each(|name| drop(headers.remove(name)));
+}

@@ -1,0 +1,115 @@
+//! The facts of a request as the outside world made it: which app, at which origin, from which address.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use http::header::{HOST, USER_AGENT};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Method, Version};
+
+use super::{App, browser, forwarding};
+use crate::config::Config;
+use crate::model::{Host, Origin, Source};
+
+/// The other end of a connection.
+pub(crate) struct Peer {
+    pub address: IpAddr,
+    /// Where it connected to.
+    pub listener: SocketAddr,
+    /// Whether it is one of `trusted_proxies`.
+    pub trusted: bool,
+    /// Its place among the open connections, given back when the last request or socket on it is gone.
+    pub _place: Box<dyn Send + Sync>,
+}
+
+pub(crate) struct Visit {
+    pub app: Arc<App>,
+    pub origin: Origin,
+    pub method: Method,
+    /// Exactly as it was sent.
+    pub target: PathAndQuery,
+    /// The client's, seen through trusted proxies.
+    pub address: IpAddr,
+    pub peer: Arc<Peer>,
+    version: Version,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unroutable {
+    #[error("The request must name one valid host, and a path that starts with a slash.")]
+    Malformed,
+    #[error("No app is set up for the host {0}.")]
+    UnknownHost(Host),
+}
+
+impl Visit {
+    pub fn new(request: &Parts, peer: &Arc<Peer>, apps: &[Arc<App>], config: &Config) -> Result<Self, Unroutable> {
+        let target = request.uri.path_and_query().filter(|target| target.path().starts_with('/'));
+        let target = target.ok_or(Unroutable::Malformed)?.clone();
+        let forwarded = |name| forwarding::entries(&request.headers, name).next().filter(|_| peer.trusted);
+        let https = forwarded("x-forwarded-proto").is_some_and(forwarding::is_secure_scheme);
+        let origin_of = |host: Host| {
+            let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
+            Origin::new(https || config.public_url.as_ref().is_some_and(is_public), host)
+        };
+        let mut origin = origin_of(host(request, peer).ok_or(Unroutable::Malformed)?);
+        let mut app = apps.iter().find(|app| app.answers_at(&origin));
+        // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so Host comes first.
+        if app.is_none_or(|app| app.config.host.is_none())
+            && let Some(host) = forwarded("x-forwarded-host")
+        {
+            origin = origin_of(host.parse().map_err(|_| Unroutable::Malformed)?);
+            app = apps.iter().find(|app| app.answers_at(&origin));
+        }
+        Ok(Self {
+            app: app.ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?.clone(),
+            origin,
+            method: request.method.clone(),
+            target,
+            address: forwarding::client_address(peer.address, &request.headers, &config.trusted_proxies),
+            peer: peer.clone(),
+            version: request.version,
+        })
+    }
+
+    pub fn path(&self) -> &str {
+        self.target.path()
+    }
+
+    /// GET, HEAD or OPTIONS.
+    pub fn only_reads(&self) -> bool {
+        matches!(self.method, Method::GET | Method::HEAD | Method::OPTIONS)
+    }
+
+    /// Whether every sign says that the caller sits at this machine. HTTP/1.0 is what an unconfigured nginx speaks.
+    pub fn is_local(&self, headers: &HeaderMap, config: &Config) -> bool {
+        self.peer.address.is_loopback()
+            && self.origin.host.is_loopback()
+            && self.version >= Version::HTTP_11
+            && !headers.keys().any(forwarding::tells_of_a_proxy)
+            && !browser::is_cross_origin(self, headers)
+            && config.public_url.is_none()
+            && config.trusted_proxies.is_empty()
+    }
+
+    pub fn source(&self, headers: &HeaderMap) -> Source {
+        let agent = headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()));
+        Source {
+            app: self.app.name().to_owned(),
+            address: Some(self.address),
+            user_agent: agent.map(|agent| agent.chars().filter(|c| !c.is_control()).take(256).collect()),
+        }
+    }
+}
+
+fn host(request: &Parts, peer: &Peer) -> Option<Host> {
+    let mut given = request.headers.get_all(HOST).iter();
+    match (request.uri.authority(), given.next(), given.next()) {
+        (_, _, Some(_)) => None,
+        (Some(authority), ..) => authority.as_str().parse().ok(),
+        (None, Some(host), _) => host.to_str().ok()?.parse().ok(),
+        (None, None, _) if request.version < Version::HTTP_11 => peer.listener.to_string().parse().ok(),
+        (None, None, _) => None,
+    }
+}

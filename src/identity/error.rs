@@ -1,0 +1,91 @@
+//! Why the core refused. Each door maps these to its own wire shape, once.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::store;
+
+/// The texts are safe to show to the caller.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("The account store is not answering. Try again in a moment.")]
+    Store(#[from] store::Error),
+    #[error("Too many passwords are waiting to be checked. Try again in a moment.")]
+    Busy,
+    #[error("The name or password is incorrect.")]
+    WrongCredentials,
+    #[error("This account is disabled.")]
+    Disabled,
+    #[error("Locked after too many failed sign-ins. Try again in {}.", in_words(*.0))]
+    Locked(Duration),
+    #[error("Too many attempts. Try again in {}.", in_words(*.0))]
+    Throttled(Duration),
+    #[error("Sign in first.")]
+    NoCredential,
+    #[error("The credential is not valid, or its session has ended.")]
+    BadCredential,
+    #[error("{why}")]
+    Invalid { field: &'static str, why: String },
+    #[error("That {0} is already in use.")]
+    Taken(&'static str),
+    #[error("There is no such {0}.")]
+    NotFound(&'static str),
+    #[error("{0}")]
+    Forbidden(&'static str),
+    #[error("Setup is already complete.")]
+    SetupClosed,
+    #[error("Setup needs the token from the link that Doorward printed when it started.")]
+    SetupTokenNeeded,
+}
+
+impl Error {
+    pub fn invalid(field: &'static str, why: impl Into<String>) -> Self {
+        Self::Invalid { field, why: why.into() }
+    }
+
+    pub fn store_timeout() -> Self {
+        Self::Store(store::Error::Timeout)
+    }
+
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Store(_) | Self::Busy)
+    }
+
+    /// In whole seconds, rounded up.
+    pub fn retry_after(&self) -> Option<u64> {
+        match self {
+            Self::Locked(wait) | Self::Throttled(wait) => Some(seconds(*wait)),
+            _ => self.is_outage().then_some(10),
+        }
+    }
+}
+
+fn seconds(wait: Duration) -> u64 {
+    (wait.as_millis().div_ceil(1000) as u64).max(1)
+}
+
+fn in_words(wait: Duration) -> String {
+    match seconds(wait) {
+        1 => "a second".into(),
+        seconds @ ..=90 => format!("{seconds} seconds"),
+        seconds => format!("{} minutes", seconds.div_ceil(60)),
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OpenError {
+    #[error(transparent)]
+    Open(#[from] store::OpenError),
+    #[error("cannot use the database: {0}")]
+    Store(#[from] store::Error),
+    #[error(
+        "the secret key is missing: {place} was made with one, but secret_key is not set and {} does not exist. \
+         Bring back that file or set secret_key. Nothing was changed",
+        path.display()
+    )]
+    KeyMissing { place: String, path: PathBuf },
+    #[error("the secret key is wrong: {origin} is not the key that {place} was made with. Nothing was changed")]
+    KeyWrong { place: String, origin: String },
+    #[error("cannot use the secret key in {}: {why}", path.display())]
+    KeyFile { path: PathBuf, why: String },
+}

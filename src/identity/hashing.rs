@@ -1,0 +1,149 @@
+//! Password hashing on a few workers with a bounded queue, so that a flood can neither exhaust memory nor starve checks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use argon2::{Algorithm, Argon2, Block, Params, PasswordHash, Version};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD_NO_PAD;
+use parking_lot::Mutex;
+use subtle::ConstantTimeEq;
+use tokio::sync::Semaphore;
+
+use super::{Error, Result};
+use crate::config::Passwords;
+use crate::model::{Secret, random};
+
+const QUEUE_PER_WORKER: usize = 64;
+const KEEP_MEMORY_FOR: Duration = Duration::from_secs(10);
+
+type Memory = Vec<Block>;
+
+pub(super) struct Hasher {
+    params: Params,
+    queue: Semaphore,
+    workers: Arc<Semaphore>,
+    /// Reusing a worker's memory saves a third of the time. Each comes with when it was last used.
+    spare: Arc<Mutex<Vec<(Instant, Memory)>>>,
+}
+
+impl Hasher {
+    pub fn new(config: &Passwords) -> Self {
+        Self {
+            params: Params::new(config.memory_kib, 3, 4, Some(32)).expect("the costs are constants within range"),
+            queue: Semaphore::new(config.workers * QUEUE_PER_WORKER),
+            workers: Arc::new(Semaphore::new(config.workers)),
+            spare: Arc::default(),
+        }
+    }
+
+    pub async fn hash(&self, password: &Secret) -> Result<Secret> {
+        let password = password.clone();
+        self.run(move |params, memory| hash(&password, params, memory)).await?.ok_or(Error::Busy)
+    }
+
+    /// Without a stored hash it does the same work, so that time does not tell whether an account exists.
+    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>) -> Result<bool> {
+        let (password, stored) = (password.clone(), stored.cloned());
+        self.run(move |params, memory| {
+            stored.and_then(|stored| verify(&password, &stored, memory)).unwrap_or_else(|| {
+                std::hint::black_box(hash(&password, params, memory));
+                false
+            })
+        })
+        .await
+    }
+
+    pub fn release_idle_memory(&self) {
+        self.spare.lock().retain(|(used, _)| used.elapsed() < KEEP_MEMORY_FOR);
+    }
+
+    async fn run<T: Send + 'static>(&self, job: impl FnOnce(&Params, &mut Memory) -> T + Send + 'static) -> Result<T> {
+        let _place = self.queue.try_acquire().map_err(|_| Error::Busy)?;
+        let worker = self.workers.clone().acquire_owned().await.map_err(|_| Error::Busy)?;
+        let (params, spare) = (self.params.clone(), self.spare.clone());
+        let work = move || {
+            let mut memory = spare.lock().pop().map(|(_, memory)| memory).unwrap_or_default();
+            let result = job(&params, &mut memory);
+            spare.lock().push((Instant::now(), memory));
+            // Held by the thread, not by the caller, who may go away while the hash runs.
+            drop(worker);
+            result
+        };
+        tokio::task::spawn_blocking(work).await.map_err(|_| Error::Busy)
+    }
+}
+
+fn hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secret> {
+    let salt = random::<16>();
+    let output = argon2(Argon2::from(params), password, &salt, memory)?;
+    let [salt, output] = [&salt[..], &output].map(|bytes| BASE64_STANDARD_NO_PAD.encode(bytes));
+    Some(
+        format!("$argon2id$v=19$m={},t={},p={}${salt}${output}", params.m_cost(), params.t_cost(), params.p_cost())
+            .into(),
+    )
+}
+
+/// `None` if the stored text is no hash that can be checked.
+fn verify(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<bool> {
+    let stored = PasswordHash::new(stored.expose()).ok()?;
+    let version = Version::try_from(stored.version.unwrap_or(16)).ok()?;
+    let context =
+        Argon2::new(Algorithm::try_from(stored.algorithm.as_str()).ok()?, version, Params::try_from(&stored).ok()?);
+    Some(argon2(context, password, &stored.salt?, memory)?.ct_eq(stored.hash?.as_bytes()).into())
+}
+
+fn argon2(context: Argon2<'_>, password: &Secret, salt: &[u8], memory: &mut Memory) -> Option<Vec<u8>> {
+    if memory.len() < context.params().block_count() {
+        *memory = vec![Block::default(); context.params().block_count()];
+    }
+    let mut output = vec![0; context.params().output_len()?];
+    context.hash_password_into_with_memory(password.expose().as_bytes(), salt, &mut output, &mut memory[..]).ok()?;
+    Some(output)
+}
+
+#[cfg(test)]
+mod tests {
+    use argon2::PasswordVerifier;
+
+    use super::*;
+    use crate::config::{Config, Sources};
+
+    fn hasher(memory_kib: Option<u32>) -> Hasher {
+        let defaults = Config::load(Sources::default()).unwrap().passwords;
+        Hasher::new(&Passwords { workers: 1, memory_kib: memory_kib.unwrap_or(defaults.memory_kib), ..defaults })
+    }
+
+    #[tokio::test]
+    async fn a_new_hash_is_standard_argon2id_at_the_stated_cost() {
+        let hasher = hasher(None);
+        let hash = hasher.hash(&"pass word ".into()).await.unwrap();
+        assert!(hash.expose().starts_with("$argon2id$v=19$m=65536,t=3,p=4$"));
+        Argon2::default().verify_password(b"pass word ", hash.expose()).unwrap();
+        assert!(hasher.verify(&"pass word ".into(), Some(&hash)).await.unwrap());
+        assert!(!hasher.verify(&"pass word".into(), Some(&hash)).await.unwrap());
+    }
+
+    #[tokio::test]
+    async fn a_missing_or_unreadable_hash_costs_a_real_one_and_never_matches() {
+        for stored in [None, Some(Secret::from("")), Some("$argon2id$junk".into())] {
+            let hasher = hasher(Some(64));
+            assert!(!hasher.verify(&"".into(), stored.as_ref()).await.unwrap());
+            assert_eq!(hasher.spare.lock()[0].1.len(), 64);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_flood_is_refused_past_the_queue_and_uses_one_block_a_worker() {
+        let (hasher, password) = (hasher(Some(64)), Secret::from("x"));
+        let stalled = hasher.workers.acquire().await.unwrap();
+        let mut flood = std::pin::pin!(futures_util::future::join_all((0..100).map(|_| hasher.hash(&password))));
+        for _ in 0..10 {
+            assert!(futures_util::poll!(&mut flood).is_pending());
+            tokio::task::yield_now().await;
+        }
+        drop(stalled);
+        assert_eq!(flood.await.iter().filter(|result| result.is_ok()).count(), QUEUE_PER_WORKER);
+        assert_eq!(hasher.spare.lock().len(), 1);
+    }
+}

@@ -1,0 +1,114 @@
+//! The secret key: where it comes from, and the keys that are derived from it, one for each purpose.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use aws_lc_rs::{hkdf, hmac};
+use zeroize::Zeroizing;
+
+use super::OpenError;
+use crate::config::{Config, long_enough_key, read_text};
+use crate::model::{Secret, hex, random, without_line_ending};
+use crate::store::{Store, private_file};
+
+const TAG_DIGITS: usize = 12;
+
+pub(super) struct Keyring {
+    root: hkdf::Prk,
+    tags: hmac::Key,
+}
+
+impl Keyring {
+    pub fn new(key: &Secret, tag_key: &Secret) -> Self {
+        Self { root: root(key), tags: hmac::Key::new(hmac::HMAC_SHA256, tag_key.expose().as_bytes()) }
+    }
+
+    pub fn mac(&self, purpose: &str, text: &str) -> Secret {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &*derive(&self.root, purpose, ""));
+        hex(hmac::sign(&key, text.as_bytes()).as_ref()).into()
+    }
+
+    /// 64 hex digits: 208 random bits and a tag. The tag proves nothing about the holder. It lets a flood of invented
+    /// tokens be turned away without a query, and tells our tokens from an app's own.
+    pub fn opaque_token(&self) -> Secret {
+        let body = hex(&random::<26>());
+        format!("{body}{}", self.tag(&body).expose()).into()
+    }
+
+    pub fn is_opaque_token(&self, token: &str) -> bool {
+        let parts = token.split_at_checked(64 - TAG_DIGITS).filter(|_| token.len() == 64);
+        parts.is_some_and(|(body, tag)| self.tag(body) == tag.into())
+    }
+
+    fn tag(&self, body: &str) -> Secret {
+        hex(&hmac::sign(&self.tags, body.as_bytes()).as_ref()[..TAG_DIGITS / 2]).into()
+    }
+}
+
+fn root(key: &Secret) -> hkdf::Prk {
+    hkdf::Salt::new(hkdf::HKDF_SHA256, b"doorward").extract(key.expose().as_bytes())
+}
+
+fn derive(root: &hkdf::Prk, purpose: &str, app: &str) -> Zeroizing<[u8; 32]> {
+    let mut key = Zeroizing::new([0; 32]);
+    let info = [purpose.as_bytes(), b"\0", app.as_bytes()];
+    root.expand(&info, hkdf::HKDF_SHA256).and_then(|okm| okm.fill(&mut *key)).expect("32 bytes is one HKDF block");
+    key
+}
+
+pub(super) fn fingerprint(key: &Secret) -> String {
+    hex(&*derive(&root(key), "fingerprint", ""))
+}
+
+/// The key from the settings, else from the data folder. One is generated only for a database that has never had one.
+pub(super) fn secret_key(config: &Config, known: Option<&str>) -> Result<Secret, OpenError> {
+    let path = key_path(config);
+    let key = match &config.secret_key {
+        Some(key) => key.clone(),
+        None if known.is_none() => generate(&path).and_then(|()| read(&path))?,
+        None if matches!(path.try_exists(), Ok(false)) => {
+            return Err(OpenError::KeyMissing { place: Store::place(config), path });
+        }
+        None => read(&path)?,
+    };
+    check(config, &key, known).map(|()| key)
+}
+
+pub(super) fn check(config: &Config, key: &Secret, known: Option<&str>) -> Result<(), OpenError> {
+    if known.is_none_or(|known| known == fingerprint(key)) {
+        return Ok(());
+    }
+    let origin =
+        config.secret_key.as_ref().map_or_else(|| key_path(config).display().to_string(), |_| "secret_key".into());
+    Err(OpenError::KeyWrong { place: Store::place(config), origin })
+}
+
+fn key_path(config: &Config) -> PathBuf {
+    config.data_dir.join("secret.key")
+}
+
+fn read(path: &Path) -> Result<Secret, OpenError> {
+    let key = read_text(path).map(|text| Secret::from(without_line_ending(&text)));
+    key.and_then(|key| long_enough_key(key.expose()).map(|()| key))
+        .map_err(|why| OpenError::KeyFile { path: path.to_owned(), why })
+}
+
+/// Leaves an existing key alone. The lock gives processes that start together the same one.
+fn generate(path: &Path) -> Result<(), OpenError> {
+    if path.metadata().is_ok_and(|file| file.len() > 0) {
+        return Ok(());
+    }
+    let mut file = private_file(path)?;
+    let mut fill = || {
+        file.lock()?;
+        if file.metadata()?.len() == 0 {
+            file.write_all(format!("{}\n", Secret::generate().expose()).as_bytes())?;
+            file.sync_all()?;
+            // The database is useless without the key, so its directory entry must be durable first.
+            #[cfg(unix)]
+            path.parent().map_or(Ok(()), |folder| std::fs::File::open(folder)?.sync_all())?;
+        }
+        Ok(())
+    };
+    fill().map_err(|error: std::io::Error| OpenError::KeyFile { path: path.to_owned(), why: error.to_string() })
+}

@@ -1,0 +1,93 @@
+//! First run: who may make the first admin. Setup has one winner, and closes for good with the first `super_admin`.
+
+use super::sign_in::Proven;
+use super::{Attempt, Error, Identity, NewAccount, Result, SignedIn};
+use crate::model::{Account, DAY, Digest, Role, Secret, Source};
+use crate::store::{Conn, Purpose, Setting, Ticket, Tx};
+
+/// What a caller brings to setup.
+pub(crate) struct SetupProof {
+    /// From the link, a header, a field or the cookie that the link left. One that holds is enough.
+    pub tokens: Vec<Secret>,
+    /// The request gives every sign of coming from this machine. A tunnel can give them too.
+    pub local: bool,
+}
+
+impl Identity {
+    /// Records the password rule for commands, and makes the unattended admin if setup is still open.
+    pub async fn begin_serving(&self, initial_admin: Option<&(String, Secret)>) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.set(Setting::PasswordRule, &serde_json::json!(self.rule).to_string()).await?;
+        tx.commit().await?;
+        let Some((username, password)) = initial_admin else { return Ok(()) };
+        if self.setup_done().await? {
+            return Ok(());
+        }
+        let new =
+            NewAccount { username: username.clone(), email: None, password: password.clone(), role: Role::SuperAdmin };
+        let account = self.prepare(new).await?;
+        let mut tx = self.store.write().await?;
+        if !tx.state().await?.setup_done() {
+            self.save_first_admin(&mut tx, &account, &Source::default()).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    /// A new token for the setup link, unless setup is closed. Earlier ones stay good, since other nodes printed theirs.
+    pub async fn mint_setup_token(&self) -> Result<Option<Secret>> {
+        let mut tx = self.store.write().await?;
+        if tx.state().await?.setup_done() {
+            return Ok(None);
+        }
+        let token = Secret::generate();
+        let ticket = Ticket { account: None, data: (), expires_at: self.now() + DAY * 7 };
+        tx.save_ticket(Purpose::Setup, token.digest(), &ticket).await?;
+        tx.commit().await?;
+        Ok(Some(token))
+    }
+
+    pub async fn setup_done(&self) -> Result<bool> {
+        Ok(self.store.state().await?.setup_done())
+    }
+
+    /// Whether nobody could sign in yet, so that setup is the only way on.
+    pub async fn is_fresh(&self) -> Result<bool> {
+        let state = self.store.state().await?;
+        Ok(!state.setup_done() && !state.has_accounts)
+    }
+
+    pub async fn may_set_up(&self, proof: &SetupProof) -> Result<()> {
+        self.check_setup(&mut self.store.read().await?, proof).await
+    }
+
+    /// Makes the first `super_admin`, and signs them in.
+    pub async fn set_up(&self, proof: &SetupProof, new: NewAccount, attempt: &Attempt) -> Result<SignedIn> {
+        self.may_set_up(proof).await?;
+        let account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let mut tx = self.store.write().await?;
+        self.check_setup(&mut tx, proof).await?;
+        self.save_first_admin(&mut tx, &account, &attempt.source).await?;
+        self.issue(tx, Proven::just_made(account), attempt).await
+    }
+
+    async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &Account, source: &Source) -> Result<()> {
+        self.save(tx, account).await?;
+        Ok(tx.audit(self.event("setup", Some(account), source)).await?)
+    }
+
+    async fn check_setup(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
+        let state = conn.state().await?;
+        if state.setup_done() {
+            return Err(Error::SetupClosed);
+        }
+        if proof.local && !state.has_accounts {
+            return Ok(());
+        }
+        for token in &proof.tokens {
+            if conn.ticket::<()>(Purpose::Setup, Digest::of(token.expose().trim()), self.now()).await?.is_some() {
+                return Ok(());
+            }
+        }
+        Err(Error::SetupTokenNeeded)
+    }
+}

@@ -1,0 +1,18 @@
+//! Doorward gives self-hosted dashboards their sign-in. The README tells how to run it.
+
+mod cli;
+mod config;
+mod gate;
+mod identity;
+mod model;
+mod outside;
+mod pages;
+mod server;
+mod store;
+#[cfg(test)]
+mod tests;
+
+/// Runs the `doorward` command with this process's arguments and environment.
+pub fn run_command_line() -> std::process::ExitCode {
+    cli::run()
+}

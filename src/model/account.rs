@@ -1,0 +1,96 @@
+//! Accounts and their place in an organization.
+
+use uuid::Uuid;
+
+use super::{Role, Secret, Timestamp};
+
+/// The organization that always exists. Apps and accounts belong to it unless told otherwise.
+pub(crate) const FIRST_ORGANIZATION: Uuid = uuid::uuid!("00000000-0000-4000-8000-000000000001");
+
+#[derive(Clone, Debug)]
+pub(crate) struct Account {
+    pub id: Uuid,
+    pub username: String,
+    pub email: Option<String>,
+    /// Whether the address was proved by mail or set by an admin. Upstreams see it only then.
+    pub email_verified: bool,
+    pub full_name: Option<String>,
+    pub language: String,
+    pub role: Role,
+    pub organization: Option<Uuid>,
+    pub groups: Vec<String>,
+    /// The only app that this account may open.
+    pub confined_to: Option<String>,
+    pub disabled: bool,
+    pub password_hash: Option<Secret>,
+    /// Raised by each event that signs the account out everywhere. Whatever was issued under a lower one is void.
+    pub token_version: i64,
+    pub last_sign_in: Option<Timestamp>,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+impl Account {
+    /// A viewer in the first organization, with no credential yet.
+    pub fn new(username: &str, now: Timestamp) -> Self {
+        Self {
+            id: Uuid::new_v4(),
+            username: username.to_owned(),
+            email: None,
+            email_verified: false,
+            full_name: None,
+            language: "en".into(),
+            role: Role::Viewer,
+            organization: Some(FIRST_ORGANIZATION),
+            groups: Vec::new(),
+            confined_to: None,
+            disabled: false,
+            password_hash: None,
+            token_version: 0,
+            last_sign_in: None,
+            created_at: now,
+            updated_at: now,
+        }
+    }
+
+    pub fn display_name(&self) -> &str {
+        self.full_name.as_deref().unwrap_or(&self.username)
+    }
+
+    pub fn confined_away_from(&self, app: &str) -> bool {
+        self.confined_to.as_deref().is_some_and(|own| own != app)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Organization {
+    pub id: Uuid,
+    pub slug: String,
+    pub active: bool,
+}
+
+/// What a new password must look like. It is never applied at sign-in.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct PasswordRule {
+    pub min_length: usize,
+    /// An upper-case letter, a lower-case letter, a digit and a symbol.
+    pub four_classes: bool,
+}
+
+impl PasswordRule {
+    pub const MAX_LENGTH: usize = 256;
+
+    pub fn allows(self, password: &Secret) -> bool {
+        let classes: [fn(char) -> bool; 4] =
+            [char::is_uppercase, char::is_lowercase, char::is_numeric, |c| !c.is_alphanumeric() && !c.is_whitespace()];
+        let text = password.expose();
+        (self.min_length..=Self::MAX_LENGTH).contains(&text.chars().count())
+            && (!self.four_classes || classes.into_iter().all(|class| text.chars().any(class)))
+    }
+
+    /// Completes "The password must be …".
+    pub fn describe(self) -> String {
+        let classes = ", with an upper-case letter, a lower-case letter, a digit and a symbol";
+        format!("at least {} characters{}", self.min_length, if self.four_classes { classes } else { "" })
+    }
+}

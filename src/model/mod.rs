@@ -1,0 +1,54 @@
+//! Plain values that every other layer shares. Nothing here does I/O.
+
+mod account;
+mod audit;
+mod caller;
+mod clock;
+mod host;
+mod name;
+mod role;
+mod secret;
+mod text;
+
+pub(crate) use account::*;
+pub(crate) use audit::*;
+pub(crate) use caller::*;
+pub(crate) use clock::*;
+pub(crate) use host::*;
+pub(crate) use name::*;
+pub(crate) use role::*;
+pub(crate) use secret::*;
+pub(crate) use text::*;
+
+/// Declares an enum whose variants have fixed names in settings, in SQL and on the wire.
+macro_rules! named_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub(crate) enum $name { $($(#[$variant_meta])* $variant,)+ }
+
+        impl $name {
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $text,)+ }
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                match text {
+                    $($text => Ok(Self::$variant),)+
+                    _ => Err(format!("{text:?} is not one of: {}", [$($text),+].join(", "))),
+                }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(self.as_str())
+            }
+        }
+    };
+}
+pub(crate) use named_enum;

@@ -1,0 +1,65 @@
+//! When two names are the same, and which text may be a name at all.
+
+use caseless::Caseless;
+use unicode_normalization::UnicodeNormalization;
+
+/// The form in which usernames and emails are compared: trimmed, case-folded, compatibility-normalised.
+pub(crate) fn name_key(name: &str) -> String {
+    let folded: String = name.nfd().default_case_fold().nfkd().default_case_fold().nfkc().collect();
+    folded.trim().to_owned()
+}
+
+/// Characters that break a line, or that are invisible and so let one name pass for another.
+pub(crate) fn is_unprintable(c: char) -> bool {
+    c.is_control()
+        || matches!(
+            c,
+            '\u{AD}' | '\u{34F}' | '\u{61C}' | '\u{115F}' | '\u{1160}' | '\u{180E}' | '\u{3164}' | '\u{FEFF}'
+        )
+        || matches!(c, '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{206F}')
+        || matches!(c, '\u{FFA0}' | '\u{E0000}'..='\u{E007F}')
+}
+
+/// A plain `local@domain`: no display name, comment or quoting, so it is safe in a mail header.
+pub(crate) fn is_email(text: &str) -> bool {
+    let Some((local, domain)) = text.split_once('@') else { return false };
+    let is_atom = |part: &str, extra: &str| {
+        !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() && !is_unprintable(c) || extra.contains(c))
+    };
+    text.len() <= 254
+        && local.split('.').all(|part| is_atom(part, "!#$%&'*+-/=?^_`{|}~"))
+        && domain.split('.').all(|label| is_atom(label, "-"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_name_share_a_key() {
+        for spelling in ["Müller", " MÜLLER\t", "Mu\u{308}ller", "Ｍüller\u{A0}"] {
+            assert_eq!(name_key(spelling), "müller");
+        }
+        assert_eq!(name_key("STRASSE"), name_key("Straße"));
+        assert_ne!(name_key("muller"), name_key("müller"));
+    }
+
+    #[test]
+    fn a_key_is_its_own_key() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let name: String = (0..rng.usize(..8)).map(|_| rng.char(' '..'\u{3000}')).collect();
+            assert_eq!(name_key(&name_key(&name)), name_key(&name), "{name:?}");
+        }
+    }
+
+    #[test]
+    fn only_plain_addresses_are_emails() {
+        for good in ["a@b", "first.last+tag@example.com", "jörg@müller.de"] {
+            assert!(is_email(good), "{good}");
+        }
+        for bad in ["", "a", "@b", "a@", "a@b@c", "a b@c", "a@b\r\nBcc: c", "<a@b>", "a,b@c", "a..b@c", "a@b."] {
+            assert!(!is_email(bad), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! What all pages share: their headers, their assets, and the guard on their forms.
+
+use askama::Template;
+use axum::extract::{FromRequestParts, Path};
+use axum::response::{Html, IntoResponse, Response};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
+use http::request::Parts;
+use http::{HeaderName, StatusCode};
+
+use super::notice::Notice;
+use crate::gate::cookies::{self, Cookie};
+use crate::gate::{Call, browser, reply};
+use crate::identity::Error;
+use crate::model::{DAY, Secret};
+
+const HEADERS: [(HeaderName, &str); 3] = [
+    // Without `form-action`, which browsers also apply to where the app redirects after sign-in.
+    (
+        CONTENT_SECURITY_POLICY,
+        "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    // Not `no-referrer`, under which browsers post forms as `Origin: null`.
+    (REFERRER_POLICY, "strict-origin"),
+    (X_FRAME_OPTIONS, "DENY"),
+];
+
+const ASSETS: [(&str, &str, &str); 2] = [
+    ("style.css", "text/css; charset=utf-8", include_str!("../../assets/style.css")),
+    ("icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
+];
+
+pub(super) async fn asset(Path(name): Path<String>) -> Response {
+    match ASSETS.iter().find(|(known, ..)| *known == name) {
+        Some(&(_, kind, text)) => ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=3600")], text).into_response(),
+        None => StatusCode::NOT_FOUND.into_response(),
+    }
+}
+
+pub(super) fn render(status: StatusCode, page: &impl Template) -> Response {
+    match page.render() {
+        Ok(html) => (status, HEADERS, Html(html)).into_response(),
+        Err(error) => {
+            tracing::error!("cannot render a page: {error}");
+            StatusCode::INTERNAL_SERVER_ERROR.into_response()
+        }
+    }
+}
+
+/// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
+pub(super) struct Form {
+    call: Call,
+    pub token: String,
+    error: Option<Error>,
+}
+
+impl Form {
+    pub fn new(call: &Call) -> Self {
+        let known = call.cookie(cookies::FORM).filter(|token| is_token(token)).map(str::to_owned);
+        Self { call: call.clone(), token: known.unwrap_or_else(|| Secret::generate().expose().into()), error: None }
+    }
+
+    pub fn failed(call: &Call, error: Error) -> Self {
+        Self { error: Some(error), ..Self::new(call) }
+    }
+
+    /// What was typed, to be shown again.
+    pub fn value(&self, field: &str) -> String {
+        self.call.form(field).unwrap_or_default()
+    }
+
+    pub fn error_at(&self, field: &str) -> Option<String> {
+        self.error.as_ref().filter(|error| field_of(error) == Some(field)).map(Error::to_string)
+    }
+
+    /// An error that belongs to no field.
+    pub fn alert(&self) -> Option<String> {
+        self.error.as_ref().filter(|error| field_of(error).is_none()).map(Error::to_string)
+    }
+
+    /// `page` is the one that holds this form.
+    pub fn show(&self, page: &impl Template) -> Response {
+        let mut response = render(self.error.as_ref().map_or(StatusCode::OK, reply::status), page);
+        Cookie::new(cookies::FORM, &self.token, DAY * 30).set(&self.call.visit, response.headers_mut());
+        match &self.error {
+            Some(error) => reply::refusing(error, response),
+            None => response,
+        }
+    }
+}
+
+fn field_of(error: &Error) -> Option<&str> {
+    match error {
+        Error::Invalid { field, .. } | Error::Taken(field) => Some(field),
+        _ => None,
+    }
+}
+
+fn is_token(text: &str) -> bool {
+    text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// A form that one of our own pages sent. Every handler of a POST takes this.
+pub(super) struct Posted(pub Call);
+
+impl<S: Sync> FromRequestParts<S> for Posted {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
+        let call = Call::from_request_parts(parts, state).await.map_err(IntoResponse::into_response)?;
+        let sent = Secret::from(call.form("csrf").unwrap_or_default());
+        let why = if browser::is_cross_origin(&call.visit, &call.headers) {
+            "It was sent from another origin. If a proxy stands in front of Doorward, it must pass the Host header on."
+        } else if call.cookie(cookies::FORM).is_none() {
+            "The browser did not send the cookie that belongs to it. Allow cookies for this site, then try again."
+        } else if !cookies::values(&call.headers, cookies::FORM).any(|token| is_token(token) && sent == token.into()) {
+            "The page was out of date. Open it again, then try once more."
+        } else {
+            return Ok(Self(call));
+        };
+        let link = browser::return_path(call.visit.target.as_str(), &call.visit.origin).map(|path| ("Try again", path));
+        Err(render(StatusCode::FORBIDDEN, &Notice { title: "That form was not accepted", text: why, link }))
+    }
+}

@@ -1,0 +1,32 @@
+//! Doorward's own front page, which also stands in for an app that has no upstream.
+
+use askama::Template;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+
+use super::frame::render;
+use super::notice::Page;
+use super::sign_in::session;
+use crate::gate::Call;
+
+#[derive(Template)]
+#[template(path = "home.html")]
+struct Home<'a> {
+    name: Option<&'a str>,
+    setup_done: bool,
+    has_upstream: bool,
+}
+
+pub(crate) async fn home(call: Call) -> Response {
+    page(call).await.into_response()
+}
+
+async fn page(call: Call) -> Page {
+    let grant = session(&call).await?;
+    let home = Home {
+        name: grant.as_ref().map(|grant| grant.caller.account.display_name()),
+        setup_done: call.identity().setup_done().await?,
+        has_upstream: call.visit.app.config.upstream.is_some(),
+    };
+    Ok(render(StatusCode::OK, &home))
+}

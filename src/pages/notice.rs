@@ -1,0 +1,61 @@
+//! Tells a person with a page, and a script with JSON, why a request went no further.
+
+use askama::Template;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, Method, StatusCode};
+
+use super::frame::render;
+use super::{LOGIN, LOGOUT};
+use crate::gate::{Visit, browser, reply};
+use crate::identity::Error;
+
+#[derive(Template)]
+#[template(path = "notice.html")]
+pub(super) struct Notice<'a> {
+    pub title: &'a str,
+    pub text: &'a str,
+    pub link: Option<(&'a str, String)>,
+}
+
+pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str) -> Response {
+    if is_page { render(status, &Notice { title, text, link: None }) } else { reply::json_error(status, text) }
+}
+
+/// The answer to a request that the gate did not let through.
+pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
+    // A form that a person posts after their session has ended cannot be repeated, but deserves better than JSON.
+    let is_form = visit.method == Method::POST && headers.get("sec-fetch-mode").is_some_and(|mode| mode == "navigate");
+    let status = reply::status(&error);
+    match browser::is_page_load(&visit.method, headers) {
+        true if status == StatusCode::UNAUTHORIZED => {
+            reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, visit.target.as_str()))
+        }
+        false if !is_form => reply::refusing(&error, reply::json_error(status, &error.to_string())),
+        _ => Failure(error).into_response(),
+    }
+}
+
+/// An error of the core as a page of its own.
+pub(super) struct Failure(pub Error);
+
+pub(super) type Page = Result<Response, Failure>;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (title, link) = match self.0 {
+            Error::NoCredential | Error::BadCredential => ("You are signed out", Some(("Sign in", LOGIN))),
+            Error::Forbidden(_) => ("You cannot open this", Some(("Use another account", LOGOUT))),
+            Error::SetupClosed => ("Nothing to set up", Some(("Sign in", LOGIN))),
+            _ if self.0.is_outage() => ("Back in a moment", None),
+            _ => ("That did not work", None),
+        };
+        let link = link.map(|(label, path)| (label, path.to_owned()));
+        reply::refusing(&self.0, render(reply::status(&self.0), &Notice { title, text: &self.0.to_string(), link }))
+    }
+}

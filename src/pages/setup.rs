@@ -1,0 +1,74 @@
+//! Making the first account.
+
+use askama::Template;
+use axum::response::Response;
+use http::StatusCode;
+
+use super::frame::{Form, Posted};
+use super::notice::Page;
+use super::sign_in::{enter, next};
+use super::{LOGIN, SETUP};
+use crate::gate::cookies::{self, Cookie};
+use crate::gate::{Call, browser, reply};
+use crate::identity::{Door, Error, NewAccount};
+use crate::model::{DAY, PasswordRule, Role};
+
+#[derive(Template)]
+#[template(path = "setup.html")]
+struct Setup<'a> {
+    form: &'a Form,
+    next: String,
+    rule: PasswordRule,
+    needs_token: bool,
+}
+
+pub(super) async fn show(call: Call) -> Page {
+    let in_link = call.query("token");
+    match (call.identity().may_set_up(&call.setup_proof(in_link.clone())).await, in_link) {
+        // The token moves to a cookie, out of the address bar, where an app's own wizard benefits from it too.
+        (Ok(()), Some(token)) if token.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+            let mut response = reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call)));
+            Cookie::new(cookies::SETUP, &token, DAY).set(&call.visit, response.headers_mut());
+            Ok(response)
+        }
+        (Ok(()), _) => Ok(page(&call, &Form::new(&call), false)),
+        (Err(Error::SetupTokenNeeded), None) => Ok(page(&call, &Form::new(&call), true)),
+        (Err(Error::SetupTokenNeeded), Some(_)) => Ok(page(&call, &Form::failed(&call, Error::SetupTokenNeeded), true)),
+        (Err(Error::SetupClosed), _) => {
+            Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &next(&call))))
+        }
+        (Err(error), _) => Err(error.into()),
+    }
+}
+
+pub(super) async fn submit(Posted(call): Posted) -> Page {
+    let token = call.form("token");
+    let new = NewAccount {
+        username: call.form("username").unwrap_or_default(),
+        email: call.form("email").filter(|email| !email.trim().is_empty()),
+        password: call.form("password").unwrap_or_default().into(),
+        role: Role::SuperAdmin,
+    };
+    let result = match call.form("confirm") {
+        Some(again) if new.password != again.as_str().into() => {
+            Err(Error::invalid("confirm", "The two passwords differ."))
+        }
+        _ => call.identity().set_up(&call.setup_proof(token.clone()), new, &call.attempt(Door::PAGES)).await,
+    };
+    match result {
+        Ok(signed_in) => {
+            let mut response = enter(&call, &signed_in);
+            Cookie::removal(cookies::SETUP).set(&call.visit, response.headers_mut());
+            Ok(response)
+        }
+        Err(error @ Error::SetupClosed) => Err(error.into()),
+        Err(error) => {
+            let needs_token = token.is_some() || matches!(error, Error::SetupTokenNeeded);
+            Ok(page(&call, &Form::failed(&call, error), needs_token))
+        }
+    }
+}
+
+fn page(call: &Call, form: &Form, needs_token: bool) -> Response {
+    form.show(&Setup { form, next: next(call), rule: call.identity().password_rule(), needs_token })
+}

@@ -1,0 +1,93 @@
+//! Signing in and out.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::response::Response;
+use http::StatusCode;
+
+use super::frame::{Form, Posted};
+use super::notice::Page;
+use super::{LOGIN, SETUP};
+use crate::gate::cookies::Cookie;
+use crate::gate::{Call, browser, reply};
+use crate::identity::{Door, Error, Grant, SignedIn};
+
+#[derive(Template)]
+#[template(path = "login.html")]
+struct Login<'a> {
+    form: &'a Form,
+    place: String,
+    next: String,
+    signed_out: bool,
+}
+
+#[derive(Template)]
+#[template(path = "logout.html")]
+struct Logout<'a> {
+    form: &'a Form,
+    name: &'a str,
+}
+
+pub(super) async fn show(call: Call) -> Page {
+    if call.identity().is_fresh().await? {
+        return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call))));
+    }
+    if session(&call).await?.is_some() {
+        return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
+    }
+    Ok(login(&call, &Form::new(&call)))
+}
+
+pub(super) async fn submit(Posted(call): Posted) -> Response {
+    let (name, password) = (call.form("username").unwrap_or_default(), call.form("password").unwrap_or_default());
+    match call.identity().sign_in(&call.attempt(Door::PAGES), &name, &password.into()).await {
+        Ok(signed_in) => enter(&call, &signed_in),
+        Err(error) => login(&call, &Form::failed(&call, error)),
+    }
+}
+
+pub(super) async fn confirm_sign_out(call: Call) -> Page {
+    let Some(grant) = session(&call).await? else { return Ok(reply::redirect(StatusCode::FOUND, LOGIN)) };
+    let form = Form::new(&call);
+    Ok(form.show(&Logout { form: &form, name: &grant.caller.account.username }))
+}
+
+pub(super) async fn sign_out(Posted(call): Posted) -> Page {
+    if let Some(grant) = session(&call).await? {
+        call.identity().sign_out(&grant.caller, &call.source()).await?;
+    }
+    let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));
+    Cookie::removal(&call.visit.app.cookie).set(&call.visit, response.headers_mut());
+    Ok(response)
+}
+
+/// Gives the browser its session and sends it where it was going.
+pub(super) fn enter(call: &Call, signed_in: &SignedIn) -> Response {
+    let mut response = reply::redirect(StatusCode::SEE_OTHER, &next(call));
+    let cookie = Cookie::new(&call.visit.app.cookie, signed_in.secret.expose(), Door::PAGES.lifetime);
+    cookie.set(&call.visit, response.headers_mut());
+    call.mark_device(signed_in, response.headers_mut());
+    response
+}
+
+pub(super) async fn session(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
+    match call.gate.browser_session(&call.visit, &call.headers).await {
+        Err(error) if error.is_outage() => Err(error),
+        found => Ok(found.ok()),
+    }
+}
+
+pub(super) fn next(call: &Call) -> String {
+    let asked = call.form("next").or_else(|| call.query("next"));
+    asked.and_then(|next| browser::return_path(&next, &call.visit.origin)).unwrap_or_else(|| "/".into())
+}
+
+fn login(call: &Call, form: &Form) -> Response {
+    let place = match call.visit.app.name() {
+        "default" => call.visit.origin.host.to_string(),
+        name => name.to_owned(),
+    };
+    let signed_out = call.visit.only_reads() && call.query("signed_out").is_some();
+    form.show(&Login { form, place, next: next(call), signed_out })
+}

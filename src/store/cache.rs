@@ -1,0 +1,118 @@
+//! Checked credentials in memory, so that a warm check does no I/O.
+//!
+//! Entries are never searched for and removed. Each change advances a counter and stamps its account's stripe with
+//! it; an entry is good only if it was read, start to finish, after the last stamp on its stripe. That one
+//! comparison also throws out a fill that overlapped a change.
+
+use std::hash::RandomState;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+use quick_cache::UnitWeighter;
+use quick_cache::sync::DefaultLifecycle;
+use uuid::Uuid;
+
+use super::ServerState;
+use crate::model::{Caller, Digest, Timestamp};
+
+const STRIPES: usize = 8192;
+const TRUSTED_FOR: Duration = Duration::from_secs(1);
+
+pub(crate) struct Cache {
+    grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
+    state: RwLock<Option<(Mark, Arc<ServerState>)>>,
+    counter: AtomicU64,
+    stripes: Box<[AtomicU64]>,
+    flushed: AtomicU64,
+    started: Instant,
+    /// Milliseconds after `started`. Monotonic time, since a wall clock that is set back must not extend trust.
+    trusted_until: AtomicU64,
+}
+
+/// What a credential was found to prove.
+#[derive(Debug)]
+pub(crate) struct Grant {
+    pub caller: Caller,
+    /// After this the store is asked again.
+    pub good_until: Timestamp,
+    /// When its use was last noted, so that noting it is rare.
+    pub noted_at: AtomicI64,
+}
+
+/// Taken before reading the store, and handed in with what was read.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(u64);
+
+impl Cache {
+    pub(super) fn new(entries: usize) -> Self {
+        let lifecycle = DefaultLifecycle::default();
+        Self {
+            grants: quick_cache::sync::Cache::with(
+                entries,
+                entries as u64,
+                UnitWeighter,
+                RandomState::new(),
+                lifecycle,
+            ),
+            state: RwLock::default(),
+            counter: AtomicU64::new(0),
+            stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
+            flushed: AtomicU64::new(0),
+            started: Instant::now(),
+            trusted_until: AtomicU64::new(0),
+        }
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(self.counter.load(SeqCst))
+    }
+
+    pub fn grant(&self, key: &Digest, now: Timestamp) -> Option<Arc<Grant>> {
+        let (mark, grant) = self.grants.get(key)?;
+        // Trust is read first: it is renewed only after the stamps that it vouches for are in place.
+        let good = self.holds(mark) && self.stripe(grant.caller.account.id).load(SeqCst) <= mark.0;
+        (good && now < grant.good_until).then_some(grant)
+    }
+
+    pub fn keep_grant(&self, key: Digest, mark: Mark, grant: Arc<Grant>) {
+        self.grants.insert(key, (mark, grant));
+    }
+
+    pub(super) fn state(&self) -> Option<Arc<ServerState>> {
+        self.state.read().as_ref().filter(|(mark, _)| self.holds(*mark)).map(|(_, state)| state.clone())
+    }
+
+    pub(super) fn keep_state(&self, mark: Mark, state: Arc<ServerState>) {
+        *self.state.write() = Some((mark, state));
+    }
+
+    /// Voids what is known of one account, or everything.
+    pub(super) fn forget(&self, account: Option<Uuid>) {
+        let stamp = self.counter.fetch_add(1, SeqCst) + 1;
+        account.map_or(&self.flushed, |account| self.stripe(account)).fetch_max(stamp, SeqCst);
+    }
+
+    /// Records that every change made before `read_began` has been applied.
+    pub(super) fn caught_up(&self, read_began: Instant) {
+        self.trusted_until.fetch_max(self.millis(read_began + TRUSTED_FOR), SeqCst);
+    }
+
+    pub fn is_trusted(&self) -> bool {
+        self.millis(Instant::now()) < self.trusted_until.load(SeqCst)
+    }
+
+    fn holds(&self, mark: Mark) -> bool {
+        self.is_trusted() && self.flushed.load(SeqCst) <= mark.0
+    }
+
+    fn stripe(&self, account: Uuid) -> &AtomicU64 {
+        &self.stripes[account.as_u128() as usize % STRIPES]
+    }
+
+    fn millis(&self, instant: Instant) -> u64 {
+        instant.duration_since(self.started).as_millis() as u64
+    }
+}

@@ -1,0 +1,80 @@
+//! Facts about the whole server.
+
+use std::sync::Arc;
+
+use super::sql::values;
+use super::{Conn, Result, Store, Tx};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Setting {
+    KeyFingerprint,
+    /// Keys the tag on opaque tokens. It guards no access, and outlives a change of the secret key.
+    TagKey,
+    /// Present once there has been a `super_admin`.
+    SetupDone,
+    /// The rule of the server that ran last, for commands that are not given its settings.
+    PasswordRule,
+}
+
+impl Setting {
+    fn name(self) -> String {
+        match self {
+            Self::KeyFingerprint => "key_fingerprint".into(),
+            Self::TagKey => "tag_key".into(),
+            Self::SetupDone => "setup_done".into(),
+            Self::PasswordRule => "password_rule".into(),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct ServerState {
+    settings: std::collections::BTreeMap<String, String>,
+    pub has_accounts: bool,
+}
+
+impl ServerState {
+    pub fn get(&self, setting: Setting) -> Option<&str> {
+        self.settings.get(&setting.name()).map(String::as_str)
+    }
+
+    pub fn setup_done(&self) -> bool {
+        self.get(Setting::SetupDone).is_some()
+    }
+}
+
+impl Store {
+    /// Cached like credentials are.
+    pub async fn state(&self) -> Result<Arc<ServerState>> {
+        if let Some(state) = self.cache.state() {
+            return Ok(state);
+        }
+        let mark = self.cache.mark();
+        let state = Arc::new(Box::pin(async { self.read().await?.state().await }).await?);
+        self.cache.keep_state(mark, state.clone());
+        Ok(state)
+    }
+}
+
+impl Conn {
+    pub async fn state(&mut self) -> Result<ServerState> {
+        let sql = "SELECT name, value FROM settings";
+        let settings = self.all(sql, values![], |row| Ok((row.get("name")?, row.get("value")?))).await?;
+        Ok(ServerState { settings: settings.into_iter().collect(), has_accounts: self.has_accounts().await? })
+    }
+
+    pub async fn setting(&mut self, setting: Setting) -> Result<Option<String>> {
+        self.first("SELECT value FROM settings WHERE name = $1", values![setting.name()], |row| row.get("value")).await
+    }
+}
+
+impl Tx<'_> {
+    pub async fn set(&mut self, setting: Setting, value: &str) -> Result<()> {
+        let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+                   ON CONFLICT (name) DO UPDATE SET value = $2 WHERE settings.value <> $2";
+        if self.execute(sql, values![setting.name(), value]).await? > 0 {
+            self.changed(None);
+        }
+        Ok(())
+    }
+}

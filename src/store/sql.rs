@@ -1,0 +1,204 @@
+//! The only place that knows there are two engines: it binds values, runs a statement and reads columns.
+
+use std::time::Duration;
+
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::PgRow;
+use sqlx::sqlite::SqliteRow;
+use sqlx::{Decode, Postgres, Row as _, SqlSafeStr, Sqlite, Type};
+use uuid::Uuid;
+
+use super::{Error, Result};
+use crate::model::{Digest, Secret, Timestamp};
+
+const STATEMENT_TIME: Duration = Duration::from_secs(6);
+
+pub(crate) enum Conn {
+    Sqlite(PoolConnection<Sqlite>),
+    Postgres(PoolConnection<Postgres>),
+}
+
+pub(super) enum Row {
+    Sqlite(SqliteRow),
+    Postgres(PgRow),
+}
+
+/// NULL keeps its type, which PostgreSQL needs.
+pub(super) enum Value {
+    Integer(Option<i64>),
+    Text(Option<String>),
+    Boolean(Option<bool>),
+}
+
+/// The values for `$1`, `$2`, and so on.
+macro_rules! values {
+    ($($value:expr),* $(,)?) => { vec![$($crate::store::sql::Bind::bind(Some(&$value))),*] };
+}
+pub(super) use values;
+
+macro_rules! bound {
+    ($sql:expr, $values:expr) => {
+        $values.into_iter().fold(sqlx::query($sql), |query, value| match value {
+            Value::Integer(value) => query.bind(value),
+            Value::Text(value) => query.bind(value),
+            Value::Boolean(value) => query.bind(value),
+        })
+    };
+}
+
+impl Conn {
+    /// Returns the number of rows changed.
+    pub(super) async fn execute(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<u64> {
+        let run = async {
+            Ok(match self {
+                Self::Sqlite(conn) => bound!(sql, values).execute(&mut **conn).await?.rows_affected(),
+                Self::Postgres(conn) => bound!(sql, values).execute(&mut **conn).await?.rows_affected(),
+            })
+        };
+        tokio::time::timeout(STATEMENT_TIME, Box::pin(run)).await.unwrap_or_else(|_| self.timed_out())
+    }
+
+    pub(super) async fn all<T>(
+        &mut self,
+        sql: impl SqlSafeStr,
+        values: Vec<Value>,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.rows(sql.into_sql_str(), values).await?.iter().map(read).collect()
+    }
+
+    pub(super) async fn first<T>(
+        &mut self,
+        sql: impl SqlSafeStr,
+        values: Vec<Value>,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.rows(sql.into_sql_str(), values).await?.first().map(read).transpose()
+    }
+
+    /// For a query whose one column is called `n`.
+    pub(super) async fn number(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<i64> {
+        Ok(self.first(sql, values, |row| row.get("n")).await?.unwrap_or(0))
+    }
+
+    pub(super) async fn exists(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<bool> {
+        Ok(!self.rows(sql.into_sql_str(), values).await?.is_empty())
+    }
+
+    /// Keeps a connection whose state is unknown from returning to its pool.
+    pub(super) fn discard(&mut self) {
+        match self {
+            Self::Sqlite(conn) => conn.close_on_drop(),
+            Self::Postgres(conn) => conn.close_on_drop(),
+        }
+    }
+
+    async fn rows(&mut self, sql: sqlx::SqlStr, values: Vec<Value>) -> Result<Vec<Row>> {
+        let run = async {
+            Ok(match self {
+                Self::Sqlite(conn) => {
+                    bound!(sql, values).fetch_all(&mut **conn).await?.into_iter().map(Row::Sqlite).collect()
+                }
+                Self::Postgres(conn) => {
+                    bound!(sql, values).fetch_all(&mut **conn).await?.into_iter().map(Row::Postgres).collect()
+                }
+            })
+        };
+        tokio::time::timeout(STATEMENT_TIME, Box::pin(run)).await.unwrap_or_else(|_| self.timed_out())
+    }
+
+    fn timed_out<T>(&mut self) -> Result<T> {
+        self.discard();
+        Err(Error::Timeout)
+    }
+}
+
+impl Row {
+    pub fn get<T: Column>(&self, name: &'static str) -> Result<T> {
+        self.optional(name)?.ok_or(Error::Unreadable(name))
+    }
+
+    pub fn optional<T: Column>(&self, name: &'static str) -> Result<Option<T>> {
+        let stored: Option<T::Stored> = match self {
+            Self::Sqlite(row) => row.try_get(name)?,
+            Self::Postgres(row) => row.try_get(name)?,
+        };
+        stored.map(|stored| T::read(stored).ok_or(Error::Unreadable(name))).transpose()
+    }
+
+    pub fn parse<T: std::str::FromStr>(&self, name: &'static str) -> Result<T> {
+        self.get::<String>(name)?.parse().map_err(|_| Error::Unreadable(name))
+    }
+
+    pub fn json<T: serde::de::DeserializeOwned>(&self, name: &'static str) -> Result<T> {
+        serde_json::from_str(&self.get::<String>(name)?).map_err(|_| Error::Unreadable(name))
+    }
+}
+
+pub(super) fn json(value: &impl serde::Serialize) -> String {
+    serde_json::json!(value).to_string()
+}
+
+pub(super) trait Column: Sized {
+    type Stored: for<'r> Decode<'r, Sqlite> + for<'r> Decode<'r, Postgres> + Type<Sqlite> + Type<Postgres>;
+
+    fn read(stored: Self::Stored) -> Option<Self>;
+}
+
+pub(super) trait Bind {
+    fn bind(value: Option<&Self>) -> Value;
+}
+
+macro_rules! columns {
+    ($($type:ty, $stored:ty, $read:expr;)+) => {$(
+        impl Column for $type {
+            type Stored = $stored;
+
+            fn read(stored: $stored) -> Option<Self> {
+                $read(stored)
+            }
+        }
+    )+};
+}
+
+columns! {
+    i64, i64, Some;
+    bool, bool, Some;
+    String, String, Some;
+    Timestamp, i64, |millis| Some(Timestamp(millis));
+    Secret, String, |text: String| Some(text.into());
+    Uuid, String, |text: String| text.parse().ok();
+}
+
+macro_rules! binds {
+    ($($type:ty, $variant:ident, $write:expr;)+) => {$(
+        impl Bind for $type {
+            fn bind(value: Option<&Self>) -> Value {
+                Value::$variant(value.map($write))
+            }
+        }
+    )+};
+}
+
+binds! {
+    i64, Integer, |number| *number;
+    bool, Boolean, |flag| *flag;
+    str, Text, str::to_owned;
+    String, Text, String::clone;
+    Timestamp, Integer, |time| time.0;
+    Secret, Text, |secret| secret.expose().to_owned();
+    Uuid, Text, Uuid::to_string;
+    Digest, Text, |digest| digest.to_hex();
+}
+
+impl<T: Bind> Bind for Option<T> {
+    fn bind(value: Option<&Self>) -> Value {
+        T::bind(value.and_then(Option::as_ref))
+    }
+}
+
+impl<T: Bind + ?Sized> Bind for &T {
+    fn bind(value: Option<&Self>) -> Value {
+        T::bind(value.copied())
+    }
+}

@@ -1,0 +1,27 @@
+//! What tests need of a database beyond the product's own queries.
+
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+
+use super::Store;
+use super::sql::values;
+
+/// The URL of an empty schema on the server at `TEST_POSTGRES_URL`.
+pub(crate) async fn empty_postgres() -> String {
+    let url =
+        std::env::var("TEST_POSTGRES_URL").expect("TEST_POSTGRES_URL names a throwaway server; scripts/test sets it");
+    let schema = format!("test_{}", uuid::Uuid::new_v4().simple());
+    let mut conn = PgConnection::connect(&url).await.unwrap();
+    sqlx::query(AssertSqlSafe(format!("CREATE SCHEMA {schema}"))).execute(&mut conn).await.unwrap();
+    format!("{url}?options[search_path]={schema}")
+}
+
+impl Store {
+    pub async fn run(&self, sql: &'static str) {
+        self.read().await.unwrap().execute(sql, values![]).await.unwrap();
+    }
+
+    /// For a query whose one column is text called `t`.
+    pub async fn texts(&self, sql: &'static str) -> Vec<String> {
+        self.read().await.unwrap().all(sql, values![], |row| row.get("t")).await.unwrap()
+    }
+}

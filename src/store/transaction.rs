@@ -1,0 +1,84 @@
+//! A write transaction, which logs its changes and drops them from this process's cache before it returns.
+
+use std::ops::{Deref, DerefMut};
+
+use uuid::Uuid;
+
+use super::sql::values;
+use super::{Cache, Conn, Result};
+
+/// Rolls back when dropped without [`Tx::commit`].
+pub(crate) struct Tx<'a> {
+    conn: Option<Conn>,
+    cache: &'a Cache,
+    /// Accounts whose credentials must be read anew; `None` stands for everything.
+    changed: Vec<Option<Uuid>>,
+}
+
+impl<'a> Tx<'a> {
+    pub(super) async fn begin(conn: Conn, cache: &'a Cache) -> Result<Self> {
+        let statements: &[&'static str] = match conn {
+            Conn::Sqlite(_) => &["BEGIN IMMEDIATE"],
+            Conn::Postgres(_) => {
+                &["BEGIN ISOLATION LEVEL READ COMMITTED", "SELECT last FROM change_counter FOR UPDATE"]
+            }
+        };
+        let mut tx = Self { conn: Some(conn), cache, changed: Vec::new() };
+        for statement in statements {
+            tx.execute(*statement, values![]).await?;
+        }
+        Ok(tx)
+    }
+
+    pub(super) fn changed(&mut self, account: Option<Uuid>) {
+        if self.changed.last() != Some(&account) {
+            self.changed.push(account);
+        }
+    }
+
+    /// Returns once the writes are durable.
+    pub async fn commit(mut self) -> Result<()> {
+        const MOST_ROWS: usize = 100;
+        let changed = if self.changed.len() > MOST_ROWS { vec![None] } else { std::mem::take(&mut self.changed) };
+        for account in &changed {
+            self.execute("UPDATE change_counter SET last = last + 1", values![]).await?;
+            self.execute(
+                "INSERT INTO changes (number, account_id) SELECT last, $1 FROM change_counter",
+                values![account],
+            )
+            .await?;
+        }
+        // A commit that reports an error may still have happened.
+        let committed = self.execute("COMMIT", values![]).await;
+        changed.into_iter().for_each(|account| self.cache.forget(account));
+        committed?;
+        self.conn = None;
+        Ok(())
+    }
+}
+
+impl Deref for Tx<'_> {
+    type Target = Conn;
+
+    fn deref(&self) -> &Conn {
+        self.conn.as_ref().expect("the connection is only taken when the transaction is consumed")
+    }
+}
+
+impl DerefMut for Tx<'_> {
+    fn deref_mut(&mut self) -> &mut Conn {
+        self.conn.as_mut().expect("the connection is only taken when the transaction is consumed")
+    }
+}
+
+impl Drop for Tx<'_> {
+    fn drop(&mut self) {
+        if let (Some(mut conn), Ok(runtime)) = (self.conn.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move {
+                if conn.execute("ROLLBACK", values![]).await.is_err() {
+                    conn.discard();
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! An HTTP client that sends exactly what it is told to, and keeps cookies as a browser does.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::{COOKIE, HOST, SET_COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+#[derive(Clone)]
+pub struct Client {
+    pub address: SocketAddr,
+    /// Each cookie's value and path, by name.
+    jar: Arc<Mutex<BTreeMap<String, (String, String)>>>,
+    headers: HeaderMap,
+}
+
+pub struct Request {
+    client: Client,
+    request: http::Request<Full<Bytes>>,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+impl Client {
+    pub fn new(address: SocketAddr) -> Self {
+        Self { address, jar: Arc::default(), headers: HeaderMap::new() }
+    }
+
+    /// The same client and cookies, with one more header on each request.
+    pub fn with(&self, name: &'static str, value: &str) -> Self {
+        let mut client = self.clone();
+        client.headers.insert(name, value.parse().unwrap());
+        client
+    }
+
+    /// The same cookies, at another listener.
+    pub fn at(&self, other: &Client) -> Self {
+        Self { address: other.address, ..self.clone() }
+    }
+
+    pub fn request(&self, method: &str, target: &str) -> Request {
+        let mut request = http::Request::builder().method(method).uri(target).body(Full::default()).unwrap();
+        *request.headers_mut() = self.headers.clone();
+        Request { client: self.clone(), request }
+    }
+
+    pub fn get(&self, target: &str) -> Request {
+        self.request("GET", target)
+    }
+
+    /// A GET as a browser makes it for a page.
+    pub fn open(&self, target: &str) -> Request {
+        self.get(target).header("accept", "text/html,*/*")
+    }
+
+    pub fn post(&self, target: &str) -> Request {
+        self.request("POST", target)
+    }
+
+    pub fn cookie(&self, name: &str) -> Option<String> {
+        self.jar.lock().get(name).map(|(value, _)| value.clone())
+    }
+
+    pub fn set_cookie(&self, name: &str, value: &str) {
+        self.jar.lock().insert(name.into(), (value.into(), "/".into()));
+    }
+
+    /// Posts one of Doorward's forms, with the token that its page would hold.
+    pub fn submit(&self, target: &str, fields: &[(&str, &str)]) -> Request {
+        let token = self.cookie("doorward_form").unwrap_or_else(|| "a".repeat(64));
+        self.set_cookie("doorward_form", &token);
+        self.post(target).form(&[&[("csrf", token.as_str())], fields].concat())
+    }
+
+    pub fn sign_in(&self, name: &str, password: &str) -> Request {
+        self.submit("/_doorward/login", &[("username", name), ("password", password)])
+    }
+
+    /// Sends bytes that no well-behaved client would, and reads until the server closes.
+    pub async fn raw(&self, request: &str) -> String {
+        let mut stream = TcpStream::connect(self.address).await.unwrap();
+        stream.write_all(request.as_bytes()).await.unwrap();
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).await.unwrap();
+        answer
+    }
+
+    pub fn cookie_line(&self, path: &str) -> String {
+        let jar = self.jar.lock();
+        let sent = jar.iter().filter(|(_, (_, scope))| path.starts_with(scope));
+        sent.map(|(name, (value, _))| format!("{name}={value}")).collect::<Vec<_>>().join("; ")
+    }
+
+    fn keep(&self, line: &str) {
+        let Some((name, value)) = line.split(';').next().and_then(|pair| pair.split_once('=')) else { return };
+        let path = line.split("; ").find_map(|part| part.strip_prefix("Path=")).unwrap_or("/");
+        match line.contains("Max-Age=0") {
+            true => self.jar.lock().remove(name),
+            false => self.jar.lock().insert(name.into(), (value.into(), path.into())),
+        };
+    }
+}
+
+impl Request {
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.request.headers_mut().append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
+        self
+    }
+
+    pub fn body(mut self, kind: &str, body: impl Into<Bytes>) -> Self {
+        *self.request.body_mut() = Full::new(body.into());
+        self.header("content-type", kind)
+    }
+
+    pub fn form(self, fields: &[(&str, &str)]) -> Self {
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        self.body("application/x-www-form-urlencoded", body)
+    }
+
+    /// Returns as soon as the head has arrived.
+    pub async fn stream(self) -> http::Response<Incoming> {
+        let Self { client, mut request } = self;
+        let cookies = client.cookie_line(request.uri().path());
+        request.headers_mut().entry(HOST).or_insert(client.address.to_string().parse().unwrap());
+        if !cookies.is_empty() {
+            request.headers_mut().append(COOKIE, HeaderValue::try_from(cookies).unwrap());
+        }
+        let stream = TokioIo::new(TcpStream::connect(client.address).await.unwrap());
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+        tokio::spawn(connection);
+        let response = sender.send_request(request).await.unwrap();
+        response.headers().get_all(SET_COOKIE).iter().for_each(|line| client.keep(line.to_str().unwrap()));
+        response
+    }
+}
+
+impl IntoFuture for Request {
+    type Output = Reply;
+    type IntoFuture = BoxFuture<'static, Reply>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (head, body) = self.stream().await.into_parts();
+            let text = String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
+            Reply { status: head.status.as_u16(), headers: head.headers, text }
+        })
+    }
+}
+
+impl Reply {
+    pub fn count(replies: &[Self], status: u16) -> usize {
+        replies.iter().filter(|reply| reply.status == status).count()
+    }
+
+    #[track_caller]
+    pub fn expect(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{}", self.text);
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+
+    /// Empty if there is none.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// The whole `Set-Cookie` line; empty if there is none.
+    pub fn set_cookie(&self, name: &str) -> &str {
+        let mut lines = self.headers.get_all(SET_COOKIE).iter().map(|line| line.to_str().unwrap());
+        lines.find(|line| line.starts_with(&format!("{name}="))).unwrap_or_default()
+    }
+}

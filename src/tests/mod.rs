@@ -1,0 +1,43 @@
+//! Tests of behaviour: a fresh server for each, on a real socket and a real database, with a clock that is moved by hand.
+
+/// Runs each function on SQLite, and on PostgreSQL when ignored tests are included.
+macro_rules! on_both_engines {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn sqlite() {
+                super::$name(crate::tests::rig::Engine::Sqlite).await
+            }
+
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            #[ignore = "needs PostgreSQL; run scripts/test"]
+            async fn postgres() {
+                super::$name(crate::tests::rig::Engine::Postgres).await
+            }
+        }
+    )+};
+}
+
+mod client;
+mod rig;
+mod upstream;
+
+mod limits;
+mod proxy;
+mod sessions;
+mod setup;
+mod sign_in;
+mod store;
+mod streams;
+
+mod prelude {
+    pub use std::time::Duration;
+
+    pub use futures_util::future::join_all;
+    pub use serde_json::{Value, json};
+
+    pub(super) use super::client::{Client, Reply};
+    pub(super) use super::rig::Engine::{self, Sqlite};
+    pub(super) use super::rig::{PASSWORD, Rig, eventually};
+    pub(super) use crate::model::{DAY, MINUTE, Role};
+}
