@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# Installs and starts what the scripts need. Whatever is not a system package goes under target/.
+
+target=${CARGO_TARGET_DIR:-$PWD/target}
+tools=$target/tools
+PATH=$tools/python/bin:$PATH:/usr/sbin
+for folder in /usr/lib/postgresql/*/bin; do PATH=$PATH:$folder; done
+
+step() { printf '\n== %s\n' "$*"; }
+
+need_packages() {
+  local missing=() package as_root=()
+  if ! command -v dpkg-query >/dev/null; then
+    echo "This is not a Debian system. Install the likes of these yourself: $*"
+    return
+  fi
+  for package; do
+    [[ $(dpkg-query --show --showformat '${Status}' "$package" 2>/dev/null) == *"ok installed" ]] || missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  step "Installing with apt: ${missing[*]}"
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+need_python() {
+  local done=$tools/python/${1//\//-}
+  cmp --silent "$1" "$done" && return
+  step "Installing with pip into $tools/python: $1"
+  [[ -x $tools/python/bin/pip ]] || python3 -m venv "$tools/python"
+  pip install --quiet --disable-pip-version-check --requirement "$1"
+  cp "$1" "$done"
+}
+
+# PostgreSQL refuses to run as root.
+as_postgres() {
+  if ((EUID == 0)); then (cd / && runuser -u postgres -- env "PATH=$PATH" "$@"); else "$@"; fi
+}
+
+start_postgres() {
+  local port
+  port=$(python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); print(s.getsockname()[1])')
+  postgres_folder=$(as_postgres mktemp -d)
+  trap 'as_postgres pg_ctl stop --silent -m immediate -D "$postgres_folder"; rm -rf "$postgres_folder"' EXIT
+  as_postgres initdb --auth trust --username postgres --encoding UTF8 --locale C -D "$postgres_folder" >/dev/null
+  as_postgres pg_ctl start --silent -D "$postgres_folder" -l "$postgres_folder/log" \
+    -o "-h 127.0.0.1 -p $port -k '' -c fsync=off -c max_connections=400"
+  export TEST_POSTGRES_URL=postgres://postgres@127.0.0.1:$port/postgres
+}

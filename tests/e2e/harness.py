@@ -1,0 +1,178 @@
+"""Starts the real binary and the servers around it, each on a free loopback port."""
+
+import hashlib
+import json
+import os
+import re
+import socket
+import subprocess
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import requests
+
+ROOT = Path(__file__).resolve().parents[2]
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+BINARY = TARGET / "debug/doorward"
+PASSWORD = "Correct-horse-9"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def eventually(holds, seconds=30):
+    """Waits for what another process brings about. The bound is generous: it is no measure of speed."""
+    deadline = time.monotonic() + seconds
+    while not (result := holds()):
+        assert time.monotonic() < deadline, "it never came about"
+        time.sleep(0.05)
+    return result
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def http():
+    """A client with a cookie jar, which no proxy variable of the machine can divert."""
+    session = requests.Session()
+    session.trust_env = False
+    return session
+
+
+class Process:
+    """A server of the test's own, with its output in a file."""
+
+    def __init__(self, command, port, folder, env=None, **options):
+        self.command, self.port, self.folder, self.options = [str(part) for part in command], port, folder, options
+        self.env = os.environ | (env or {})
+        self.log_path = folder / f"{Path(self.command[0]).name}-{port}.log"
+        self.start()
+
+    def start(self):
+        with self.log_path.open("a") as log:
+            self.process = subprocess.Popen(
+                self.command, cwd=self.folder, env=self.env, stdout=log, stderr=log, **self.options
+            )
+        eventually(lambda: self.process.poll() is not None or self.is_up(), 60)
+        assert self.process.poll() is None, self.log
+
+    def is_up(self):
+        return is_listening(self.port)
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(15)
+        finally:
+            self.process.kill()
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+
+def command(folder, *arguments, stdin="", env=None, check=True):
+    run = [BINARY, *map(str, arguments)]
+    done = subprocess.run(run, cwd=folder, input=stdin, env=os.environ | (env or {}), capture_output=True, text=True)
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+class Doorward(Process):
+    def __init__(self, folder, *flags, config=None, env=None, port=None, **options):
+        folder.mkdir(exist_ok=True)
+        port = port or free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        self.place = []
+        if config is not None:
+            (folder / "doorward.toml").write_text(config)
+            self.place = ["--config", "doorward.toml"]
+        serve = [BINARY, "serve", "--listen", f"127.0.0.1:{port}", *self.place, *flags]
+        super().__init__(serve, port, folder, env, **options)
+
+    def is_up(self):
+        return is_listening(self.port) and "is listening" in self.log and self.probe("healthz") == 200
+
+    def probe(self, name):
+        try:
+            return http().get(f"{self.url}/_doorward/{name}", timeout=30).status_code
+        except requests.ConnectionError:
+            return None
+
+    @property
+    def setup_link(self):
+        return re.findall(r"http\S+token=\w+", self.log)[-1]
+
+    def run(self, *arguments, **options):
+        return command(self.folder, *arguments, *self.place, **options)
+
+    def add(self, name, role="super_admin"):
+        """Returns once the server has heard of the account."""
+        details = ["--email", f"{name}@example.com", "--role", role, "--password-stdin"]
+        self.run("user", "add", name, *details, stdin=PASSWORD + "\n")
+        time.sleep(0.3)
+        return self
+
+    def signed_in(self, name):
+        client = http()
+        form = client.get(f"{self.url}/_doorward/login")
+        fields = {"csrf": form.cookies["doorward_form"], "username": name, "password": PASSWORD}
+        assert client.post(f"{self.url}/_doorward/login", data=fields, allow_redirects=False).status_code == 303
+        return client
+
+    def memory_kib(self, measure):
+        return int(re.search(rf"{measure}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1])
+
+
+class Echo(BaseHTTPRequestHandler):
+    """The app behind the gate: it answers with the request as it arrived."""
+
+    protocol_version = "HTTP/1.1"
+
+    def answer(self):
+        if self.path.startswith("/zeros/"):
+            return self.zeros(int(self.path.split("/")[2]))
+        digest, left = hashlib.sha256(), int(self.headers.get("content-length", 0))
+        while left and (chunk := self.rfile.read(min(left, 1 << 20))):
+            digest.update(chunk)
+            left -= len(chunk)
+        headers = {name.lower(): " | ".join(self.headers.get_all(name)) for name in self.headers}
+        seen = {"method": self.command, "target": self.path, "headers": headers, "sha256": digest.hexdigest()}
+        body = json.dumps(seen | {"items": [{"hostname": "switch-1"}]}).encode()
+        self.head("application/json", len(body))
+        self.wfile.write(body)
+
+    do_GET = do_POST = do_PUT = do_DELETE = answer
+
+    def zeros(self, mebibytes):
+        self.head("application/octet-stream", mebibytes << 20)
+        for _ in range(mebibytes):
+            self.wfile.write(bytes(1 << 20))
+
+    def head(self, kind, length):
+        self.send_response(200)
+        self.send_header("content-type", kind)
+        self.send_header("content-length", str(length))
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+def serve_in_thread(handler):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    server.url = f"http://127.0.0.1:{server.server_port}"
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server
+
+
+def sign_in(page, name, password=PASSWORD):
+    page.get_by_label("Username or email").fill(name)
+    page.get_by_label("Password", exact=True).fill(password)
+    page.keyboard.press("Enter")
