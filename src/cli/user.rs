@@ -54,9 +54,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
         let note = format!("{} does not exist; name the server's with --data-dir or --config", Store::place(config));
         return match command {
             Command::List => {
-eprintln!("No accounts: {note}.");
-Ok(())
-}
+                eprintln!("No accounts: {note}.");
+                Ok(())
+            }
             _ => Err(Failure(note)),
         };
     }

@@ -63,7 +63,7 @@ fn list(items: &[String]) -> String {
 
 /// Text goes as UTF-8. Names cannot hold control characters, which alone could make this fail.
 pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
-    if let Ok(value) = HeaderValue::from_str(value) {
+    if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
         headers.insert(name, value);
     }
 }

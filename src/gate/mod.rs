@@ -60,8 +60,7 @@ impl Gate {
                 break;
             }
         }
-        // To a browser, the cookie of a disabled account is one more ended session.
-        found.map_err(|error| if matches!(error, Error::Disabled) { Error::BadCredential } else { error })
+        found.map_err(Error::into_ended_session)
     }
 }
 

@@ -47,6 +47,11 @@ impl Error {
         Self::Store(store::Error::Timeout)
     }
 
+    /// To most callers, the credential of a disabled account is one more ended session.
+    pub fn into_ended_session(self) -> Self {
+        if matches!(self, Self::Disabled) { Self::BadCredential } else { self }
+    }
+
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Store(_) | Self::Busy)
     }

@@ -25,6 +25,7 @@ pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str)
 pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
     // A form that a person posts after their session has ended cannot be repeated, but deserves better than JSON.
     let is_form = visit.method == Method::POST && headers.get("sec-fetch-mode").is_some_and(|mode| mode == "navigate");
+    let error = error.into_ended_session();
     let status = reply::status(&error);
     match browser::is_page_load(&visit.method, headers) {
         true if status == StatusCode::UNAUTHORIZED => {
