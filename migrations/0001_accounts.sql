@@ -27,6 +27,7 @@ CREATE TABLE organizations (
     contact_phone TEXT,
     settings TEXT NOT NULL,
     active BOOLEAN NOT NULL,
+    deleted BOOLEAN NOT NULL,
     created_at BIGINT NOT NULL,
     updated_at BIGINT NOT NULL
 );
@@ -39,13 +40,19 @@ CREATE TABLE accounts (
     email_key TEXT UNIQUE,
     email_verified BOOLEAN NOT NULL,
     full_name TEXT,
+    full_name_key TEXT,
     language TEXT NOT NULL,
     role TEXT NOT NULL,
     organization_id TEXT REFERENCES organizations (id),
     group_names TEXT NOT NULL,
     confined_to TEXT,
     disabled BOOLEAN NOT NULL,
+    shared BOOLEAN NOT NULL,
     password_hash TEXT,
+    totp_secret TEXT,
+    totp_step BIGINT NOT NULL,
+    backup_codes TEXT,
+    has_passkey BOOLEAN NOT NULL,
     token_version BIGINT NOT NULL,
     last_sign_in BIGINT,
     created_at BIGINT NOT NULL,
@@ -54,6 +61,7 @@ CREATE TABLE accounts (
 CREATE INDEX accounts_by_age ON accounts (created_at, id);
 CREATE INDEX accounts_by_organization ON accounts (organization_id, created_at, id);
 CREATE INDEX accounts_by_role ON accounts (role);
+CREATE INDEX accounts_by_app ON accounts (confined_to);
 
 -- Upstreams may still attach rights to these, so nobody may pick one for themselves.
 CREATE TABLE former_names (
@@ -72,10 +80,30 @@ CREATE TABLE sessions (
     created_at BIGINT NOT NULL,
     last_seen_at BIGINT NOT NULL,
     expires_at BIGINT NOT NULL,
-    revoked BOOLEAN NOT NULL
+    revoked BOOLEAN NOT NULL,
+    parent_id TEXT,
+    generation BIGINT NOT NULL,
+    rotations TEXT NOT NULL
 );
 CREATE INDEX sessions_by_account ON sessions (account_id);
 CREATE INDEX sessions_by_expiry ON sessions (expires_at);
+
+CREATE TABLE api_keys (
+    id TEXT PRIMARY KEY,
+    account_id TEXT NOT NULL REFERENCES accounts (id) ON DELETE CASCADE,
+    app TEXT,
+    name TEXT NOT NULL,
+    description TEXT,
+    prefix TEXT NOT NULL,
+    secret_hash TEXT NOT NULL UNIQUE,
+    scopes TEXT NOT NULL,
+    two_factor BOOLEAN NOT NULL,
+    created_at BIGINT NOT NULL,
+    last_used_at BIGINT,
+    expires_at BIGINT,
+    revoked BOOLEAN NOT NULL
+);
+CREATE INDEX api_keys_by_account ON api_keys (account_id);
 
 -- Secrets that work once.
 CREATE TABLE tickets (

@@ -1,7 +1,9 @@
 //! Doorward gives self-hosted dashboards their sign-in. The README tells how to run it.
 
+mod api;
 mod cli;
 mod config;
+mod dialects;
 mod gate;
 mod identity;
 mod model;

@@ -20,11 +20,14 @@ pub(super) struct Options {
     /// The app to protect, like http://127.0.0.1:3000
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
+    /// The product whose auth API to speak: freesdn, dumb, dotnify, codex-lb or meshdash
+    #[arg(long, value_name = "NAME")]
+    dialect: Option<String>,
 }
 
 impl Options {
     pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
-        vec![("listen", self.listen.clone()), ("upstream", self.upstream.clone())]
+        vec![("listen", self.listen.clone()), ("upstream", self.upstream.clone()), ("dialect", self.dialect.clone())]
     }
 }
 
@@ -34,6 +37,9 @@ pub(super) async fn run(config: Config) -> Outcome {
     let stop = CancellationToken::new();
     stop_on_signal(stop.clone())?;
     let server = Server::bind(config, Arc::new(SystemClock)).await?;
+    for warning in server.gate.identity.unknown_organizations(&server.gate.config.apps).await? {
+        tracing::warn!("{warning}");
+    }
     for (address, app) in server.apps_served() {
         let to = app
             .config

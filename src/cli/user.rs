@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 
 use super::{Failure, Outcome, is_interactive, say};
 use crate::config::Config;
-use crate::identity::{Identity, NewAccount};
+use crate::identity::{Admin, Changes, Identity, NewAccount};
 use crate::model::{Account, Role, Secret, SystemClock, decode_text, without_line_ending};
 use crate::store::Store;
 
@@ -38,6 +38,8 @@ pub(super) enum Command {
     Enable { name: String },
     /// Forget an account's failed sign-ins
     Unlock { name: String },
+    /// Remove an account's authenticator, passkeys and backup codes
+    ResetMfa { name: String },
     /// Remove an account for good
     Delete { name: String },
 }
@@ -60,6 +62,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
             _ => Err(Failure(note)),
         };
     }
+    if !Store::may_exist(config) {
+        eprintln!("Creating {}.", Store::place(config));
+    }
     let identity = Identity::open_for_command(config, Arc::new(SystemClock)).await?;
     let outcome = apply(command, &identity).await;
     identity.close().await;
@@ -68,28 +73,42 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
 
 async fn apply(command: Command, identity: &Identity) -> Outcome {
     let had_admin = identity.has_active_super_admin().await?;
+    let operator = Admin::operator();
+    let id = async |name: &str| identity.account_named(name).await.map(|account| account.id);
+    let disabled = |disabled| Changes { disabled: Some(disabled), ..Changes::default() };
     match command {
         Command::Add { name, email, role, password } => {
-            let account =
-                identity.add_account(NewAccount { username: name, email, password: password.read()?, role }).await?;
-            say(format!("Created {} with the role {role}.", account.username));
+            let new = NewAccount { email, role, ..NewAccount::new(name, Some(password.read()?)) };
+            say(format!("Created {} with the role {role}.", identity.add_account(&operator, new).await?.username));
             if !identity.setup_done().await? {
                 eprintln!("Setup stays open until there is a super_admin. Use the setup link, or --role super_admin.");
             }
         }
-        Command::List => list(&identity.all_accounts().await?),
+        Command::List => list(identity).await?,
         Command::Passwd { name, password } => {
-            identity.set_password(&name, &password.read()?).await?;
-            say(format!("Changed the password of {name}, and ended its sessions."));
+            identity.set_password(&operator, id(&name).await?, &password.read()?).await?;
+            say(format!("Changed the password of {name}, and ended its sessions and keys."));
         }
         Command::Disable { name } => {
-            identity.set_disabled(&name, true).await.map(|()| say(format!("Disabled {name}.")))?
+            identity.change_account(&operator, id(&name).await?, disabled(true)).await?;
+            say(format!("Disabled {name}."));
         }
         Command::Enable { name } => {
-            identity.set_disabled(&name, false).await.map(|()| say(format!("Enabled {name}.")))?
+            identity.change_account(&operator, id(&name).await?, disabled(false)).await?;
+            say(format!("Enabled {name}."));
         }
-        Command::Unlock { name } => identity.unlock(&name).await.map(|()| say(format!("Unlocked {name}.")))?,
-        Command::Delete { name } => identity.delete_account(&name).await.map(|()| say(format!("Deleted {name}.")))?,
+        Command::Unlock { name } => {
+            identity.unlock(&operator, id(&name).await?).await?;
+            say(format!("Unlocked {name}."));
+        }
+        Command::ResetMfa { name } => {
+            identity.reset_second_factor(&operator, id(&name).await?).await?;
+            say(format!("Removed the second factors of {name}, and ended its sessions."));
+        }
+        Command::Delete { name } => {
+            identity.delete_account(&operator, id(&name).await?).await?;
+            say(format!("Deleted {name}."));
+        }
     }
     if had_admin && !identity.has_active_super_admin().await? {
         eprintln!("No active super_admin is left. Make one with: doorward user add NAME --role super_admin");
@@ -97,14 +116,22 @@ async fn apply(command: Command, identity: &Identity) -> Outcome {
     Ok(())
 }
 
-fn list(accounts: &[Account]) {
+async fn list(identity: &Identity) -> Outcome {
+    let (accounts, locked) = (identity.all_accounts().await?, identity.locked_accounts().await?);
     let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"].map(String::from);
     let row = |account: &Account| {
         [
             account.username.clone(),
             account.email.clone().unwrap_or("-".into()),
             account.role.to_string(),
-            if account.disabled { "disabled" } else { "active" }.into(),
+            if account.disabled {
+                "disabled"
+            } else if locked.contains(&account.id) {
+                "locked"
+            } else {
+                "active"
+            }
+            .into(),
             account.last_sign_in.map_or("never".into(), |time| time.to_string()),
         ]
     };
@@ -115,6 +142,7 @@ fn list(accounts: &[Account]) {
         let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         say(cells.join("  ").trim_end());
     }
+    Ok(())
 }
 
 impl Password {

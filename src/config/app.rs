@@ -1,11 +1,18 @@
 //! The settings of one protected app.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::time::Duration;
 
-use super::reader::Section;
-use super::socket_address;
-use crate::model::{Host, Origin};
+use super::reader::{Section, number};
+use super::{Rule, socket_address};
+use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule};
+
+crate::model::named_enum! {
+    /// The product whose auth API an app speaks.
+    DialectName {
+        FreeSdn = "freesdn",
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct AppConfig {
@@ -15,30 +22,62 @@ pub(crate) struct AppConfig {
     /// Without one, the app is on the server's main listener.
     pub listen: Option<SocketAddr>,
     pub upstream: Option<Origin>,
-    pub upstream_ca: Option<PathBuf>,
+    /// In PEM.
+    pub upstream_ca: Option<String>,
     pub preserve_host: bool,
     /// Other origins whose pages may write to the app, or open sockets to it, with the browser's cookie.
     pub allowed_origins: Vec<Origin>,
+    /// For an app whose pages hide their own origin, which any other page can do as well.
+    pub danger_allow_null_origin: bool,
     /// A slug. Without one, the app is the first organization's.
     pub organization: Option<String>,
+    pub dialect: Option<DialectName>,
+    /// Whether the upstream gets the dialect's token too.
+    pub pass_token: bool,
+    /// The lives of the tokens of the native API.
+    pub access_life: Duration,
+    pub refresh_life: Duration,
+    pub rules: Vec<Rule>,
 }
 
 /// Returns the apps, and whether any setting described them.
 pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr) -> (Vec<AppConfig>, bool) {
+    for key in ["upstream", "dialect"].into_iter().filter(|key| root.has(key) && root.has("app")) {
+        root.problem(key, "the file has an [[app]]; set it there");
+    }
     let upstream = root.value("upstream", str::parse);
+    let dialect = root.value("dialect", str::parse);
     let mut sections = root.tables("app", "[[app]]");
-    let given = upstream.is_some() || !sections.is_empty();
+    let given = upstream.is_some() || dialect.is_some() || !sections.is_empty();
     let mut apps: Vec<_> = sections.iter_mut().map(|section| AppConfig::read(section, main)).collect();
     for (index, section) in sections.iter().enumerate() {
         apps[..index].iter().for_each(|earlier| apps[index].check_against(earlier, section));
     }
     if apps.is_empty() {
-        apps.push(AppConfig::named("default".into()));
+        let dialect = upstream.is_none().then_some(DialectName::FreeSdn);
+        apps.push(AppConfig { dialect, ..AppConfig::named("default".into()) });
     }
-    match apps.as_mut_slice() {
-        [only] => only.upstream = upstream.or(only.upstream.take()),
-        _ if upstream.is_some() => root.problem("upstream", "there are several apps; set it in the [[app]] it is for"),
-        _ => {}
+    if let [only] = apps.as_mut_slice() {
+        only.upstream = upstream.or(only.upstream.take());
+        only.dialect = dialect.or(only.dialect);
+    } else {
+        for (key, _) in
+            [("upstream", upstream.is_some()), ("dialect", dialect.is_some())].iter().filter(|(_, set)| *set)
+        {
+            root.problem(key, "there are several apps; set it in the [[app]] it is for");
+        }
+    }
+    for app in &mut apps {
+        app.read_product_variables(root);
+        let own = app.listen.unwrap_or(main);
+        let is_here = |to: &Origin| {
+            to.host.name == own.ip().to_string()
+                || own.ip().is_unspecified() && to.host.is_loopback()
+                || to.host.name == "localhost" && own.ip().is_loopback()
+        };
+        if let Some(to) = app.upstream.as_ref().filter(|to| to.port() == own.port() && is_here(to)) {
+            root.problem("upstream", format!("{to} is where Doorward itself listens; give one of them another port"));
+        }
     }
     (apps, given)
 }
@@ -53,7 +92,13 @@ impl AppConfig {
             upstream_ca: None,
             preserve_host: true,
             allowed_origins: Vec::new(),
+            danger_allow_null_origin: false,
             organization: None,
+            dialect: None,
+            pass_token: false,
+            access_life: MINUTE * 30,
+            refresh_life: DAY * 7,
+            rules: Vec::new(),
         }
     }
 
@@ -66,11 +111,35 @@ impl AppConfig {
             host: section.value("host", str::parse),
             listen: section.value("listen", socket_address).filter(|own| *own != main || own.port() == 0),
             upstream: section.value("upstream", str::parse),
-            upstream_ca: section.path("upstream_ca"),
+            upstream_ca: section.file("upstream_ca"),
             preserve_host: section.boolean("preserve_host").unwrap_or(true),
             allowed_origins: section.list("allowed_origins", str::parse),
+            danger_allow_null_origin: section.boolean("danger_allow_null_origin").unwrap_or(false),
             organization: section.value("organization", identifier),
+            dialect: section.value("dialect", str::parse),
+            pass_token: section.boolean("pass_token").unwrap_or(false),
+            rules: section.tables("rule", "[[app.rule]]").iter_mut().map(Rule::read).collect(),
+            ..Self::named(String::new())
         }
+    }
+
+    fn read_product_variables(&mut self, root: &Section<'_>) {
+        let span = |name, unit: Duration, most: u32| {
+            root.foreign(name, |text| number(text, 1..=most)).map(|count| unit * count)
+        };
+        if self.dialect == Some(DialectName::FreeSdn) {
+            self.access_life = span("ACCESS_TOKEN_EXPIRE_MINUTES", MINUTE, 525_600).unwrap_or(self.access_life);
+            self.refresh_life = span("REFRESH_TOKEN_EXPIRE_DAYS", DAY, 3650).unwrap_or(self.refresh_life);
+        }
+    }
+
+    /// What this app asks of new passwords, and whether it asks for lockout.
+    pub(super) fn strictness(&self) -> (PasswordRule, bool) {
+        let (min_length, four_classes, lockout) = match self.dialect {
+            Some(DialectName::FreeSdn) => (12, true, true),
+            None => (12, false, true),
+        };
+        (PasswordRule { min_length, four_classes }, lockout)
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.

@@ -1,7 +1,9 @@
 //! Turns flags, `DOORWARD_*` variables and a TOML file, in that order of rank, into one validated value.
 
 mod app;
+mod mail;
 mod reader;
+mod rule;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +15,9 @@ use std::time::Duration;
 
 pub(crate) use app::*;
 use ipnet::IpNet;
+pub(crate) use mail::Mail;
 use reader::{Reader, Section};
+pub(crate) use rule::{Allow, Rule};
 
 use crate::model::{Origin, PasswordRule, Secret, decode_text};
 
@@ -28,6 +32,12 @@ pub(crate) struct Config {
     pub secret_key: Option<Secret>,
     pub log_level: tracing::Level,
     pub initial_admin: Option<(String, Secret)>,
+    pub allow_registration: bool,
+    pub mail: Option<Mail>,
+    /// Where reset links lead.
+    pub link_base: Option<Origin>,
+    /// Hands anyone who asks the reset link of any account. For development without a mail server.
+    pub danger_show_reset_link: bool,
     pub limits: Limits,
     pub passwords: Passwords,
     pub apps: Vec<AppConfig>,
@@ -97,11 +107,25 @@ impl Config {
         let mut passwords = root.table("passwords");
         let min_length = passwords.number("min_length", 8..=PasswordRule::MAX_LENGTH);
         let four_classes = passwords.boolean("four_classes");
+        let strictness = || apps.iter().map(AppConfig::strictness);
+        let public_url = root.value("public_url", str::parse);
+        let (mail, link_base) = mail::read(root.table("mail"), public_url.as_ref());
+        let speaks_freesdn = apps.iter().any(|app| app.dialect == Some(DialectName::FreeSdn));
+        let freesdn_registration =
+            speaks_freesdn.then(|| root.foreign("ALLOW_REGISTRATION", reader::boolean)).flatten();
+        let rule = PasswordRule {
+            min_length: min_length.or(strictness().map(|(rule, _)| rule.min_length).max()).unwrap_or(12),
+            four_classes: four_classes.unwrap_or(strictness().any(|(rule, _)| rule.four_classes)),
+        };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             listen: (named.is_some() || apps.iter().any(|app| app.listen.is_none())).then_some(listen),
             data_dir: root.path("data_dir").unwrap_or_else(|| "doorward-data".into()),
-            public_url: root.value("public_url", str::parse),
+            public_url,
+            allow_registration: root.boolean("allow_registration").or(freesdn_registration).unwrap_or(false),
+            danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false) && mail.is_none(),
+            mail,
+            link_base,
             trusted_proxies: root.list("trusted_proxies", network),
             database_url: root.secret("database_url", |url| match url.split_once("://") {
                 Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
@@ -109,13 +133,10 @@ impl Config {
             }),
             secret_key: root.secret("secret_key", long_enough_key),
             log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
-            initial_admin: initial_admin(&mut root),
-            limits: Limits::read(root.table("limits")),
+            initial_admin: initial_admin(&mut root, rule),
+            limits: Limits::read(root.table("limits"), strictness().any(|(_, lockout)| lockout)),
             passwords: Passwords {
-                rule: PasswordRule {
-                    min_length: min_length.unwrap_or(12),
-                    four_classes: four_classes.unwrap_or(false),
-                },
+                rule,
                 workers: passwords.number("workers", 1..=64).unwrap_or((cores / 2).clamp(1, 4)),
                 memory_kib: 64 * 1024,
             },
@@ -126,10 +147,10 @@ impl Config {
 }
 
 impl Limits {
-    fn read(mut section: Section<'_>) -> Self {
+    fn read(mut section: Section<'_>, lockout: bool) -> Self {
         Self {
             sign_ins_per_minute: section.number("sign_ins_per_minute", 1..=1_000_000_000),
-            lockout: section.boolean("lockout").unwrap_or(true),
+            lockout: section.boolean("lockout").unwrap_or(lockout),
             connections: section.number("connections", 1..=1_000_000).unwrap_or(4096),
             header_bytes: section.number("header_bytes", 8192..=262_144).unwrap_or(32_768),
             request_time: Duration::from_secs(section.number("request_seconds", 1..=600).unwrap_or(10)),
@@ -138,10 +159,13 @@ impl Limits {
     }
 }
 
-fn initial_admin(root: &mut Section<'_>) -> Option<(String, Secret)> {
+fn initial_admin(root: &mut Section<'_>, rule: PasswordRule) -> Option<(String, Secret)> {
     let username = root.value("initial_admin_username", |name| Ok(name.to_owned()));
     let password = root.secret("initial_admin_password", |_| Ok(()));
     match (username, password) {
+        (Some(_), Some(password)) if !rule.allows(&password) => {
+            root.problem("initial_admin_password", format!("it must be {}", rule.describe()))
+        }
         (Some(username), Some(password)) => return Some((username, password)),
         (Some(_), None) => root.problem("initial_admin_username", "set DOORWARD_INITIAL_ADMIN_PASSWORD as well"),
         (None, Some(_)) => root.problem("initial_admin_password", "set DOORWARD_INITIAL_ADMIN_USERNAME as well"),
@@ -159,7 +183,9 @@ fn read_file(path: &Path) -> Result<toml::Table, String> {
     let text = read_text(path)?;
     text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        format!("line {} is not valid TOML: {}", before.matches('\n').count() + 1, error.message())
+        let is_escape = before.rsplit('\n').next().is_some_and(|line| line.contains('\\'));
+        let hint = if is_escape { "; put text with backslashes in single quotes" } else { "" };
+        format!("line {} is not valid TOML: {}{hint}", before.matches('\n').count() + 1, error.message())
     })
 }
 

@@ -79,7 +79,14 @@ impl<'a> Section<'a> {
 
     pub fn value<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<T> {
         let found = self.find(key)?;
-        self.reader.checked(&found.label, text(&found.value).and_then(|text| parse(text.trim())))
+        self.reader.checked(
+            &found.label,
+            match &found.value {
+                // What is wrong with it as text is the better hint.
+                Value::Integer(number) => parse(&number.to_string()).and(Err("expected text in quotes".into())),
+                other => text(other).and_then(|text| parse(text.trim())),
+            },
+        )
     }
 
     pub fn boolean(&mut self, key: &str) -> Option<bool> {
@@ -111,6 +118,13 @@ impl<'a> Section<'a> {
     pub fn path(&mut self, key: &str) -> Option<PathBuf> {
         let found = self.find(key)?;
         self.reader.checked(&found.label, self.resolve(&found))
+    }
+
+    /// The text of the file that the setting names.
+    pub fn file(&mut self, key: &str) -> Option<String> {
+        let found = self.find(key)?;
+        let read = |path: PathBuf| read_text(&path).map_err(|why| format!("{}: {why}", path.display()));
+        self.reader.checked(&found.label, self.resolve(&found).and_then(read))
     }
 
     /// Given directly, or as `KEY_file`. `check` must not repeat the value in its message.
@@ -159,6 +173,16 @@ impl<'a> Section<'a> {
         self.table.contains_key(key)
     }
 
+    pub fn is_empty_list(&self, key: &str) -> bool {
+        self.table.get(key).and_then(Value::as_array).is_some_and(Vec::is_empty)
+    }
+
+    /// A variable that a dialect's own product reads, under the product's name for it.
+    pub fn foreign<T>(&self, variable: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<T> {
+        let text = self.reader.sources.variables.get(variable).filter(|text| !text.is_empty())?;
+        self.reader.checked(variable, parse(text))
+    }
+
     fn child(&self, table: Table, step: String, has_variables: bool) -> Section<'a> {
         Section { reader: self.reader, table, path: format!("{}{step}", self.path), has_variables, known: Vec::new() }
     }
@@ -204,7 +228,7 @@ fn text(value: &Value) -> Result<&str, String> {
     value.as_str().ok_or_else(|| format!("expected text in quotes, found a value of type {}", value.type_str()))
 }
 
-fn boolean(text: &str) -> Result<bool, String> {
+pub(super) fn boolean(text: &str) -> Result<bool, String> {
     match text.trim().to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
@@ -212,7 +236,7 @@ fn boolean(text: &str) -> Result<bool, String> {
     }
 }
 
-fn number<T: FromStr + PartialOrd + Display>(text: &str, range: RangeInclusive<T>) -> Result<T, String> {
+pub(super) fn number<T: FromStr + PartialOrd + Display>(text: &str, range: RangeInclusive<T>) -> Result<T, String> {
     let number = text.trim().parse().ok().filter(|number| range.contains(number));
     number.ok_or_else(|| format!("expected a whole number from {} to {}", range.start(), range.end()))
 }

@@ -1,19 +1,26 @@
 //! A protected app, ready to serve.
 
-use super::cookies;
 use super::proxy::Upstream;
-use crate::config::AppConfig;
-use crate::model::Origin;
+use super::{Dialect, Routes, cookies};
+use crate::config::{Allow, AppConfig, Rule};
+use crate::model::{Caller, Origin};
 
 pub(crate) struct App {
     pub config: AppConfig,
     /// The name of its browser cookie.
     pub cookie: String,
+    pub dialect: Option<&'static dyn Dialect>,
+    /// Its dialect's.
+    pub routes: Routes,
+    /// The operator's, then the dialect's.
+    pub(super) rules: Vec<Rule>,
+    /// For a request that no rule matches.
+    pub(super) fallback: Rule,
     pub(super) upstream: Option<Upstream>,
 }
 
 impl App {
-    pub fn new(config: &AppConfig, all: &[AppConfig]) -> Result<Self, String> {
+    pub fn new(config: &AppConfig, all: &[AppConfig], dialect: Option<&'static dyn Dialect>) -> Result<Self, String> {
         let shares_host =
             |other: &AppConfig| config.host.as_ref().zip(other.host.as_ref()).is_none_or(|(a, b)| a.name == b.name);
         // Cookies ignore ports, so apps on one host name would overwrite each other's.
@@ -23,7 +30,25 @@ impl App {
         };
         let upstream = config.upstream.as_ref().map(|origin| Upstream::new(origin, config.upstream_ca.as_deref()));
         let upstream = upstream.transpose().map_err(|why| format!("app {:?}: {why}", config.name))?;
-        Ok(Self { config: config.clone(), cookie, upstream })
+        Ok(Self {
+            config: config.clone(),
+            cookie,
+            dialect,
+            routes: dialect.map(|dialect| dialect.routes()).unwrap_or_default(),
+            rules: config
+                .rules
+                .iter()
+                .cloned()
+                .chain(dialect.into_iter().flat_map(|dialect| dialect.rules()))
+                .collect(),
+            fallback: Rule::new("/*", &[], Allow::SignedIn),
+            upstream,
+        })
+    }
+
+    /// Whether the caller is among those whom its rules choose from.
+    pub fn counts_in(&self, caller: &Caller) -> bool {
+        caller.belongs_to(self.name(), self.config.organization.as_deref())
     }
 
     pub fn name(&self) -> &str {

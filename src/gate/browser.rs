@@ -1,18 +1,22 @@
 //! What browsers tell of a request, and where they may be sent.
 
-use http::header::{ACCEPT, ORIGIN, REFERER};
+use http::header::{self, ACCEPT, ORIGIN, REFERER};
 use http::{HeaderMap, Method};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::{Visit, forwarding};
-use crate::model::Origin;
+use super::{Visit, cookies, forwarding};
+use crate::model::{Origin, Secret};
 
 /// Whether a person is looking at the answer. Scripts and sockets are never sent to a page.
 pub(crate) fn is_page_load(method: &Method, headers: &HeaderMap) -> bool {
+    matches!(*method, Method::GET | Method::HEAD) && is_navigation(headers)
+}
+
+/// A page load, or a form that a person posts.
+pub(crate) fn is_navigation(headers: &HeaderMap) -> bool {
     let wants_html =
         || headers.get_all(ACCEPT).iter().any(|value| value.to_str().is_ok_and(|text| text.contains("text/html")));
-    matches!(*method, Method::GET | Method::HEAD)
-        && !is_websocket(headers)
+    !is_websocket(headers)
         && !headers.contains_key("x-requested-with")
         && headers.get("sec-fetch-mode").map_or_else(wants_html, |mode| mode == "navigate")
 }
@@ -44,16 +48,34 @@ pub(super) fn rides_on_cookie(visit: &Visit, headers: &HeaderMap) -> bool {
     if visit.only_reads() && !is_socket {
         return false;
     }
-    // An app that sends `Referrer-Policy: no-referrer` posts its own forms as `Origin: null`, and over plain HTTP
-    // nothing else tells. `SameSite` still keeps other sites out.
-    let may_be_own_form = !is_socket
-        && !headers.contains_key("sec-fetch-site")
-        && headers.get(ORIGIN).is_some_and(|origin| origin == "null");
-    is_cross_origin(visit, headers) && !may_be_own_form && !is_allowed_origin(visit, headers)
+    let is_null = headers.get(ORIGIN).is_some_and(|origin| origin == "null");
+    let excused = is_null && visit.app.config.danger_allow_null_origin || is_allowed_origin(visit, headers);
+    is_cross_origin(visit, headers) && !excused
+}
+
+/// The native API's check on a write that carries its cookie.
+pub(crate) fn repeats_csrf_cookie(headers: &HeaderMap) -> bool {
+    let sent = headers.get("x-csrf-token").and_then(|value| value.to_str().ok()).filter(|sent| !sent.is_empty());
+    sent.is_some_and(|sent| cookies::values(headers, cookies::CSRF).any(|kept| Secret::from(kept) == sent.into()))
 }
 
 pub(crate) fn is_allowed_origin(visit: &Visit, headers: &HeaderMap) -> bool {
     sender(headers).flatten().is_some_and(|sender| visit.app.config.allowed_origins.contains(&sender))
+}
+
+/// The headers that let a listed origin's scripts call Doorward's APIs. Empty for any other.
+pub(crate) fn cors(visit: &Visit, headers: &HeaderMap) -> HeaderMap {
+    let Some(origin) = headers.get(ORIGIN).filter(|_| is_allowed_origin(visit, headers)) else {
+        return HeaderMap::new();
+    };
+    let fixed = [
+        (header::ACCESS_CONTROL_ALLOW_CREDENTIALS, "true"),
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, Content-Type, X-API-Key, X-CSRF-Token, X-Request-ID"),
+        (header::VARY, "Origin"),
+    ];
+    let fixed = fixed.map(|(name, value)| (name, http::HeaderValue::from_static(value)));
+    fixed.into_iter().chain([(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone())]).collect()
 }
 
 /// `Some(None)` if the request names its sender, but as no origin that can be read.
@@ -73,6 +95,11 @@ pub(crate) fn return_path(next: &str, own: &Origin) -> Option<String> {
     let before_query = path.split(['?', '#']).next().unwrap_or_default();
     let stays = path.starts_with('/') && !path.starts_with("//") && !before_query.contains('\\');
     (stays && !path.contains(char::is_control)).then(|| utf8_percent_encode(path, UNSAFE).to_string())
+}
+
+/// A request's own target as a return address. `/.` keeps a doubled slash from being read as the start of a host.
+pub(crate) fn own_target(visit: &Visit) -> String {
+    format!("{}{}", if visit.path().starts_with("//") { "/." } else { "" }, visit.target)
 }
 
 /// `page`, with the address to return to afterwards.

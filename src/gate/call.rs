@@ -3,14 +3,12 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use axum::extract::FromRequestParts;
 use bytes::Bytes;
-use http::request::Parts;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 
 use super::cookies::{self, Cookie};
 use super::{Gate, Visit};
-use crate::identity::{Attempt, Door, Identity, SetupProof, SignedIn};
+use crate::identity::{Attempt, Door, Grant, Identity, Me, SetupProof, SignedIn};
 use crate::model::{DAY, Secret, Source};
 
 #[derive(Clone)]
@@ -21,11 +19,13 @@ pub(crate) struct CallParts {
     pub visit: Visit,
     pub headers: HeaderMap,
     pub body: Bytes,
+    /// The part of the path that its route leaves open.
+    pub parameter: String,
 }
 
 impl Call {
-    pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes) -> Self {
-        Self(Arc::new(CallParts { gate, visit, headers, body }))
+    pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes, parameter: String) -> Self {
+        Self(Arc::new(CallParts { gate, visit, headers, body, parameter }))
     }
 
     pub fn identity(&self) -> &Identity {
@@ -54,7 +54,36 @@ impl Call {
     }
 
     pub fn attempt(&self, door: Door) -> Attempt {
-        Attempt { door, source: self.source(), device: self.cookie(cookies::DEVICE).map(str::to_owned) }
+        Attempt {
+            door,
+            source: self.source(),
+            device: self.cookie(cookies::DEVICE).map(str::to_owned),
+            for_all_apps: false,
+        }
+    }
+
+    pub fn me(&self, grant: Arc<Grant>) -> Me {
+        Me::new(grant, self.source(), self.cookie(cookies::DEVICE).map(str::to_owned))
+    }
+
+    pub fn refuse_other_origins(&self) -> Result<(), crate::identity::Error> {
+        use super::browser::{is_allowed_origin, is_cross_origin};
+        match is_cross_origin(&self.visit, &self.headers) && !is_allowed_origin(&self.visit, &self.headers) {
+            true => Err(crate::identity::Error::Forbidden(
+                "This request comes from another origin, which allowed_origins does not list.",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// Completes a bare path with this request's origin. For links that go back to the caller, never into mail.
+    pub fn absolute(&self, link: &str) -> String {
+        if link.starts_with('/') { format!("{}{link}", self.visit.origin) } else { link.to_owned() }
+    }
+
+    /// The names of the apps that the caller may open.
+    pub fn apps_open_to(&self, me: &Me) -> Vec<String> {
+        self.gate.apps_open_to(me.caller()).iter().map(|app| app.name().to_owned()).collect()
     }
 
     /// `field` is the door's own place for the token, if it has one.
@@ -84,13 +113,5 @@ impl Deref for Call {
 
     fn deref(&self) -> &CallParts {
         &self.0
-    }
-}
-
-impl<S: Sync> FromRequestParts<S> for Call {
-    type Rejection = StatusCode;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        parts.extensions.get().cloned().ok_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
 }

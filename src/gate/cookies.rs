@@ -5,13 +5,17 @@ use std::time::Duration;
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
-use super::Visit;
+use super::{App, Visit};
 
 const PREFIX: &str = "doorward_";
 pub(crate) const SESSION: &str = "doorward_session";
 pub(crate) const DEVICE: &str = "doorward_device";
 pub(crate) const SETUP: &str = "doorward_setup";
 pub(crate) const FORM: &str = "doorward_form";
+// The native API's.
+pub(crate) const ACCESS: &str = "freesdn_access";
+pub(crate) const REFRESH: &str = "freesdn_refresh";
+pub(crate) const CSRF: &str = "freesdn_csrf";
 
 /// A cookie of ours. It never names a `Domain`, and is `Secure` exactly when the browser came by HTTPS.
 pub(crate) struct Cookie<'a> {
@@ -26,6 +30,10 @@ impl<'a> Cookie<'a> {
         Self { name, value, path: "/", life }
     }
 
+    pub fn at(self, path: &'a str) -> Self {
+        Self { path, ..self }
+    }
+
     pub fn removal(name: &'a str) -> Self {
         Self::new(name, "", Duration::ZERO)
     }
@@ -33,7 +41,9 @@ impl<'a> Cookie<'a> {
     pub fn set(self, visit: &Visit, headers: &mut HeaderMap) {
         let Self { name, value, path, life } = self;
         let secure = if visit.origin.https { "; Secure" } else { "" };
-        let line = format!("{name}={value}; HttpOnly; Max-Age={}; Path={path}; SameSite=Lax{secure}", life.as_secs());
+        // Scripts repeat this one in a header.
+        let hidden = if name == CSRF { "" } else { "; HttpOnly" };
+        let line = format!("{name}={value}{hidden}; Max-Age={}; Path={path}; SameSite=Lax{secure}", life.as_secs());
         headers.extend(HeaderValue::try_from(line).ok().map(|line| (SET_COOKIE, line)));
     }
 }
@@ -44,13 +54,17 @@ pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator
 }
 
 /// The `Cookie` header that an app may see: all lines as one, less our cookies.
-pub(super) fn for_app(headers: &HeaderMap) -> Option<HeaderValue> {
-    let kept: Vec<_> = pairs(headers).filter(|pair| !is_ours(split(pair).0)).collect();
+pub(super) fn for_app(headers: &HeaderMap, app: &App) -> Option<HeaderValue> {
+    let is_withheld =
+        |name: &[u8]| name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !app.config.pass_token;
+    let kept: Vec<_> = pairs(headers).filter(|pair| !is_withheld(split(pair).0)).collect();
     HeaderValue::from_bytes(&kept.join(&b"; "[..])).ok().filter(|line| !line.is_empty())
 }
 
 /// Drops each `Set-Cookie` by which an app would set one of ours.
-pub(super) fn keep_from_app(headers: &mut HeaderMap) {
+pub(super) fn keep_from_app(headers: &mut HeaderMap, app: &App) {
+    let is_ours =
+        |name: &[u8]| name.starts_with(PREFIX.as_bytes()) || name == CSRF.as_bytes() || holds_token(name, app);
     // A browser sends a cookie without a name back as its bare value, so `=doorward_session=x` counts too.
     let sets_ours = |line: &HeaderValue| match split(line.as_bytes()) {
         (b"", value) => is_ours(split(value).0),
@@ -63,8 +77,9 @@ pub(super) fn keep_from_app(headers: &mut HeaderMap) {
     }
 }
 
-fn is_ours(name: &[u8]) -> bool {
-    name.starts_with(PREFIX.as_bytes())
+fn holds_token(name: &[u8], app: &App) -> bool {
+    let of_dialect = app.dialect.map_or(&[][..], |dialect| dialect.cookies());
+    [ACCESS, REFRESH].iter().chain(of_dialect).any(|own| own.as_bytes() == name)
 }
 
 fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
@@ -86,12 +101,13 @@ mod tests {
         let pieces: [&[u8]; 9] = [b"doorward_session", b"=", b"=", b";", b" ", b"\t", b"a", b"\"", b"\xFF"];
         let mut rng = fastrand::Rng::with_seed(5);
         let mut found = 0;
+        let app = App::new(&crate::config::AppConfig::named("a".into()), &[], None).unwrap();
         for _ in 0..10_000 {
             let line: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| rng.choice(pieces).unwrap().to_vec()).collect();
             let lines = [HeaderValue::from_bytes(&line).unwrap(), HeaderValue::from_static("own={\"a\": 1}")];
             let headers: HeaderMap = lines.map(|line| (COOKIE, line)).into_iter().collect();
             found += values(&headers, SESSION).count();
-            let cleaned: HeaderMap = for_app(&headers).map(|line| (COOKIE, line)).into_iter().collect();
+            let cleaned: HeaderMap = for_app(&headers, &app).map(|line| (COOKIE, line)).into_iter().collect();
             assert_eq!(values(&cleaned, SESSION).count(), 0);
             assert!(cleaned[COOKIE].as_bytes().ends_with(b"own={\"a\": 1}"));
         }

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, TRANSFER_ENCODING};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, REFERRER_POLICY, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Visit, cookies, forwarding};
+use super::carried::API_KEY;
+use super::{Gate, Pass, Visit, cookies, forwarding};
 use crate::model::Caller;
 
 const IDENTITY: [HeaderName; 7] = [
@@ -19,11 +20,16 @@ const IDENTITY: [HeaderName; 7] = [
 ];
 
 /// Rewrites a client's headers into the ones that the app gets.
-pub(super) fn to_app(headers: &mut HeaderMap, visit: &Visit, caller: &Caller) {
+pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     // First, so that `Connection` can only name the client's own headers, never ours.
     drop_hop_by_hop(headers);
     drop_where(headers, only_we_may_send);
-    match cookies::for_app(headers) {
+    for name in [AUTHORIZATION, API_KEY] {
+        if headers.get_all(&name).iter().any(|value| gate.is_withheld(visit, value)) {
+            headers.remove(name);
+        }
+    }
+    match cookies::for_app(headers, &visit.app) {
         Some(line) => headers.insert(COOKIE, line),
         None => headers.remove(COOKIE),
     };
@@ -32,14 +38,19 @@ pub(super) fn to_app(headers: &mut HeaderMap, visit: &Visit, caller: &Caller) {
     put(headers, HeaderName::from_static("x-real-ip"), &address);
     put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
     put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
-    for (name, value) in IDENTITY.into_iter().zip(identity(caller)).filter(|(_, value)| !value.is_empty()) {
+    let values = pass.grant.as_ref().map(|grant| identity(&grant.caller)).unwrap_or_default();
+    for (name, value) in IDENTITY.into_iter().zip(values).filter(|(_, value)| !value.is_empty()) {
         put(headers, name, &value);
     }
 }
 
-pub(super) fn from_app(headers: &mut HeaderMap) {
+pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
     drop_hop_by_hop(headers);
-    cookies::keep_from_app(headers);
+    cookies::keep_from_app(headers, &visit.app);
+    // Under `no-referrer` a page posts its forms as `Origin: null`, which over plain HTTP is all that we have to go by.
+    if !visit.origin.https && headers.get(REFERRER_POLICY).is_some_and(|policy| policy == "no-referrer") {
+        headers.insert(REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    }
 }
 
 /// In the order of [`IDENTITY`].
@@ -52,7 +63,7 @@ fn identity(caller: &Caller) -> [Cow<'_, str>; 7] {
         account.display_name().into(),
         list(&account.groups).into(),
         account.role.as_str().into(),
-        "".into(),
+        list(caller.scopes().unwrap_or_default()).into(),
     ]
 }
 

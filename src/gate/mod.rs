@@ -3,11 +3,16 @@
 mod app;
 pub(crate) mod browser;
 mod call;
+mod carried;
 pub(crate) mod cookies;
+mod dialect;
 mod forwarding;
 mod headers;
+mod path;
 mod proxy;
 pub(crate) mod reply;
+mod routes;
+mod rules;
 mod visit;
 mod watch;
 
@@ -15,58 +20,67 @@ use std::sync::Arc;
 
 pub(crate) use app::App;
 pub(crate) use call::Call;
+pub(crate) use carried::{Carrier, refuse_forgery};
+pub(crate) use dialect::{Dialect, frontend};
 use http::HeaderMap;
+use parking_lot::RwLock;
 pub(crate) use proxy::UpstreamError;
+pub(crate) use routes::{Guard, Route, Routes};
 pub(crate) use visit::{Peer, Unroutable, Visit};
 
-use crate::config::Config;
-use crate::identity::{Credential, Error, Grant, Identity, Result};
-use crate::model::{Caller, SessionKind};
+use crate::config::{Allow, Config, Rule};
+use crate::identity::{Error, Grant, Identity, Result};
+use crate::model::Caller;
 
 pub(crate) struct Gate {
     pub identity: Identity,
     pub config: Config,
+    pub apps: RwLock<Vec<Arc<App>>>,
 }
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
+#[derive(Clone)]
 pub(crate) struct Pass {
-    grant: Arc<Grant>,
+    /// `None` on a path that anyone may open.
+    grant: Option<Arc<Grant>>,
 }
 
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let grant = self.browser_session(visit, headers).await?;
-        if browser::rides_on_cookie(visit, headers) {
-            return Err(Error::Forbidden(
-                "This request comes from another origin. If the app should take it, list that one in allowed_origins.",
-            ));
-        }
-        admit(visit, &grant.caller).map(|()| Pass { grant })
+        let rules = rules::applying(&visit.app, &rules::Asked::of(visit, headers))?;
+        let found = self.identify(visit, headers).await;
+        let grant = found.and_then(|(grant, carrier)| refuse_forgery(visit, headers, carrier).map(|()| grant));
+        judge(visit, &rules, grant)
     }
 
     /// Whether a request that was let through earlier would still be.
-    async fn decide_again(&self, visit: &Visit, earlier: &Grant) -> Result<()> {
-        admit(visit, &self.identity.recheck(&earlier.caller).await?.caller)
+    async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
+        let rules = rules::applying(&visit.app, &rules::Asked::of(visit, &HeaderMap::new()))?;
+        let grant = match &earlier.grant {
+            // The app was told who this is, so the stream ends with them even on a public path.
+            Some(grant) => Ok(self.identity.recheck(&grant.caller).await?),
+            None => Err(Error::NoCredential),
+        };
+        judge(visit, &rules, grant).map(drop)
     }
 
-    pub async fn browser_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
-        let mut found = Err(Error::NoCredential);
-        // A sibling host or a script can plant a cookie of the same name, which must not hide the real one.
-        for handle in cookies::values(headers, &visit.app.cookie).take(4) {
-            found =
-                self.identity.authenticate(visit.app.name(), Credential::Handle(SessionKind::Browser, handle)).await;
-            if !matches!(found, Err(Error::BadCredential | Error::Disabled)) {
-                break;
-            }
-        }
-        found.map_err(Error::into_ended_session)
+    pub fn apps_open_to(&self, caller: &Caller) -> Vec<Arc<App>> {
+        self.apps.read().iter().filter(|app| app.counts_in(caller)).cloned().collect()
     }
 }
 
-fn admit(visit: &Visit, caller: &Caller) -> Result<()> {
-    if !caller.belongs_to(visit.app.name(), visit.app.config.organization.as_deref()) {
-        return Err(Error::Forbidden("Your account may not open this app. An administrator can admit it."));
+/// Each reading of the request has its rule, and all must admit it.
+fn judge(visit: &Visit, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Pass> {
+    if rules.iter().any(|rule| rule.allow == Allow::Nobody) {
+        return Err(Error::Forbidden("Nobody may open this address."));
     }
-    Ok(())
+    let admitted = grant.and_then(|grant| {
+        let admits = |rule: &&Rule| rules::admit(rule, &visit.app, &grant.caller, visit.only_reads(), visit.address);
+        rules.iter().try_for_each(admits).map(|()| grant)
+    });
+    match admitted {
+        Err(_) if rules.iter().all(|rule| rule.allow == Allow::Anyone) => Ok(Pass { grant: None }),
+        admitted => Ok(Pass { grant: Some(admitted?) }),
+    }
 }

@@ -1,6 +1,5 @@
 //! The built-in proxy: streams a request that the gate let through to the app, and the answer back.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +7,7 @@ use axum::body::Body;
 use axum::response::Response;
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, LOCATION, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
-use http::uri::{Authority, Scheme};
+use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{HeaderMap, HeaderValue, Request, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
@@ -40,18 +39,16 @@ pub(crate) enum UpstreamError {
 }
 
 impl Upstream {
-    pub fn new(origin: &Origin, authority_file: Option<&Path>) -> Result<Self, String> {
+    pub fn new(origin: &Origin, authorities: Option<&str>) -> Result<Self, String> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(Duration::from_secs(5)));
         tcp.set_keepalive(Some(Duration::from_secs(60)));
-        let trust = match (origin.https, authority_file) {
+        let trust = match (origin.https, authorities) {
             (false, _) => tls::Trust::Nobody,
             (true, None) => tls::Trust::System,
-            (true, Some(path)) => tls::Trust::Pem(
-                crate::config::read_text(path).map_err(|why| format!("upstream_ca: {}: {why}", path.display()))?,
-            ),
+            (true, Some(pem)) => tls::Trust::Pem(pem.into()),
         };
         let tls = tls::client(&trust).map_err(|why| format!("upstream_ca: {why}"))?;
         let connector =
@@ -66,9 +63,9 @@ impl Upstream {
         Ok(Self { origin: origin.clone(), authority, client })
     }
 
-    fn address(&self, visit: &Visit) -> Result<Uri, http::Error> {
+    fn address(&self, target: PathAndQuery) -> Option<Uri> {
         let scheme = if self.origin.https { Scheme::HTTPS } else { Scheme::HTTP };
-        Uri::builder().scheme(scheme).authority(self.authority.clone()).path_and_query(visit.target.clone()).build()
+        Uri::builder().scheme(scheme).authority(self.authority.clone()).path_and_query(target).build().ok()
     }
 
     /// An app that was not shown the outside host redirects to its own address, which would lead around the gate.
@@ -98,16 +95,17 @@ impl Gate {
         };
         // No other protocol may be switched to: through h2c, later requests would reach the app unjudged.
         let socket = request.extensions.remove::<OnUpgrade>().filter(|_| browser::asks_for_websocket(&request.headers));
-        headers::to_app(&mut request.headers, visit, &pass.grant.caller);
+        headers::to_app(&mut request.headers, self, visit, &pass);
         let host = if visit.app.config.preserve_host { &visit.origin.host } else { &upstream.origin.host };
         headers::put(&mut request.headers, HOST, &host.to_string());
         if socket.is_some() {
             upgrade_to_websocket(&mut request.headers);
         }
-        request.uri = upstream.address(visit).map_err(|error| down(&error))?;
+        request.uri =
+            self.target_for_app(visit).and_then(|target| upstream.address(target)).ok_or(UpstreamError::Down)?;
         request.version = Version::HTTP_11;
 
-        let watch = Watch { gate: self.clone(), visit: visit.clone(), grant: pass.grant };
+        let watch = Watch { gate: self.clone(), visit: visit.clone(), pass };
         if body.size_hint().exact().is_none() && !request.headers.contains_key(CONTENT_LENGTH) {
             // hyper would drop the body of a GET that does not announce one.
             request.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -122,7 +120,7 @@ impl Gate {
         *response.version_mut() = Version::HTTP_11;
         let switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let to_websocket = switched && browser::asks_for_websocket(response.headers());
-        headers::from_app(response.headers_mut());
+        headers::from_app(response.headers_mut(), visit);
         upstream.mend_location(response.headers_mut(), visit);
         match socket {
             Some(client) if to_websocket => {

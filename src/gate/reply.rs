@@ -11,13 +11,23 @@ use crate::identity::Error;
 /// The status of a refusal wherever a dialect does not ask for another.
 pub(crate) fn status(error: &Error) -> StatusCode {
     match error {
-        Error::Store(_) | Error::Busy => StatusCode::SERVICE_UNAVAILABLE,
-        Error::WrongCredentials | Error::NoCredential | Error::BadCredential => StatusCode::UNAUTHORIZED,
-        Error::Disabled | Error::Forbidden(_) | Error::SetupClosed | Error::SetupTokenNeeded => StatusCode::FORBIDDEN,
+        Error::Store(_) | Error::Busy | Error::Unsealable => StatusCode::SERVICE_UNAVAILABLE,
+        Error::WrongCredentials
+        | Error::NoCredential
+        | Error::BadCredential
+        | Error::Expired
+        | Error::WrongDoor
+        | Error::StepExpired => StatusCode::UNAUTHORIZED,
+        Error::Disabled
+        | Error::Forbidden(_)
+        | Error::SecondFactorNeeded
+        | Error::SetupClosed
+        | Error::SetupTokenNeeded => StatusCode::FORBIDDEN,
+        Error::WrongPassword | Error::WrongCode | Error::BadLink | Error::Impossible(_) => StatusCode::BAD_REQUEST,
         Error::Locked(_) => StatusCode::LOCKED,
         Error::Throttled(_) => StatusCode::TOO_MANY_REQUESTS,
         Error::Invalid { .. } => StatusCode::UNPROCESSABLE_ENTITY,
-        Error::Taken(_) => StatusCode::CONFLICT,
+        Error::Taken(_) | Error::Conflict(_) => StatusCode::CONFLICT,
         Error::NotFound(_) => StatusCode::NOT_FOUND,
     }
 }
@@ -31,13 +41,43 @@ pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
     response
 }
 
+/// The native error envelope. [`own`] writes it, once the request's id is at hand.
+#[derive(Clone)]
+struct Envelope {
+    message: String,
+    field: Option<String>,
+}
+
 pub(crate) fn json_error(status: StatusCode, message: &str) -> Response {
-    let mut response =
-        (status, Json(json!({ "error": { "code": status.as_u16(), "message": message } }))).into_response();
-    if status == StatusCode::UNAUTHORIZED {
+    field_error(status, message, None)
+}
+
+/// `field` is dotted, like `body.password`.
+pub(crate) fn field_error(status: StatusCode, message: &str, field: Option<String>) -> Response {
+    let mut response = ask_for_bearer((status, Json(())).into_response());
+    response.extensions_mut().insert(Envelope { message: message.to_owned(), field });
+    response
+}
+
+/// The core's refusal in the native envelope.
+pub(crate) fn native(error: &Error) -> Response {
+    refusing(error, json_error(status(error), &error.to_string()))
+}
+
+pub(crate) fn ask_for_bearer(mut response: Response) -> Response {
+    if response.status() == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     response
+}
+
+/// The client's own id, marked as such, if it is fit for a log.
+pub(crate) fn request_id(headers: &http::HeaderMap) -> String {
+    let is_plain = |id: &&str| {
+        (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    };
+    let given = headers.get("x-request-id").and_then(|id| id.to_str().ok()).filter(is_plain);
+    given.map_or_else(|| uuid::Uuid::new_v4().to_string(), |id| format!("ext-{id}"))
 }
 
 pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
@@ -45,8 +85,16 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 }
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
-pub(crate) fn own(mut response: Response) -> Response {
+pub(crate) fn own(mut response: Response, request_id: &str) -> Response {
+    if let Some(Envelope { message, field }) = response.extensions_mut().remove() {
+        let mut error = json!({ "code": response.status().as_u16(), "message": message, "request_id": request_id });
+        if let Some(field) = field {
+            error["details"] = json!([{ "field": field, "message": message, "type": "value_error" }]);
+        }
+        *response.body_mut() = json!({ "error": error, "detail": message }).to_string().into();
+    }
     let headers = response.headers_mut();
+    super::headers::put(headers, http::HeaderName::from_static("x-request-id"), request_id);
     headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response

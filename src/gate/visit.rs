@@ -19,6 +19,8 @@ pub(crate) struct Peer {
     pub listener: SocketAddr,
     /// Whether it is one of `trusted_proxies`.
     pub trusted: bool,
+    /// Cancelling it closes the connection, even if the client has stopped reading.
+    pub hang_up: tokio_util::sync::CancellationToken,
     /// Its place among the open connections, given back when the last request or socket on it is gone.
     pub _place: Box<dyn Send + Sync>,
 }
@@ -75,6 +77,14 @@ impl Visit {
 
     pub fn path(&self) -> &str {
         self.target.path()
+    }
+
+    pub fn is_for_doorward(&self) -> bool {
+        self.path() == "/_doorward" || self.path().starts_with("/_doorward/")
+    }
+
+    pub(super) fn takes_api_cookie(&self) -> bool {
+        self.app.config.dialect == Some(crate::config::DialectName::FreeSdn) || self.is_for_doorward()
     }
 
     /// GET, HEAD or OPTIONS.

@@ -9,10 +9,12 @@ use axum::BoxError;
 use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Gate, Visit};
-use crate::identity::{Error, Grant};
+use super::{Gate, Pass, Visit};
+use crate::identity::Error;
 
 /// With the 200 ms that another process's change takes to arrive, this stays under a second.
 const EVERY: Duration = Duration::from_millis(400);
@@ -21,7 +23,7 @@ const EVERY: Duration = Duration::from_millis(400);
 pub(super) struct Watch {
     pub gate: Arc<Gate>,
     pub visit: Arc<Visit>,
-    pub grant: Arc<Grant>,
+    pub pass: Pass,
 }
 
 impl Watch {
@@ -29,7 +31,7 @@ impl Watch {
     pub async fn ended(&self) -> Error {
         loop {
             sleep(EVERY).await;
-            let mut decision = Box::pin(self.gate.decide_again(&self.visit, &self.grant));
+            let mut decision = Box::pin(self.gate.decide_again(&self.visit, &self.pass));
             let decision = loop {
                 match timeout(EVERY, &mut decision).await {
                     Ok(decision) => break decision,
@@ -56,7 +58,7 @@ struct Watched<B> {
     watch: Option<Watch>,
     polled: bool,
     /// Started at the second poll: most bodies are whole after the first, and never pay for a task.
-    ended: Option<tokio_util::task::AbortOnDropHandle<Error>>,
+    ended: Option<(oneshot::Receiver<()>, AbortOnDropHandle<()>)>,
 }
 
 impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body::Body for Watched<B> {
@@ -71,10 +73,16 @@ impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body:
         }
         if let Some(watch) = self.watch.take() {
             // A task of its own, so that the watch goes on while a slow reader keeps this body from being polled.
-            let task = tokio::spawn(async move { watch.ended().await });
-            self.ended = Some(tokio_util::task::AbortOnDropHandle::new(task));
+            let (tell, told) = oneshot::channel();
+            let task = tokio::spawn(async move {
+                watch.ended().await;
+                let _ = tell.send(());
+                sleep(EVERY / 2).await;
+                watch.visit.peer.hang_up.cancel();
+            });
+            self.ended = Some((told, AbortOnDropHandle::new(task)));
         }
-        if self.ended.as_mut().is_none_or(|ended| Pin::new(ended).poll(context).is_ready()) {
+        if self.ended.as_mut().is_none_or(|(told, _)| Pin::new(told).poll(context).is_ready()) {
             self.ended = None;
             return Poll::Ready(Some(Err("the caller lost access".into())));
         }

@@ -1,68 +1,143 @@
-//! Making and changing accounts.
+//! What people do with their own account, and the steps that every change of an account goes through.
 
-use super::{Error, Identity, Result, names};
-use crate::model::{Account, PasswordRule, Role, Secret, Source};
+use uuid::Uuid;
+
+use super::{Attempt, Error, Identity, Me, Result, names};
+use crate::model::{Account, FIRST_ORGANIZATION, PasswordRule, Role, Secret, hex, name_key, random};
 use crate::store::{Purpose, Setting, Tx};
 
 pub(crate) struct NewAccount {
     pub username: String,
     pub email: Option<String>,
-    pub password: Secret,
+    pub full_name: Option<String>,
+    /// Without one, it waits for its holder to follow an invitation.
+    pub password: Option<Secret>,
     pub role: Role,
+    pub organization: Option<Uuid>,
+    pub groups: Vec<String>,
+    pub confined_to: Option<String>,
+}
+
+/// Each field that is `None` stays as it is.
+#[derive(Default)]
+pub(crate) struct Profile {
+    pub username: Option<String>,
+    /// Empty to remove it.
+    pub full_name: Option<String>,
+    pub language: Option<String>,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Ends {
+    Sessions,
+    SessionsAndKeys,
+}
+
+impl NewAccount {
+    /// A viewer in the first organization.
+    pub fn new(username: impl Into<String>, password: Option<Secret>) -> Self {
+        Self {
+            username: username.into(),
+            email: None,
+            full_name: None,
+            password,
+            role: Role::Viewer,
+            organization: Some(FIRST_ORGANIZATION),
+            groups: Vec::new(),
+            confined_to: None,
+        }
+    }
+}
+
+impl Profile {
+    /// Returns the name that the account gives up, if any.
+    pub(super) fn apply(self, account: &mut Account) -> Result<Option<String>> {
+        if let Some(name) = self.full_name {
+            account.full_name = names::label("full_name", &name, 255)?;
+        }
+        if let Some(language) = self.language {
+            account.language = names::label("language", &language, 10)?.unwrap_or_else(|| "en".into());
+        }
+        let Some(name) = self.username else { return Ok(None) };
+        let former = std::mem::replace(&mut account.username, names::username(&name)?);
+        Ok(Some(former).filter(|former| name_key(former) != name_key(&name)))
+    }
 }
 
 impl Identity {
-    pub async fn add_account(&self, new: NewAccount) -> Result<Account> {
-        let account = self.prepare(new).await?;
-        let mut tx = self.store.write().await?;
-        self.save(&mut tx, &account).await?;
-        tx.audit(self.event("account_created", Some(&account), &Source::default())).await?;
-        tx.commit().await?;
-        Ok(account)
-    }
-
-    pub async fn all_accounts(&self) -> Result<Vec<Account>> {
-        Ok(self.store.read().await?.all_accounts().await?)
-    }
-
-    pub async fn has_active_super_admin(&self) -> Result<bool> {
-        Ok(self.store.read().await?.active_super_admins().await? > 0)
-    }
-
-    pub async fn set_password(&self, name: &str, password: &Secret) -> Result<()> {
-        let hash = self.hash_new_password("password", password).await?;
-        let (mut tx, mut account) = self.begin_with(name, "password_set").await?;
-        account.password_hash = Some(hash);
-        tx.clear_account_failures(account.id).await?;
-        self.end_sessions(&mut tx, &mut account).await?;
-        Ok(tx.commit().await?)
-    }
-
-    pub async fn set_disabled(&self, name: &str, disabled: bool) -> Result<()> {
-        let (mut tx, mut account) = self.begin_with(name, if disabled { "disabled" } else { "enabled" }).await?;
-        if std::mem::replace(&mut account.disabled, disabled) != disabled {
-            self.end_sessions(&mut tx, &mut account).await?;
+    pub async fn update_profile(&self, me: &Me, profile: Profile) -> Result<Account> {
+        let (mut tx, mut account) = self.begin_as(me).await?;
+        let given_up = profile.apply(&mut account)?;
+        if account.username != me.account().username && !self.naming.read().self_rename {
+            return Err(Error::Forbidden("Apps know you by your username, so only an administrator can change it."));
         }
-        Ok(tx.commit().await?)
+        if let Some(former) = given_up {
+            if !self.may_choose(&mut tx, &account.username).await? {
+                return Err(Error::Taken("username"));
+            }
+            tx.retire_name(&former).await?;
+        }
+        self.save(&mut tx, &mut account).await?;
+        self.commit_as(tx, me, "profile_changed", &account).await.map(|()| account)
     }
 
-    pub async fn unlock(&self, name: &str) -> Result<()> {
-        let (mut tx, account) = self.begin_with(name, "unlocked").await?;
-        tx.clear_account_failures(account.id).await?;
-        Ok(tx.commit().await?)
+    /// Ends the account's keys and sessions, unless `stay` keeps the caller's.
+    pub async fn change_password(&self, me: &Me, password: &Secret, stay: bool) -> Result<()> {
+        me.require_confirmed()?;
+        let hash = self.hash_new_password("new_password", password).await?;
+        let (mut tx, mut account) = self.begin_as(me).await?;
+        account.password_hash = Some(hash);
+        self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, me.session().filter(|_| stay)).await?;
+        self.commit_as(tx, me, "password_changed", &account).await
     }
 
-    pub async fn delete_account(&self, name: &str) -> Result<()> {
-        let (mut tx, account) = self.begin_with(name, "account_deleted").await?;
-        tx.delete_account(&account).await?;
-        Ok(tx.commit().await?)
+    pub async fn registration_is_open(&self) -> Result<bool> {
+        Ok(self.allow_registration && self.setup_done().await?)
     }
 
-    async fn begin_with(&self, name: &str, action: &str) -> Result<(Tx<'_>, Account)> {
+    /// Makes an account that reaches no app until an admin admits it. A taken address gets the same answer.
+    pub async fn register(
+        &self,
+        attempt: &Attempt,
+        email: &str,
+        password: Secret,
+        full_name: Option<String>,
+    ) -> Result<()> {
+        if !self.registration_is_open().await? {
+            return Err(Error::Forbidden("Registration is closed. Ask an administrator for an account."));
+        }
+        self.knock(super::AddressLimit::Attempts, &attempt.source).await?;
+        let new = NewAccount {
+            email: Some(email.into()),
+            full_name,
+            organization: None,
+            ..NewAccount::new("new", Some(password))
+        };
+        let mut account = Account { email_verified: false, ..self.prepare(new).await? };
         let mut tx = self.store.write().await?;
-        let account = tx.account_named(name).await?.ok_or(Error::NotFound("account"))?;
-        tx.audit(self.event(action, Some(&account), &Source::default())).await?;
-        Ok((tx, account))
+        let action = if tx.account_named(email).await?.is_some() { "registration_repeated" } else { "registered" };
+        if action == "registered" {
+            account.username = self.free_name(&mut tx, email.trim().split('@').next().unwrap_or_default()).await?;
+            self.save(&mut tx, &mut account).await?;
+        }
+        tx.audit(self.event(action, Some(&account).filter(|_| action == "registered"), &attempt.source)).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// `wish`, or failing that something like it.
+    pub(super) async fn free_name(&self, tx: &mut Tx<'_>, wish: &str) -> Result<String> {
+        let wish = names::username(&wish.chars().take(90).collect::<String>()).unwrap_or_else(|_| "user".into());
+        let mut name = wish.clone();
+        while tx.account_named(&name).await?.is_some() || !self.may_choose(tx, &name).await? {
+            name = format!("{wish}_{}", hex(&random::<3>()));
+        }
+        Ok(name)
+    }
+
+    /// A former name, or one that a rule mentions, may carry rights.
+    async fn may_choose(&self, tx: &mut Tx<'_>, name: &str) -> Result<bool> {
+        let in_rule = self.naming.read().in_rules.contains(&name_key(name));
+        Ok(!in_rule && !tx.is_former_name(name).await?)
     }
 
     /// Checks the fields and hashes the password. Nothing is stored yet.
@@ -70,31 +145,48 @@ impl Identity {
         let mut account = Account::new(&names::username(&new.username)?, self.now());
         account.email = new.email.as_deref().map(names::email).transpose()?;
         account.email_verified = account.email.is_some();
-        account.role = new.role;
-        account.password_hash = Some(self.hash_new_password("password", &new.password).await?);
+        account.full_name = names::label("full_name", &new.full_name.unwrap_or_default(), 255)?;
+        account.groups = names::groups(new.groups)?;
+        account.confined_to = names::label("confined_to", &new.confined_to.unwrap_or_default(), 64)?;
+        (account.role, account.organization) = (new.role, new.organization);
+        if let Some(password) = &new.password {
+            account.password_hash = Some(self.hash_new_password("password", password).await?);
+        }
         Ok(account)
     }
 
     /// Every new or changed account is stored through here.
-    pub(super) async fn save(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+    pub(super) async fn save(&self, tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
+        if account.confined_to.is_some() && account.role >= Role::OrgAdmin {
+            return Err(Error::invalid("confined_to", "An administrator cannot be confined to one app."));
+        }
         names::ensure_free(tx, account).await?;
+        account.updated_at = self.now();
         tx.save_account(account).await?;
-        if account.role == Role::SuperAdmin {
+        if account.role == Role::SuperAdmin && tx.setting(Setting::SetupDone).await?.is_none() {
             tx.set(Setting::SetupDone, "true").await?;
             tx.void_tickets(Purpose::Setup, None).await?;
         }
         Ok(())
     }
 
-    /// Voids all that was issued to the account so far, and saves it.
-    async fn end_sessions(&self, tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
+    /// Voids the sessions, pending sign-ins and reset links that were issued to the account so far, and saves it.
+    pub(super) async fn end_sessions(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &mut Account,
+        ends: Ends,
+        except: Option<Uuid>,
+    ) -> Result<()> {
         account.token_version += 1;
-        account.updated_at = self.now();
-        tx.revoke_sessions(account.id).await?;
+        tx.revoke_sessions(account.id, except).await?;
+        if ends == Ends::SessionsAndKeys {
+            tx.revoke_keys(account.id).await?;
+        }
         self.save(tx, account).await
     }
 
-    async fn hash_new_password(&self, field: &'static str, password: &Secret) -> Result<Secret> {
+    pub fn check_new_password(&self, field: &'static str, password: &Secret) -> Result<()> {
         if password.expose().chars().count() > PasswordRule::MAX_LENGTH {
             return Err(Error::invalid(
                 field,
@@ -104,6 +196,11 @@ impl Identity {
         if !self.rule.allows(password) {
             return Err(Error::invalid(field, format!("The password must be {}.", self.rule.describe())));
         }
+        Ok(())
+    }
+
+    pub(super) async fn hash_new_password(&self, field: &'static str, password: &Secret) -> Result<Secret> {
+        self.check_new_password(field, password)?;
         self.hasher.hash(password).await
     }
 }

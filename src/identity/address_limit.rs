@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use parking_lot::Mutex;
 
-use super::{Error, Result};
-use crate::model::{MINUTE, Timestamp, one_host};
+use super::{Error, Identity, Result};
+use crate::model::{MINUTE, Source, Timestamp, one_host};
 
 /// Past this, new addresses share one count, so that a flood can neither grow the table nor flush it.
 const MOST_ADDRESSES: usize = 50_000;
@@ -16,12 +16,30 @@ const MOST_ADDRESSES: usize = 50_000;
 pub(crate) enum AddressLimit {
     /// Ten failures.
     Failures,
+    /// Five attempts, whatever comes of them.
+    Attempts,
 }
 
 impl AddressLimit {
     fn per_minute(self) -> usize {
         match self {
             Self::Failures => 10,
+            Self::Attempts => 5,
+        }
+    }
+}
+
+impl Identity {
+    /// Comes before the costly part of whatever tests a secret or sends mail.
+    pub(super) async fn knock(&self, limit: AddressLimit, source: &Source) -> Result<()> {
+        self.addresses.check(limit, source.address, self.now(), limit == AddressLimit::Attempts)
+    }
+
+    /// Comes under the write lock, where parallel guesses are judged one by one.
+    pub(super) async fn judge_address(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
+        match limit {
+            AddressLimit::Attempts => Ok(()),
+            AddressLimit::Failures => self.addresses.check(limit, source.address, self.now(), failed),
         }
     }
 }
@@ -38,23 +56,20 @@ impl AddressCounts {
         Self { per_minute, times: Mutex::default() }
     }
 
-    /// Called before the costly part, and again under the write lock, where parallel guesses are judged one by one.
-    pub fn check(&self, limit: AddressLimit, address: Option<IpAddr>, now: Timestamp) -> Result<()> {
-        let times = self.times.lock();
-        let Some(times) = times.get(&key(&times, limit, address)) else { return Ok(()) };
-        let oldest_that_counts = times.len().checked_sub(self.per_minute.unwrap_or(limit.per_minute()));
-        match oldest_that_counts.map(|index| times[index] + MINUTE) {
-            Some(free_at) if now < free_at => Err(Error::Throttled(now.until(free_at))),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn count(&self, limit: AddressLimit, address: Option<IpAddr>, now: Timestamp) {
+    /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
+    fn check(&self, limit: AddressLimit, address: Option<IpAddr>, now: Timestamp, count: bool) -> Result<()> {
         let mut all = self.times.lock();
         let key = key(&all, limit, address);
-        let times = all.entry(key).or_default();
-        while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
-        times.push_back(now);
+        if let Some(times) = all.get_mut(&key) {
+            while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
+            if times.len() >= self.per_minute.unwrap_or(limit.per_minute()) {
+                return Err(Error::Throttled(now.until(times[0] + MINUTE)));
+            }
+        }
+        if count {
+            all.entry(key).or_default().push_back(now);
+        }
+        Ok(())
     }
 
     pub fn prune(&self, now: Timestamp) {
@@ -77,9 +92,9 @@ mod tests {
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
         let (counts, limit, now) = (AddressCounts::new(Some(1)), AddressLimit::Failures, Timestamp(0));
         let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
-        (0..60_000).for_each(|number| counts.count(limit, address(number), now));
+        (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
         assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);
-        assert!(counts.check(limit, address(0), now).is_err());
+        assert!(counts.check(limit, address(0), now, false).is_err());
         counts.prune(now + MINUTE);
         assert!(counts.times.lock().is_empty());
     }

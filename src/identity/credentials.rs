@@ -1,36 +1,65 @@
-//! Turns a credential into its caller, from memory when it can, and ends sessions.
+//! Turns a credential into its caller, from memory when it can.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 
 use uuid::Uuid;
 
-use super::{Error, Grant, Identity, Result};
-use crate::model::{Caller, Digest, SessionKind, Source};
+use super::{Error, Grant, Identity, Result, keys, tokens};
+use crate::model::{Caller, Digest, Proof, SessionKind, Timestamp};
+
+const FOR_EVER: Timestamp = Timestamp(i64::MAX);
 
 /// A credential as a request carried it.
 #[derive(Clone, Copy)]
 pub(crate) enum Credential<'a> {
     /// The secret of a session of that kind.
     Handle(SessionKind, &'a str),
+    AccessToken(&'a str),
+    Key(&'a str),
 }
 
 enum Lookup {
-    Secret(Digest),
+    SessionSecret(Digest),
     Session(Uuid),
+    KeySecret(Digest),
+    Key(Uuid),
+}
+
+impl<'a> Credential<'a> {
+    fn text(self) -> &'a str {
+        match self {
+            Self::Handle(_, text) | Self::AccessToken(text) | Self::Key(text) => text,
+        }
+    }
+
+    fn fits(self, proof: &Proof, app: &str) -> bool {
+        match (self, proof) {
+            (Self::Handle(kind, _), Proof::Session(session)) => session.kind == kind && session.app == app,
+            (Self::AccessToken(_), Proof::Session(session)) => session.kind == SessionKind::Api && session.app == app,
+            (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
+            _ => false,
+        }
+    }
 }
 
 impl Identity {
+    /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are none of our business.
+    pub fn recognise<'a>(&self, text: &'a str) -> Option<Credential<'a>> {
+        if text.starts_with(tokens::HEADER) {
+            return Some(Credential::AccessToken(text));
+        }
+        keys::secret_part(text).map(|_| Credential::Key(text))
+    }
+
     /// A credential holds only at the app, and through the kind of door, that issued it.
     pub async fn authenticate(&self, app: &str, credential: Credential<'_>) -> Result<Arc<Grant>> {
-        let Credential::Handle(kind, text) = credential;
-        let key = Digest::of(text);
+        let key = Digest::of(credential.text());
         let grant = match self.store.cache.grant(&key, self.now()) {
             Some(grant) => grant,
-            None if self.keyring.is_opaque_token(text) => Box::pin(self.load(key, Lookup::Secret(key))).await?,
-            None => return Err(Error::BadCredential),
+            None => Box::pin(self.look_up(app, key, credential)).await?,
         };
-        if grant.caller.session.app != app || grant.caller.session.kind != kind {
+        if !credential.fits(&grant.caller.proof, app) {
             return Err(Error::BadCredential);
         }
         self.note_use(&grant);
@@ -39,37 +68,63 @@ impl Identity {
 
     /// The same caller as they stand now, for a stream that outlasts the check of its request.
     pub async fn recheck(&self, earlier: &Caller) -> Result<Arc<Grant>> {
-        let id = earlier.session.id;
+        let (id, lookup) = match &earlier.proof {
+            Proof::Session(session) => (session.id, Lookup::Session(session.id)),
+            Proof::Key(key) => (key.id, Lookup::Key(key.id)),
+        };
         // The prefix is not UTF-8, so no credential can have this key.
         let key = Digest::of([&[0xFF], id.as_bytes().as_slice()].concat());
         let grant = match self.store.cache.grant(&key, self.now()) {
             Some(grant) => grant,
-            None => self.load(key, Lookup::Session(id)).await?,
+            None => self.load(key, lookup, FOR_EVER).await?,
         };
         self.note_use(&grant);
         Ok(grant)
     }
 
-    pub async fn sign_out(&self, caller: &Caller, source: &Source) -> Result<()> {
-        let mut tx = self.store.write().await?;
-        tx.revoke_session(caller.account.id, caller.session.id).await?;
-        tx.audit(self.event("sign_out", Some(&caller.account), source)).await?;
-        Ok(tx.commit().await?)
+    /// Nothing that we did not issue costs a query.
+    async fn look_up(&self, app: &str, key: Digest, credential: Credential<'_>) -> Result<Arc<Grant>> {
+        match credential {
+            Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
+                self.load(key, Lookup::SessionSecret(key), FOR_EVER).await
+            }
+            Credential::Key(text)
+                if keys::secret_part(text).is_some_and(|secret| self.keyring.is_opaque_token(secret)) =>
+            {
+                self.load(key, Lookup::KeySecret(key), FOR_EVER).await
+            }
+            Credential::AccessToken(text) => {
+                let claims = self.read_token(app, text, "access")?;
+                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+            }
+            _ => Err(Error::BadCredential),
+        }
     }
 
-    async fn load(&self, key: Digest, lookup: Lookup) -> Result<Arc<Grant>> {
+    async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
         let mark = self.store.cache.mark();
         let mut conn = self.store.read().await?;
-        let session = match lookup {
-            Lookup::Secret(secret) => conn.session_by_secret(secret).await?,
-            Lookup::Session(id) => conn.session(id).await?,
+        let proof = match lookup {
+            Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
+            Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
+            Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
+            Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
         };
-        let session = session.ok_or(Error::BadCredential)?;
-        let account = conn.account(session.account).await?.ok_or(Error::BadCredential)?;
+        let proof = proof.ok_or(Error::BadCredential)?;
+        let (account, is_live, ends_at, used_at) = match &proof {
+            Proof::Session(it) => (it.account, it.is_live(self.now()), it.ends_at(), it.last_seen_at),
+            Proof::Key(it) => (
+                it.account,
+                it.is_live(self.now()),
+                it.expires_at.unwrap_or(FOR_EVER),
+                it.last_used_at.unwrap_or_default(),
+            ),
+        };
+        let account = conn.account(account).await?.ok_or(Error::BadCredential)?;
         if account.disabled {
             return Err(Error::Disabled);
         }
-        if !session.is_live(self.now()) {
+        if !is_live {
             return Err(Error::BadCredential);
         }
         let organization = match account.organization {
@@ -77,9 +132,9 @@ impl Identity {
             None => None,
         };
         let grant = Arc::new(Grant {
-            good_until: session.ends_at(),
-            noted_at: AtomicI64::new(session.last_seen_at.0),
-            caller: Caller { account, organization, session },
+            good_until: ends_at.min(expires_at),
+            noted_at: AtomicI64::new(used_at.0),
+            caller: Caller { account, organization, proof },
         });
         self.store.cache.keep_grant(key, mark, grant.clone());
         Ok(grant)

@@ -14,6 +14,27 @@ pub(crate) enum Error {
     Busy,
     #[error("The name or password is incorrect.")]
     WrongCredentials,
+    #[error("The current password is incorrect.")]
+    WrongPassword,
+    #[error("The code is incorrect, or has been used already.")]
+    WrongCode,
+    #[error("This sign-in has expired. Start again.")]
+    StepExpired,
+    #[error("This link has expired, or has been used already. Ask for a new one.")]
+    BadLink,
+    #[error("This route does not take that kind of credential. Use a token from the API's own sign-in.")]
+    WrongDoor,
+    #[error("The token has expired.")]
+    Expired,
+    #[error("This needs a sign-in with a second factor.")]
+    SecondFactorNeeded,
+    /// The request is well formed and permitted, but makes no sense as things stand.
+    #[error("{0}")]
+    Impossible(&'static str),
+    #[error("{0}")]
+    Conflict(&'static str),
+    #[error("A stored secret cannot be read with the secret key.")]
+    Unsealable,
     #[error("This account is disabled.")]
     Disabled,
     #[error("Locked after too many failed sign-ins. Try again in {}.", in_words(*.0))]
@@ -53,7 +74,7 @@ impl Error {
     }
 
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Store(_) | Self::Busy)
+        matches!(self, Self::Store(_) | Self::Busy | Self::Unsealable)
     }
 
     /// In whole seconds, rounded up.
@@ -81,6 +102,8 @@ fn in_words(wait: Duration) -> String {
 pub(crate) enum OpenError {
     #[error(transparent)]
     Open(#[from] store::OpenError),
+    #[error("cannot use the [mail] settings: {0}")]
+    Mail(String),
     #[error("cannot use the database: {0}")]
     Store(#[from] store::Error),
     #[error(

@@ -3,7 +3,9 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use aws_lc_rs::{hkdf, hmac};
+use aws_lc_rs::{aead, hkdf, hmac};
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use zeroize::Zeroizing;
 
 use super::OpenError;
@@ -26,6 +28,37 @@ impl Keyring {
     pub fn mac(&self, purpose: &str, text: &str) -> Secret {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &*derive(&self.root, purpose, ""));
         hex(hmac::sign(&key, text.as_bytes()).as_ref()).into()
+    }
+
+    /// The key that signs an app's tokens, and no other app's.
+    pub fn signing_key(&self, app: &str) -> Zeroizing<[u8; 32]> {
+        derive(&self.root, "jwt", app)
+    }
+
+    /// AES-256-GCM. What is sealed for one purpose and owner opens for no other.
+    pub fn seal(&self, purpose: &str, owner: impl ToString, text: &str) -> String {
+        let (nonce, mut bytes) = (random::<{ aead::NONCE_LEN }>(), text.as_bytes().to_vec());
+        self.sealing_key(purpose)
+            .seal_in_place_append_tag(
+                aead::Nonce::assume_unique_for_key(nonce),
+                aead::Aad::from(owner.to_string()),
+                &mut bytes,
+            )
+            .expect("no text is too long for one message");
+        BASE64_URL_SAFE_NO_PAD.encode([&nonce[..], &bytes].concat())
+    }
+
+    pub fn open(&self, purpose: &str, owner: impl ToString, sealed: &str) -> Option<Secret> {
+        let mut bytes = Zeroizing::new(BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?);
+        let (nonce, rest) = bytes.split_first_chunk_mut()?;
+        let nonce = aead::Nonce::assume_unique_for_key(*nonce);
+        let text = self.sealing_key(purpose).open_in_place(nonce, aead::Aad::from(owner.to_string()), rest).ok()?;
+        str::from_utf8(text).ok().map(Secret::from)
+    }
+
+    fn sealing_key(&self, purpose: &str) -> aead::LessSafeKey {
+        let key = aead::UnboundKey::new(&aead::AES_256_GCM, &*derive(&self.root, "seal", purpose));
+        aead::LessSafeKey::new(key.expect("32 bytes is an AES-256 key"))
     }
 
     /// 64 hex digits: 208 random bits and a tag. The tag proves nothing about the holder. It lets a flood of invented

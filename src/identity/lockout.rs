@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Error, Identity, Result};
-use crate::model::{Account, MINUTE, Secret, hex, name_key, random};
+use super::{AddressLimit, Error, Identity, Result};
+use crate::model::{Account, MINUTE, Secret, Source, hex, name_key, random};
 use crate::store::{Failures, Tx};
 
 const LOCK_AFTER: i64 = 5;
@@ -23,9 +23,45 @@ pub(super) struct Tally {
     failures: Failures,
 }
 
+/// One try at a secret of a name.
+pub(super) struct Guess<'a> {
+    pub name: &'a str,
+    pub account: Option<&'a Account>,
+    pub limit: AddressLimit,
+    pub source: &'a Source,
+    pub device: Option<&'a str>,
+    /// For the audit trail, and for the caller, if the guess was wrong.
+    pub wrong: Option<(&'static str, Error)>,
+}
+
 impl Identity {
+    /// Gives the transaction back if the guess was right and allowed. Otherwise it commits the failure.
+    ///
+    /// Guesses are judged after their hash and under the write lock, so each sees the failures of all before it.
+    pub(super) async fn judge<'t>(&self, mut tx: Tx<'t>, guess: Guess<'_>) -> Result<(Tx<'t>, Tally)> {
+        let Guess { name, account, limit, source, device, wrong } = guess;
+        let tally = self.tally(&mut tx, name, account, device).await;
+        self.judge_address(limit, source, wrong.is_some() || tally.is_err()).await?;
+        let tally = tally?;
+        let Some((why, error)) = wrong else { return Ok((tx, tally)) };
+        tx.audit(self.event("sign_in_failed", account, source).detail(why)).await?;
+        if !account.is_some_and(|account| account.shared)
+            && self.count_failure(&mut tx, tally).await?
+            && account.is_some()
+        {
+            tx.audit(self.event("locked", account, source)).await?;
+        }
+        tx.commit().await?;
+        Err(error)
+    }
+
+    pub async fn locked_accounts(&self) -> Result<Vec<Uuid>> {
+        let least = if self.lockout { LOCK_AFTER } else { i64::MAX };
+        Ok(self.store.read().await?.accounts_failing(least, self.now() - LOCK_FOR).await?)
+    }
+
     /// Refuses if `name` is locked or throttled.
-    pub(super) async fn tally(
+    async fn tally(
         &self,
         tx: &mut Tx<'_>,
         name: &str,
@@ -53,7 +89,7 @@ impl Identity {
     }
 
     /// Returns whether this failure locks the name.
-    pub(super) async fn count_failure(&self, tx: &mut Tx<'_>, tally: Tally) -> Result<bool> {
+    async fn count_failure(&self, tx: &mut Tx<'_>, tally: Tally) -> Result<bool> {
         let Tally { subject, account, mut failures } = tally;
         failures.in_a_row += 1;
         failures.recent.push(self.now());

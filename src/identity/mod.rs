@@ -1,33 +1,52 @@
 //! The rules of sign-in: accounts, passwords, sessions, throttles and audit. No HTTP and no SQL.
 
 mod accounts;
+mod actor;
 mod address_limit;
+mod administration;
 mod credentials;
 mod error;
+mod factors;
 mod hashing;
 mod keyring;
+mod keys;
 mod lockout;
 mod names;
+mod organizations;
+mod recovery;
+mod second_step;
+mod sessions;
 mod setup;
 mod sign_in;
+mod tokens;
 mod upkeep;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-pub(crate) use accounts::NewAccount;
+pub(crate) use accounts::{NewAccount, Profile};
+pub(crate) use actor::{Admin, Me};
 pub(crate) use address_limit::AddressLimit;
+pub(crate) use administration::Changes;
 pub(crate) use credentials::Credential;
 pub(crate) use error::{Error, OpenError};
+pub(crate) use keys::NewKey;
+pub(crate) use organizations::OrganizationChanges;
+use parking_lot::RwLock;
 pub(crate) use setup::SetupProof;
-pub(crate) use sign_in::{Attempt, Door, SignedIn};
+pub(crate) use sign_in::{Attempt, Door, SignedIn, Step};
+pub(crate) use tokens::Tokens;
 
 use self::address_limit::AddressCounts;
 use self::hashing::Hasher;
 use self::keyring::Keyring;
 use self::upkeep::Uses;
-use crate::config::Config;
-use crate::model::{Account, AuditEntry, Clock, PasswordRule, Secret, Source, Timestamp};
-pub(crate) use crate::store::Grant;
+use crate::config::{AppConfig, Config, DialectName};
+use crate::model::{
+    Account, AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Origin, PasswordRule, Secret, Source, Timestamp,
+};
+use crate::outside::mail::Mailer;
+pub(crate) use crate::store::{AccountFilter, Grant};
 use crate::store::{Setting, Store};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -41,11 +60,32 @@ pub(crate) struct Identity {
     lockout: bool,
     addresses: AddressCounts,
     uses: Uses,
+    mailer: Option<Mailer>,
+    link_base: Option<Origin>,
+    danger_show_reset_link: bool,
+    allow_registration: bool,
+    naming: RwLock<Naming>,
+}
+
+/// What the apps' settings say about the names that people choose for themselves.
+struct Naming {
+    self_rename: bool,
+    in_rules: HashSet<String>,
+}
+
+impl Naming {
+    fn of(apps: &[AppConfig]) -> Self {
+        Self {
+            self_rename: matches!(apps, [only] if only.dialect == Some(DialectName::FreeSdn)),
+            in_rules: apps.iter().flat_map(|app| &app.rules).flat_map(|rule| rule.users.clone()).collect(),
+        }
+    }
 }
 
 impl Identity {
     /// Opens the store, creating or migrating it as needed.
     pub async fn open(config: &Config, clock: Arc<dyn Clock>) -> std::result::Result<Self, OpenError> {
+        let mailer = mailer(config)?;
         let (store, fingerprint) = Store::connect(config).await?;
         let key = keyring::secret_key(config, fingerprint.as_deref())?;
         store.migrate(config).await?;
@@ -57,7 +97,10 @@ impl Identity {
         tx.set(Setting::KeyFingerprint, &keyring::fingerprint(&key)).await?;
         let tag_key = state.get(Setting::TagKey).map_or_else(Secret::generate, Secret::from);
         tx.set(Setting::TagKey, tag_key.expose()).await?;
-        tx.ensure_first_organization(clock.now()).await?;
+        if tx.organization(FIRST_ORGANIZATION).await?.is_none() {
+            let first = Organization { id: FIRST_ORGANIZATION, ..Organization::new("default", "Default", clock.now()) };
+            tx.save_organization(&first).await?;
+        }
         tx.commit().await?;
         store.follow_changes().await?;
 
@@ -70,6 +113,11 @@ impl Identity {
             lockout: config.limits.lockout,
             addresses: AddressCounts::new(config.limits.sign_ins_per_minute),
             uses: Uses::default(),
+            mailer,
+            link_base: config.link_base.clone(),
+            danger_show_reset_link: config.danger_show_reset_link,
+            allow_registration: config.allow_registration,
+            naming: RwLock::new(Naming::of(&config.apps)),
         })
     }
 
@@ -82,14 +130,18 @@ impl Identity {
         Ok(identity)
     }
 
-    /// Fails where [`Self::open`] would, and says whether the store is in use already. Creates and changes nothing.
-    pub async fn inspect(config: &Config) -> std::result::Result<bool, OpenError> {
+    /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
+    pub async fn inspect(config: &Config) -> std::result::Result<Option<Vec<String>>, OpenError> {
+        mailer(config)?;
         if !Store::may_exist(config) {
-            return Ok(false);
+            return Ok(None);
         }
         let (store, fingerprint) = Store::connect(config).await?;
+        let Some(known) = fingerprint else { return Ok(None) };
+        let warnings = organizations::unknown_organizations(&store, &config.apps).await;
         store.close().await;
-        fingerprint.map_or(Ok(false), |known| keyring::secret_key(config, Some(&known)).map(|_| true))
+        keyring::secret_key(config, Some(&known))?;
+        Ok(Some(warnings?))
     }
 
     pub async fn close(&self) {
@@ -115,4 +167,8 @@ impl Identity {
     fn event(&self, action: &str, account: Option<&Account>, source: &Source) -> AuditEntry {
         AuditEntry::new(self.now(), action, account, source)
     }
+}
+
+fn mailer(config: &Config) -> std::result::Result<Option<Mailer>, OpenError> {
+    config.mail.as_ref().map(Mailer::new).transpose().map_err(|error| OpenError::Mail(error.to_string()))
 }

@@ -31,6 +31,39 @@ pub(super) fn email(text: &str) -> Result<String> {
     Ok(email)
 }
 
+/// One line of text that is shown to people. `None` if it is empty.
+pub(super) fn label(field: &'static str, text: &str, most: usize) -> Result<Option<String>> {
+    let text = text.trim();
+    if text.chars().count() > most || text.contains(is_unprintable) {
+        return Err(Error::invalid(field, format!("This must be one line of at most {most} visible characters.")));
+    }
+    Ok(Some(text.to_owned()).filter(|text| !text.is_empty()))
+}
+
+pub(super) fn required_label(field: &'static str, text: &str, most: usize) -> Result<String> {
+    label(field, text, most)?.ok_or_else(|| Error::invalid(field, "This must not be empty."))
+}
+
+pub(super) fn slug(field: &'static str, text: &str) -> Result<String> {
+    let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    if !(1..=100).contains(&text.len()) || !text.bytes().all(allowed) {
+        return Err(Error::invalid(field, "The slug must be 1 to 100 lower-case letters, digits or hyphens."));
+    }
+    Ok(text.to_owned())
+}
+
+/// Sorted, without repeats, and short enough for a header.
+pub(super) fn groups(given: Vec<String>) -> Result<Vec<String>> {
+    let mut groups =
+        given.iter().filter_map(|name| label("groups", name, 255).transpose()).collect::<Result<Vec<_>>>()?;
+    groups.sort();
+    groups.dedup();
+    if groups.iter().map(|name| name.len() + 1).sum::<usize>() > 4096 {
+        return Err(Error::invalid("groups", "The groups' names must fit in 4096 bytes."));
+    }
+    Ok(groups)
+}
+
 /// Usernames and emails share one space, since either can be typed at sign-in.
 pub(super) async fn ensure_free(tx: &mut Tx<'_>, account: &Account) -> Result<()> {
     for (field, name) in [("email", account.email.as_ref()), ("username", Some(&account.username))] {

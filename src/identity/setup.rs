@@ -1,8 +1,8 @@
 //! First run: who may make the first admin. Setup has one winner, and closes for good with the first `super_admin`.
 
 use super::sign_in::Proven;
-use super::{Attempt, Error, Identity, NewAccount, Result, SignedIn};
-use crate::model::{Account, DAY, Digest, Role, Secret, Source};
+use super::{Error, Identity, NewAccount, Result, names};
+use crate::model::{Account, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
 use crate::store::{Conn, Purpose, Setting, Ticket, Tx};
 
 /// What a caller brings to setup.
@@ -23,12 +23,11 @@ impl Identity {
         if self.setup_done().await? {
             return Ok(());
         }
-        let new =
-            NewAccount { username: username.clone(), email: None, password: password.clone(), role: Role::SuperAdmin };
-        let account = self.prepare(new).await?;
+        let new = NewAccount { role: Role::SuperAdmin, ..NewAccount::new(username, Some(password.clone())) };
+        let mut account = self.prepare(new).await?;
         let mut tx = self.store.write().await?;
         if !tx.state().await?.setup_done() {
-            self.save_first_admin(&mut tx, &account, &Source::default()).await?;
+            self.save_first_admin(&mut tx, &mut account, &Source::default()).await?;
         }
         Ok(tx.commit().await?)
     }
@@ -60,17 +59,33 @@ impl Identity {
         self.check_setup(&mut self.store.read().await?, proof).await
     }
 
-    /// Makes the first `super_admin`, and signs them in.
-    pub async fn set_up(&self, proof: &SetupProof, new: NewAccount, attempt: &Attempt) -> Result<SignedIn> {
+    /// Makes the first `super_admin`, and gives the first organization the name and slug that are passed.
+    pub async fn set_up(
+        &self,
+        proof: &SetupProof,
+        new: NewAccount,
+        source: &Source,
+        (name, slug): (Option<&str>, Option<&str>),
+    ) -> Result<(Proven, Organization)> {
         self.may_set_up(proof).await?;
-        let account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let mut account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
         let mut tx = self.store.write().await?;
         self.check_setup(&mut tx, proof).await?;
-        self.save_first_admin(&mut tx, &account, &attempt.source).await?;
-        self.issue(tx, Proven::just_made(account), attempt).await
+        let mut first = tx.organization(FIRST_ORGANIZATION).await?.ok_or(Error::NotFound("organization"))?;
+        first.name = names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
+        if let Some(slug) = slug.filter(|slug| *slug != first.slug) {
+            first.slug = names::slug("organization_slug", slug)?;
+            if tx.organization_by_slug(slug).await?.is_some() {
+                return Err(Error::Taken("organization_slug"));
+            }
+        }
+        tx.save_organization(&first).await?;
+        self.save_first_admin(&mut tx, &mut account, source).await?;
+        tx.commit().await?;
+        Ok((Proven { account, two_factor: false }, first))
     }
 
-    async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &Account, source: &Source) -> Result<()> {
+    async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &mut Account, source: &Source) -> Result<()> {
         self.save(tx, account).await?;
         Ok(tx.audit(self.event("setup", Some(account), source)).await?)
     }

@@ -1,11 +1,14 @@
-//! The one way to a session. Throttles, lockout, account state and audit sit inside it, so no door can skip one.
+//! The one way to a session. Throttles, lockout, account state, the second factor and audit sit inside it, so no door
+//! can skip one.
 
 use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::lockout::{Guess, Tally};
 use super::{AddressLimit, Error, Identity, Result};
-use crate::model::{Account, DAY, Secret, Session, SessionKind, Source};
+use crate::config::AppConfig;
+use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source};
 use crate::store::Tx;
 
 /// What differs between the ways in.
@@ -13,12 +16,31 @@ use crate::store::Tx;
 pub(crate) struct Door {
     pub kind: SessionKind,
     pub lifetime: Duration,
+    /// Of each access token, where the door has those.
+    pub access_life: Duration,
     pub limit: AddressLimit,
+    /// How long a right password waits for its code, and how many wrong ones it survives.
+    pub second_step: (Duration, u32),
 }
 
 impl Door {
-    pub const PAGES: Self =
-        Self { kind: SessionKind::Browser, lifetime: DAY.saturating_mul(30), limit: AddressLimit::Failures };
+    pub const PAGES: Self = Self {
+        kind: SessionKind::Browser,
+        lifetime: DAY.saturating_mul(30),
+        access_life: Duration::ZERO,
+        limit: AddressLimit::Failures,
+        second_step: (MINUTE.saturating_mul(5), 5),
+    };
+
+    pub fn api(app: &AppConfig) -> Self {
+        let (lifetime, access_life) = (app.refresh_life, app.access_life);
+        Self { kind: SessionKind::Api, lifetime, access_life, limit: AddressLimit::Attempts, ..Self::PAGES }
+    }
+
+    /// For someone who asked to be remembered.
+    pub fn remembering(self, remember: bool) -> Self {
+        Self { lifetime: if remember { self.lifetime.max(DAY * 30) } else { self.lifetime }, ..self }
+    }
 }
 
 /// Who is knocking, and where.
@@ -27,88 +49,141 @@ pub(crate) struct Attempt {
     pub source: Source,
     /// The mark that an earlier sign-in left in this browser.
     pub device: Option<String>,
+    /// At the sign-in host, which also admits accounts that are confined to some app.
+    pub for_all_apps: bool,
+}
+
+pub(crate) enum Step {
+    Done(Box<SignedIn>),
+    /// The token that [`Identity::second_step`] takes. It opens nothing.
+    SecondFactor(Secret),
 }
 
 pub(crate) struct SignedIn {
+    pub account: Account,
+    pub session: Session,
     pub secret: Secret,
     pub device: Secret,
 }
 
 /// An account that has passed every check. Nothing else can be turned into a session.
-pub(super) struct Proven {
-    account: Account,
+pub(crate) struct Proven {
+    pub(super) account: Account,
+    pub(super) two_factor: bool,
 }
 
 impl Proven {
-    /// For an account whose password its holder chose in this very request.
-    pub(super) fn just_made(account: Account) -> Self {
-        Self { account }
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+}
+
+impl Attempt {
+    pub(super) fn admits(&self, account: &Account) -> bool {
+        self.for_all_apps || !account.confined_away_from(&self.source.app)
+    }
+
+    pub(super) fn guess<'a>(
+        &'a self,
+        name: &'a str,
+        account: Option<&'a Account>,
+        wrong: Option<(&'static str, Error)>,
+    ) -> Guess<'a> {
+        Guess { name, account, limit: self.door.limit, source: &self.source, device: self.device.as_deref(), wrong }
     }
 }
 
 impl Identity {
-    pub async fn sign_in(&self, attempt: &Attempt, name: &str, password: &Secret) -> Result<SignedIn> {
-        let Attempt { door, source, device } = attempt;
-        self.addresses.check(door.limit, source.address, self.now())?;
-        let found = self.store.read().await?.account_named(name).await?;
-        let found = found.filter(|account| !account.confined_away_from(&source.app));
+    pub async fn sign_in(&self, attempt: &Attempt, name: &str, password: &Secret) -> Result<Step> {
+        self.knock(attempt.door.limit, &attempt.source).await?;
+        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
+        let (tx, account, matches) = self.check_password(found, password).await?;
+        let why = if account.is_some() { "wrong password" } else { "unknown name" };
+        let wrong = (!matches).then_some((why, Error::WrongCredentials));
+        let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
+        self.after_first_factor(tx, Some(tally), account.ok_or(Error::WrongCredentials)?, attempt).await
+    }
+
+    /// Hashes, then takes the write lock and reads the account again. It matches only if nothing was revoked between.
+    pub(super) async fn check_password(
+        &self,
+        found: Option<Account>,
+        password: &Secret,
+    ) -> Result<(Tx<'_>, Option<Account>, bool)> {
         let matches =
             self.hasher.verify(password, found.as_ref().and_then(|found| found.password_hash.as_ref())).await?;
-
-        // Judged after the hash and under the write lock, so each guess sees the failures of all before it.
         let mut tx = self.store.write().await?;
-        self.addresses.check(door.limit, source.address, self.now())?;
-        let account = match &found {
-            Some(found) => tx.account(found.id).await?,
-            None => None,
-        };
-        let tally = self.tally(&mut tx, name, account.as_ref(), device.as_deref()).await;
-        let unchanged =
-            |account: &Account| found.as_ref().is_some_and(|found| found.token_version == account.token_version);
-        let (tally, account) = match (tally, account) {
-            (Ok(tally), Some(account)) if matches && unchanged(&account) => (tally, account),
-            (tally, account) => {
-                self.addresses.count(door.limit, source.address, self.now());
-                let locks = self.count_failure(&mut tx, tally?).await?;
-                let why = if account.is_some() { "wrong password" } else { "unknown name" };
-                tx.audit(self.event("sign_in_failed", account.as_ref(), source).detail(why)).await?;
-                if locks && account.is_some() {
-                    tx.audit(self.event("locked", account.as_ref(), source)).await?;
-                }
-                tx.commit().await?;
-                return Err(Error::WrongCredentials);
-            }
-        };
+        let Some(found) = found else { return Ok((tx, None, false)) };
+        let account = tx.account(found.id).await?;
+        let unchanged = account.as_ref().is_some_and(|account| account.token_version == found.token_version);
+        Ok((tx, account, matches && unchanged))
+    }
+
+    /// Failures are forgotten only when the sign-in is finished, or a known password would buy endless codes.
+    pub(super) async fn after_first_factor(
+        &self,
+        tx: Tx<'_>,
+        tally: Option<Tally>,
+        account: Account,
+        attempt: &Attempt,
+    ) -> Result<Step> {
+        if account.has_second_factor() && !account.disabled {
+            return self.await_second_step(tx, &account, attempt).await.map(Step::SecondFactor);
+        }
+        Ok(Step::Done(Box::new(self.issue(tx, tally, Proven { account, two_factor: false }, attempt).await?)))
+    }
+
+    /// Signs in an account whose password its holder chose in this very request.
+    pub async fn enter(&self, proven: Proven, attempt: &Attempt) -> Result<SignedIn> {
+        let mut tx = self.store.write().await?;
+        let account =
+            tx.account(proven.account.id).await?.filter(|now| now.token_version == proven.account.token_version);
+        self.issue(tx, None, Proven { account: account.ok_or(Error::WrongCredentials)?, ..proven }, attempt).await
+    }
+
+    pub(super) async fn issue(
+        &self,
+        mut tx: Tx<'_>,
+        tally: Option<Tally>,
+        proven: Proven,
+        attempt: &Attempt,
+    ) -> Result<SignedIn> {
+        let Proven { mut account, two_factor } = proven;
         if account.disabled {
-            self.addresses.count(door.limit, source.address, self.now());
-            tx.audit(self.event("sign_in_failed", Some(&account), source).detail("disabled")).await?;
+            self.judge_address(attempt.door.limit, &attempt.source, true).await?;
+            tx.audit(self.event("sign_in_failed", Some(&account), &attempt.source).detail("disabled")).await?;
             tx.commit().await?;
             return Err(Error::Disabled);
         }
-        self.clear_failures(&mut tx, tally).await?;
-        self.issue(tx, Proven { account }, attempt).await
+        if let Some(tally) = tally {
+            self.clear_failures(&mut tx, tally).await?;
+        }
+        let (session, secret) = (self.new_session(&account, two_factor, attempt), self.keyring.opaque_token());
+        account.last_sign_in = Some(session.created_at);
+        tx.insert_session(&session, secret.digest()).await?;
+        tx.save_account(&account).await?;
+        tx.audit(self.event("sign_in", Some(&account), &attempt.source)).await?;
+        tx.commit().await?;
+        Ok(SignedIn { device: self.device_mark(&account), account, session, secret })
     }
 
-    pub(super) async fn issue(&self, mut tx: Tx<'_>, proven: Proven, attempt: &Attempt) -> Result<SignedIn> {
-        let (Proven { account }, Attempt { door, source, .. }) = (proven, attempt);
-        let (now, secret) = (self.now(), self.keyring.opaque_token());
-        let session = Session {
+    pub(super) fn new_session(&self, account: &Account, two_factor: bool, attempt: &Attempt) -> Session {
+        let (now, Attempt { door, source, .. }) = (self.now(), attempt);
+        Session {
             id: Uuid::new_v4(),
             account: account.id,
             app: source.app.clone(),
             kind: door.kind,
-            two_factor: false,
+            two_factor,
             address: source.address.map(|address| address.to_string()),
             user_agent: source.user_agent.clone(),
             created_at: now,
             last_seen_at: now,
             expires_at: now + door.lifetime,
             revoked: false,
-        };
-        tx.insert_session(&session, secret.digest()).await?;
-        tx.save_account(&Account { last_sign_in: Some(now), ..account.clone() }).await?;
-        tx.audit(self.event("sign_in", Some(&account), source)).await?;
-        tx.commit().await?;
-        Ok(SignedIn { secret, device: self.device_mark(&account) })
+            parent: None,
+            generation: 0,
+            rotations: Vec::new(),
+        }
     }
 }

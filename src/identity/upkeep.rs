@@ -9,17 +9,28 @@ use tokio::time::sleep;
 use uuid::Uuid;
 
 use super::{Grant, Identity};
-use crate::model::{MINUTE, Timestamp};
+use crate::model::{MINUTE, Proof, Timestamp};
 use crate::store;
 
 /// Last uses that are not yet in the store.
 #[derive(Default)]
-pub(super) struct Uses(Mutex<HashMap<Uuid, Timestamp>>);
+pub(super) struct Uses(Mutex<HashMap<Used, Timestamp>>);
+
+#[derive(PartialEq, Eq, Hash)]
+enum Used {
+    Session(Uuid),
+    Key(Uuid),
+}
 
 impl Identity {
     /// Runs until it is dropped.
     pub async fn upkeep(&self) {
-        tokio::join!(self.follow_changes(), self.tidy());
+        let mail = async {
+            if let Some(mailer) = &self.mailer {
+                mailer.deliver_all().await;
+            }
+        };
+        tokio::join!(self.follow_changes(), self.tidy(), mail);
     }
 
     /// At most once a minute for each credential, and only in memory.
@@ -27,7 +38,11 @@ impl Identity {
         let now = self.now();
         if Timestamp(grant.noted_at.load(Relaxed)) + MINUTE <= now {
             grant.noted_at.store(now.0, Relaxed);
-            self.uses.0.lock().insert(grant.caller.session.id, now);
+            let used = match &grant.caller.proof {
+                Proof::Session(session) => Used::Session(session.id),
+                Proof::Key(key) => Used::Key(key.id),
+            };
+            self.uses.0.lock().insert(used, now);
         }
     }
 
@@ -36,8 +51,11 @@ impl Identity {
         // In batches, so that sign-ins get the write lock in between.
         for batch in uses.chunks(500) {
             let mut tx = self.store.write().await?;
-            for (id, at) in batch {
-                tx.note_session_use(*id, *at).await?;
+            for (used, at) in batch {
+                match *used {
+                    Used::Session(id) => tx.note_session_use(id, *at).await?,
+                    Used::Key(id) => tx.note_key_use(id, *at).await?,
+                }
             }
             tx.commit().await?;
         }

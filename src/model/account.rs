@@ -22,7 +22,16 @@ pub(crate) struct Account {
     /// The only app that this account may open.
     pub confined_to: Option<String>,
     pub disabled: bool,
+    /// Holds the one password of the app that it is confined to. It never locks.
+    pub shared: bool,
     pub password_hash: Option<Secret>,
+    /// Sealed.
+    pub totp_secret: Option<String>,
+    /// The last time step whose code was accepted.
+    pub totp_step: i64,
+    /// A sealed list of hashes.
+    pub backup_codes: Option<String>,
+    pub has_passkey: bool,
     /// Raised by each event that signs the account out everywhere. Whatever was issued under a lower one is void.
     pub token_version: i64,
     pub last_sign_in: Option<Timestamp>,
@@ -45,7 +54,12 @@ impl Account {
             groups: Vec::new(),
             confined_to: None,
             disabled: false,
+            shared: false,
             password_hash: None,
+            totp_secret: None,
+            totp_step: 0,
+            backup_codes: None,
+            has_passkey: false,
             token_version: 0,
             last_sign_in: None,
             created_at: now,
@@ -57,6 +71,10 @@ impl Account {
         self.full_name.as_deref().unwrap_or(&self.username)
     }
 
+    pub fn has_second_factor(&self) -> bool {
+        self.totp_secret.is_some() || self.has_passkey
+    }
+
     pub fn confined_away_from(&self, app: &str) -> bool {
         self.confined_to.as_deref().is_some_and(|own| own != app)
     }
@@ -66,7 +84,34 @@ impl Account {
 pub(crate) struct Organization {
     pub id: Uuid,
     pub slug: String,
+    pub name: String,
+    pub description: Option<String>,
+    pub contact_email: Option<String>,
+    pub contact_phone: Option<String>,
+    /// Kept for the app; Doorward does not read them.
+    pub settings: serde_json::Map<String, serde_json::Value>,
     pub active: bool,
+    pub deleted: bool,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+impl Organization {
+    pub fn new(slug: &str, name: &str, now: Timestamp) -> Self {
+        Self {
+            id: Uuid::new_v4(),
+            slug: slug.to_owned(),
+            name: name.to_owned(),
+            description: None,
+            contact_email: None,
+            contact_phone: None,
+            settings: serde_json::Map::new(),
+            active: true,
+            deleted: false,
+            created_at: now,
+            updated_at: now,
+        }
+    }
 }
 
 /// What a new password must look like. It is never applied at sign-in.

@@ -7,6 +7,8 @@ use super::{Account, Source, Timestamp};
 /// Names are copied in, so that an entry still reads after its account is renamed or deleted.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct AuditEntry {
+    /// Given by the store, in order of time.
+    pub id: i64,
     pub at: Timestamp,
     pub action: String,
     /// Who acted on someone else's account.
@@ -36,4 +38,15 @@ impl AuditEntry {
     pub fn detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }
     }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct AuditFilter {
+    pub action: Option<String>,
+    pub account: Option<Uuid>,
+    pub username: Option<String>,
+    pub organization: Option<Uuid>,
+    pub app: Option<String>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
 }

@@ -11,6 +11,8 @@ super::named_enum! {
     /// The door that a session came through. Its credentials work through no other.
     SessionKind {
         Browser = "browser",
+        /// The native API, which is also FreeSDN's.
+        Api = "api",
     }
 }
 
@@ -28,6 +30,12 @@ pub(crate) struct Session {
     pub last_seen_at: Timestamp,
     pub expires_at: Timestamp,
     pub revoked: bool,
+    /// The session at the sign-in host that this one was handed over from. They end together.
+    pub parent: Option<Uuid>,
+    /// How often its refresh token has been replaced.
+    pub generation: i64,
+    /// When the latest replacements happened, oldest first.
+    pub rotations: Vec<Timestamp>,
 }
 
 impl Session {
@@ -37,6 +45,7 @@ impl Session {
     pub fn ends_at(&self) -> Timestamp {
         match self.kind {
             SessionKind::Browser => self.expires_at.min(self.last_seen_at + Self::BROWSER_IDLE),
+            _ => self.expires_at,
         }
     }
 
@@ -45,15 +54,79 @@ impl Session {
     }
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct ApiKey {
+    pub id: Uuid,
+    pub account: Uuid,
+    /// The only app that takes it. Without one, all do.
+    pub app: Option<String>,
+    pub name: String,
+    pub description: Option<String>,
+    /// The start of its text, to recognise it by.
+    pub prefix: String,
+    /// Empty for a key that may do whatever its owner may.
+    pub scopes: Vec<String>,
+    /// Whether the session that made it had passed a second factor.
+    pub two_factor: bool,
+    pub created_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked: bool,
+}
+
+impl ApiKey {
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        !self.revoked && self.expires_at.is_none_or(|end| now < end)
+    }
+}
+
 /// An account, as proved by a live credential.
 #[derive(Debug)]
 pub(crate) struct Caller {
     pub account: Account,
     pub organization: Option<Organization>,
-    pub session: Session,
+    pub proof: Proof,
+}
+
+#[derive(Debug)]
+pub(crate) enum Proof {
+    Session(Session),
+    Key(ApiKey),
 }
 
 impl Caller {
+    pub fn session(&self) -> Option<&Session> {
+        match &self.proof {
+            Proof::Session(session) => Some(session),
+            Proof::Key(_) => None,
+        }
+    }
+
+    pub fn two_factor(&self) -> bool {
+        match &self.proof {
+            Proof::Session(session) => session.two_factor,
+            Proof::Key(key) => key.two_factor,
+        }
+    }
+
+    /// The ceiling of a scoped key.
+    pub fn scopes(&self) -> Option<&[String]> {
+        match &self.proof {
+            Proof::Key(key) if !key.scopes.is_empty() => Some(&key.scopes),
+            _ => None,
+        }
+    }
+
+    /// No wildcard expands in a scope.
+    pub fn is_in_scope(&self, permission: &str) -> bool {
+        self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope == permission))
+    }
+
+    /// By the account's present role, or by its being let into `app`.
+    pub fn role_holds(&self, permission: &str, app: &str) -> bool {
+        self.account.role.holds(permission) || super::app_of_scope(permission) == Some(app)
+    }
+
     /// Whether the account is in the app's organization (the first, if it names none) and not confined elsewhere.
     pub fn belongs_to(&self, app: &str, organization: Option<&str>) -> bool {
         let is_its = |own: &Organization| organization.map_or(own.id == FIRST_ORGANIZATION, |slug| own.slug == slug);

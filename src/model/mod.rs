@@ -6,6 +6,8 @@ mod caller;
 mod clock;
 mod host;
 mod name;
+mod page;
+mod permission;
 mod role;
 mod secret;
 mod text;
@@ -16,6 +18,8 @@ pub(crate) use caller::*;
 pub(crate) use clock::*;
 pub(crate) use host::*;
 pub(crate) use name::*;
+pub(crate) use page::*;
+pub(crate) use permission::*;
 pub(crate) use role::*;
 pub(crate) use secret::*;
 pub(crate) use text::*;
@@ -28,6 +32,9 @@ macro_rules! named_enum {
         pub(crate) enum $name { $($(#[$variant_meta])* $variant,)+ }
 
         impl $name {
+            #[allow(dead_code, reason = "not every enum is listed somewhere")]
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
             pub fn as_str(self) -> &'static str {
                 match self { $(Self::$variant => $text,)+ }
             }
@@ -36,11 +43,33 @@ macro_rules! named_enum {
         impl std::str::FromStr for $name {
             type Err = String;
 
-            fn from_str(text: &str) -> Result<Self, String> {
+            fn from_str(text: &str) -> std::result::Result<Self, String> {
                 match text {
                     $($text => Ok(Self::$variant),)+
                     _ => Err(format!("{text:?} is not one of: {}", [$($text),+].join(", "))),
                 }
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+                serializer.serialize_str(self.as_str())
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+
+        impl schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({ "type": "string", "enum": [$($text),+] })
             }
         }
 

@@ -1,3 +1,4 @@
 //! Clients of other services.
 
+pub(crate) mod mail;
 pub(crate) mod tls;

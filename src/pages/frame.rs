@@ -1,15 +1,13 @@
 //! What all pages share: their headers, their assets, and the guard on their forms.
 
 use askama::Template;
-use axum::extract::{FromRequestParts, Path};
 use axum::response::{Html, IntoResponse, Response};
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
-use http::request::Parts;
 use http::{HeaderName, StatusCode};
 
 use super::notice::Notice;
 use crate::gate::cookies::{self, Cookie};
-use crate::gate::{Call, browser, reply};
+use crate::gate::{Call, Guard, browser, reply};
 use crate::identity::Error;
 use crate::model::{DAY, Secret};
 
@@ -29,8 +27,8 @@ const ASSETS: [(&str, &str, &str); 2] = [
     ("icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
 ];
 
-pub(super) async fn asset(Path(name): Path<String>) -> Response {
-    match ASSETS.iter().find(|(known, ..)| *known == name) {
+pub(super) async fn asset(call: Call) -> Response {
+    match ASSETS.iter().find(|(known, ..)| *known == call.parameter) {
         Some(&(_, kind, text)) => ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=3600")], text).into_response(),
         None => StatusCode::NOT_FOUND.into_response(),
     }
@@ -91,7 +89,18 @@ impl Form {
 fn field_of(error: &Error) -> Option<&str> {
     match error {
         Error::Invalid { field, .. } | Error::Taken(field) => Some(field),
+        Error::WrongCode => Some("code"),
+        Error::WrongPassword => Some("current_password"),
         _ => None,
+    }
+}
+
+/// A new password, which was typed twice.
+pub(super) fn new_password(call: &Call, field: &str) -> Result<Secret, Error> {
+    let password = Secret::from(call.form(field).unwrap_or_default());
+    match call.form("confirm") {
+        Some(again) if password != again.as_str().into() => Err(Error::invalid("confirm", "The two passwords differ.")),
+        _ => Ok(password),
     }
 }
 
@@ -102,11 +111,10 @@ fn is_token(text: &str) -> bool {
 /// A form that one of our own pages sent. Every handler of a POST takes this.
 pub(super) struct Posted(pub Call);
 
-impl<S: Sync> FromRequestParts<S> for Posted {
-    type Rejection = Response;
+impl Guard for Posted {
+    type Refusal = Response;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
-        let call = Call::from_request_parts(parts, state).await.map_err(IntoResponse::into_response)?;
+    async fn admit(call: Call) -> Result<Self, Response> {
         let sent = Secret::from(call.form("csrf").unwrap_or_default());
         let why = if browser::is_cross_origin(&call.visit, &call.headers) {
             "It was sent from another origin. If a proxy stands in front of Doorward, it must pass the Host header on."

@@ -1,7 +1,6 @@
 //! Doorward's own front page, which also stands in for an app that has no upstream.
 
 use askama::Template;
-use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use super::frame::render;
@@ -17,11 +16,7 @@ struct Home<'a> {
     has_upstream: bool,
 }
 
-pub(crate) async fn home(call: Call) -> Response {
-    page(call).await.into_response()
-}
-
-async fn page(call: Call) -> Page {
+pub(super) async fn show(call: Call) -> Page {
     let grant = session(&call).await?;
     let home = Home {
         name: grant.as_ref().map(|grant| grant.caller.account.display_name()),

@@ -3,24 +3,28 @@
 mod frame;
 mod home;
 mod notice;
+mod reset;
 mod setup;
 mod sign_in;
 
-use axum::Router;
-use axum::routing::get;
-pub(crate) use home::home;
 pub(crate) use notice::{notice, refusal};
+
+use crate::gate::Routes;
 
 const LOGIN: &str = "/_doorward/login";
 const LOGOUT: &str = "/_doorward/logout";
 const SETUP: &str = "/_doorward/setup";
 
-pub(crate) fn routes() -> Router {
-    Router::new()
-        .route("/_doorward", get(home))
-        .route("/_doorward/", get(home))
-        .route(LOGIN, get(sign_in::show).post(sign_in::submit))
-        .route(LOGOUT, get(sign_in::confirm_sign_out).post(sign_in::sign_out))
-        .route(SETUP, get(setup::show).post(setup::submit))
-        .route("/_doorward/assets/{name}", get(frame::asset))
+pub(crate) fn routes() -> Routes {
+    Routes::default()
+        .get("/_doorward", home::show)
+        .get(LOGIN, sign_in::show)
+        .post(LOGIN, sign_in::submit)
+        .get(LOGOUT, sign_in::confirm_sign_out)
+        .post(LOGOUT, sign_in::sign_out)
+        .get(SETUP, setup::show)
+        .post(SETUP, setup::submit)
+        .get("/_doorward/reset", reset::show)
+        .post("/_doorward/reset", reset::submit)
+        .get("/_doorward/assets/{name}", frame::asset)
 }

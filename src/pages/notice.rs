@@ -2,7 +2,7 @@
 
 use askama::Template;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 
 use super::frame::render;
 use super::{LOGIN, LOGOUT};
@@ -23,16 +23,22 @@ pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str)
 
 /// The answer to a request that the gate did not let through.
 pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
-    // A form that a person posts after their session has ended cannot be repeated, but deserves better than JSON.
-    let is_form = visit.method == Method::POST && headers.get("sec-fetch-mode").is_some_and(|mode| mode == "navigate");
-    let error = error.into_ended_session();
-    let status = reply::status(&error);
-    match browser::is_page_load(&visit.method, headers) {
-        true if status == StatusCode::UNAUTHORIZED => {
-            reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, visit.target.as_str()))
+    let app = &visit.app;
+    let signed_out = matches!(error, Error::NoCredential | Error::BadCredential | Error::Expired | Error::Disabled);
+    let is_api = app.dialect.is_some() && visit.path().starts_with("/api/");
+    match app.dialect {
+        _ if !browser::is_navigation(headers) || is_api => match app.dialect {
+            Some(dialect) => dialect.refusal(headers, error),
+            None => reply::native(&error.into_ended_session()),
+        },
+        // A form that is posted after its session has ended cannot be repeated.
+        _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {
+            Failure(error.into_ended_session()).into_response()
         }
-        false if !is_form => reply::refusing(&error, reply::json_error(status, &error.to_string())),
-        _ => Failure(error).into_response(),
+        Some(dialect) if app.config.upstream.is_some() && visit.path() != dialect.sign_in_page() => {
+            reply::redirect(StatusCode::FOUND, dialect.sign_in_page())
+        }
+        _ => reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &browser::own_target(visit))),
     }
 }
 
@@ -53,6 +59,7 @@ impl IntoResponse for Failure {
             Error::NoCredential | Error::BadCredential => ("You are signed out", Some(("Sign in", LOGIN))),
             Error::Forbidden(_) => ("You cannot open this", Some(("Use another account", LOGOUT))),
             Error::SetupClosed => ("Nothing to set up", Some(("Sign in", LOGIN))),
+            Error::BadLink => ("This link no longer works", Some(("Sign in", LOGIN))),
             _ if self.0.is_outage() => ("Back in a moment", None),
             _ => ("That did not work", None),
         };

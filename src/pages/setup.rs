@@ -4,14 +4,14 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::frame::{Form, Posted};
+use super::frame::{Form, Posted, new_password};
 use super::notice::Page;
 use super::sign_in::{enter, next};
 use super::{LOGIN, SETUP};
 use crate::gate::cookies::{self, Cookie};
 use crate::gate::{Call, browser, reply};
 use crate::identity::{Door, Error, NewAccount};
-use crate::model::{DAY, PasswordRule, Role};
+use crate::model::{DAY, PasswordRule};
 
 #[derive(Template)]
 #[template(path = "setup.html")]
@@ -43,19 +43,14 @@ pub(super) async fn show(call: Call) -> Page {
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
     let token = call.form("token");
-    let new = NewAccount {
-        username: call.form("username").unwrap_or_default(),
-        email: call.form("email").filter(|email| !email.trim().is_empty()),
-        password: call.form("password").unwrap_or_default().into(),
-        role: Role::SuperAdmin,
+    let made = async {
+        let new = NewAccount::new(call.form("username").unwrap_or_default(), Some(new_password(&call, "password")?));
+        let new = NewAccount { email: call.form("email").filter(|email| !email.trim().is_empty()), ..new };
+        let (admin, _) =
+            call.identity().set_up(&call.setup_proof(token.clone()), new, &call.source(), (None, None)).await?;
+        call.identity().enter(admin, &call.attempt(Door::PAGES)).await
     };
-    let result = match call.form("confirm") {
-        Some(again) if new.password != again.as_str().into() => {
-            Err(Error::invalid("confirm", "The two passwords differ."))
-        }
-        _ => call.identity().set_up(&call.setup_proof(token.clone()), new, &call.attempt(Door::PAGES)).await,
-    };
-    match result {
+    match made.await {
         Ok(signed_in) => {
             let mut response = enter(&call, &signed_in);
             Cookie::removal(cookies::SETUP).set(&call.visit, response.headers_mut());

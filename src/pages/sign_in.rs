@@ -11,7 +11,7 @@ use super::notice::Page;
 use super::{LOGIN, SETUP};
 use crate::gate::cookies::Cookie;
 use crate::gate::{Call, browser, reply};
-use crate::identity::{Door, Error, Grant, SignedIn};
+use crate::identity::{Door, Error, Grant, SignedIn, Step};
 
 #[derive(Template)]
 #[template(path = "login.html")]
@@ -19,7 +19,16 @@ struct Login<'a> {
     form: &'a Form,
     place: String,
     next: String,
-    signed_out: bool,
+    /// What has just been done.
+    done: Option<&'static str>,
+}
+
+#[derive(Template)]
+#[template(path = "second_step.html")]
+struct SecondStep<'a> {
+    form: &'a Form,
+    next: String,
+    pending: &'a str,
 }
 
 #[derive(Template)]
@@ -40,11 +49,30 @@ pub(super) async fn show(call: Call) -> Page {
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Response {
-    let (name, password) = (call.form("username").unwrap_or_default(), call.form("password").unwrap_or_default());
-    match call.identity().sign_in(&call.attempt(Door::PAGES), &name, &password.into()).await {
-        Ok(signed_in) => enter(&call, &signed_in),
-        Err(error) => login(&call, &Form::failed(&call, error)),
+    let (attempt, field) = (call.attempt(Door::PAGES), |name| call.form(name).unwrap_or_default());
+    if let Some(pending) = call.form("pending") {
+        return match call.identity().second_step(&attempt, &pending, &field("code")).await {
+            Ok(signed_in) => enter(&call, &signed_in),
+            Err(error @ (Error::StepExpired | Error::Disabled | Error::Locked(_))) => {
+                login(&call, &Form::failed(&call, error))
+            }
+            Err(error) => second_step(&call, &Form::failed(&call, error), &pending),
+        };
     }
+    go_on(&call, call.identity().sign_in(&attempt, &field("username"), &field("password").into()).await)
+}
+
+/// What follows a first factor.
+pub(super) fn go_on(call: &Call, step: Result<Step, Error>) -> Response {
+    match step {
+        Ok(Step::Done(signed_in)) => enter(call, &signed_in),
+        Ok(Step::SecondFactor(pending)) => second_step(call, &Form::new(call), pending.expose()),
+        Err(error) => login(call, &Form::failed(call, error)),
+    }
+}
+
+fn second_step(call: &Call, form: &Form, pending: &str) -> Response {
+    form.show(&SecondStep { form, next: next(call), pending })
 }
 
 pub(super) async fn confirm_sign_out(call: Call) -> Page {
@@ -55,7 +83,7 @@ pub(super) async fn confirm_sign_out(call: Call) -> Page {
 
 pub(super) async fn sign_out(Posted(call): Posted) -> Page {
     if let Some(grant) = session(&call).await? {
-        call.identity().sign_out(&grant.caller, &call.source()).await?;
+        call.identity().sign_out(&call.me(grant)).await?;
     }
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));
     Cookie::removal(&call.visit.app.cookie).set(&call.visit, response.headers_mut());
@@ -88,6 +116,7 @@ fn login(call: &Call, form: &Form) -> Response {
         "default" => call.visit.origin.host.to_string(),
         name => name.to_owned(),
     };
-    let signed_out = call.visit.only_reads() && call.query("signed_out").is_some();
-    form.show(&Login { form, place, next: next(call), signed_out })
+    let news = [("signed_out", "You are signed out."), ("password_set", "Your password is set. Sign in with it.")];
+    let done = news.into_iter().find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());
+    form.show(&Login { form, place, next: next(call), done: done.map(|(_, text)| text) })
 }

@@ -17,6 +17,10 @@ use super::dispatch::Site;
 use crate::gate::Peer;
 
 pub(super) async fn serve(stream: TcpStream, peer: Peer, site: Arc<Site>, stop: CancellationToken) {
+    peer.hang_up.clone().run_until_cancelled_owned(converse(stream, peer, site, stop)).await;
+}
+
+async fn converse(stream: TcpStream, peer: Peer, site: Arc<Site>, stop: CancellationToken) {
     tune(&stream);
     let limits = &site.gate.config.limits;
     let mut http = http1::Builder::new();

@@ -3,18 +3,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, Request, StatusCode};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
-use tower::ServiceExt;
+use tracing::Instrument;
 
-use crate::gate::{App, Call, Gate, Peer, Unroutable, UpstreamError, Visit, browser, reply};
+use crate::api;
+use crate::gate::{App, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, reply};
 use crate::identity::Error;
 use crate::pages::{self, notice};
 
@@ -23,15 +22,14 @@ const OWN_BODY_BYTES: usize = 1 << 20;
 /// What one listener serves.
 pub(super) struct Site {
     pub gate: Arc<Gate>,
-    pub routes: Router,
+    pub routes: Arc<Routes>,
     pub address: SocketAddr,
     pub apps: Vec<Arc<App>>,
 }
 
-pub(super) fn routes() -> Router {
-    pages::routes()
-        .route("/", get(pages::home))
-        .fallback(async |call: Call| not_found(browser::is_page_load(&call.visit.method, &call.headers)))
+/// Those under `/_doorward`.
+pub(super) fn routes() -> Routes {
+    pages::routes().with("/_doorward/api/v1", &api::routes()).get("/_doorward/openapi.json", api::document)
 }
 
 impl Site {
@@ -47,13 +45,26 @@ impl Site {
                 notice(is_page(), StatusCode::BAD_REQUEST, "Bad request", &why.to_string())
             }
             (_, Err(why)) => notice(is_page(), StatusCode::MISDIRECTED_REQUEST, "Unknown host", &why.to_string()),
-            (_, Ok(visit)) if is_own(&visit) => Box::pin(self.own_route(visit, request, body)).await,
-            (_, Ok(visit)) => match self.through_gate(Arc::new(visit), request, body).await {
-                Ok(from_app) => return from_app,
-                Err(refusal) => *refusal,
+            (_, Ok(visit)) => match self.route(&visit) {
+                Some((route, parameter)) => {
+                    return Box::pin(self.own_route(route, parameter, visit, request, body)).await;
+                }
+                None if visit.is_for_doorward() => not_found(is_page()),
+                None => match self.gate.decide(&visit, &request.headers).await {
+                    Ok(pass) => return self.forward(Arc::new(visit), pass, request, body).await,
+                    Err(error) => pages::refusal(&visit, &request.headers, error),
+                },
             },
         };
-        reply::own(own)
+        reply::own(own, &reply::request_id(&request.headers))
+    }
+
+    fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
+        match visit.path() {
+            "/" if visit.app.config.upstream.is_none() => self.routes.find("/_doorward"),
+            path if visit.is_for_doorward() => self.routes.find(path),
+            path => visit.app.routes.find(path),
+        }
     }
 
     /// Probes answer on any host.
@@ -71,35 +82,42 @@ impl Site {
         }
     }
 
-    async fn through_gate(&self, visit: Arc<Visit>, request: Parts, body: Incoming) -> Result<Response, Box<Response>> {
-        let pass = self.gate.decide(&visit, &request.headers).await;
-        let pass = pass.map_err(|error| pages::refusal(&visit, &request.headers, error))?;
-        let is_page = browser::is_page_load(&request.method, &request.headers);
-        let failed = |error| match error {
-            UpstreamError::Missing => not_found(is_page),
-            UpstreamError::Refused(error) => pages::refusal(&visit, &http::HeaderMap::new(), error),
-            UpstreamError::Down => notice(
-                is_page,
-                StatusCode::BAD_GATEWAY,
-                "The app is not answering",
-                "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.",
-            ),
+    async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Incoming) -> Response {
+        const DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.";
+        let (is_page, none) = (browser::is_page_load(&request.method, &request.headers), http::HeaderMap::new());
+        let failure = match self.gate.forward(&visit, pass, request, Body::new(body)).await {
+            Ok(from_app) => return from_app,
+            Err(UpstreamError::Missing) => not_found(is_page),
+            Err(UpstreamError::Refused(error)) => pages::refusal(&visit, &none, error),
+            Err(UpstreamError::Down) => notice(is_page, StatusCode::BAD_GATEWAY, "The app is not answering", DOWN),
         };
-        Ok(self.gate.forward(&visit, pass, request, Body::new(body)).await.map_err(failed)?)
+        reply::own(failure, &reply::request_id(&none))
     }
 
-    async fn own_route(&self, visit: Visit, mut request: Parts, body: Incoming) -> Response {
-        let body = match self.read(body).await {
-            Ok(body) => body,
-            Err((status, why)) => return reply::json_error(status, why),
+    async fn own_route(
+        &self,
+        route: Route,
+        parameter: Option<String>,
+        visit: Visit,
+        request: Parts,
+        body: Incoming,
+    ) -> Response {
+        let id = reply::request_id(&request.headers);
+        let is_api = !visit.is_for_doorward() || visit.path().starts_with("/_doorward/api/");
+        let cors = if is_api { browser::cors(&visit, &request.headers) } else { http::HeaderMap::new() };
+        let response = match self.read(body).await {
+            Err((status, why)) => reply::json_error(status, why),
+            Ok(_) if request.method == Method::OPTIONS && !cors.is_empty() => StatusCode::NO_CONTENT.into_response(),
+            Ok(body) => {
+                let call = Call::new(self.gate.clone(), visit, request.headers, body, parameter.unwrap_or_default());
+                // A task of its own, so that a client that hangs up cannot stop a change half-way.
+                let answer = tokio::spawn(route.answer(call).instrument(tracing::error_span!("request", id))).await;
+                answer.unwrap_or_else(|_| {
+                    reply::json_error(StatusCode::INTERNAL_SERVER_ERROR, "Doorward failed. Its log has the cause.")
+                })
+            }
         };
-        let call = Call::new(self.gate.clone(), visit, std::mem::take(&mut request.headers), body);
-        request.extensions.insert(call);
-        // A task of its own, so that a client that hangs up cannot stop a change half-way.
-        match tokio::spawn(self.routes.clone().oneshot(Request::from_parts(request, Body::empty()))).await {
-            Ok(Ok(response)) => response,
-            Err(_) => reply::json_error(StatusCode::INTERNAL_SERVER_ERROR, "Doorward failed. Its log has the cause."),
-        }
+        reply::own((cors, response).into_response(), &id)
     }
 
     async fn read(&self, body: Incoming) -> Result<Bytes, (StatusCode, &'static str)> {
@@ -115,13 +133,6 @@ impl Site {
             Ok(Err(_)) => Err((StatusCode::BAD_REQUEST, "The request's body broke off.")),
             Err(_) => Err((StatusCode::REQUEST_TIMEOUT, "The request's body took too long to arrive.")),
         }
-    }
-}
-
-fn is_own(visit: &Visit) -> bool {
-    match visit.path() {
-        "/" => visit.app.config.upstream.is_none(),
-        path => path == "/_doorward" || path.starts_with("/_doorward/"),
     }
 }
 

@@ -15,7 +15,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use self::dispatch::Site;
 use self::places::Places;
-use crate::config::Config;
+use crate::config::{AppConfig, Config};
 use crate::gate::{App, Gate};
 use crate::identity::{self, Identity};
 use crate::model::Clock;
@@ -43,14 +43,16 @@ pub(crate) enum StartError {
 impl Server {
     /// Reads the files that the apps name.
     pub fn apps(config: &Config) -> Result<Vec<Arc<App>>, StartError> {
-        config.apps.iter().map(|app| App::new(app, &config.apps).map(Arc::new).map_err(StartError::App)).collect()
+        let ready = |app: &AppConfig| App::new(app, &config.apps, app.dialect.map(crate::dialects::adapter));
+        config.apps.iter().map(|app| ready(app).map(Arc::new).map_err(StartError::App)).collect()
     }
 
     pub async fn bind(config: Config, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
         // Apps that name one address share its listener, but each port 0 stands for another port.
         let mut groups: Vec<(SocketAddr, Vec<Arc<App>>)> =
             config.listen.map(|main| (main, Vec::new())).into_iter().collect();
-        for app in Self::apps(&config)? {
+        let apps = Self::apps(&config)?;
+        for app in apps.iter().cloned() {
             let Some(own) = app.config.listen else {
                 groups[0].1.push(app);
                 continue;
@@ -66,8 +68,8 @@ impl Server {
 
         let identity = Identity::open(&config, clock).await?;
         identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
-        let gate = Arc::new(Gate { identity, config });
-        let routes = dispatch::routes();
+        let gate = Arc::new(Gate { identity, config, apps: apps.into() });
+        let routes = Arc::new(dispatch::routes());
         let site = |address, apps| Arc::new(Site { gate: gate.clone(), routes: routes.clone(), address, apps });
         let listeners = bound.into_iter().map(|((socket, address), apps)| (socket, site(address, apps))).collect();
         Ok(Self { gate, listeners })

@@ -39,7 +39,7 @@ impl Places {
         let trusted = site.gate.config.trusted_proxies.iter().any(|network| network.contains(&address));
         // A proxy or a tunnel speaks for everyone.
         let place = self.take(one_host(address), trusted || address.is_loopback())?;
-        Some(Peer { address, listener: site.address, trusted, _place: Box::new(place) })
+        Some(Peer { address, listener: site.address, trusted, hang_up: Default::default(), _place: Box::new(place) })
     }
 
     pub fn turn_away(&self, stream: TcpStream) {

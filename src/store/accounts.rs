@@ -2,9 +2,16 @@
 
 use uuid::Uuid;
 
-use super::sql::{Row, json, values};
+use super::sql::{Filter, Row, json, values};
 use super::{Conn, Result, Tx};
-use crate::model::{Account, Role, name_key};
+use crate::model::{Account, Paged, Paging, Role, name_key};
+
+#[derive(Default)]
+pub(crate) struct AccountFilter {
+    /// A part of the username, email or full name.
+    pub search: Option<String>,
+    pub organization: Option<Uuid>,
+}
 
 impl Conn {
     pub async fn account(&mut self, id: Uuid) -> Result<Option<Account>> {
@@ -20,6 +27,21 @@ impl Conn {
 
     pub async fn all_accounts(&mut self) -> Result<Vec<Account>> {
         self.all("SELECT * FROM accounts ORDER BY username_key", values![], account).await
+    }
+
+    /// Newest first.
+    pub async fn accounts(&mut self, filter: AccountFilter, paging: Paging) -> Result<Paged<Account>> {
+        let literal = |text: String| name_key(&text).replace('!', "!!").replace('%', "!%").replace('_', "!_");
+        let pattern = filter.search.map(|text| format!("%{}%", literal(text).replace('\0', "\n")));
+        let from = Filter::on("accounts").and("organization_id = ?", filter.organization).and(
+            "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' OR full_name_key LIKE ? ESCAPE '!'",
+            pattern,
+        );
+        self.paged(from, "created_at DESC, id DESC", paging, account).await
+    }
+
+    pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
+        self.exists("SELECT 1 FROM former_names WHERE name_key = $1", values![name_key(name)]).await
     }
 
     pub async fn has_accounts(&mut self) -> Result<bool> {
@@ -39,12 +61,15 @@ impl Tx<'_> {
         self.changed(Some(account.id).filter(|_| !is_first));
         let sql = "INSERT INTO accounts (id, username, username_key, email, email_key, email_verified, full_name,
                        language, role, organization_id, group_names, confined_to, disabled, password_hash,
-                       token_version, last_sign_in, created_at, updated_at)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
+                       token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
+                       backup_codes, has_passkey, full_name_key)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19,
+                       $20, $21, $22, $23, $24)
                    ON CONFLICT (id) DO UPDATE SET username = $2, username_key = $3, email = $4, email_key = $5,
                        email_verified = $6, full_name = $7, language = $8, role = $9, organization_id = $10,
                        group_names = $11, confined_to = $12, disabled = $13, password_hash = $14,
-                       token_version = $15, last_sign_in = $16, updated_at = $18";
+                       token_version = $15, last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
+                       totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24";
         let values = values![
             account.id,
             account.username,
@@ -64,6 +89,12 @@ impl Tx<'_> {
             account.last_sign_in,
             account.created_at,
             account.updated_at,
+            account.shared,
+            account.totp_secret,
+            account.totp_step,
+            account.backup_codes,
+            account.has_passkey,
+            account.full_name.as_deref().map(name_key),
         ];
         self.execute(sql, values).await.map(drop)
     }
@@ -96,6 +127,11 @@ fn account(row: &Row) -> Result<Account> {
         confined_to: row.optional("confined_to")?,
         disabled: row.get("disabled")?,
         password_hash: row.optional("password_hash")?,
+        shared: row.get("shared")?,
+        totp_secret: row.optional("totp_secret")?,
+        totp_step: row.get("totp_step")?,
+        backup_codes: row.optional("backup_codes")?,
+        has_passkey: row.get("has_passkey")?,
         token_version: row.get("token_version")?,
         last_sign_in: row.optional("last_sign_in")?,
         created_at: row.get("created_at")?,

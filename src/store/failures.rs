@@ -14,6 +14,12 @@ pub(crate) struct Failures {
 }
 
 impl Conn {
+    /// Those whose own count has reached `least`, and was last raised after `since`.
+    pub async fn accounts_failing(&mut self, least: i64, since: Timestamp) -> Result<Vec<Uuid>> {
+        let sql = "SELECT account_id FROM failures WHERE in_a_row >= $1 AND last_at > $2 AND subject LIKE 'account:%'";
+        self.all(sql, values![least, since], |row| row.get("account_id")).await
+    }
+
     pub async fn failures(&mut self, subject: &str) -> Result<Failures> {
         let found = self.first("SELECT * FROM failures WHERE subject = $1", values![subject], |row| {
             let recent = row.json::<Vec<i64>>("recent")?.into_iter().map(Timestamp).collect();

@@ -7,6 +7,7 @@ mod audit;
 mod cache;
 mod changes;
 mod failures;
+mod keys;
 mod open;
 mod organizations;
 mod sessions;
@@ -17,6 +18,7 @@ pub(crate) mod testing;
 mod tickets;
 mod transaction;
 
+pub(crate) use accounts::AccountFilter;
 pub(crate) use cache::{Cache, Grant};
 pub(crate) use failures::Failures;
 pub(crate) use open::{OpenError, private_file};

@@ -118,11 +118,12 @@ fn sqlite(path: &Path) -> Result<Pools, OpenError> {
         .synchronous(SqliteSynchronous::Full)
         .busy_timeout(Duration::from_secs(5))
         .disable_statement_logging();
-    let pool = |size| {
+    let pool = |size, read_only| {
         let pool = SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-        pool.acquire_timeout(Duration::from_secs(10)).connect_lazy_with(options.clone())
+        pool.acquire_timeout(Duration::from_secs(10)).connect_lazy_with(options.clone().read_only(read_only))
     };
-    Ok(Pools::Sqlite { readers: pool(4), writer: pool(1) })
+    // Closing a connection that may write would fold the journal into a database that was only looked at.
+    Ok(Pools::Sqlite { readers: pool(4, true), writer: pool(1, false) })
 }
 
 async fn postgres(url: &str) -> Result<Pools, Error> {

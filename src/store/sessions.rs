@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::sql::{Row, values};
+use super::sql::{Row, json, values};
 use super::{Conn, Result, Tx};
 use crate::model::{Digest, Session, Timestamp};
 
@@ -14,13 +14,21 @@ impl Conn {
     pub async fn session_by_secret(&mut self, secret: Digest) -> Result<Option<Session>> {
         self.first("SELECT * FROM sessions WHERE secret_hash = $1", values![secret], session).await
     }
+
+    /// The live ones, newest first.
+    pub async fn sessions_of(&mut self, account: Uuid, now: Timestamp) -> Result<Vec<Session>> {
+        let sql = "SELECT * FROM sessions WHERE account_id = $1 AND NOT revoked AND expires_at > $2
+                   ORDER BY created_at DESC LIMIT 1000";
+        let sessions = self.all(sql, values![account, now], session).await?;
+        Ok(sessions.into_iter().filter(|session| session.is_live(now)).collect())
+    }
 }
 
 impl Tx<'_> {
     pub async fn insert_session(&mut self, session: &Session, secret: Digest) -> Result<()> {
         let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor, address, user_agent,
-                       created_at, last_seen_at, expires_at, revoked)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE)";
+                       created_at, last_seen_at, expires_at, revoked, parent_id, generation, rotations)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]')";
         let values = values![
             session.id,
             session.account,
@@ -33,6 +41,7 @@ impl Tx<'_> {
             session.created_at,
             session.last_seen_at,
             session.expires_at,
+            session.parent,
         ];
         self.execute(sql, values).await.map(drop)
     }
@@ -43,17 +52,34 @@ impl Tx<'_> {
         self.execute(sql, values![id, at]).await.map(drop)
     }
 
-    /// Returns whether the account has such a session.
-    pub async fn revoke_session(&mut self, account: Uuid, id: Uuid) -> Result<bool> {
-        self.changed(Some(account));
-        let sql = "UPDATE sessions SET revoked = TRUE WHERE id = $1 AND account_id = $2";
-        Ok(self.execute(sql, values![id, account]).await? > 0)
+    pub async fn save_renewal(&mut self, session: &Session) -> Result<()> {
+        self.changed(Some(session.account));
+        let sql =
+            "UPDATE sessions SET generation = $2, rotations = $3, expires_at = $4, last_seen_at = $5, two_factor = $6
+                   WHERE id = $1";
+        let rotations = json(&session.rotations);
+        let values = values![
+            session.id,
+            session.generation,
+            rotations,
+            session.expires_at,
+            session.last_seen_at,
+            session.two_factor
+        ];
+        self.execute(sql, values).await.map(drop)
     }
 
-    pub async fn revoke_sessions(&mut self, account: Uuid) -> Result<()> {
+    /// With the session that it was handed over from, and all others that were.
+    pub async fn revoke_session(&mut self, session: &Session) -> Result<()> {
+        self.changed(Some(session.account));
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
+        self.execute(sql, values![session.account, session.parent.unwrap_or(session.id)]).await.map(drop)
+    }
+
+    pub async fn revoke_sessions(&mut self, account: Uuid, except: Option<Uuid>) -> Result<()> {
         self.changed(Some(account));
-        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked";
-        self.execute(sql, values![account]).await.map(drop)
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked AND id <> $2";
+        self.execute(sql, values![account, except.unwrap_or_default()]).await.map(drop)
     }
 }
 
@@ -70,5 +96,8 @@ fn session(row: &Row) -> Result<Session> {
         last_seen_at: row.get("last_seen_at")?,
         expires_at: row.get("expires_at")?,
         revoked: row.get("revoked")?,
+        parent: row.optional("parent_id")?,
+        generation: row.get("generation")?,
+        rotations: row.json("rotations")?,
     })
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{Decode, Postgres, Row as _, SqlSafeStr, Sqlite, Type};
+use sqlx::{AssertSqlSafe, Decode, Postgres, Row as _, SqlSafeStr, Sqlite, Type};
 use uuid::Uuid;
 
 use super::{Error, Result};
-use crate::model::{Digest, Secret, Timestamp};
+use crate::model::{Digest, Paged, Paging, Secret, Timestamp};
 
 const STATEMENT_TIME: Duration = Duration::from_secs(6);
 
@@ -24,10 +24,32 @@ pub(super) enum Row {
 }
 
 /// NULL keeps its type, which PostgreSQL needs.
+#[derive(Clone)]
 pub(super) enum Value {
     Integer(Option<i64>),
     Text(Option<String>),
     Boolean(Option<bool>),
+}
+
+/// A table and its conditions. Only those that apply enter the statement, so that it can use their indexes.
+pub(super) struct Filter {
+    pub sql: String,
+    pub values: Vec<Value>,
+}
+
+impl Filter {
+    pub fn on(table: &'static str) -> Self {
+        Self { sql: format!("{table} WHERE TRUE"), values: Vec::new() }
+    }
+
+    /// `?` in the condition stands for the value. Without a value, the condition is left out.
+    pub fn and(mut self, condition: &'static str, value: Option<impl Bind>) -> Self {
+        if let Some(value) = value {
+            self.values.push(Bind::bind(Some(&value)));
+            self.sql += &format!(" AND ({})", condition.replace('?', &format!("${}", self.values.len())));
+        }
+        self
+    }
 }
 
 /// The values for `$1`, `$2`, and so on.
@@ -83,6 +105,20 @@ impl Conn {
 
     pub(super) async fn exists(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<bool> {
         Ok(!self.rows(sql.into_sql_str(), values).await?.is_empty())
+    }
+
+    /// One page of `SELECT * FROM {from} ORDER BY {order}`, with the number of rows in all.
+    pub(super) async fn paged<T>(
+        &mut self,
+        from: Filter,
+        order: &'static str,
+        paging: Paging,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Paged<T>> {
+        let Filter { sql, values } = from;
+        let total = self.number(AssertSqlSafe(format!("SELECT COUNT(*) AS n FROM {sql}")), values.clone()).await?;
+        let page = format!("SELECT * FROM {sql} ORDER BY {order} LIMIT {} OFFSET {}", paging.size, paging.offset());
+        Ok(Paged { items: self.all(AssertSqlSafe(page), values, read).await?, total, paging })
     }
 
     /// Keeps a connection whose state is unknown from returning to its pool.

@@ -17,7 +17,9 @@ pub(crate) async fn empty_postgres() -> String {
 
 impl Store {
     pub async fn run(&self, sql: &'static str) {
-        self.read().await.unwrap().execute(sql, values![]).await.unwrap();
+        let mut tx = self.write().await.unwrap();
+        tx.execute(sql, values![]).await.unwrap();
+        tx.commit().await.unwrap();
     }
 
     /// For a query whose one column is text called `t`.

@@ -48,6 +48,26 @@ impl Client {
         client
     }
 
+    pub fn bearer(&self, token: &Value) -> Self {
+        self.with("authorization", &format!("Bearer {}", token.as_str().unwrap()))
+    }
+
+    /// `route` is a method and a path. A null body is left out.
+    pub fn send(&self, route: &str, body: Value) -> Request {
+        let (method, target) = route.split_once(' ').unwrap();
+        let request = self.request(method, target);
+        if body.is_null() { request } else { request.body("application/json", body.to_string()) }
+    }
+
+    /// Like [`Self::send`], with a path of the native API.
+    pub fn call(&self, route: &str, body: Value) -> Request {
+        self.send(&route.replacen(' ', " /_doorward/api/v1", 1), body)
+    }
+
+    pub async fn status(&self, route: &str) -> u16 {
+        self.call(route, Value::Null).await.status
+    }
+
     /// The same cookies, at another listener.
     pub fn at(&self, other: &Client) -> Self {
         Self { address: other.address, ..self.clone() }

@@ -22,6 +22,11 @@ mod client;
 mod rig;
 mod upstream;
 
+mod api_access;
+mod api_accounts;
+mod api_factors;
+mod api_keys;
+mod api_tokens;
 mod limits;
 mod proxy;
 mod sessions;
@@ -38,6 +43,7 @@ mod prelude {
 
     pub(super) use super::client::{Client, Reply};
     pub(super) use super::rig::Engine::{self, Sqlite};
-    pub(super) use super::rig::{PASSWORD, Rig, eventually};
+    pub(super) use super::rig::{NO_LIMIT, PASSWORD, Rig, eventually, operator};
+    pub(super) use crate::identity::Changes;
     pub(super) use crate::model::{DAY, MINUTE, Role};
 }

@@ -195,3 +195,17 @@ async fn an_https_app_is_reached_only_with_a_certificate_that_is_trusted() {
         rig.browser("alice").await.get("/").await.expect(status);
     }
 }
+
+#[tokio::test]
+async fn a_page_that_hides_its_origin_cannot_write_and_the_app_is_kept_from_hiding_its_own() {
+    let rig = Rig::new(Sqlite).await;
+    let browser = rig.browser("alice").await;
+    browser.post("/").header("origin", "null").await.expect(403);
+    assert_eq!(
+        browser.get("/").header("reply-referrer-policy", "no-referrer").await.header("referrer-policy"),
+        "same-origin"
+    );
+    let signed_out = rig.client().post("/").header("accept", "text/html").await.expect(401);
+    assert!(signed_out.text.contains("You are signed out"));
+    assert_eq!(rig.client().open("//a?b").await.header("location"), "/_doorward/login?next=%2F.%2F%2Fa%3Fb");
+}

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use serde_json::json;
 use tempfile::TempDir;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -14,12 +15,14 @@ use super::client::Client;
 use super::upstream::Upstream;
 use crate::config::{Config, Sources};
 use crate::gate::Gate;
-use crate::identity::{Identity, NewAccount};
+use crate::identity::{Admin, Changes, Identity, NewAccount};
 use crate::model::{Account, Clock, Role, Timestamp};
 use crate::server::Server;
 use crate::store::{Store, testing};
 
 pub const PASSWORD: &str = "Correct-horse-9";
+/// For tests that are not about the limit per address.
+pub const NO_LIMIT: &str = "[limits]\nsign_ins_per_minute = 10000";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Engine {
@@ -116,8 +119,55 @@ impl Rig {
     pub async fn add(&self, name: &str, role: Role) -> Account {
         let email =
             name.is_ascii().then(|| format!("{name}@example.com")).filter(|email| crate::model::is_email(email));
-        let new = NewAccount { username: name.into(), email, password: PASSWORD.into(), role };
-        self.identity().add_account(new).await.unwrap()
+        let new = NewAccount { email, role, ..NewAccount::new(name, Some(PASSWORD.into())) };
+        self.identity().add_account(&operator(), new).await.unwrap()
+    }
+
+    pub async fn id(&self, name: &str) -> uuid::Uuid {
+        self.identity().account_named(name).await.unwrap().id
+    }
+
+    pub async fn change(&self, name: &str, changes: Changes) {
+        self.identity().change_account(&operator(), self.id(name).await, changes).await.unwrap();
+    }
+
+    pub async fn set_disabled(&self, name: &str, disabled: bool) {
+        self.change(name, Changes { disabled: Some(disabled), ..Changes::default() }).await;
+    }
+
+    /// The code that an authenticator shows now.
+    pub fn code(&self, secret: &str) -> String {
+        let secret = totp_rs::Secret::try_from_base32(secret).unwrap();
+        totp_rs::Builder::new()
+            .with_secret(secret)
+            .build_noncompliant()
+            .generate(self.clock.now().seconds() as u64)
+            .to_string()
+    }
+
+    /// Gives the account TOTP, and moves on to the next code. Returns the secret and the backup codes.
+    pub async fn enrol(&self, name: &str) -> (String, Vec<String>) {
+        let api = self.api(name).await;
+        let setup = api.call("POST /auth/mfa/setup", json!({})).await.expect(200).json();
+        let secret = setup["secret"].as_str().unwrap().to_owned();
+        api.call("POST /auth/mfa/enable", json!({ "code": self.code(&secret) })).await.expect(200);
+        self.advance(Duration::from_secs(30));
+        (secret, serde_json::from_value(setup["backup_codes"].clone()).unwrap())
+    }
+
+    pub async fn login(&self, name: &str) -> serde_json::Value {
+        self.client().call("POST /auth/login", json!({ "login": name, "password": PASSWORD })).await.expect(200).json()
+    }
+
+    /// A script that has signed in to the native API.
+    pub async fn api(&self, name: &str) -> Client {
+        self.client().bearer(&self.login(name).await["access_token"])
+    }
+
+    /// A script with a new key of that session's account.
+    pub async fn key(&self, owner: &Client, scopes: &[&str]) -> Client {
+        let key = owner.call("POST /api-keys/", json!({ "name": "test", "scopes": scopes })).await.expect(201).json();
+        self.client().with("x-api-key", key["key"].as_str().unwrap())
     }
 
     /// A client of the first app, with no cookies yet.
@@ -135,6 +185,10 @@ impl Rig {
         assert_eq!(browser.sign_in(name, PASSWORD).await.status, 303);
         browser
     }
+}
+
+pub fn operator() -> Admin {
+    Admin::operator()
 }
 
 /// Waits for what another task or process brings about. The bound is generous: it is no measure of speed.

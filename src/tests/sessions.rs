@@ -36,7 +36,7 @@ async fn another_process_can_end_a_cached_session(engine: Engine) {
     let rig = Rig::new(engine).await;
     let browser = rig.browser("alice").await;
     browser.get("/").await.expect(200);
-    rig.beside().await.set_password("alice", &"Another-horse-9".into()).await.unwrap();
+    rig.beside().await.set_password(&operator(), rig.id("alice").await, &"Another-horse-9".into()).await.unwrap();
     // The promise itself: a cache is not trusted for longer than this.
     tokio::time::sleep(Duration::from_secs(1)).await;
     browser.get("/").await.expect(401);
@@ -50,12 +50,12 @@ async fn enabling_or_recreating_an_account_revives_nothing(engine: Engine) {
     let browser = rig.browser("bob").await;
     browser.get("/").await.expect(200);
     for disabled in [true, false] {
-        rig.identity().set_disabled("bob", disabled).await.unwrap();
+        rig.set_disabled("bob", disabled).await;
         browser.get("/").await.expect(401);
     }
     let browser = rig.browser("bob").await;
     browser.get("/").await.expect(200);
-    rig.identity().delete_account("bob").await.unwrap();
+    rig.identity().delete_account(&operator(), rig.id("bob").await).await.unwrap();
     rig.add("bob", Role::Viewer).await;
     browser.get("/").await.expect(401);
 }

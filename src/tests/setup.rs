@@ -40,7 +40,7 @@ async fn twenty_setups_at_once_make_one_admin(engine: Engine) {
 
 async fn setup_stays_closed_when_the_admin_is_removed(engine: Engine) {
     let rig = Rig::new(engine).await;
-    rig.identity().delete_account("alice").await.unwrap();
+    rig.identity().delete_account(&operator(), rig.id("alice").await).await.unwrap();
     set_up(&rig.client(), "mallory").await.expect(403);
     assert!(rig.identity().mint_setup_token().await.unwrap().is_none());
 }
@@ -57,7 +57,7 @@ async fn the_initial_admin_is_made_once(engine: Engine) {
     let mut rig =
         Rig::fresh(engine, &format!("initial_admin_username = 'root'\ninitial_admin_password = '{PASSWORD}'")).await;
     rig.browser("root").await;
-    rig.identity().delete_account("root").await.unwrap();
+    rig.identity().delete_account(&operator(), rig.id("root").await).await.unwrap();
     rig.stop().await;
     rig.start().await;
     assert!(rig.identity().all_accounts().await.unwrap().is_empty());

@@ -29,9 +29,9 @@ async fn every_spelling_signs_in_and_shares_one_count(engine: Engine) {
 async fn an_unknown_name_is_answered_like_a_real_one(engine: Engine) {
     let rig = Rig::with(engine, NO_ADDRESS_LIMIT).await;
     rig.add("carol", Role::Viewer).await;
-    rig.identity().set_disabled("carol", true).await.unwrap();
+    rig.set_disabled("carol", true).await;
     assert!(rig.client().sign_in("carol", PASSWORD).await.expect(403).text.contains("disabled"));
-    rig.identity().unlock("carol").await.unwrap();
+    rig.identity().unlock(&operator(), rig.id("carol").await).await.unwrap();
     for status in [401, 401, 401, 401, 401, 423] {
         let mut pages = Vec::new();
         for name in ["alice", "nobody", "carol"] {
@@ -40,7 +40,7 @@ async fn an_unknown_name_is_answered_like_a_real_one(engine: Engine) {
         assert!(pages.iter().all(|page| *page == pages[0]));
     }
     rig.client().sign_in("a\0b", "\0").await.expect(401);
-    rig.identity().unlock("alice").await.unwrap();
+    rig.identity().unlock(&operator(), rig.id("alice").await).await.unwrap();
     rig.browser("alice").await;
 }
 
@@ -84,13 +84,9 @@ async fn without_lockout_a_name_gets_twenty_guesses_in_five_minutes(engine: Engi
 async fn a_username_cannot_be_another_accounts_email(engine: Engine) {
     let rig = Rig::new(engine).await;
     for (username, email) in [("ALICE", None), ("Alice@example.com", None), ("bob", Some("alice@EXAMPLE.com".into()))] {
-        let new = crate::identity::NewAccount {
-            username: username.into(),
-            email,
-            password: PASSWORD.into(),
-            role: Role::Viewer,
-        };
-        assert!(matches!(rig.identity().add_account(new).await, Err(crate::identity::Error::Taken(_))));
+        let new =
+            crate::identity::NewAccount { email, ..crate::identity::NewAccount::new(username, Some(PASSWORD.into())) };
+        assert!(matches!(rig.identity().add_account(&operator(), new).await, Err(crate::identity::Error::Taken(_))));
     }
 }
 

@@ -74,7 +74,7 @@ async fn a_fill_that_overlapped_a_change_is_not_believed(engine: Engine) {
     let rig = Rig::new(engine).await;
     let (store, key, grant) = follower(&rig).await;
     let before = store.cache.mark();
-    rig.identity().set_disabled("alice", true).await.unwrap();
+    rig.set_disabled("alice", true).await;
     store.follow_changes().await.unwrap();
     store.cache.keep_grant(key, before, grant.clone());
     assert!(store.cache.grant(&key, rig.identity().now()).is_none());
@@ -86,7 +86,7 @@ async fn a_gap_in_the_change_log_flushes_the_cache(engine: Engine) {
     let rig = Rig::new(engine).await;
     let (store, key, grant) = follower(&rig).await;
     store.cache.keep_grant(key, store.cache.mark(), grant);
-    rig.identity().set_disabled("alice", true).await.unwrap();
+    rig.set_disabled("alice", true).await;
     store.run("DELETE FROM changes").await;
     store.follow_changes().await.unwrap();
     assert!(store.cache.grant(&key, rig.identity().now()).is_none());

@@ -56,7 +56,11 @@ async fn sockets_streams_and_waiting_requests_end_with_their_session(engine: Eng
     let waiting = tokio::spawn(bob.get("/never").into_future());
     eventually(async || rig.upstream.requests.load(SeqCst) == 4).await;
 
-    rig.beside().await.set_disabled("bob", true).await.unwrap();
+    rig.beside()
+        .await
+        .change_account(&operator(), rig.id("bob").await, Changes { disabled: Some(true), ..Changes::default() })
+        .await
+        .unwrap();
     assert!(!matches!(timeout(PATIENCE, socket.next()).await.unwrap(), Some(Ok(_))));
     assert!(timeout(PATIENCE, events.frame()).await.unwrap().unwrap().is_err());
     timeout(PATIENCE, waiting).await.unwrap().unwrap().expect(401);
@@ -96,4 +100,15 @@ async fn shutdown_lets_a_request_that_is_under_way_finish() {
     eventually(async || rig.upstream.requests.load(SeqCst) == 1).await;
     rig.stop().await;
     request.await.unwrap().expect(200);
+}
+
+#[tokio::test]
+async fn a_stream_whose_reader_has_stalled_ends_with_its_session_too() {
+    let rig = Rig::new(Sqlite).await;
+    let _unread = rig.browser("alice").await.get("/endless").stream().await;
+    let streams = || std::sync::Arc::strong_count(&rig.upstream.requests);
+    let with_stream = streams();
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    rig.set_disabled("alice", true).await;
+    eventually(async || streams() < with_stream).await;
 }

@@ -73,6 +73,10 @@ async fn answer(mut request: Request<Incoming>) -> Response {
             let first = futures_util::stream::once(async { Ok::<_, Infallible>("data: hello\n\n") });
             return Body::from_stream(first.chain(futures_util::stream::pending())).into_response();
         }
+        "/endless" => {
+            return Body::from_stream(futures_util::stream::repeat_with(|| Ok::<_, Infallible>(vec![0; 1 << 16])))
+                .into_response();
+        }
         "/mirror" => return Body::new(request.into_body()).into_response(),
         "/never" => std::future::pending().await,
         "/slow" => tokio::time::sleep(Duration::from_millis(300)).await,

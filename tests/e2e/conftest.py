@@ -1,7 +1,12 @@
+import email
+import email.policy
 import shutil
+import ssl
 
+import certificates
 import pytest
-from harness import Doorward, Echo, serve_in_thread
+from aiosmtpd.controller import Controller
+from harness import Doorward, Echo, free_port, serve_in_thread
 from playwright.sync_api import expect, sync_playwright
 
 expect.set_options(timeout=20_000)
@@ -46,3 +51,32 @@ def page(browser):
     yield context.new_page()
     context.close()
     assert [text for text in messages if "Content Security Policy" in text] == []
+
+
+@pytest.fixture(scope="session")
+def tls(tmp_path_factory):
+    return certificates.make(tmp_path_factory.mktemp("tls"))
+
+
+@pytest.fixture
+def mailbox(request, tls):
+    """A real SMTP server, plain unless the test names another mode. `settings` is the [mail] table for it."""
+
+    class Mailbox(list):
+        async def handle_DATA(self, server, session, envelope):
+            self.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+            return "250 OK"
+
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tls.certificate, tls.key)
+    box, port = Mailbox(), free_port()
+    url, options = {
+        "plain": (f"smtp://127.0.0.1:{port}", {}),
+        "starttls": (f"smtp://127.0.0.1:{port}?tls=required", {"tls_context": context, "require_starttls": True}),
+        "tls": (f"smtps://127.0.0.1:{port}", {"ssl_context": context}),
+    }[getattr(request, "param", "plain")]
+    box.settings = f"[mail]\nsmtp_url = '{url}'\nfrom = 'doorward@example.com'\n" + (f"ca = '{tls.ca}'\n" if options else "")
+    server = Controller(box, hostname="127.0.0.1", port=port, server_hostname="localhost", **options)
+    server.start()
+    yield box
+    server.stop()

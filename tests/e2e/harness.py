@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
 BINARY = TARGET / "debug/doorward"
 PASSWORD = "Correct-horse-9"
+NO_LIMIT = "[limits]\nsign_ins_per_minute = 100000\n"
 
 
 def free_port():
@@ -126,8 +127,35 @@ class Doorward(Process):
         assert client.post(f"{self.url}/_doorward/login", data=fields, allow_redirects=False).status_code == 303
         return client
 
+    def api(self, name=None):
+        """A client of the native API, signed in if it is given a name."""
+        client = Api(f"{self.url}/_doorward/api/v1")
+        if name:
+            token = client("POST /auth/login", login=name, password=PASSWORD)["access_token"]
+            client.headers["Authorization"] = f"Bearer {token}"
+        return client
+
     def memory_kib(self, measure):
         return int(re.search(rf"{measure}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1])
+
+
+class Api:
+    def __init__(self, base):
+        self.base, self.headers = base, {}
+
+    def send(self, route, **body):
+        method, path = route.split()
+        return http().request(method, self.base + path, json=body or None, headers=self.headers, timeout=60)
+
+    def __call__(self, route, **body):
+        reply = self.send(route, **body)
+        assert reply.ok, reply.text
+        return reply.json() if reply.content else None
+
+
+def totp(secret, steps_ahead=0):
+    at = f"--now=@{int(time.time()) + 30 * steps_ahead}"
+    return subprocess.check_output(["oathtool", "--totp", "--base32", at, secret], text=True).strip()
 
 
 class Echo(BaseHTTPRequestHandler):

@@ -1,0 +1,68 @@
+//! The audit log.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::catalogue::Catalogue;
+use super::guards::Administrator;
+use super::wire::{Answer, Number, Page, PageQuery, Text, page, text};
+use crate::gate::Call;
+use crate::model::{AuditFilter, Timestamp};
+
+pub(super) fn list(api: &mut Catalogue) {
+    api.add("GET /audit-log/", "What happened, newest first; an org_admin sees their organization's part", &[], search);
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Search {
+    page: Option<Number<1, 1_000_000>>,
+    per_page: Option<Number<1, 200>>,
+    action: Option<Text<1, 100>>,
+    user_id: Option<Uuid>,
+    username: Option<Text<1, 100>>,
+    organization_id: Option<Uuid>,
+    app: Option<Text<1, 64>>,
+    since: Option<Timestamp>,
+    until: Option<Timestamp>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct AuditEntry {
+    id: i64,
+    at: Timestamp,
+    action: String,
+    /// The administrator who did it to this account.
+    actor: Option<String>,
+    user_id: Option<Uuid>,
+    username: Option<String>,
+    organization_id: Option<Uuid>,
+    app: Option<String>,
+    ip_address: Option<String>,
+    detail: Option<String>,
+}
+
+async fn search(call: Call, Administrator(admin): Administrator, query: Search) -> Answer<Page<AuditEntry>> {
+    let paging = PageQuery { page: query.page, per_page: query.per_page }.paging();
+    let filter = AuditFilter {
+        action: text(query.action),
+        account: query.user_id,
+        username: text(query.username),
+        organization: query.organization_id,
+        app: text(query.app),
+        since: query.since,
+        until: query.until,
+    };
+    page(call.identity().audit_trail(&admin, filter, paging).await?, |it| AuditEntry {
+        id: it.id,
+        at: it.at,
+        action: it.action,
+        actor: it.actor,
+        user_id: it.account,
+        username: it.username,
+        organization_id: it.organization,
+        app: it.app,
+        ip_address: it.address,
+        detail: it.detail,
+    })
+}

@@ -1,0 +1,33 @@
+//! The native API, which is FreeSDN's with our additions. A handler parses, calls `identity`, and shapes the reply.
+
+mod account;
+mod audit;
+mod catalogue;
+mod guards;
+mod keys;
+mod organizations;
+mod sign_in;
+mod users;
+pub(crate) mod wire;
+
+use axum::Json;
+use serde_json::Value;
+
+use self::catalogue::Catalogue;
+use crate::gate::{Call, Routes};
+
+/// Their paths start below `/api/v1`.
+pub(crate) fn routes() -> Routes {
+    list(Catalogue::routes_only()).into_routes()
+}
+
+pub(crate) async fn document(_: Call) -> Json<Value> {
+    Json(list(Catalogue::described()).into_document())
+}
+
+fn list(mut api: Catalogue) -> Catalogue {
+    for part in [sign_in::list, account::list, keys::list, users::list, organizations::list, audit::list] {
+        part(&mut api);
+    }
+    api
+}

@@ -1,0 +1,59 @@
+//! FreeSDN: the native API at `/api/v1/`, and the permissions that the product's own routes need.
+
+use axum::response::Response;
+use http::{HeaderMap, Method};
+
+use crate::config::{Allow, Rule};
+use crate::gate::{Dialect, Routes, frontend, reply};
+use crate::identity::Error;
+
+/// Each folder under `/api/v1/`, its resource, and the one action that covers all writes, where it has only one.
+const RESOURCES: [(&str, &str, Option<&str>); 16] = [
+    ("devices", "device", None),
+    ("sites", "site", None),
+    ("controllers", "controller", None),
+    ("network", "network", None),
+    ("networks", "network", None),
+    ("firewall", "firewall", None),
+    ("hypervisor", "hypervisor", None),
+    ("firmware", "firmware", None),
+    ("alerts", "alert", None),
+    ("agents", "agent", Some("write")),
+    ("events", "event", Some("write")),
+    ("analytics", "analytics", Some("write")),
+    ("config", "config", Some("write")),
+    ("vpn", "vpn", Some("write")),
+    ("audit", "audit", Some("write")),
+    ("settings", "settings", Some("write")),
+];
+
+pub(super) struct FreeSdn;
+
+impl Dialect for FreeSdn {
+    fn routes(&self) -> Routes {
+        Routes::default().with("/api/v1", &crate::api::routes())
+    }
+
+    fn rules(&self) -> Vec<Rule> {
+        let mut rules = frontend(
+            "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback",
+        );
+        for (folder, resource, write) in RESOURCES {
+            for (rest, methods, action) in [
+                ("/*", &[Method::GET, Method::OPTIONS][..], "read"),
+                ("", &[Method::POST], write.unwrap_or("create")),
+                ("/", &[Method::POST], write.unwrap_or("create")),
+                ("/*", &[Method::DELETE], write.unwrap_or("delete")),
+                ("/*", &[], write.unwrap_or("update")),
+            ] {
+                let rule = Rule::new(&format!("/api/v1/{folder}{rest}"), methods, Allow::SignedIn);
+                rules.push(Rule { permission: Some(format!("{resource}:{action}")), ..rule });
+            }
+        }
+        rules
+    }
+
+    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
+        reply::native(&error.into_ended_session())
+    }
+}

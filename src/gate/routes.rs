@@ -1,0 +1,114 @@
+//! A table of Doorward's own routes. A handler's argument is the proof that it needs, so none can forget its check.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
+use http::header::ALLOW;
+use http::{Method, StatusCode};
+
+use super::{Call, reply};
+
+type Handler = Arc<dyn Fn(Call) -> BoxFuture<'static, Response> + Send + Sync>;
+
+pub(crate) trait Guard: Sized + Send + 'static {
+    type Refusal: IntoResponse + Send;
+
+    fn admit(call: Call) -> impl Future<Output = Result<Self, Self::Refusal>> + Send;
+}
+
+/// For routes that anyone may call.
+impl Guard for Call {
+    type Refusal = std::convert::Infallible;
+
+    async fn admit(call: Call) -> Result<Self, Self::Refusal> {
+        Ok(call)
+    }
+}
+
+/// A path may hold one `{parameter}`, and matches with or without a final slash.
+#[derive(Default)]
+pub(crate) struct Routes {
+    by_path: BTreeMap<String, Route>,
+    router: OnceLock<matchit::Router<Route>>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Route {
+    handlers: Vec<(Method, Handler)>,
+    wrong_method: Option<fn() -> Response>,
+}
+
+impl Routes {
+    pub fn on<G: Guard, F>(
+        mut self,
+        method: Method,
+        path: &str,
+        handler: impl Fn(G) -> F + Copy + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        let guarded: Handler = Arc::new(move |call| {
+            Box::pin(async move {
+                match G::admit(call).await {
+                    Ok(proof) => handler(proof).await.into_response(),
+                    Err(refusal) => refusal.into_response(),
+                }
+            })
+        });
+        self.by_path.entry(without_final_slash(path).into()).or_default().handlers.push((method, guarded));
+        self
+    }
+
+    pub fn get<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        self.on(Method::GET, path, handler)
+    }
+
+    pub fn post<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        self.on(Method::POST, path, handler)
+    }
+
+    /// Adds the other's routes, each with `prefix` before its path.
+    pub fn with(mut self, prefix: &str, other: &Self) -> Self {
+        self.by_path.extend(other.by_path.iter().map(|(path, route)| (format!("{prefix}{path}"), route.clone())));
+        self
+    }
+
+    /// The route, and its parameter.
+    pub fn find(&self, path: &str) -> Option<(Route, Option<String>)> {
+        let router = self.router.get_or_init(|| {
+            let mut router = matchit::Router::new();
+            for (path, route) in &self.by_path {
+                router.insert(path, route.clone()).expect("the paths are constants that do not conflict");
+            }
+            router
+        });
+        let found = router.at(without_final_slash(path)).ok()?;
+        let decode = |(_, value)| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
+        Some((found.value.clone(), found.params.iter().next().map(decode)))
+    }
+}
+
+impl Route {
+    pub async fn answer(self, call: Call) -> Response {
+        let wanted = if call.visit.method == Method::HEAD { &Method::GET } else { &call.visit.method };
+        if let Some((_, handler)) = self.handlers.iter().find(|(method, _)| method == wanted) {
+            return handler(call).await;
+        }
+        let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
+        let plain = || reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "This address does not take that method.");
+        ([(ALLOW, allowed)], self.wrong_method.map_or_else(plain, |own| own())).into_response()
+    }
+}
+
+fn without_final_slash(path: &str) -> &str {
+    path.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(path)
+}

@@ -1,0 +1,165 @@
+//! Who asks for a change: someone about their own account, or an admin about others.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::lockout::Guess;
+use super::{AddressLimit, Error, Grant, Identity, Result};
+use crate::model::{Account, Caller, Proof, Role, Secret, Source};
+use crate::store::Tx;
+
+/// A caller acting on their own account.
+#[derive(Clone)]
+pub(crate) struct Me {
+    pub grant: Arc<Grant>,
+    pub source: Source,
+    device: Option<String>,
+    /// Whether they have just shown that they are the holder, and not merely at the holder's browser.
+    confirmed: bool,
+}
+
+/// Proof that the caller may administer. Whom and what, each operation checks.
+pub(crate) struct Admin {
+    /// Nobody, for the operator at the command line.
+    by: Option<Me>,
+}
+
+impl Me {
+    pub fn new(grant: Arc<Grant>, source: Source, device: Option<String>) -> Self {
+        Self { grant, source, device, confirmed: false }
+    }
+
+    pub fn caller(&self) -> &Caller {
+        &self.grant.caller
+    }
+
+    pub fn account(&self) -> &Account {
+        &self.grant.caller.account
+    }
+
+    pub fn session(&self) -> Option<Uuid> {
+        self.caller().session().map(|session| session.id)
+    }
+
+    pub(super) fn require_confirmed(&self) -> Result<()> {
+        if self.confirmed { Ok(()) } else { Err(Error::WrongPassword) }
+    }
+}
+
+impl Admin {
+    pub fn operator() -> Self {
+        Self { by: None }
+    }
+
+    /// A scoped key passes no gate of roles. It gets through only where `scope` names one that it has.
+    pub fn new(me: Me, scope: Option<&str>) -> Result<Self> {
+        let Caller { account, organization, .. } = me.caller();
+        let has_post = account.role == Role::SuperAdmin
+            || account.role == Role::OrgAdmin && organization.as_ref().is_some_and(|own| own.active);
+        if !has_post || account.confined_to.is_some() {
+            return Err(Error::Forbidden("This takes an administrator."));
+        }
+        if me.caller().scopes().is_some()
+            && !scope.is_some_and(|scope| me.caller().is_in_scope(scope) && account.role.holds(scope))
+        {
+            return Err(Error::Forbidden("This key's scopes do not allow that."));
+        }
+        Ok(Self { by: Some(me) })
+    }
+
+    pub fn account(&self) -> Option<&Account> {
+        self.by.as_ref().map(Me::account)
+    }
+
+    /// The one organization that they are held to. A `super_admin` is held to none.
+    pub fn only_organization(&self) -> Option<Uuid> {
+        let held = self.account().filter(|account| account.role != Role::SuperAdmin);
+        held.map(|account| account.organization.unwrap_or_default())
+    }
+
+    pub fn is_super(&self) -> bool {
+        self.only_organization().is_none()
+    }
+
+    pub(super) fn require_super(&self) -> Result<()> {
+        if self.is_super() { Ok(()) } else { Err(Error::Forbidden("This takes a super_admin.")) }
+    }
+
+    pub(super) fn require_reach(&self, organization: Option<Uuid>) -> Result<()> {
+        match self.only_organization() {
+            Some(own) if organization != Some(own) => Err(Error::Forbidden("That is outside your organization.")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Only a role with `*` reaches its own rank, and never through a scoped key.
+    pub fn outranks(&self, role: Role) -> bool {
+        self.by.as_ref().is_none_or(|me| role < me.account().role || self.is_super() && me.caller().scopes().is_none())
+    }
+
+    pub(super) fn require_above(&self, role: Role) -> Result<()> {
+        if self.outranks(role) { Ok(()) } else { Err(Error::Forbidden("That role is not below yours.")) }
+    }
+
+    pub(super) fn is(&self, account: &Account) -> bool {
+        self.account().is_some_and(|own| own.id == account.id)
+    }
+
+    /// Whether this is their own account, and they act with all of its rights.
+    pub(super) fn is_self_in_full(&self, account: &Account) -> bool {
+        self.is(account) && self.by.as_ref().is_some_and(|me| me.caller().scopes().is_none())
+    }
+
+    pub(super) fn is_operator(&self) -> bool {
+        self.by.is_none()
+    }
+}
+
+impl Identity {
+    /// Wrong passwords count as they do at sign-in, so a stolen session buys no guesses.
+    pub async fn confirm(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
+        self.knock(limit, &me.source).await?;
+        let (tx, account, matches) = self.check_password(Some(me.account().clone()), password).await?;
+        let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
+        let (name, device) = (me.account().username.as_str(), me.device.as_deref());
+        self.judge(tx, Guess { name, account: account.as_ref(), limit, source: &me.source, device, wrong }).await?;
+        Ok(Me { confirmed: true, ..me })
+    }
+
+    /// Takes the write lock, and makes sure that the caller has lost nothing while waiting for it.
+    pub(super) async fn begin_as(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
+        let mut tx = self.store.write().await?;
+        let is_live = match &me.caller().proof {
+            Proof::Session(session) => tx.session(session.id).await?.is_some_and(|session| !session.revoked),
+            Proof::Key(key) => tx.key(key.id).await?.is_some_and(|key| !key.revoked),
+        };
+        let account = tx.account(me.account().id).await?;
+        let account = account
+            .filter(|account| is_live && !account.disabled && account.token_version == me.account().token_version);
+        Ok((tx, account.ok_or(Error::BadCredential)?))
+    }
+
+    pub(super) async fn commit_as(&self, mut tx: Tx<'_>, me: &Me, action: &str, account: &Account) -> Result<()> {
+        tx.audit(self.event(action, Some(account), &me.source)).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(super) async fn begin_for(&self, admin: &Admin) -> Result<Tx<'_>> {
+        match &admin.by {
+            Some(me) => Ok(self.begin_as(me).await?.0),
+            None => Ok(self.store.write().await?),
+        }
+    }
+
+    pub(super) fn admin_event(
+        &self,
+        admin: &Admin,
+        action: &str,
+        account: Option<&Account>,
+    ) -> crate::model::AuditEntry {
+        let source = admin.by.as_ref().map(|me| me.source.clone()).unwrap_or_default();
+        let actor = admin.account().map(|account| account.username.clone());
+        crate::model::AuditEntry { actor, ..self.event(action, account, &source) }
+    }
+}

@@ -1,0 +1,148 @@
+//! Organizations: who may see, make and change them.
+
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use super::{Admin, Error, Identity, Me, Result, names};
+use crate::config::AppConfig;
+use crate::model::{AuditEntry, FIRST_ORGANIZATION, Organization, Paged, Paging, Role};
+use crate::store::{self, Store, Tx};
+
+/// Each field that is `None` stays as it is, and an empty text removes an optional one.
+#[derive(Default)]
+pub(crate) struct OrganizationChanges {
+    pub name: Option<String>,
+    pub description: Option<String>,
+    pub contact_email: Option<String>,
+    pub contact_phone: Option<String>,
+    pub settings: Option<Map<String, Value>>,
+    pub active: Option<bool>,
+}
+
+impl OrganizationChanges {
+    fn apply(self, it: &mut Organization) -> Result<()> {
+        if let Some(name) = self.name {
+            it.name = names::required_label("name", &name, 255)?;
+        }
+        if let Some(text) = self.description {
+            it.description = Some(text.replace('\0', "")).filter(|text| !text.is_empty());
+        }
+        if let Some(text) = self.contact_email {
+            let email = || names::email(&text).map_err(|error| Error::invalid("contact_email", error.to_string()));
+            it.contact_email = (!text.is_empty()).then(email).transpose()?;
+        }
+        if let Some(text) = self.contact_phone {
+            it.contact_phone = names::label("contact_phone", &text, 50)?;
+        }
+        it.settings = self.settings.unwrap_or(std::mem::take(&mut it.settings));
+        it.active = self.active.unwrap_or(it.active);
+        Ok(())
+    }
+}
+
+impl Identity {
+    /// Those that the caller may see, each with the number of its accounts.
+    pub async fn organizations(&self, me: &Me, paging: Paging) -> Result<Paged<(Organization, i64)>> {
+        let only = only_visible(me)?;
+        let mut conn = self.store.read().await?;
+        let (page, mut items) = (conn.organizations(only, paging).await?, Vec::new());
+        for organization in page.items {
+            let members = conn.members(organization.id).await?;
+            items.push((organization, members));
+        }
+        Ok(Paged { items, total: page.total, paging })
+    }
+
+    pub async fn organization(&self, me: &Me, id: Uuid) -> Result<(Organization, i64)> {
+        if only_visible(me)?.is_some_and(|own| own != id) {
+            return Err(Error::Forbidden("That is outside your organization."));
+        }
+        let mut conn = self.store.read().await?;
+        Ok((conn.organization(id).await?.ok_or(Error::NotFound("organization"))?, conn.members(id).await?))
+    }
+
+    /// A warning for each app whose organization does not exist.
+    pub async fn unknown_organizations(&self, apps: &[AppConfig]) -> Result<Vec<String>> {
+        Ok(unknown_organizations(&self.store, apps).await?)
+    }
+
+    pub async fn add_organization(
+        &self,
+        admin: &Admin,
+        slug: &str,
+        fields: OrganizationChanges,
+    ) -> Result<Organization> {
+        admin.require_super()?;
+        let mut organization = Organization::new(&names::slug("slug", slug)?, slug, self.now());
+        fields.apply(&mut organization)?;
+        let mut tx = self.begin_for(admin).await?;
+        if tx.organization_by_slug(slug).await?.is_some() {
+            return Err(Error::Taken("slug"));
+        }
+        self.commit_organization(tx, admin, "organization_created", organization).await
+    }
+
+    pub async fn change_organization(
+        &self,
+        admin: &Admin,
+        id: Uuid,
+        changes: OrganizationChanges,
+    ) -> Result<Organization> {
+        admin.require_reach(Some(id))?;
+        let mut tx = self.begin_for(admin).await?;
+        let mut organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
+        if changes.active == Some(false) && id == FIRST_ORGANIZATION {
+            return Err(Error::Impossible("The first organization stays active."));
+        }
+        changes.apply(&mut organization)?;
+        self.commit_organization(tx, admin, "organization_changed", organization).await
+    }
+
+    /// Its accounts stay, and reach no app until they are moved.
+    pub async fn delete_organization(&self, admin: &Admin, id: Uuid) -> Result<()> {
+        admin.require_super()?;
+        if id == FIRST_ORGANIZATION {
+            return Err(Error::Impossible("The first organization cannot be deleted."));
+        }
+        let mut tx = self.begin_for(admin).await?;
+        let organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
+        let gone = Organization { deleted: true, slug: format!("{}/{id}", organization.slug), ..organization };
+        self.commit_organization(tx, admin, "organization_deleted", gone).await.map(drop)
+    }
+
+    async fn commit_organization(
+        &self,
+        mut tx: Tx<'_>,
+        admin: &Admin,
+        action: &str,
+        mut it: Organization,
+    ) -> Result<Organization> {
+        it.updated_at = self.now();
+        tx.save_organization(&it).await?;
+        tx.audit(AuditEntry { organization: Some(it.id), ..self.admin_event(admin, action, None).detail(&it.name) })
+            .await?;
+        tx.commit().await?;
+        Ok(it)
+    }
+}
+
+pub(super) async fn unknown_organizations(
+    store: &Store,
+    apps: &[AppConfig],
+) -> std::result::Result<Vec<String>, store::Error> {
+    let mut warnings = Vec::new();
+    for (app, slug) in apps.iter().filter_map(|app| Some((&app.name, app.organization.as_ref()?))) {
+        if store.read().await?.organization_by_slug(slug).await?.is_none() {
+            warnings.push(format!("app {app:?}: no organization has the slug {slug:?}, so nobody can open it"));
+        }
+    }
+    Ok(warnings)
+}
+
+/// `None` for all. An account without an organization sees none.
+fn only_visible(me: &Me) -> Result<Option<Uuid>> {
+    if !me.caller().is_in_scope("organization:read") {
+        return Err(Error::Forbidden("This key's scopes do not allow that."));
+    }
+    Ok((me.account().role != Role::SuperAdmin).then(|| me.account().organization.unwrap_or_default()))
+}

@@ -1,0 +1,82 @@
+//! The state between a right first factor and a session.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::sign_in::Proven;
+use super::{Attempt, Door, Error, Identity, Result, SignedIn};
+use crate::model::{Account, Digest, Secret, SessionKind};
+use crate::store::{Conn, Purpose, Ticket, Tx};
+
+#[derive(Serialize, Deserialize)]
+struct Waiting {
+    app: String,
+    kind: SessionKind,
+    token_version: i64,
+    lifetime: Duration,
+    misses: u32,
+}
+
+impl Identity {
+    pub(super) async fn await_second_step(
+        &self,
+        mut tx: Tx<'_>,
+        account: &Account,
+        attempt: &Attempt,
+    ) -> Result<Secret> {
+        let (Door { kind, lifetime, second_step: (life, _), .. }, app) = (attempt.door, attempt.source.app.clone());
+        let token = self.pending_token(&app, account, life);
+        let data = Waiting { app, kind, token_version: account.token_version, lifetime, misses: 0 };
+        let ticket = Ticket { account: Some(account.id), data, expires_at: self.now() + life };
+        tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket).await?;
+        tx.commit().await?;
+        Ok(token)
+    }
+
+    /// The account whose sign-in waits under this token, at this door.
+    pub async fn owes_second_step(&self, attempt: &Attempt, token: &str) -> Result<Account> {
+        Ok(self.waiting(&mut self.store.read().await?, attempt, token).await?.1)
+    }
+
+    /// `code` is from the authenticator, or a backup code.
+    pub async fn second_step(&self, attempt: &Attempt, token: &str, code: &str) -> Result<SignedIn> {
+        self.knock(attempt.door.limit, &attempt.source).await?;
+        let code = self.read_code(&self.owes_second_step(attempt, token).await?, code).await?;
+        let tx = self.store.write().await?;
+        self.finish_second_step(tx, attempt, token, |account| self.spend_code(account, &code)).await
+    }
+
+    pub(super) async fn finish_second_step(
+        &self,
+        mut tx: Tx<'_>,
+        attempt: &Attempt,
+        token: &str,
+        passes: impl FnOnce(&mut Account) -> Result<bool>,
+    ) -> Result<SignedIn> {
+        let (mut ticket, mut account) = self.waiting(&mut tx, attempt, token).await?;
+        let wrong = (!passes(&mut account)?).then_some(("wrong code", Error::WrongCode));
+        ticket.data.misses += 1;
+        if wrong.is_some() && ticket.data.misses < attempt.door.second_step.1 {
+            tx.save_ticket(Purpose::SecondStep, Digest::of(token), &ticket).await?;
+        } else {
+            tx.spend_ticket(Digest::of(token)).await?;
+        }
+        let (tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), wrong)).await?;
+        let door = Door { lifetime: ticket.data.lifetime, ..attempt.door };
+        let attempt = Attempt { door, source: attempt.source.clone(), device: None, ..*attempt };
+        self.issue(tx, Some(tally), Proven { account, two_factor: true }, &attempt).await
+    }
+
+    async fn waiting(&self, conn: &mut Conn, attempt: &Attempt, token: &str) -> Result<(Ticket<Waiting>, Account)> {
+        let ticket = conn.ticket::<Waiting>(Purpose::SecondStep, Digest::of(token), self.now()).await?;
+        let ticket =
+            ticket.filter(|ticket| ticket.data.app == attempt.source.app && ticket.data.kind == attempt.door.kind);
+        let ticket = ticket.ok_or(Error::StepExpired)?;
+        match conn.account(ticket.account.unwrap_or_default()).await? {
+            Some(account) if account.disabled => Err(Error::Disabled),
+            Some(account) if account.token_version == ticket.data.token_version => Ok((ticket, account)),
+            _ => Err(Error::StepExpired),
+        }
+    }
+}

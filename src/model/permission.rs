@@ -1,0 +1,82 @@
+//! What each role may do. A permission is `resource:action` or `module.action`.
+
+use std::sync::LazyLock;
+
+use super::Role;
+
+// `a:{b,c}` stands for `a:b` and `a:c`.
+const VIEWER: &str =
+    "{site,controller,network,firewall,hypervisor,firmware,device,audit,alert,event,analytics,config,vpn}:read
+    events:subscribe tasks:view {cameras,firewall,gateway,voip,access,hypervisor,network,storage,backup}.view
+    cameras.playback firewall.view_logs voip.view_calls access.view_events";
+const OPERATOR_BESIDES: &str = "device:{update,reboot} agent:read discovery:run cameras.{ptz,access}
+    gateway.{diagnostics,drift} access.door_control collector.{flows,logs}.read ai.chat automation.rules.read";
+const SITE_ADMIN: &str = "{controller,network,firewall,hypervisor,device}:*
+    {site,firmware,user,audit,settings,event,analytics}:read agent:{read,create,write} alert:{read,create,update}
+    config:{read,write,push} vpn:{read,write} device:reboot discovery:run events:subscribe tasks:view
+    {cameras,access,hypervisor,network}.* firewall.{view,view_logs,manage_rules,manage_nat,manage_ids,manage_vpn}
+    gateway.{view,manage_vlans,manage_dhcp,manage_dns,manage_topology,diagnostics,drift}
+    voip.{view,view_calls,manage_phones} storage.{view,write} backup.view ai.chat collector.{flows,logs}.read
+    network.{vlan,wifi}.manage automation.rules.read";
+const ORG_ADMIN: &str = "{site,controller,network,firewall,hypervisor,device,agent,alert}:*
+    {firmware,role,audit,settings}:read user:{read,create,update} {event,analytics,config,vpn}:{read,write}
+    config:push device:reboot discovery:{run,write} events:{replay,subscribe} tasks:{view,manage}
+    {cameras,firewall,gateway,voip,access,hypervisor,network,storage,backup,ai,automation}.*
+    collector.config collector.{flows,logs}.read network.{vlan,wifi}.manage automation.rules.read";
+
+/// In the order of [`Role`].
+static HELD: LazyLock<[Vec<String>; 5]> = LazyLock::new(|| {
+    let operator = format!("{VIEWER} {OPERATOR_BESIDES}");
+    [VIEWER, &operator, SITE_ADMIN, ORG_ADMIN, "*"].map(|list| list.split_whitespace().flat_map(expand).collect())
+});
+
+impl Role {
+    /// With wildcards as they are.
+    pub fn permissions(self) -> &'static [String] {
+        &HELD[self as usize]
+    }
+
+    /// `x:*` covers `x:y`, and `x.*` covers `x.y`. Only `*` covers a name of three parts.
+    pub fn holds(self, permission: &str) -> bool {
+        self.permissions().iter().any(|held| match held.strip_suffix('*') {
+            Some("") => true,
+            Some(start) => permission.strip_prefix(start).is_some_and(|rest| !rest.contains([':', '.'])),
+            None => held == permission,
+        })
+    }
+}
+
+/// The scope that opens an app wherever no rule names a permission.
+pub(crate) fn app_scope(app: &str, only_reads: bool) -> String {
+    format!("app.{app}:{}", if only_reads { "read" } else { "write" })
+}
+
+/// The app that such a scope names.
+pub(crate) fn app_of_scope(scope: &str) -> Option<&str> {
+    let (app, action) = scope.strip_prefix("app.")?.split_once(':')?;
+    matches!(action, "read" | "write").then_some(app)
+}
+
+fn expand(short: &str) -> Vec<String> {
+    match short.split_once('{').and_then(|(start, rest)| Some((start, rest.split_once('}')?))) {
+        Some((start, (choices, end))) => {
+            choices.split(',').flat_map(|choice| expand(&format!("{start}{choice}{end}"))).collect()
+        }
+        None => vec![short.to_owned()],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wildcard_covers_two_parts_and_its_own_separator() {
+        for (permission, held) in
+            [("device:x", true), ("cameras.x", true), ("vpn:write", true), ("cameras:x", false), ("cameras.x.y", false)]
+        {
+            assert_eq!(Role::OrgAdmin.holds(permission), held, "{permission}");
+            assert!(Role::SuperAdmin.holds(permission) && !Role::Viewer.holds(permission));
+        }
+    }
+}
