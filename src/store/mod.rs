@@ -67,11 +67,14 @@ impl Store {
 
     /// Waits until no other write is under way in any process, so that a check and its write cannot be raced.
     pub async fn write(&self) -> Result<Tx<'_>> {
-        let conn = match &self.pools {
+        Tx::begin(self.writer().await?, &self.cache).await
+    }
+
+    async fn writer(&self) -> Result<Conn> {
+        Ok(match &self.pools {
             Pools::Sqlite { writer, .. } => Conn::Sqlite(writer.acquire().await?),
             Pools::Postgres(pool) => Conn::Postgres(pool.acquire().await?),
-        };
-        Tx::begin(conn, &self.cache).await
+        })
     }
 
     pub async fn close(&self) {

@@ -17,9 +17,7 @@ pub(crate) async fn empty_postgres() -> String {
 
 impl Store {
     pub async fn run(&self, sql: &'static str) {
-        let mut tx = self.write().await.unwrap();
-        tx.execute(sql, values![]).await.unwrap();
-        tx.commit().await.unwrap();
+        self.writer().await.unwrap().execute(sql, values![]).await.unwrap();
     }
 
     /// For a query whose one column is text called `t`.

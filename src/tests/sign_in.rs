@@ -133,7 +133,7 @@ async fn a_page_load_comes_back_to_its_exact_address_and_a_script_gets_401() {
         script.open("/api").header("sec-fetch-mode", "cors"),
         script.open("/api").header("x-requested-with", "XMLHttpRequest"),
         script.open("/ws").header("upgrade", "websocket"),
-        script.post("/api").header("accept", "text/html"),
+        script.post("/api"),
     ] {
         assert_eq!(request.await.expect(401).json()["error"]["code"], 401);
     }

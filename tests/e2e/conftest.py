@@ -75,7 +75,9 @@ def mailbox(request, tls):
         "starttls": (f"smtp://127.0.0.1:{port}?tls=required", {"tls_context": context, "require_starttls": True}),
         "tls": (f"smtps://127.0.0.1:{port}", {"ssl_context": context}),
     }[getattr(request, "param", "plain")]
-    box.settings = f"[mail]\nsmtp_url = '{url}'\nfrom = 'doorward@example.com'\n" + (f"ca = '{tls.ca}'\n" if options else "")
+    box.settings = f"[mail]\nsmtp_url = '{url}'\nfrom = 'doorward@example.com'\n" + (
+        f"ca = '{tls.ca}'\n" if options else ""
+    )
     server = Controller(box, hostname="127.0.0.1", port=port, server_hostname="localhost", **options)
     server.start()
     yield box

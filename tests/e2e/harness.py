@@ -111,7 +111,7 @@ class Doorward(Process):
         return re.findall(r"http\S+token=\w+", self.log)[-1]
 
     def run(self, *arguments, **options):
-        return command(self.folder, *arguments, *self.place, **options)
+        return command(self.folder, *arguments, *self.place, **{"env": self.env} | options)
 
     def add(self, name, role="super_admin"):
         """Returns once the server has heard of the account."""

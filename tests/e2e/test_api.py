@@ -14,23 +14,41 @@ from playwright.sync_api import expect
 
 def test_the_published_flows_with_curl_oathtool_and_pyjwt(serve, echo):
     secret_key = "k" * 32
-    server = serve("--dialect", "freesdn", "--upstream", echo, config=NO_LIMIT, env={"DOORWARD_SECRET_KEY": secret_key}).add("alice")
+    server = serve(
+        "--dialect", "freesdn", "--upstream", echo, config=NO_LIMIT, env={"DOORWARD_SECRET_KEY": secret_key}
+    ).add("alice")
 
     def curl(path, *options, token=None, **body):
         options += ("-H", f"Authorization: Bearer {token}") if token else ()
         options += ("-H", "Content-Type: application/json", "-d", json.dumps(body)) if body else ()
-        return json.loads(subprocess.check_output(["curl", "-s", "--noproxy", "*", f"{server.url}/api/v1{path}", *options]))
+        return json.loads(
+            subprocess.check_output(["curl", "-s", "--noproxy", "*", f"{server.url}/api/v1{path}", *options])
+        )
 
     pair = curl("/auth/login", login="alice@example.com", password=PASSWORD)
     assert (pair["token_type"], pair["expires_in"]) == ("bearer", 1800)
     me = curl("/auth/me", token=pair["access_token"])
     signing_key = HKDF(hashes.SHA256(), 32, b"doorward", b"jwt\0default").derive(secret_key.encode())
-    claims = jwt.decode(pair["access_token"], signing_key, ["HS256"], audience="freesdn-api", issuer="freesdn", options={"require": ["jti"]})
-    assert [claims[name] for name in ("sub", "org_id", "role", "tv")] == [me["id"], me["organization_id"], "super_admin", 0]
+    claims = jwt.decode(
+        pair["access_token"],
+        signing_key,
+        ["HS256"],
+        audience="freesdn-api",
+        issuer="freesdn",
+        options={"require": ["jti"]},
+    )
+    assert [claims[name] for name in ("sub", "org_id", "role", "tv")] == [
+        me["id"],
+        me["organization_id"],
+        "super_admin",
+        0,
+    ]
     token = curl("/auth/refresh", refresh_token=pair["refresh_token"])["access_token"]
     assert "access_token" in curl("/auth/token", "-d", f"username=alice%40example.com&password={PASSWORD}")
 
-    key = curl("/api-keys/", token=token, name="ci-monitor", scopes=["device:read", "event:read"], expires_in_days=30)["key"]
+    key = curl("/api-keys/", token=token, name="ci-monitor", scopes=["device:read", "event:read"], expires_in_days=30)[
+        "key"
+    ]
     assert curl("/devices/", "-H", f"X-API-Key: {key}")["items"][0]["hostname"] == "switch-1"
     assert curl("/devices/", "-H", f"X-API-Key: {key}", hostname="new")["error"]["code"] == 403
 
@@ -41,7 +59,11 @@ def test_the_published_flows_with_curl_oathtool_and_pyjwt(serve, echo):
     assert challenge["require_mfa"] is True
     token = curl("/auth/login/mfa", mfa_token=challenge["mfa_token"], code=totp(secret, 1))["access_token"]
     assert "message" in curl("/auth/logout-all", "-X", "POST", token=token)
-    assert curl("/auth/me", token=token)["error"]["code"] == curl("/devices/", "-H", f"X-API-Key: {key}")["error"]["code"] == 401
+    assert (
+        curl("/auth/me", token=token)["error"]["code"]
+        == curl("/devices/", "-H", f"X-API-Key: {key}")["error"]["code"]
+        == 401
+    )
 
 
 @pytest.mark.parametrize("mailbox", ["plain", "starttls", "tls"], indirect=True)
@@ -71,10 +93,17 @@ def test_a_reset_mail_arrives_and_its_link_works(serve, echo, mailbox, page):
 def test_no_reply_is_outside_the_openapi_document(serve, tmp_path):
     server = serve(config=f"allow_registration = true\n{NO_LIMIT}lockout = false").add("alice").add("bob")
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    run = ["schemathesis", "run", f"{server.url}/_doorward/openapi.json", "--seed=1", "--max-examples=12", f"--checks={checks}"]
+    run = [
+        "schemathesis",
+        "run",
+        f"{server.url}/_doorward/openapi.json",
+        "--seed=1",
+        "--max-examples=12",
+        f"--checks={checks}",
+    ]
     run += ["--phases=fuzzing", "--generation-database=none", "--suppress-health-check=all"]
     # Signing out would leave the rest of a run without its token, so that has a run of its own.
-    for name, routes in [("alice", "--exclude-path-regex=/auth/logout"), ("bob", "--include-path-regex=/auth/logout")]:
+    for name, routes in [("alice", "--exclude-path-regex=/auth/(logout|sessions/)"), ("bob", "--include-path-regex=/auth/(logout|sessions/)")]:
         api = server.api(name)
         header = f"Authorization: {api.headers['Authorization']}"
         done = subprocess.run([*run, routes, "-H", header], cwd=tmp_path, capture_output=True, text=True)
