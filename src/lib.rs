@@ -6,6 +6,7 @@ mod config;
 mod dialects;
 mod gate;
 mod identity;
+mod import;
 mod model;
 mod outside;
 mod pages;

@@ -1,7 +1,9 @@
 //! The command line.
 
 mod check;
+mod import;
 mod serve;
+mod token;
 mod user;
 
 use std::io::{IsTerminal, Write};
@@ -12,6 +14,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::{Config, Sources};
 use crate::identity;
+use crate::store::Store;
 
 /// Sign-in for self-hosted dashboards
 #[derive(Parser)]
@@ -30,6 +33,11 @@ enum Command {
     /// Manage accounts, also beside a running server
     #[command(subcommand)]
     User(user::Command),
+    /// Bring over another product's accounts
+    Import(import::Options),
+    /// Mint a one-off token
+    #[command(subcommand)]
+    Token(token::Command),
     /// Check the settings, the database and the secret key, changing nothing
     Check,
 }
@@ -84,9 +92,22 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
         match command {
             Command::Serve(_) => serve::run(config).await,
             Command::User(command) => user::run(command, &config).await,
+            Command::Import(options) => import::run(options, config).await,
+            Command::Token(command) => token::run(command, &config).await,
             Command::Check => check::run(&config).await,
         }
     })
+}
+
+/// For a command that makes no sense on a new store, where a mistyped folder is the likely cause.
+async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
+    if !Store::may_exist(config) {
+        return Err(Failure(format!(
+            "{} does not exist; name the server's with --data-dir or --config",
+            Store::place(config)
+        )));
+    }
+    Ok(identity::Identity::open_for_command(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
 }
 
 /// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.

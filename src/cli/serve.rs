@@ -23,11 +23,19 @@ pub(super) struct Options {
     /// The product whose auth API to speak: freesdn, dumb, dotnify, codex-lb or meshdash
     #[arg(long, value_name = "NAME")]
     dialect: Option<String>,
+    /// MeshDash's public mode: no sign-in at all, and nothing stored
+    #[arg(long)]
+    public: bool,
 }
 
 impl Options {
     pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
-        vec![("listen", self.listen.clone()), ("upstream", self.upstream.clone()), ("dialect", self.dialect.clone())]
+        vec![
+            ("listen", self.listen.clone()),
+            ("upstream", self.upstream.clone()),
+            ("dialect", self.dialect.clone()),
+            ("public", self.public.then(|| "true".into())),
+        ]
     }
 }
 
@@ -48,9 +56,12 @@ pub(super) async fn run(config: Config) -> Outcome {
             .map_or("with no upstream".into(), |upstream| format!("in front of {upstream}"));
         say(format!("Doorward is listening on http://{address} for the app {:?}, {to}", app.name()));
     }
-    if let (Some(token), Some((address, app))) =
-        (server.gate.identity.mint_setup_token().await?, server.apps_served().next())
+    if server.gate.config.public {
+        eprintln!("\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n");
+    } else if let (false, Some((address, app))) =
+        (server.gate.identity.setup_done().await?, server.apps_served().next())
     {
+        let token = server.gate.identity.mint_setup_token().await?;
         let base = server.gate.config.public_url.as_ref().map_or_else(|| likely_url(address, app), ToString::to_string);
         say(format!(
             "\nOpen this link to create the first account:\n\n    {base}/_doorward/setup?token={}\n",

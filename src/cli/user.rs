@@ -52,20 +52,17 @@ pub(super) struct Password {
 }
 
 pub(super) async fn run(command: Command, config: &Config) -> Outcome {
-    if !matches!(command, Command::Add { .. }) && !Store::may_exist(config) {
-        let note = format!("{} does not exist; name the server's with --data-dir or --config", Store::place(config));
-        return match command {
-            Command::List => {
-                eprintln!("No accounts: {note}.");
-                Ok(())
-            }
-            _ => Err(Failure(note)),
-        };
-    }
-    if !Store::may_exist(config) {
-        eprintln!("Creating {}.", Store::place(config));
-    }
-    let identity = Identity::open_for_command(config, Arc::new(SystemClock)).await?;
+    let identity = match command {
+        Command::Add { .. } if !Store::may_exist(config) => {
+            eprintln!("Creating {}.", Store::place(config));
+            Identity::open(config, Arc::new(SystemClock)).await?
+        }
+        Command::List if !Store::may_exist(config) => {
+            eprintln!("No accounts: {} does not exist.", Store::place(config));
+            return Ok(());
+        }
+        _ => super::open_existing(config).await?,
+    };
     let outcome = apply(command, &identity).await;
     identity.close().await;
     outcome

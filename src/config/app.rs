@@ -1,16 +1,21 @@
 //! The settings of one protected app.
 
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::reader::{Section, number};
-use super::{Rule, socket_address};
-use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule};
+use super::{Rule, SettingsFile, long_enough_key, socket_address};
+use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
 
 crate::model::named_enum! {
     /// The product whose auth API an app speaks.
     DialectName {
         FreeSdn = "freesdn",
+Dumb = "dumb",
+Dotnify = "dotnify",
+CodexLb = "codex-lb",
+MeshDash = "meshdash",
     }
 }
 
@@ -38,10 +43,42 @@ pub(crate) struct AppConfig {
     pub access_life: Duration,
     pub refresh_life: Duration,
     pub rules: Vec<Rule>,
+    pub meshdash: MeshDash,
+}
+
+/// What MeshDash reads from its variables or its own file.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct MeshDash {
+    pub settings_file: PathBuf,
+    pub signing_key: Option<Secret>,
+    pub minutes: Option<u32>,
+    pub initial_admin: Option<(String, Secret)>,
+}
+
+impl MeshDash {
+    pub const MINUTES: std::ops::RangeInclusive<u32> = 1..=5_256_000;
+
+    fn read(settings_file: PathBuf, root: &Section<'_>) -> Self {
+        let file = SettingsFile::read(&settings_file).map_err(|why| root.problem("settings_file", why)).ok();
+        let text = |key: &str| {
+            root.foreign(key, |text| Ok(text.to_owned())).or_else(|| Some(file.as_ref()?.get(key)?.to_owned()))
+        };
+        let (key, minutes) = ("AUTH_SECRET_KEY", "AUTH_TOKEN_EXPIRE_MINUTES");
+        let username = text("INITIAL_ADMIN_USERNAME").unwrap_or_else(|| "admin".into());
+        Self {
+            signing_key: text(key)
+                .filter(|text| long_enough_key(text).map_err(|why| root.problem(key, why)).is_ok())
+                .map(Secret::from),
+            minutes: text(minutes)
+                .and_then(|text| number(&text, Self::MINUTES).map_err(|why| root.problem(minutes, why)).ok()),
+            initial_admin: text("INITIAL_ADMIN_PASSWORD").map(|password| (username, password.into())),
+            settings_file,
+        }
+    }
 }
 
 /// Returns the apps, and whether any setting described them.
-pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr) -> (Vec<AppConfig>, bool) {
+pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path) -> (Vec<AppConfig>, bool) {
     for key in ["upstream", "dialect"].into_iter().filter(|key| root.has(key) && root.has("app")) {
         root.problem(key, "the file has an [[app]]; set it there");
     }
@@ -68,7 +105,7 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr) -> (Vec<AppConf
         }
     }
     for app in &mut apps {
-        app.read_product_variables(root);
+        app.read_product_variables(root, data_dir);
         let own = app.listen.unwrap_or(main);
         let is_here = |to: &Origin| {
             to.host.name == own.ip().to_string()
@@ -99,6 +136,7 @@ impl AppConfig {
             access_life: MINUTE * 30,
             refresh_life: DAY * 7,
             rules: Vec::new(),
+            meshdash: MeshDash::default(),
         }
     }
 
@@ -119,11 +157,19 @@ impl AppConfig {
             dialect: section.value("dialect", str::parse),
             pass_token: section.boolean("pass_token").unwrap_or(false),
             rules: section.tables("rule", "[[app.rule]]").iter_mut().map(Rule::read).collect(),
+            meshdash: MeshDash {
+                settings_file: section.path("settings_file").unwrap_or_default(),
+                ..MeshDash::default()
+            },
             ..Self::named(String::new())
         }
     }
 
-    fn read_product_variables(&mut self, root: &Section<'_>) {
+    fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
+        if self.dialect == Some(DialectName::MeshDash) {
+            let named = Some(self.meshdash.settings_file.clone()).filter(|path| path != "");
+            self.meshdash = MeshDash::read(named.unwrap_or_else(|| data_dir.join(".mesh-dash_config")), root);
+        }
         let span = |name, unit: Duration, most: u32| {
             root.foreign(name, |text| number(text, 1..=most)).map(|count| unit * count)
         };
@@ -138,6 +184,8 @@ impl AppConfig {
         let (min_length, four_classes, lockout) = match self.dialect {
             Some(DialectName::FreeSdn) => (12, true, true),
             None => (12, false, true),
+            Some(DialectName::MeshDash) => (8, false, true),
+            Some(DialectName::Dumb | DialectName::Dotnify | DialectName::CodexLb) => (8, false, false),
         };
         (PasswordRule { min_length, four_classes }, lockout)
     }

@@ -4,6 +4,7 @@ mod app;
 mod mail;
 mod reader;
 mod rule;
+mod settings_file;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ use ipnet::IpNet;
 pub(crate) use mail::Mail;
 use reader::{Reader, Section};
 pub(crate) use rule::{Allow, Rule};
+pub(crate) use settings_file::SettingsFile;
 
 use crate::model::{Origin, PasswordRule, Secret, decode_text};
 
@@ -33,6 +35,10 @@ pub(crate) struct Config {
     pub log_level: tracing::Level,
     pub initial_admin: Option<(String, Secret)>,
     pub allow_registration: bool,
+    /// MeshDash's public mode: nobody is asked to sign in.
+    pub public: bool,
+    /// The database lives only as long as the process.
+    pub in_memory: bool,
     pub mail: Option<Mail>,
     /// Where reset links lead.
     pub link_base: Option<Origin>,
@@ -103,7 +109,8 @@ impl Config {
     fn read(mut root: Section<'_>) -> Self {
         let named = root.value("listen", socket_address);
         let listen = named.unwrap_or(([127, 0, 0, 1], 8000).into());
-        let (apps, apps_given) = app::read_all(&mut root, listen);
+        let data_dir = root.path("data_dir").unwrap_or_else(|| "doorward-data".into());
+        let (apps, apps_given) = app::read_all(&mut root, listen, &data_dir);
         let mut passwords = root.table("passwords");
         let min_length = passwords.number("min_length", 8..=PasswordRule::MAX_LENGTH);
         let four_classes = passwords.boolean("four_classes");
@@ -117,23 +124,28 @@ impl Config {
             min_length: min_length.or(strictness().map(|(rule, _)| rule.min_length).max()).unwrap_or(12),
             four_classes: four_classes.unwrap_or(strictness().any(|(rule, _)| rule.four_classes)),
         };
+        let database_url = root.secret("database_url", |url| match url.split_once("://") {
+            Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
+            _ => Err("write it like postgres://user:password@host/database, or leave it out for SQLite".into()),
+        });
+        let public = public_mode(&mut root, &apps, database_url.is_some());
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             listen: (named.is_some() || apps.iter().any(|app| app.listen.is_none())).then_some(listen),
-            data_dir: root.path("data_dir").unwrap_or_else(|| "doorward-data".into()),
+            data_dir,
+            public,
+            in_memory: public,
             public_url,
             allow_registration: root.boolean("allow_registration").or(freesdn_registration).unwrap_or(false),
             danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false) && mail.is_none(),
             mail,
             link_base,
             trusted_proxies: root.list("trusted_proxies", network),
-            database_url: root.secret("database_url", |url| match url.split_once("://") {
-                Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
-                _ => Err("write it like postgres://user:password@host/database, or leave it out for SQLite".into()),
-            }),
+            database_url,
             secret_key: root.secret("secret_key", long_enough_key),
             log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
-            initial_admin: initial_admin(&mut root, rule),
+            initial_admin: initial_admin(&mut root, rule)
+                .or_else(|| apps.iter().find_map(|app| app.meshdash.initial_admin.clone())),
             limits: Limits::read(root.table("limits"), strictness().any(|(_, lockout)| lockout)),
             passwords: Passwords {
                 rule,
@@ -157,6 +169,16 @@ impl Limits {
             cache_entries: section.number("cache_entries", 16..=10_000_000).unwrap_or(20_000),
         }
     }
+}
+
+fn public_mode(root: &mut Section<'_>, apps: &[AppConfig], has_database: bool) -> bool {
+    let speaks_meshdash = apps.iter().any(|app| app.dialect == Some(DialectName::MeshDash));
+    let products = speaks_meshdash.then(|| root.foreign("PUBLIC_MODE", reader::boolean)).flatten();
+    let public = root.boolean("public").or(products).unwrap_or(false);
+    if public && (!speaks_meshdash || apps.len() > 1 || has_database) {
+        root.problem("public", "public mode takes exactly one app, of the meshdash dialect, and no database_url");
+    }
+    public
 }
 
 fn initial_admin(root: &mut Section<'_>, rule: PasswordRule) -> Option<(String, Secret)> {

@@ -8,15 +8,15 @@ use http::HeaderMap;
 
 use super::cookies::{self, Cookie};
 use super::{Gate, Visit};
-use crate::identity::{Attempt, Door, Grant, Identity, Me, SetupProof, SignedIn};
-use crate::model::{DAY, Secret, Source};
+use crate::identity::{Attempt, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
+use crate::model::{DAY, Secret, SessionKind, Source};
 
 #[derive(Clone)]
 pub(crate) struct Call(Arc<CallParts>);
 
 pub(crate) struct CallParts {
     pub gate: Arc<Gate>,
-    pub visit: Visit,
+    pub visit: Arc<Visit>,
     pub headers: HeaderMap,
     pub body: Bytes,
     /// The part of the path that its route leaves open.
@@ -25,7 +25,7 @@ pub(crate) struct CallParts {
 
 impl Call {
     pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes, parameter: String) -> Self {
-        Self(Arc::new(CallParts { gate, visit, headers, body, parameter }))
+        Self(Arc::new(CallParts { gate, visit: Arc::new(visit), headers, body, parameter }))
     }
 
     pub fn identity(&self) -> &Identity {
@@ -66,12 +66,44 @@ impl Call {
         Me::new(grant, self.source(), self.cookie(cookies::DEVICE).map(str::to_owned))
     }
 
-    pub fn refuse_other_origins(&self) -> Result<(), crate::identity::Error> {
+    pub fn is_local(&self) -> bool {
+        self.visit.is_local(&self.headers, &self.gate.config)
+    }
+
+    /// Whoever has a session at this app, through any door. Only an outage is an error.
+    pub async fn signed_in(&self) -> Result<Option<Me>, Error> {
+        match self.gate.identify(&self.visit, &self.headers).await {
+            Err(error) if error.is_outage() => Err(error),
+            found => Ok(found.ok().map(|(grant, _)| self.me(grant)).filter(|me| me.session().is_some())),
+        }
+    }
+
+    /// Ends the caller's session, if there is one.
+    pub async fn sign_out(&self) -> Result<(), Error> {
+        match self.signed_in().await? {
+            Some(me) => self.identity().sign_out(&me).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The caller, by the credential of this app's dialect and no other.
+    pub async fn by_dialect(&self, kind: SessionKind) -> Result<Me, Error> {
+        let (grant, carrier) = self.gate.identify(&self.visit, &self.headers).await?;
+        super::refuse_forgery(&self.visit, &self.headers, carrier)?;
+        grant
+            .caller
+            .session()
+            .is_some_and(|session| session.kind == kind)
+            .then(|| self.me(grant))
+            .ok_or(Error::NoCredential)
+    }
+
+    pub fn refuse_other_origins(&self) -> Result<(), Error> {
         use super::browser::{is_allowed_origin, is_cross_origin};
         match is_cross_origin(&self.visit, &self.headers) && !is_allowed_origin(&self.visit, &self.headers) {
-            true => Err(crate::identity::Error::Forbidden(
-                "This request comes from another origin, which allowed_origins does not list.",
-            )),
+            true => {
+                Err(Error::Forbidden("This request comes from another origin, which allowed_origins does not list."))
+            }
             false => Ok(()),
         }
     }
@@ -92,10 +124,7 @@ impl Call {
         let foreign = !self.visit.only_reads() && super::browser::is_cross_origin(&self.visit, &self.headers);
         let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
-        SetupProof {
-            tokens: tokens.into_iter().flatten().map(Secret::from).collect(),
-            local: self.visit.is_local(&self.headers, &self.gate.config),
-        }
+        SetupProof { tokens: tokens.into_iter().flatten().map(Secret::from).collect(), local: self.is_local() }
     }
 
     /// Lets this browser keep its own count of failures from now on.

@@ -15,8 +15,22 @@ pub(crate) trait Dialect: Send + Sync {
     fn rules(&self) -> Vec<Rule>;
 
     /// Where the product's frontend asks people to sign in.
-    fn sign_in_page(&self) -> &'static str {
+    fn sign_in_page(&self, _refusal: &Error) -> &'static str {
         "/login"
+    }
+
+    /// Whether the product lets people in before it has a user. Here only local callers get that.
+    fn is_open_before_setup(&self) -> bool {
+        false
+    }
+
+    fn can_switch_off(&self) -> bool {
+        false
+    }
+
+    /// Whether a refused socket is accepted and then closed with 1008.
+    fn closes_sockets(&self) -> bool {
+        false
     }
 
     /// Its cookies, which the upstream may neither read nor set.

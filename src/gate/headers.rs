@@ -6,8 +6,7 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, REFERRER_P
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::carried::API_KEY;
-use super::{Gate, Pass, Visit, cookies, forwarding};
-use crate::model::Caller;
+use super::{Gate, Holder, Pass, Visit, cookies, forwarding};
 
 const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
@@ -38,8 +37,8 @@ pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
     put(headers, HeaderName::from_static("x-real-ip"), &address);
     put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
     put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
-    let values = pass.grant.as_ref().map(|grant| identity(&grant.caller)).unwrap_or_default();
-    for (name, value) in IDENTITY.into_iter().zip(values).filter(|(_, value)| !value.is_empty()) {
+
+    for (name, value) in IDENTITY.into_iter().zip(identity(pass)).filter(|(_, value)| !value.is_empty()) {
         put(headers, name, &value);
     }
 }
@@ -54,7 +53,14 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
 }
 
 /// In the order of [`IDENTITY`].
-fn identity(caller: &Caller) -> [Cow<'_, str>; 7] {
+fn identity(pass: &Pass) -> [Cow<'_, str>; 7] {
+    let only = |name: &'static str| std::array::from_fn(|index| if index == 0 { name } else { "" }.into());
+    let caller = match &pass.0 {
+        Holder::Account(grant) => &grant.caller,
+        Holder::Anyone { .. } => return only(""),
+        Holder::Public => return only("public"),
+        Holder::Bridge => return only(crate::identity::BRIDGE),
+    };
     let account = &caller.account;
     [
         account.username.as_str().into(),

@@ -8,11 +8,13 @@ pub(crate) mod cookies;
 mod dialect;
 mod forwarding;
 mod headers;
+pub(crate) mod page;
 mod path;
 mod proxy;
 pub(crate) mod reply;
 mod routes;
 mod rules;
+pub(crate) mod socket;
 mod visit;
 mod watch;
 
@@ -20,7 +22,7 @@ use std::sync::Arc;
 
 pub(crate) use app::App;
 pub(crate) use call::Call;
-pub(crate) use carried::{Carrier, refuse_forgery};
+pub(crate) use carried::{Carrier, bearer, refuse_forgery};
 pub(crate) use dialect::{Dialect, frontend};
 use http::HeaderMap;
 use parking_lot::RwLock;
@@ -29,7 +31,7 @@ pub(crate) use routes::{Guard, Route, Routes};
 pub(crate) use visit::{Peer, Unroutable, Visit};
 
 use crate::config::{Allow, Config, Rule};
-use crate::identity::{Error, Grant, Identity, Result};
+use crate::identity::{Credential, Error, Grant, Identity, Result};
 use crate::model::Caller;
 
 pub(crate) struct Gate {
@@ -40,9 +42,18 @@ pub(crate) struct Gate {
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
 #[derive(Clone)]
-pub(crate) struct Pass {
-    /// `None` on a path that anyone may open.
-    grant: Option<Arc<Grant>>,
+pub(crate) struct Pass(Holder);
+
+#[derive(Clone)]
+enum Holder {
+    Account(Arc<Grant>),
+    /// On a public path, or in an app whose sign-in is off.
+    Anyone {
+        local: bool,
+    },
+    /// MeshDash's two callers that are no account.
+    Public,
+    Bridge,
 }
 
 impl Gate {
@@ -51,18 +62,55 @@ impl Gate {
         let rules = rules::applying(&visit.app, &rules::Asked::of(visit, headers))?;
         let found = self.identify(visit, headers).await;
         let grant = found.and_then(|(grant, carrier)| refuse_forgery(visit, headers, carrier).map(|()| grant));
-        judge(visit, &rules, grant)
+        match judge(visit, &rules, grant) {
+            Ok(grant) => Ok(Pass(Holder::Account(grant))),
+            Err(_) if is_left_to_app(visit, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
+                Ok(Pass(Holder::Bridge))
+            }
+            Err(refusal) => {
+                Box::pin(self.without_account(visit, &rules, visit.is_local(headers, &self.config), refusal)).await
+            }
+        }
     }
 
     /// Whether a request that was let through earlier would still be.
     async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
         let rules = rules::applying(&visit.app, &rules::Asked::of(visit, &HeaderMap::new()))?;
-        let grant = match &earlier.grant {
+        match &earlier.0 {
             // The app was told who this is, so the stream ends with them even on a public path.
-            Some(grant) => Ok(self.identity.recheck(&grant.caller).await?),
-            None => Err(Error::NoCredential),
-        };
-        judge(visit, &rules, grant).map(drop)
+            Holder::Account(grant) => judge(visit, &rules, self.identity.recheck(&grant.caller).await).map(drop),
+            Holder::Anyone { local } => {
+                self.without_account(visit, &rules, *local, Error::NoCredential).await.map(drop)
+            }
+            Holder::Public | Holder::Bridge => is_left_to_app(visit, &rules).then_some(()).ok_or(Error::NoCredential),
+        }
+    }
+
+    /// Whether the app's sign-in is off, or not set up yet while the caller is local.
+    pub async fn stands_open(&self, app: &App, local: bool) -> Result<bool> {
+        let Some(dialect) = app.dialect else { return Ok(false) };
+        Ok(self.config.public
+            || dialect.can_switch_off() && self.identity.switch(app.name()).await?.is_some()
+            || local && dialect.is_open_before_setup() && self.identity.is_fresh().await?)
+    }
+
+    async fn without_account(&self, visit: &Visit, rules: &[&Rule], local: bool, refusal: Error) -> Result<Pass> {
+        let is_public_path = rules.iter().all(|rule| rule.allow == Allow::Anyone);
+        if is_public_path || is_left_to_app(visit, rules) && self.stands_open(&visit.app, local).await? {
+            return Ok(Pass(if self.config.public { Holder::Public } else { Holder::Anyone { local } }));
+        }
+        let awaits_setup =
+            is_left_to_app(visit, rules) && visit.app.dialect.is_some_and(|dialect| dialect.is_open_before_setup());
+        Err(if awaits_setup && self.identity.is_fresh().await? { Error::SetupTokenNeeded } else { refusal })
+    }
+
+    async fn is_bridge(&self, visit: &Visit, headers: &HeaderMap) -> Result<bool> {
+        match visit.app.dialect.and_then(|dialect| dialect.carried(visit, headers)) {
+            Some((Credential::Signed(token), _)) if visit.is_from_loopback(headers) => {
+                self.identity.is_bridge_token(visit.app.name(), token).await
+            }
+            _ => Ok(false),
+        }
     }
 
     pub fn apps_open_to(&self, caller: &Caller) -> Vec<Arc<App>> {
@@ -71,16 +119,19 @@ impl Gate {
 }
 
 /// Each reading of the request has its rule, and all must admit it.
-fn judge(visit: &Visit, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Pass> {
+fn judge(visit: &Visit, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
     if rules.iter().any(|rule| rule.allow == Allow::Nobody) {
         return Err(Error::Forbidden("Nobody may open this address."));
     }
-    let admitted = grant.and_then(|grant| {
-        let admits = |rule: &&Rule| rules::admit(rule, &visit.app, &grant.caller, visit.only_reads(), visit.address);
-        rules.iter().try_for_each(admits).map(|()| grant)
-    });
-    match admitted {
-        Err(_) if rules.iter().all(|rule| rule.allow == Allow::Anyone) => Ok(Pass { grant: None }),
-        admitted => Ok(Pass { grant: Some(admitted?) }),
-    }
+    let grant = grant?;
+    rules
+        .iter()
+        .try_for_each(|rule| rules::admit(rule, &visit.app, &grant.caller, visit.only_reads(), visit.address))?;
+    Ok(grant)
+}
+
+/// A dialect's own ways in never get past a rule that the operator wrote.
+fn is_left_to_app(visit: &Visit, rules: &[&Rule]) -> bool {
+    visit.app.dialect.is_some()
+        && rules.iter().all(|rule| rule.allow == Allow::Anyone || std::ptr::eq(*rule, &visit.app.fallback))
 }

@@ -17,6 +17,7 @@ pub(crate) fn status(error: &Error) -> StatusCode {
         | Error::BadCredential
         | Error::Expired
         | Error::WrongDoor
+        | Error::CodeOwed
         | Error::StepExpired => StatusCode::UNAUTHORIZED,
         Error::Disabled
         | Error::Forbidden(_)

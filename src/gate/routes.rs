@@ -76,6 +76,12 @@ impl Routes {
         self.on(Method::POST, path, handler)
     }
 
+    /// How the routes added so far answer a method that they do not take.
+    pub fn wrong_method(mut self, answer: fn() -> Response) -> Self {
+        self.by_path.values_mut().for_each(|route| route.wrong_method = Some(answer));
+        self
+    }
+
     /// Adds the other's routes, each with `prefix` before its path.
     pub fn with(mut self, prefix: &str, other: &Self) -> Self {
         self.by_path.extend(other.by_path.iter().map(|(path, route)| (format!("{prefix}{path}"), route.clone())));

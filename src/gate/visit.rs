@@ -94,13 +94,18 @@ impl Visit {
 
     /// Whether every sign says that the caller sits at this machine. HTTP/1.0 is what an unconfigured nginx speaks.
     pub fn is_local(&self, headers: &HeaderMap, config: &Config) -> bool {
-        self.peer.address.is_loopback()
+        self.is_from_loopback(headers)
             && self.origin.host.is_loopback()
-            && self.version >= Version::HTTP_11
-            && !headers.keys().any(forwarding::tells_of_a_proxy)
             && !browser::is_cross_origin(self, headers)
             && config.public_url.is_none()
             && config.trusted_proxies.is_empty()
+    }
+
+    /// A loopback peer that no proxy speaks for.
+    pub(super) fn is_from_loopback(&self, headers: &HeaderMap) -> bool {
+        self.peer.address.is_loopback()
+            && self.version >= Version::HTTP_11
+            && !headers.keys().any(forwarding::tells_of_a_proxy)
     }
 
     pub fn source(&self, headers: &HeaderMap) -> Source {

@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::{Attempt, Error, Identity, Me, Result, names};
+use super::{Attempt, Error, Identity, Me, Result, Switch, names};
 use crate::model::{Account, FIRST_ORGANIZATION, PasswordRule, Role, Secret, hex, name_key, random};
 use crate::store::{Purpose, Setting, Tx};
 
@@ -135,7 +135,7 @@ impl Identity {
     }
 
     /// A former name, or one that a rule mentions, may carry rights.
-    async fn may_choose(&self, tx: &mut Tx<'_>, name: &str) -> Result<bool> {
+    pub(super) async fn may_choose(&self, tx: &mut Tx<'_>, name: &str) -> Result<bool> {
         let in_rule = self.naming.read().in_rules.contains(&name_key(name));
         Ok(!in_rule && !tx.is_former_name(name).await?)
     }
@@ -166,6 +166,7 @@ impl Identity {
         if account.role == Role::SuperAdmin && tx.setting(Setting::SetupDone).await?.is_none() {
             tx.set(Setting::SetupDone, "true").await?;
             tx.void_tickets(Purpose::Setup, None).await?;
+            tx.close_apps(Switch::Skipped.as_str()).await?;
         }
         Ok(())
     }

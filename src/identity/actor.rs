@@ -42,6 +42,11 @@ impl Me {
         self.caller().session().map(|session| session.id)
     }
 
+    /// Where a product's API asks for no password: a shared account's session that has passed its code is enough.
+    pub fn vouched_by_code(self) -> Self {
+        Self { confirmed: self.account().shared && self.caller().two_factor(), ..self }
+    }
+
     pub(super) fn require_confirmed(&self) -> Result<()> {
         if self.confirmed { Ok(()) } else { Err(Error::WrongPassword) }
     }
@@ -125,6 +130,25 @@ impl Identity {
         let (name, device) = (me.account().username.as_str(), me.device.as_deref());
         self.judge(tx, Guess { name, account: account.as_ref(), limit, source: &me.source, device, wrong }).await?;
         Ok(Me { confirmed: true, ..me })
+    }
+
+    /// Spends a code of a caller who is signed in already.
+    pub async fn check_code(&self, me: &Me, code: &str, limit: AddressLimit) -> Result<()> {
+        self.knock(limit, &me.source).await?;
+        let code = self.read_code(me.account(), code).await?;
+        let (tx, mut account) = self.begin_as(me).await?;
+        let wrong = (!self.spend_code(&mut account, &code)?).then_some(("wrong code", Error::WrongCode));
+        let guess = Guess {
+            name: &account.username,
+            account: Some(&account),
+            limit,
+            source: &me.source,
+            device: me.device.as_deref(),
+            wrong,
+        };
+        let (mut tx, _) = self.judge(tx, guess).await?;
+        tx.save_account(&account).await?;
+        Ok(tx.commit().await?)
     }
 
     /// Takes the write lock, and makes sure that the caller has lost nothing while waiting for it.

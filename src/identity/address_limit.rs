@@ -18,6 +18,9 @@ pub(crate) enum AddressLimit {
     Failures,
     /// Five attempts, whatever comes of them.
     Attempts,
+    /// Eight failures since the last success: one count for passwords, and one for codes.
+    SharedPassword,
+    SharedCode,
 }
 
 impl AddressLimit {
@@ -25,6 +28,7 @@ impl AddressLimit {
         match self {
             Self::Failures => 10,
             Self::Attempts => 5,
+            Self::SharedPassword | Self::SharedCode => 8,
         }
     }
 }
@@ -40,6 +44,13 @@ impl Identity {
         match limit {
             AddressLimit::Attempts => Ok(()),
             AddressLimit::Failures => self.addresses.check(limit, source.address, self.now(), failed),
+            AddressLimit::SharedPassword | AddressLimit::SharedCode => {
+                self.addresses.check(limit, source.address, self.now(), failed)?;
+                if !failed {
+                    self.addresses.times.lock().remove(&(limit, source.address.map(one_host)));
+                }
+                Ok(())
+            }
         }
     }
 }

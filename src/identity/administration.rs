@@ -135,7 +135,7 @@ impl Identity {
 
     pub async fn reset_second_factor(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let (mut tx, mut account) = self.begin_over(admin, id).await?;
-        (account.totp_secret, account.backup_codes, account.has_passkey) = (None, None, false);
+        self.erase_second_factors(&mut tx, &mut account).await?;
         self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
         self.commit_for(tx, admin, "second_factor_reset", &account).await
     }

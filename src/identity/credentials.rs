@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicI64;
 use uuid::Uuid;
 
 use super::{Error, Grant, Identity, Result, keys, tokens};
-use crate::model::{Caller, Digest, Proof, SessionKind, Timestamp};
+use crate::model::{Caller, Digest, Proof, Secret, SessionKind, Timestamp};
 
 const FOR_EVER: Timestamp = Timestamp(i64::MAX);
 
@@ -17,6 +17,10 @@ pub(crate) enum Credential<'a> {
     Handle(SessionKind, &'a str),
     AccessToken(&'a str),
     Key(&'a str),
+    /// A session's secret, sealed.
+    Sealed(&'a str),
+    /// A session's secret, inside a token that the app's own key signed.
+    Signed(&'a str),
 }
 
 enum Lookup {
@@ -29,14 +33,22 @@ enum Lookup {
 impl<'a> Credential<'a> {
     fn text(self) -> &'a str {
         match self {
-            Self::Handle(_, text) | Self::AccessToken(text) | Self::Key(text) => text,
+            Self::Handle(_, text)
+            | Self::AccessToken(text)
+            | Self::Key(text)
+            | Self::Sealed(text)
+            | Self::Signed(text) => text,
         }
     }
 
     fn fits(self, proof: &Proof, app: &str) -> bool {
         match (self, proof) {
             (Self::Handle(kind, _), Proof::Session(session)) => session.kind == kind && session.app == app,
-            (Self::AccessToken(_), Proof::Session(session)) => session.kind == SessionKind::Api && session.app == app,
+            (Self::AccessToken(_), Proof::Session(session)) => {
+                matches!(session.kind, SessionKind::Api | SessionKind::Dumb) && session.app == app
+            }
+            (Self::Sealed(_), Proof::Session(session)) => session.kind == SessionKind::CodexLb && session.app == app,
+            (Self::Signed(_), Proof::Session(session)) => session.kind == SessionKind::MeshDash && session.app == app,
             (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
             _ => false,
         }
@@ -49,7 +61,19 @@ impl Identity {
         if text.starts_with(tokens::HEADER) {
             return Some(Credential::AccessToken(text));
         }
-        keys::secret_part(text).map(|_| Credential::Key(text))
+        if keys::secret_part(text).is_some() {
+            return Some(Credential::Key(text));
+        }
+        self.keyring.is_opaque_token(text).then_some(Credential::Handle(SessionKind::Dotnify, text))
+    }
+
+    /// For a cookie that must show nothing of what it holds.
+    pub fn seal(&self, app: &str, secret: &Secret) -> String {
+        self.keyring.seal("cookie", app, secret.expose())
+    }
+
+    pub fn unseal(&self, app: &str, sealed: &str) -> Option<Secret> {
+        self.keyring.open("cookie", app, sealed)
     }
 
     /// A credential holds only at the app, and through the kind of door, that issued it.
@@ -96,6 +120,21 @@ impl Identity {
             Credential::AccessToken(text) => {
                 let claims = self.read_token(app, text, "access")?;
                 self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+            }
+            Credential::Sealed(text) => {
+                let secret = self.unseal(app, text).ok_or(Error::BadCredential)?;
+                if secret.expose().starts_with(tokens::HEADER) {
+                    return Err(if self.is_waiting(app, SessionKind::CodexLb, secret.expose()).await? {
+                        Error::CodeOwed
+                    } else {
+                        Error::BadCredential
+                    });
+                }
+                self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER).await
+            }
+            Credential::Signed(text) => {
+                let (secret, ends_at) = self.read_signed(app, text).await?;
+                self.load(key, Lookup::SessionSecret(secret.digest()), ends_at).await
             }
             _ => Err(Error::BadCredential),
         }

@@ -24,6 +24,8 @@ pub(crate) enum Error {
     BadLink,
     #[error("This route does not take that kind of credential. Use a token from the API's own sign-in.")]
     WrongDoor,
+    #[error("The password was right. Now enter the code from your authenticator.")]
+    CodeOwed,
     #[error("The token has expired.")]
     Expired,
     #[error("This needs a sign-in with a second factor.")]
@@ -71,6 +73,19 @@ impl Error {
     /// To most callers, the credential of a disabled account is one more ended session.
     pub fn into_ended_session(self) -> Self {
         if matches!(self, Self::Disabled) { Self::BadCredential } else { self }
+    }
+
+    /// Whether signing in, or setting up, is what the caller should do next.
+    pub fn asks_to_sign_in(&self) -> bool {
+        matches!(
+            self,
+            Self::NoCredential
+                | Self::BadCredential
+                | Self::Expired
+                | Self::Disabled
+                | Self::SetupTokenNeeded
+                | Self::CodeOwed
+        )
     }
 
     pub fn is_outage(&self) -> bool {

@@ -62,6 +62,13 @@ impl Identity {
         Ok(Enrolment { secret, backup_codes })
     }
 
+    /// The secret that is waiting for its first code.
+    pub async fn enrolment(&self, me: &Me) -> Result<Enrolment> {
+        let staged = self.staged(&mut self.store.read().await?, me.account()).await?;
+        let secret = self.keyring.open(TOTP, me.account().id, &staged.secret).ok_or(Error::Unsealable)?;
+        Ok(Enrolment { secret, backup_codes: Vec::new() })
+    }
+
     /// Ends the account's sessions, unless `stay` keeps the caller's, which then counts as having passed the factor.
     pub async fn enable_totp(&self, me: &Me, code: &str, stay: bool) -> Result<()> {
         let (mut tx, mut account) = self.begin_as(me).await?;
@@ -92,10 +99,27 @@ impl Identity {
         self.commit_as(tx, me, "totp_disabled", &account).await
     }
 
+    pub(super) async fn erase_second_factors(
+        &self,
+        tx: &mut crate::store::Tx<'_>,
+        account: &mut Account,
+    ) -> Result<()> {
+        (account.totp_secret, account.backup_codes, account.has_passkey) = (None, None, false);
+        Ok(tx.void_tickets(Purpose::Enrolment, Some(account.id)).await?)
+    }
+
     /// Does the slow part of checking a code, before the write lock is taken.
-    pub(super) async fn read_code(&self, _account: &Account, typed: &str) -> Result<Code> {
-        let code = tidy(typed);
-        Ok(if code.len() == 6 { Code::Totp(code) } else { Code::Backup(own_hash(&code)) })
+    pub(super) async fn read_code(&self, account: &Account, typed: &str) -> Result<Code> {
+        let code = Secret::from(tidy(typed));
+        if code.expose().len() <= 6 {
+            return Ok(Code::Totp(code.expose().into()));
+        }
+        for imported in self.backup_hashes(account)?.into_iter().filter(|hash| !hash.starts_with(OWN_HASH)) {
+            if self.hasher.matches(&code, &imported).await? {
+                return Ok(Code::Backup(imported));
+            }
+        }
+        Ok(Code::Backup(own_hash(code.expose())))
     }
 
     /// If the code is right, changes the account so that it cannot work again.

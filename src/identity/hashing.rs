@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
+use super::legacy::Foreign;
 use super::{Error, Result};
 use crate::config::Passwords;
 use crate::model::{Secret, random};
@@ -27,6 +28,13 @@ pub(super) struct Hasher {
     spare: Arc<Mutex<Vec<(Instant, Memory)>>>,
 }
 
+#[derive(PartialEq, Debug)]
+pub(super) enum Verdict {
+    Wrong,
+    /// With the hash that should replace an imported one.
+    Right(Option<Secret>),
+}
+
 impl Hasher {
     pub fn new(config: &Passwords) -> Self {
         Self {
@@ -42,16 +50,26 @@ impl Hasher {
         self.run(move |params, memory| hash(&password, params, memory)).await?.ok_or(Error::Busy)
     }
 
-    /// Without a stored hash it does the same work, so that time does not tell whether an account exists.
-    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>) -> Result<bool> {
-        let (password, stored) = (password.clone(), stored.cloned());
+    /// Always costs one hash of our own, so that time tells neither of a missing account nor of a cheap imported hash.
+    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>) -> Result<Verdict> {
+        let (password, stored) = (password.clone(), stored.cloned().unwrap_or_default());
         self.run(move |params, memory| {
-            stored.and_then(|stored| verify(&password, &stored, memory)).unwrap_or_else(|| {
-                std::hint::black_box(hash(&password, params, memory));
-                false
-            })
+            let (matches, checked_all) = verify(&password, &stored, memory).unzip();
+            let is_own = matches.is_some() && stored.expose().starts_with(&prefix(params));
+            let own = (!is_own).then(|| std::hint::black_box(hash(&password, params, memory))).flatten();
+            if matches == Some(true) {
+                Verdict::Right(own.filter(|_| checked_all == Some(true)))
+            } else {
+                Verdict::Wrong
+            }
         })
         .await
+    }
+
+    /// For an imported backup code.
+    pub async fn matches(&self, code: &Secret, stored: &str) -> Result<bool> {
+        let (code, stored) = (code.clone(), Secret::from(stored));
+        self.run(move |_, memory| verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)).await
     }
 
     pub fn release_idle_memory(&self) {
@@ -78,14 +96,20 @@ fn hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secre
     let salt = random::<16>();
     let output = argon2(Argon2::from(params), password, &salt, memory)?;
     let [salt, output] = [&salt[..], &output].map(|bytes| BASE64_STANDARD_NO_PAD.encode(bytes));
-    Some(
-        format!("$argon2id$v=19$m={},t={},p={}${salt}${output}", params.m_cost(), params.t_cost(), params.p_cost())
-            .into(),
-    )
+    Some(format!("{}{salt}${output}", prefix(params)).into())
 }
 
-/// `None` if the stored text is no hash that can be checked.
-fn verify(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<bool> {
+fn prefix(params: &Params) -> String {
+    format!("$argon2id$v=19$m={},t={},p={}$", params.m_cost(), params.t_cost(), params.p_cost())
+}
+
+/// Whether it matches, and whether all of it was looked at. `None` if the stored text is no hash that can be checked.
+fn verify(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<(bool, bool)> {
+    let (foreign, bytes) = (Foreign::parse(stored.expose()).ok()?, password.expose().as_bytes());
+    Some((foreign.verify(bytes).or_else(|| verify_argon2(password, stored, memory))?, foreign.checks_all_of(bytes)))
+}
+
+fn verify_argon2(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<bool> {
     let stored = PasswordHash::new(stored.expose()).ok()?;
     let version = Version::try_from(stored.version.unwrap_or(16)).ok()?;
     let context =
@@ -120,15 +144,20 @@ mod tests {
         let hash = hasher.hash(&"pass word ".into()).await.unwrap();
         assert!(hash.expose().starts_with("$argon2id$v=19$m=65536,t=3,p=4$"));
         Argon2::default().verify_password(b"pass word ", hash.expose()).unwrap();
-        assert!(hasher.verify(&"pass word ".into(), Some(&hash)).await.unwrap());
-        assert!(!hasher.verify(&"pass word".into(), Some(&hash)).await.unwrap());
+        assert_eq!(hasher.verify(&"pass word ".into(), Some(&hash)).await.unwrap(), Verdict::Right(None));
+        assert_eq!(hasher.verify(&"pass word".into(), Some(&hash)).await.unwrap(), Verdict::Wrong);
     }
 
     #[tokio::test]
-    async fn a_missing_or_unreadable_hash_costs_a_real_one_and_never_matches() {
-        for stored in [None, Some(Secret::from("")), Some("$argon2id$junk".into())] {
+    async fn a_missing_unreadable_or_cheap_hash_costs_a_real_one() {
+        for stored in [
+            None,
+            Some(Secret::from("")),
+            Some("$argon2id$junk".into()),
+            Some("{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=".into()),
+        ] {
             let hasher = hasher(Some(64));
-            assert!(!hasher.verify(&"".into(), stored.as_ref()).await.unwrap());
+            assert_eq!(hasher.verify(&"".into(), stored.as_ref()).await.unwrap(), Verdict::Wrong);
             assert_eq!(hasher.spare.lock()[0].1.len(), 64);
         }
     }

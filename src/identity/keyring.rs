@@ -98,6 +98,7 @@ pub(super) fn secret_key(config: &Config, known: Option<&str>) -> Result<Secret,
     let path = key_path(config);
     let key = match &config.secret_key {
         Some(key) => key.clone(),
+        None if config.in_memory => Secret::generate(),
         None if known.is_none() => generate(&path).and_then(|()| read(&path))?,
         None if matches!(path.try_exists(), Ok(false)) => {
             return Err(OpenError::KeyMissing { place: Store::place(config), path });

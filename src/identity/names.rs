@@ -7,7 +7,7 @@ use crate::model::{Account, is_email, is_unprintable, name_key};
 use crate::store::Tx;
 
 /// Upstreams are given these for callers that are no account.
-const RESERVED: [&str; 2] = ["-", "__c2_bridge__"];
+const RESERVED: [&str; 2] = ["-", super::BRIDGE];
 
 pub(super) fn username(text: &str) -> Result<String> {
     let name: String = text.trim().nfc().collect();

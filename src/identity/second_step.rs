@@ -39,6 +39,26 @@ impl Identity {
         Ok(self.waiting(&mut self.store.read().await?, attempt, token).await?.1)
     }
 
+    pub(super) async fn is_waiting(&self, app: &str, kind: SessionKind, token: &str) -> Result<bool> {
+        let source = crate::model::Source { app: app.into(), ..Default::default() };
+        match self
+            .owes_second_step(
+                &Attempt { door: Door { kind, ..Door::PAGES }, source, device: None, for_all_apps: false },
+                token,
+            )
+            .await
+        {
+            Err(error) if error.is_outage() => Err(error),
+            found => Ok(found.is_ok()),
+        }
+    }
+
+    pub async fn abandon_second_step(&self, token: &Secret) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.spend_ticket(token.digest()).await?;
+        Ok(tx.commit().await?)
+    }
+
     /// `code` is from the authenticator, or a backup code.
     pub async fn second_step(&self, attempt: &Attempt, token: &str, code: &str) -> Result<SignedIn> {
         self.knock(attempt.door.limit, &attempt.source).await?;

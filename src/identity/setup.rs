@@ -32,17 +32,14 @@ impl Identity {
         Ok(tx.commit().await?)
     }
 
-    /// A new token for the setup link, unless setup is closed. Earlier ones stay good, since other nodes printed theirs.
-    pub async fn mint_setup_token(&self) -> Result<Option<Secret>> {
+    /// Earlier ones stay good, since other nodes printed theirs. Once setup is closed, it can only set a shared password.
+    pub async fn mint_setup_token(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
-        if tx.state().await?.setup_done() {
-            return Ok(None);
-        }
         let token = Secret::generate();
         let ticket = Ticket { account: None, data: (), expires_at: self.now() + DAY * 7 };
         tx.save_ticket(Purpose::Setup, token.digest(), &ticket).await?;
         tx.commit().await?;
-        Ok(Some(token))
+        Ok(token)
     }
 
     pub async fn setup_done(&self) -> Result<bool> {
@@ -57,6 +54,14 @@ impl Identity {
 
     pub async fn may_set_up(&self, proof: &SetupProof) -> Result<()> {
         self.check_setup(&mut self.store.read().await?, proof).await
+    }
+
+    /// For products whose setup is over as soon as any user exists: without the token, that is what they are told.
+    pub async fn may_set_up_first_user(&self, proof: &SetupProof) -> Result<()> {
+        match self.may_set_up(proof).await {
+            Err(Error::SetupTokenNeeded) if !self.is_fresh().await? => Err(Error::SetupClosed),
+            verdict => verdict,
+        }
     }
 
     /// Makes the first `super_admin`, and gives the first organization the name and slug that are passed.
@@ -90,7 +95,7 @@ impl Identity {
         Ok(tx.audit(self.event("setup", Some(account), source)).await?)
     }
 
-    async fn check_setup(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
+    pub(super) async fn check_setup(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
         let state = conn.state().await?;
         if state.setup_done() {
             return Err(Error::SetupClosed);
@@ -98,9 +103,13 @@ impl Identity {
         if proof.local && !state.has_accounts {
             return Ok(());
         }
-        for token in &proof.tokens {
-            if conn.ticket::<()>(Purpose::Setup, Digest::of(token.expose().trim()), self.now()).await?.is_some() {
-                return Ok(());
+        self.setup_token(conn, proof).await.map(drop)
+    }
+
+    pub(super) async fn setup_token(&self, conn: &mut Conn, proof: &SetupProof) -> Result<Digest> {
+        for token in proof.tokens.iter().map(|token| Digest::of(token.expose().trim())) {
+            if conn.ticket::<()>(Purpose::Setup, token, self.now()).await?.is_some() {
+                return Ok(token);
             }
         }
         Err(Error::SetupTokenNeeded)

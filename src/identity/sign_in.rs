@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::hashing::Verdict;
 use super::lockout::{Guess, Tally};
 use super::{AddressLimit, Error, Identity, Result};
 use crate::config::AppConfig;
@@ -36,6 +37,17 @@ impl Door {
         let (lifetime, access_life) = (app.refresh_life, app.access_life);
         Self { kind: SessionKind::Api, lifetime, access_life, limit: AddressLimit::Attempts, ..Self::PAGES }
     }
+
+    pub const DUMB: Self = Self { kind: SessionKind::Dumb, access_life: MINUTE.saturating_mul(60), ..Self::PAGES };
+    pub const DOTNIFY: Self = Self { kind: SessionKind::Dotnify, lifetime: DAY.saturating_mul(7), ..Self::PAGES };
+    /// Only the address limit guards a shared password and its codes.
+    pub const CODEX_LB: Self = Self {
+        kind: SessionKind::CodexLb,
+        lifetime: MINUTE.saturating_mul(720),
+        limit: AddressLimit::SharedPassword,
+        second_step: (MINUTE.saturating_mul(15), u32::MAX),
+        ..Self::PAGES
+    };
 
     /// For someone who asked to be remembered.
     pub fn remembering(self, remember: bool) -> Self {
@@ -97,6 +109,47 @@ impl Identity {
     pub async fn sign_in(&self, attempt: &Attempt, name: &str, password: &Secret) -> Result<Step> {
         self.knock(attempt.door.limit, &attempt.source).await?;
         let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
+        self.sign_in_as(attempt, name, found, password).await
+    }
+
+    /// For a door without a second step. The code comes beside the password, or as its last six digits.
+    /// Either half being wrong gets the same refusal.
+    pub async fn sign_in_at_once(
+        &self,
+        attempt: &Attempt,
+        name: &str,
+        typed: &Secret,
+        code: Option<&str>,
+    ) -> Result<SignedIn> {
+        self.knock(attempt.door.limit, &attempt.source).await?;
+        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
+        let typed = typed.expose();
+        let (password, code) = match found.as_ref().filter(|found| found.has_second_factor()) {
+            Some(found) => {
+                let joined = typed.split_at_checked(typed.len().saturating_sub(6)).unwrap_or((typed, ""));
+                let (password, code) = code.map_or(joined, |code| (typed, code));
+                (password, Some(self.read_code(found, code).await?))
+            }
+            None => (typed, None),
+        };
+        let (tx, mut account, matches) = self.check_password(found, &password.into()).await?;
+        let passes = match (&mut account, &code) {
+            (Some(account), Some(code)) => matches && self.spend_code(account, code)?,
+            (account, _) => matches && !account.as_ref().is_some_and(Account::has_second_factor),
+        };
+        let wrong = (!passes).then_some(("wrong name, password or code", Error::WrongCredentials));
+        let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
+        let proven = Proven { account: account.ok_or(Error::WrongCredentials)?, two_factor: code.is_some() };
+        self.issue(tx, Some(tally), proven, attempt).await
+    }
+
+    pub(super) async fn sign_in_as(
+        &self,
+        attempt: &Attempt,
+        name: &str,
+        found: Option<Account>,
+        password: &Secret,
+    ) -> Result<Step> {
         let (tx, account, matches) = self.check_password(found, password).await?;
         let why = if account.is_some() { "wrong password" } else { "unknown name" };
         let wrong = (!matches).then_some((why, Error::WrongCredentials));
@@ -110,13 +163,20 @@ impl Identity {
         found: Option<Account>,
         password: &Secret,
     ) -> Result<(Tx<'_>, Option<Account>, bool)> {
-        let matches =
+        let verdict =
             self.hasher.verify(password, found.as_ref().and_then(|found| found.password_hash.as_ref())).await?;
         let mut tx = self.store.write().await?;
         let Some(found) = found else { return Ok((tx, None, false)) };
-        let account = tx.account(found.id).await?;
-        let unchanged = account.as_ref().is_some_and(|account| account.token_version == found.token_version);
-        Ok((tx, account, matches && unchanged))
+        match (tx.account(found.id).await?, verdict) {
+            (Some(mut account), Verdict::Right(upgrade)) if account.token_version == found.token_version => {
+                if upgrade.is_some() {
+                    account.password_hash = upgrade;
+                    tx.save_account(&account).await?;
+                }
+                Ok((tx, Some(account), true))
+            }
+            (account, _) => Ok((tx, account, false)),
+        }
     }
 
     /// Failures are forgotten only when the sign-in is finished, or a known password would buy endless codes.

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::{Attempt, Door, Error, Identity, Result};
-use crate::model::{Account, Secret, Session, Timestamp};
+use crate::model::{Account, Secret, Session, SessionKind, Timestamp};
 
 /// Within this, a refresh token that comes again is taken for a race between tabs. Later, for theft.
 const RACE: Duration = Duration::from_secs(30);
@@ -40,7 +40,12 @@ impl Identity {
     pub fn tokens(&self, door: Door, account: &Account, session: &Session) -> Tokens {
         let (now, key) = (self.now(), self.keyring.signing_key(&session.app));
         let token = |purpose, end: Timestamp, more: Value| {
-            let mut claims = self.claims(account, purpose, "freesdn-api", end);
+            let mut claims = match session.kind {
+                SessionKind::Dumb => {
+                    json!({ "sub": account.username, "type": purpose, "exp": end.seconds(), "jti": Uuid::new_v4() })
+                }
+                _ => self.claims(account, purpose, "freesdn-api", end),
+            };
             claims["sid"] = json!(session.id);
             more.as_object().into_iter().flatten().for_each(|(name, value)| claims[name] = value.clone());
             sign(&*key, &claims)
@@ -74,7 +79,12 @@ impl Identity {
         session.rotations.retain(|at| now <= *at + RACE);
         match session.generation - claims.generation {
             0 => {}
-            behind if (1..=session.rotations.len() as i64).contains(&behind) => return Err(Error::BadCredential),
+            // DUMB's frontend refreshes from two places at once, and signs out if either is refused.
+            behind if (1..=session.rotations.len() as i64).contains(&behind) => {
+                return (door.kind == SessionKind::Dumb)
+                    .then(|| self.tokens(*door, &account, &session))
+                    .ok_or(Error::BadCredential);
+            }
             _ => {
                 tx.revoke_session(&session).await?;
                 tx.audit(self.event("refresh_token_reused", Some(&account), source)).await?;

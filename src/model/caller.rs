@@ -13,6 +13,10 @@ super::named_enum! {
         Browser = "browser",
         /// The native API, which is also FreeSDN's.
         Api = "api",
+Dumb = "dumb",
+Dotnify = "dotnify",
+CodexLb = "codex-lb",
+MeshDash = "meshdash",
     }
 }
 

@@ -1,26 +1,16 @@
-//! What all pages share: their headers, their assets, and the guard on their forms.
+//! What all pages share: their assets and the guard on their forms.
 
 use askama::Template;
-use axum::response::{Html, IntoResponse, Response};
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
-use http::{HeaderName, StatusCode};
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
 use super::notice::Notice;
 use crate::gate::cookies::{self, Cookie};
+pub(super) use crate::gate::page::render;
 use crate::gate::{Call, Guard, browser, reply};
 use crate::identity::Error;
 use crate::model::{DAY, Secret};
-
-const HEADERS: [(HeaderName, &str); 3] = [
-    // Without `form-action`, which browsers also apply to where the app redirects after sign-in.
-    (
-        CONTENT_SECURITY_POLICY,
-        "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
-    ),
-    // Not `no-referrer`, under which browsers post forms as `Origin: null`.
-    (REFERRER_POLICY, "strict-origin"),
-    (X_FRAME_OPTIONS, "DENY"),
-];
 
 const ASSETS: [(&str, &str, &str); 2] = [
     ("style.css", "text/css; charset=utf-8", include_str!("../../assets/style.css")),
@@ -31,16 +21,6 @@ pub(super) async fn asset(call: Call) -> Response {
     match ASSETS.iter().find(|(known, ..)| *known == call.parameter) {
         Some(&(_, kind, text)) => ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=3600")], text).into_response(),
         None => StatusCode::NOT_FOUND.into_response(),
-    }
-}
-
-pub(super) fn render(status: StatusCode, page: &impl Template) -> Response {
-    match page.render() {
-        Ok(html) => (status, HEADERS, Html(html)).into_response(),
-        Err(error) => {
-            tracing::error!("cannot render a page: {error}");
-            StatusCode::INTERNAL_SERVER_ERROR.into_response()
-        }
     }
 }
 

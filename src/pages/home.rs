@@ -5,7 +5,6 @@ use http::StatusCode;
 
 use super::frame::render;
 use super::notice::Page;
-use super::sign_in::session;
 use crate::gate::Call;
 
 #[derive(Template)]
@@ -17,9 +16,9 @@ struct Home<'a> {
 }
 
 pub(super) async fn show(call: Call) -> Page {
-    let grant = session(&call).await?;
+    let me = call.signed_in().await?;
     let home = Home {
-        name: grant.as_ref().map(|grant| grant.caller.account.display_name()),
+        name: me.as_ref().map(|me| me.account().display_name()),
         setup_done: call.identity().setup_done().await?,
         has_upstream: call.visit.app.config.upstream.is_some(),
     };

@@ -24,7 +24,7 @@ pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str)
 /// The answer to a request that the gate did not let through.
 pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
     let app = &visit.app;
-    let signed_out = matches!(error, Error::NoCredential | Error::BadCredential | Error::Expired | Error::Disabled);
+    let signed_out = error.asks_to_sign_in();
     let is_api = app.dialect.is_some() && visit.path().starts_with("/api/");
     match app.dialect {
         _ if !browser::is_navigation(headers) || is_api => match app.dialect {
@@ -35,8 +35,12 @@ pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Respo
         _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {
             Failure(error.into_ended_session()).into_response()
         }
-        Some(dialect) if app.config.upstream.is_some() && visit.path() != dialect.sign_in_page() => {
-            reply::redirect(StatusCode::FOUND, dialect.sign_in_page())
+        Some(dialect)
+            if let page = dialect.sign_in_page(&error)
+                && (app.config.upstream.is_some() || app.routes.find(page).is_some())
+                && visit.path() != page =>
+        {
+            reply::redirect(StatusCode::FOUND, page)
         }
         _ => reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &browser::own_target(visit))),
     }

@@ -13,7 +13,9 @@ use hyper::body::Incoming;
 use tracing::Instrument;
 
 use crate::api;
-use crate::gate::{App, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, reply};
+use crate::gate::{
+    App, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, reply, socket,
+};
 use crate::identity::Error;
 use crate::pages::{self, notice};
 
@@ -34,7 +36,7 @@ pub(super) fn routes() -> Routes {
 
 impl Site {
     pub async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response {
-        let (request, body) = request.into_parts();
+        let (mut request, body) = request.into_parts();
         let is_page = || browser::is_page_load(&request.method, &request.headers);
         let own = match (self.probe(&request), Visit::new(&request, peer, &self.apps, &self.gate.config)) {
             (Some(answer), _) => answer,
@@ -51,8 +53,16 @@ impl Site {
                 }
                 None if visit.is_for_doorward() => not_found(is_page()),
                 None => match self.gate.decide(&visit, &request.headers).await {
+                    Ok(_)
+                        if visit.path() == "/"
+                            && visit.app.config.upstream.is_none()
+                            && let Some((home, _)) = self.routes.find("/_doorward") =>
+                    {
+                        return Box::pin(self.own_route(home, None, visit, request, body)).await;
+                    }
                     Ok(pass) => return self.forward(Arc::new(visit), pass, request, body).await,
-                    Err(error) => pages::refusal(&visit, &request.headers, error),
+                    Err(error) => socket::close_as_unauthorised(&visit, &mut request, &error)
+                        .unwrap_or_else(|| pages::refusal(&visit, &request.headers, error)),
                 },
             },
         };
@@ -61,7 +71,6 @@ impl Site {
 
     fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
         match visit.path() {
-            "/" if visit.app.config.upstream.is_none() => self.routes.find("/_doorward"),
             path if visit.is_for_doorward() => self.routes.find(path),
             path => visit.app.routes.find(path),
         }

@@ -68,6 +68,7 @@ impl Server {
 
         let identity = Identity::open(&config, clock).await?;
         identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
+        crate::dialects::prepare(&identity, &config).await.map_err(StartError::App)?;
         let gate = Arc::new(Gate { identity, config, apps: apps.into() });
         let routes = Arc::new(dispatch::routes());
         let site = |address, apps| Arc::new(Site { gate: gate.clone(), routes: routes.clone(), address, apps });

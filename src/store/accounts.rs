@@ -40,6 +40,20 @@ impl Conn {
         self.paged(from, "created_at DESC, id DESC", paging, account).await
     }
 
+    pub async fn accounts_confined_to(&mut self, app: &str) -> Result<Vec<Account>> {
+        self.all("SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id", values![app], account).await
+    }
+
+    pub async fn shared_account(&mut self, app: &str) -> Result<Option<Account>> {
+        self.first("SELECT * FROM accounts WHERE confined_to = $1 AND shared", values![app], account).await
+    }
+
+    pub async fn another_can_open(&mut self, app: &str, organization: Uuid, than: Uuid) -> Result<bool> {
+        let sql = "SELECT 1 FROM accounts WHERE organization_id = $2 AND COALESCE(confined_to, $1) = $1
+                   AND NOT disabled AND id <> $3 LIMIT 1";
+        self.exists(sql, values![app, organization, than]).await
+    }
+
     pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
         self.exists("SELECT 1 FROM former_names WHERE name_key = $1", values![name_key(name)]).await
     }

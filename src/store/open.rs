@@ -53,6 +53,7 @@ impl Store {
         let failed = |source: Error| OpenError::Database { place: place.clone(), source };
         let pools = match &config.database_url {
             Some(url) => postgres(url.expose()).await.map_err(failed)?,
+            None if config.in_memory => in_memory(),
             None => sqlite(&sqlite_path(config))?,
         };
         let store = Self { pools, cache: Cache::new(config.limits.cache_entries), followed: 0.into() };
@@ -71,7 +72,8 @@ impl Store {
         match &self.pools {
             Pools::Sqlite { writer, .. } => {
                 // sqlx takes a lock on PostgreSQL only.
-                let _lock = lock(config.data_dir.join("migrate.lock")).await?;
+                let _lock =
+                    if config.in_memory { None } else { Some(lock(config.data_dir.join("migrate.lock")).await?) };
                 sqlx::query("PRAGMA journal_mode = WAL").execute(writer).await.map_err(MigrateError::from)?;
                 migrator("INTEGER PRIMARY KEY AUTOINCREMENT").run(writer).await?;
             }
@@ -124,6 +126,20 @@ fn sqlite(path: &Path) -> Result<Pools, OpenError> {
     };
     // Closing a connection that may write would fold the journal into a database that was only looked at.
     Ok(Pools::Sqlite { readers: pool(4, true), writer: pool(1, false) })
+}
+
+/// The database ends with its last connection, so none is ever retired.
+fn in_memory() -> Pools {
+    let options =
+        SqliteConnectOptions::new().vfs("memdb").filename(format!("/{}", uuid::Uuid::new_v4())).create_if_missing(true);
+    let pool = |size| {
+        SqlitePoolOptions::new()
+            .max_connections(size)
+            .idle_timeout(None)
+            .max_lifetime(None)
+            .connect_lazy_with(options.clone().disable_statement_logging())
+    };
+    Pools::Sqlite { readers: pool(2), writer: pool(1) }
 }
 
 async fn postgres(url: &str) -> Result<Pools, Error> {

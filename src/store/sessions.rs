@@ -76,6 +76,11 @@ impl Tx<'_> {
         self.execute(sql, values![session.account, session.parent.unwrap_or(session.id)]).await.map(drop)
     }
 
+    pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
+        self.changed(None);
+        self.execute("UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked", values![app]).await.map(drop)
+    }
+
     pub async fn revoke_sessions(&mut self, account: Uuid, except: Option<Uuid>) -> Result<()> {
         self.changed(Some(account));
         let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked AND id <> $2";

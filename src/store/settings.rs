@@ -6,7 +6,7 @@ use super::sql::values;
 use super::{Conn, Result, Store, Tx};
 
 #[derive(Clone, Copy)]
-pub(crate) enum Setting {
+pub(crate) enum Setting<'a> {
     KeyFingerprint,
     /// Keys the tag on opaque tokens. It guards no access, and outlives a change of the secret key.
     TagKey,
@@ -14,15 +14,27 @@ pub(crate) enum Setting {
     SetupDone,
     /// The rule of the server that ran last, for commands that are not given its settings.
     PasswordRule,
+    /// Present while that app's sign-in is switched off.
+    Open(&'a str),
+    /// That app's own signing key, sealed.
+    SigningKey(&'a str),
+    /// The life of that app's cookie, in minutes.
+    Minutes(&'a str),
+    /// The fingerprint of the signing key that the app's settings named last.
+    ConfiguredKey(&'a str),
 }
 
-impl Setting {
+impl Setting<'_> {
     fn name(self) -> String {
         match self {
             Self::KeyFingerprint => "key_fingerprint".into(),
             Self::TagKey => "tag_key".into(),
             Self::SetupDone => "setup_done".into(),
             Self::PasswordRule => "password_rule".into(),
+            Self::Open(app) => format!("open:{app}"),
+            Self::SigningKey(app) => format!("signing_key:{app}"),
+            Self::Minutes(app) => format!("minutes:{app}"),
+            Self::ConfiguredKey(app) => format!("configured_key:{app}"),
         }
     }
 }
@@ -34,7 +46,7 @@ pub(crate) struct ServerState {
 }
 
 impl ServerState {
-    pub fn get(&self, setting: Setting) -> Option<&str> {
+    pub fn get(&self, setting: Setting<'_>) -> Option<&str> {
         self.settings.get(&setting.name()).map(String::as_str)
     }
 
@@ -63,13 +75,24 @@ impl Conn {
         Ok(ServerState { settings: settings.into_iter().collect(), has_accounts: self.has_accounts().await? })
     }
 
-    pub async fn setting(&mut self, setting: Setting) -> Result<Option<String>> {
+    pub async fn setting(&mut self, setting: Setting<'_>) -> Result<Option<String>> {
         self.first("SELECT value FROM settings WHERE name = $1", values![setting.name()], |row| row.get("value")).await
     }
 }
 
 impl Tx<'_> {
-    pub async fn set(&mut self, setting: Setting, value: &str) -> Result<()> {
+    pub async fn unset(&mut self, setting: Setting<'_>) -> Result<()> {
+        self.changed(None);
+        self.execute("DELETE FROM settings WHERE name = $1", values![setting.name()]).await.map(drop)
+    }
+
+    /// Switches sign-in back on for each app where it is off for that reason.
+    pub async fn close_apps(&mut self, reason: &str) -> Result<()> {
+        self.changed(None);
+        self.execute("DELETE FROM settings WHERE name LIKE 'open:%' AND value = $1", values![reason]).await.map(drop)
+    }
+
+    pub async fn set(&mut self, setting: Setting<'_>, value: &str) -> Result<()> {
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
                    ON CONFLICT (name) DO UPDATE SET value = $2 WHERE settings.value <> $2";
         if self.execute(sql, values![setting.name(), value]).await? > 0 {

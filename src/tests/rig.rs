@@ -65,6 +65,16 @@ impl Rig {
         rig
     }
 
+    /// One app of that dialect in front of the test upstream, without any account.
+    pub async fn speaking(engine: Engine, dialect: &str) -> Self {
+        Self::fresh(engine, &format!("dialect = '{dialect}'\nupstream = 'UPSTREAM'")).await
+    }
+
+    /// A client that is not at this machine, by all signs.
+    pub fn remote(&self) -> Client {
+        self.client().with("host", "nas.lan")
+    }
+
     /// Without any account.
     pub async fn fresh(engine: Engine, settings: &str) -> Self {
         let (folder, upstream) = (tempfile::tempdir().unwrap(), Upstream::start().await);

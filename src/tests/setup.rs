@@ -16,7 +16,7 @@ on_both_engines!(
 
 async fn the_link_leads_through_setup_into_the_app(engine: Engine) {
     let rig = Rig::fresh(engine, "upstream = 'UPSTREAM'").await;
-    let token = rig.identity().mint_setup_token().await.unwrap().unwrap();
+    let token = rig.identity().mint_setup_token().await.unwrap();
     let browser = rig.client().with("host", "nas.lan:8000");
     assert_eq!(browser.open("/_doorward/login").await.header("location"), SETUP);
     assert!(browser.open(SETUP).await.text.contains("Setup token"));
@@ -42,14 +42,14 @@ async fn setup_stays_closed_when_the_admin_is_removed(engine: Engine) {
     let rig = Rig::new(engine).await;
     rig.identity().delete_account(&operator(), rig.id("alice").await).await.unwrap();
     set_up(&rig.client(), "mallory").await.expect(403);
-    assert!(rig.identity().mint_setup_token().await.unwrap().is_none());
+    assert!(rig.identity().setup_done().await.unwrap());
 }
 
 async fn being_local_counts_only_while_there_is_no_account(engine: Engine) {
     let rig = Rig::fresh(engine, "").await;
     rig.add("bob", Role::Viewer).await;
     set_up(&rig.client(), "mallory").await.expect(403);
-    let token = rig.identity().mint_setup_token().await.unwrap().unwrap();
+    let token = rig.identity().mint_setup_token().await.unwrap();
     set_up(&rig.client().with("x-setup-token", token.expose()), "alice").await.expect(303);
 }
 

@@ -1,12 +1,15 @@
 import email
 import email.policy
+import os
 import shutil
+import subprocess
+import uuid
 import ssl
 
 import certificates
 import pytest
 from aiosmtpd.controller import Controller
-from harness import Doorward, Echo, free_port, serve_in_thread
+from harness import Doorward, Echo, Process, free_port, serve_in_thread
 from playwright.sync_api import expect, sync_playwright
 
 expect.set_options(timeout=20_000)
@@ -82,3 +85,19 @@ def mailbox(request, tls):
     server.start()
     yield box
     server.stop()
+
+
+@pytest.fixture
+def postgres():
+    """The URL of an empty database."""
+    server, name = os.environ["TEST_POSTGRES_URL"], f"test_{uuid.uuid4().hex}"
+    subprocess.run(["psql", "--quiet", server, "-c", f"CREATE DATABASE {name}"], check=True)
+    return f"{server.rsplit('/', 1)[0]}/{name}"
+
+
+@pytest.fixture
+def redis(own, tmp_path):
+    port = free_port()
+    server = own(Process(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", ""], port, tmp_path))
+    server.url = f"redis://127.0.0.1:{port}"
+    return server

@@ -1,0 +1,317 @@
+//! Codex-LB: one shared password with optional TOTP, and a sealed cookie.
+//!
+//! Between the password and its code, the cookie holds the pending sign-in instead of a session.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, Method, StatusCode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::api::wire::{Text, json_body};
+use crate::config::Rule;
+use crate::gate::cookies::{self, Cookie};
+use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend, reply};
+use crate::identity::{AddressLimit, Credential, Door, Error, Me, SignedIn, Step};
+use crate::model::{Secret, SessionKind, qr_png};
+
+const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
+const CODES: Door = Door { limit: AddressLimit::SharedCode, ..Door::CODEX_LB };
+
+pub(super) struct CodexLb;
+
+struct Refusal(Error);
+
+type Answer = Result<Response, Refusal>;
+
+impl Dialect for CodexLb {
+    fn routes(&self) -> Routes {
+        let routes = Routes::default()
+            .get("/session", session)
+            .post("/password/setup", set_password)
+            .post("/password/login", login)
+            .post("/password/change", change_password)
+            .on(Method::DELETE, "/password", remove_password)
+            .post("/totp/setup/start", begin_totp)
+            .post("/totp/setup/confirm", enable_totp)
+            .post("/totp/verify", verify_totp)
+            .post("/totp/disable", disable_totp)
+            .post("/logout", logout);
+        Routes::default().with("/api/dashboard-auth", &routes)
+    }
+
+    fn rules(&self) -> Vec<Rule> {
+        frontend("/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations")
+    }
+
+    fn sign_in_page(&self, _: &Error) -> &'static str {
+        "/"
+    }
+
+    fn is_open_before_setup(&self) -> bool {
+        true
+    }
+
+    fn can_switch_off(&self) -> bool {
+        true
+    }
+
+    fn cookies(&self) -> &'static [&'static str] {
+        &COOKIES
+    }
+
+    fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
+        Some((Credential::Sealed(cookie(headers)?), Carrier::Cookie))
+    }
+
+    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
+        match error {
+            Error::SetupTokenNeeded => {
+                failure(StatusCode::UNAUTHORIZED, "bootstrap_required", "Set the dashboard password first.")
+            }
+            error => Refusal(error.into_ended_session()).into_response(),
+        }
+    }
+}
+
+/// The fields of all its requests.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Body {
+    password: Option<Text<0, 1024>>,
+    #[serde(alias = "current_password")]
+    current_password: Option<Text<0, 1024>>,
+    #[serde(alias = "new_password")]
+    new_password: Option<Text<0, 1024>>,
+    #[serde(alias = "bootstrap_token")]
+    bootstrap_token: Option<String>,
+    #[serde(alias = "setup_token")]
+    setup_token: Option<Secret>,
+    secret: Option<Secret>,
+    code: Option<Text<0, 32>>,
+}
+
+/// How far the caller has come.
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    password: bool,
+    code: bool,
+    /// May use the dashboard.
+    authenticated: bool,
+}
+
+async fn session(call: Call) -> Answer {
+    let progress = match call.signed_in().await? {
+        Some(me) if call.visit.app.counts_in(me.caller()) => {
+            let password = me.caller().session().is_some_and(|session| session.kind == SessionKind::CodexLb);
+            Progress { password, code: password && me.caller().two_factor(), authenticated: true }
+        }
+        _ => {
+            let password = matches!(call.gate.identify(&call.visit, &call.headers).await, Err(Error::CodeOwed));
+            Progress {
+                password,
+                code: false,
+                authenticated: call.gate.stands_open(&call.visit.app, call.is_local()).await?,
+            }
+        }
+    };
+    state(&call, progress).await
+}
+
+async fn set_password(call: Call) -> Answer {
+    let body = body(&call)?;
+    let (proof, password) = (call.setup_proof(body.bootstrap_token), needed("password", body.password)?.secret());
+    let account =
+        call.identity().set_shared_password(&call.visit.app.config, &proof, &password, &call.source()).await?;
+    enter(&call, &call.identity().enter(account, &call.attempt(Door::CODEX_LB)).await?).await
+}
+
+async fn login(call: Call) -> Answer {
+    let password = needed("password", body(&call)?.password)?.secret();
+    match call.identity().sign_in_shared(&call.attempt(Door::CODEX_LB), &password).await? {
+        Step::Done(signed_in) => enter(&call, &signed_in).await,
+        Step::SecondFactor(pending) => Ok(with_cookie(
+            &call,
+            state(&call, Progress { password: true, ..Progress::default() }).await?,
+            Some(&pending),
+        )),
+    }
+}
+
+async fn change_password(call: Call) -> Answer {
+    let (me, body) = (holder(&call).await?, body(&call)?);
+    let (current, new) = (needed("currentPassword", body.current_password)?, needed("newPassword", body.new_password)?);
+    let me = call.identity().confirm(me, &current.secret(), AddressLimit::SharedPassword).await?;
+    call.identity().change_password(&me, &new.secret(), true).await?;
+    Ok(done())
+}
+
+async fn remove_password(call: Call) -> Answer {
+    let (me, password) = (holder(&call).await?, needed("password", body(&call)?.password)?);
+    call.identity()
+        .remove_shared_password(&call.identity().confirm(me, &password.secret(), AddressLimit::SharedPassword).await?)
+        .await?;
+    Ok(with_cookie(&call, done(), None))
+}
+
+async fn begin_totp(call: Call) -> Answer {
+    let enrolment = call.identity().begin_totp(&without_totp(holder(&call).await?)?).await?;
+    let uri = enrolment.uri("codex-lb", "dashboard");
+    let (secret, image) = (&enrolment.secret, qr_png(&uri));
+    let body = json!({
+        "secret": secret.expose(), "setupToken": secret.digest().to_hex(), "otpauthUri": uri, "qrCodeDataUrl": image, "qrSvgDataUri": image,
+    });
+    Ok(Json(body).into_response())
+}
+
+async fn enable_totp(call: Call) -> Answer {
+    let (me, body) = (without_totp(holder(&call).await?)?, body(&call)?);
+    let (code, secret) = (needed("code", body.code)?, call.identity().enrolment(&me).await?.secret);
+    if body.setup_token != Some(secret.digest().to_hex().into()) && body.secret != Some(secret) {
+        return Err(
+            Error::invalid("setupToken", "The setup token is not that of the latest setup. Start again.").into()
+        );
+    }
+    call.identity().enable_totp(&me, &code, true).await?;
+    Ok(done())
+}
+
+async fn verify_totp(call: Call) -> Answer {
+    let code = || needed("code", body(&call)?.code);
+    match holder(&call).await {
+        Err(Error::CodeOwed) => {
+            let pending =
+                cookie(&call.headers).and_then(|sealed| call.identity().unseal(call.visit.app.name(), sealed));
+            enter(
+                &call,
+                &call
+                    .identity()
+                    .second_step(&call.attempt(CODES), pending.unwrap_or_default().expose(), &code()?)
+                    .await?,
+            )
+            .await
+        }
+        me => {
+            call.identity().check_code(&with_totp(me?)?, &code()?, CODES.limit).await?;
+            session(call).await
+        }
+    }
+}
+
+async fn disable_totp(call: Call) -> Answer {
+    let me = with_totp(holder(&call).await?)?;
+    if let Some(code) = body(&call)?.code {
+        call.identity().check_code(&me, &code, CODES.limit).await?;
+    }
+    call.identity().disable_totp(&me.vouched_by_code(), true).await?;
+    Ok(done())
+}
+
+async fn logout(call: Call) -> Answer {
+    call.refuse_other_origins()?;
+    if let Some(pending) =
+        cookie(&call.headers).and_then(|sealed| call.identity().unseal(call.visit.app.name(), sealed))
+    {
+        call.identity().abandon_second_step(&pending).await?;
+    }
+    call.sign_out().await?;
+    Ok(with_cookie(&call, done(), None))
+}
+
+async fn holder(call: &Call) -> Result<Me, Error> {
+    match call.by_dialect(SessionKind::CodexLb).await {
+        Err(Error::NoCredential | Error::BadCredential)
+            if call.identity().shared_account(call.visit.app.name()).await?.is_none() =>
+        {
+            Err(Error::NotFound("password"))
+        }
+        found => found.map_err(Error::into_ended_session),
+    }
+}
+
+fn with_totp(me: Me) -> Result<Me, Error> {
+    if me.account().totp_secret.is_some() { Ok(me) } else { Err(Error::NotFound("authenticator")) }
+}
+
+fn without_totp(me: Me) -> Result<Me, Error> {
+    if me.account().totp_secret.is_none() { Ok(me) } else { Err(Error::Conflict("TOTP is set up already.")) }
+}
+
+async fn enter(call: &Call, signed_in: &SignedIn) -> Answer {
+    let progress = Progress { password: true, code: signed_in.session.two_factor, authenticated: true };
+    Ok(with_cookie(call, state(call, progress).await?, Some(&signed_in.secret)))
+}
+
+/// The published fields, and those that the frontend reads.
+async fn state(call: &Call, Progress { password, code, authenticated }: Progress) -> Answer {
+    let account = call.identity().shared_account(call.visit.app.name()).await?;
+    let (has_password, has_totp) = (account.is_some(), account.is_some_and(|account| account.has_second_factor()));
+    let needs_token = !has_password && !call.is_local();
+    let state: Value = json!({
+        "isPasswordConfigured": has_password, "isPasswordVerified": password, "isTotpConfigured": has_totp,
+        "isTotpVerified": code && has_totp, "isTotpRequiredOnLogin": has_totp,
+        "authenticated": authenticated, "passwordRequired": has_password, "totpConfigured": has_totp,
+        "totpRequiredOnLogin": password && !authenticated, "passwordSessionActive": password && authenticated,
+        "bootstrapRequired": !has_password && !authenticated, "bootstrapTokenConfigured": needs_token,
+    });
+    Ok(Json(state).into_response())
+}
+
+fn body(call: &Call) -> Result<Body, Error> {
+    call.refuse_other_origins()?;
+    json_body(&call.body).map_err(|unreadable| Error::invalid("body", unreadable.to_string()))
+}
+
+fn needed<T>(field: &'static str, given: Option<T>) -> Result<T, Error> {
+    given.ok_or_else(|| Error::invalid(field, format!("{field} is required.")))
+}
+
+fn cookie(headers: &HeaderMap) -> Option<&str> {
+    COOKIES.iter().find_map(|name| cookies::values(headers, name).next())
+}
+
+fn with_cookie(call: &Call, mut response: Response, secret: Option<&Secret>) -> Response {
+    let sealed = secret.map(|secret| call.identity().seal(call.visit.app.name(), secret));
+    let cookie = sealed
+        .as_ref()
+        .map_or(Cookie::removal(COOKIES[0]), |sealed| Cookie::new(COOKIES[0], sealed, Door::CODEX_LB.lifetime));
+    cookie.set(&call.visit, response.headers_mut());
+    response
+}
+
+fn done() -> Response {
+    Json(json!({ "status": "ok" })).into_response()
+}
+
+fn failure(status: StatusCode, code: &str, message: &str) -> Response {
+    (status, Json(json!({ "error": { "code": code, "message": message } }))).into_response()
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let (status, code) = match self.0 {
+            Error::WrongCredentials | Error::WrongPassword => (StatusCode::UNAUTHORIZED, "invalid_credentials"),
+            Error::CodeOwed => (StatusCode::UNAUTHORIZED, "totp_required"),
+            Error::WrongCode => (StatusCode::BAD_REQUEST, "totp_invalid_code"),
+            Error::SetupClosed => (StatusCode::CONFLICT, "password_already_configured"),
+            Error::SetupTokenNeeded => (StatusCode::UNAUTHORIZED, "invalid_bootstrap_token"),
+            Error::NotFound("password") => (StatusCode::BAD_REQUEST, "password_not_configured"),
+            Error::NotFound("authenticator") => (StatusCode::BAD_REQUEST, "totp_not_configured"),
+            Error::Conflict(_) => (StatusCode::CONFLICT, "totp_already_configured"),
+            Error::Throttled(_) => (StatusCode::TOO_MANY_REQUESTS, "rate_limit_exceeded"),
+            Error::Invalid { .. } | Error::Impossible(_) => (StatusCode::BAD_REQUEST, "validation_error"),
+            _ => match reply::status(&self.0) {
+                StatusCode::UNAUTHORIZED => (StatusCode::UNAUTHORIZED, "authentication_required"),
+                status if self.0.is_outage() => (status, "service_unavailable"),
+                status => (status, "forbidden"),
+            },
+        };
+        reply::refusing(&self.0, failure(status, code, &self.0.to_string()))
+    }
+}

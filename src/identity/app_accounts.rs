@@ -1,0 +1,268 @@
+//! What an app may do by itself: keep accounts that are confined to it, and switch its own sign-in off and on.
+//! None of it reaches another app, or an account that can open one.
+
+use uuid::Uuid;
+
+use super::accounts::Ends;
+use super::sign_in::Proven;
+use super::{Admin, Attempt, Error, Identity, Me, NewAccount, Result, SetupProof, Step};
+use crate::config::AppConfig;
+use crate::model::{Account, AuditEntry, FIRST_ORGANIZATION, Secret, Source};
+use crate::store::{Conn, Setting, Tx};
+
+crate::model::named_enum! {
+    /// Why an app's sign-in is off.
+    Switch {
+        Off = "off",
+        /// Until the first `super_admin` is made.
+        Skipped = "skipped",
+    }
+}
+
+/// Proof that the caller may manage one app's own accounts and its switch.
+pub(crate) struct Steward<'a> {
+    app: &'a AppConfig,
+    /// Nobody, for a local caller while sign-in is off.
+    by: Option<Me>,
+    source: Source,
+}
+
+impl Steward<'_> {
+    fn is_admin(&self) -> bool {
+        self.by.clone().is_some_and(|me| Admin::new(me, None).is_ok())
+    }
+}
+
+impl Identity {
+    pub async fn switch(&self, app: &str) -> Result<Option<Switch>> {
+        Ok(self.store.state().await?.get(Setting::Open(app)).and_then(|why| why.parse().ok()))
+    }
+
+    /// An admin, an account that is confined to the app or, while its sign-in is off, a local caller.
+    pub async fn steward<'a>(
+        &self,
+        app: &'a AppConfig,
+        caller: Result<Me>,
+        local: bool,
+        source: Source,
+    ) -> Result<Steward<'a>> {
+        let mut steward = Steward { app, by: None, source };
+        let refusal = match caller {
+            Ok(me) => {
+                let (is_own, counts_in) = (
+                    me.account().confined_to.is_some(),
+                    me.caller().belongs_to(&app.name, app.organization.as_deref()),
+                );
+                steward.by = Some(me);
+                if counts_in && (is_own || steward.is_admin()) {
+                    return Ok(steward);
+                }
+                Error::Forbidden("This takes an administrator, or one of this app's own users.")
+            }
+            Err(error) => error,
+        };
+        if local && !refusal.is_outage() && (self.switch(&app.name).await?.is_some() || self.is_fresh().await?) {
+            return Ok(Steward { by: None, ..steward });
+        }
+        Err(refusal)
+    }
+
+    pub async fn switch_off(&self, steward: &Steward<'_>) -> Result<()> {
+        let mut tx = self.begin_at(steward).await?;
+        // Being local opens nothing that is not open already.
+        if steward.by.is_some() {
+            tx.set(Setting::Open(&steward.app.name), Switch::Off.as_str()).await?;
+        }
+        self.commit_at(tx, steward, "auth_switched_off", None).await
+    }
+
+    /// Anyone may close an open app, once somebody could sign in to it.
+    pub async fn switch_on(&self, source: &Source) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        if !tx.has_accounts().await? {
+            return Err(Error::Impossible("No users exist - create a user first"));
+        }
+        if tx.setting(Setting::Open(&source.app)).await?.is_some() {
+            tx.unset(Setting::Open(&source.app)).await?;
+            tx.audit(self.event("auth_switched_on", None, source)).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    pub async fn skip_setup(&self, proof: &SetupProof, source: &Source) -> Result<()> {
+        self.may_set_up_first_user(proof).await?;
+        let mut tx = self.store.write().await?;
+        self.check_setup(&mut tx, proof).await?;
+        tx.set(Setting::Open(&source.app), Switch::Skipped.as_str()).await?;
+        tx.audit(self.event("auth_switched_off", None, source)).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// The steward's own, and those confined to the app.
+    pub async fn app_accounts(&self, steward: &Steward<'_>) -> Result<Vec<Account>> {
+        let own = steward.by.as_ref().map(Me::account).filter(|own| own.confined_to.is_none()).cloned();
+        Ok(own.into_iter().chain(self.store.read().await?.accounts_confined_to(&steward.app.name).await?).collect())
+    }
+
+    /// The first account of a server also switches the app's sign-in on.
+    pub async fn add_app_account(&self, steward: &Steward<'_>, name: &str, password: Secret) -> Result<Account> {
+        let mut account = self
+            .prepare(NewAccount {
+                confined_to: Some(steward.app.name.clone()),
+                ..NewAccount::new(name, Some(password))
+            })
+            .await?;
+        let mut tx = self.begin_at(steward).await?;
+        if !steward.is_admin() && !self.may_choose(&mut tx, name).await? {
+            return Err(Error::Taken("username"));
+        }
+        if !tx.has_accounts().await? {
+            tx.unset(Setting::Open(&steward.app.name)).await?;
+        }
+        account.organization = Some(organization_of(&mut tx, steward.app).await?);
+        self.save(&mut tx, &mut account).await?;
+        self.commit_at(tx, steward, "account_created", Some(&account)).await.map(|()| account)
+    }
+
+    pub async fn set_app_account_disabled(&self, steward: &Steward<'_>, name: &str, disabled: bool) -> Result<Account> {
+        let (mut tx, mut account) =
+            self.begin_on(steward, name, disabled.then_some("Cannot disable the last active user")).await?;
+        if std::mem::replace(&mut account.disabled, disabled) != disabled {
+            self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
+        }
+        self.commit_at(tx, steward, if disabled { "disabled" } else { "enabled" }, Some(&account))
+            .await
+            .map(|()| account)
+    }
+
+    pub async fn delete_app_account(&self, steward: &Steward<'_>, name: &str) -> Result<()> {
+        let (mut tx, account) = self.begin_on(steward, name, Some("Cannot delete the last active user")).await?;
+        if steward.by.as_ref().is_some_and(|me| me.account().id == account.id) {
+            return Err(Error::Impossible("You cannot delete your own account."));
+        }
+        tx.delete_account(&account).await?;
+        self.commit_at(tx, steward, "account_deleted", Some(&account)).await
+    }
+
+    /// The account that holds the app's one password, while it has one.
+    pub async fn shared_account(&self, app: &str) -> Result<Option<Account>> {
+        Ok(self.store.read().await?.shared_account(app).await?.filter(|account| account.password_hash.is_some()))
+    }
+
+    pub async fn sign_in_shared(&self, attempt: &Attempt, password: &Secret) -> Result<Step> {
+        self.knock(attempt.door.limit, &attempt.source).await?;
+        let account = self.shared_account(&attempt.source.app).await?.ok_or(Error::NotFound("password"))?;
+        self.sign_in_as(attempt, "", Some(account), password).await
+    }
+
+    /// Takes a local caller or a setup token, and an app that has no password.
+    pub async fn set_shared_password(
+        &self,
+        app: &AppConfig,
+        proof: &SetupProof,
+        password: &Secret,
+        source: &Source,
+    ) -> Result<Proven> {
+        self.may_set_shared(&mut self.store.read().await?, app, proof).await?;
+        let hash = self.hash_new_password("password", password).await?;
+        let mut tx = self.store.write().await?;
+        let mut account = match self.may_set_shared(&mut tx, app, proof).await? {
+            Some(account) => account,
+            None => self.new_shared_account(&mut tx, app).await?,
+        };
+        // While Doorward's own setup is open, its link must go on working.
+        if let (Ok(token), Some(_)) = (self.setup_token(&mut tx, proof).await, tx.setting(Setting::SetupDone).await?) {
+            tx.spend_ticket(token).await?;
+        }
+        account.password_hash = Some(hash);
+        self.save(&mut tx, &mut account).await?;
+        tx.unset(Setting::Open(&app.name)).await?;
+        tx.audit(self.event("password_set", Some(&account), source)).await?;
+        tx.commit().await?;
+        Ok(Proven { account, two_factor: false })
+    }
+
+    /// Erases the password and the second factor, and opens the app to all.
+    pub async fn remove_shared_password(&self, me: &Me) -> Result<()> {
+        me.require_confirmed()?;
+        let (mut tx, mut account) = self.begin_as(me).await?;
+        let app = account.confined_to.clone().filter(|_| account.shared).ok_or(Error::WrongDoor)?;
+        account.password_hash = None;
+        self.erase_second_factors(&mut tx, &mut account).await?;
+        self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
+        tx.set(Setting::Open(&app), Switch::Off.as_str()).await?;
+        self.commit_as(tx, me, "auth_switched_off", &account).await
+    }
+
+    pub(super) async fn new_shared_account(&self, tx: &mut Tx<'_>, app: &AppConfig) -> Result<Account> {
+        let name = self.free_name(tx, if app.name == "default" { "codex-lb" } else { &app.name }).await?;
+        let organization = Some(organization_of(tx, app).await?);
+        Ok(Account {
+            shared: true,
+            confined_to: Some(app.name.clone()),
+            organization,
+            ..Account::new(&name, self.now())
+        })
+    }
+
+    async fn may_set_shared(&self, conn: &mut Conn, app: &AppConfig, proof: &SetupProof) -> Result<Option<Account>> {
+        let account = conn.shared_account(&app.name).await?;
+        if account.as_ref().is_some_and(|account| account.password_hash.is_some()) {
+            return Err(Error::SetupClosed);
+        }
+        if !proof.local {
+            self.setup_token(conn, proof).await?;
+        }
+        Ok(account)
+    }
+
+    async fn begin_at(&self, steward: &Steward<'_>) -> Result<Tx<'_>> {
+        match &steward.by {
+            Some(me) => Ok(self.begin_as(me).await?.0),
+            None => Ok(self.store.write().await?),
+        }
+    }
+
+    /// `last` is the refusal if no other active account could open the app.
+    async fn begin_on(
+        &self,
+        steward: &Steward<'_>,
+        name: &str,
+        last: Option<&'static str>,
+    ) -> Result<(Tx<'_>, Account)> {
+        let (mut tx, app) = (self.begin_at(steward).await?, steward.app);
+        let account = tx.account_named(name).await?.ok_or(Error::NotFound("user"))?;
+        let organization = organization_of(&mut tx, app).await?;
+        if let Some(last) = last.filter(|_| !account.disabled)
+            && !tx.another_can_open(&app.name, organization, account.id).await?
+        {
+            return Err(Error::Impossible(last));
+        }
+        match account.confined_to.as_ref() {
+            Some(own) if *own == app.name => Ok((tx, account)),
+            _ if steward.by.as_ref().is_some_and(|me| me.account().id == account.id) => {
+                Err(Error::Impossible("You cannot change your own account here."))
+            }
+            _ => Err(Error::Forbidden("That account is not this app's own. Change it in Doorward.")),
+        }
+    }
+
+    async fn commit_at(
+        &self,
+        mut tx: Tx<'_>,
+        steward: &Steward<'_>,
+        action: &str,
+        account: Option<&Account>,
+    ) -> Result<()> {
+        let actor = steward.by.as_ref().map(|me| me.account().username.clone());
+        tx.audit(AuditEntry { actor, ..self.event(action, account, &steward.source) }).await?;
+        Ok(tx.commit().await?)
+    }
+}
+
+pub(super) async fn organization_of(conn: &mut Conn, app: &AppConfig) -> Result<Uuid> {
+    match &app.organization {
+        Some(slug) => Ok(conn.organization_by_slug(slug).await?.ok_or(Error::NotFound("organization"))?.id),
+        None => Ok(FIRST_ORGANIZATION),
+    }
+}

@@ -1,0 +1,218 @@
+//! Takes in the accounts of another product, all in one transaction.
+
+use std::collections::HashMap;
+
+use uuid::Uuid;
+
+use super::app_accounts::organization_of;
+use super::factors::TOTP;
+use super::legacy::Foreign;
+use super::{Error, Identity, NewAccount, Result, Switch};
+use crate::config::AppConfig;
+use crate::model::{Account, FIRST_ORGANIZATION, Organization, Role, Secret, Source, name_key};
+use crate::store::{Setting, Tx};
+
+/// One account, as its old product had it.
+pub(crate) struct Newcomer {
+    /// Where the source has it, like `line 3`.
+    pub place: String,
+    pub account: NewAccount,
+    pub id: Option<Uuid>,
+    pub language: Option<String>,
+    pub disabled: bool,
+    /// It holds the one password of an app, and has no name of its own.
+    pub shared: bool,
+    pub password_hash: Option<Secret>,
+    /// In base32.
+    pub totp_secret: Option<Secret>,
+    pub totp_step: i64,
+    pub backup_hashes: Vec<String>,
+}
+
+/// What a source holds.
+#[derive(Default)]
+pub(crate) struct Import {
+    pub newcomers: Vec<Newcomer>,
+    pub organizations: Vec<Organization>,
+    /// Entries that cannot be taken, each with its place and the reason.
+    pub problems: Vec<String>,
+    /// What the operator should know.
+    pub notes: Vec<String>,
+    /// One line for each account that is taken or passed over.
+    pub lines: Vec<String>,
+    pub taken: usize,
+}
+
+pub(crate) struct ImportPlan<'a> {
+    pub dry_run: bool,
+    pub skip_bad: bool,
+    pub admin: Option<&'a str>,
+    /// Whose shared password it is, and whose organization the accounts join.
+    pub app: &'a AppConfig,
+    /// Whether accounts that are no admins are confined to that app.
+    pub confine: bool,
+}
+
+impl Newcomer {
+    pub fn new(place: String, username: &str, password_hash: Option<&str>) -> Self {
+        Self {
+            place,
+            account: NewAccount::new(username, None),
+            id: None,
+            language: None,
+            disabled: false,
+            shared: false,
+            password_hash: password_hash.map(Secret::from),
+            totp_secret: None,
+            totp_step: 0,
+            backup_hashes: Vec::new(),
+        }
+    }
+}
+
+impl Identity {
+    /// Fills in the import's lines, notes and problems. Returns whether it was stored.
+    pub async fn import(&self, import: &mut Import, plan: &ImportPlan<'_>) -> Result<bool> {
+        let mut tx = self.store.write().await?;
+        let needs_admin = tx.active_super_admins().await? == 0;
+        choose_admin(import, plan.admin, needs_admin)?;
+        let organizations = self.import_organizations(&mut tx, import, plan.app).await?;
+        let mut seen = HashMap::new();
+        for mut new in std::mem::take(&mut import.newcomers) {
+            let label = format!("{}: {}", new.place, new.account.username.escape_debug());
+            if let Some(earlier) = seen.insert(name_key(&new.account.username), new.place.clone()) {
+                import
+                    .problems
+                    .push(format!("{label}: {earlier} has the same name, and case does not tell names apart"));
+                continue;
+            }
+            new.account.organization = new.account.organization.and_then(|id| organizations.get(&id).copied());
+            new.account.confined_to =
+                (plan.confine && new.account.role < Role::OrgAdmin).then(|| plan.app.name.clone());
+            match self.take_in(&mut tx, new, plan.app).await {
+                Ok(Some(it)) => {
+                    let marks = [
+                        (it.totp_secret.is_some(), ", TOTP"),
+                        (it.disabled, ", disabled"),
+                        (it.password_hash.is_none(), ", no password"),
+                        (it.confined_to.is_some(), ", confined"),
+                    ];
+                    let marks: String = marks.into_iter().filter(|(holds, _)| *holds).map(|(_, mark)| mark).collect();
+                    import.lines.push(format!("{label}: new {}{marks}", it.role));
+                    import.taken += 1;
+                }
+                Ok(None) => import.lines.push(format!("{label}: skipped, since an account has or had this name")),
+                Err(error) if error.is_outage() => return Err(error),
+                Err(error) => import.problems.push(format!("{label}: {error}")),
+            }
+        }
+        if tx.setting(Setting::SetupDone).await?.is_none() {
+            import.notes.push(
+                "Setup stays open, since there is no super_admin. Name one with --admin, or use the setup link.".into(),
+            );
+        }
+        if plan.dry_run || !import.problems.is_empty() && !plan.skip_bad {
+            return Ok(false);
+        }
+        if import.taken > 0 {
+            tx.close_apps(Switch::Skipped.as_str()).await?;
+        }
+        tx.commit().await?;
+        Ok(true)
+    }
+
+    /// Maps the source's ids to ours. A source with one organization joins the app's.
+    async fn import_organizations(
+        &self,
+        tx: &mut Tx<'_>,
+        import: &mut Import,
+        app: &AppConfig,
+    ) -> Result<HashMap<Uuid, Uuid>> {
+        let home = organization_of(tx, app).await?;
+        let mut ids = HashMap::from([(FIRST_ORGANIZATION, home)]);
+        for theirs in &import.organizations {
+            let ours = match tx.organization_by_slug(&theirs.slug).await? {
+                Some(known) => known.id,
+                None if import.organizations.len() == 1 && theirs.active => home,
+                None => {
+                    tx.save_organization(&Organization {
+                        created_at: self.now(),
+                        updated_at: self.now(),
+                        ..theirs.clone()
+                    })
+                    .await?;
+                    import
+                        .notes
+                        .push(format!("The accounts of {0:?} open only apps with organization = {0:?}.", theirs.slug));
+                    theirs.id
+                }
+            };
+            ids.insert(theirs.id, ours);
+        }
+        Ok(ids)
+    }
+
+    /// `None` if it is here already. A former name counts, so that a repeat does not bring a deleted account back.
+    async fn take_in(&self, tx: &mut Tx<'_>, new: Newcomer, app: &AppConfig) -> Result<Option<Account>> {
+        let name = new.account.username.clone();
+        let is_known = match new.shared {
+            true => tx.shared_account(&app.name).await?.is_some(),
+            false => {
+                tx.account_named(&name).await?.is_some()
+                    || tx.is_former_name(&name).await?
+                    || tx.account(new.id.unwrap_or_default()).await?.is_some()
+            }
+        };
+        if is_known {
+            return Ok(None);
+        }
+        let mut account =
+            if new.shared { self.new_shared_account(tx, app).await? } else { self.prepare(new.account).await? };
+        account.id = new.id.unwrap_or(account.id);
+        account.language =
+            super::names::label("language", &new.language.unwrap_or_default(), 10)?.unwrap_or(account.language);
+        (account.disabled, account.totp_step) = (new.disabled, new.totp_step);
+        if let Some(hash) = &new.password_hash {
+            Foreign::parse(hash.expose()).map_err(Error::Impossible)?;
+        }
+        account.password_hash = new.password_hash;
+        if let Some(secret) = new.totp_secret {
+            let secret = Secret::from(secret.expose().replace([' ', '='], "").to_ascii_uppercase());
+            if !totp_rs::Secret::try_from_base32(secret.expose()).is_ok_and(|bytes| bytes.as_bytes().len() >= 10) {
+                return Err(Error::Impossible(
+                    "its TOTP secret cannot be read, and it must not lose its second factor",
+                ));
+            }
+            if new.backup_hashes.len() > 20 || new.backup_hashes.iter().any(|hash| Foreign::parse(hash).is_err()) {
+                return Err(Error::Impossible("its backup codes cannot be read"));
+            }
+            account.totp_secret = Some(self.keyring.seal(TOTP, account.id, secret.expose()));
+            account.backup_codes = Some(self.seal_backup_hashes(&account, &new.backup_hashes));
+        }
+        self.save(tx, &mut account).await?;
+        tx.audit(self.event("account_imported", Some(&account), &Source::default())).await?;
+        Ok(Some(account))
+    }
+}
+
+/// An import makes a `super_admin` only on a server that has none.
+fn choose_admin(import: &mut Import, named: Option<&str>, needs_admin: bool) -> Result<()> {
+    let is_named = |new: &Newcomer| named.is_some_and(|name| name_key(name) == name_key(&new.account.username));
+    if named.is_some() && !import.newcomers.iter().any(|new| is_named(new) && !new.disabled && !new.shared) {
+        return Err(Error::Impossible(
+            "--admin names no active account of the source; a shared password cannot be an admin.",
+        ));
+    }
+    for new in &mut import.newcomers {
+        let is_chosen =
+            !new.disabled && if named.is_some() { is_named(new) } else { new.account.role == Role::SuperAdmin };
+        new.account.role =
+            if needs_admin && is_chosen { Role::SuperAdmin } else { new.account.role.min(Role::OrgAdmin) };
+        if is_chosen && !needs_admin {
+            import
+                .notes
+                .push(format!("{:?} does not become a super_admin, since this server has one.", new.account.username));
+        }
+    }
+    Ok(())
+}
