@@ -2,9 +2,9 @@ import email
 import email.policy
 import os
 import shutil
+import ssl
 import subprocess
 import uuid
-import ssl
 
 import certificates
 import pytest

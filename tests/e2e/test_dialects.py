@@ -37,7 +37,10 @@ def test_codex_lbs_own_frontend_signs_in_with_password_and_code_and_out(serve, c
     owner.post(f"{api}/password/setup", json={"password": PASSWORD})
     setup = owner.post(f"{api}/totp/setup/start").json()
     (tmp_path / "qr.png").write_bytes(base64.b64decode(setup["qrCodeDataUrl"].removeprefix("data:image/png;base64,")))
-    assert subprocess.check_output(["zbarimg", "--nodbus", "-q", "--raw", tmp_path / "qr.png"], text=True).strip() == setup["otpauthUri"]
+    assert (
+        subprocess.check_output(["zbarimg", "--nodbus", "-q", "--raw", tmp_path / "qr.png"], text=True).strip()
+        == setup["otpauthUri"]
+    )
     assert owner.post(f"{api}/totp/setup/confirm", json={"secret": setup["secret"], "code": totp(setup["secret"])}).ok
 
     def status():
@@ -77,7 +80,10 @@ def test_meshdash_pages_set_up_and_sign_in(serve, echo, page):
     page.keyboard.press("Enter")
     expect(page.locator("body")).to_contain_text('"remote-user": "alice"')
     bridge = server.run("token", "bridge").stdout.strip()
-    assert http().get(server.url, headers={"Cookie": f"access_token=Bearer {bridge}"}).json()["headers"]["remote-user"] == "__c2_bridge__"
+    assert (
+        http().get(server.url, headers={"Cookie": f"access_token=Bearer {bridge}"}).json()["headers"]["remote-user"]
+        == "__c2_bridge__"
+    )
 
 
 def test_the_example_config_is_valid_and_public_mode_is_refused_with_it(tmp_path):

@@ -21,7 +21,9 @@ def hashed(password=OLD):
 
 
 def htpasswd(name, *flags, password=OLD):
-    return subprocess.check_output(["htpasswd", "-nb", *flags, name, password], text=True, stderr=subprocess.DEVNULL).strip()
+    return subprocess.check_output(
+        ["htpasswd", "-nb", *flags, name, password], text=True, stderr=subprocess.DEVNULL
+    ).strip()
 
 
 def login(server, name, password=OLD):
@@ -29,7 +31,11 @@ def login(server, name, password=OLD):
 
 
 def second_step(server, name, code):
-    return server.api().send("POST /auth/login/mfa", mfa_token=login(server, name).json()["mfa_token"], code=code).status_code
+    return (
+        server.api()
+        .send("POST /auth/login/mfa", mfa_token=login(server, name).json()["mfa_token"], code=code)
+        .status_code
+    )
 
 
 @pytest.fixture
@@ -53,7 +59,13 @@ def test_every_kind_of_htpasswd_hash_signs_in_and_is_upgraded(server, tmp_path, 
 
 
 def test_one_bad_entry_stops_all_and_each_is_named(tmp_path):
-    lines = [htpasswd("good", "-B"), htpasswd("crypt", "-d"), "no colon", htpasswd("GOOD", "-B"), "slow:$2y$31$" + "a" * 53]
+    lines = [
+        htpasswd("good", "-B"),
+        htpasswd("crypt", "-d"),
+        "no colon",
+        htpasswd("GOOD", "-B"),
+        "slow:$2y$31$" + "a" * 53,
+    ]
     (tmp_path / "people").write_text("\n".join(lines))
     command(tmp_path, "import", "htpasswd", "people", "--dry-run", check=False)
     assert not (tmp_path / "doorward-data").exists()
@@ -65,7 +77,10 @@ def test_one_bad_entry_stops_all_and_each_is_named(tmp_path):
 
 def test_dumb_and_the_tail_that_bcrypt_never_checked(server, tmp_path):
     long = "ü" * 36 + "tail"
-    users = [{"username": "long", "password": hashed(long)}, {"username": "off", "password": hashed(), "disabled": True}]
+    users = [
+        {"username": "long", "password": hashed(long)},
+        {"username": "off", "password": hashed(), "disabled": True},
+    ]
     (tmp_path / "users.json").write_text(json.dumps({"users": users}))
     server.run("import", "dumb", tmp_path / "users.json")
     assert [login(server, "long", password).status_code for password in ("ü" * 36 + "typo", long)] == [200, 200]
@@ -82,8 +97,13 @@ def test_dotnify_from_redis(server, redis):
 
 def test_meshdash_with_roles_totp_and_backup_codes(server, tmp_path):
     with sqlite3.connect(source := tmp_path / "mesh.db") as database:
-        database.execute("CREATE TABLE users (id, username, hashed_password, disabled, role, totp_secret, totp_enabled, backup_codes)")
-        rows = [(1, "root", hashed(), 0, 0, SECRET, 1, json.dumps([hashed("ABCDEF12")])), (2, "op", hashed(), 0, 1, SECRET, 0, None)]
+        database.execute(
+            "CREATE TABLE users (id, username, hashed_password, disabled, role, totp_secret, totp_enabled, backup_codes)"
+        )
+        rows = [
+            (1, "root", hashed(), 0, 0, SECRET, 1, json.dumps([hashed("ABCDEF12")])),
+            (2, "op", hashed(), 0, 1, SECRET, 0, None),
+        ]
         database.executemany("INSERT INTO users VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
     before = source.read_bytes()
     plan = server.run("import", "meshdash", source).stdout
@@ -95,7 +115,9 @@ def test_codex_lb_never_loses_its_second_factor(serve, tmp_path):
     server, key = serve("--dialect", "codex-lb"), Fernet.generate_key()
     with sqlite3.connect(tmp_path / "store.db") as database:
         database.execute("CREATE TABLE dashboard_settings (password_hash, totp_secret_encrypted)")
-        database.execute("INSERT INTO dashboard_settings VALUES (?, ?)", (hashed(), Fernet(key).encrypt(SECRET.encode())))
+        database.execute(
+            "INSERT INTO dashboard_settings VALUES (?, ?)", (hashed(), Fernet(key).encrypt(SECRET.encode()))
+        )
     assert "encryption.key" in server.run("import", "codex-lb", tmp_path, check=False).stderr
     (tmp_path / "encryption.key").write_bytes(key)
     server.run("import", "codex-lb", tmp_path)
@@ -123,4 +145,8 @@ def test_freesdn_keeps_tenants_apart(server, postgres):
     assert [second_step(server, "ann", code) for code in (totp(SECRET), "0123456789")] == [200, 200]
     root = server.api()
     root.headers["Authorization"] = f"Bearer {login(server, 'root').json()['access_token']}"
-    assert {it["slug"]: it["user_count"] for it in root("GET /organizations/")["items"]} == {"default": 1, "one": 1, "two": 1}
+    assert {it["slug"]: it["user_count"] for it in root("GET /organizations/")["items"]} == {
+        "default": 1,
+        "one": 1,
+        "two": 1,
+    }
