@@ -105,6 +105,32 @@ CREATE TABLE api_keys (
 );
 CREATE INDEX api_keys_by_account ON api_keys (account_id);
 
+-- A deleted provider keeps its row, with an altered slug and without its secrets.
+CREATE TABLE providers (
+    id TEXT PRIMARY KEY,
+    organization_id TEXT NOT NULL REFERENCES organizations (id),
+    slug TEXT NOT NULL UNIQUE,
+    protocol TEXT NOT NULL,
+    settings TEXT NOT NULL,
+    secrets TEXT NOT NULL,
+    limited_author TEXT,
+    declared BOOLEAN NOT NULL,
+    deleted BOOLEAN NOT NULL,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL
+);
+
+-- Who an account is at a provider.
+CREATE TABLE links (
+    provider_id TEXT NOT NULL REFERENCES providers (id),
+    subject TEXT NOT NULL,
+    account_id TEXT NOT NULL REFERENCES accounts (id) ON DELETE CASCADE,
+    label TEXT NOT NULL,
+    created_at BIGINT NOT NULL,
+    PRIMARY KEY (provider_id, subject),
+    UNIQUE (account_id, provider_id)
+);
+
 -- Secrets that work once.
 CREATE TABLE tickets (
     secret_hash TEXT PRIMARY KEY,

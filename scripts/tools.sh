@@ -33,6 +33,13 @@ need_python() {
   cp "$1" "$done"
 }
 
+need_node() {
+  cmp --silent "$1/package-lock.json" "$1/node_modules/installed.json" && return
+  step "Installing with npm into $1/node_modules"
+  npm ci --prefix "$1" --silent --no-audit --no-fund --ignore-scripts
+  cp "$1/package-lock.json" "$1/node_modules/installed.json"
+}
+
 # PostgreSQL refuses to run as root.
 as_postgres() {
   if ((EUID == 0)); then (cd / && runuser -u postgres -- env "PATH=$PATH" "$@"); else "$@"; fi

@@ -6,7 +6,9 @@ mod catalogue;
 mod guards;
 mod keys;
 mod organizations;
+mod providers;
 mod sign_in;
+mod sso;
 mod users;
 pub(crate) mod wire;
 
@@ -26,7 +28,16 @@ pub(crate) async fn document(_: Call) -> Json<Value> {
 }
 
 fn list(mut api: Catalogue) -> Catalogue {
-    for part in [sign_in::list, account::list, keys::list, users::list, organizations::list, audit::list] {
+    for part in [
+        sign_in::list,
+        account::list,
+        keys::list,
+        sso::list,
+        providers::list,
+        users::list,
+        organizations::list,
+        audit::list,
+    ] {
         part(&mut api);
     }
     api

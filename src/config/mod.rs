@@ -5,6 +5,7 @@ mod mail;
 mod reader;
 mod rule;
 mod settings_file;
+mod sso;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ pub(crate) use mail::Mail;
 use reader::{Reader, Section};
 pub(crate) use rule::{Allow, Rule};
 pub(crate) use settings_file::SettingsFile;
+pub(crate) use sso::DeclaredProvider;
 
 use crate::model::{Origin, PasswordRule, Secret, decode_text};
 
@@ -40,6 +42,9 @@ pub(crate) struct Config {
     /// The database lives only as long as the process.
     pub in_memory: bool,
     pub mail: Option<Mail>,
+    pub providers: Vec<DeclaredProvider>,
+    /// Where the provider of an `org_admin` may be, besides on the internet.
+    pub sso_allowed_networks: Vec<IpNet>,
     /// Where reset links lead.
     pub link_base: Option<Origin>,
     /// Hands anyone who asks the reset link of any account. For development without a mail server.
@@ -141,6 +146,8 @@ impl Config {
             mail,
             link_base,
             trusted_proxies: root.list("trusted_proxies", network),
+            providers: root.tables("sso", "[[sso]]").iter_mut().filter_map(sso::read).collect(),
+            sso_allowed_networks: root.list("sso_allowed_networks", network),
             database_url,
             secret_key: root.secret("secret_key", long_enough_key),
             log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),

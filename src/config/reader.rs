@@ -187,7 +187,7 @@ impl<'a> Section<'a> {
         Section { reader: self.reader, table, path: format!("{}{step}", self.path), has_variables, known: Vec::new() }
     }
 
-    fn take(&mut self, key: &str) -> Option<Value> {
+    pub fn take(&mut self, key: &str) -> Option<Value> {
         self.known.push(key.to_owned());
         self.table.remove(key)
     }

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use crate::api::wire::{Text, json_body};
 use crate::config::Rule;
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend, reply};
-use crate::identity::{Credential, Door, Error, NewAccount};
-use crate::model::SessionKind;
+use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn};
+use crate::model::{Secret, SessionKind};
 
 pub(super) struct Dotnify;
 
@@ -30,6 +30,14 @@ impl Dialect for Dotnify {
 
     fn rules(&self) -> Vec<Rule> {
         frontend("/assets/* /login /setup")
+    }
+
+    fn stored_door(&self) -> Option<Door> {
+        Some(Door::DOTNIFY)
+    }
+
+    fn stored_tokens(&self, _: &Identity, signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
+        vec![("dotnify.token", signed_in.secret.clone())]
     }
 
     fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {

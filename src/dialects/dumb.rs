@@ -10,8 +10,8 @@ use super::fastapi::{self, Detail};
 use crate::api::wire::{Text, Unreadable, json_body};
 use crate::config::Rule;
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, frontend};
-use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
-use crate::model::SessionKind;
+use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn, Steward, Switch, Tokens};
+use crate::model::{Secret, SessionKind};
 
 pub(super) struct Dumb;
 
@@ -53,6 +53,15 @@ impl Dialect for Dumb {
 
     fn closes_sockets(&self) -> bool {
         true
+    }
+
+    fn stored_door(&self) -> Option<Door> {
+        Some(Door::DUMB)
+    }
+
+    fn stored_tokens(&self, identity: &Identity, signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
+        let tokens = identity.tokens(Door::DUMB, &signed_in.account, &signed_in.session);
+        vec![("dumb_access_token", tokens.access), ("dumb_refresh_token", tokens.refresh)]
     }
 
     fn carried<'a>(&self, visit: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {

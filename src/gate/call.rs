@@ -98,6 +98,24 @@ impl Call {
             .ok_or(Error::NoCredential)
     }
 
+    /// The request's origin, unless the client could have made it up.
+    pub fn known_origin(&self) -> Option<&crate::model::Origin> {
+        let origin = &self.visit.origin;
+        let is_known = self.visit.app.config.host.is_some()
+            || origin.host.is_loopback()
+            || self.gate.config.public_url.as_ref() == Some(origin);
+        is_known.then_some(origin)
+    }
+
+    /// The secret that ties a flow to this browser. Tabs share it, so that one does not spoil another's.
+    pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
+        let kept =
+            self.cookie(cookies::FLOW).filter(|kept| crate::model::unhex(kept).is_some_and(|bytes| bytes.len() == 32));
+        let secret = kept.map_or_else(Secret::generate, Secret::from);
+        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR).set(&self.visit, headers);
+        secret
+    }
+
     pub fn refuse_other_origins(&self) -> Result<(), Error> {
         use super::browser::{is_allowed_origin, is_cross_origin};
         match is_cross_origin(&self.visit, &self.headers) && !is_allowed_origin(&self.visit, &self.headers) {

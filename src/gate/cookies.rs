@@ -12,6 +12,8 @@ pub(crate) const SESSION: &str = "doorward_session";
 pub(crate) const DEVICE: &str = "doorward_device";
 pub(crate) const SETUP: &str = "doorward_setup";
 pub(crate) const FORM: &str = "doorward_form";
+/// Ties the two halves of a sign-in that leaves this host to one browser.
+pub(crate) const FLOW: &str = "doorward_flow";
 // The native API's.
 pub(crate) const ACCESS: &str = "freesdn_access";
 pub(crate) const REFRESH: &str = "freesdn_refresh";

@@ -5,7 +5,8 @@ use http::{HeaderMap, Method};
 
 use super::{Carrier, Routes, Visit};
 use crate::config::{Allow, Rule};
-use crate::identity::{Credential, Error};
+use crate::identity::{Credential, Door, Error, Identity, SignedIn};
+use crate::model::Secret;
 
 /// A thin adapter: routes, how a credential travels, and how a refusal looks. It holds no security logic.
 pub(crate) trait Dialect: Send + Sync {
@@ -31,6 +32,16 @@ pub(crate) trait Dialect: Send + Sync {
     /// Whether a refused socket is accepted and then closed with 1008.
     fn closes_sockets(&self) -> bool {
         false
+    }
+
+    /// For a frontend that keeps its tokens in the browser's storage: the door that issues them.
+    fn stored_door(&self) -> Option<Door> {
+        None
+    }
+
+    /// The keys and values that it expects there.
+    fn stored_tokens(&self, _identity: &Identity, _signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
+        Vec::new()
     }
 
     /// Its cookies, which the upstream may neither read nor set.

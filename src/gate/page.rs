@@ -9,7 +9,7 @@ const HEADERS: [(HeaderName, &str); 3] = [
     // Without `form-action`, which browsers also apply to where the app redirects after sign-in.
     (
         CONTENT_SECURITY_POLICY,
-        "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
     ),
     // Not `no-referrer`, under which browsers post forms as `Origin: null`.
     (REFERRER_POLICY, "strict-origin"),

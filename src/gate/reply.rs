@@ -7,6 +7,7 @@ use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
 use crate::identity::Error;
+use crate::outside::dial::Cause;
 
 /// The status of a refusal wherever a dialect does not ask for another.
 pub(crate) fn status(error: &Error) -> StatusCode {
@@ -25,6 +26,13 @@ pub(crate) fn status(error: &Error) -> StatusCode {
         | Error::SetupClosed
         | Error::SetupTokenNeeded => StatusCode::FORBIDDEN,
         Error::WrongPassword | Error::WrongCode | Error::BadLink | Error::Impossible(_) => StatusCode::BAD_REQUEST,
+        Error::NotAdmitted(_) => StatusCode::UNAUTHORIZED,
+        Error::RedirectNotAllowed(_) => StatusCode::BAD_REQUEST,
+        Error::Provider(failure) => match failure.cause {
+            Cause::Incomplete | Cause::Address | Cause::WrongIssuer => StatusCode::BAD_REQUEST,
+            Cause::BadBind | Cause::Rejected | Cause::BadToken => StatusCode::UNAUTHORIZED,
+            Cause::Dns | Cause::Unreachable | Cause::Tls | Cause::Slow | Cause::Nonsense => StatusCode::BAD_GATEWAY,
+        },
         Error::Locked(_) => StatusCode::LOCKED,
         Error::Throttled(_) => StatusCode::TOO_MANY_REQUESTS,
         Error::Invalid { .. } => StatusCode::UNPROCESSABLE_ENTITY,

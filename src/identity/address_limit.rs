@@ -21,14 +21,17 @@ pub(crate) enum AddressLimit {
     /// Eight failures since the last success: one count for passwords, and one for codes.
     SharedPassword,
     SharedCode,
+    /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a provider.
+    Beginnings,
 }
 
 impl AddressLimit {
-    fn per_minute(self) -> usize {
+    fn per_minute(self, configured: Option<usize>) -> usize {
         match self {
-            Self::Failures => 10,
-            Self::Attempts => 5,
-            Self::SharedPassword | Self::SharedCode => 8,
+            Self::Failures => configured.unwrap_or(10),
+            Self::Attempts => configured.unwrap_or(5),
+            Self::SharedPassword | Self::SharedCode => configured.unwrap_or(8),
+            Self::Beginnings => configured.unwrap_or(0).max(60),
         }
     }
 }
@@ -36,13 +39,18 @@ impl AddressLimit {
 impl Identity {
     /// Comes before the costly part of whatever tests a secret or sends mail.
     pub(super) async fn knock(&self, limit: AddressLimit, source: &Source) -> Result<()> {
-        self.addresses.check(limit, source.address, self.now(), limit == AddressLimit::Attempts)
+        self.addresses.check(
+            limit,
+            source.address,
+            self.now(),
+            matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings),
+        )
     }
 
     /// Comes under the write lock, where parallel guesses are judged one by one.
     pub(super) async fn judge_address(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
         match limit {
-            AddressLimit::Attempts => Ok(()),
+            AddressLimit::Attempts | AddressLimit::Beginnings => Ok(()),
             AddressLimit::Failures => self.addresses.check(limit, source.address, self.now(), failed),
             AddressLimit::SharedPassword | AddressLimit::SharedCode => {
                 self.addresses.check(limit, source.address, self.now(), failed)?;
@@ -73,7 +81,7 @@ impl AddressCounts {
         let key = key(&all, limit, address);
         if let Some(times) = all.get_mut(&key) {
             while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
-            if times.len() >= self.per_minute.unwrap_or(limit.per_minute()) {
+            if times.len() >= limit.per_minute(self.per_minute) {
                 return Err(Error::Throttled(now.until(times[0] + MINUTE)));
             }
         }

@@ -26,6 +26,13 @@ pub(crate) enum Error {
     WrongDoor,
     #[error("The password was right. Now enter the code from your authenticator.")]
     CodeOwed,
+    #[error("{0}")]
+    Provider(crate::outside::dial::Failure),
+    /// The provider vouched for them, and that is not enough.
+    #[error("{0}")]
+    NotAdmitted(&'static str),
+    #[error("The redirect URI {0} is not allowed. Add it to the provider's allowed redirect URIs.")]
+    RedirectNotAllowed(String),
     #[error("The token has expired.")]
     Expired,
     #[error("This needs a sign-in with a second factor.")]
@@ -101,6 +108,13 @@ impl Error {
     }
 }
 
+impl From<crate::outside::dial::Failure> for Error {
+    fn from(failure: crate::outside::dial::Failure) -> Self {
+        tracing::warn!(detail = failure.detail, "{failure}");
+        Self::Provider(failure)
+    }
+}
+
 fn seconds(wait: Duration) -> u64 {
     (wait.as_millis().div_ceil(1000) as u64).max(1)
 }
@@ -119,6 +133,8 @@ pub(crate) enum OpenError {
     Open(#[from] store::OpenError),
     #[error("cannot use the [mail] settings: {0}")]
     Mail(String),
+    #[error("{0}")]
+    Provider(String),
     #[error("cannot use the database: {0}")]
     Store(#[from] store::Error),
     #[error(

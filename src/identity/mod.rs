@@ -7,6 +7,7 @@ mod administration;
 mod app_accounts;
 mod app_key;
 mod credentials;
+mod directory;
 mod error;
 mod factors;
 mod hashing;
@@ -16,7 +17,10 @@ mod keys;
 mod legacy;
 mod lockout;
 mod names;
+mod oidc;
 mod organizations;
+mod people;
+mod providers;
 mod recovery;
 mod second_step;
 mod sessions;
@@ -38,6 +42,7 @@ pub(crate) use credentials::Credential;
 pub(crate) use error::{Error, OpenError};
 pub(crate) use imported::{Import, ImportPlan, Newcomer};
 pub(crate) use keys::NewKey;
+pub(crate) use oidc::{Returned, SsoStart};
 pub(crate) use organizations::OrganizationChanges;
 use parking_lot::RwLock;
 pub(crate) use setup::SetupProof;
@@ -72,6 +77,7 @@ pub(crate) struct Identity {
     danger_show_reset_link: bool,
     allow_registration: bool,
     naming: RwLock<Naming>,
+    sso_allowed_networks: Vec<ipnet::IpNet>,
 }
 
 /// What the apps' settings say about the names that people choose for themselves.
@@ -124,6 +130,7 @@ impl Identity {
             link_base: config.link_base.clone(),
             danger_show_reset_link: config.danger_show_reset_link,
             allow_registration: config.allow_registration,
+            sso_allowed_networks: config.sso_allowed_networks.clone(),
             naming: RwLock::new(Naming::of(&config.apps)),
         })
     }
@@ -140,6 +147,7 @@ impl Identity {
     /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
     pub async fn inspect(config: &Config) -> std::result::Result<Option<Vec<String>>, OpenError> {
         mailer(config)?;
+        providers::check_declared(&config.providers).map_err(OpenError::Provider)?;
         if !Store::may_exist(config) {
             return Ok(None);
         }

@@ -3,8 +3,9 @@
 use uuid::Uuid;
 
 use super::accounts::Ends;
-use super::{Error, Identity, Me, Result};
-use crate::model::Session;
+use super::{Attempt, Error, Identity, Me, Result, SignedIn};
+use crate::model::{Account, Session, SessionKind};
+use crate::store::Tx;
 
 impl Identity {
     pub async fn sessions(&self, me: &Me) -> Result<Vec<Session>> {
@@ -21,6 +22,30 @@ impl Identity {
         let session = tx.session(id).await?.filter(|session| session.account == me.account().id);
         tx.revoke_session(&session.ok_or(Error::NotFound("session"))?).await?;
         self.commit_as(tx, me, "sign_out", me.account()).await
+    }
+
+    /// Another session, through another door, that rests on this browser's and ends with it.
+    pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
+        let parent =
+            me.caller().session().filter(|session| session.kind == SessionKind::Browser).ok_or(Error::WrongDoor)?;
+        let (tx, account) = self.begin_as(me).await?;
+        self.issue_beside(tx, account, parent, attempt).await
+    }
+
+    pub(super) async fn issue_beside(
+        &self,
+        mut tx: Tx<'_>,
+        account: Account,
+        parent: &Session,
+        attempt: &Attempt,
+    ) -> Result<SignedIn> {
+        let (mut session, secret) =
+            (self.new_session(&account, parent.two_factor, attempt), self.keyring.opaque_token());
+        (session.parent, session.expires_at) =
+            (parent.parent.or(Some(parent.id)), session.expires_at.min(parent.expires_at));
+        tx.insert_session(&session, secret.digest()).await?;
+        tx.commit().await?;
+        Ok(SignedIn { device: self.device_mark(&account), account, session, secret })
     }
 
     /// Every session and every key, at every app.

@@ -1,4 +1,8 @@
 //! Clients of other services.
 
+pub(crate) mod dial;
+pub(crate) mod ldap;
 pub(crate) mod mail;
+pub(crate) mod oidc;
 pub(crate) mod tls;
+mod web;

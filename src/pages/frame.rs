@@ -12,7 +12,8 @@ use crate::gate::{Call, Guard, browser, reply};
 use crate::identity::Error;
 use crate::model::{DAY, Secret};
 
-const ASSETS: [(&str, &str, &str); 2] = [
+const ASSETS: [(&str, &str, &str); 3] = [
+    ("pages.js", "text/javascript; charset=utf-8", include_str!("../../assets/pages.js")),
     ("style.css", "text/css; charset=utf-8", include_str!("../../assets/style.css")),
     ("icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
 ];
@@ -39,6 +40,11 @@ impl Form {
 
     pub fn failed(call: &Call, error: Error) -> Self {
         Self { error: Some(error), ..Self::new(call) }
+    }
+
+    /// Empty on the sign-in page itself: a form without an action carries the address's fragment through to the app.
+    pub fn login_action(&self) -> &'static str {
+        if self.call.visit.path() == super::LOGIN { "" } else { "action=/_doorward/login" }
     }
 
     /// What was typed, to be shown again.

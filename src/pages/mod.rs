@@ -6,6 +6,7 @@ mod notice;
 mod reset;
 mod setup;
 mod sign_in;
+mod sso;
 
 pub(crate) use notice::{notice, refusal};
 
@@ -14,6 +15,8 @@ use crate::gate::Routes;
 const LOGIN: &str = "/_doorward/login";
 const LOGOUT: &str = "/_doorward/logout";
 const SETUP: &str = "/_doorward/setup";
+const HANDOFF: &str = "/_doorward/handoff";
+const SSO_CALLBACK: &str = "/_doorward/sso/callback";
 
 pub(crate) fn routes() -> Routes {
     Routes::default()
@@ -24,6 +27,9 @@ pub(crate) fn routes() -> Routes {
         .post(LOGOUT, sign_in::sign_out)
         .get(SETUP, setup::show)
         .post(SETUP, setup::submit)
+        .post("/_doorward/sso", sso::begin)
+        .get(SSO_CALLBACK, sso::callback)
+        .get(HANDOFF, sso::hand_off)
         .get("/_doorward/reset", reset::show)
         .post("/_doorward/reset", reset::submit)
         .get("/_doorward/assets/{name}", frame::asset)

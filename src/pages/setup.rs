@@ -52,7 +52,7 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
     };
     match made.await {
         Ok(signed_in) => {
-            let mut response = enter(&call, &signed_in);
+            let mut response = enter(&call, &signed_in, &next(&call));
             Cookie::removal(cookies::SETUP).set(&call.visit, response.headers_mut());
             Ok(response)
         }

@@ -8,10 +8,11 @@ use http::StatusCode;
 
 use super::frame::{Form, Posted};
 use super::notice::Page;
-use super::{LOGIN, SETUP};
+use super::{HANDOFF, LOGIN, SETUP};
 use crate::gate::cookies::Cookie;
 use crate::gate::{Call, browser, reply};
 use crate::identity::{Door, Error, Grant, SignedIn, Step};
+use crate::model::{Protocol, Provider};
 
 #[derive(Template)]
 #[template(path = "login.html")]
@@ -21,6 +22,7 @@ struct Login<'a> {
     next: String,
     /// What has just been done.
     done: Option<&'static str>,
+    providers: Vec<Provider>,
 }
 
 #[derive(Template)]
@@ -43,36 +45,56 @@ pub(super) async fn show(call: Call) -> Page {
         return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call))));
     }
     if session(&call).await?.is_some() {
-        return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
+        return Ok(reply::redirect(StatusCode::FOUND, &onward(&call, &next(&call))));
     }
-    Ok(login(&call, &Form::new(&call)))
+    login(&call, &Form::new(&call), &next(&call)).await
 }
 
-pub(super) async fn submit(Posted(call): Posted) -> Response {
-    let (attempt, field) = (call.attempt(Door::PAGES), |name| call.form(name).unwrap_or_default());
+pub(super) async fn submit(Posted(call): Posted) -> Page {
+    let (attempt, next, field) = (call.attempt(Door::PAGES), next(&call), |name| call.form(name).unwrap_or_default());
     if let Some(pending) = call.form("pending") {
         return match call.identity().second_step(&attempt, &pending, &field("code")).await {
-            Ok(signed_in) => enter(&call, &signed_in),
+            Ok(signed_in) => Ok(enter(&call, &signed_in, &next)),
             Err(error @ (Error::StepExpired | Error::Disabled | Error::Locked(_))) => {
-                login(&call, &Form::failed(&call, error))
+                go_on(&call, Err(error), &next).await
             }
-            Err(error) => second_step(&call, &Form::failed(&call, error), &pending),
+            Err(error) => second_step(&call, &Form::failed(&call, error), &pending, &next).await,
         };
     }
-    go_on(&call, call.identity().sign_in(&attempt, &field("username"), &field("password").into()).await)
+    let organization = organization(&call, &next);
+    let step = call
+        .identity()
+        .sign_in_anywhere(&attempt, organization.as_deref(), &field("username"), &field("password").into())
+        .await;
+    go_on(&call, step, &next).await
 }
 
 /// What follows a first factor.
-pub(super) fn go_on(call: &Call, step: Result<Step, Error>) -> Response {
+pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) -> Page {
     match step {
-        Ok(Step::Done(signed_in)) => enter(call, &signed_in),
-        Ok(Step::SecondFactor(pending)) => second_step(call, &Form::new(call), pending.expose()),
-        Err(error) => login(call, &Form::failed(call, error)),
+        Ok(Step::Done(signed_in)) => Ok(enter(call, &signed_in, next)),
+        Ok(Step::SecondFactor(pending)) => second_step(call, &Form::new(call), pending.expose(), next).await,
+        Err(error) => login(call, &Form::failed(call, error), next).await,
     }
 }
 
-fn second_step(call: &Call, form: &Form, pending: &str) -> Response {
-    form.show(&SecondStep { form, next: next(call), pending })
+async fn second_step(call: &Call, form: &Form, pending: &str, next: &str) -> Page {
+    let _ = call;
+    Ok(form.show(&SecondStep { form, next: next.into(), pending }))
+}
+
+/// The slug of the organization whose providers are offered.
+fn organization(call: &Call, _next: &str) -> Option<String> {
+    call.visit.app.config.organization.clone()
+}
+
+/// Where a browser that has its session goes now.
+fn onward(call: &Call, next: &str) -> String {
+    let keeps_tokens = call.visit.app.dialect.is_some_and(|dialect| dialect.stored_door().is_some());
+    match keeps_tokens && browser::is_navigation(&call.headers) && !next.starts_with("/_doorward") {
+        true => browser::with_next(HANDOFF, next),
+        false => next.to_owned(),
+    }
 }
 
 pub(super) async fn confirm_sign_out(call: Call) -> Page {
@@ -91,8 +113,8 @@ pub(super) async fn sign_out(Posted(call): Posted) -> Page {
 }
 
 /// Gives the browser its session and sends it where it was going.
-pub(super) fn enter(call: &Call, signed_in: &SignedIn) -> Response {
-    let mut response = reply::redirect(StatusCode::SEE_OTHER, &next(call));
+pub(super) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
+    let mut response = reply::redirect(StatusCode::SEE_OTHER, &onward(call, next));
     let cookie = Cookie::new(&call.visit.app.cookie, signed_in.secret.expose(), Door::PAGES.lifetime);
     cookie.set(&call.visit, response.headers_mut());
     call.mark_device(signed_in, response.headers_mut());
@@ -111,12 +133,14 @@ pub(super) fn next(call: &Call) -> String {
     asked.and_then(|next| browser::return_path(&next, &call.visit.origin)).unwrap_or_else(|| "/".into())
 }
 
-fn login(call: &Call, form: &Form) -> Response {
+async fn login(call: &Call, form: &Form, next: &str) -> Page {
+    let mut providers = call.identity().offered_providers(organization(call, next).as_deref()).await?;
+    providers.retain(|provider| provider.protocol == Protocol::Oidc);
     let place = match call.visit.app.name() {
         "default" => call.visit.origin.host.to_string(),
         name => name.to_owned(),
     };
     let news = [("signed_out", "You are signed out."), ("password_set", "Your password is set. Sign in with it.")];
     let done = news.into_iter().find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());
-    form.show(&Login { form, place, next: next(call), done: done.map(|(_, text)| text) })
+    Ok(form.show(&Login { form, place, next: next.into(), done: done.map(|(_, text)| text), providers }))
 }

@@ -68,6 +68,7 @@ impl Server {
 
         let identity = Identity::open(&config, clock).await?;
         identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
+        identity.declare_providers(&config.providers).await.map_err(StartError::App)?;
         crate::dialects::prepare(&identity, &config).await.map_err(StartError::App)?;
         let gate = Arc::new(Gate { identity, config, apps: apps.into() });
         let routes = Arc::new(dispatch::routes());

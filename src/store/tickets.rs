@@ -14,6 +14,7 @@ crate::model::named_enum! {
         SecondStep = "second_step",
         Enrolment = "enrolment",
         Reset = "reset",
+Sso = "sso",
     }
 }
 

@@ -26,6 +26,7 @@ mod api_access;
 mod api_accounts;
 mod api_factors;
 mod api_keys;
+mod api_providers;
 mod api_tokens;
 mod codex_lb;
 mod dialects;

@@ -48,7 +48,7 @@ def browser():
 @pytest.fixture
 def page(browser):
     """Fails the test if a page breaks its content security policy."""
-    context = browser.new_context()
+    context = browser.new_context(ignore_https_errors=True)
     messages = []
     context.on("console", lambda message: messages.append(message.text))
     yield context.new_page()

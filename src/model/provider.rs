@@ -1,0 +1,144 @@
+//! Single sign-on providers. The fields have one set of names in the API, on the pages and in the config file.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Role, Timestamp};
+
+super::named_enum! {
+    Protocol {
+        Oidc = "oidc",
+        Ldap = "ldap",
+    }
+}
+
+super::named_enum! {
+    /// Only an active provider signs anyone in.
+    ProviderStatus {
+        Active = "active",
+        Inactive = "inactive",
+        Testing = "testing",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Provider {
+    pub id: Uuid,
+    pub organization: Uuid,
+    pub slug: String,
+    pub protocol: Protocol,
+    pub settings: ProviderSettings,
+    /// [`ProviderSecrets`], sealed.
+    pub secrets: String,
+    /// The `org_admin` who saved it last, if one did. It then reaches no further than they do.
+    pub limited_author: Option<Uuid>,
+    /// It comes from the config file, and is changed there.
+    pub declared: bool,
+    pub deleted: bool,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct ProviderSettings {
+    pub name: String,
+    pub description: Option<String>,
+    pub icon_url: Option<String>,
+    pub display_order: i32,
+    pub status: ProviderStatus,
+    pub jit_provisioning: bool,
+    pub default_role: Role,
+    pub oidc_issuer: Option<String>,
+    pub oidc_discovery_url: Option<String>,
+    pub oidc_client_id: Option<String>,
+    pub oidc_scopes: Option<String>,
+    pub ldap_url: Option<String>,
+    pub ldap_bind_dn: Option<String>,
+    pub ldap_base_dn: Option<String>,
+    pub ldap_user_search_filter: Option<String>,
+    pub ldap_group_search_filter: Option<String>,
+    pub ldap_use_tls: bool,
+    /// From `email`, `username`, `full_name` or `groups` to the claim that holds it.
+    pub attribute_mapping: BTreeMap<String, String>,
+    /// From a role to the group that grants it.
+    pub role_mapping: BTreeMap<String, String>,
+}
+
+/// What can be written but never read back.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct ProviderSecrets {
+    pub oidc_client_secret: Option<String>,
+    pub oidc_tls_ca_cert: Option<String>,
+    pub ldap_bind_password: Option<String>,
+    pub ldap_tls_ca_cert: Option<String>,
+    pub extra_settings: ExtraSettings,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct ExtraSettings {
+    pub allowed_redirect_uris: Vec<String>,
+    pub link_by_email: bool,
+    pub email_optional: bool,
+}
+
+impl ProviderSettings {
+    pub const USER_FILTER: &str =
+        "(&(objectClass=person)(|(uid={username})(sAMAccountName={username})(mail={username})))";
+}
+
+impl Default for ProviderSettings {
+    fn default() -> Self {
+        let mapping = [("email", "email"), ("username", "preferred_username"), ("full_name", "name")];
+        Self {
+            name: String::new(),
+            description: None,
+            icon_url: None,
+            display_order: 0,
+            status: ProviderStatus::Inactive,
+            jit_provisioning: true,
+            default_role: Role::Viewer,
+            oidc_issuer: None,
+            oidc_discovery_url: None,
+            oidc_client_id: None,
+            oidc_scopes: Some("openid profile email".into()),
+            ldap_url: None,
+            ldap_bind_dn: None,
+            ldap_base_dn: None,
+            ldap_user_search_filter: Some(Self::USER_FILTER.into()),
+            ldap_group_search_filter: None,
+            ldap_use_tls: true,
+            attribute_mapping: mapping.into_iter().map(|(field, claim)| (field.into(), claim.into())).collect(),
+            role_mapping: BTreeMap::new(),
+        }
+    }
+}
+
+/// Who an account is at a provider.
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub provider: Uuid,
+    pub subject: String,
+    pub account: Uuid,
+    /// The name or address there, for people to recognise.
+    pub label: String,
+    pub created_at: Timestamp,
+}
+
+/// What a provider vouches for.
+#[derive(Debug, Default)]
+pub(crate) struct Person {
+    pub subject: String,
+    pub username: Option<String>,
+    pub email: Option<String>,
+    pub email_verified: bool,
+    pub full_name: Option<String>,
+    pub groups: Vec<String>,
+    /// A directory's full names for those groups, which a role mapping may use instead.
+    pub group_dns: Vec<String>,
+}

@@ -1,0 +1,70 @@
+//! Leaving for an OIDC provider and coming back, and handing a token to a frontend that keeps one in storage.
+
+use askama::Template;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, StatusCode};
+
+use super::frame::{Posted, render};
+use super::notice::Page;
+use super::sign_in::{go_on, next, session};
+use super::{LOGIN, SSO_CALLBACK};
+use crate::gate::{Call, browser, cookies, reply};
+use crate::identity::{Door, Error, Me, Returned, SsoStart};
+use crate::model::Secret;
+
+#[derive(Template)]
+#[template(path = "handoff.html")]
+struct Handoff {
+    next: String,
+    entries: Vec<(&'static str, Secret)>,
+}
+
+pub(super) async fn begin(Posted(call): Posted) -> Page {
+    match leave(&call, None, next(&call)).await {
+        Ok(to_provider) => Ok(to_provider),
+        Err(error) => go_on(&call, Err(error), &next(&call)).await,
+    }
+}
+
+pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Result<Response, Error> {
+    let (slug, mut headers) = (call.form("provider").unwrap_or_default(), HeaderMap::new());
+    let browser = call.flow_secret(&mut headers);
+    let start = SsoStart {
+        slug: &slug,
+        redirect_uri: call.absolute(SSO_CALLBACK),
+        known_origin: call.known_origin(),
+        browser: Some(&browser),
+        linking,
+        next,
+    };
+    let (url, _) = call.identity().begin_oidc(&call.attempt(Door::PAGES), start).await?;
+    Ok((headers, reply::redirect(StatusCode::SEE_OTHER, &url)).into_response())
+}
+
+pub(super) async fn callback(call: Call) -> Page {
+    let (state, issuer) = (call.query("state").unwrap_or_default(), call.query("iss"));
+    let Some(code) = call.query("code") else {
+        return go_on(&call, Err(Error::NotAdmitted("The provider did not sign you in.")), "/").await;
+    };
+    let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
+    match call.identity().finish_oidc(&call.attempt(Door::PAGES), (&state, &code, issuer.as_deref()), browser).await {
+        Ok((Returned::SignIn(step), next)) => go_on(&call, Ok(step), &next).await,
+        Ok((Returned::Linked, next)) => Ok(reply::redirect(StatusCode::SEE_OTHER, &next)),
+        Err(error) => go_on(&call, Err(error), "/").await,
+    }
+}
+
+pub(super) async fn hand_off(call: Call) -> Page {
+    let Some((dialect, door)) = call.visit.app.dialect.and_then(|dialect| Some((dialect, dialect.stored_door()?)))
+    else {
+        return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
+    };
+    let Some(grant) = session(&call).await? else {
+        return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &next(&call))));
+    };
+    let signed_in = call.identity().derive_session(&call.me(grant), &call.attempt(door)).await?;
+    Ok(render(
+        StatusCode::OK,
+        &Handoff { next: next(&call), entries: dialect.stored_tokens(call.identity(), &signed_in) },
+    ))
+}

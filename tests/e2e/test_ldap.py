@@ -1,0 +1,110 @@
+"""Directory passwords, against a real OpenLDAP that takes an empty password for an anonymous bind."""
+
+import subprocess
+
+import pytest
+from harness import NO_LIMIT, PASSWORD, Process, free_port, sign_in, totp
+from playwright.sync_api import expect
+
+BASE = "dc=example,dc=com"
+
+
+def person(cn, uid, more=""):
+    mail = f"mail: {uid}@example.com\nuserPassword: {uid}-password"
+    return f"dn: cn={cn},{BASE}\nobjectClass: inetOrgPerson\nsn: X\nuid: {uid}\n{mail}\n{more}"
+
+
+@pytest.fixture
+def slapd(own, tls, tmp_path):
+    (tmp_path / "db").mkdir()
+    schemas = "".join(f"include /etc/ldap/schema/{name}.schema\n" for name in ("core", "cosine", "inetorgperson"))
+    (tmp_path / "slapd.conf").write_text(
+        f"{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nmoduleload memberof\nallow bind_anon_dn\n"
+        f"TLSCertificateFile {tls.certificate}\nTLSCertificateKeyFile {tls.key}\n"
+        f"database mdb\nsuffix {BASE}\nrootdn cn=service,{BASE}\nrootpw service\ndirectory {tmp_path}/db\noverlay memberof\n"
+    )
+    ann = f"cn=Lee\\2C Ann (R&D),{BASE}"
+    entries = [f"dn: {BASE}\nobjectClass: domain", person("Lee\\2C Ann (R&D)", "ann"), person("One", "twin"), person("Two", "twin")]
+    entries += [person("Bob", "bob", f"memberOf: cn=ops,{BASE}\nmemberOf: cn=staff,{BASE}")]
+    entries += [f"dn: cn={name},{BASE}\nobjectClass: groupOfNames\nmember: {ann}" for name in ("admins", "staff")]
+    subprocess.run(["slapadd", "-f", tmp_path / "slapd.conf"], input="\n\n".join(entries) + "\n", text=True, check=True)
+    port, secure_port = free_port(), free_port()
+    urls = f"ldap://127.0.0.1:{port} ldaps://127.0.0.1:{secure_port}"
+    server = own(Process(["slapd", "-d", "stats", "-f", "slapd.conf", "-h", urls], secure_port, tmp_path))
+    server.plain, server.secure = urls.split()
+    return server
+
+
+@pytest.fixture
+def server(serve, echo, slapd):
+    server = serve("--upstream", echo, config=NO_LIMIT).add("alice")
+    server.root = server.api("alice")
+    fields = {"ldap_url": slapd.plain, "ldap_base_dn": BASE, "ldap_bind_dn": f"cn=service,{BASE}", "ldap_bind_password": "service"}
+    made = server.root("POST /auth/sso/providers", name="Acme", slug="acme", protocol="ldap", status="active", ldap_use_tls=False, **fields)
+    server.provider = f"/auth/sso/providers/{made['id']}"
+    return server
+
+
+def authenticate(server, name, password=None):
+    fields = {"provider_slug": "acme", "username": name, "password": password or f"{name}-password"}
+    return server.api().send("POST /auth/sso/ldap/authenticate", **fields)
+
+
+def test_a_person_signs_in_to_a_proxied_app_through_a_declared_directory(serve, echo, slapd, tls, page):
+    config = f"""[[sso]]
+        slug = "acme"
+        protocol = "ldap"
+        ldap_url = "{slapd.plain}"
+        ldap_base_dn = "{BASE}"
+        ldap_tls_ca_cert_file = "{tls.ca}"
+        role_mapping = {{ site_admin = "admins" }}"""
+    server = serve("--upstream", echo, config=config).add("alice")
+    page.goto(f"{server.url}/deep")
+    page.evaluate("document.forms[0].noValidate = true")
+    sign_in(page, "ann", "")
+    expect(page.get_by_role("alert")).to_contain_text("incorrect")
+    sign_in(page, "ann", "ann-password")
+    expect(page.locator("body")).to_contain_text('"remote-groups": "admins,staff", "remote-role": "site_admin"')
+    slapd.stop()
+    assert server.signed_in("alice") and "alice" not in slapd.log
+
+
+def test_only_the_one_entry_with_its_own_password_signs_in(server):
+    for name, password in [("*", "ann-password"), ("an*", "ann-password"), ("ann)(uid=*", "ann-password"), ("twin", None), ("ann", " ")]:
+        assert authenticate(server, name, password).status_code == 401
+    server.root(f"PATCH {server.provider}", role_mapping={"operator": f"CN=ops,{BASE}"})
+    bob = authenticate(server, "bob").json()["user"]
+    assert (bob["groups"], bob["role"], bob["auth_provider"]) == (["ops", "staff"], "operator", "ldap")
+    assert authenticate(server, "BOB@example.com", "bob-password").json()["user"]["id"] == bob["id"]
+
+
+def test_spellings_share_one_lockout_and_totp_is_still_demanded(server):
+    for name in ("ann", "ANN", " ann", "ann@example.com", "Ann@Example.com"):
+        assert authenticate(server, name, "wrong").status_code == 401
+    assert authenticate(server, "ann").status_code == 423
+    bob = server.api()
+    bob.headers["Authorization"] = f"Bearer {authenticate(server, 'bob').json()['access_token']}"
+    bob("POST /auth/mfa/enable", code=totp(bob("POST /auth/mfa/setup")["secret"]))
+    assert authenticate(server, "bob").json()["require_mfa"]
+
+
+def test_an_entry_is_linked_by_its_holder(server):
+    server.add("bob", "viewer")
+    assert authenticate(server, "bob").status_code == 401
+    bob = server.api("bob")
+    bob("POST /auth/sso/ldap/link", provider_slug="acme", username="bob", password="bob-password", current_password=PASSWORD)
+    assert authenticate(server, "bob").json()["user"]["username"] == "bob"
+    bob(f"DELETE /auth/sso/identities/{bob('GET /auth/sso/identities')[0]['provider_id']}")
+    assert authenticate(server, "bob").status_code == 401
+
+
+def test_nothing_is_sent_before_tls_and_the_test_names_the_cause(server, slapd, tls):
+    def verdict(**fields):
+        server.root(f"PATCH {server.provider}", **fields)
+        return server.root(f"POST {server.provider}/test")["message"]
+
+    assert "TLS" in verdict(ldap_use_tls=True) and "TLS" in verdict(ldap_url=slapd.secure)
+    assert authenticate(server, "ann").status_code == 502 and "BIND" not in slapd.log
+    assert verdict(ldap_tls_ca_cert=tls.ca.read_text()) == "The provider answers."
+    assert authenticate(server, "ann").ok
+    assert "bind" in verdict(ldap_bind_password="wrong")
