@@ -39,7 +39,14 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
         None if confine && config.describes_server => {
             return Err(Failure(format!("no app is called {name:?}; name one with --app")));
         }
-        None => AppConfig::named(name.into()),
+        None => {
+            if confine {
+                eprintln!(
+                    "The server needs an [[app]] called {name:?}. Without a config file, its one app is called \"default\"."
+                );
+            }
+            AppConfig::named(name.into())
+        }
     };
     // A URL may hold a password.
     let shown = if options.source.contains("://") { "the source" } else { &options.source };
@@ -60,11 +67,13 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     identity.close().await;
     let stored = stored?;
 
+    if stored || options.dry_run {
+        import.lines.iter().chain(&import.notes).for_each(say);
+    }
     import.problems.iter().for_each(|problem| eprintln!("cannot take {problem}"));
     if !import.problems.is_empty() && !options.skip_bad {
         return Err(Failure("nothing was imported. Mend those entries, or leave them out with --skip-bad".into()));
     }
-    import.lines.iter().chain(&import.notes).for_each(say);
     let count = format!("{} account{}", import.taken, if import.taken == 1 { "" } else { "s" });
     say(if stored { format!("Imported {count}.") } else { format!("Would import {count}. Nothing was changed.") });
     Ok(())

@@ -1,14 +1,15 @@
 //! FreeSDN: the native API at `/api/v1/`, and the permissions that the product's own routes need.
 
 use axum::response::Response;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 
 use crate::config::{Allow, Rule};
-use crate::gate::{Dialect, Routes, frontend, reply};
+use crate::gate::{Call, Dialect, Routes, cookies, frontend, reply};
 use crate::identity::Error;
 
 /// Each folder under `/api/v1/`, its resource, and the one action that covers all writes, where it has only one.
-const RESOURCES: [(&str, &str, Option<&str>); 16] = [
+const RESOURCES: [(&str, &str, Option<&str>); 17] = [
+    ("switches", "device", None),
     ("devices", "device", None),
     ("sites", "site", None),
     ("controllers", "controller", None),
@@ -27,11 +28,26 @@ const RESOURCES: [(&str, &str, Option<&str>); 16] = [
     ("settings", "settings", Some("write")),
 ];
 
+/// Each folder, and the module whose `.view` reads it and whose `.manage` writes to it.
+const MODULES: [(&str, &str); 7] = [
+    ("cameras", "cameras"),
+    ("gateway", "gateway"),
+    ("voip", "voip"),
+    ("access", "access"),
+    ("storage", "storage"),
+    ("backup", "backup"),
+    ("backups", "backup"),
+];
+
 pub(super) struct FreeSdn;
 
 impl Dialect for FreeSdn {
     fn routes(&self) -> Routes {
-        Routes::default().with("/api/v1", &crate::api::routes())
+        // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
+        let not_found = || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
+        let unknown =
+            Routes::default().get("/api/v1/auth/{*rest}", move |_: Call| async move { not_found() }).wrong_method(not_found);
+        unknown.with("/api/v1", &crate::api::routes())
     }
 
     fn rules(&self) -> Vec<Rule> {
@@ -50,7 +66,17 @@ impl Dialect for FreeSdn {
                 rules.push(Rule { permission: Some(format!("{resource}:{action}")), ..rule });
             }
         }
+        for (folder, module) in MODULES {
+            for (methods, action) in [(&[Method::GET, Method::OPTIONS][..], "view"), (&[], "manage")] {
+                let rule = Rule::new(&format!("/api/v1/{folder}/*"), methods, Allow::SignedIn);
+                rules.push(Rule { permission: Some(format!("{module}.{action}")), ..rule });
+            }
+        }
         rules
+    }
+
+    fn cookies(&self) -> &'static [&'static str] {
+        &[cookies::ACCESS, cookies::REFRESH]
     }
 
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {

@@ -109,6 +109,10 @@ async fn set_up(call: &Call, mut given: Map<String, Value>, token: Option<String
         Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
     };
     let mut file = SettingsFile::read(&app.meshdash.settings_file).map_err(unwritable)?;
+    // An older value there would come back at the next start.
+    if minutes.is_some() {
+        file.remove("AUTH_TOKEN_EXPIRE_MINUTES");
+    }
     for (name, value) in given {
         file.set(&name, &text(value)).map_err(|why| Error::invalid("settings", why))?;
     }

@@ -10,6 +10,8 @@ pub(crate) struct App {
     /// The name of its browser cookie.
     pub cookie: String,
     pub dialect: Option<&'static dyn Dialect>,
+    /// The cookies in which the dialects of other apps on its host name keep their tokens.
+    pub(super) neighbours_cookies: Vec<&'static str>,
     /// Its dialect's.
     pub routes: Routes,
     /// The operator's, then the dialect's.
@@ -20,11 +22,17 @@ pub(crate) struct App {
 }
 
 impl App {
-    pub fn new(config: &AppConfig, all: &[AppConfig], dialect: Option<&'static dyn Dialect>) -> Result<Self, String> {
+    pub fn new(
+        config: &AppConfig,
+        all: &[AppConfig],
+        adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
+    ) -> Result<Self, String> {
+        let dialect = adapter(config);
         let shares_host =
             |other: &AppConfig| config.host.as_ref().zip(other.host.as_ref()).is_none_or(|(a, b)| a.name == b.name);
         // Cookies ignore ports, so apps on one host name would overwrite each other's.
-        let cookie = match all.iter().any(|other| other.name != config.name && shares_host(other)) {
+        let neighbours = || all.iter().filter(|other| other.name != config.name && shares_host(other));
+        let cookie = match neighbours().next().is_some() {
             true => format!("{}_{}", cookies::SESSION, config.name),
             false => cookies::SESSION.into(),
         };
@@ -34,6 +42,11 @@ impl App {
             config: config.clone(),
             cookie,
             dialect,
+            neighbours_cookies: neighbours()
+                .filter_map(adapter)
+                .flat_map(|dialect| dialect.cookies())
+                .copied()
+                .collect(),
             routes: dialect.map(|dialect| dialect.routes()).unwrap_or_default(),
             rules: config
                 .rules

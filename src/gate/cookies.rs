@@ -58,7 +58,7 @@ pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator
 /// The `Cookie` header that an app may see: all lines as one, less our cookies.
 pub(super) fn for_app(headers: &HeaderMap, app: &App) -> Option<HeaderValue> {
     let is_withheld =
-        |name: &[u8]| name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !app.config.pass_token;
+        |name: &[u8]| name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !is_passed(name, app);
     let kept: Vec<_> = pairs(headers).filter(|pair| !is_withheld(split(pair).0)).collect();
     HeaderValue::from_bytes(&kept.join(&b"; "[..])).ok().filter(|line| !line.is_empty())
 }
@@ -81,7 +81,12 @@ pub(super) fn keep_from_app(headers: &mut HeaderMap, app: &App) {
 
 fn holds_token(name: &[u8], app: &App) -> bool {
     let of_dialect = app.dialect.map_or(&[][..], |dialect| dialect.cookies());
-    [ACCESS, REFRESH].iter().chain(of_dialect).any(|own| own.as_bytes() == name)
+    of_dialect.iter().chain(&app.neighbours_cookies).chain(&[ACCESS, REFRESH]).any(|ours| ours.as_bytes() == name)
+}
+
+/// Never a cookie that could be a neighbour's.
+fn is_passed(name: &[u8], app: &App) -> bool {
+    app.config.pass_token && app.neighbours_cookies.iter().all(|theirs| theirs.as_bytes() != name)
 }
 
 fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
@@ -103,7 +108,7 @@ mod tests {
         let pieces: [&[u8]; 9] = [b"doorward_session", b"=", b"=", b";", b" ", b"\t", b"a", b"\"", b"\xFF"];
         let mut rng = fastrand::Rng::with_seed(5);
         let mut found = 0;
-        let app = App::new(&crate::config::AppConfig::named("a".into()), &[], None).unwrap();
+        let app = App::new(&crate::config::AppConfig::named("a".into()), &[], |_| None).unwrap();
         for _ in 0..10_000 {
             let line: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| rng.choice(pieces).unwrap().to_vec()).collect();
             let lines = [HeaderValue::from_bytes(&line).unwrap(), HeaderValue::from_static("own={\"a\": 1}")];

@@ -72,8 +72,18 @@ impl Identity {
             return Err(Error::Forbidden("Apps know you by your username, so only an administrator can change it."));
         }
         if let Some(former) = given_up {
+            let is_own_address =
+                account.email_verified && account.email.as_deref().map(name_key) == Some(name_key(&account.username));
+            if name_key(&account.username).contains('@') && !is_own_address {
+                return Err(Error::invalid(
+                    "username",
+                    "A username with an @ must be your own verified email address.",
+                ));
+            }
             if !self.may_choose(&mut tx, &account.username).await? {
-                return Err(Error::Taken("username"));
+                return Err(Error::Conflict(
+                    "That username was in use before, or a rule names it. Only an administrator can assign it.",
+                ));
             }
             tx.retire_name(&former).await?;
         }

@@ -116,6 +116,20 @@ impl Admin {
         self.is(account) && self.by.as_ref().is_some_and(|me| me.caller().scopes().is_none())
     }
 
+    /// On one's own account, this would be a way around the password that the same change asks for elsewhere.
+    pub(super) fn require_other(&self, id: Uuid) -> Result<()> {
+        match self.account().is_some_and(|own| own.id == id) {
+            true => Err(Error::Forbidden(
+                "You cannot do this to your own account. Use your account page, or ask another admin.",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn is_key(&self) -> bool {
+        self.by.as_ref().is_some_and(|me| me.session().is_none())
+    }
+
     pub(super) fn is_operator(&self) -> bool {
         self.by.is_none()
     }
@@ -128,7 +142,13 @@ impl Identity {
         let (tx, account, matches) = self.check_password(Some(me.account().clone()), password).await?;
         let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
         let (name, device) = (me.account().username.as_str(), me.device.as_deref());
-        self.judge(tx, Guess { name, account: account.as_ref(), limit, source: &me.source, device, wrong }).await?;
+        let (mut tx, tally) =
+            self.judge(tx, Guess { name, account: account.as_ref(), limit, source: &me.source, device, wrong }).await?;
+        // The count of an account with a second factor also holds wrong codes, which a password must not wipe.
+        if !me.account().has_second_factor() {
+            self.clear_failures(&mut tx, tally).await?;
+        }
+        tx.commit().await?;
         Ok(Me { confirmed: true, ..me })
     }
 

@@ -90,6 +90,9 @@ impl Identity {
             tx.retire_name(&former).await?;
         }
         if account.email != before.email {
+            if admin.is_key() {
+                admin.require_other(id)?;
+            }
             tx.void_tickets(Purpose::Reset, Some(id)).await?;
         }
         let standing = |it: &Account| (it.role, it.disabled, it.organization, it.confined_to.clone());
@@ -134,6 +137,7 @@ impl Identity {
     }
 
     pub async fn reset_second_factor(&self, admin: &Admin, id: Uuid) -> Result<()> {
+        admin.require_other(id)?;
         let (mut tx, mut account) = self.begin_over(admin, id).await?;
         self.erase_second_factors(&mut tx, &mut account).await?;
         self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;

@@ -89,13 +89,19 @@ impl Identity {
             new.account.organization = new.account.organization.and_then(|id| organizations.get(&id).copied());
             new.account.confined_to =
                 (plan.confine && new.account.role < Role::OrgAdmin).then(|| plan.app.name.clone());
+            let here = tx.account_named(&new.account.username).await?;
+            if here.is_some_and(|here| {
+                new.totp_secret.is_some() && !here.has_second_factor() || new.disabled && !here.disabled
+            }) {
+                import.notes.push(format!("WARNING: {label} is disabled or has TOTP in the source, and the account of that name here is not or has none."));
+            }
             match self.take_in(&mut tx, new, plan.app).await {
                 Ok(Some(it)) => {
                     let marks = [
                         (it.totp_secret.is_some(), ", TOTP"),
                         (it.disabled, ", disabled"),
                         (it.password_hash.is_none(), ", no password"),
-                        (it.confined_to.is_some(), ", confined"),
+                        (it.confined_to.is_some(), &format!(", confined to the app {:?}", plan.app.name)),
                     ];
                     let marks: String = marks.into_iter().filter(|(holds, _)| *holds).map(|(_, mark)| mark).collect();
                     import.lines.push(format!("{label}: new {}{marks}", it.role));
@@ -108,8 +114,13 @@ impl Identity {
         }
         if tx.setting(Setting::SetupDone).await?.is_none() {
             import.notes.push(
-                "Setup stays open, since there is no super_admin. Name one with --admin, or use the setup link.".into(),
+                "Setup stays open, since there is no super_admin. Use the setup link, or: doorward user add NAME --role super_admin".into(),
             );
+        }
+        if needs_admin && plan.admin.is_some() && import.problems.is_empty() && tx.active_super_admins().await? == 0 {
+            return Err(Error::Impossible(
+                "--admin names an account that is here already, and an import changes none. Use the setup link.",
+            ));
         }
         if plan.dry_run || !import.problems.is_empty() && !plan.skip_bad {
             return Ok(false);

@@ -91,6 +91,9 @@ impl Identity {
         admin.require_reach(Some(id))?;
         let mut tx = self.begin_for(admin).await?;
         let mut organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
+        if changes.active.is_some_and(|active| active != organization.active) {
+            admin.require_super()?;
+        }
         if changes.active == Some(false) && id == FIRST_ORGANIZATION {
             return Err(Error::Impossible("The first organization stays active."));
         }

@@ -58,6 +58,7 @@ impl Identity {
     /// Good for a day or, as the invitation of an account that has no password yet, for a week.
     /// It is a bare path if the settings name no address for links.
     pub async fn make_reset_link(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
+        admin.require_other(id)?;
         let (mut tx, account) = self.begin_over(admin, id).await?;
         let link =
             self.reset_link(&mut tx, &account, if account.password_hash.is_some() { DAY } else { DAY * 7 }).await?;

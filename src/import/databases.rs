@@ -1,6 +1,6 @@
 //! Stores that are databases. Rows are read as JSON, since their columns differ from release to release.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -16,7 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) async fn meshdash(path: &Path) -> Result<Import> {
     let mut import = Import::default();
-    let users = sqlite_rows(path, "users").await?.ok_or("it has no table of users")?;
+    let database = if path.is_dir() { path.join("meshtastic_data.db") } else { path.to_owned() };
+    let users = sqlite_rows(&database, "users").await?.ok_or("it has no table of users")?;
     let first_admin = users.iter().position(|user| user["role"] == 0 && flag(user, "disabled") == Ok(false));
     for (index, user) in users.iter().enumerate() {
         add(&mut import, format!("row {}", user["id"]), |place| {
@@ -146,10 +147,21 @@ fn hashes(stored: &Value) -> Result<Vec<String>> {
 
 /// `None` if there is no such table.
 async fn sqlite_rows(path: &Path, table: &'static str) -> Result<Option<Vec<Value>>> {
-    path.metadata().map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    // Even a reader would leave files beside a database whose journal has been folded in.
-    let is_at_rest = !["-wal", "-journal"].iter().any(|end| Path::new(&format!("{}{end}", path.display())).exists());
-    let options = SqliteConnectOptions::new().filename(path).read_only(true).immutable(is_at_rest);
+    let cannot_read = |error| format!("cannot read {}: {error}", path.display());
+    // The journal lies beside the real file, not beside a link to it.
+    let mut file = path.canonicalize().map_err(cannot_read)?;
+    let beside = |file: &Path, end: &str| PathBuf::from(format!("{}{end}", file.display()));
+    let [has_wal, has_index, has_journal] = ["-wal", "-shm", "-journal"].map(|end| beside(&file, end).exists());
+    // Even a reader would leave files behind: so one at rest is opened as immutable, and one without its index is copied.
+    let scratch = (has_wal && !has_index).then(tempfile::tempdir).transpose().map_err(cannot_read)?;
+    if let Some(copy) = scratch.as_ref().map(|folder| folder.path().join("copy")) {
+        ["", "-wal"]
+            .iter()
+            .try_for_each(|end| std::fs::copy(beside(&file, end), beside(&copy, end)).map(drop))
+            .map_err(cannot_read)?;
+        file = copy;
+    }
+    let options = SqliteConnectOptions::new().filename(file).read_only(true).immutable(!has_wal && !has_journal);
     let unreadable = |error| format!("it is no SQLite database that can be read: {error}");
     let mut conn = options.connect().await.map_err(unreadable)?;
     let columns: Vec<String> = sqlx::query_scalar("SELECT name FROM pragma_table_info($1)")

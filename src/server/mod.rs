@@ -43,7 +43,7 @@ pub(crate) enum StartError {
 impl Server {
     /// Reads the files that the apps name.
     pub fn apps(config: &Config) -> Result<Vec<Arc<App>>, StartError> {
-        let ready = |app: &AppConfig| App::new(app, &config.apps, app.dialect.map(crate::dialects::adapter));
+        let ready = |app: &AppConfig| App::new(app, &config.apps, |app| app.dialect.map(crate::dialects::adapter));
         config.apps.iter().map(|app| ready(app).map(Arc::new).map_err(StartError::App)).collect()
     }
 

@@ -159,3 +159,16 @@ async fn the_first_admin_from_elsewhere_needs_the_token() {
     holder.call("POST /setup/admin", body).await.expect(403);
     assert_eq!(remote.get("/api/v1/setup/status").await.json()["is_complete"], true);
 }
+
+#[tokio::test]
+async fn no_admin_route_is_a_way_around_ones_own_password_or_address() {
+    let rig = Rig::with(Sqlite, "").await;
+    let (root, own) = (rig.api("alice").await, format!("/users/{}", rig.id("alice").await));
+    let key = rig.key(&root, &[]).await;
+    for (caller, action) in [(&root, "reset-mfa"), (&key, "reset-link")] {
+        assert_eq!(caller.status(&format!("POST {own}/{action}")).await, 403);
+    }
+    key.call(&format!("PATCH {own}"), json!({ "email": "thief@example.com" })).await.expect(403);
+    root.call("PATCH /auth/me", json!({ "username": "carol@example.com" })).await.expect(422);
+    rig.client().post("/api/v1/auth/sso/saml/login").await.expect(404);
+}

@@ -123,3 +123,11 @@ async fn a_confined_account_opens_one_app() {
         assert_eq!(is_in(&sign_in(&rig, dialect, "bob", PASSWORD, "").await).await, dialect == "dotnify");
     }
 }
+
+#[tokio::test]
+async fn an_app_neither_sees_nor_sets_the_cookie_of_its_neighbours_dialect() {
+    let rig = five(Sqlite).await;
+    let neighbour = sign_in(&rig, "meshdash", "alice", PASSWORD, "").await.at(&rig.client_of("dumb"));
+    let reply = neighbour.get("/").header("reply-set-cookie", "dashboard_session=x").await.expect(200);
+    assert!(reply.json()["headers"].get("cookie").is_none() && reply.set_cookie("dashboard_session").is_empty());
+}

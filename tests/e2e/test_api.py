@@ -102,7 +102,12 @@ def test_no_reply_is_outside_the_openapi_document(serve, tmp_path):
         f"--checks={checks}",
     ]
     # No invented provider is ever tested, which would dial its invented address.
-    run += ["--exclude-path=/auth/sso/providers/{id}/test", "--phases=fuzzing", "--generation-database=none", "--suppress-health-check=all"]
+    run += [
+        "--exclude-path=/auth/sso/providers/{id}/test",
+        "--phases=fuzzing",
+        "--generation-database=none",
+        "--suppress-health-check=all",
+    ]
     # Routes that can end the caller's session have a run of their own.
     for name, routes in [
         ("alice", "--exclude-path-regex=/auth/(logout|sessions/)|/users/.id.($|/logout|/reset-mfa)"),

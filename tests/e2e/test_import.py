@@ -111,6 +111,21 @@ def test_meshdash_with_roles_totp_and_backup_codes(server, tmp_path):
     assert [second_step(server, "root", code) for code in (totp(SECRET), "abcdef12", "ABCDEF12")] == [200, 200, 401]
 
 
+def test_a_journal_is_read_through_a_link_and_a_clash_that_loses_totp_is_told(tmp_path):
+    database = sqlite3.connect(tmp_path / "mesh.db", isolation_level=None)
+    database.execute(
+        "CREATE TABLE users AS SELECT 1 id, 'ann' username, ? hashed_password, ? totp_secret, 0 totp_enabled",
+        (hashed(), SECRET),
+    )
+    database.executescript("PRAGMA journal_mode = WAL; UPDATE users SET totp_enabled = 1")
+    (tmp_path / "link.db").symlink_to(tmp_path / "mesh.db")
+    assert "TOTP" in command(tmp_path, "import", "meshdash", "link.db", "--dry-run").stdout
+    (tmp_path / "people").write_text(htpasswd("ann", "-B"))
+    command(tmp_path, "import", "htpasswd", "people")
+    assert "WARNING" in command(tmp_path, "import", "meshdash", "link.db").stdout
+    assert "here already" in command(tmp_path, "import", "htpasswd", "people", "--admin", "ann", check=False).stderr
+
+
 def test_codex_lb_never_loses_its_second_factor(serve, tmp_path):
     server, key = serve("--dialect", "codex-lb"), Fernet.generate_key()
     with sqlite3.connect(tmp_path / "store.db") as database:

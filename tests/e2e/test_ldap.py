@@ -24,7 +24,12 @@ def slapd(own, tls, tmp_path):
         f"database mdb\nsuffix {BASE}\nrootdn cn=service,{BASE}\nrootpw service\ndirectory {tmp_path}/db\noverlay memberof\n"
     )
     ann = f"cn=Lee\\2C Ann (R&D),{BASE}"
-    entries = [f"dn: {BASE}\nobjectClass: domain", person("Lee\\2C Ann (R&D)", "ann"), person("One", "twin"), person("Two", "twin")]
+    entries = [
+        f"dn: {BASE}\nobjectClass: domain",
+        person("Lee\\2C Ann (R&D)", "ann"),
+        person("One", "twin"),
+        person("Two", "twin"),
+    ]
     entries += [person("Bob", "bob", f"memberOf: cn=ops,{BASE}\nmemberOf: cn=staff,{BASE}")]
     entries += [f"dn: cn={name},{BASE}\nobjectClass: groupOfNames\nmember: {ann}" for name in ("admins", "staff")]
     subprocess.run(["slapadd", "-f", tmp_path / "slapd.conf"], input="\n\n".join(entries) + "\n", text=True, check=True)
@@ -39,8 +44,21 @@ def slapd(own, tls, tmp_path):
 def server(serve, echo, slapd):
     server = serve("--upstream", echo, config=NO_LIMIT).add("alice")
     server.root = server.api("alice")
-    fields = {"ldap_url": slapd.plain, "ldap_base_dn": BASE, "ldap_bind_dn": f"cn=service,{BASE}", "ldap_bind_password": "service"}
-    made = server.root("POST /auth/sso/providers", name="Acme", slug="acme", protocol="ldap", status="active", ldap_use_tls=False, **fields)
+    fields = {
+        "ldap_url": slapd.plain,
+        "ldap_base_dn": BASE,
+        "ldap_bind_dn": f"cn=service,{BASE}",
+        "ldap_bind_password": "service",
+    }
+    made = server.root(
+        "POST /auth/sso/providers",
+        name="Acme",
+        slug="acme",
+        protocol="ldap",
+        status="active",
+        ldap_use_tls=False,
+        **fields,
+    )
     server.provider = f"/auth/sso/providers/{made['id']}"
     return server
 
@@ -70,7 +88,13 @@ def test_a_person_signs_in_to_a_proxied_app_through_a_declared_directory(serve, 
 
 
 def test_only_the_one_entry_with_its_own_password_signs_in(server):
-    for name, password in [("*", "ann-password"), ("an*", "ann-password"), ("ann)(uid=*", "ann-password"), ("twin", None), ("ann", " ")]:
+    for name, password in [
+        ("*", "ann-password"),
+        ("an*", "ann-password"),
+        ("ann)(uid=*", "ann-password"),
+        ("twin", None),
+        ("ann", " "),
+    ]:
         assert authenticate(server, name, password).status_code == 401
     server.root(f"PATCH {server.provider}", role_mapping={"operator": f"CN=ops,{BASE}"})
     bob = authenticate(server, "bob").json()["user"]
@@ -92,7 +116,13 @@ def test_an_entry_is_linked_by_its_holder(server):
     server.add("bob", "viewer")
     assert authenticate(server, "bob").status_code == 401
     bob = server.api("bob")
-    bob("POST /auth/sso/ldap/link", provider_slug="acme", username="bob", password="bob-password", current_password=PASSWORD)
+    bob(
+        "POST /auth/sso/ldap/link",
+        provider_slug="acme",
+        username="bob",
+        password="bob-password",
+        current_password=PASSWORD,
+    )
     assert authenticate(server, "bob").json()["user"]["username"] == "bob"
     bob(f"DELETE /auth/sso/identities/{bob('GET /auth/sso/identities')[0]['provider_id']}")
     assert authenticate(server, "bob").status_code == 401

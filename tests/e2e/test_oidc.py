@@ -12,7 +12,13 @@ from harness import NO_LIMIT, PASSWORD, ROOT, Echo, Process, free_port, http, se
 from playwright.sync_api import expect
 
 CALLBACK = "https://app.example.com/auth/sso/callback"
-ANN = {"email": "ann@example.com", "email_verified": True, "preferred_username": "ann", "name": "Ann", "groups": ["ops", "x"]}
+ANN = {
+    "email": "ann@example.com",
+    "email_verified": True,
+    "preferred_username": "ann",
+    "name": "Ann",
+    "groups": ["ops", "x"],
+}
 
 
 def query(url):
@@ -23,15 +29,24 @@ class Sso:
     def __init__(self, server, issuer, **fields):
         self.server, self.root, self.anyone = server, server.api("alice"), server.api()
         extra = {"allowed_redirect_uris": [CALLBACK]}
-        fields = {"oidc_issuer": issuer, "oidc_client_id": "client_secret_basic", "oidc_client_secret": "se cret:+", "extra_settings": extra} | fields
-        made = self.root("POST /auth/sso/providers", name="Acme", slug="acme", protocol="oidc", status="active", **fields)
+        fields = {
+            "oidc_issuer": issuer,
+            "oidc_client_id": "client_secret_basic",
+            "oidc_client_secret": "se cret:+",
+            "extra_settings": extra,
+        } | fields
+        made = self.root(
+            "POST /auth/sso/providers", name="Acme", slug="acme", protocol="oidc", status="active", **fields
+        )
         self.path = f"/auth/sso/providers/{made['id']}"
 
     def change(self, **fields):
         self.root(f"PATCH {self.path}", **fields)
 
     def authorize(self):
-        return self.anyone("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=CALLBACK)["authorize_url"]
+        return self.anyone("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=CALLBACK)[
+            "authorize_url"
+        ]
 
     def visit(self, url, subject):
         """Signs in at the provider, and returns the query that it sends back."""
@@ -55,12 +70,21 @@ def sso(serve, own, echo, tls, tmp_path, request):
     (tmp_path / "people.json").write_text(json.dumps({"ann": ANN}))
     run = ["node", ROOT / "tests/e2e/node/provider.js", port, tls.certificate, tls.key]
     # With a slash that the provider's own name for itself lacks.
-    sso = Sso(server, f"https://localhost:{port}/", oidc_tls_ca_cert=tls.ca.read_text(), role_mapping={"operator": "ops"})
-    sso.idp, sso.ca = own(Process([*run, CALLBACK, f"{server.url}/_doorward/sso/callback"], port, tmp_path)), str(tls.ca)
+    sso = Sso(
+        server, f"https://localhost:{port}/", oidc_tls_ca_cert=tls.ca.read_text(), role_mapping={"operator": "ops"}
+    )
+    sso.idp, sso.ca = (
+        own(Process([*run, CALLBACK, f"{server.url}/_doorward/sso/callback"], port, tmp_path)),
+        str(tls.ca),
+    )
     return sso
 
 
-@pytest.mark.parametrize("sso,stored", [([], None), (["--dialect", "dumb"], "dumb_access_token"), (["--dialect", "dotnify"], "dotnify.token")], indirect=["sso"])
+@pytest.mark.parametrize(
+    "sso,stored",
+    [([], None), (["--dialect", "dumb"], "dumb_access_token"), (["--dialect", "dotnify"], "dotnify.token")],
+    indirect=["sso"],
+)
 def test_a_person_signs_in_to_a_proxied_app(sso, stored, page):
     page.goto(f"{sso.server.url}/_doorward/login?next=/deep?x=1")
     page.get_by_role("button", name="Continue with Acme").click()
@@ -85,19 +109,30 @@ def test_identity_is_the_subject_and_groups_are_refreshed_across_a_key_rotation(
     sso.change(oidc_client_id="client_secret_post")
     second = sso.sign_in(email="new@example.com", groups=[]).json()["user"]
     assert (second["id"], second["role"], second["groups"]) == (first["user"]["id"], "viewer", [])
-    assert sso.sign_in("other", email="o@example.com", preferred_username="alice").json()["user"]["username"].startswith("alice_")
+    assert (
+        sso.sign_in("other", email="o@example.com", preferred_username="alice")
+        .json()["user"]["username"]
+        .startswith("alice_")
+    )
     sso.root(f"PATCH /users/{second['id']}", is_active=False)
     assert sso.sign_in().status_code == 401
 
 
 def test_state_works_once_for_one_redirect_and_one_browser(sso):
     for uri in (CALLBACK + "/", CALLBACK + "?x", "https://app.example.com.evil.test/auth/sso/callback"):
-        assert sso.anyone.send("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=uri).status_code == 400
+        assert (
+            sso.anyone.send("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=uri).status_code == 400
+        )
     url, browser, other = f"{sso.anyone.base}/auth/sso/oidc", http(), http()
     browser.headers["Origin"] = other.headers["Origin"] = sso.server.url
     begun = browser.post(f"{url}/authorize", json={"provider_slug": "acme", "redirect_uri": CALLBACK}).json()
     back = sso.visit(begun["authorize_url"], "ann")
-    assert [client.post(f"{url}/callback", json=back).status_code for client in (other, http(), browser, browser)] == [400, 400, 200, 400]
+    assert [client.post(f"{url}/callback", json=back).status_code for client in (other, http(), browser, browser)] == [
+        400,
+        400,
+        200,
+        400,
+    ]
     assert browser.post(f"{url}/callback", json=sso.visit(sso.authorize(), "ann")).status_code == 400
 
 
@@ -140,7 +175,9 @@ def liar():
             time.sleep(server.pause)
             paths = {name: f"{server.url}/{name}" for name in ("authorization_endpoint", "token_endpoint", "jwks_uri")}
             keys = [jwt.algorithms.ECAlgorithm.to_jwk(key.public_key(), as_dict=True), {"kty": "oct", "k": "a2tr" * 11}]
-            body = json.dumps(server.body or {"issuer": server.url, "keys": keys, "id_token": server.token} | paths).encode()
+            body = json.dumps(
+                server.body or {"issuer": server.url, "keys": keys, "id_token": server.token} | paths
+            ).encode()
             self.head("application/json", len(body))
             self.wfile.write(body)
 
@@ -157,18 +194,33 @@ def test_no_false_id_token_signs_in(serve, liar):
 
     def status(key=liar.key, algorithm="ES256", **claims):
         asked = query(sso.authorize())
-        true = {"iss": liar.url, "aud": asked["client_id"], "sub": "1", "iat": now, "exp": now + 600, "nonce": asked["nonce"]}
+        true = {
+            "iss": liar.url,
+            "aud": asked["client_id"],
+            "sub": "1",
+            "iat": now,
+            "exp": now + 600,
+            "nonce": asked["nonce"],
+        }
         liar.token = jwt.encode(ANN | true | claims, key, algorithm)
         return sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c").status_code
 
     assert status() == 200
     old_nonce = jwt.decode(liar.token, options={"verify_signature": False})["nonce"]
-    lies = [{"aud": "other"}, {"aud": ["client_secret_basic", "other"]}, {"iss": liar.url + "/"}, {"exp": now - 100}, {"iat": now + 600}]
+    lies = [
+        {"aud": "other"},
+        {"aud": ["client_secret_basic", "other"]},
+        {"iss": liar.url + "/"},
+        {"exp": now - 100},
+        {"iat": now + 600},
+    ]
     lies += [{"nonce": old_nonce}, {"nonce": None}, {"sub": ""}, {"key": None, "algorithm": "none"}]
     lies += [{"key": "k" * 33, "algorithm": "HS256"}, {"key": ec.generate_private_key(ec.SECP256R1())}]
     assert [status(**lie) for lie in lies] == [401] * len(lies)
     for liar.body, liar.pause, cause in [(["nonsense"], 0, "cannot be understood"), (None, 9, "within 8 seconds")]:
-        assert cause in sso.anyone.send("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=CALLBACK).text
+        assert (
+            cause in sso.anyone.send("POST /auth/sso/oidc/authorize", provider_slug="acme", redirect_uri=CALLBACK).text
+        )
 
 
 def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
@@ -176,6 +228,13 @@ def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     sso, now = Sso(server, liar.url), int(time.time())
     server.api("boss")(f"PATCH {sso.path}", extra_settings={"allowed_redirect_uris": [CALLBACK], "link_by_email": True})
     asked = query(sso.authorize())
-    claims = {"iss": liar.url, "aud": asked["client_id"], "sub": "1", "iat": now, "exp": now + 600, "nonce": asked["nonce"]}
+    claims = {
+        "iss": liar.url,
+        "aud": asked["client_id"],
+        "sub": "1",
+        "iat": now,
+        "exp": now + 600,
+        "nonce": asked["nonce"],
+    }
     liar.token = jwt.encode(ANN | claims | {"email": "alice@example.com"}, liar.key, "ES256")
     assert "cannot be linked" in sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c").text
