@@ -1,4 +1,11 @@
-//! Doorward gives self-hosted dashboards their sign-in. The README tells how to run it.
+//! Doorward gives self-hosted dashboards their sign-in. The README tells how to run it as a server.
+//!
+//! As a library it goes inside an axum app: [`Doorward::routes`] are its pages and APIs, [`Doorward::layer`] guards
+//! the app's own routes, and [`User`] tells a handler who is calling.
+//!
+//! ```no_run
+#![doc = include_str!("../examples/embedded.rs")]
+//! ```
 
 mod api;
 mod cli;
@@ -14,6 +21,8 @@ mod server;
 mod store;
 #[cfg(test)]
 mod tests;
+
+pub use server::embedded::{Builder, Doorward, Error, Guard, GuardLayer, User};
 
 /// Runs the `doorward` command with this process's arguments and environment.
 pub fn run_command_line() -> std::process::ExitCode {

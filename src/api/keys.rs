@@ -68,7 +68,7 @@ async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: Wanted) -> Ans
         description: text(body.description),
         scopes: body.scopes.into_iter().flatten().map(|scope| scope.0).collect(),
         days: body.expires_in_days.map(|days| days.0),
-        app: Some(call.visit.app.name().to_owned()),
+        app: (!call.visit.is_at_sign_in_host(&call.gate.config)).then(|| call.visit.app.name().to_owned()),
     };
     let (key, text) = call.identity().add_key(&me, new, &call.apps_open_to(&me)).await?;
     ok(Key { key: Some(text.expose().into()), ..key.into() })

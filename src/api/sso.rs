@@ -149,7 +149,6 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
         .finish_oidc(&attempt(&call), (&body.state, &code, body.iss.as_deref()), browser)
         .await
         .map_err(refused)?
-        .0
     {
         Returned::SignIn(step) => result(&call, step, Protocol::Oidc),
         Returned::Linked => ok(SsoResult { token_type: "bearer", linked: true, ..SsoResult::default() }),

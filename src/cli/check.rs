@@ -7,19 +7,22 @@ use crate::server::Server;
 use crate::store::Store;
 
 pub(super) async fn run(config: &Config) -> Outcome {
-    let apps = Server::apps(config)?;
+    let apps = Server::check(config)?;
     let stored = Identity::inspect(config).await?;
     say("The settings are valid.");
-    for app in apps {
+    for app in apps.protected() {
         let host = app.config.host.as_ref().map_or("any host".into(), ToString::to_string);
         let upstream = app.config.upstream.as_ref().map_or("no upstream".into(), ToString::to_string);
-        let listen = app.config.listen.or(config.listen).map(|address| address.to_string()).unwrap_or_default();
-        say(format!("  {}: {host} on {listen}, {upstream}", app.name()));
+        say(format!("  {}: {host} on {}, {upstream}", app.name(), app.listener));
     }
     match stored.is_some() {
         true => say(format!("Doorward can open {}, and the secret key fits it.", Store::place(config))),
         false => say(format!("The first start will set up {}.", Store::place(config))),
     }
-    stored.into_iter().flatten().for_each(|warning| say(format!("warning: {warning}")));
+    stored
+        .into_iter()
+        .flatten()
+        .chain(apps.protected().flat_map(|app| app.warnings()))
+        .for_each(|warning| say(format!("warning: {warning}")));
     Ok(())
 }

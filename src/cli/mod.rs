@@ -1,8 +1,10 @@
 //! The command line.
 
 mod check;
+mod explain;
 mod import;
 mod serve;
+mod snippet;
 mod token;
 mod user;
 
@@ -38,6 +40,10 @@ enum Command {
     /// Mint a one-off token
     #[command(subcommand)]
     Token(token::Command),
+    /// Tell which app and rule an address falls under, and who may open it
+    Explain(explain::Options),
+    /// Print a config for nginx, Caddy, Traefik or Envoy
+    Snippet(snippet::Options),
     /// Check the settings, the database and the secret key, changing nothing
     Check,
 }
@@ -83,17 +89,21 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
         flags.extend(options.flags());
     }
     let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-    let config = Config::load(Sources {
+    let sources = Sources {
         file: place.config,
         flags: flags.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
         variables: std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect(),
-    })?;
+        ..Sources::default()
+    };
+    let config = Config::load(sources.clone())?;
     tokio::runtime::Runtime::new()?.block_on(async {
         match command {
-            Command::Serve(_) => serve::run(config).await,
+            Command::Serve(_) => serve::run(config, sources).await,
             Command::User(command) => user::run(command, &config).await,
             Command::Import(options) => import::run(options, config).await,
             Command::Token(command) => token::run(command, &config).await,
+            Command::Explain(options) => explain::run(options, config).await,
+            Command::Snippet(options) => snippet::run(&options, &config),
             Command::Check => check::run(&config).await,
         }
     })

@@ -1,16 +1,15 @@
 //! `doorward serve`.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use clap::Args;
 use tokio_util::sync::CancellationToken;
 
 use super::{Outcome, say};
-use crate::config::Config;
-use crate::gate::App;
+use crate::config::{Config, Sources};
+use crate::gate::{App, Gate};
 use crate::model::SystemClock;
-use crate::server::Server;
+use crate::server::{Control, Server};
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -39,48 +38,87 @@ impl Options {
     }
 }
 
-pub(super) async fn run(config: Config) -> Outcome {
+pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
     start_logging(config.log_level);
     allow_many_sockets();
     let stop = CancellationToken::new();
     stop_on_signal(stop.clone())?;
     let server = Server::bind(config, Arc::new(SystemClock)).await?;
-    for warning in server.gate.identity.unknown_organizations(&server.gate.config.apps).await? {
-        tracing::warn!("{warning}");
-    }
-    for (address, app) in server.apps_served() {
-        let to = app
-            .config
-            .upstream
-            .as_ref()
-            .map_or("with no upstream".into(), |upstream| format!("in front of {upstream}"));
-        say(format!("Doorward is listening on http://{address} for the app {:?}, {to}", app.name()));
-    }
-    if server.gate.config.public {
-        eprintln!("\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n");
-    } else if let (false, Some((address, app))) =
-        (server.gate.identity.setup_done().await?, server.apps_served().next())
-    {
-        let token = server.gate.identity.mint_setup_token().await?;
-        let base = server.gate.config.public_url.as_ref().map_or_else(|| likely_url(address, app), ToString::to_string);
-        say(format!(
-            "\nOpen this link to create the first account:\n\n    {base}/_doorward/setup?token={}\n",
-            token.expose()
-        ));
-        if address.ip().is_unspecified() {
-            say("From another device, put this machine's name or address in the link.\n");
-        }
-    }
+    reload_on_signal(server.control.clone(), sources)?;
+    announce(server.control.gate()).await?;
     server.run(stop).await;
     Ok(())
 }
 
-fn likely_url(address: SocketAddr, app: &App) -> String {
-    match &app.config.host {
-        Some(host) => format!("http://{}:{}", host.name, host.port.unwrap_or(address.port())),
-        None if address.ip().is_unspecified() => format!("http://localhost:{}", address.port()),
-        None => format!("http://{address}"),
+async fn announce(gate: &Gate) -> Outcome {
+    let (config, apps) = (&gate.config, gate.apps.read().with_portal().to_vec());
+    let scheme = if config.tls.is_some() { "https" } else { "http" };
+    for warning in gate
+        .identity
+        .unknown_organizations(&config.apps)
+        .await?
+        .into_iter()
+        .chain(apps.iter().flat_map(|app| app.warnings()))
+    {
+        tracing::warn!("{warning}");
     }
+    let token = match config.public || gate.identity.setup_done().await? {
+        true => None,
+        false => Some(gate.identity.mint_setup_token().await?),
+    };
+    let mut lines = Vec::new();
+    for app in &apps {
+        let purpose = match &app.config.upstream {
+            _ if app.is_portal() => "for signing in".into(),
+            Some(upstream) => format!("for the app {:?}, in front of {upstream}", app.name()),
+            None => format!("for the app {:?}, with no upstream", app.name()),
+        };
+        lines.push(format!("Doorward is listening on {scheme}://{} {purpose}", app.listener));
+    }
+    if let (Some(token), Some(app)) = (token, apps.first()) {
+        let base =
+            config.public_url.as_ref().map_or_else(|| format!("{scheme}://{}", likely_host(app)), ToString::to_string);
+        lines.push(format!(
+            "\nOpen this link to create the first account:\n\n    {base}/_doorward/setup?token={}\n",
+            token.expose()
+        ));
+        if app.listener.ip().is_unspecified() && config.public_url.is_none() {
+            lines.push("From another device, put this machine's name or address in the link.\n".into());
+        }
+    }
+    if config.public {
+        eprintln!("\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n");
+    }
+    say(lines.join("\n"));
+    Ok(())
+}
+
+fn likely_host(app: &App) -> String {
+    match &app.config.host {
+        Some(host) => format!("{}:{}", host.name, host.port.unwrap_or(app.listener.port())),
+        None if app.listener.ip().is_unspecified() => format!("localhost:{}", app.listener.port()),
+        None => app.listener.to_string(),
+    }
+}
+
+#[cfg(unix)]
+fn reload_on_signal(control: Arc<Control>, sources: Sources) -> std::io::Result<()> {
+    let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            let reload = async { Outcome::Ok(control.reload(&Config::load(sources.clone())?).await?) };
+            match reload.await {
+                Ok(()) => tracing::info!("reloaded the apps, rules and certificates; other settings take a restart"),
+                Err(super::Failure(why)) => tracing::error!("keeping the old settings: {why}"),
+            }
+        }
+    });
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn reload_on_signal(_: Arc<Control>, _: Sources) -> std::io::Result<()> {
+    Ok(())
 }
 
 fn start_logging(level: tracing::Level) {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::reader::{Section, number};
-use super::{Rule, SettingsFile, long_enough_key, socket_address};
+use super::{Certificate, Rule, SettingsFile, long_enough_key, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
 
 crate::model::named_enum! {
@@ -44,6 +44,8 @@ pub(crate) struct AppConfig {
     pub refresh_life: Duration,
     pub rules: Vec<Rule>,
     pub meshdash: MeshDash,
+    /// For its host, instead of the server's.
+    pub tls: Option<Certificate>,
 }
 
 /// What MeshDash reads from its variables or its own file.
@@ -91,7 +93,7 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path
         apps[..index].iter().for_each(|earlier| apps[index].check_against(earlier, section));
     }
     if apps.is_empty() {
-        let dialect = upstream.is_none().then_some(DialectName::FreeSdn);
+        let dialect = (upstream.is_none() && !root.is_embedded()).then_some(DialectName::FreeSdn);
         apps.push(AppConfig { dialect, ..AppConfig::named("default".into()) });
     }
     if let [only] = apps.as_mut_slice() {
@@ -137,6 +139,7 @@ impl AppConfig {
             refresh_life: DAY * 7,
             rules: Vec::new(),
             meshdash: MeshDash::default(),
+            tls: None,
         }
     }
 
@@ -161,6 +164,7 @@ impl AppConfig {
                 settings_file: section.path("settings_file").unwrap_or_default(),
                 ..MeshDash::default()
             },
+            tls: Certificate::read(section.table("tls")),
             ..Self::named(String::new())
         }
     }

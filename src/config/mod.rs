@@ -32,6 +32,8 @@ pub(crate) struct Config {
     pub data_dir: PathBuf,
     pub public_url: Option<Origin>,
     pub trusted_proxies: Vec<IpNet>,
+    /// With one, every listener speaks HTTPS.
+    pub tls: Option<Certificate>,
     pub database_url: Option<Secret>,
     pub secret_key: Option<Secret>,
     pub log_level: tracing::Level,
@@ -56,6 +58,26 @@ pub(crate) struct Config {
     pub describes_server: bool,
 }
 
+/// Both in PEM.
+#[derive(Clone, Debug)]
+pub(crate) struct Certificate {
+    pub chain: String,
+    pub key: Secret,
+}
+
+impl Certificate {
+    fn read(mut section: Section<'_>) -> Option<Self> {
+        let named = [section.is_set("certificate"), section.is_set("key")];
+        if named[0] != named[1] {
+            section.problem(
+                if named[0] { "key" } else { "certificate" },
+                "missing; TLS needs the files of both a certificate and its key",
+            );
+        }
+        section.file("certificate").zip(section.file("key")).map(|(chain, key)| Self { chain, key: key.into() })
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Limits {
     pub sign_ins_per_minute: Option<usize>,
@@ -76,9 +98,13 @@ pub(crate) struct Passwords {
 }
 
 /// Everything that settings are read from. Nothing is taken from the process behind the caller's back.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Sources {
     pub file: Option<PathBuf>,
+    /// TOML, for when there is no file.
+    pub text: String,
+    /// For the library, whose app is the program itself: it has no upstream, and gets no dialect for that.
+    pub embedded: bool,
     /// By the name of the setting: `data_dir` for `--data-dir`.
     pub flags: BTreeMap<&'static str, String>,
     pub variables: BTreeMap<String, String>,
@@ -103,8 +129,10 @@ impl Config {
         let named = sources.variables.remove("DOORWARD_CONFIG").map(PathBuf::from);
         let file = sources.file.take().or(named);
         let table = match &file {
-            Some(path) => read_file(path).map_err(|why| Problems(vec![format!("{}: {why}", path.display())]))?,
-            None => toml::Table::new(),
+            Some(path) => read_text(path)
+                .and_then(|text| parse(&text))
+                .map_err(|why| Problems(vec![format!("{}: {why}", path.display())]))?,
+            None => parse(&sources.text).map_err(|why| Problems(vec![why]))?,
         };
         let reader = Reader::new(sources, file.as_deref().and_then(Path::parent));
         let config = Self::read(reader.root(table));
@@ -134,9 +162,15 @@ impl Config {
             _ => Err("write it like postgres://user:password@host/database, or leave it out for SQLite".into()),
         });
         let public = public_mode(&mut root, &apps, database_url.is_some());
+        let tls = Certificate::read(root.table("tls"));
+        if tls.is_none() && apps.iter().any(|app| app.tls.is_some()) {
+            root.problem("tls", "an app has a certificate of its own, which needs a [tls] one for all other names");
+        }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
-            listen: (named.is_some() || apps.iter().any(|app| app.listen.is_none())).then_some(listen),
+            tls,
+            listen: (named.is_some() || public_url.is_some() || apps.iter().any(|app| app.listen.is_none()))
+                .then_some(listen),
             data_dir,
             public,
             in_memory: public,
@@ -208,8 +242,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String, String> {
 }
 
 /// A syntax error names its place but does not quote the line, which may hold a secret.
-fn read_file(path: &Path) -> Result<toml::Table, String> {
-    let text = read_text(path)?;
+fn parse(text: &str) -> Result<toml::Table, String> {
     text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let is_escape = before.rsplit('\n').next().is_some_and(|line| line.contains('\\'));

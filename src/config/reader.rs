@@ -173,6 +173,19 @@ impl<'a> Section<'a> {
         self.table.contains_key(key)
     }
 
+    /// Like [`Self::has`], counting variables too.
+    pub fn is_set(&self, key: &str) -> bool {
+        self.has(key) || self.has_variables && self.reader.sources.variables.contains_key(&self.variable(key))
+    }
+
+    pub fn is_embedded(&self) -> bool {
+        self.reader.sources.embedded
+    }
+
+    fn variable(&self, key: &str) -> String {
+        format!("{PREFIX}{}{key}", self.path).replace('.', "_").to_uppercase()
+    }
+
     pub fn is_empty_list(&self, key: &str) -> bool {
         self.table.get(key).and_then(Value::as_array).is_some_and(Vec::is_empty)
     }
@@ -196,7 +209,7 @@ impl<'a> Section<'a> {
         let label = format!("{}{key}", self.path);
         let in_file = self.take(key);
         if self.has_variables {
-            let variable = format!("{PREFIX}{}", label.replace('.', "_").to_uppercase());
+            let variable = self.variable(key);
             self.reader.known_variables.borrow_mut().insert(variable.clone());
             let Sources { flags, variables, .. } = &self.reader.sources;
             let flag = flags.get(label.as_str()).map(|text| (format!("--{}", label.replace('_', "-")), text));

@@ -75,6 +75,25 @@ impl Rule {
     }
 }
 
+impl std::fmt::Display for Rule {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        fn list(items: impl IntoIterator<Item: ToString>) -> String {
+            items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+        }
+        let methods = list(&self.methods);
+        write!(f, "{methods}{}{}: {}", if methods.is_empty() { "" } else { " " }, self.path, self.allow)?;
+        let terms = [
+            ("networks", list(&self.networks)),
+            ("users", list(&self.users)),
+            ("groups", list(&self.groups)),
+            ("min_role", list(self.min_role)),
+            ("permission", list(&self.permission)),
+            ("two_factor", list(self.two_factor.then_some(true))),
+        ];
+        terms.iter().filter(|(_, value)| !value.is_empty()).try_for_each(|(name, value)| write!(f, "; {name} {value}"))
+    }
+}
+
 fn pattern(text: &str) -> Result<String, String> {
     let path = percent_encoding::percent_decode_str(if text == "*" { "/*" } else { text }).decode_utf8_lossy();
     let fixed = path.strip_suffix('*').unwrap_or(&path);

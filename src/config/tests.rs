@@ -7,6 +7,8 @@ fn load(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[(&'static s
     std::fs::write(folder.path().join("key"), format!("{}\r\n", "k".repeat(32))).unwrap();
     Config::load(Sources {
         file: Some(path),
+        text: String::new(),
+        embedded: false,
         flags: flags.iter().map(|(name, value)| (*name, value.to_string())).collect(),
         variables: variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
     })

@@ -45,8 +45,9 @@ impl Dialect for FreeSdn {
     fn routes(&self) -> Routes {
         // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
         let not_found = || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
-        let unknown =
-            Routes::default().get("/api/v1/auth/{*rest}", move |_: Call| async move { not_found() }).wrong_method(not_found);
+        let unknown = Routes::default()
+            .get("/api/v1/auth/{*rest}", move |_: Call| async move { not_found() })
+            .wrong_method(not_found);
         unknown.with("/api/v1", &crate::api::routes())
     }
 

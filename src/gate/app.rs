@@ -1,5 +1,7 @@
 //! A protected app, ready to serve.
 
+use std::net::SocketAddr;
+
 use super::proxy::Upstream;
 use super::{Dialect, Routes, cookies};
 use crate::config::{Allow, AppConfig, Rule};
@@ -9,6 +11,10 @@ pub(crate) struct App {
     pub config: AppConfig,
     /// The name of its browser cookie.
     pub cookie: String,
+    /// The address that it is served on.
+    pub listener: SocketAddr,
+    /// Whether `public_url` leads to it, which makes its browser sessions the ones that other apps' rest on.
+    pub signs_in: bool,
     pub dialect: Option<&'static dyn Dialect>,
     /// The cookies in which the dialects of other apps on its host name keep their tokens.
     pub(super) neighbours_cookies: Vec<&'static str>,
@@ -24,6 +30,7 @@ pub(crate) struct App {
 impl App {
     pub fn new(
         config: &AppConfig,
+        listener: SocketAddr,
         all: &[AppConfig],
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
@@ -40,6 +47,8 @@ impl App {
         let upstream = upstream.transpose().map_err(|why| format!("app {:?}: {why}", config.name))?;
         Ok(Self {
             config: config.clone(),
+            listener,
+            signs_in: false,
             cookie,
             dialect,
             neighbours_cookies: neighbours()
@@ -62,6 +71,12 @@ impl App {
     /// Whether the caller is among those whom its rules choose from.
     pub fn counts_in(&self, caller: &Caller) -> bool {
         caller.belongs_to(self.name(), self.config.organization.as_deref())
+    }
+
+    pub fn require_member(&self, caller: &Caller) -> Result<(), crate::identity::Error> {
+        let refusal =
+            crate::identity::Error::Forbidden("Your account may not open this app. An administrator can admit it.");
+        self.counts_in(caller).then_some(()).ok_or(refusal)
     }
 
     pub fn name(&self) -> &str {

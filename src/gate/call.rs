@@ -58,7 +58,7 @@ impl Call {
             door,
             source: self.source(),
             device: self.cookie(cookies::DEVICE).map(str::to_owned),
-            for_all_apps: false,
+            for_all_apps: self.visit.is_at_sign_in_host(&self.gate.config),
         }
     }
 

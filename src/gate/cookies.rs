@@ -108,7 +108,8 @@ mod tests {
         let pieces: [&[u8]; 9] = [b"doorward_session", b"=", b"=", b";", b" ", b"\t", b"a", b"\"", b"\xFF"];
         let mut rng = fastrand::Rng::with_seed(5);
         let mut found = 0;
-        let app = App::new(&crate::config::AppConfig::named("a".into()), &[], |_| None).unwrap();
+        let app =
+            App::new(&crate::config::AppConfig::named("a".into()), ([127, 0, 0, 1], 0).into(), &[], |_| None).unwrap();
         for _ in 0..10_000 {
             let line: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| rng.choice(pieces).unwrap().to_vec()).collect();
             let lines = [HeaderValue::from_bytes(&line).unwrap(), HeaderValue::from_static("own={\"a\": 1}")];

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::carried::API_KEY;
 use super::{Gate, Holder, Pass, Visit, cookies, forwarding};
 
-const IDENTITY: [HeaderName; 7] = [
+pub(super) const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
     HeaderName::from_static("remote-id"),
     HeaderName::from_static("remote-email"),
@@ -23,6 +23,16 @@ pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
     // First, so that `Connection` can only name the client's own headers, never ours.
     drop_hop_by_hop(headers);
     drop_where(headers, only_we_may_send);
+    let address = visit.address.to_string();
+    put(headers, HeaderName::from_static("x-forwarded-for"), &address);
+    put(headers, HeaderName::from_static("x-real-ip"), &address);
+    put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
+    put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
+    vouch(headers, gate, visit, pass);
+}
+
+/// Puts the caller's identity in the place of their credentials.
+pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     for name in [AUTHORIZATION, API_KEY] {
         if headers.get_all(&name).iter().any(|value| gate.is_withheld(visit, value)) {
             headers.remove(name);
@@ -32,12 +42,6 @@ pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
         Some(line) => headers.insert(COOKIE, line),
         None => headers.remove(COOKIE),
     };
-    let address = visit.address.to_string();
-    put(headers, HeaderName::from_static("x-forwarded-for"), &address);
-    put(headers, HeaderName::from_static("x-real-ip"), &address);
-    put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
-    put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
-
     for (name, value) in IDENTITY.into_iter().zip(identity(pass)).filter(|(_, value)| !value.is_empty()) {
         put(headers, name, &value);
     }
@@ -53,7 +57,7 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
 }
 
 /// In the order of [`IDENTITY`].
-fn identity(pass: &Pass) -> [Cow<'_, str>; 7] {
+pub(super) fn identity(pass: &Pass) -> [Cow<'_, str>; 7] {
     let only = |name: &'static str| std::array::from_fn(|index| if index == 0 { name } else { "" }.into());
     let caller = match &pass.0 {
         Holder::Account(grant) => &grant.caller,
@@ -86,13 +90,14 @@ pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
 }
 
 /// CGI, WSGI and PHP read `Remote_User` and `Remote.User` as `Remote-User`.
-fn only_we_may_send(name: &str) -> bool {
+pub(super) fn only_we_may_send(name: &str) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
     let name: Cow<'_, str> = match name.bytes().all(is_plain) {
         true => name.into(),
         false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
     };
     name.starts_with("remote-")
+        || name.starts_with("x-doorward-")
         || name.starts_with("x-forwarded-")
         || matches!(
             &*name,
@@ -115,7 +120,7 @@ fn drop_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
-fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+pub(super) fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
     let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name.as_str())).cloned().collect();
     names.into_iter().for_each(|name| drop(headers.remove(name)));
 }

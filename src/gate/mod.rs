@@ -1,11 +1,14 @@
 //! The decision on each request to a protected app, and the proxy that carries it out.
 
 mod app;
+mod apps;
 pub(crate) mod browser;
 mod call;
 mod carried;
 pub(crate) mod cookies;
 mod dialect;
+mod explain;
+pub(crate) mod forward_auth;
 mod forwarding;
 mod headers;
 pub(crate) mod page;
@@ -21,6 +24,7 @@ mod watch;
 use std::sync::Arc;
 
 pub(crate) use app::App;
+pub(crate) use apps::Apps;
 pub(crate) use call::Call;
 pub(crate) use carried::{Carrier, bearer, refuse_forgery};
 pub(crate) use dialect::{Dialect, frontend};
@@ -37,7 +41,7 @@ use crate::model::Caller;
 pub(crate) struct Gate {
     pub identity: Identity,
     pub config: Config,
-    pub apps: RwLock<Vec<Arc<App>>>,
+    pub apps: RwLock<Apps>,
 }
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
@@ -64,7 +68,7 @@ impl Gate {
         let grant = found.and_then(|(grant, carrier)| refuse_forgery(visit, headers, carrier).map(|()| grant));
         match judge(visit, &rules, grant) {
             Ok(grant) => Ok(Pass(Holder::Account(grant))),
-            Err(_) if is_left_to_app(visit, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
+            Err(_) if is_left_to_app(&visit.app, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
                 Ok(Pass(Holder::Bridge))
             }
             Err(refusal) => {
@@ -75,6 +79,9 @@ impl Gate {
 
     /// Whether a request that was let through earlier would still be.
     async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
+        let app =
+            self.apps.read().named(visit.app.name()).cloned().ok_or(Error::Forbidden("This app has been removed."))?;
+        let visit = &Visit { app, ..visit.clone() };
         let rules = rules::applying(&visit.app, &rules::Asked::of(visit, &HeaderMap::new()))?;
         match &earlier.0 {
             // The app was told who this is, so the stream ends with them even on a public path.
@@ -82,7 +89,9 @@ impl Gate {
             Holder::Anyone { local } => {
                 self.without_account(visit, &rules, *local, Error::NoCredential).await.map(drop)
             }
-            Holder::Public | Holder::Bridge => is_left_to_app(visit, &rules).then_some(()).ok_or(Error::NoCredential),
+            Holder::Public | Holder::Bridge => {
+                is_left_to_app(&visit.app, &rules).then_some(()).ok_or(Error::NoCredential)
+            }
         }
     }
 
@@ -96,11 +105,11 @@ impl Gate {
 
     async fn without_account(&self, visit: &Visit, rules: &[&Rule], local: bool, refusal: Error) -> Result<Pass> {
         let is_public_path = rules.iter().all(|rule| rule.allow == Allow::Anyone);
-        if is_public_path || is_left_to_app(visit, rules) && self.stands_open(&visit.app, local).await? {
+        if is_public_path || is_left_to_app(&visit.app, rules) && self.stands_open(&visit.app, local).await? {
             return Ok(Pass(if self.config.public { Holder::Public } else { Holder::Anyone { local } }));
         }
-        let awaits_setup =
-            is_left_to_app(visit, rules) && visit.app.dialect.is_some_and(|dialect| dialect.is_open_before_setup());
+        let awaits_setup = is_left_to_app(&visit.app, rules)
+            && visit.app.dialect.is_some_and(|dialect| dialect.is_open_before_setup());
         Err(if awaits_setup && self.identity.is_fresh().await? { Error::SetupTokenNeeded } else { refusal })
     }
 
@@ -114,7 +123,16 @@ impl Gate {
     }
 
     pub fn apps_open_to(&self, caller: &Caller) -> Vec<Arc<App>> {
-        self.apps.read().iter().filter(|app| app.counts_in(caller)).cloned().collect()
+        self.apps.read().protected().filter(|app| app.counts_in(caller)).cloned().collect()
+    }
+}
+
+impl Pass {
+    pub fn caller(&self) -> Option<&Caller> {
+        match &self.0 {
+            Holder::Account(grant) => Some(&grant.caller),
+            _ => None,
+        }
     }
 }
 
@@ -131,7 +149,6 @@ fn judge(visit: &Visit, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Ar
 }
 
 /// A dialect's own ways in never get past a rule that the operator wrote.
-fn is_left_to_app(visit: &Visit, rules: &[&Rule]) -> bool {
-    visit.app.dialect.is_some()
-        && rules.iter().all(|rule| rule.allow == Allow::Anyone || std::ptr::eq(*rule, &visit.app.fallback))
+fn is_left_to_app(app: &App, rules: &[&Rule]) -> bool {
+    app.dialect.is_some() && rules.iter().all(|rule| rule.allow == Allow::Anyone || std::ptr::eq(*rule, &app.fallback))
 }

@@ -79,6 +79,23 @@ impl Upstream {
 }
 
 impl Gate {
+    /// Like [`Self::forward`], for an app in this very process.
+    pub async fn let_in<E, F>(
+        self: &Arc<Self>,
+        visit: Arc<Visit>,
+        pass: Pass,
+        mut request: Request<Body>,
+        app: impl FnOnce(Request<Body>) -> F,
+    ) -> Result<Response, E>
+    where
+        F: Future<Output = Result<Response, E>>,
+    {
+        headers::drop_where(request.headers_mut(), headers::only_we_may_send);
+        headers::vouch(request.headers_mut(), self, &visit, &pass);
+        let watch = Watch { gate: self.clone(), visit, pass };
+        Ok(app(request).await?.map(|body| watch.over(body)))
+    }
+
     pub async fn forward(
         self: &Arc<Self>,
         visit: &Arc<Visit>,

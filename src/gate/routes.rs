@@ -88,6 +88,10 @@ impl Routes {
         self
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.by_path.keys().map(String::as_str)
+    }
+
     /// The route, and its parameter.
     pub fn find(&self, path: &str) -> Option<(Route, Option<String>)> {
         let router = self.router.get_or_init(|| {

@@ -57,7 +57,7 @@ pub(super) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<&'a Ru
 pub(super) fn admit(rule: &Rule, app: &App, caller: &Caller, only_reads: bool, address: IpAddr) -> Result<()> {
     let account = &caller.account;
     let refuse_unless = |holds: bool, why| if holds { Ok(()) } else { Err(Error::Forbidden(why)) };
-    refuse_unless(app.counts_in(caller), "Your account may not open this app. An administrator can admit it.")?;
+    app.require_member(caller)?;
     refuse_unless(
         rule.allow != Allow::SignedIn || is_within(rule, address),
         "This address cannot be opened from your network.",

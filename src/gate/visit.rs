@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method, Version};
 
-use super::{App, browser, forwarding};
+use super::{App, Gate, browser, forwarding};
 use crate::config::Config;
 use crate::model::{Host, Origin, Source};
 
@@ -19,12 +19,14 @@ pub(crate) struct Peer {
     pub listener: SocketAddr,
     /// Whether it is one of `trusted_proxies`.
     pub trusted: bool,
+    pub tls: bool,
     /// Cancelling it closes the connection, even if the client has stopped reading.
     pub hang_up: tokio_util::sync::CancellationToken,
     /// Its place among the open connections, given back when the last request or socket on it is gone.
     pub _place: Box<dyn Send + Sync>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Visit {
     pub app: Arc<App>,
     pub origin: Origin,
@@ -34,7 +36,9 @@ pub(crate) struct Visit {
     /// The client's, seen through trusted proxies.
     pub address: IpAddr,
     pub peer: Arc<Peer>,
-    version: Version,
+    /// Whether the request came to us as a whole, or a proxy only asks about it.
+    pub is_direct: bool,
+    pub(super) version: Version,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,24 +49,36 @@ pub(crate) enum Unroutable {
     UnknownHost(Host),
 }
 
+impl Peer {
+    pub fn new(address: IpAddr, listener: SocketAddr, config: &Config) -> Self {
+        let address = address.to_canonical();
+        let trusted = config.trusted_proxies.iter().any(|network| network.contains(&address));
+        Self { address, listener, trusted, tls: false, hang_up: Default::default(), _place: Box::new(()) }
+    }
+}
+
 impl Visit {
-    pub fn new(request: &Parts, peer: &Arc<Peer>, apps: &[Arc<App>], config: &Config) -> Result<Self, Unroutable> {
+    pub fn new(request: &Parts, peer: &Arc<Peer>, gate: &Gate) -> Result<Self, Unroutable> {
+        let (apps, config) = (gate.apps.read(), &gate.config);
         let target = request.uri.path_and_query().filter(|target| target.path().starts_with('/'));
         let target = target.ok_or(Unroutable::Malformed)?.clone();
         let forwarded = |name| forwarding::entries(&request.headers, name).next().filter(|_| peer.trusted);
-        let https = forwarded("x-forwarded-proto").is_some_and(forwarding::is_secure_scheme);
+        let https = forwarded("x-forwarded-proto").map_or(peer.tls, forwarding::is_secure_scheme);
         let origin_of = |host: Host| {
             let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
             Origin::new(https || config.public_url.as_ref().is_some_and(is_public), host)
         };
         let mut origin = origin_of(host(request, peer).ok_or(Unroutable::Malformed)?);
-        let mut app = apps.iter().find(|app| app.answers_at(&origin));
+        // A proxy sends the sign-in routes of all its apps to one listener.
+        let find =
+            |origin: &Origin| apps.on(peer.listener, origin).or_else(|| apps.at(origin).filter(|_| peer.trusted));
+        let mut app = find(&origin);
         // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so Host comes first.
         if app.is_none_or(|app| app.config.host.is_none())
             && let Some(host) = forwarded("x-forwarded-host")
         {
             origin = origin_of(host.parse().map_err(|_| Unroutable::Malformed)?);
-            app = apps.iter().find(|app| app.answers_at(&origin));
+            app = find(&origin);
         }
         Ok(Self {
             app: app.ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?.clone(),
@@ -71,6 +87,7 @@ impl Visit {
             target,
             address: forwarding::client_address(peer.address, &request.headers, &config.trusted_proxies),
             peer: peer.clone(),
+            is_direct: true,
             version: request.version,
         })
     }
@@ -81,6 +98,15 @@ impl Visit {
 
     pub fn is_for_doorward(&self) -> bool {
         self.path() == "/_doorward" || self.path().starts_with("/_doorward/")
+    }
+
+    pub fn is_at_sign_in_host(&self, config: &Config) -> bool {
+        self.app.signs_in && config.public_url.as_ref().is_some_and(|public| public.host == self.origin.host)
+    }
+
+    /// `public_url`, if that is where this browser must go to sign in.
+    pub fn sign_in_elsewhere<'a>(&self, config: &'a Config) -> Option<&'a Origin> {
+        config.public_url.as_ref().filter(|_| !self.is_at_sign_in_host(config))
     }
 
     pub(super) fn takes_api_cookie(&self) -> bool {
@@ -103,7 +129,8 @@ impl Visit {
 
     /// A loopback peer that no proxy speaks for.
     pub(super) fn is_from_loopback(&self, headers: &HeaderMap) -> bool {
-        self.peer.address.is_loopback()
+        self.is_direct
+            && self.peer.address.is_loopback()
             && self.version >= Version::HTTP_11
             && !headers.keys().any(forwarding::tells_of_a_proxy)
     }

@@ -77,6 +77,10 @@ impl Admin {
         self.by.as_ref().map(Me::account)
     }
 
+    pub fn caller(&self) -> Option<&Caller> {
+        self.by.as_ref().map(Me::caller)
+    }
+
     /// The one organization that they are held to. A `super_admin` is held to none.
     pub fn only_organization(&self) -> Option<Uuid> {
         let held = self.account().filter(|account| account.role != Role::SuperAdmin);

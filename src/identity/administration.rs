@@ -3,8 +3,8 @@
 use uuid::Uuid;
 
 use super::accounts::Ends;
-use super::{AccountFilter, Admin, Error, Identity, NewAccount, Profile, Result, names};
-use crate::model::{Account, AuditEntry, AuditFilter, Paged, Paging, Role, Secret};
+use super::{AccountFilter, Admin, Attempt, Door, Error, Identity, NewAccount, Profile, Result, names};
+use crate::model::{Account, AuditEntry, AuditFilter, Caller, Paged, Paging, Proof, Role, Secret, Source};
 use crate::store::{Purpose, Tx};
 
 /// Each field that is `None` stays as it is.
@@ -44,6 +44,24 @@ impl Identity {
 
     pub async fn account_named(&self, name: &str) -> Result<Account> {
         self.store.read().await?.account_named(name).await?.ok_or(Error::NotFound("account"))
+    }
+
+    /// The account as the gate would see it just after a sign-in at `app`. It has no credential, and opens nothing.
+    pub async fn imagine_signed_in(&self, admin: &Admin, name: &str, app: &str) -> Result<Caller> {
+        let account = self.account_named(name).await?;
+        admin.require_reach(account.organization).map_err(|_| Error::NotFound("account"))?;
+        let organization = self.store.read().await?.organization(account.organization.unwrap_or_default()).await?;
+        let attempt = Attempt {
+            door: Door::PAGES,
+            source: Source { app: app.into(), ..Source::default() },
+            device: None,
+            for_all_apps: false,
+        };
+        Ok(Caller {
+            proof: Proof::Session(self.new_session(&account, account.has_second_factor(), &attempt)),
+            account,
+            organization,
+        })
     }
 
     pub async fn all_accounts(&self) -> Result<Vec<Account>> {

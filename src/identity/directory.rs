@@ -20,8 +20,8 @@ impl Identity {
         self.sign_in_vouched(attempt, provider, person).await
     }
 
-    /// For a form that takes local and directory passwords alike. An account that has a password, and no directory,
-    /// never has it sent to one.
+    /// For a form that takes local and directory passwords alike. The password of an account that exists here goes only
+    /// to a directory that it is linked to.
     pub async fn sign_in_anywhere(
         &self,
         attempt: &Attempt,
@@ -31,15 +31,10 @@ impl Identity {
     ) -> Result<Step> {
         let mut providers = self.offered_providers(organization).await?;
         providers.retain(|provider| provider.protocol == Protocol::Ldap);
+        providers.sort_by_key(|provider| provider.limited_author.is_some());
         self.knock(attempt.door.limit, &attempt.source).await?;
-        let mut conn = self.store.read().await?;
-        let found = conn.account_named(name).await?.filter(|account| attempt.admits(account));
+        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
         let local = found.as_ref().and_then(|account| account.password_hash.as_ref());
-        if let Some(account) = found.as_ref().filter(|_| local.is_some() && !providers.is_empty()) {
-            let links = conn.links_of(account.id).await?;
-            providers.retain(|provider| links.iter().any(|link| link.provider == provider.id));
-        }
-        drop(conn);
         if providers.is_empty() || self.hasher.verify(password, local).await? != Verdict::Wrong {
             return self.sign_in_as(attempt, name, found, password).await;
         }
@@ -73,45 +68,50 @@ impl Identity {
         password: &Secret,
         local: Option<Account>,
     ) -> Result<(&'a Provider, Person)> {
-        let (mut known, mut failure) = (None, None);
+        let links =
+            self.store.read().await?.links_of(local.as_ref().map(|account| account.id).unwrap_or_default()).await?;
+        let is_settled = !links.is_empty() || local.as_ref().is_some_and(|account| account.password_hash.is_some());
+        let (mut account, mut key, mut known, mut failure) = (local, name.to_owned(), None, None);
         for provider in providers {
             let directory = Directory {
                 settings: &provider.settings,
                 secrets: &self.provider_secrets(provider)?,
                 reach: self.reach(provider),
             };
-            match directory.authenticate(name, password).await {
-                Ok(Some((person, is_right))) => known = Some((provider, person, is_right)),
-                Ok(None) => continue,
-                Err(error) => failure = Some(Error::from(error)),
+            let found = match is_settled && links.iter().all(|link| link.provider != provider.id) {
+                // Only whether it is up, so that an outage looks the same for every name.
+                true => directory.test().await.map(|_| None),
+                false => directory.find(name).await,
+            };
+            let Some(mut found) = found.map_err(|error| failure = Some(error)).ok().flatten() else { continue };
+            let mut conn = self.store.read().await?;
+            // Counted by the entry, since a directory takes many spellings of a name.
+            (account, key) = (
+                linked(&mut conn, provider, &found.person).await?.or(account),
+                format!("{} {}", provider.id, found.person.subject),
+            );
+            // Guesses at a locked name must not go on to trip the directory's own lockout.
+            let may_try = self.tally(&mut conn, &key, account.as_ref(), attempt.device.as_deref()).await;
+            drop(conn);
+            self.judge_address(attempt.door.limit, &attempt.source, may_try.is_err()).await.and(may_try)?;
+            match found.has_password(password).await {
+                Ok(is_right) => (known, failure) = (is_right.then_some((provider, found.person)), None),
+                Err(error) => failure = Some(error),
             }
-            if known.is_some() {
-                break;
-            }
+            break;
         }
         // A directory that is down locks nobody out, but must not give free guesses at a local password either.
-        if known.is_none()
-            && local.as_ref().is_none_or(|account| account.password_hash.is_none())
-            && let Some(failure) = failure
+        let error = failure.map_or(Error::WrongCredentials, Error::from);
+        if matches!(error, Error::Provider(_)) && account.as_ref().is_none_or(|account| account.password_hash.is_none())
         {
-            self.judge_address(attempt.door.limit, &attempt.source, true).await?;
-            return Err(failure);
+            return self.judge_address(attempt.door.limit, &attempt.source, true).await.and(Err(error));
         }
-        let mut tx = self.store.write().await?;
-        // Counted by the entry, since a directory takes many spellings of a name.
-        let (account, key) = match &known {
-            Some((provider, person, _)) => {
-                (linked(&mut tx, provider, person).await?.or(local), format!("{} {}", provider.id, person.subject))
-            }
-            None => (local, name.to_owned()),
-        };
-        let known = known.filter(|(.., is_right)| *is_right);
-        let wrong = known.is_none().then_some(("wrong directory password", Error::WrongCredentials));
+        let (tx, wrong) = (self.store.write().await?, known.is_none().then_some(("wrong directory password", error)));
         let (mut tx, tally) = self.judge(tx, attempt.guess(&key, account.as_ref(), wrong)).await?;
         if account.is_none() {
             self.clear_failures(&mut tx, tally).await?;
         }
         tx.commit().await?;
-        known.map(|(provider, person, _)| (provider, person)).ok_or(Error::WrongCredentials)
+        known.ok_or(Error::WrongCredentials)
     }
 }

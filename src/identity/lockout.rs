@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::{AddressLimit, Error, Identity, Result};
 use crate::model::{Account, MINUTE, Secret, Source, hex, name_key, random};
-use crate::store::{Failures, Tx};
+use crate::store::{Conn, Failures, Tx};
 
 const LOCK_AFTER: i64 = 5;
 const LOCK_FOR: Duration = MINUTE.saturating_mul(30);
@@ -61,9 +61,9 @@ impl Identity {
     }
 
     /// Refuses if `name` is locked or throttled.
-    async fn tally(
+    pub(super) async fn tally(
         &self,
-        tx: &mut Tx<'_>,
+        conn: &mut Conn,
         name: &str,
         account: Option<&Account>,
         device: Option<&str>,
@@ -76,7 +76,7 @@ impl Identity {
             // People type passwords into the name field, so an unknown name is not stored as it is.
             None => format!("name:{}", self.keyring.mac("unknown name", &name_key(name)).expose()),
         };
-        let (failures, now) = (tx.failures(&subject).await?, self.now());
+        let (failures, now) = (conn.failures(&subject).await?, self.now());
         let waits = |time: Option<_>, span| time.map(|&time| now.until(time + span)).filter(|wait| !wait.is_zero());
         let locks = self.lockout && failures.in_a_row >= LOCK_AFTER;
         if let Some(wait) = waits(failures.recent.last().filter(|_| locks), LOCK_FOR) {

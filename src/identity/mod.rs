@@ -10,6 +10,7 @@ mod credentials;
 mod directory;
 mod error;
 mod factors;
+mod handover;
 mod hashing;
 mod imported;
 mod keyring;
@@ -40,6 +41,7 @@ pub(crate) use app_accounts::{Steward, Switch};
 pub(crate) use app_key::BRIDGE;
 pub(crate) use credentials::Credential;
 pub(crate) use error::{Error, OpenError};
+pub(crate) use handover::Destination;
 pub(crate) use imported::{Import, ImportPlan, Newcomer};
 pub(crate) use keys::NewKey;
 pub(crate) use oidc::{Returned, SsoStart};
@@ -98,6 +100,10 @@ impl Naming {
 impl Identity {
     /// Opens the store, creating or migrating it as needed.
     pub async fn open(config: &Config, clock: Arc<dyn Clock>) -> std::result::Result<Self, OpenError> {
+        // A program that embeds Doorward may have enabled a second provider, and then there is no default.
+        if jsonwebtoken::crypto::CryptoProvider::try_get_default().is_none() {
+            let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
+        }
         let mailer = mailer(config)?;
         let (store, fingerprint) = Store::connect(config).await?;
         let key = keyring::secret_key(config, fingerprint.as_deref())?;
@@ -164,6 +170,11 @@ impl Identity {
             tracing::warn!("cannot save the last use of sessions: {error}");
         }
         self.store.close().await;
+    }
+
+    /// After the apps have been read anew.
+    pub fn follow_apps(&self, apps: &[AppConfig]) {
+        *self.naming.write() = Naming::of(apps);
     }
 
     pub fn now(&self) -> Timestamp {

@@ -85,7 +85,7 @@ impl Identity {
         attempt: &Attempt,
         (state, code, issuer): (&str, &str, Option<&str>),
         browser: Option<&str>,
-    ) -> Result<(Returned, String)> {
+    ) -> Result<Returned> {
         const STALE: Error =
             Error::Impossible("This sign-in has expired, was used already, or began in another browser. Start again.");
         let (key, browser) = (Digest::of(state), browser.map(|secret| Digest::of(secret).to_hex()));
@@ -108,14 +108,25 @@ impl Identity {
         };
         let person = client.finish(&self.flow(state.into(), begun.redirect_uri), code, issuer, self.now()).await?;
         let Some(account) = account else {
-            return Ok((Returned::SignIn(self.sign_in_vouched(attempt, &provider, person).await?), begun.next));
+            return self.sign_in_vouched(attempt, &provider, person).await.map(Returned::SignIn);
         };
         let mut tx = self.store.write().await?;
         let account =
             tx.account(account).await?.filter(|account| Some(account.token_version) == begun.linking).ok_or(STALE)?;
         self.link(&mut tx, &account, &provider, &person, &attempt.source).await?;
         tx.commit().await?;
-        Ok((Returned::Linked, begun.next))
+        Ok(Returned::Linked)
+    }
+
+    /// Where the sign-in with this state was to lead, for another try.
+    pub async fn oidc_goal(&self, state: &str) -> Result<Option<String>> {
+        Ok(self
+            .store
+            .read()
+            .await?
+            .ticket::<Begun>(Purpose::Sso, Digest::of(state), self.now())
+            .await?
+            .map(|ticket| ticket.data.next))
     }
 
     /// The nonce and the verifier follow from the state and the secret key, so neither is stored.

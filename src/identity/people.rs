@@ -41,7 +41,9 @@ impl Identity {
             return Err(Error::NotAdmitted("That account cannot sign in here through this provider."));
         }
         let (mut tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), None)).await?;
-        let role = mapped_role(provider, &person).filter(|_| account.role != Role::SuperAdmin);
+        let role = mapped_role(provider, &person).filter(|_| {
+            account.role < if provider.limited_author.is_some() { Role::OrgAdmin } else { Role::SuperAdmin }
+        });
         let role = role.map(|role| if account.confined_to.is_some() { role.min(Role::SiteAdmin) } else { role });
         account.groups = fitting(person.groups);
         account.full_name =

@@ -176,14 +176,18 @@ impl Identity {
         };
         let settings = checked_settings(&provider.settings, &fields)?;
         // Otherwise a secret that cannot be read could be had by sending it to a server of one's own.
-        if !admin.is_super() && route(&settings) != route(&provider.settings) {
+        let has_moved = route(&settings) != route(&provider.settings);
+        if !admin.is_super() && has_moved {
             (secrets.oidc_client_secret, secrets.ldap_bind_password) = (None, None);
         }
         let secrets = checked_secrets(&secrets, &fields)?;
         for role in settings.role_mapping.keys().filter_map(|role| role.parse().ok()).chain([settings.default_role]) {
             admin.require_above(role)?;
         }
-        provider.limited_author = admin.account().filter(|_| !admin.is_super()).map(|account| account.id);
+        // Whoever chose its address controls it, so a super_admin's other edits lift no limit.
+        if !admin.is_super() || has_moved {
+            provider.limited_author = admin.account().filter(|_| !admin.is_super()).map(|account| account.id);
+        }
         for url in [&settings.oidc_issuer, &settings.oidc_discovery_url, &settings.ldap_url]
             .into_iter()
             .flatten()
@@ -312,6 +316,13 @@ fn checked_settings(old: &ProviderSettings, fields: &Fields) -> Result<ProviderS
                 "This must be an LDAP filter that holds {username} or, for groups, {dn}.",
             ));
         }
+    }
+    if !it
+        .attribute_mapping
+        .keys()
+        .all(|field| ["email", "username", "full_name", "groups", "first_name", "last_name"].contains(&field.as_str()))
+    {
+        return Err(Error::invalid("attribute_mapping", "This maps email, username, full_name and groups only."));
     }
     let is_grantable = |role: &str| role.parse().is_ok_and(|role: Role| role != Role::SuperAdmin);
     if !it.role_mapping.keys().all(|role| is_grantable(role)) || it.default_role == Role::SuperAdmin {

@@ -12,9 +12,13 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    /// Without the brackets of an IPv6 address.
+    pub fn bare_name(&self) -> &str {
+        self.name.trim_matches(['[', ']'])
+    }
+
     pub fn is_loopback(&self) -> bool {
-        self.name == "localhost"
-            || self.name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+        self.name == "localhost" || self.bare_name().parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 }
 

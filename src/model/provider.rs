@@ -33,7 +33,8 @@ pub(crate) struct Provider {
     pub settings: ProviderSettings,
     /// [`ProviderSecrets`], sealed.
     pub secrets: String,
-    /// The `org_admin` who saved it last, if one did. It then reaches no further than they do.
+    /// The `org_admin` who saved it last, unless a `super_admin` has given it another address since.
+    /// It then reaches no further than they do.
     pub limited_author: Option<Uuid>,
     /// It comes from the config file, and is changed there.
     pub declared: bool,

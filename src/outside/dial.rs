@@ -81,7 +81,11 @@ impl Reach<'_> {
 }
 
 pub(super) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| Err(Cause::Slow.because("timed out")))
+    in_time_since(tokio::time::Instant::now(), work).await
+}
+
+pub(super) async fn in_time_since<T>(began: tokio::time::Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout_at(began + PATIENCE, work).await.unwrap_or_else(|_| Err(Cause::Slow.because("timed out")))
 }
 
 /// The name is resolved once, and the address that was judged is the one that is dialled.

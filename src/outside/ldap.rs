@@ -28,6 +28,28 @@ struct Entry {
 
 type Driver = AbortOnDropHandle<ldap3::result::Result<()>>;
 
+/// A person whose password has not been tried yet, and the connection to try it on.
+pub(crate) struct Found {
+    pub person: Person,
+    dn: String,
+    ldap: Ldap,
+    _driver: Driver,
+    began: tokio::time::Instant,
+}
+
+impl Found {
+    pub async fn has_password(&mut self, password: &Secret) -> Result<bool> {
+        // A bind without a password is an anonymous one, and succeeds. So may one that a server cuts at a NUL.
+        if password.expose().is_empty() || password.expose().contains('\0') || self.dn.is_empty() {
+            return Ok(false);
+        }
+        dial::in_time_since(self.began, async {
+            Ok(self.ldap.simple_bind(&self.dn, password.expose()).await.map_err(broken)?.rc == 0)
+        })
+        .await
+    }
+}
+
 impl Directory<'_> {
     pub async fn test(&self) -> Result<String> {
         in_time(async {
@@ -41,12 +63,9 @@ impl Directory<'_> {
         .await
     }
 
-    /// The one person of that name, and whether the password is theirs.
-    pub async fn authenticate(&self, name: &str, password: &Secret) -> Result<Option<(Person, bool)>> {
-        // A bind without a password is an anonymous one, and succeeds. So may one that a server cuts at a NUL.
-        if password.expose().is_empty() || password.expose().contains('\0') || name.trim().is_empty() {
-            return Ok(None);
-        }
+    /// The one person of that name.
+    pub async fn find(&self, name: &str) -> Result<Option<Found>> {
+        let began = tokio::time::Instant::now();
         in_time(async {
             let (mut ldap, _driver) = self.connect().await?;
             let filter = self.settings.ldap_user_search_filter.as_deref().unwrap_or(ProviderSettings::USER_FILTER);
@@ -76,8 +95,7 @@ impl Directory<'_> {
                 }
             }
             person.groups = person.group_dns.iter().map(|dn| first_value(dn)).collect();
-            let bound = ldap.simple_bind(&entry.dn, password.expose()).await.map_err(broken)?;
-            Ok(Some((person, bound.rc == 0 && !entry.dn.is_empty())))
+            Ok(Some(Found { person, dn: entry.dn.clone(), ldap, _driver, began }))
         })
         .await
     }
@@ -160,13 +178,16 @@ impl Directory<'_> {
 impl Entry {
     fn read(result: ResultEntry) -> Result<Self> {
         // ldap3 panics on a malformed entry.
-        let entry = std::panic::catch_unwind(|| SearchEntry::construct(result))
-            .map_err(|_| Cause::Nonsense.because("a malformed entry"))?;
+        std::panic::catch_unwind(|| Self::new(SearchEntry::construct(result)))
+            .map_err(|_| Cause::Nonsense.because("a malformed entry"))
+    }
+
+    fn new(entry: SearchEntry) -> Self {
         let binary =
             entry.bin_attrs.into_iter().map(|(name, values)| (name, values.iter().map(|value| hex(value)).collect()));
         let attributes =
             entry.attrs.into_iter().chain(binary).map(|(name, values)| (name.to_lowercase(), values)).collect();
-        Ok(Self { dn: entry.dn, attributes })
+        Self { dn: entry.dn, attributes }
     }
 
     fn first(&self, names: &[&str]) -> Option<&str> {
@@ -228,12 +249,14 @@ mod tests {
 
     #[test]
     fn an_active_directory_entry_is_read_by_default() {
-        let attributes =
-            [("objectguid", "ff00"), ("samaccountname", "ann"), ("displayname", "Ann"), ("memberof", "CN=Staff,DC=x")];
-        let entry = Entry {
+        let attrs = [("sAMAccountName", "ann"), ("memberOf", "CN=Staff,DC=x")]
+            .map(|(name, value)| (name.into(), vec![value.into()]))
+            .into();
+        let entry = Entry::new(SearchEntry {
             dn: "CN=Ann,DC=x".into(),
-            attributes: attributes.map(|(name, value)| (name.into(), vec![value.into()])).into(),
-        };
+            attrs,
+            bin_attrs: [("objectGUID".into(), vec![vec![0xFF, 0]])].into(),
+        });
         let (settings, secrets) = Default::default();
         let person = Directory { settings: &settings, secrets: &secrets, reach: Reach::Anywhere }.person(&entry);
         assert_eq!((&*person.subject, person.username.as_deref(), person.group_dns.len()), ("ff00", Some("ann"), 1));

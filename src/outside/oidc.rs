@@ -44,6 +44,7 @@ impl Client<'_> {
     pub async fn test(&self) -> Result<Discovery> {
         in_time(async {
             let discovery = self.discover().await?;
+            self.client_id()?;
             let keys = self.web().get(&discovery.jwks_uri, None).await?;
             keys["keys"].get(0).ok_or_else(|| Cause::Nonsense.because("it publishes no signing key"))?;
             Ok(discovery)

@@ -5,7 +5,8 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
 use super::frame::render;
-use super::{LOGIN, LOGOUT};
+use super::{LOGIN, LOGOUT, SECURITY};
+use crate::config::Config;
 use crate::gate::{Visit, browser, reply};
 use crate::identity::Error;
 
@@ -22,7 +23,7 @@ pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str)
 }
 
 /// The answer to a request that the gate did not let through.
-pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
+pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
     let app = &visit.app;
     let signed_out = error.asks_to_sign_in();
     let is_api = app.dialect.is_some() && visit.path().starts_with("/api/");
@@ -31,18 +32,29 @@ pub(crate) fn refusal(visit: &Visit, headers: &HeaderMap, error: Error) -> Respo
             Some(dialect) => dialect.refusal(headers, error),
             None => reply::native(&error.into_ended_session()),
         },
+        _ if matches!(error, Error::SecondFactorNeeded) => {
+            let link = Some((
+                "Set up a second factor",
+                super::handover::at_sign_in_host(config, visit, SECURITY, &browser::own_target(visit)),
+            ));
+            let text = "This address takes a sign-in with a second factor. Add one to your account or, if you have one, sign out and in again.";
+            render(StatusCode::FORBIDDEN, &Notice { title: "One more step", text, link })
+        }
         // A form that is posted after its session has ended cannot be repeated.
         _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {
             Failure(error.into_ended_session()).into_response()
         }
         Some(dialect)
             if let page = dialect.sign_in_page(&error)
-                && (app.config.upstream.is_some() || app.routes.find(page).is_some())
+                && (app.config.upstream.is_some() || !visit.is_direct || app.routes.find(page).is_some())
                 && visit.path() != page =>
         {
             reply::redirect(StatusCode::FOUND, page)
         }
-        _ => reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &browser::own_target(visit))),
+        _ => reply::redirect(
+            StatusCode::FOUND,
+            &super::handover::at_sign_in_host(config, visit, LOGIN, &browser::own_target(visit)),
+        ),
     }
 }
 

@@ -7,10 +7,11 @@ use axum::response::Response;
 use http::StatusCode;
 
 use super::frame::{Form, Posted};
+use super::handover::{at_sign_in_host, destination, unless_looping};
 use super::notice::Page;
-use super::{HANDOFF, LOGIN, SETUP};
+use super::{ENTER, HANDOFF, LOGIN, SETUP};
 use crate::gate::cookies::Cookie;
-use crate::gate::{Call, browser, reply};
+use crate::gate::{App, Call, browser, reply};
 use crate::identity::{Door, Error, Grant, SignedIn, Step};
 use crate::model::{Protocol, Provider};
 
@@ -41,11 +42,18 @@ struct Logout<'a> {
 }
 
 pub(super) async fn show(call: Call) -> Page {
+    if call.visit.sign_in_elsewhere(&call.gate.config).is_some() {
+        let news = if call.query("signed_out").is_some() { "&signed_out" } else { "" };
+        return Ok(reply::redirect(
+            StatusCode::FOUND,
+            &(at_sign_in_host(&call.gate.config, &call.visit, LOGIN, &next(&call)) + news),
+        ));
+    }
     if call.identity().is_fresh().await? {
         return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call))));
     }
     if session(&call).await?.is_some() {
-        return Ok(reply::redirect(StatusCode::FOUND, &onward(&call, &next(&call))));
+        return Ok(unless_looping(&call, &onward(&call, &next(&call))));
     }
     login(&call, &Form::new(&call), &next(&call)).await
 }
@@ -83,13 +91,21 @@ async fn second_step(call: &Call, form: &Form, pending: &str, next: &str) -> Pag
     Ok(form.show(&SecondStep { form, next: next.into(), pending }))
 }
 
+/// The app that the person is on their way to.
+fn goal(call: &Call, next: &str) -> Arc<App> {
+    destination(call, next).map_or_else(|| call.visit.app.clone(), |(app, ..)| app)
+}
+
 /// The slug of the organization whose providers are offered.
-fn organization(call: &Call, _next: &str) -> Option<String> {
-    call.visit.app.config.organization.clone()
+fn organization(call: &Call, next: &str) -> Option<String> {
+    goal(call, next).config.organization.clone()
 }
 
 /// Where a browser that has its session goes now.
-fn onward(call: &Call, next: &str) -> String {
+pub(super) fn onward(call: &Call, next: &str) -> String {
+    if let Some((_, origin, path)) = destination(call, next) {
+        return browser::with_next(&format!("{origin}{ENTER}"), &path);
+    }
     let keeps_tokens = call.visit.app.dialect.is_some_and(|dialect| dialect.stored_door().is_some());
     match keeps_tokens && browser::is_navigation(&call.headers) && !next.starts_with("/_doorward") {
         true => browser::with_next(HANDOFF, next),
@@ -130,15 +146,18 @@ pub(super) async fn session(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
 
 pub(super) fn next(call: &Call) -> String {
     let asked = call.form("next").or_else(|| call.query("next"));
-    asked.and_then(|next| browser::return_path(&next, &call.visit.origin)).unwrap_or_else(|| "/".into())
+    let elsewhere = |next: &str| destination(call, next).map(|(_, origin, path)| format!("{origin}{path}"));
+    asked
+        .and_then(|next| browser::return_path(&next, &call.visit.origin).or_else(|| elsewhere(&next)))
+        .unwrap_or_else(|| "/".into())
 }
 
 async fn login(call: &Call, form: &Form, next: &str) -> Page {
     let mut providers = call.identity().offered_providers(organization(call, next).as_deref()).await?;
     providers.retain(|provider| provider.protocol == Protocol::Oidc);
-    let place = match call.visit.app.name() {
-        "default" => call.visit.origin.host.to_string(),
-        name => name.to_owned(),
+    let place = match goal(call, next) {
+        app if app.name() == "default" || app.is_portal() => call.visit.origin.host.to_string(),
+        app => app.name().to_owned(),
     };
     let news = [("signed_out", "You are signed out."), ("password_set", "Your password is set. Sign in with it.")];
     let done = news.into_iter().find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());

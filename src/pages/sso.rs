@@ -43,14 +43,15 @@ pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Re
 
 pub(super) async fn callback(call: Call) -> Page {
     let (state, issuer) = (call.query("state").unwrap_or_default(), call.query("iss"));
+    let next = call.identity().oidc_goal(&state).await?.unwrap_or_else(|| "/".into());
     let Some(code) = call.query("code") else {
-        return go_on(&call, Err(Error::NotAdmitted("The provider did not sign you in.")), "/").await;
+        return go_on(&call, Err(Error::NotAdmitted("The provider did not sign you in.")), &next).await;
     };
     let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
     match call.identity().finish_oidc(&call.attempt(Door::PAGES), (&state, &code, issuer.as_deref()), browser).await {
-        Ok((Returned::SignIn(step), next)) => go_on(&call, Ok(step), &next).await,
-        Ok((Returned::Linked, next)) => Ok(reply::redirect(StatusCode::SEE_OTHER, &next)),
-        Err(error) => go_on(&call, Err(error), "/").await,
+        Ok(Returned::SignIn(step)) => go_on(&call, Ok(step), &next).await,
+        Ok(Returned::Linked) => Ok(reply::redirect(StatusCode::SEE_OTHER, &next)),
+        Err(error) => go_on(&call, Err(error), &next).await,
     }
 }
 

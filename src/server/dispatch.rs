@@ -1,6 +1,5 @@
 //! Sends each request to a probe, to one of Doorward's own routes, or through the gate to its app.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -12,33 +11,63 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
+use super::{StartError, verify};
 use crate::api;
+use crate::config::Config;
 use crate::gate::{
-    App, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, reply, socket,
+    Apps, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, forward_auth, reply, socket,
 };
-use crate::identity::Error;
+use crate::identity::{Error, Identity};
+use crate::model::Clock;
 use crate::pages::{self, notice};
 
 const OWN_BODY_BYTES: usize = 1 << 20;
 
-/// What one listener serves.
+/// What every listener serves.
 pub(super) struct Site {
     pub gate: Arc<Gate>,
-    pub routes: Arc<Routes>,
-    pub address: SocketAddr,
-    pub apps: Vec<Arc<App>>,
+    /// Those under `/_doorward`.
+    routes: Routes,
 }
 
-/// Those under `/_doorward`.
-pub(super) fn routes() -> Routes {
-    pages::routes().with("/_doorward/api/v1", &api::routes()).get("/_doorward/openapi.json", api::document)
+/// A request that the gate let through, or the answer that ends it here.
+pub(super) enum Outcome {
+    Passed(Arc<Visit>, Pass, Parts, Body),
+    Answered(Response),
 }
 
 impl Site {
+    pub async fn open(config: Config, apps: Apps, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
+        let identity = Identity::open(&config, clock).await?;
+        identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
+        identity.declare_providers(&config.providers).await.map_err(StartError::Settings)?;
+        crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
+        let routes =
+            pages::routes().with("/_doorward/api/v1", &api::routes()).get("/_doorward/openapi.json", api::document);
+        Ok(Self { gate: Arc::new(Gate { identity, config, apps: apps.into() }), routes })
+    }
+
     pub async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response {
-        let (mut request, body) = request.into_parts();
-        let is_page = || browser::is_page_load(&request.method, &request.headers);
-        let own = match (self.probe(&request), Visit::new(&request, peer, &self.apps, &self.gate.config)) {
+        let (request, body) = request.into_parts();
+        if let Some(route) = request.uri.path().strip_prefix(forward_auth::ROUTES) {
+            return verify::answer(&self.gate, route, &request, peer).await;
+        }
+        match self.judge(request, Body::new(body), peer).await {
+            Outcome::Passed(visit, _, request, body)
+                if visit.path() == "/"
+                    && visit.app.config.upstream.is_none()
+                    && let Some((home, _)) = self.routes.find("/_doorward") =>
+            {
+                Box::pin(self.own_route(home, None, Arc::unwrap_or_clone(visit), request, body)).await
+            }
+            Outcome::Passed(visit, pass, request, body) => self.forward(visit, pass, request, body).await,
+            Outcome::Answered(response) => response,
+        }
+    }
+
+    pub async fn judge(&self, mut request: Parts, body: Body, peer: &Arc<Peer>) -> Outcome {
+        let (is_page, config) = (|| browser::is_page_load(&request.method, &request.headers), &self.gate.config);
+        let own = match (self.probe(&request), Visit::new(&request, peer, &self.gate)) {
             (Some(answer), _) => answer,
             _ if request.method == Method::CONNECT => {
                 reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not served.")
@@ -47,30 +76,25 @@ impl Site {
                 notice(is_page(), StatusCode::BAD_REQUEST, "Bad request", &why.to_string())
             }
             (_, Err(why)) => notice(is_page(), StatusCode::MISDIRECTED_REQUEST, "Unknown host", &why.to_string()),
+            (_, Ok(visit)) if let Some(answer) = pages::moved(config, &visit) => answer,
             (_, Ok(visit)) => match self.route(&visit) {
                 Some((route, parameter)) => {
-                    return Box::pin(self.own_route(route, parameter, visit, request, body)).await;
+                    return Outcome::Answered(Box::pin(self.own_route(route, parameter, visit, request, body)).await);
                 }
-                None if visit.is_for_doorward() => not_found(is_page()),
+                None if visit.is_for_doorward() || visit.app.is_portal() => not_found(is_page()),
                 None => match self.gate.decide(&visit, &request.headers).await {
-                    Ok(_)
-                        if visit.path() == "/"
-                            && visit.app.config.upstream.is_none()
-                            && let Some((home, _)) = self.routes.find("/_doorward") =>
-                    {
-                        return Box::pin(self.own_route(home, None, visit, request, body)).await;
-                    }
-                    Ok(pass) => return self.forward(Arc::new(visit), pass, request, body).await,
+                    Ok(pass) => return Outcome::Passed(Arc::new(visit), pass, request, body),
                     Err(error) => socket::close_as_unauthorised(&visit, &mut request, &error)
-                        .unwrap_or_else(|| pages::refusal(&visit, &request.headers, error)),
+                        .unwrap_or_else(|| pages::refusal(config, &visit, &request.headers, error)),
                 },
             },
         };
-        reply::own(own, &reply::request_id(&request.headers))
+        Outcome::Answered(reply::own(own, &reply::request_id(&request.headers)))
     }
 
     fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
         match visit.path() {
+            "/" if visit.app.is_portal() => self.routes.find("/_doorward"),
             path if visit.is_for_doorward() => self.routes.find(path),
             path => visit.app.routes.find(path),
         }
@@ -91,13 +115,13 @@ impl Site {
         }
     }
 
-    async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Incoming) -> Response {
+    async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         const DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.";
         let (is_page, none) = (browser::is_page_load(&request.method, &request.headers), http::HeaderMap::new());
-        let failure = match self.gate.forward(&visit, pass, request, Body::new(body)).await {
+        let failure = match self.gate.forward(&visit, pass, request, body).await {
             Ok(from_app) => return from_app,
             Err(UpstreamError::Missing) => not_found(is_page),
-            Err(UpstreamError::Refused(error)) => pages::refusal(&visit, &none, error),
+            Err(UpstreamError::Refused(error)) => pages::refusal(&self.gate.config, &visit, &none, error),
             Err(UpstreamError::Down) => notice(is_page, StatusCode::BAD_GATEWAY, "The app is not answering", DOWN),
         };
         reply::own(failure, &reply::request_id(&none))
@@ -109,7 +133,7 @@ impl Site {
         parameter: Option<String>,
         visit: Visit,
         request: Parts,
-        body: Incoming,
+        body: Body,
     ) -> Response {
         let id = reply::request_id(&request.headers);
         let is_api = !visit.is_for_doorward() || visit.path().starts_with("/_doorward/api/");
@@ -129,7 +153,7 @@ impl Site {
         reply::own((cors, response).into_response(), &id)
     }
 
-    async fn read(&self, body: Incoming) -> Result<Bytes, (StatusCode, &'static str)> {
+    async fn read(&self, body: Body) -> Result<Bytes, (StatusCode, &'static str)> {
         const TOO_LARGE: (StatusCode, &str) = (StatusCode::PAYLOAD_TOO_LARGE, "The request's body is over 1 MiB.");
         if http_body::Body::size_hint(&body).lower() > OWN_BODY_BYTES as u64 {
             return Err(TOO_LARGE);

@@ -1,7 +1,7 @@
 //! The limit on open connections, in all and for each address.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
 use super::connection::refuse;
-use super::dispatch::Site;
+use crate::config::Config;
 use crate::gate::Peer;
 use crate::model::one_host;
 
@@ -34,12 +34,11 @@ impl Places {
         Self { most, taken: Arc::default(), refusals: Arc::new(Semaphore::new(128)) }
     }
 
-    pub fn admit(&self, address: IpAddr, site: &Site) -> Option<Peer> {
-        let address = address.to_canonical();
-        let trusted = site.gate.config.trusted_proxies.iter().any(|network| network.contains(&address));
+    pub fn admit(&self, address: IpAddr, listener: SocketAddr, config: &Config) -> Option<Peer> {
+        let peer = Peer::new(address, listener, config);
         // A proxy or a tunnel speaks for everyone.
-        let place = self.take(one_host(address), trusted || address.is_loopback())?;
-        Some(Peer { address, listener: site.address, trusted, hang_up: Default::default(), _place: Box::new(place) })
+        let place = self.take(one_host(peer.address), peer.trusted || peer.address.is_loopback())?;
+        Some(Peer { tls: config.tls.is_some(), _place: Box::new(place), ..peer })
     }
 
     pub fn turn_away(&self, stream: TcpStream) {

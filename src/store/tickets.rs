@@ -15,6 +15,7 @@ crate::model::named_enum! {
         Enrolment = "enrolment",
         Reset = "reset",
 Sso = "sso",
+Handover = "handover",
     }
 }
 

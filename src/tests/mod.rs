@@ -32,14 +32,18 @@ mod codex_lb;
 mod dialects;
 mod dotnify;
 mod dumb;
+mod embedded;
+mod handover;
 mod limits;
 mod meshdash;
 mod proxy;
+mod rules;
 mod sessions;
 mod setup;
 mod sign_in;
 mod store;
 mod streams;
+mod verify;
 
 mod prelude {
     pub use std::time::Duration;

@@ -98,8 +98,9 @@ impl Rig {
 
     pub async fn start(&mut self) {
         let server = Server::bind(self.config(), self.clock.clone()).await.unwrap();
-        let addresses = server.apps_served().map(|(address, app)| (app.name().to_owned(), address)).collect();
-        let (gate, stop) = (server.gate.clone(), CancellationToken::new());
+        let addresses =
+            server.control.gate().apps.read().protected().map(|app| (app.name().to_owned(), app.listener)).collect();
+        let (gate, stop) = (server.control.gate().clone(), CancellationToken::new());
         self.running = Some(Running { gate, addresses, task: tokio::spawn(server.run(stop.clone())), stop });
     }
 

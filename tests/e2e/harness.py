@@ -1,5 +1,6 @@
 """Starts the real binary and the servers around it, each on a free loopback port."""
 
+import base64
 import hashlib
 import json
 import os
@@ -86,10 +87,10 @@ def command(folder, *arguments, stdin="", env=None, check=True):
 
 
 class Doorward(Process):
-    def __init__(self, folder, *flags, config=None, env=None, port=None, **options):
+    def __init__(self, folder, *flags, config=None, env=None, port=None, ca=None, **options):
         folder.mkdir(exist_ok=True)
         port = port or free_port()
-        self.url = f"http://127.0.0.1:{port}"
+        self.url, self.ca = f"{'https' if ca else 'http'}://127.0.0.1:{port}", ca and str(ca)
         self.place = []
         if config is not None:
             (folder / "doorward.toml").write_text(config)
@@ -102,7 +103,7 @@ class Doorward(Process):
 
     def probe(self, name):
         try:
-            return http().get(f"{self.url}/_doorward/{name}", timeout=30).status_code
+            return http().get(f"{self.url}/_doorward/{name}", timeout=30, verify=self.ca or True).status_code
         except requests.ConnectionError:
             return None
 
@@ -164,6 +165,8 @@ class Echo(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
     def answer(self):
+        if key := self.headers.get("sec-websocket-key"):
+            return self.socket(key)
         if self.path.startswith("/zeros/"):
             return self.zeros(int(self.path.split("/")[2]))
         digest, left = hashlib.sha256(), int(self.headers.get("content-length", 0))
@@ -177,6 +180,22 @@ class Echo(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     do_GET = do_POST = do_PUT = do_DELETE = answer
+
+    def socket(self, key):
+        """Says who is calling, and stays open."""
+        proof = hashlib.sha1(f"{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11".encode()).digest()
+        self.send_response(101)
+        for name, value in {
+            "upgrade": "websocket",
+            "connection": "Upgrade",
+            "sec-websocket-accept": base64.b64encode(proof).decode(),
+        }.items():
+            self.send_header(name, value)
+        self.end_headers()
+        name = self.headers["remote-user"].encode()
+        self.wfile.write(bytes([0x81, len(name)]) + name)
+        self.rfile.read(1)
+        self.close_connection = True
 
     def zeros(self, mebibytes):
         self.head("application/octet-stream", mebibytes << 20)

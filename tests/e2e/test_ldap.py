@@ -1,5 +1,7 @@
 """Directory passwords, against a real OpenLDAP that takes an empty password for an anonymous bind."""
 
+import select
+import socket
 import subprocess
 
 import pytest
@@ -15,7 +17,15 @@ def person(cn, uid, more=""):
 
 
 @pytest.fixture
-def slapd(own, tls, tmp_path):
+def referred():
+    """Where the directory refers searches to. Nothing may connect to it."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        yield listener
+        assert select.select([listener], [], [], 0)[0] == []
+
+
+@pytest.fixture
+def slapd(own, tls, tmp_path, referred):
     (tmp_path / "db").mkdir()
     schemas = "".join(f"include /etc/ldap/schema/{name}.schema\n" for name in ("core", "cosine", "inetorgperson"))
     (tmp_path / "slapd.conf").write_text(
@@ -32,6 +42,9 @@ def slapd(own, tls, tmp_path):
     ]
     entries += [person("Bob", "bob", f"memberOf: cn=ops,{BASE}\nmemberOf: cn=staff,{BASE}")]
     entries += [f"dn: cn={name},{BASE}\nobjectClass: groupOfNames\nmember: {ann}" for name in ("admins", "staff")]
+    entries += [
+        f"dn: ou=far,{BASE}\nobjectClass: referral\nobjectClass: extensibleObject\nref: ldap://127.0.0.1:{referred.getsockname()[1]}/"
+    ]
     subprocess.run(["slapadd", "-f", tmp_path / "slapd.conf"], input="\n\n".join(entries) + "\n", text=True, check=True)
     port, secure_port = free_port(), free_port()
     urls = f"ldap://127.0.0.1:{port} ldaps://127.0.0.1:{secure_port}"
@@ -84,7 +97,12 @@ def test_a_person_signs_in_to_a_proxied_app_through_a_declared_directory(serve, 
     sign_in(page, "ann", "ann-password")
     expect(page.locator("body")).to_contain_text('"remote-groups": "admins,staff", "remote-role": "site_admin"')
     slapd.stop()
-    assert server.signed_in("alice") and "alice" not in slapd.log
+    assert server.signed_in("alice")
+    page.context.clear_cookies()
+    for name in ("alice", "nobody"):
+        page.goto(server.url)
+        sign_in(page, name, "wrong")
+        expect(page.get_by_role("alert")).to_contain_text("cannot be reached")
 
 
 def test_only_the_one_entry_with_its_own_password_signs_in(server):
@@ -102,10 +120,11 @@ def test_only_the_one_entry_with_its_own_password_signs_in(server):
     assert authenticate(server, "BOB@example.com", "bob-password").json()["user"]["id"] == bob["id"]
 
 
-def test_spellings_share_one_lockout_and_totp_is_still_demanded(server):
+def test_spellings_share_one_lockout_and_totp_is_still_demanded(server, slapd):
     for name in ("ann", "ANN", " ann", "ann@example.com", "Ann@Example.com"):
         assert authenticate(server, name, "wrong").status_code == 401
-    assert authenticate(server, "ann").status_code == 423
+    binds = slapd.log.count('BIND dn="cn=Lee')
+    assert authenticate(server, "ann").status_code == 423 and slapd.log.count('BIND dn="cn=Lee') == binds > 0
     bob = server.api()
     bob.headers["Authorization"] = f"Bearer {authenticate(server, 'bob').json()['access_token']}"
     bob("POST /auth/mfa/enable", code=totp(bob("POST /auth/mfa/setup")["secret"]))

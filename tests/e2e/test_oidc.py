@@ -227,6 +227,7 @@ def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     server = serve(config=f"sso_allowed_networks = ['127.0.0.1']\n{NO_LIMIT}").add("alice").add("boss", "org_admin")
     sso, now = Sso(server, liar.url), int(time.time())
     server.api("boss")(f"PATCH {sso.path}", extra_settings={"allowed_redirect_uris": [CALLBACK], "link_by_email": True})
+    sso.change(display_order=2)
     asked = query(sso.authorize())
     claims = {
         "iss": liar.url,

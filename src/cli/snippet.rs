@@ -1,0 +1,160 @@
+//! `doorward snippet`: a reverse proxy's config for the configured apps.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use askama::Template;
+use clap::Args;
+
+use super::{Failure, Outcome, say};
+use crate::config::Config;
+use crate::gate::App;
+use crate::gate::forward_auth::{PASSED_ON, Proxy};
+use crate::model::Origin;
+use crate::server::Server;
+
+/// The headers of an allow that go on to the app.
+const IDENTITY: [&str; 7] =
+    ["Remote-User", "Remote-Id", "Remote-Email", "Remote-Name", "Remote-Groups", "Remote-Role", "Remote-Scopes"];
+const CLEANED: [&str; 3] = ["Cookie", "Authorization", "X-Api-Key"];
+
+#[derive(Args)]
+pub(super) struct Options {
+    /// nginx, caddy, traefik or envoy
+    proxy: Proxy,
+    /// The proxy's port for hosts that name none [default: 80, or 443 with a certificate]
+    #[arg(long)]
+    port: Option<u16>,
+    /// The one address that the proxy listens on [default: all]
+    #[arg(long, value_name = "ADDRESS")]
+    bind: Option<Ipv4Addr>,
+    /// The proxy's certificate, for HTTPS
+    #[arg(long, value_name = "FILE", requires = "key")]
+    certificate: Option<String>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", requires = "certificate")]
+    key: Option<String>,
+}
+
+/// One host, as the proxy serves it.
+struct Site {
+    name: String,
+    host: Option<String>,
+    port: u16,
+    doorward: SocketAddr,
+    /// `None` for the sign-in host, all of which is Doorward's.
+    backend: Option<Origin>,
+    /// Regular expressions for the paths that Doorward answers.
+    own: Vec<String>,
+}
+
+struct Plan {
+    sites: Vec<Site>,
+    bind: Option<Ipv4Addr>,
+    tls: Option<(String, String)>,
+    /// Whether a proxy that can get certificates by itself should.
+    https: bool,
+}
+
+macro_rules! templates {
+    ($($name:ident $path:literal)+) => {$(
+        #[derive(Template)]
+        #[template(path = $path, escape = "none")]
+        struct $name<'a> {
+            plan: &'a Plan,
+        }
+    )+};
+}
+templates!(Nginx "snippets/nginx.conf" Caddy "snippets/Caddyfile" Traefik "snippets/traefik.yml" Envoy "snippets/envoy.yaml");
+
+pub(super) fn run(options: &Options, config: &Config) -> Outcome {
+    if config.tls.is_some() {
+        return Err(Failure("behind a proxy, leave TLS to the proxy: take [tls] out of the settings".into()));
+    }
+    if config.trusted_proxies.is_empty() {
+        eprintln!(
+            "warning: Doorward answers only the proxies in trusted_proxies. Add: trusted_proxies = [\"127.0.0.1\"]"
+        );
+    }
+    let tls = options.certificate.clone().zip(options.key.clone());
+    let gets_its_own = matches!(options.proxy, Proxy::Caddy | Proxy::Traefik)
+        && config.public_url.as_ref().is_some_and(|url| url.https);
+    let https = tls.is_some() || gets_its_own;
+    let port = options.port.unwrap_or(if https { 443 } else { 80 });
+    let sites: Vec<_> = Server::check(config)?.with_portal().iter().map(|app| Site::of(app, port)).collect();
+    if sites.iter().filter(|site| site.host.is_none()).count() > 1 {
+        return Err(Failure("a proxy tells apps apart by their hosts; give each [[app]] a host".into()));
+    }
+    let plan = &Plan { sites, bind: options.bind, tls, https };
+    say(match options.proxy {
+        Proxy::Nginx => Nginx { plan }.render(),
+        Proxy::Caddy => Caddy { plan }.render(),
+        Proxy::Traefik => Traefik { plan }.render(),
+        Proxy::Envoy => Envoy { plan }.render(),
+    }?);
+    Ok(())
+}
+
+impl Site {
+    fn traefik_rule(&self) -> String {
+        self.host.as_ref().map_or("PathPrefix(`/`)".into(), |name| format!("Host(`{name}`)"))
+    }
+
+    fn of(app: &App, port: u16) -> Self {
+        let backend = (!app.is_portal()).then(|| {
+            app.config.upstream.clone().or_else(|| {
+                eprintln!("warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address", app.name());
+                "http://127.0.0.1:3000".parse().ok()
+            })
+        });
+        let segment = |part| {
+            if str::starts_with(part, "{*") {
+                ".*"
+            } else if part.starts_with('{') {
+                "[^/]+"
+            } else {
+                part
+            }
+        };
+        let of_dialect =
+            app.routes.paths().map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
+        let mut doorward = app.listener;
+        if doorward.ip().is_unspecified() {
+            doorward.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        Self {
+            name: if app.is_portal() { "doorward-sign-in".into() } else { app.name().into() },
+            host: app.config.host.as_ref().map(|host| host.name.clone()),
+            port: app.config.host.as_ref().and_then(|host| host.port).unwrap_or(port),
+            doorward,
+            backend: backend.flatten(),
+            own: ["/_doorward(/.*)?".into()].into_iter().chain(of_dialect).collect(),
+        }
+    }
+}
+
+impl Plan {
+    fn by_port(&self) -> BTreeMap<u16, Vec<&Site>> {
+        self.sites.iter().fold(BTreeMap::new(), |mut ports, site| {
+            ports.entry(site.port).or_default().push(site);
+            ports
+        })
+    }
+
+    fn nginx_address(&self, site: &Site) -> String {
+        self.address(&site.port).trim_start_matches(':').into()
+    }
+
+    fn address(&self, port: &u16) -> String {
+        format!("{}:{port}", self.bind.map(|address| address.to_string()).unwrap_or_default())
+    }
+}
+
+/// How nginx spells a header in a variable.
+fn variable(header: &str) -> String {
+    header.to_lowercase().replace('-', "_")
+}
+
+fn all_headers() -> Vec<&'static str> {
+    [&IDENTITY[..], &CLEANED].concat()
+}

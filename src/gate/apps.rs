@@ -1,0 +1,94 @@
+//! All the apps, and which of them a host means.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::{App, Dialect};
+use crate::config::{AppConfig, Config};
+use crate::model::Origin;
+
+/// The name of the app that stands at `public_url` when no other does. No configured app can have it.
+const PORTAL: &str = "(sign-in)";
+
+pub(crate) struct Apps {
+    all: Vec<Arc<App>>,
+    public_url: Option<Origin>,
+}
+
+impl Apps {
+    /// `listener` tells where an app is really served; the portal has the settings of one without a `listen`.
+    pub fn new(
+        config: &Config,
+        listener: impl Fn(&AppConfig) -> SocketAddr,
+        adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
+    ) -> Result<Self, String> {
+        let mut all = config
+            .apps
+            .iter()
+            .map(|app| App::new(app, listener(app), &config.apps, adapter))
+            .collect::<Result<Vec<_>, _>>()?;
+        if let Some(public) = &config.public_url {
+            match all.iter_mut().find(|app| app.config.listen.is_none() && app.answers_at(public)) {
+                Some(app) => app.signs_in = true,
+                None => {
+                    let portal = AppConfig { host: Some(public.host.clone()), ..AppConfig::named(PORTAL.into()) };
+                    let configs = [&config.apps[..], std::slice::from_ref(&portal)].concat();
+                    all = configs
+                        .iter()
+                        .map(|app| App::new(app, listener(app), &configs, adapter))
+                        .collect::<Result<_, _>>()?;
+                    all.last_mut()
+                        .into_iter()
+                        .for_each(|app| (app.signs_in, app.cookie) = (true, super::cookies::SESSION.into()));
+                }
+            }
+        }
+        Ok(Self { all: all.into_iter().map(Arc::new).collect(), public_url: config.public_url.clone() })
+    }
+
+    /// Those that the operator set up.
+    pub fn protected(&self) -> impl Iterator<Item = &Arc<App>> {
+        self.all.iter().filter(|app| !app.is_portal())
+    }
+
+    pub fn with_portal(&self) -> &[Arc<App>] {
+        &self.all
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Arc<App>> {
+        self.all.iter().find(|app| app.name() == name)
+    }
+
+    pub(super) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
+        self.all.iter().find(|app| app.listener == listener && app.answers_at(origin))
+    }
+
+    /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a
+    /// sign-in: an app that answers on any host would let a stranger name their own.
+    pub fn at(&self, origin: &Origin) -> Option<&Arc<App>> {
+        let is_ours = |app: &App| {
+            origin.host.is_loopback()
+                || origin.host.bare_name().parse() == Ok(app.listener.ip())
+                || self.public_url.as_ref().is_some_and(|public| public.host.name == origin.host.name)
+        };
+        let mut named = self.all.iter().filter(|app| app.config.host.is_some() && app.answers_at(origin));
+        let on_its_port = |app: &&Arc<App>| app.listener.port() == origin.port();
+        let unnamed = || self.all.iter().filter(on_its_port).find(|app| app.config.host.is_none() && is_ours(app));
+        named.clone().find(on_its_port).or_else(unnamed).or_else(|| named.next())
+    }
+
+    /// The app that a person would reach by typing an address with this origin.
+    pub fn likely_at(&self, origin: &Origin) -> Option<&Arc<App>> {
+        let unnamed = || self.all.iter().filter(|app| app.config.host.is_none());
+        self.at(origin)
+            .or_else(|| unnamed().find(|app| app.listener.port() == origin.port()))
+            .or_else(|| unnamed().find(|app| app.config.listen.is_none()))
+    }
+}
+
+impl App {
+    /// Whether it is the sign-in host and nothing else, so that no app's scripts share its origin.
+    pub fn is_portal(&self) -> bool {
+        self.name() == PORTAL
+    }
+}

@@ -1,0 +1,149 @@
+//! Answers a reverse proxy that asks whether to let a request through. Each proxy has its own route, which reads one
+//! fixed set of headers and never falls back on another.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, COOKIE};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use super::carried::API_KEY;
+use super::headers::{self, IDENTITY};
+use super::{Gate, Pass, Peer, Visit, cookies, forwarding};
+use crate::model::Origin;
+
+pub(crate) const ROUTES: &str = "/_doorward/verify/";
+/// The snippets set this on each request that they pass on to Doorward whole, so that no client gets to ask as a proxy.
+pub(crate) const PASSED_ON: &str = "x-doorward-passed-on";
+/// Stands for no value. Some proxies keep the client's header when ours is missing or empty.
+const NONE: HeaderValue = HeaderValue::from_static("-");
+
+crate::model::named_enum! {
+    Proxy {
+        Nginx = "nginx",
+        Caddy = "caddy",
+        Traefik = "traefik",
+        Envoy = "envoy",
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadQuestion {
+    #[error("Only the proxies in trusted_proxies may use the verify routes, and {0} is not one of them.")]
+    Untrusted(std::net::IpAddr),
+    #[error("The verify routes are for the proxy, not for its clients.")]
+    FromClient,
+    #[error("The proxy must send one valid {0}. `doorward snippet` prints a config that does.")]
+    Lacks(&'static str),
+    #[error("No app is set up for {0}.")]
+    UnknownHost(Origin),
+    #[error(
+        "The proxy must pass /_doorward/ on to Doorward, not ask about it. `doorward snippet` prints a config that does."
+    )]
+    OwnRoute,
+}
+
+impl Gate {
+    /// The request that the proxy is asking about.
+    pub fn asked_about(&self, proxy: Proxy, request: &Parts, peer: &Arc<Peer>) -> Result<Visit, BadQuestion> {
+        if !peer.trusted {
+            return Err(BadQuestion::Untrusted(peer.address));
+        }
+        if request.headers.contains_key(PASSED_ON) {
+            return Err(BadQuestion::FromClient);
+        }
+        let (method, origin, target) = described(proxy, request)?;
+        // A URI parser drops a fragment that the app might still read.
+        let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
+        let target = target.and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
+        let apps = self.apps.read();
+        let app = apps.on(peer.listener, &origin).or_else(|| apps.at(&origin));
+        // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
+        let pinned =
+            request.uri.query().and_then(|query| query.strip_prefix("doorward_app=")).filter(|_| proxy != Proxy::Envoy);
+        let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
+        let visit = Visit {
+            app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
+            origin,
+            method,
+            target: target.ok_or(BadQuestion::Lacks("path"))?,
+            address: forwarding::client_address(peer.address, &request.headers, &self.config.trusted_proxies),
+            peer: peer.clone(),
+            is_direct: false,
+            version: request.version,
+        };
+        if visit.is_for_doorward() { Err(BadQuestion::OwnRoute) } else { Ok(visit) }
+    }
+
+    /// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
+    pub fn allow(&self, proxy: Proxy, visit: &Visit, pass: &Pass, asked: &HeaderMap) -> Response {
+        let mut reply = HeaderMap::with_capacity(12);
+        for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
+            reply.insert(
+                name,
+                HeaderValue::from_bytes(value.as_bytes()).ok().filter(|value| !value.is_empty()).unwrap_or(NONE),
+            );
+        }
+        let own = |name| asked.get(name).filter(|value| !self.is_withheld(visit, value)).cloned();
+        let mut unwanted = Vec::new();
+        for (name, kept) in [
+            (COOKIE, cookies::for_app(asked, &visit.app)),
+            (AUTHORIZATION, own(&AUTHORIZATION)),
+            (API_KEY, own(&API_KEY)),
+        ] {
+            match (kept, proxy) {
+                (Some(value), _) => drop(reply.insert(name, value)),
+                (None, Proxy::Caddy) => drop(reply.insert(name, NONE)),
+                (None, Proxy::Envoy) => unwanted.push(name),
+                (None, _) => {}
+            }
+        }
+        if proxy == Proxy::Envoy {
+            let is_forged = |name: &&HeaderName| {
+                name.as_str().starts_with("remote")
+                    && headers::only_we_may_send(name.as_str())
+                    && !IDENTITY.contains(name)
+            };
+            let names: Vec<_> = unwanted.iter().chain(asked.keys().filter(is_forged)).map(HeaderName::as_str).collect();
+            headers::put(&mut reply, HeaderName::from_static("x-envoy-auth-headers-to-remove"), &names.join(","));
+        }
+        let mut response = Response::new(Body::empty());
+        *response.headers_mut() = reply;
+        response
+    }
+}
+
+fn described(proxy: Proxy, request: &Parts) -> Result<(Method, Origin, &[u8]), BadQuestion> {
+    fn single<'a>(request: &'a Parts, name: &'static str) -> Result<&'a [u8], BadQuestion> {
+        let mut values = request.headers.get_all(name).iter();
+        values.next().filter(|_| values.next().is_none()).map(HeaderValue::as_bytes).ok_or(BadQuestion::Lacks(name))
+    }
+    let method = |name| Method::from_bytes(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
+    let text = |name| str::from_utf8(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
+    let origin = |host| {
+        let https = forwarding::is_secure_scheme(text("x-forwarded-proto")?);
+        Ok(Origin::new(https, text(host)?.parse().map_err(|_| BadQuestion::Lacks(host))?))
+    };
+    Ok(match proxy {
+        Proxy::Nginx => {
+            let (origin, target) =
+                Origin::split(text("x-original-url")?).ok_or(BadQuestion::Lacks("x-original-url"))?;
+            (method("x-original-method")?, origin, target.as_bytes())
+        }
+        Proxy::Caddy | Proxy::Traefik => {
+            (method("x-forwarded-method")?, origin("x-forwarded-host")?, single(request, "x-forwarded-uri")?)
+        }
+        Proxy::Envoy => {
+            let whole = request.uri.path_and_query().map_or("", PathAndQuery::as_str);
+            (
+                request.method.clone(),
+                origin("host")?,
+                whole.get(ROUTES.len() + proxy.as_str().len()..).unwrap_or_default().as_bytes(),
+            )
+        }
+    })
+}

@@ -1,0 +1,67 @@
+//! The verify routes: a proxy's question goes to the gate, and its decision back in the form that the proxy takes.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::header::LOCATION;
+use http::request::Parts;
+use http::{HeaderValue, StatusCode};
+
+use crate::gate::forward_auth::{BadQuestion, Proxy};
+use crate::gate::{Gate, Peer, Visit, reply};
+use crate::identity::Error;
+use crate::pages;
+
+/// nginx drops the body of a refusal and cannot relay a redirect, so its snippet fetches the whole answer from here.
+const NGINX_ANSWER: &str = "nginx/answer";
+
+/// `route` is the path after `/_doorward/verify/`.
+pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc<Peer>) -> Response {
+    let proxy = match route {
+        "nginx" | NGINX_ANSWER => Proxy::Nginx,
+        "caddy" => Proxy::Caddy,
+        "traefik" => Proxy::Traefik,
+        _ if route.starts_with("envoy/") => Proxy::Envoy,
+        _ => {
+            return own(
+                request,
+                reply::json_error(StatusCode::NOT_FOUND, "The verify routes are nginx, caddy, traefik and envoy/."),
+            );
+        }
+    };
+    let visit = match gate.asked_about(proxy, request, peer) {
+        Ok(visit) => visit,
+        Err(why) => {
+            if matches!(why, BadQuestion::Lacks(_) | BadQuestion::OwnRoute) {
+                tracing::warn!("{why}");
+            }
+            let status =
+                if matches!(why, BadQuestion::Lacks(_)) { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
+            return own(request, reply::json_error(status, &why.to_string()));
+        }
+    };
+    match gate.decide(&visit, &request.headers).await {
+        // Things have changed since the refusal that this was to explain.
+        Ok(_) if route == NGINX_ANSWER => own(request, reply::native(&Error::store_timeout())),
+        Ok(pass) => gate.allow(proxy, &visit, &pass, &request.headers),
+        Err(error) => {
+            own(request, for_proxy(route, &visit, pages::refusal(&gate.config, &visit, &request.headers, error)))
+        }
+    }
+}
+
+fn for_proxy(route: &str, visit: &Visit, mut refusal: Response) -> Response {
+    let Some(location) = refusal.headers_mut().get_mut(LOCATION) else { return refusal };
+    // Traefik would resolve a bare path against our own address.
+    if let Some(path) = location.to_str().ok().filter(|location| location.starts_with('/')) {
+        *location = HeaderValue::try_from(format!("{}{path}", visit.origin)).unwrap_or(location.clone());
+    }
+    if route == "nginx" {
+        *refusal.status_mut() = StatusCode::UNAUTHORIZED;
+    }
+    refusal
+}
+
+fn own(request: &Parts, response: Response) -> Response {
+    reply::own(response, &reply::request_id(&request.headers))
+}

@@ -1,0 +1,54 @@
+# For Traefik's file provider. Start Traefik with:
+{%- for (port, _) in plan.by_port() %}
+#   --entrypoints.port{{ port }}.address={{ plan.address(port) }}
+{%- endfor %}
+{%- if let Some((certificate, key)) = plan.tls %}
+tls:
+  certificates:
+    - { certFile: '{{ certificate }}', keyFile: '{{ key }}' }
+{%- endif %}
+http:
+  routers:
+  {%- for site in plan.sites %}
+    {%- let host = site.traefik_rule() %}
+    {{ site.name }}-doorward:
+      entryPoints: [port{{ site.port }}]
+      rule: '{{ host }}{% if site.backend.is_some() %} && PathRegexp(`^({{ site.own.join("|") }})$`){% endif %}'
+      middlewares: [doorward-passed-on]
+      service: {{ site.name }}-doorward
+      {%- if plan.https %}
+      tls: {}
+      {%- endif %}
+    {%- if site.backend.is_some() %}
+    {{ site.name }}:
+      entryPoints: [port{{ site.port }}]
+      rule: '{{ host }}'
+      middlewares: [{{ site.name }}-verify]
+      service: {{ site.name }}
+      {%- if plan.https %}
+      tls: {}
+      {%- endif %}
+    {%- endif %}
+  {%- endfor %}
+  middlewares:
+    doorward-passed-on:
+      headers: { customRequestHeaders: { {{ self::PASSED_ON }}: '1' } }
+  {%- for site in plan.sites %}
+    {%- if site.backend.is_some() %}
+    {{ site.name }}-verify:
+      forwardAuth:
+        address: http://{{ site.doorward }}/_doorward/verify/traefik?doorward_app={{ site.name }}
+        trustForwardHeader: false
+        # Traefik removes each header that matches from the request, then copies Doorward's.
+        authResponseHeadersRegex: '(?i)^(remote[^a-z0-9].*|{{ self::CLEANED.join("|") }})$'
+    {%- endif %}
+  {%- endfor %}
+  services:
+  {%- for site in plan.sites %}
+    {{ site.name }}-doorward:
+      loadBalancer: { servers: [{ url: 'http://{{ site.doorward }}' }] }
+    {%- if let Some(backend) = site.backend %}
+    {{ site.name }}:
+      loadBalancer: { servers: [{ url: '{{ backend }}' }] }
+    {%- endif %}
+  {%- endfor %}
