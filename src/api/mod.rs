@@ -6,6 +6,7 @@ mod catalogue;
 mod guards;
 mod keys;
 mod organizations;
+mod passkeys;
 mod providers;
 mod sign_in;
 mod sso;
@@ -32,6 +33,7 @@ fn list(mut api: Catalogue) -> Catalogue {
         sign_in::list,
         account::list,
         keys::list,
+        passkeys::list,
         sso::list,
         providers::list,
         users::list,

@@ -16,6 +16,16 @@ use crate::server::Server;
 /// The headers of an allow that go on to the app.
 const IDENTITY: [&str; 7] =
     ["Remote-User", "Remote-Id", "Remote-Email", "Remote-Name", "Remote-Groups", "Remote-Role", "Remote-Scopes"];
+/// Apps believe these too, so a client's must not reach them.
+const DROPPED: [&str; 7] = [
+    "X-Original-URL",
+    "X-Rewrite-URL",
+    "Forwarded",
+    "X-Forwarded-User",
+    "X-Forwarded-Email",
+    "X-Forwarded-Groups",
+    "X-Real-IP",
+];
 const CLEANED: [&str; 3] = ["Cookie", "Authorization", "X-Api-Key"];
 
 #[derive(Args)]
@@ -80,9 +90,12 @@ pub(super) fn run(options: &Options, config: &Config) -> Outcome {
     let gets_its_own = matches!(options.proxy, Proxy::Caddy | Proxy::Traefik)
         && config.public_url.as_ref().is_some_and(|url| url.https);
     let https = tls.is_some() || gets_its_own;
+    if !https && config.public_url.as_ref().is_some_and(|url| url.https) {
+        eprintln!("warning: public_url is HTTPS, and this config is plain HTTP. Give --certificate and --key");
+    }
     let port = options.port.unwrap_or(if https { 443 } else { 80 });
     let sites: Vec<_> = Server::check(config)?.with_portal().iter().map(|app| Site::of(app, port)).collect();
-    if sites.iter().filter(|site| site.host.is_none()).count() > 1 {
+    if sites.len() > 1 && sites.iter().any(|site| site.host.is_none()) {
         return Err(Failure("a proxy tells apps apart by their hosts; give each [[app]] a host".into()));
     }
     let plan = &Plan { sites, bind: options.bind, tls, https };
@@ -107,6 +120,12 @@ impl Site {
                 "http://127.0.0.1:3000".parse().ok()
             })
         });
+        if app.config.upstream.as_ref().is_some_and(|upstream| upstream.https) || !app.config.preserve_host {
+            eprintln!(
+                "warning: app {:?}: set up the check of its certificate, and the Host that it gets, in the proxy yourself",
+                app.name()
+            );
+        }
         let segment = |part| {
             if str::starts_with(part, "{*") {
                 ".*"

@@ -37,12 +37,17 @@ pub(crate) struct Config {
     pub database_url: Option<Secret>,
     pub secret_key: Option<Secret>,
     pub log_level: tracing::Level,
+    /// What the pages call this server.
+    pub title: String,
+    /// An image and its media type.
+    pub logo: Option<(bytes::Bytes, &'static str)>,
     pub initial_admin: Option<(String, Secret)>,
     pub allow_registration: bool,
     /// MeshDash's public mode: nobody is asked to sign in.
     pub public: bool,
     /// The database lives only as long as the process.
     pub in_memory: bool,
+    pub embedded: bool,
     pub mail: Option<Mail>,
     pub providers: Vec<DeclaredProvider>,
     /// Where the provider of an `org_admin` may be, besides on the internet.
@@ -174,6 +179,7 @@ impl Config {
             data_dir,
             public,
             in_memory: public,
+            embedded: root.is_embedded(),
             public_url,
             allow_registration: root.boolean("allow_registration").or(freesdn_registration).unwrap_or(false),
             danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false) && mail.is_none(),
@@ -185,6 +191,13 @@ impl Config {
             database_url,
             secret_key: root.secret("secret_key", long_enough_key),
             log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
+            title: root
+                .value("title", |title| Ok(title.to_owned()))
+                .filter(|title| !title.is_empty())
+                .unwrap_or_else(|| "Doorward".into()),
+            logo: root.path("logo").and_then(|path| {
+                logo(&path).map_err(|why| root.problem("logo", format!("{}: {why}", path.display()))).ok()
+            }),
             initial_admin: initial_admin(&mut root, rule)
                 .or_else(|| apps.iter().find_map(|app| app.meshdash.initial_admin.clone())),
             limits: Limits::read(root.table("limits"), strictness().any(|(_, lockout)| lockout)),
@@ -256,6 +269,17 @@ pub(crate) fn long_enough_key(key: &str) -> Result<(), String> {
         32.. => Ok(()),
         length => Err(format!("it has {length} characters and needs 32; make one with `openssl rand -hex 32`")),
     }
+}
+
+fn logo(path: &Path) -> Result<(bytes::Bytes, &'static str), String> {
+    let kind = match path.extension().map(|end| end.to_string_lossy().to_lowercase()).as_deref() {
+        Some("svg") => "image/svg+xml",
+        Some("png") => "image/png",
+        Some("jpg" | "jpeg") => "image/jpeg",
+        Some("webp") => "image/webp",
+        _ => return Err("its name must end in .svg, .png, .jpg or .webp".into()),
+    };
+    Ok((std::fs::read(path).map_err(|error| format!("cannot read it: {error}"))?.into(), kind))
 }
 
 fn log_level(text: &str) -> Result<tracing::Level, String> {

@@ -73,6 +73,11 @@ impl App {
         caller.belongs_to(self.name(), self.config.organization.as_deref())
     }
 
+    /// The operator's rules, then the dialect's.
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
     pub fn require_member(&self, caller: &Caller) -> Result<(), crate::identity::Error> {
         let refusal =
             crate::identity::Error::Forbidden("Your account may not open this app. An administrator can admit it.");

@@ -44,6 +44,10 @@ impl Call {
         field(self.visit.target.query()?.as_bytes(), name)
     }
 
+    pub fn form_fields(&self) -> impl Iterator<Item = (String, String)> {
+        form_urlencoded::parse(&self.body).into_owned()
+    }
+
     /// A field of a URL-encoded body.
     pub fn form(&self, name: &str) -> Option<String> {
         field(&self.body, name)

@@ -42,14 +42,14 @@ impl Gate {
         if path.starts_with("/_doorward/") || app.routes.find(path).is_some() {
             return told(Vec::new(), true, "Doorward answers this address itself, and no rule applies.");
         }
-        let found = rules::applying(&app, &rules::Asked { method: &method, overrides: Vec::new(), path, address })?;
+        let asked = rules::Asked { method: &method, overrides: Vec::new(), path, address };
+        let found = rules::applying(&app, &asked)?;
         let names = found.iter().map(|rule| app.describe(rule)).collect();
         let all = |holds: &dyn Fn(&Rule) -> bool| found.iter().all(|rule| holds(rule));
         let caller = match user {
             Some(name) => Some(self.identity.imagine_signed_in(admin, name, app.name()).await?),
             None => None,
         };
-        let only_reads = matches!(method, Method::GET | Method::HEAD | Method::OPTIONS);
         match caller {
             _ if !all(&|rule| rule.allow != Allow::Nobody) => told(names, false, "Nobody may open this address."),
             _ if all(&|rule| rule.allow == Allow::Anyone) => {
@@ -60,12 +60,10 @@ impl Gate {
             }
             None => told(names, false, "A visitor who is not signed in is asked to sign in."),
             Some(caller) if caller.account.disabled => told(names, false, "The account is disabled."),
-            Some(caller) => {
-                match found.iter().try_for_each(|rule| rules::admit(rule, &app, &caller, only_reads, address)) {
-                    Ok(()) => told(names, true, "The account meets the rule."),
-                    Err(refusal) => told(names, false, &format!("They are told: {refusal}")),
-                }
-            }
+            Some(caller) => match found.iter().try_for_each(|rule| rules::admit(rule, &app, &caller, &asked)) {
+                Ok(()) => told(names, true, "The account meets the rule."),
+                Err(refusal) => told(names, false, &format!("They are told: {refusal}")),
+            },
         }
     }
 }
@@ -74,6 +72,16 @@ impl App {
     /// An `org_admin` sees their own organization's apps only.
     pub fn is_managed_by(&self, admin: &Admin) -> bool {
         admin.is_super() || admin.caller().is_some_and(|caller| self.counts_in(caller))
+    }
+
+    /// Whether its front page would let the caller in, perhaps after they have added a second factor.
+    pub fn has_a_way_in(&self, caller: &crate::model::Caller, address: IpAddr) -> bool {
+        let asked = rules::Asked { method: &Method::GET, overrides: Vec::new(), path: "/", address };
+        let admits = |rule: &&Rule| {
+            rule.allow != Allow::Nobody
+                && matches!(rules::admit(rule, self, caller, &asked), Ok(()) | Err(Error::SecondFactorNeeded))
+        };
+        rules::applying(self, &asked).is_ok_and(|found| found.iter().all(admits))
     }
 
     pub fn warnings(&self) -> Vec<String> {

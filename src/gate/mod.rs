@@ -28,6 +28,7 @@ pub(crate) use apps::Apps;
 pub(crate) use call::Call;
 pub(crate) use carried::{Carrier, bearer, refuse_forgery};
 pub(crate) use dialect::{Dialect, frontend};
+pub(crate) use explain::Explanation;
 use http::HeaderMap;
 use parking_lot::RwLock;
 pub(crate) use proxy::UpstreamError;
@@ -63,10 +64,11 @@ enum Holder {
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let rules = rules::applying(&visit.app, &rules::Asked::of(visit, headers))?;
+        let asked = rules::Asked::of(visit, headers);
+        let rules = rules::applying(&visit.app, &asked)?;
         let found = self.identify(visit, headers).await;
         let grant = found.and_then(|(grant, carrier)| refuse_forgery(visit, headers, carrier).map(|()| grant));
-        match judge(visit, &rules, grant) {
+        match judge(&visit.app, &asked, &rules, grant) {
             Ok(grant) => Ok(Pass(Holder::Account(grant))),
             Err(_) if is_left_to_app(&visit.app, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
                 Ok(Pass(Holder::Bridge))
@@ -82,10 +84,13 @@ impl Gate {
         let app =
             self.apps.read().named(visit.app.name()).cloned().ok_or(Error::Forbidden("This app has been removed."))?;
         let visit = &Visit { app, ..visit.clone() };
-        let rules = rules::applying(&visit.app, &rules::Asked::of(visit, &HeaderMap::new()))?;
+        let asked = rules::Asked::of(visit, &HeaderMap::new());
+        let rules = rules::applying(&visit.app, &asked)?;
         match &earlier.0 {
             // The app was told who this is, so the stream ends with them even on a public path.
-            Holder::Account(grant) => judge(visit, &rules, self.identity.recheck(&grant.caller).await).map(drop),
+            Holder::Account(grant) => {
+                judge(&visit.app, &asked, &rules, self.identity.recheck(&grant.caller).await).map(drop)
+            }
             Holder::Anyone { local } => {
                 self.without_account(visit, &rules, *local, Error::NoCredential).await.map(drop)
             }
@@ -137,14 +142,12 @@ impl Pass {
 }
 
 /// Each reading of the request has its rule, and all must admit it.
-fn judge(visit: &Visit, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
+fn judge(app: &App, asked: &rules::Asked<'_>, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
     if rules.iter().any(|rule| rule.allow == Allow::Nobody) {
         return Err(Error::Forbidden("Nobody may open this address."));
     }
     let grant = grant?;
-    rules
-        .iter()
-        .try_for_each(|rule| rules::admit(rule, &visit.app, &grant.caller, visit.only_reads(), visit.address))?;
+    rules.iter().try_for_each(|rule| rules::admit(rule, app, &grant.caller, asked))?;
     Ok(grant)
 }
 

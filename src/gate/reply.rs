@@ -94,7 +94,8 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 }
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
-pub(crate) fn own(mut response: Response, request_id: &str) -> Response {
+pub(crate) fn own(config: &crate::config::Config, mut response: Response, request_id: &str) -> Response {
+    super::page::finish(&mut response, &config.title);
     if let Some(Envelope { message, field }) = response.extensions_mut().remove() {
         let mut error = json!({ "code": response.status().as_u16(), "message": message, "request_id": request_id });
         if let Some(field) = field {

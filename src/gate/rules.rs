@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, Method};
 
 use super::{App, Visit, path};
 use crate::config::{Allow, Rule};
@@ -20,12 +20,22 @@ pub(crate) struct Asked<'a> {
 
 impl<'a> Asked<'a> {
     pub fn of(visit: &'a Visit, headers: &HeaderMap) -> Self {
-        const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-        let names = OVERRIDES.into_iter().filter(|_| !visit.app.rules.is_empty());
-        let values = names.flat_map(|name| headers.get_all(name));
+        const OVERRIDES: [HeaderName; 3] = [
+            HeaderName::from_static("x-http-method-override"),
+            HeaderName::from_static("x-http-method"),
+            HeaderName::from_static("x-method-override"),
+        ];
+        let values = OVERRIDES.into_iter().flat_map(|name| headers.get_all(name));
         let overrides =
             values.filter_map(|value| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok()).collect();
         Self { method: &visit.method, overrides, path: visit.path(), address: visit.address }
+    }
+
+    pub fn only_reads(&self) -> bool {
+        [self.method]
+            .into_iter()
+            .chain(&self.overrides)
+            .all(|method| matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS))
     }
 }
 
@@ -54,12 +64,12 @@ pub(super) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<&'a Ru
     Ok(found)
 }
 
-pub(super) fn admit(rule: &Rule, app: &App, caller: &Caller, only_reads: bool, address: IpAddr) -> Result<()> {
+pub(super) fn admit(rule: &Rule, app: &App, caller: &Caller, asked: &Asked<'_>) -> Result<()> {
     let account = &caller.account;
     let refuse_unless = |holds: bool, why| if holds { Ok(()) } else { Err(Error::Forbidden(why)) };
     app.require_member(caller)?;
     refuse_unless(
-        rule.allow != Allow::SignedIn || is_within(rule, address),
+        rule.allow != Allow::SignedIn || is_within(rule, asked.address),
         "This address cannot be opened from your network.",
     )?;
     let is_listed = rule.users.is_empty() && rule.groups.is_empty()
@@ -73,7 +83,7 @@ pub(super) fn admit(rule: &Rule, app: &App, caller: &Caller, only_reads: bool, a
         let in_scope = match &rule.permission {
             Some(needed) => caller.is_in_scope(needed),
             // A key does not borrow its owner's role.
-            None => rule.min_role.is_none() && caller.is_in_scope(&app_scope(app.name(), only_reads)),
+            None => rule.min_role.is_none() && caller.is_in_scope(&app_scope(app.name(), asked.only_reads())),
         };
         refuse_unless(in_scope, "This key's scopes do not allow that.")?;
     }

@@ -47,6 +47,15 @@ impl Me {
         Self { confirmed: self.account().shared && self.caller().two_factor(), ..self }
     }
 
+    /// At a sign-in host of its own no app's script can act for the browser, so its session is proof enough.
+    pub fn vouched_by_host(self, is_portal: bool) -> Self {
+        Self { confirmed: self.confirmed || is_portal, ..self }
+    }
+
+    pub(super) fn confirmed(self) -> Self {
+        Self { confirmed: true, ..self }
+    }
+
     pub(super) fn require_confirmed(&self) -> Result<()> {
         if self.confirmed { Ok(()) } else { Err(Error::WrongPassword) }
     }
@@ -153,7 +162,19 @@ impl Identity {
             self.clear_failures(&mut tx, tally).await?;
         }
         tx.commit().await?;
-        Ok(Me { confirmed: true, ..me })
+        Ok(me.confirmed())
+    }
+
+    /// An account that has nothing to show but its provider's word must have signed in within ten minutes.
+    pub fn confirm_by_recency(&self, me: Me) -> Result<Me> {
+        let is_recent =
+            me.caller().session().is_some_and(|session| self.now() < session.created_at + crate::model::MINUTE * 10);
+        match me.account().password_hash.is_none() && !me.account().has_passkey && is_recent {
+            true => Ok(me.confirmed()),
+            false => Err(Error::Forbidden(
+                "This takes a fresh sign-in. Sign out, sign in again, and do it within ten minutes.",
+            )),
+        }
     }
 
     /// Spends a code of a caller who is signed in already.

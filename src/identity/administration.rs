@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::accounts::Ends;
 use super::{AccountFilter, Admin, Attempt, Door, Error, Identity, NewAccount, Profile, Result, names};
-use crate::model::{Account, AuditEntry, AuditFilter, Caller, Paged, Paging, Proof, Role, Secret, Source};
+use crate::model::{Account, AuditEntry, AuditFilter, Caller, Paged, Paging, Proof, Role, Secret, Source, Timestamp};
 use crate::store::{Purpose, Tx};
 
 /// Each field that is `None` stays as it is.
@@ -171,6 +171,21 @@ impl Identity {
     pub async fn audit_trail(&self, admin: &Admin, filter: AuditFilter, paging: Paging) -> Result<Paged<AuditEntry>> {
         let filter = AuditFilter { organization: admin.only_organization().or(filter.organization), ..filter };
         Ok(self.store.read().await?.audit_trail(filter, paging).await?)
+    }
+
+    /// Sign-ins and failures on each of the last `days` days in UTC, oldest first.
+    pub async fn sign_ins_by_day(&self, admin: &Admin, days: i64) -> Result<Vec<(Timestamp, i64, i64)>> {
+        let (first, start) = (self.now().seconds() / 86_400 + 1 - days, |day| Timestamp::from_seconds(day * 86_400));
+        let filter = AuditFilter {
+            organization: admin.only_organization(),
+            since: Some(start(first)),
+            ..AuditFilter::default()
+        };
+        let counts = self.store.read().await?.audit_by_day(filter).await?;
+        let count = |day, wanted: &str| {
+            counts.iter().find(|(on, action, _)| *on == day && action == wanted).map_or(0, |(.., count)| *count)
+        };
+        Ok((first..first + days).map(|day| (start(day), count(day, "sign_in"), count(day, "sign_in_failed"))).collect())
     }
 
     /// Takes the write lock, and the account if it is in the admin's organization and below their rank.

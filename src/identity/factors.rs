@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::accounts::Ends;
 use super::{Error, Identity, Me, Result};
 use crate::model::{Account, Digest, HOUR, Secret, random};
-use crate::store::{Conn, Purpose, Ticket};
+use crate::store::{Conn, Purpose, Ticket, Tx};
 
 pub(super) const TOTP: &str = "totp";
 pub(super) const BACKUP_CODES: &str = "backup codes";
@@ -70,7 +70,8 @@ impl Identity {
     }
 
     /// Ends the account's sessions, unless `stay` keeps the caller's, which then counts as having passed the factor.
-    pub async fn enable_totp(&self, me: &Me, code: &str, stay: bool) -> Result<()> {
+    /// A caller who stays has not been shown backup codes yet, and gets them now.
+    pub async fn enable_totp(&self, me: &Me, code: &str, stay: bool) -> Result<Vec<Secret>> {
         let (mut tx, mut account) = self.begin_as(me).await?;
         let staged = self.staged(&mut tx, &account).await?;
         // The step of the secret that is replaced says nothing about this one's codes.
@@ -80,14 +81,39 @@ impl Identity {
             return Err(Error::WrongCode);
         }
         tx.spend_ticket(enrolment_key(&account)).await?;
-        let kept = me.session().filter(|_| stay);
+        let (kept, codes) =
+            (me.session().filter(|_| stay), if stay { self.replace_backup_codes(&mut account) } else { Vec::new() });
         self.end_sessions(&mut tx, &mut account, Ends::Sessions, kept).await?;
-        if let Some(session) = kept
-            && let Some(session) = tx.session(session).await?
-        {
+        self.count_as_two_factors(&mut tx, kept).await?;
+        self.commit_as(tx, me, "totp_enabled", &account).await.map(|()| codes)
+    }
+
+    pub async fn renew_backup_codes(&self, me: &Me) -> Result<Vec<Secret>> {
+        me.require_confirmed()?;
+        let (mut tx, mut account) = self.begin_as(me).await?;
+        if !account.has_second_factor() {
+            return Err(Error::Impossible("Backup codes come with a second factor. Add one first."));
+        }
+        let codes = self.replace_backup_codes(&mut account);
+        self.save(&mut tx, &mut account).await?;
+        self.commit_as(tx, me, "backup_codes_renewed", &account).await.map(|()| codes)
+    }
+
+    pub fn backup_codes_left(&self, account: &Account) -> Result<usize> {
+        Ok(self.backup_hashes(account)?.len())
+    }
+
+    pub(super) async fn count_as_two_factors(&self, tx: &mut Tx<'_>, session: Option<uuid::Uuid>) -> Result<()> {
+        if let Some(session) = tx.session(session.unwrap_or_default()).await? {
             tx.save_renewal(&crate::model::Session { two_factor: true, ..session }).await?;
         }
-        self.commit_as(tx, me, "totp_enabled", &account).await
+        Ok(())
+    }
+
+    pub(super) fn replace_backup_codes(&self, account: &mut Account) -> Vec<Secret> {
+        let (codes, sealed) = self.new_backup_codes(account);
+        account.backup_codes = Some(sealed);
+        codes
     }
 
     pub async fn disable_totp(&self, me: &Me, stay: bool) -> Result<()> {
@@ -99,12 +125,9 @@ impl Identity {
         self.commit_as(tx, me, "totp_disabled", &account).await
     }
 
-    pub(super) async fn erase_second_factors(
-        &self,
-        tx: &mut crate::store::Tx<'_>,
-        account: &mut Account,
-    ) -> Result<()> {
+    pub(super) async fn erase_second_factors(&self, tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
         (account.totp_secret, account.backup_codes, account.has_passkey) = (None, None, false);
+        tx.delete_passkeys(account.id, None).await?;
         Ok(tx.void_tickets(Purpose::Enrolment, Some(account.id)).await?)
     }
 
@@ -147,7 +170,7 @@ impl Identity {
     }
 
     /// Ten codes of 40 bits, and what the account keeps of them.
-    pub(super) fn new_backup_codes(&self, account: &Account) -> (Vec<Secret>, String) {
+    fn new_backup_codes(&self, account: &Account) -> (Vec<Secret>, String) {
         const UNMISTAKABLE: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
         let code =
             |_| random::<8>().iter().map(|byte| char::from(UNMISTAKABLE[usize::from(byte % 32)])).collect::<String>();

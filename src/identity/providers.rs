@@ -45,6 +45,11 @@ impl Identity {
         visible(&mut self.store.read().await?, admin, id).await
     }
 
+    /// The part of its write-only fields that is no secret, for the form that edits it.
+    pub fn provider_extras(&self, provider: &Provider) -> Result<crate::model::ExtraSettings> {
+        Ok(self.provider_secrets(provider)?.extra_settings)
+    }
+
     /// An `org_admin`'s goes to their own organization, whichever is named.
     pub async fn add_provider(
         &self,

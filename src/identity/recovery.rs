@@ -65,6 +65,19 @@ impl Identity {
         self.commit_for(tx, admin, "reset_link_made", &account).await.map(|()| link)
     }
 
+    /// Makes an account without a password, and the link that gives it one. Mails that if it can, and says whether.
+    pub async fn invite(&self, admin: &Admin, new: super::NewAccount) -> Result<(Account, Secret, bool)> {
+        let account = self.add_account(admin, new).await?;
+        let link = self.make_reset_link(admin, account.id).await?;
+        let (name, link_text) = (&account.username, link.expose());
+        let text = format!(
+            "You have been given the account {name}.\n\nTo choose its password, open this link within a week:\n\n{link_text}\n"
+        );
+        self.mail(&account, "You are invited", text);
+        let was_mailed = self.sends_mail() && account.email.is_some();
+        Ok((account, link, was_mailed))
+    }
+
     /// Whose password the link would set.
     pub async fn reset_subject(&self, token: &str) -> Result<Account> {
         self.linked_account(&mut self.store.read().await?, token).await

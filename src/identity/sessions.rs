@@ -4,13 +4,23 @@ use uuid::Uuid;
 
 use super::accounts::Ends;
 use super::{Attempt, Error, Identity, Me, Result, SignedIn};
-use crate::model::{Account, Session, SessionKind};
+use crate::model::{Account, AuditEntry, AuditFilter, Paged, Paging, Session, SessionKind};
 use crate::store::Tx;
 
 impl Identity {
     pub async fn sessions(&self, me: &Me) -> Result<Vec<Session>> {
         self.save_uses().await?;
         Ok(self.store.read().await?.sessions_of(me.account().id, self.now()).await?)
+    }
+
+    /// The latest entries of the audit trail about the caller's own account.
+    pub async fn activity(&self, me: &Me, paging: Paging) -> Result<Paged<AuditEntry>> {
+        Ok(self
+            .store
+            .read()
+            .await?
+            .audit_trail(AuditFilter { account: Some(me.account().id), ..AuditFilter::default() }, paging)
+            .await?)
     }
 
     pub async fn sign_out(&self, me: &Me) -> Result<()> {

@@ -114,6 +114,21 @@ impl Organization {
     }
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct Passkey {
+    pub id: Uuid,
+    pub account: Uuid,
+    /// In hex.
+    pub credential_id: String,
+    /// The only host name at which it works.
+    pub host: String,
+    pub name: String,
+    /// The public key and its counter, as webauthn-rs writes them.
+    pub data: String,
+    pub created_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+}
+
 /// What a new password must look like. It is never applied at sign-in.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct PasswordRule {

@@ -17,6 +17,11 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
+    /// Like `2026-01-31`, in UTC.
+    pub fn date(self) -> String {
+        self.to_string().chars().take_while(|c| *c != 'T').collect()
+    }
+
     pub fn from_seconds(seconds: i64) -> Self {
         Self(seconds.saturating_mul(1000))
     }

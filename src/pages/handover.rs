@@ -9,12 +9,12 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
-use super::frame::render;
 use super::notice::{Notice, Page, notice};
 use super::sign_in::{enter as give_cookie, next, session};
 use super::{ENTER, HANDOVER, LOGIN};
 use crate::config::Config;
 use crate::gate::cookies::{self, Cookie};
+use crate::gate::page::render;
 use crate::gate::{App, Call, Visit, browser, reply};
 use crate::identity::{Destination, Door, Error};
 use crate::model::{Digest, Origin};

@@ -1,11 +1,18 @@
-//! Server-rendered pages. They work without scripts, and load nothing from elsewhere.
+//! Server-rendered pages. They load nothing from elsewhere, and need a script only for passkeys.
 
-mod frame;
+mod account;
+mod admin;
+mod assets;
+mod confirm;
+mod form;
 mod handover;
 mod home;
+mod keys;
 mod notice;
 mod reset;
+mod security;
 mod setup;
+mod shell;
 mod sign_in;
 mod sso;
 
@@ -28,6 +35,7 @@ pub(crate) fn routes() -> Routes {
         .get("/_doorward", home::show)
         .get(LOGIN, sign_in::show)
         .post(LOGIN, sign_in::submit)
+        .post("/_doorward/challenge", sign_in::challenge)
         .get(LOGOUT, sign_in::confirm_sign_out)
         .post(LOGOUT, sign_in::sign_out)
         .get(SETUP, setup::show)
@@ -37,7 +45,21 @@ pub(crate) fn routes() -> Routes {
         .get(HANDOFF, sso::hand_off)
         .get(ENTER, handover::enter)
         .get(HANDOVER, handover::hand_over)
+        .get("/_doorward/forgot", reset::show_forgot)
+        .post("/_doorward/forgot", reset::forgot)
         .get("/_doorward/reset", reset::show)
         .post("/_doorward/reset", reset::submit)
-        .get("/_doorward/assets/{name}", frame::asset)
+        .get("/_doorward/register", reset::show_register)
+        .post("/_doorward/register", reset::register)
+        .get("/_doorward/assets/{name}", assets::asset)
+        .get("/_doorward/account", account::profile)
+        .post("/_doorward/account", account::save_profile)
+        .get("/_doorward/account/sessions", account::sessions)
+        .post("/_doorward/account/sessions", account::end_sessions)
+        .get("/_doorward/account/activity", account::activity)
+        .get(SECURITY, security::show)
+        .post(SECURITY, security::act)
+        .get("/_doorward/account/keys", keys::show)
+        .post("/_doorward/account/keys", keys::act)
+        .with("/_doorward", &admin::routes())
 }

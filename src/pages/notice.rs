@@ -4,9 +4,9 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
-use super::frame::render;
 use super::{LOGIN, LOGOUT, SECURITY};
 use crate::config::Config;
+use crate::gate::page::render;
 use crate::gate::{Visit, browser, reply};
 use crate::identity::Error;
 
@@ -42,7 +42,7 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
         }
         // A form that is posted after its session has ended cannot be repeated.
         _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {
-            Failure(error.into_ended_session()).into_response()
+            Failure::Core(error.into_ended_session()).into_response()
         }
         Some(dialect)
             if let page = dialect.sign_in_page(&error)
@@ -58,28 +58,43 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
     }
 }
 
-/// An error of the core as a page of its own.
-pub(super) struct Failure(pub Error);
+/// Why a handler stops early.
+pub(super) enum Failure {
+    /// An error of the core, shown as a page of its own.
+    Core(Error),
+    /// Another page comes first.
+    Detour(Box<Response>),
+}
 
 pub(super) type Page = Result<Response, Failure>;
 
+impl From<Response> for Failure {
+    fn from(response: Response) -> Self {
+        Self::Detour(Box::new(response))
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self(error)
+        Self::Core(error)
     }
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (title, link) = match self.0 {
+        let error = match self {
+            Self::Core(error) => error,
+            Self::Detour(response) => return *response,
+        };
+        let (title, link) = match error {
             Error::NoCredential | Error::BadCredential => ("You are signed out", Some(("Sign in", LOGIN))),
             Error::Forbidden(_) => ("You cannot open this", Some(("Use another account", LOGOUT))),
             Error::SetupClosed => ("Nothing to set up", Some(("Sign in", LOGIN))),
             Error::BadLink => ("This link no longer works", Some(("Sign in", LOGIN))),
-            _ if self.0.is_outage() => ("Back in a moment", None),
-            _ => ("That did not work", None),
+            _ if error.is_outage() => ("Back in a moment", None),
+            _ => ("That did not work", Some(("Back to the start", "/_doorward/"))),
         };
         let link = link.map(|(label, path)| (label, path.to_owned()));
-        reply::refusing(&self.0, render(reply::status(&self.0), &Notice { title, text: &self.0.to_string(), link }))
+        reply::refusing(&error, render(reply::status(&error), &Notice { title, text: &error.to_string(), link }))
     }
 }

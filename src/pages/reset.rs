@@ -1,13 +1,14 @@
-//! Setting a password by a link.
+//! The pages for people who cannot sign in yet: a forgotten password, a link that sets one, and registration.
 
 use askama::Template;
 use http::StatusCode;
 
 use super::LOGIN;
-use super::frame::{Form, Posted, new_password};
-use super::notice::Page;
+use super::form::{Form, Posted, field, new_password};
+use super::notice::{Notice, Page};
+use crate::gate::page::render;
 use crate::gate::{Call, reply};
-use crate::identity::AddressLimit;
+use crate::identity::{AddressLimit, Door, Error};
 use crate::model::{Account, PasswordRule};
 
 #[derive(Template)]
@@ -41,4 +42,68 @@ async fn page(call: &Call, form: &Form) -> Page {
 
 fn token(call: &Call) -> String {
     call.query("token").unwrap_or_default()
+}
+
+#[derive(Template)]
+#[template(path = "forgot.html")]
+struct Forgot<'a> {
+    form: &'a Form,
+    sends_mail: bool,
+}
+
+pub(super) async fn show_forgot(call: Call) -> Page {
+    forgot_page(&call, &Form::new(&call))
+}
+
+pub(super) async fn forgot(Posted(call): Posted) -> Page {
+    match call.identity().request_reset(&call.source(), &field(&call, "email")).await {
+        Ok(_) => told("Check your mail", "If an account has that address, a link is on its way. It works for an hour."),
+        Err(error) => forgot_page(&call, &Form::failed(&call, error)),
+    }
+}
+
+fn forgot_page(call: &Call, form: &Form) -> Page {
+    Ok(form.show(&Forgot { form, sends_mail: call.identity().sends_mail() }))
+}
+
+#[derive(Template)]
+#[template(path = "register.html")]
+struct Register<'a> {
+    form: &'a Form,
+    rule: PasswordRule,
+}
+
+pub(super) async fn show_register(call: Call) -> Page {
+    register_page(&call, &Form::new(&call)).await
+}
+
+pub(super) async fn register(Posted(call): Posted) -> Page {
+    let made = async {
+        call.identity()
+            .register(
+                &call.attempt(Door::PAGES),
+                &field(&call, "email"),
+                new_password(&call, "password")?,
+                call.form("full_name"),
+            )
+            .await
+    };
+    match made.await {
+        Ok(()) => told(
+            "Almost there",
+            "If that address was free, it now has an account. An administrator must admit it before it opens any app.",
+        ),
+        Err(error) => register_page(&call, &Form::failed(&call, error)).await,
+    }
+}
+
+async fn register_page(call: &Call, form: &Form) -> Page {
+    if !call.identity().registration_is_open().await? {
+        return Err(Error::NotFound("registration page. Ask an administrator for an account").into());
+    }
+    Ok(form.show(&Register { form, rule: call.identity().password_rule() }))
+}
+
+fn told(title: &str, text: &str) -> Page {
+    Ok(render(StatusCode::OK, &Notice { title, text, link: Some(("Back to sign-in", LOGIN.into())) }))
 }

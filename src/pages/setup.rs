@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::frame::{Form, Posted, new_password};
+use super::form::{Form, Posted, new_password};
 use super::notice::Page;
 use super::sign_in::{enter, next};
 use super::{LOGIN, SETUP};

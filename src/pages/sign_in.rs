@@ -6,13 +6,13 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::frame::{Form, Posted};
+use super::form::{Form, Posted, signed};
 use super::handover::{at_sign_in_host, destination, unless_looping};
 use super::notice::Page;
 use super::{ENTER, HANDOFF, LOGIN, SETUP};
 use crate::gate::cookies::Cookie;
 use crate::gate::{App, Call, browser, reply};
-use crate::identity::{Door, Error, Grant, SignedIn, Step};
+use crate::identity::{Door, Error, Grant, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
 
 #[derive(Template)]
@@ -24,6 +24,8 @@ struct Login<'a> {
     /// What has just been done.
     done: Option<&'static str>,
     providers: Vec<Provider>,
+    takes_passkeys: bool,
+    may_register: bool,
 }
 
 #[derive(Template)]
@@ -32,6 +34,9 @@ struct SecondStep<'a> {
     form: &'a Form,
     next: String,
     pending: &'a str,
+    has_totp: bool,
+    has_passkey: bool,
+    why_no_passkeys: Option<&'static str>,
 }
 
 #[derive(Template)]
@@ -60,14 +65,20 @@ pub(super) async fn show(call: Call) -> Page {
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
     let (attempt, next, field) = (call.attempt(Door::PAGES), next(&call), |name| call.form(name).unwrap_or_default());
-    if let Some(pending) = call.form("pending") {
-        return match call.identity().second_step(&attempt, &pending, &field("code")).await {
-            Ok(signed_in) => Ok(enter(&call, &signed_in, &next)),
-            Err(error @ (Error::StepExpired | Error::Disabled | Error::Locked(_))) => {
-                go_on(&call, Err(error), &next).await
-            }
-            Err(error) => second_step(&call, &Form::failed(&call, error), &pending, &next).await,
-        };
+    let (identity, pending, ticket) = (call.identity(), call.form("pending"), field("ticket"));
+    let finished = match (signed(&call, &ticket), &pending) {
+        (Some(signed), _) => Some(identity.sign_in_with_passkey(&attempt, pending.as_deref(), signed).await),
+        (None, Some(pending)) => Some(identity.second_step(&attempt, pending, &field("code")).await),
+        (None, None) => None,
+    };
+    match (finished, pending) {
+        (Some(Err(error)), Some(pending)) => {
+            return second_step(&call, &Form::failed(&call, error), &pending, &next).await;
+        }
+        (Some(finished), _) => {
+            return go_on(&call, finished.map(|signed_in| Step::Done(signed_in.into())), &next).await;
+        }
+        (None, _) => {}
     }
     let organization = organization(&call, &next);
     let step = call
@@ -75,6 +86,21 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
         .sign_in_anywhere(&attempt, organization.as_deref(), &field("username"), &field("password").into())
         .await;
     go_on(&call, step, &next).await
+}
+
+/// What the script asks for before it uses a passkey.
+pub(super) async fn challenge(Posted(call): Posted) -> Response {
+    let asked = async {
+        let account = match call.form("pending") {
+            Some(pending) => Some(call.identity().owes_second_step(&call.attempt(Door::PAGES), &pending).await?),
+            None => session(&call).await?.map(|grant| grant.caller.account.clone()),
+        };
+        call.identity().ask_for_passkey(&call.visit.origin, account.as_ref()).await
+    };
+    asked.await.map_or_else(
+        |error| reply::native(&error),
+        |challenge| axum::response::IntoResponse::into_response(axum::Json(challenge)),
+    )
 }
 
 /// What follows a first factor.
@@ -87,8 +113,19 @@ pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) ->
 }
 
 async fn second_step(call: &Call, form: &Form, pending: &str, next: &str) -> Page {
-    let _ = call;
-    Ok(form.show(&SecondStep { form, next: next.into(), pending }))
+    let account = match call.identity().owes_second_step(&call.attempt(Door::PAGES), pending).await {
+        Ok(account) => account,
+        Err(error) => return login(call, &Form::failed(call, error), next).await,
+    };
+    let (has_totp, has_passkey) = (account.totp_secret.is_some(), account.has_passkey);
+    Ok(form.show(&SecondStep {
+        form,
+        next: next.into(),
+        pending,
+        has_totp,
+        has_passkey,
+        why_no_passkeys: why_no_passkeys(&call.visit.origin),
+    }))
 }
 
 /// The app that the person is on their way to.
@@ -161,5 +198,13 @@ async fn login(call: &Call, form: &Form, next: &str) -> Page {
     };
     let news = [("signed_out", "You are signed out."), ("password_set", "Your password is set. Sign in with it.")];
     let done = news.into_iter().find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());
-    Ok(form.show(&Login { form, place, next: next.into(), done: done.map(|(_, text)| text), providers }))
+    Ok(form.show(&Login {
+        form,
+        place,
+        next: next.into(),
+        done: done.map(|(_, text)| text),
+        providers,
+        takes_passkeys: why_no_passkeys(&call.visit.origin).is_none(),
+        may_register: call.identity().registration_is_open().await?,
+    }))
 }

@@ -4,10 +4,11 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
-use super::frame::{Posted, render};
+use super::form::Posted;
 use super::notice::Page;
 use super::sign_in::{go_on, next, session};
 use super::{LOGIN, SSO_CALLBACK};
+use crate::gate::page::render;
 use crate::gate::{Call, browser, cookies, reply};
 use crate::identity::{Door, Error, Me, Returned, SsoStart};
 use crate::model::Secret;

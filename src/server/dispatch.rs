@@ -89,7 +89,7 @@ impl Site {
                 },
             },
         };
-        Outcome::Answered(reply::own(own, &reply::request_id(&request.headers)))
+        Outcome::Answered(reply::own(&self.gate.config, own, &reply::request_id(&request.headers)))
     }
 
     fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
@@ -124,7 +124,7 @@ impl Site {
             Err(UpstreamError::Refused(error)) => pages::refusal(&self.gate.config, &visit, &none, error),
             Err(UpstreamError::Down) => notice(is_page, StatusCode::BAD_GATEWAY, "The app is not answering", DOWN),
         };
-        reply::own(failure, &reply::request_id(&none))
+        reply::own(&self.gate.config, failure, &reply::request_id(&none))
     }
 
     async fn own_route(
@@ -150,7 +150,7 @@ impl Site {
                 })
             }
         };
-        reply::own((cors, response).into_response(), &id)
+        reply::own(&self.gate.config, (cors, response).into_response(), &id)
     }
 
     async fn read(&self, body: Body) -> Result<Bytes, (StatusCode, &'static str)> {

@@ -17,16 +17,17 @@ const NGINX_ANSWER: &str = "nginx/answer";
 
 /// `route` is the path after `/_doorward/verify/`.
 pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc<Peer>) -> Response {
+    let own = |response| reply::own(&gate.config, response, &reply::request_id(&request.headers));
     let proxy = match route {
         "nginx" | NGINX_ANSWER => Proxy::Nginx,
         "caddy" => Proxy::Caddy,
         "traefik" => Proxy::Traefik,
         _ if route.starts_with("envoy/") => Proxy::Envoy,
         _ => {
-            return own(
-                request,
-                reply::json_error(StatusCode::NOT_FOUND, "The verify routes are nginx, caddy, traefik and envoy/."),
-            );
+            return own(reply::json_error(
+                StatusCode::NOT_FOUND,
+                "The verify routes are nginx, caddy, traefik and envoy/.",
+            ));
         }
     };
     let visit = match gate.asked_about(proxy, request, peer) {
@@ -37,16 +38,14 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
             }
             let status =
                 if matches!(why, BadQuestion::Lacks(_)) { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
-            return own(request, reply::json_error(status, &why.to_string()));
+            return own(reply::json_error(status, &why.to_string()));
         }
     };
     match gate.decide(&visit, &request.headers).await {
         // Things have changed since the refusal that this was to explain.
-        Ok(_) if route == NGINX_ANSWER => own(request, reply::native(&Error::store_timeout())),
+        Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_timeout())),
         Ok(pass) => gate.allow(proxy, &visit, &pass, &request.headers),
-        Err(error) => {
-            own(request, for_proxy(route, &visit, pages::refusal(&gate.config, &visit, &request.headers, error)))
-        }
+        Err(error) => own(for_proxy(route, &visit, pages::refusal(&gate.config, &visit, &request.headers, error))),
     }
 }
 
@@ -60,8 +59,4 @@ fn for_proxy(route: &str, visit: &Visit, mut refusal: Response) -> Response {
         *refusal.status_mut() = StatusCode::UNAUTHORIZED;
     }
     refusal
-}
-
-fn own(request: &Parts, response: Response) -> Response {
-    reply::own(response, &reply::request_id(&request.headers))
 }

@@ -5,6 +5,13 @@ use super::{Conn, Result, Tx};
 use crate::model::{AuditEntry, AuditFilter, Paged, Paging};
 
 impl Conn {
+    /// How often each action happened on each day, counted in UTC days since the epoch.
+    pub async fn audit_by_day(&mut self, filter: AuditFilter) -> Result<Vec<(i64, String, i64)>> {
+        let Filter { sql, values } = matching(filter);
+        let sql = format!("SELECT at / 86400000 AS day, action, COUNT(*) AS n FROM {sql} GROUP BY 1, 2");
+        self.all(sqlx::AssertSqlSafe(sql), values, |row| Ok((row.get("day")?, row.get("action")?, row.get("n")?))).await
+    }
+
     /// Newest first.
     pub async fn audit_trail(&mut self, filter: AuditFilter, paging: Paging) -> Result<Paged<AuditEntry>> {
         self.paged(matching(filter), "id DESC", paging, entry).await

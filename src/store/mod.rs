@@ -10,6 +10,7 @@ mod failures;
 mod keys;
 mod open;
 mod organizations;
+mod passkeys;
 mod providers;
 mod sessions;
 mod settings;

@@ -15,6 +15,8 @@ crate::model::named_enum! {
         Enrolment = "enrolment",
         Reset = "reset",
 Sso = "sso",
+/// A challenge that has been answered, and must not be again.
+Answered = "answered",
 Handover = "handover",
     }
 }

@@ -7,7 +7,9 @@ const CLASSES: &str = "
     ?????? POST /auth/login, POST /auth/token, POST /auth/login/mfa, POST /auth/refresh, POST /auth/register
     ?????? POST /auth/password/reset-request, POST /auth/password/reset, GET /setup/status, POST /setup/admin
     ?????? GET /auth/sso/providers/public, POST /auth/sso/oidc/authorize, POST /auth/sso/oidc/callback
-    ?????? POST /auth/sso/ldap/authenticate
+    ?????? POST /auth/sso/ldap/authenticate, POST /auth/login/passkey/options, POST /auth/login/passkey
+    ---++- GET /auth/passkeys, POST /auth/passkeys/options, POST /auth/passkeys, PATCH /auth/passkeys/{id}
+    ---++- POST /auth/passkeys/{id}/remove, POST /auth/mfa/backup-codes
     ---++- POST /auth/sso/oidc/link, POST /auth/sso/ldap/link, GET /auth/sso/identities, DELETE /auth/sso/identities/{id}
     ----+- GET /auth/sso/providers, POST /auth/sso/providers, GET /auth/sso/providers/{id}
     ----+- PATCH /auth/sso/providers/{id}, DELETE /auth/sso/providers/{id}, POST /auth/sso/providers/{id}/test

@@ -56,6 +56,7 @@ async fn each_kind_of_rule_admits_whom_it_says() {
         callers[2].open("/vault/x").await.expect(403).text.contains("/_doorward/account/security?next=%2Fvault%2Fx")
     );
     callers[2].post("/files/x").header("x-http-method-override", "delete").await.expect(403);
+    callers[5].get("/x").header("x-http-method-override", "PUT").await.expect(403);
     for path in ["/ADMIN/x", "/reboot/", "/public/%2e%2e/admin/x", "/x?/../public/", "/public/SECRET/", "/admin;/x"] {
         assert_ne!(callers[0].get(path).await.status, 200, "{path}");
         assert_eq!(callers[2].get(path).await.status == 200, path.contains('?'), "{path}");

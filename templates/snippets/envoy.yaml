@@ -40,6 +40,7 @@ static_resources:
                       {%- if site.backend.is_some() %}
                         - match: { prefix: / }
                           route: { cluster: {{ site.name }}, timeout: 0s }
+                          request_headers_to_remove: [X-Forwarded-Host, {{ self::DROPPED.join(", ") }}]
                       {%- endif %}
                   {%- endfor %}
                 http_filters:

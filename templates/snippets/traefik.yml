@@ -40,7 +40,7 @@ http:
         address: http://{{ site.doorward }}/_doorward/verify/traefik?doorward_app={{ site.name }}
         trustForwardHeader: false
         # Traefik removes each header that matches from the request, then copies Doorward's.
-        authResponseHeadersRegex: '(?i)^(remote[^a-z0-9].*|{{ self::CLEANED.join("|") }})$'
+        authResponseHeadersRegex: '(?i)^(remote[^a-z0-9].*|{{ self::CLEANED.join("|") }}|{{ self::DROPPED.join("|") }})$'
     {%- endif %}
   {%- endfor %}
   services:

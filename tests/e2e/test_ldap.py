@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 from harness import NO_LIMIT, PASSWORD, Process, free_port, sign_in, totp
+from keyboard import Visitor
 from playwright.sync_api import expect
 
 BASE = "dc=example,dc=com"
@@ -157,3 +158,12 @@ def test_nothing_is_sent_before_tls_and_the_test_names_the_cause(server, slapd, 
     assert verdict(ldap_tls_ca_cert=tls.ca.read_text()) == "The provider answers."
     assert authenticate(server, "ann").ok
     assert "bind" in verdict(ldap_bind_password="wrong")
+
+
+def test_an_entry_is_linked_and_unlinked_on_the_account_page(server, page):
+    alice = Visitor(page, server.url).sign_in("alice").open("/account/security")
+    alice.type(Directory_name="ann", Directory_password="ann-password").press("Link").confirm("Link the identity").sees(
+        "ann@example.com"
+    )
+    assert authenticate(server, "ann").json()["user"]["username"] == "alice"
+    alice.press("Unlink").confirm("Unlink the identity").sees("Not linked")

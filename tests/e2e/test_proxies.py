@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 
 import pytest
 import websocket
-from harness import NO_LIMIT, PASSWORD, Doorward, Process, eventually, free_port, sign_in
+from harness import NO_LIMIT, PASSWORD, Doorward, Process, command, eventually, free_port, sign_in
 from playwright.sync_api import expect
 
 PROXIES = ["built-in", "nginx", "caddy", "traefik", "envoy"]
@@ -53,7 +53,7 @@ class Front:
             host = "one.test:{self.port}"
             upstream = "{backend}"
             rule = [{{ path = "/public/*", allow = "anyone" }}, {{ path = "/admin/*", min_role = "org_admin" }},
-                    {{ path = "/lan/*", allow = "anyone", networks = ["192.0.2.0/24"] }}]
+                    {{ path = "/lan/*", allow = "anyone", networks = ["198.51.100.0/24"] }}]
             [[app]]
             name = "two"
             host = "two.lan:{self.port}"
@@ -133,11 +133,11 @@ def test_a_script_gets_401_and_a_public_path_is_open(front):
         reply = front.send("/api", method=method, body={"a": 1} if method == "POST" else None)
         assert (reply.status, reply.json["error"]["code"]) == (401, 401)
     assert front.send("/public/x?y=1", method="POST", body={"a": 1}).json["target"] == "/public/x?y=1"
-    assert "headers" not in front.send("/admin/", host="unknown.test").json
+    assert "headers" not in front.send("/public/", host="unknown.test").json
 
 
 def test_no_header_of_the_client_is_believed(front, page):
-    names = ["Remote-User", "Remote-Groups", "Remote-Scopes", "Remote_User", "Remote.Email", "Remote-Email"]
+    names = ["Remote-User", "Remote-Groups", "Remote-Scopes", "Remote_User", "Remote.Email", "Remote-Email", "X-Rewrite-URL", "X-Forwarded-User", "X-Real-IP"]
     forged, cookie = dict.fromkeys(names, "forged"), front.cookie(page, "bob")
     for target, headers in [("/public/", forged), ("/", forged | cookie)]:
         assert "forged" not in json.dumps(front.send(target, headers).json["headers"])
@@ -147,7 +147,7 @@ def test_no_header_of_the_client_is_believed(front, page):
         "X-Original-URL": f"http://one.test:{front.port}/public/",
         "X-Original-Method": "GET",
     }
-    lies |= {"X-Forwarded-For": "192.0.2.1", "X-Forwarded-Host": f"one.test:{front.port}"}
+    lies |= {"X-Forwarded-For": "198.51.100.1", "X-Forwarded-Host": f"one.test:{front.port}"}
     assert [front.send(target, lies).status for target in ("/", "/lan/")] == [401, 401]
     assert front.send("/public/", lies, host="two.lan").status == 401
     assert front.send("/_doorward/verify/nginx", lies).status == 403
@@ -243,3 +243,8 @@ def test_each_snippet_also_serves_https_for_an_app_on_any_host(name, serve, own,
     eventually(
         lambda: subprocess.run([*curl, f"https://localhost:{port}/x"], capture_output=True, text=True).stdout == wanted
     )
+
+
+def test_no_snippet_mixes_an_app_on_any_host_with_others(tmp_path):
+    (tmp_path / "d.toml").write_text("app = [{ name = 'a', listen = '127.0.0.1:1' }, { name = 'b', host = 'b.lan' }]")
+    assert "give each [[app]] a host" in command(tmp_path, "snippet", "envoy", "--config", "d.toml", check=False).stderr

@@ -1,41 +1,34 @@
-//! What all pages share: their assets and the guard on their forms.
+//! Forms: their guard against other origins, what was typed into them, and what was wrong with it.
 
 use askama::Template;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use http::StatusCode;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
 use super::notice::Notice;
 use crate::gate::cookies::{self, Cookie};
-pub(super) use crate::gate::page::render;
+use crate::gate::page::render;
 use crate::gate::{Call, Guard, browser, reply};
-use crate::identity::Error;
+use crate::identity::{Error, Signed};
 use crate::model::{DAY, Secret};
-
-const ASSETS: [(&str, &str, &str); 3] = [
-    ("pages.js", "text/javascript; charset=utf-8", include_str!("../../assets/pages.js")),
-    ("style.css", "text/css; charset=utf-8", include_str!("../../assets/style.css")),
-    ("icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
-];
-
-pub(super) async fn asset(call: Call) -> Response {
-    match ASSETS.iter().find(|(known, ..)| *known == call.parameter) {
-        Some(&(_, kind, text)) => ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=3600")], text).into_response(),
-        None => StatusCode::NOT_FOUND.into_response(),
-    }
-}
 
 /// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
 pub(super) struct Form {
     call: Call,
     pub token: String,
     error: Option<Error>,
+    /// What the fields hold before anything is typed.
+    initial: Vec<(String, String)>,
 }
 
 impl Form {
     pub fn new(call: &Call) -> Self {
         let known = call.cookie(cookies::FORM).filter(|token| is_token(token)).map(str::to_owned);
-        Self { call: call.clone(), token: known.unwrap_or_else(|| Secret::generate().expose().into()), error: None }
+        Self {
+            call: call.clone(),
+            token: known.unwrap_or_else(|| Secret::generate().expose().into()),
+            error: None,
+            initial: Vec::new(),
+        }
     }
 
     pub fn failed(call: &Call, error: Error) -> Self {
@@ -47,18 +40,44 @@ impl Form {
         if self.call.visit.path() == super::LOGIN { "" } else { "action=/_doorward/login" }
     }
 
-    /// What was typed, to be shown again.
+    pub fn starting_with<T: Into<String>>(mut self, values: impl IntoIterator<Item = (&'static str, T)>) -> Self {
+        self.initial.extend(values.into_iter().map(|(field, value)| (field.into(), value.into())));
+        self
+    }
+
+    /// What was typed, if the form is being shown again.
     pub fn value(&self, field: &str) -> String {
-        self.call.form(field).unwrap_or_default()
+        let initial = || self.initial.iter().find(|(name, _)| name == field).map(|(_, value)| value.clone());
+        self.error.as_ref().and_then(|_| self.call.form(field)).or_else(initial).unwrap_or_default()
+    }
+
+    pub fn is(&self, field: &str, value: &str) -> bool {
+        self.value(field) == value
+    }
+
+    /// For check boxes, of which only the ticked ones are sent.
+    pub fn has(&self, field: &str, value: &str) -> bool {
+        let is_it = |(name, held): &(String, String)| name == field && held == value;
+        if self.error.is_some() {
+            self.call.form_fields().any(|pair| is_it(&pair))
+        } else {
+            self.initial.iter().any(is_it)
+        }
     }
 
     pub fn error_at(&self, field: &str) -> Option<String> {
-        self.error.as_ref().filter(|error| field_of(error) == Some(field)).map(Error::to_string)
+        self.error
+            .as_ref()
+            .filter(|error| field_of(error) == Some(field) && self.alert().is_none())
+            .map(Error::to_string)
     }
 
-    /// An error that belongs to no field.
+    /// An error that belongs to none of the fields that were sent.
     pub fn alert(&self) -> Option<String> {
-        self.error.as_ref().filter(|error| field_of(error).is_none()).map(Error::to_string)
+        self.error
+            .as_ref()
+            .filter(|error| field_of(error).is_none_or(|field| self.call.form(field).is_none()))
+            .map(Error::to_string)
     }
 
     /// `page` is the one that holds this form.
@@ -79,6 +98,24 @@ fn field_of(error: &Error) -> Option<&str> {
         Error::WrongPassword => Some("current_password"),
         _ => None,
     }
+}
+
+/// Empty if it was not sent.
+pub(super) fn field(call: &Call, name: &str) -> String {
+    call.form(name).unwrap_or_default()
+}
+
+pub(super) fn parsed<T: std::str::FromStr>(call: &Call, name: &'static str) -> Result<T, Error> {
+    field(call, name).parse().map_err(|_| Error::invalid(name, "Choose one of the options."))
+}
+
+/// The script puts a passkey's answer into these two fields.
+pub(super) fn signed<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> {
+    Some(Signed {
+        origin: &call.visit.origin,
+        ticket,
+        credential: serde_json::from_str(&call.form("credential")?).ok()?,
+    })
 }
 
 /// A new password, which was typed twice.

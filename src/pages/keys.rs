@@ -1,0 +1,86 @@
+//! One's own API keys. Those made here work at every app that their scopes name.
+
+use std::collections::BTreeSet;
+
+use askama::Template;
+
+use super::confirm::{Proof, Question};
+use super::form::{field, parsed};
+use super::notice::{Failure, Page};
+use super::shell::{Person, Shell, done};
+use crate::identity::{Error, NewKey};
+use crate::model::{ApiKey, Secret, app_of_scope, app_scope};
+
+#[derive(Template)]
+#[template(path = "account/keys.html")]
+struct Keys<'a> {
+    shell: &'a Shell,
+    keys: Vec<ApiKey>,
+    /// The scopes that open apps, each with its label.
+    of_apps: Vec<(String, String)>,
+    /// Those that the apps' rules name.
+    permissions: BTreeSet<String>,
+    /// The key that was just made, and an address to try it at.
+    made: Option<(Secret, String)>,
+}
+
+pub(super) async fn show(person: Person) -> Page {
+    page(&person, None, None).await
+}
+
+pub(super) async fn act(person: Person) -> Page {
+    if person.call.form("id").is_some() {
+        let me = person
+            .confirm(Question::loss(
+                "Delete the key",
+                "Whatever uses it will stop working at once.",
+                Proof::UnlessAtPortal,
+            ))
+            .await?;
+        person.call.identity().delete_key(&me, parsed(&person.call, "id")?).await?;
+        return Ok(done("/_doorward/account/keys", "removed"));
+    }
+    match create(&person).await {
+        Ok(made) => page(&person, None, Some(made)).await,
+        Err(Failure::Core(error)) => page(&person, Some(error), None).await,
+        Err(detour) => Err(detour),
+    }
+}
+
+async fn create(person: &Person) -> Result<(ApiKey, Secret), Failure> {
+    let call = &person.call;
+    let mut scopes: Vec<_> = call.form_fields().filter(|(name, _)| name == "scope").map(|(_, scope)| scope).collect();
+    match scopes.iter().any(String::is_empty) {
+        true => scopes.clear(),
+        false if scopes.is_empty() => return Err(Error::invalid("scopes", "Choose what the key may do.").into()),
+        false => {}
+    }
+    let days = (!field(call, "expires_in_days").is_empty()).then(|| parsed(call, "expires_in_days")).transpose()?;
+    let me = person.confirm(Question::change("Create the key")).await?;
+    let new = NewKey { name: field(call, "name"), description: None, scopes, days, app: None };
+    Ok(call.identity().add_key(&me, new, &call.apps_open_to(&me)).await?)
+}
+
+async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secret)>) -> Page {
+    let shell = &person.shell(error).starting_with([("expires_in_days", "90")]);
+    let (apps, role) = (person.call.gate.apps_open_to(person.me.caller()), person.me.account().role);
+    let choices = |name: &str| {
+        [(true, "Read"), (false, "Write to")].map(|(reads, verb)| (app_scope(name, reads), format!("{verb} {name}")))
+    };
+    let named = apps.iter().flat_map(|app| app.rules()).filter_map(|rule| rule.permission.clone());
+    let made = made.map(|(key, text)| {
+        let app = apps
+            .iter()
+            .find(|app| key.scopes.iter().any(|scope| app_of_scope(scope) == Some(app.name())))
+            .or(apps.first());
+        (text, app.map_or_else(|| person.call.absolute("/"), |app| shell.address_of(app)))
+    });
+    let keys = person.call.identity().keys(&person.me).await?;
+    shell.show(&Keys {
+        shell,
+        keys,
+        of_apps: apps.iter().flat_map(|app| choices(app.name())).collect(),
+        permissions: named.filter(|name| role.holds(name)).collect(),
+        made,
+    })
+}
