@@ -11,6 +11,8 @@ mod api;
 mod cli;
 mod config;
 mod dialects;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gate;
 mod identity;
 mod import;

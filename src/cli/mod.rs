@@ -5,6 +5,7 @@ mod explain;
 mod import;
 mod serve;
 mod snippet;
+mod store;
 mod token;
 mod user;
 
@@ -44,6 +45,16 @@ enum Command {
     Explain(explain::Options),
     /// Print a config for nginx, Caddy, Traefik or Envoy
     Snippet(snippet::Options),
+    /// Write the whole store to a file, also beside a running server
+    Backup { file: PathBuf },
+    /// Read a backup into an empty store, on either engine
+    Restore { file: PathBuf },
+    /// Replace the secret key
+    RotateKey {
+        /// The new key, if secret_key comes from the settings
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+    },
     /// Check the settings, the database and the secret key, changing nothing
     Check,
 }
@@ -104,19 +115,27 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
             Command::Token(command) => token::run(command, &config).await,
             Command::Explain(options) => explain::run(options, config).await,
             Command::Snippet(options) => snippet::run(&options, &config),
+            Command::Backup { file } => store::back_up(&config, &file).await,
+            Command::Restore { file } => store::restore(&config, &file).await,
+            Command::RotateKey { new_key_file } => store::rotate_key(&config, new_key_file.as_deref()).await,
             Command::Check => check::run(&config).await,
         }
     })
 }
 
 /// For a command that makes no sense on a new store, where a mistyped folder is the likely cause.
-async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
+fn require_store(config: &Config) -> Outcome {
     if !Store::may_exist(config) {
         return Err(Failure(format!(
             "{} does not exist; name the server's with --data-dir or --config",
             Store::place(config)
         )));
     }
+    Ok(())
+}
+
+async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
+    require_store(config)?;
     Ok(identity::Identity::open_for_command(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
 }
 

@@ -39,7 +39,7 @@ impl Options {
 }
 
 pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
-    start_logging(config.log_level);
+    start_logging(config.log_level, config.log_json);
     allow_many_sockets();
     let stop = CancellationToken::new();
     stop_on_signal(stop.clone())?;
@@ -121,12 +121,13 @@ fn reload_on_signal(_: Arc<Control>, _: Sources) -> std::io::Result<()> {
     Ok(())
 }
 
-fn start_logging(level: tracing::Level) {
+fn start_logging(level: tracing::Level, as_json: bool) {
     use tracing_subscriber::prelude::*;
     // Libraries log URLs and SQL at their lower levels, and those can hold secrets.
     let filter =
         tracing_subscriber::filter::Targets::new().with_target("doorward", level).with_default(tracing::Level::ERROR);
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+    let lines = if as_json { lines.json().flatten_event(true).with_span_list(false).boxed() } else { lines.boxed() };
     let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
 }
 

@@ -35,6 +35,13 @@ pub(crate) struct Config {
     /// With one, every listener speaks HTTPS.
     pub tls: Option<Certificate>,
     pub database_url: Option<Secret>,
+    pub redis_url: Option<Secret>,
+    /// In PEM.
+    pub redis_ca: Option<String>,
+    /// A listener that serves metrics to anyone, and no app.
+    pub metrics_listen: Option<SocketAddr>,
+    pub audit_life: Duration,
+    pub log_json: bool,
     pub secret_key: Option<Secret>,
     pub log_level: tracing::Level,
     /// What the pages call this server.
@@ -189,6 +196,14 @@ impl Config {
             providers: root.tables("sso", "[[sso]]").iter_mut().filter_map(sso::read).collect(),
             sso_allowed_networks: root.list("sso_allowed_networks", network),
             database_url,
+            redis_url: root.secret("redis_url", |url| match url::Url::parse(url).as_ref().map(url::Url::scheme) {
+                Ok("redis" | "rediss") => Ok(()),
+                _ => Err("write it like redis://host:6379, or rediss://:password@host for TLS".into()),
+            }),
+            redis_ca: root.file("redis_ca"),
+            metrics_listen: root.value("metrics_listen", socket_address),
+            audit_life: crate::model::DAY * root.number("audit_days", 1..=36_500).unwrap_or(365),
+            log_json: root.value("log_format", is_json).unwrap_or(false),
             secret_key: root.secret("secret_key", long_enough_key),
             log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
             title: root
@@ -280,6 +295,12 @@ fn logo(path: &Path) -> Result<(bytes::Bytes, &'static str), String> {
         _ => return Err("its name must end in .svg, .png, .jpg or .webp".into()),
     };
     Ok((std::fs::read(path).map_err(|error| format!("cannot read it: {error}"))?.into(), kind))
+}
+
+fn is_json(format: &str) -> Result<bool, String> {
+    matches!(format, "text" | "json")
+        .then_some(format == "json")
+        .ok_or_else(|| format!("{format:?} is not one of: text, json"))
 }
 
 fn log_level(text: &str) -> Result<tracing::Level, String> {

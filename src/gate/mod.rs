@@ -10,6 +10,8 @@ mod dialect;
 mod explain;
 pub(crate) mod forward_auth;
 mod forwarding;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod headers;
 pub(crate) mod page;
 mod path;
@@ -64,6 +66,17 @@ enum Holder {
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
+        let (decision, metrics) = (self.weigh(visit, headers).await, self.identity.metrics());
+        match &decision {
+            Ok(_) => metrics.allowed.inc(),
+            Err(error) if error.is_outage() => metrics.undecided.inc(),
+            Err(error) if error.asks_to_sign_in() => metrics.asked_to_sign_in.inc(),
+            Err(_) => metrics.forbidden.inc(),
+        };
+        decision
+    }
+
+    async fn weigh(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let asked = rules::Asked::of(visit, headers);
         let rules = rules::applying(&visit.app, &asked)?;
         let found = self.identify(visit, headers).await;

@@ -43,7 +43,10 @@ pub(crate) fn status(error: &Error) -> StatusCode {
 
 /// What every refusal gets, whatever its shape: `Retry-After` where waiting helps, and the cause in the log.
 pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
-    if let Error::Store(cause) = error {
+    // That it is down was logged when it went down.
+    if let Error::Store(cause) = error
+        && !error.is_known_outage()
+    {
         tracing::warn!("cannot decide a request: {cause}");
     }
     response.headers_mut().extend(error.retry_after().map(|seconds| (RETRY_AFTER, seconds.into())));
@@ -95,6 +98,7 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
 pub(crate) fn own(config: &crate::config::Config, mut response: Response, request_id: &str) -> Response {
+    tracing::debug!(request_id, status = response.status().as_u16(), "answered");
     super::page::finish(&mut response, &config.title);
     if let Some(Envelope { message, field }) = response.extensions_mut().remove() {
         let mut error = json!({ "code": response.status().as_u16(), "message": message, "request_id": request_id });

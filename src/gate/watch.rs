@@ -36,7 +36,7 @@ impl Watch {
                 match timeout(EVERY, &mut decision).await {
                     Ok(decision) => break decision,
                     Err(_) if self.gate.identity.is_ready() => {}
-                    Err(_) => break Err(Error::store_timeout()),
+                    Err(_) => break Err(Error::store_down()),
                 }
             };
             if let Err(refusal) = decision {

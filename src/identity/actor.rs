@@ -100,7 +100,7 @@ impl Admin {
         self.only_organization().is_none()
     }
 
-    pub(super) fn require_super(&self) -> Result<()> {
+    pub fn require_super(&self) -> Result<()> {
         if self.is_super() { Ok(()) } else { Err(Error::Forbidden("This takes a super_admin.")) }
     }
 
@@ -152,7 +152,8 @@ impl Identity {
     /// Wrong passwords count as they do at sign-in, so a stolen session buys no guesses.
     pub async fn confirm(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
         self.knock(limit, &me.source).await?;
-        let (tx, account, matches) = self.check_password(Some(me.account().clone()), password).await?;
+        let (tx, account, matches) =
+            self.check_password(Some(me.account().clone()), password, me.device.as_deref()).await?;
         let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
         let (name, device) = (me.account().username.as_str(), me.device.as_deref());
         let (mut tx, tally) =
@@ -169,7 +170,7 @@ impl Identity {
     pub fn confirm_by_recency(&self, me: Me) -> Result<Me> {
         let is_recent =
             me.caller().session().is_some_and(|session| self.now() < session.created_at + crate::model::MINUTE * 10);
-        match me.account().password_hash.is_none() && !me.account().has_passkey && is_recent {
+        match me.account().password_hash.is_none() && is_recent {
             true => Ok(me.confirmed()),
             false => Err(Error::Forbidden(
                 "This takes a fresh sign-in. Sign out, sign in again, and do it within ten minutes.",

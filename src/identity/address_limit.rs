@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Error, Identity, Result};
 use crate::model::{MINUTE, Source, Timestamp, one_host};
+use crate::store::Counters;
 
 /// Past this, new addresses share one count, so that a flood can neither grow the table nor flush it.
 const MOST_ADDRESSES: usize = 50_000;
@@ -39,27 +40,38 @@ impl AddressLimit {
 impl Identity {
     /// Comes before the costly part of whatever tests a secret or sends mail.
     pub(super) async fn knock(&self, limit: AddressLimit, source: &Source) -> Result<()> {
-        self.addresses.check(
-            limit,
-            source.address,
-            self.now(),
-            matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings),
-        )
+        self.check_address(limit, source, matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings)).await
     }
 
     /// Comes under the write lock, where parallel guesses are judged one by one.
     pub(super) async fn judge_address(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
-        match limit {
-            AddressLimit::Attempts | AddressLimit::Beginnings => Ok(()),
-            AddressLimit::Failures => self.addresses.check(limit, source.address, self.now(), failed),
-            AddressLimit::SharedPassword | AddressLimit::SharedCode => {
-                self.addresses.check(limit, source.address, self.now(), failed)?;
-                if !failed {
-                    self.addresses.times.lock().remove(&(limit, source.address.map(one_host)));
-                }
-                Ok(())
+        if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
+            self.check_address(limit, source, failed).await?;
+        }
+        if matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode) && !failed {
+            match &self.addresses.shared {
+                Some(shared) => shared.clear(&self.shared_key(limit, source)).await?,
+                None => drop(self.addresses.times.lock().remove(&(limit, source.address.map(one_host)))),
             }
         }
+        Ok(())
+    }
+
+    async fn check_address(&self, limit: AddressLimit, source: &Source, count: bool) -> Result<()> {
+        let (now, counts) = (self.now(), &self.addresses);
+        let Some(shared) = &counts.shared else { return counts.check(limit, source.address, now, count) };
+        match shared.check(&self.shared_key(limit, source), limit.per_minute(counts.per_minute), now, count).await? {
+            Some(oldest) => Err(Error::Throttled(now.until(oldest + MINUTE))),
+            None => Ok(()),
+        }
+    }
+
+    /// Keyed, so that Redis holds no addresses, and installs that share one do not meet.
+    fn shared_key(&self, limit: AddressLimit, source: &Source) -> String {
+        format!(
+            "doorward:{}",
+            self.keyring.mac("address", &format!("{limit:?} {:?}", source.address.map(one_host))).expose()
+        )
     }
 }
 
@@ -67,12 +79,14 @@ type Key = (AddressLimit, Option<IpAddr>);
 
 pub(super) struct AddressCounts {
     per_minute: Option<usize>,
+    /// With Redis, the counts are there and not in `times`.
+    shared: Option<Counters>,
     times: Mutex<HashMap<Key, VecDeque<Timestamp>>>,
 }
 
 impl AddressCounts {
-    pub fn new(per_minute: Option<usize>) -> Self {
-        Self { per_minute, times: Mutex::default() }
+    pub fn new(per_minute: Option<usize>, shared: Option<Counters>) -> Self {
+        Self { per_minute, shared, times: Mutex::default() }
     }
 
     /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
@@ -109,7 +123,7 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
-        let (counts, limit, now) = (AddressCounts::new(Some(1)), AddressLimit::Failures, Timestamp(0));
+        let (counts, limit, now) = (AddressCounts::new(Some(1), None), AddressLimit::Failures, Timestamp(0));
         let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
         (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
         assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);

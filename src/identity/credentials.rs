@@ -141,6 +141,7 @@ impl Identity {
     }
 
     async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
+        self.store.metrics.lookups.inc();
         let mark = self.store.cache.mark();
         let mut conn = self.store.read().await?;
         let proof = match lookup {

@@ -35,7 +35,7 @@ impl Identity {
         self.knock(attempt.door.limit, &attempt.source).await?;
         let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
         let local = found.as_ref().and_then(|account| account.password_hash.as_ref());
-        if providers.is_empty() || self.hasher.verify(password, local).await? != Verdict::Wrong {
+        if providers.is_empty() || self.hasher.verify(password, local, false).await? != Verdict::Wrong {
             return self.sign_in_as(attempt, name, found, password).await;
         }
         let (provider, person) = self.vouched(attempt, &providers, name, password, found).await?;

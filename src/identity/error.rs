@@ -8,7 +8,7 @@ use crate::store;
 /// The texts are safe to show to the caller.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
-    #[error("The account store is not answering. Try again in a moment.")]
+    #[error("The account store is not answering, or cannot be written to. Try again in a moment.")]
     Store(#[from] store::Error),
     #[error("Too many passwords are waiting to be checked. Try again in a moment.")]
     Busy,
@@ -73,8 +73,8 @@ impl Error {
         Self::Invalid { field, why: why.into() }
     }
 
-    pub fn store_timeout() -> Self {
-        Self::Store(store::Error::Timeout)
+    pub fn store_down() -> Self {
+        Self::Store(store::Error::Down)
     }
 
     /// To most callers, the credential of a disabled account is one more ended session.
@@ -97,6 +97,10 @@ impl Error {
 
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Store(_) | Self::Busy | Self::Unsealable)
+    }
+
+    pub fn is_known_outage(&self) -> bool {
+        matches!(self, Self::Store(store::Error::Down))
     }
 
     /// In whole seconds, rounded up.
@@ -135,7 +139,7 @@ pub(crate) enum OpenError {
     Mail(String),
     #[error("{0}")]
     Provider(String),
-    #[error("cannot use the database: {0}")]
+    #[error("cannot use the store: {0}")]
     Store(#[from] store::Error),
     #[error(
         "the secret key is missing: {place} was made with one, but secret_key is not set and {} does not exist. \

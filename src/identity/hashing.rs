@@ -23,6 +23,9 @@ type Memory = Vec<Block>;
 pub(super) struct Hasher {
     params: Params,
     queue: Semaphore,
+    /// Strangers wait for this before they wait for a worker, so a known browser is never behind more than one round.
+    turns: Semaphore,
+    known_queue: Semaphore,
     workers: Arc<Semaphore>,
     /// Reusing a worker's memory saves a third of the time. Each comes with when it was last used.
     spare: Arc<Mutex<Vec<(Instant, Memory)>>>,
@@ -40,6 +43,8 @@ impl Hasher {
         Self {
             params: Params::new(config.memory_kib, 3, 4, Some(32)).expect("the costs are constants within range"),
             queue: Semaphore::new(config.workers * QUEUE_PER_WORKER),
+            turns: Semaphore::new(config.workers),
+            known_queue: Semaphore::new(config.workers * 8),
             workers: Arc::new(Semaphore::new(config.workers)),
             spare: Arc::default(),
         }
@@ -47,13 +52,13 @@ impl Hasher {
 
     pub async fn hash(&self, password: &Secret) -> Result<Secret> {
         let password = password.clone();
-        self.run(move |params, memory| hash(&password, params, memory)).await?.ok_or(Error::Busy)
+        self.run(false, move |params, memory| hash(&password, params, memory)).await?.ok_or(Error::Busy)
     }
 
     /// Always costs one hash of our own, so that time tells neither of a missing account nor of a cheap imported hash.
-    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>) -> Result<Verdict> {
+    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>, is_known: bool) -> Result<Verdict> {
         let (password, stored) = (password.clone(), stored.cloned().unwrap_or_default());
-        self.run(move |params, memory| {
+        self.run(is_known, move |params, memory| {
             let (matches, checked_all) = verify(&password, &stored, memory).unzip();
             let is_own = matches.is_some() && stored.expose().starts_with(&prefix(params));
             let own = (!is_own).then(|| std::hint::black_box(hash(&password, params, memory))).flatten();
@@ -69,15 +74,22 @@ impl Hasher {
     /// For an imported backup code.
     pub async fn matches(&self, code: &Secret, stored: &str) -> Result<bool> {
         let (code, stored) = (code.clone(), Secret::from(stored));
-        self.run(move |_, memory| verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)).await
+        self.run(false, move |_, memory| verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)).await
     }
 
     pub fn release_idle_memory(&self) {
         self.spare.lock().retain(|(used, _)| used.elapsed() < KEEP_MEMORY_FOR);
     }
 
-    async fn run<T: Send + 'static>(&self, job: impl FnOnce(&Params, &mut Memory) -> T + Send + 'static) -> Result<T> {
-        let _place = self.queue.try_acquire().map_err(|_| Error::Busy)?;
+    async fn run<T: Send + 'static>(
+        &self,
+        is_known: bool,
+        job: impl FnOnce(&Params, &mut Memory) -> T + Send + 'static,
+    ) -> Result<T> {
+        let _place = match self.known_queue.try_acquire().ok().filter(|_| is_known) {
+            Some(place) => (place, None),
+            None => (self.queue.try_acquire().map_err(|_| Error::Busy)?, self.turns.acquire().await.ok()),
+        };
         let worker = self.workers.clone().acquire_owned().await.map_err(|_| Error::Busy)?;
         let (params, spare) = (self.params.clone(), self.spare.clone());
         let work = move || {
@@ -144,8 +156,8 @@ mod tests {
         let hash = hasher.hash(&"pass word ".into()).await.unwrap();
         assert!(hash.expose().starts_with("$argon2id$v=19$m=65536,t=3,p=4$"));
         Argon2::default().verify_password(b"pass word ", hash.expose()).unwrap();
-        assert_eq!(hasher.verify(&"pass word ".into(), Some(&hash)).await.unwrap(), Verdict::Right(None));
-        assert_eq!(hasher.verify(&"pass word".into(), Some(&hash)).await.unwrap(), Verdict::Wrong);
+        assert_eq!(hasher.verify(&"pass word ".into(), Some(&hash), false).await.unwrap(), Verdict::Right(None));
+        assert_eq!(hasher.verify(&"pass word".into(), Some(&hash), false).await.unwrap(), Verdict::Wrong);
     }
 
     #[tokio::test]
@@ -157,7 +169,7 @@ mod tests {
             Some("{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=".into()),
         ] {
             let hasher = hasher(Some(64));
-            assert_eq!(hasher.verify(&"".into(), stored.as_ref()).await.unwrap(), Verdict::Wrong);
+            assert_eq!(hasher.verify(&"".into(), stored.as_ref(), false).await.unwrap(), Verdict::Wrong);
             assert_eq!(hasher.spare.lock()[0].1.len(), 64);
         }
     }

@@ -103,9 +103,25 @@ pub(super) fn secret_key(config: &Config, known: Option<&str>) -> Result<Secret,
         None if matches!(path.try_exists(), Ok(false)) => {
             return Err(OpenError::KeyMissing { place: Store::place(config), path });
         }
-        None => read(&path)?,
+        None => finish_rotation(&path, known).and_then(|()| read(&path))?,
     };
     check(config, &key, known).map(|()| key)
+}
+
+/// Where a new key waits while the store is changed over to it.
+pub(super) fn next_key_path(path: &Path) -> PathBuf {
+    path.with_extension("key.new")
+}
+
+/// Puts the new key in place if the store is already under it. A crash can come between the two.
+pub(super) fn finish_rotation(path: &Path, known: Option<&str>) -> Result<(), OpenError> {
+    let next = next_key_path(path);
+    match read(&next) {
+        Ok(key) if known == Some(&fingerprint(&key)) => {
+            std::fs::rename(&next, path).map_err(|error| OpenError::KeyFile { path: next, why: error.to_string() })
+        }
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn check(config: &Config, key: &Secret, known: Option<&str>) -> Result<(), OpenError> {
@@ -117,18 +133,18 @@ pub(super) fn check(config: &Config, key: &Secret, known: Option<&str>) -> Resul
     Err(OpenError::KeyWrong { place: Store::place(config), origin })
 }
 
-fn key_path(config: &Config) -> PathBuf {
+pub(super) fn key_path(config: &Config) -> PathBuf {
     config.data_dir.join("secret.key")
 }
 
-fn read(path: &Path) -> Result<Secret, OpenError> {
+pub(super) fn read(path: &Path) -> Result<Secret, OpenError> {
     let key = read_text(path).map(|text| Secret::from(without_line_ending(&text)));
     key.and_then(|key| long_enough_key(key.expose()).map(|()| key))
         .map_err(|why| OpenError::KeyFile { path: path.to_owned(), why })
 }
 
 /// Leaves an existing key alone. The lock gives processes that start together the same one.
-fn generate(path: &Path) -> Result<(), OpenError> {
+pub(super) fn generate(path: &Path) -> Result<(), OpenError> {
     if path.metadata().is_ok_and(|file| file.len() > 0) {
         return Ok(());
     }

@@ -120,6 +120,14 @@ fn apr1(password: &[u8], salt: &[u8]) -> Vec<u8> {
     groups.into_iter().flat_map(digits).collect()
 }
 
+/// No text is the hash of a password that it was not made from. Only the quick kinds are computed.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz_hash(text: &str) {
+    if let Ok(hash @ (Foreign::Apr1 { .. } | Foreign::Sha1(_))) = Foreign::parse(text) {
+        assert_eq!(hash.verify(text.as_bytes()), Some(false));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

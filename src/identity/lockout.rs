@@ -108,7 +108,7 @@ impl Identity {
         format!("{device}.{}", self.device_mac(account, &device).expose()).into()
     }
 
-    fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
+    pub(super) fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
         let (device, mac) = mark.split_once('.')?;
         (self.device_mac(account, device) == mac.into()).then_some(device)
     }

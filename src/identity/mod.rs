@@ -6,6 +6,7 @@ mod address_limit;
 mod administration;
 mod app_accounts;
 mod app_key;
+pub(crate) mod backup;
 mod credentials;
 mod directory;
 mod error;
@@ -24,6 +25,7 @@ mod passkeys;
 mod people;
 mod providers;
 mod recovery;
+mod rotation;
 mod second_step;
 mod sessions;
 mod setup;
@@ -46,6 +48,8 @@ pub(crate) use factors::Enrolment;
 pub(crate) use handover::Destination;
 pub(crate) use imported::{Import, ImportPlan, Newcomer};
 pub(crate) use keys::NewKey;
+#[cfg(any(test, fuzzing))]
+pub(crate) use legacy::fuzz_hash;
 pub(crate) use oidc::{Returned, SsoStart};
 pub(crate) use organizations::OrganizationChanges;
 use parking_lot::RwLock;
@@ -76,6 +80,7 @@ pub(crate) struct Identity {
     rule: PasswordRule,
     lockout: bool,
     addresses: AddressCounts,
+    audit_life: std::time::Duration,
     uses: Uses,
     mailer: Option<Mailer>,
     link_base: Option<Origin>,
@@ -110,7 +115,7 @@ impl Identity {
         let mailer = mailer(config)?;
         let (store, fingerprint) = Store::connect(config).await?;
         let key = keyring::secret_key(config, fingerprint.as_deref())?;
-        store.migrate(config).await?;
+        store.migrate(config, crate::store::FORMAT).await?;
 
         let mut tx = store.write().await?;
         let state = tx.state().await?;
@@ -124,6 +129,7 @@ impl Identity {
             tx.save_organization(&first).await?;
         }
         tx.commit().await?;
+        store.fingerprint.get_or_init(|| keyring::fingerprint(&key));
         store.follow_changes().await?;
 
         Ok(Self {
@@ -133,7 +139,8 @@ impl Identity {
             hasher: Hasher::new(&config.passwords),
             rule: config.passwords.rule,
             lockout: config.limits.lockout,
-            addresses: AddressCounts::new(config.limits.sign_ins_per_minute),
+            addresses: AddressCounts::new(config.limits.sign_ins_per_minute, shared_counters(config)?),
+            audit_life: config.audit_life,
             uses: Uses::default(),
             mailer,
             link_base: config.link_base.clone(),
@@ -156,6 +163,9 @@ impl Identity {
     /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
     pub async fn inspect(config: &Config) -> std::result::Result<Option<Vec<String>>, OpenError> {
         mailer(config)?;
+        if let Some(counters) = shared_counters(config)? {
+            counters.ping().await?;
+        }
         providers::check_declared(&config.providers).map_err(OpenError::Provider)?;
         if !Store::may_exist(config) {
             return Ok(None);
@@ -188,6 +198,10 @@ impl Identity {
         self.rule
     }
 
+    pub fn metrics(&self) -> &crate::model::Metrics {
+        &self.store.metrics
+    }
+
     /// Whether the store answered within the last second.
     pub fn is_ready(&self) -> bool {
         self.store.cache.is_trusted()
@@ -200,4 +214,8 @@ impl Identity {
 
 fn mailer(config: &Config) -> std::result::Result<Option<Mailer>, OpenError> {
     config.mail.as_ref().map(Mailer::new).transpose().map_err(|error| OpenError::Mail(error.to_string()))
+}
+
+fn shared_counters(config: &Config) -> std::result::Result<Option<crate::store::Counters>, OpenError> {
+    Ok(config.redis_url.as_ref().map(|url| crate::store::Counters::new(url, config.redis_ca.as_deref())).transpose()?)
 }

@@ -129,9 +129,6 @@ impl Identity {
             return Err(Error::NotFound("passkey"));
         }
         account.has_passkey = !tx.passkeys_of(account.id).await?.is_empty();
-        if !account.has_passkey && account.password_hash.is_none() && tx.links_of(account.id).await?.is_empty() {
-            return Err(Error::Impossible("That is your only way to sign in."));
-        }
         if !account.has_second_factor() {
             account.backup_codes = None;
         }
@@ -172,6 +169,12 @@ impl Identity {
             tx.commit().await?;
             return Err(REFUSED);
         };
+        // Otherwise someone whom their provider has removed would go on signing in.
+        if account.password_hash.is_none() {
+            return Err(Error::NotAdmitted(
+                "Sign in through your provider first. Your passkey is then the second step.",
+            ));
+        }
         let (tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), None)).await?;
         self.issue(tx, Some(tally), Proven { account, two_factor: true }, attempt).await
     }

@@ -22,7 +22,7 @@ impl Identity {
         if !tx.delete_link(account.id, provider).await? {
             return Err(Error::NotFound("linked identity"));
         }
-        if account.password_hash.is_none() && !account.has_passkey && tx.links_of(account.id).await?.is_empty() {
+        if account.password_hash.is_none() && tx.links_of(account.id).await?.is_empty() {
             return Err(Error::Impossible("That is your only way to sign in."));
         }
         self.commit_as(tx, me, "identity_unlinked", &account).await

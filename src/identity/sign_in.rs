@@ -132,7 +132,8 @@ impl Identity {
             }
             None => (typed, None),
         };
-        let (tx, mut account, matches) = self.check_password(found, &password.into()).await?;
+        let (tx, mut account, matches) =
+            self.check_password(found, &password.into(), attempt.device.as_deref()).await?;
         let passes = match (&mut account, &code) {
             (Some(account), Some(code)) => matches && self.spend_code(account, code)?,
             (account, _) => matches && !account.as_ref().is_some_and(Account::has_second_factor),
@@ -150,7 +151,7 @@ impl Identity {
         found: Option<Account>,
         password: &Secret,
     ) -> Result<Step> {
-        let (tx, account, matches) = self.check_password(found, password).await?;
+        let (tx, account, matches) = self.check_password(found, password, attempt.device.as_deref()).await?;
         let why = if account.is_some() { "wrong password" } else { "unknown name" };
         let wrong = (!matches).then_some((why, Error::WrongCredentials));
         let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
@@ -162,9 +163,13 @@ impl Identity {
         &self,
         found: Option<Account>,
         password: &Secret,
+        device: Option<&str>,
     ) -> Result<(Tx<'_>, Option<Account>, bool)> {
-        let verdict =
-            self.hasher.verify(password, found.as_ref().and_then(|found| found.password_hash.as_ref())).await?;
+        let is_known = found.as_ref().zip(device).is_some_and(|(found, mark)| self.known_device(found, mark).is_some());
+        let verdict = self
+            .hasher
+            .verify(password, found.as_ref().and_then(|found| found.password_hash.as_ref()), is_known)
+            .await?;
         let mut tx = self.store.write().await?;
         let Some(found) = found else { return Ok((tx, None, false)) };
         match (tx.account(found.id).await?, verdict) {

@@ -65,7 +65,7 @@ impl Identity {
     pub async fn prune(&self) -> Result<(), store::Error> {
         loop {
             let mut tx = self.store.write().await?;
-            let more = tx.prune(self.now()).await?;
+            let more = tx.prune(self.now(), self.audit_life).await?;
             tx.commit().await?;
             if !more {
                 return Ok(());

@@ -66,3 +66,19 @@ fn flag(entry: &Value, field: &str) -> Result<bool> {
         _ => Err(format!("{field} is neither true nor false")),
     }
 }
+
+/// Each entry that is read has a place to be reported by.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(text: &str) {
+    for import in [Ok(files::htpasswd(text)), files::dumb(text), files::dotnify(text)].into_iter().flatten() {
+        assert!(
+            import
+                .newcomers
+                .iter()
+                .map(|new| &new.place)
+                .chain(&import.problems)
+                .all(|place| place.starts_with("line "))
+        );
+    }
+    assert!(fernet::open(&[0; 32], text).is_none());
+}

@@ -57,10 +57,22 @@ pub(super) async fn sessions(person: Person) -> Page {
 pub(super) async fn end_sessions(person: Person) -> Page {
     let identity = person.call.identity();
     if person.call.form("id").is_some() {
-        let me = person
-            .confirm(Question::loss("Sign out", "That device will have to sign in again.", Proof::Nothing))
+        let id = parsed(&person.call, "id")?;
+        let session = identity
+            .sessions(&person.me)
+            .await?
+            .into_iter()
+            .find(|session| session.id == id)
+            .ok_or(Error::NotFound("session"))?;
+        let name = if person.me.session() == Some(id) { "This browser".into() } else { device(&session) };
+        identity
+            .end_session(
+                &person
+                    .confirm(Question::loss("Sign out", format!("{name} will have to sign in again."), Proof::Nothing))
+                    .await?,
+                id,
+            )
             .await?;
-        identity.end_session(&me, parsed(&person.call, "id")?).await?;
         return Ok(done("/_doorward/account/sessions", "ended"));
     }
     let warning =

@@ -9,6 +9,7 @@ use super::form::{Form, field, signed};
 use super::notice::Failure;
 use super::shell::Person;
 use crate::identity::{AddressLimit, Error, Me, why_no_passkeys};
+use crate::model::Passkey;
 
 const OWN_FIELDS: [&str; 5] = ["csrf", "sure", "current_password", "ticket", "credential"];
 
@@ -58,7 +59,10 @@ impl Person {
         let (identity, is_portal) = (call.identity(), call.visit.app.is_portal());
         let needs_proof = question.proof == Proof::Always || question.proof == Proof::UnlessAtPortal && !is_portal;
         let by_password = needs_proof && account.password_hash.is_some();
-        let by_passkey = needs_proof && account.has_passkey && why_no_passkeys(&call.visit.origin).is_none();
+        let works_here = |passkey: &Passkey| {
+            passkey.host == call.visit.origin.host.name && why_no_passkeys(&call.visit.origin).is_none()
+        };
+        let by_passkey = needs_proof && identity.passkeys(&me).await?.iter().any(works_here);
         let (is_answered, ticket) = (call.form("sure").is_some(), field(call, "ticket"));
         let form = match signed(call, &ticket) {
             _ if !is_answered && (question.warning.is_some() || by_password || by_passkey) => Form::new(call),

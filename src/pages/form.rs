@@ -55,6 +55,11 @@ impl Form {
         self.value(field) == value
     }
 
+    /// A person's password or code is typed anew. A provider's secret is kept, since an empty one means "unchanged".
+    pub fn is_shown_again(&self, field: &str, kind: &str) -> bool {
+        kind != "password" && field != "code" || ["oidc_client_secret", "ldap_bind_password"].contains(&field)
+    }
+
     /// For check boxes, of which only the ticked ones are sent.
     pub fn has(&self, field: &str, value: &str) -> bool {
         let is_it = |(name, held): &(String, String)| name == field && held == value;
@@ -76,7 +81,9 @@ impl Form {
     pub fn alert(&self) -> Option<String> {
         self.error
             .as_ref()
-            .filter(|error| field_of(error).is_none_or(|field| self.call.form(field).is_none()))
+            .filter(|error| {
+                field_of(error).is_none_or(|field| self.call.form(field).or(self.call.query(field)).is_none())
+            })
             .map(Error::to_string)
     }
 

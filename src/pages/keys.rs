@@ -18,7 +18,7 @@ struct Keys<'a> {
     keys: Vec<ApiKey>,
     /// The scopes that open apps, each with its label.
     of_apps: Vec<(String, String)>,
-    /// Those that the apps' rules name.
+    /// Those that the apps' rules name, and the one for metrics.
     permissions: BTreeSet<String>,
     /// The key that was just made, and an address to try it at.
     made: Option<(Secret, String)>,
@@ -30,14 +30,23 @@ pub(super) async fn show(person: Person) -> Page {
 
 pub(super) async fn act(person: Person) -> Page {
     if person.call.form("id").is_some() {
+        let id = parsed(&person.call, "id")?;
+        let key = person
+            .call
+            .identity()
+            .keys(&person.me)
+            .await?
+            .into_iter()
+            .find(|key| key.id == id)
+            .ok_or(Error::NotFound("key"))?;
         let me = person
             .confirm(Question::loss(
                 "Delete the key",
-                "Whatever uses it will stop working at once.",
+                format!("Whatever uses “{}” will stop working at once.", key.name),
                 Proof::UnlessAtPortal,
             ))
             .await?;
-        person.call.identity().delete_key(&me, parsed(&person.call, "id")?).await?;
+        person.call.identity().delete_key(&me, id).await?;
         return Ok(done("/_doorward/account/keys", "removed"));
     }
     match create(&person).await {
@@ -67,7 +76,11 @@ async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secre
     let choices = |name: &str| {
         [(true, "Read"), (false, "Write to")].map(|(reads, verb)| (app_scope(name, reads), format!("{verb} {name}")))
     };
-    let named = apps.iter().flat_map(|app| app.rules()).filter_map(|rule| rule.permission.clone());
+    let named = apps
+        .iter()
+        .flat_map(|app| app.rules())
+        .filter_map(|rule| rule.permission.clone())
+        .chain(["metrics:read".into()]);
     let made = made.map(|(key, text)| {
         let app = apps
             .iter()

@@ -60,7 +60,7 @@ pub(super) async fn act(person: Person) -> Page {
 
 async fn change(person: &Person) -> Page {
     let (call, me, identity) = (&person.call, &person.me, person.call.identity());
-    let loss = |action, warning| person.confirm(Question::loss(action, warning, Proof::Always));
+    let loss = |action, warning: &str| person.confirm(Question::loss(action, warning, Proof::Always));
     let adding = |action| {
         let proof = if me.account().has_second_factor() { Proof::Always } else { Proof::UnlessAtPortal };
         person.confirm(Question { proof, ..Question::change(action) })
@@ -117,10 +117,20 @@ async fn change(person: &Person) -> Page {
             .await
             .map(|_| done(SECURITY, "saved"))?),
         "remove-passkey" => {
+            let name = identity
+                .passkeys(me)
+                .await?
+                .into_iter()
+                .find(|it| it.id.to_string() == field(call, "id"))
+                .map(|it| it.name)
+                .unwrap_or_default();
             identity
                 .remove_passkey(
-                    &loss("Remove the passkey", "It will no longer sign you in, and your other sessions will end.")
-                        .await?,
+                    &loss(
+                        "Remove the passkey",
+                        &format!("“{name}” will no longer sign you in, and your other sessions will end."),
+                    )
+                    .await?,
                     parsed(call, "id")?,
                 )
                 .await?;

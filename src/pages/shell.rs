@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use askama::Template;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use super::LOGIN;
@@ -24,6 +24,10 @@ impl Guard for Person {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
+        // Browsers say this only over HTTPS and at localhost.
+        if call.header("sec-fetch-mode").is_some_and(|mode| mode != "navigate") && !call.visit.app.is_portal() {
+            return Err(Error::Forbidden("These pages are for people. Scripts use the API.").into());
+        }
         let call = if call.visit.only_reads() { call } else { Posted::admit(call).await?.0 };
         match session(&call).await? {
             Some(grant) => Ok(Self { me: call.me(grant), call }),
@@ -61,7 +65,8 @@ impl Shell {
     }
 
     pub fn show(&self, page: &impl Template) -> Result<Response, Failure> {
-        Ok(self.form.show(page))
+        // Keeps an app's script from reading this page in a window that it opened.
+        Ok(([("cross-origin-opener-policy", "same-origin")], self.form.show(page)).into_response())
     }
 
     pub fn sections(&self) -> Vec<Tab> {

@@ -11,13 +11,13 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
-use super::{StartError, verify};
+use super::{StartError, probes, verify};
 use crate::api;
 use crate::config::Config;
 use crate::gate::{
     Apps, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, forward_auth, reply, socket,
 };
-use crate::identity::{Error, Identity};
+use crate::identity::Identity;
 use crate::model::Clock;
 use crate::pages::{self, notice};
 
@@ -28,6 +28,8 @@ pub(super) struct Site {
     pub gate: Arc<Gate>,
     /// Those under `/_doorward`.
     routes: Routes,
+    /// The listener that serves metrics and probes, and nothing else.
+    pub metrics_listener: Option<std::net::SocketAddr>,
 }
 
 /// A request that the gate let through, or the answer that ends it here.
@@ -42,13 +44,22 @@ impl Site {
         identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
         identity.declare_providers(&config.providers).await.map_err(StartError::Settings)?;
         crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
-        let routes =
-            pages::routes().with("/_doorward/api/v1", &api::routes()).get("/_doorward/openapi.json", api::document);
-        Ok(Self { gate: Arc::new(Gate { identity, config, apps: apps.into() }), routes })
+        let routes = pages::routes()
+            .with("/_doorward/api/v1", &api::routes())
+            .get("/_doorward/openapi.json", api::document)
+            .get(probes::METRICS, probes::metrics_by_key);
+        Ok(Self { gate: Arc::new(Gate { identity, config, apps: apps.into() }), routes, metrics_listener: None })
     }
 
     pub async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response {
         let (request, body) = request.into_parts();
+        if self.metrics_listener == Some(peer.listener) {
+            let answer = match request.uri.path() {
+                "/metrics" | probes::METRICS => probes::metrics(&self.gate),
+                path => probes::answer(&self.gate, path).unwrap_or_else(|| not_found(false)),
+            };
+            return reply::own(&self.gate.config, answer, &reply::request_id(&request.headers));
+        }
         if let Some(route) = request.uri.path().strip_prefix(forward_auth::ROUTES) {
             return verify::answer(&self.gate, route, &request, peer).await;
         }
@@ -67,7 +78,7 @@ impl Site {
 
     pub async fn judge(&self, mut request: Parts, body: Body, peer: &Arc<Peer>) -> Outcome {
         let (is_page, config) = (|| browser::is_page_load(&request.method, &request.headers), &self.gate.config);
-        let own = match (self.probe(&request), Visit::new(&request, peer, &self.gate)) {
+        let own = match (probes::answer(&self.gate, request.uri.path()), Visit::new(&request, peer, &self.gate)) {
             (Some(answer), _) => answer,
             _ if request.method == Method::CONNECT => {
                 reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not served.")
@@ -100,21 +111,6 @@ impl Site {
         }
     }
 
-    /// Probes answer on any host.
-    fn probe(&self, request: &Parts) -> Option<Response> {
-        match request.uri.path() {
-            "/_doorward/readyz" if !self.gate.identity.is_ready() => {
-                let error = Error::store_timeout();
-                Some(reply::refusing(
-                    &error,
-                    (reply::status(&error), "the database is not answering\n").into_response(),
-                ))
-            }
-            "/_doorward/healthz" | "/_doorward/readyz" => Some("ok\n".into_response()),
-            _ => None,
-        }
-    }
-
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         const DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.";
         let (is_page, none) = (browser::is_page_load(&request.method, &request.headers), http::HeaderMap::new());
@@ -144,7 +140,8 @@ impl Site {
             Ok(body) => {
                 let call = Call::new(self.gate.clone(), visit, request.headers, body, parameter.unwrap_or_default());
                 // A task of its own, so that a client that hangs up cannot stop a change half-way.
-                let answer = tokio::spawn(route.answer(call).instrument(tracing::error_span!("request", id))).await;
+                let answer =
+                    tokio::spawn(route.answer(call).instrument(tracing::error_span!("request", request_id = id))).await;
                 answer.unwrap_or_else(|_| {
                     reply::json_error(StatusCode::INTERNAL_SERVER_ERROR, "Doorward failed. Its log has the cause.")
                 })

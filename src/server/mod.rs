@@ -4,6 +4,7 @@ mod connection;
 mod dispatch;
 pub(crate) mod embedded;
 mod places;
+mod probes;
 mod tls;
 mod verify;
 
@@ -77,14 +78,24 @@ impl Server {
             }
         }
         let apps = apps_on(&bound, &config)?;
-        let site = Arc::new(Site::open(config, apps, clock).await?);
+        let for_metrics = config
+            .metrics_listen
+            .map(|place| listen(place).map_err(|error| StartError::Listen(place, error)))
+            .transpose()?;
+        let mut site = Site::open(config, apps, clock).await?;
+        site.metrics_listener = for_metrics.as_ref().map(|(_, address)| *address);
+        sockets.extend(for_metrics);
+        let site = Arc::new(site);
         Ok(Self { control: Arc::new(Control { site, certificates, bound }), sockets })
     }
 
     pub async fn run(self, stop: CancellationToken) {
         let Self { control, sockets } = self;
         let (gate, tls) = (control.gate().clone(), control.certificates.acceptor());
-        let (tasks, places) = (TaskTracker::new(), Places::new(gate.config.limits.connections));
+        let (tasks, places) = (
+            TaskTracker::new(),
+            Places::new(gate.config.limits.connections, gate.identity.metrics().connections.clone()),
+        );
         let upkeep = start_upkeep(&gate);
         for socket in sockets {
             let accepting =

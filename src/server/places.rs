@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::gauge::Gauge;
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
@@ -24,14 +25,19 @@ pub(super) struct Places {
 #[derive(Default)]
 struct Taken {
     in_all: usize,
+    gauge: Gauge,
     by_host: HashMap<IpAddr, usize>,
 }
 
 struct Place(Arc<Mutex<Taken>>, IpAddr);
 
 impl Places {
-    pub fn new(most: usize) -> Self {
-        Self { most, taken: Arc::default(), refusals: Arc::new(Semaphore::new(128)) }
+    pub fn new(most: usize, gauge: Gauge) -> Self {
+        Self {
+            most,
+            taken: Arc::new(Mutex::new(Taken { gauge, ..Taken::default() })),
+            refusals: Arc::new(Semaphore::new(128)),
+        }
     }
 
     pub fn admit(&self, address: IpAddr, listener: SocketAddr, config: &Config) -> Option<Peer> {
@@ -58,6 +64,7 @@ impl Places {
             return None;
         }
         taken.in_all += 1;
+        taken.gauge.inc();
         taken.by_host.insert(host, own + 1);
         Some(Place(self.taken.clone(), host))
     }
@@ -67,6 +74,7 @@ impl Drop for Place {
     fn drop(&mut self) {
         let mut taken = self.0.lock();
         taken.in_all -= 1;
+        taken.gauge.dec();
         if let Some(own @ 2..) = taken.by_host.remove(&self.1) {
             taken.by_host.insert(self.1, own - 1);
         }
@@ -79,7 +87,8 @@ mod tests {
 
     #[test]
     fn one_address_gets_a_quarter_of_the_places_and_gives_them_back() {
-        let (places, one, other) = (Places::new(8), IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
+        let (places, one, other) =
+            (Places::new(8, Gauge::default()), IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
         let held: Vec<_> = (0..8).filter_map(|_| places.take(one, false)).collect();
         assert_eq!(held.len(), 2);
         assert!(places.take(other, false).is_some());

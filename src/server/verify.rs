@@ -43,7 +43,7 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
     };
     match gate.decide(&visit, &request.headers).await {
         // Things have changed since the refusal that this was to explain.
-        Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_timeout())),
+        Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),
         Ok(pass) => gate.allow(proxy, &visit, &pass, &request.headers),
         Err(error) => own(for_proxy(route, &visit, pages::refusal(&gate.config, &visit, &request.headers, error))),
     }

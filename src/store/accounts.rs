@@ -54,6 +54,12 @@ impl Conn {
         self.exists(sql, values![app, organization, than]).await
     }
 
+    /// A batch of those that hold sealed secrets, in order of id.
+    pub async fn accounts_with_secrets(&mut self, after: Uuid) -> Result<Vec<Account>> {
+        let sql = "SELECT * FROM accounts WHERE id > $1 AND (totp_secret IS NOT NULL OR backup_codes IS NOT NULL) ORDER BY id LIMIT 1000";
+        self.all(sql, values![after], account).await
+    }
+
     pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
         self.exists("SELECT 1 FROM former_names WHERE name_key = $1", values![name_key(name)]).await
     }

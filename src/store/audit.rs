@@ -20,8 +20,8 @@ impl Conn {
 
 impl Tx<'_> {
     pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
+        self.events.push(entry.clone());
         let AuditEntry { at, action, actor, account, username, organization, app, address, detail, .. } = entry;
-        tracing::info!(user = username, actor, app, address, detail, "{action}");
         let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id, app, address, detail)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
         let values = values![at, action, actor, account, username, organization, app, address, detail];

@@ -3,9 +3,12 @@
 //! Reads are methods of [`Conn`]; writes are methods of [`Tx`], which also log what they change.
 
 mod accounts;
+pub(crate) mod archive;
 mod audit;
+mod backup;
 mod cache;
 mod changes;
+mod counters;
 mod failures;
 mod keys;
 mod open;
@@ -22,28 +25,37 @@ mod transaction;
 
 pub(crate) use accounts::AccountFilter;
 pub(crate) use cache::{Cache, Grant};
+pub(crate) use counters::Counters;
 pub(crate) use failures::Failures;
-pub(crate) use open::{OpenError, private_file};
+pub(crate) use open::{FORMAT, OpenError, private_file};
 pub(crate) use settings::{ServerState, Setting};
 pub(crate) use sql::Conn;
 use sqlx::{PgPool, SqlitePool};
 pub(crate) use tickets::{Purpose, Ticket};
 pub(crate) use transaction::Tx;
 
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::model::Metrics;
+
 pub(crate) struct Store {
     pools: Pools,
     pub cache: Cache,
     /// The number of the last change that the cache has heard of.
     followed: tokio::sync::Mutex<i64>,
+    /// While the change log cannot be read, requests fail at once instead of each waiting for its own timeout.
+    is_down: AtomicBool,
+    /// The fingerprint of this process's secret key, once it is known to be the store's.
+    pub fingerprint: OnceLock<String>,
+    pub metrics: Metrics,
 }
 
+/// Writes happen one at a time anyway. With a connection of their own, those that queue do not starve the reads.
 enum Pools {
-    /// One writer, so that this process queues for the file's lock instead of polling it.
-    Sqlite {
-        readers: SqlitePool,
-        writer: SqlitePool,
-    },
-    Postgres(PgPool),
+    Sqlite { readers: SqlitePool, writer: SqlitePool },
+    Postgres { readers: PgPool, writer: PgPool },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,8 +64,14 @@ pub(crate) enum Error {
     Sql(#[from] sqlx::Error),
     #[error("the database did not answer in time")]
     Timeout,
+    #[error("the database is known to be down")]
+    Down,
+    #[error("the secret key has been rotated; restart with the new one")]
+    Rekeyed,
+    #[error("Redis: {0}")]
+    Redis(#[from] redis::RedisError),
     #[error("the database holds a value that cannot be read in column {0}")]
-    Unreadable(&'static str),
+    Unreadable(String),
 }
 
 type Result<T> = std::result::Result<T, Error>;
@@ -61,21 +79,37 @@ type Result<T> = std::result::Result<T, Error>;
 impl Store {
     /// Give it back before hashing, and before asking for another: the pools are small.
     pub async fn read(&self) -> Result<Conn> {
+        if self.is_down.load(Relaxed) { Err(Error::Down) } else { self.reader().await }
+    }
+
+    async fn reader(&self) -> Result<Conn> {
         Ok(match &self.pools {
             Pools::Sqlite { readers, .. } => Conn::Sqlite(readers.acquire().await?),
-            Pools::Postgres(pool) => Conn::Postgres(pool.acquire().await?),
+            Pools::Postgres { readers, .. } => Conn::Postgres(readers.acquire().await?),
         })
     }
 
     /// Waits until no other write is under way in any process, so that a check and its write cannot be raced.
     pub async fn write(&self) -> Result<Tx<'_>> {
-        Tx::begin(self.writer().await?, &self.cache).await
+        if self.is_down.load(Relaxed) {
+            return Err(Error::Down);
+        }
+        let mut tx = Tx::begin(self.writer().await?, self).await?;
+        self.check_key(&mut tx).await.map(|()| tx)
+    }
+
+    /// A process that still has the old key after a rotation must neither seal nor believe anything with it.
+    async fn check_key(&self, conn: &mut Conn) -> Result<()> {
+        match self.fingerprint.get() {
+            Some(own) if conn.setting(Setting::KeyFingerprint).await?.as_ref() != Some(own) => Err(Error::Rekeyed),
+            _ => Ok(()),
+        }
     }
 
     async fn writer(&self) -> Result<Conn> {
         Ok(match &self.pools {
             Pools::Sqlite { writer, .. } => Conn::Sqlite(writer.acquire().await?),
-            Pools::Postgres(pool) => Conn::Postgres(pool.acquire().await?),
+            Pools::Postgres { writer, .. } => Conn::Postgres(writer.acquire().await?),
         })
     }
 
@@ -85,7 +119,10 @@ impl Store {
                 readers.close().await;
                 writer.close().await;
             }
-            Pools::Postgres(pool) => pool.close().await,
+            Pools::Postgres { readers, writer } => {
+                readers.close().await;
+                writer.close().await;
+            }
         }
     }
 }

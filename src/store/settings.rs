@@ -50,6 +50,13 @@ impl ServerState {
         self.settings.get(&setting.name()).map(String::as_str)
     }
 
+    /// Each app that has a signing key of its own, with that key, sealed.
+    pub fn signing_keys(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.settings
+            .iter()
+            .filter_map(|(name, key)| Some((name.strip_prefix(&Setting::SigningKey("").name())?, key.as_str())))
+    }
+
     pub fn setup_done(&self) -> bool {
         self.get(Setting::SetupDone).is_some()
     }

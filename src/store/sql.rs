@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::{StreamExt, TryStreamExt};
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
@@ -107,6 +108,22 @@ impl Conn {
         Ok(!self.rows(sql.into_sql_str(), values).await?.is_empty())
     }
 
+    /// For more rows than memory or the usual time limit would hold.
+    pub(super) async fn each<E: From<Error>>(
+        &mut self,
+        sql: impl SqlSafeStr,
+        mut visit: impl FnMut(&Row) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        let mut rows = match self {
+            Self::Sqlite(conn) => sqlx::query(sql).fetch(&mut **conn).map_ok(Row::Sqlite).boxed(),
+            Self::Postgres(conn) => sqlx::query(sql).fetch(&mut **conn).map_ok(Row::Postgres).boxed(),
+        };
+        while let Some(row) = rows.try_next().await.map_err(Error::from)? {
+            visit(&row)?;
+        }
+        Ok(())
+    }
+
     /// One page of `SELECT * FROM {from} ORDER BY {order}`, with the number of rows in all.
     pub(super) async fn paged<T>(
         &mut self,
@@ -151,23 +168,23 @@ impl Conn {
 
 impl Row {
     pub fn get<T: Column>(&self, name: &'static str) -> Result<T> {
-        self.optional(name)?.ok_or(Error::Unreadable(name))
+        self.optional(name)?.ok_or_else(|| Error::Unreadable(name.into()))
     }
 
-    pub fn optional<T: Column>(&self, name: &'static str) -> Result<Option<T>> {
+    pub fn optional<T: Column>(&self, name: &str) -> Result<Option<T>> {
         let stored: Option<T::Stored> = match self {
             Self::Sqlite(row) => row.try_get(name)?,
             Self::Postgres(row) => row.try_get(name)?,
         };
-        stored.map(|stored| T::read(stored).ok_or(Error::Unreadable(name))).transpose()
+        stored.map(|stored| T::read(stored).ok_or_else(|| Error::Unreadable(name.into()))).transpose()
     }
 
     pub fn parse<T: std::str::FromStr>(&self, name: &'static str) -> Result<T> {
-        self.get::<String>(name)?.parse().map_err(|_| Error::Unreadable(name))
+        self.get::<String>(name)?.parse().map_err(|_| Error::Unreadable(name.into()))
     }
 
     pub fn json<T: serde::de::DeserializeOwned>(&self, name: &'static str) -> Result<T> {
-        serde_json::from_str(&self.get::<String>(name)?).map_err(|_| Error::Unreadable(name))
+        serde_json::from_str(&self.get::<String>(name)?).map_err(|_| Error::Unreadable(name.into()))
     }
 }
 

@@ -25,3 +25,14 @@ impl Store {
         self.read().await.unwrap().all(sql, values![], |row| row.get("t")).await.unwrap()
     }
 }
+
+#[tokio::test]
+async fn a_backup_leaves_out_no_table_by_accident() {
+    let sources = crate::config::Sources { text: "dialect = 'meshdash'\npublic = true".into(), ..Default::default() };
+    let config = crate::config::Config::load(sources).unwrap();
+    let (store, _) = Store::connect(&config).await.unwrap();
+    store.migrate(&config, super::FORMAT).await.unwrap();
+    let mut tables = store.texts("SELECT name AS t FROM sqlite_master WHERE type = 'table' ORDER BY name").await;
+    tables.retain(|table| !super::backup::TABLES.contains(&table.as_str()));
+    assert_eq!(tables, ["_sqlx_migrations", "change_counter", "changes", "sqlite_sequence"]);
+}

@@ -5,25 +5,28 @@ use std::ops::{Deref, DerefMut};
 use uuid::Uuid;
 
 use super::sql::values;
-use super::{Cache, Conn, Result};
+use super::{Conn, Result, Store};
+use crate::model::AuditEntry;
 
 /// Rolls back when dropped without [`Tx::commit`].
 pub(crate) struct Tx<'a> {
     conn: Option<Conn>,
-    cache: &'a Cache,
+    store: &'a Store,
+    /// Logged and counted once they are true.
+    pub(super) events: Vec<AuditEntry>,
     /// Accounts whose credentials must be read anew; `None` stands for everything.
     changed: Vec<Option<Uuid>>,
 }
 
 impl<'a> Tx<'a> {
-    pub(super) async fn begin(conn: Conn, cache: &'a Cache) -> Result<Self> {
+    pub(super) async fn begin(conn: Conn, store: &'a Store) -> Result<Self> {
         let statements: &[&'static str] = match conn {
             Conn::Sqlite(_) => &["BEGIN IMMEDIATE"],
             Conn::Postgres(_) => {
                 &["BEGIN ISOLATION LEVEL READ COMMITTED", "SELECT last FROM change_counter FOR UPDATE"]
             }
         };
-        let mut tx = Self { conn: Some(conn), cache, changed: Vec::new() };
+        let mut tx = Self { conn: Some(conn), store, events: Vec::new(), changed: Vec::new() };
         for statement in statements {
             tx.execute(*statement, values![]).await?;
         }
@@ -50,9 +53,13 @@ impl<'a> Tx<'a> {
         }
         // A commit that reports an error may still have happened.
         let committed = self.execute("COMMIT", values![]).await;
-        changed.into_iter().for_each(|account| self.cache.forget(account));
+        changed.into_iter().for_each(|account| self.store.cache.forget(account));
         committed?;
         self.conn = None;
+        for AuditEntry { action, username, actor, app, address, detail, .. } in std::mem::take(&mut self.events) {
+            tracing::info!(user = username, actor, app, address, detail, "{action}");
+            self.store.metrics.count_event(&action);
+        }
         Ok(())
     }
 }

@@ -2,11 +2,11 @@
 
 use super::prelude::*;
 
-const DIALECTS: [&str; 5] = ["freesdn", "dumb", "dotnify", "codex-lb", "meshdash"];
+pub const DIALECTS: [&str; 5] = ["freesdn", "dumb", "dotnify", "codex-lb", "meshdash"];
 
 on_both_engines!(a_credential_opens_its_own_app_until_the_account_is_signed_out_or_disabled);
 
-async fn five(engine: Engine) -> Rig {
+pub async fn five(engine: Engine) -> Rig {
     let app =
         |name| format!("[[app]]\nname = '{name}'\ndialect = '{name}'\nlisten = '127.0.0.1:0'\nupstream = 'UPSTREAM'\n");
     Rig::with(engine, &format!("{NO_LIMIT}\n{}", DIALECTS.map(app).concat())).await
@@ -14,10 +14,19 @@ async fn five(engine: Engine) -> Rig {
 
 /// Signs in as that product's frontend does. Codex-LB's has no names, so there it is Doorward's own page.
 async fn sign_in(rig: &Rig, dialect: &str, name: &str, password: &str, code: &str) -> Client {
+    enter(rig, dialect, name, password, code).await.0
+}
+
+/// Also returns the reply that holds the refresh token, where there is one.
+pub async fn enter(rig: &Rig, dialect: &str, name: &str, password: &str, code: &str) -> (Client, Value) {
+    let mut pair = Value::Null;
     let (client, joined) =
         (rig.client_of(dialect), json!({ "username": name, "password": format!("{password}{code}") }));
     let token = match dialect {
-        "dumb" => client.send("POST /api/auth/login", joined).await.json()["access_token"].take(),
+        "dumb" => {
+            pair = client.send("POST /api/auth/login", joined).await.json();
+            pair["access_token"].clone()
+        }
         "dotnify" => client.send("POST /api/auth/login", joined).await.json()["data"]["token"].take(),
         "freesdn" => {
             let mut reply = rig
@@ -32,7 +41,8 @@ async fn sign_in(rig: &Rig, dialect: &str, name: &str, password: &str, code: &st
                     .await
                     .json();
             }
-            reply.get("access_token").unwrap_or(&reply["mfa_token"]).clone()
+            pair = reply;
+            pair.get("access_token").unwrap_or(&pair["mfa_token"]).clone()
         }
         "meshdash" => {
             let reply = client.post("/login").form(&[("username", name), ("password", password)]).await;
@@ -57,10 +67,10 @@ async fn sign_in(rig: &Rig, dialect: &str, name: &str, password: &str, code: &st
             Value::Null
         }
     };
-    if token.is_string() { client.bearer(&token) } else { client }
+    (if token.is_string() { client.bearer(&token) } else { client }, pair)
 }
 
-async fn is_in(client: &Client) -> bool {
+pub async fn is_in(client: &Client) -> bool {
     client.get("/api/v1/anything").await.status == 200
 }
 

@@ -36,6 +36,7 @@ mod embedded;
 mod handover;
 mod limits;
 mod meshdash;
+mod model;
 mod pages;
 mod proxy;
 mod rules;

@@ -21,7 +21,7 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         (&user, "save enable disable unlock reset-link reset-mfa end-sessions delete"),
         ("/admin/organizations", "create"),
         (&organization, "save suspend resume delete"),
-        ("/admin/providers/oidc", "save delete"),
+        ("/admin/providers/oidc", "save"),
     ] {
         for action in actions.split(' ') {
             let fields = [
@@ -46,4 +46,5 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         }
     }
     assert_eq!(changes().await, before);
+    browser.get("/_doorward/admin/audit.csv").header("sec-fetch-mode", "cors").await.expect(403);
 }

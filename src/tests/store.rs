@@ -9,6 +9,7 @@ on_both_engines!(
     a_newer_database_is_refused_untouched,
     a_missing_or_wrong_key_is_refused_by_name,
     a_dropped_transaction_leaves_nothing,
+    old_rows_are_pruned,
     a_fill_that_overlapped_a_change_is_not_believed,
     a_gap_in_the_change_log_flushes_the_cache,
     processes_that_start_together_share_one_store_and_key,
@@ -101,5 +102,26 @@ async fn processes_that_start_together_share_one_store_and_key(engine: Engine) {
     }
     for opened in join_all((0..6).map(|_| Identity::open(&config, rig.clock.clone()))).await {
         assert!(opened.unwrap().is_fresh().await.unwrap());
+    }
+}
+
+async fn old_rows_are_pruned(engine: Engine) {
+    let rig = Rig::with(engine, "audit_days = 60").await;
+    rig.browser("alice").await;
+    rig.client().sign_in("nobody", "wrong").await.expect(401);
+    rig.identity().mint_setup_token().await.unwrap();
+    let store = rig.store().await;
+    store.run("UPDATE change_counter SET last = last + 1000").await;
+    let sql =
+        "SELECT 'session' AS t FROM sessions UNION SELECT 'ticket' FROM tickets UNION SELECT 'failure' FROM failures
+               UNION SELECT 'change' FROM changes UNION SELECT action FROM audit ORDER BY t";
+    for (days, left) in [
+        (0, "account_created failure session sign_in sign_in_failed ticket"),
+        (31, "account_created sign_in"),
+        (30, ""),
+    ] {
+        rig.advance(DAY * days);
+        rig.identity().prune().await.unwrap();
+        assert_eq!(store.texts(sql).await.join(" "), left);
     }
 }

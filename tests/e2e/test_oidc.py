@@ -9,6 +9,7 @@ import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 from harness import NO_LIMIT, PASSWORD, ROOT, Echo, Process, free_port, http, serve_in_thread, totp
+from keyboard import Visitor
 from playwright.sync_api import expect
 
 CALLBACK = "https://app.example.com/auth/sso/callback"
@@ -23,6 +24,13 @@ ANN = {
 
 def query(url):
     return dict(parse_qsl(urlsplit(url).query))
+
+
+def at_provider(page):
+    page.locator("[name=login]").fill("ann")
+    page.locator("[name=password]").fill("any")
+    page.keyboard.press("Enter")
+    page.get_by_role("button", name="Continue").click()
 
 
 class Sso:
@@ -88,10 +96,7 @@ def sso(serve, own, echo, tls, tmp_path, request):
 def test_a_person_signs_in_to_a_proxied_app(sso, stored, page):
     page.goto(f"{sso.server.url}/_doorward/login?next=/deep?x=1")
     page.get_by_role("button", name="Continue with Acme").click()
-    page.locator("[name=login]").fill("ann")
-    page.locator("[name=password]").fill("any")
-    page.keyboard.press("Enter")
-    page.get_by_role("button", name="Continue").click()
+    at_provider(page)
     expect(page).to_have_url(f"{sso.server.url}/deep?x=1")
     expect(page.locator("body")).to_contain_text('"remote-groups": "ops,x", "remote-role": "operator"')
     if stored:
@@ -239,3 +244,11 @@ def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     }
     liar.token = jwt.encode(ANN | claims | {"email": "alice@example.com"}, liar.key, "ES256")
     assert "cannot be linked" in sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c").text
+
+
+def test_an_identity_is_linked_on_the_account_page(sso, page):
+    alice = Visitor(page, sso.server.url).sign_in("alice").open("/account/security").press("Link")
+    page.get_by_label("Your password").fill(PASSWORD)
+    page.keyboard.press("Enter")
+    at_provider(page)
+    alice.sees("The identity is linked.").sees("ann@example.com")

@@ -137,7 +137,17 @@ def test_a_script_gets_401_and_a_public_path_is_open(front):
 
 
 def test_no_header_of_the_client_is_believed(front, page):
-    names = ["Remote-User", "Remote-Groups", "Remote-Scopes", "Remote_User", "Remote.Email", "Remote-Email", "X-Rewrite-URL", "X-Forwarded-User", "X-Real-IP"]
+    names = [
+        "Remote-User",
+        "Remote-Groups",
+        "Remote-Scopes",
+        "Remote_User",
+        "Remote.Email",
+        "Remote-Email",
+        "X-Rewrite-URL",
+        "X-Forwarded-User",
+        "X-Real-IP",
+    ]
     forged, cookie = dict.fromkeys(names, "forged"), front.cookie(page, "bob")
     for target, headers in [("/public/", forged), ("/", forged | cookie)]:
         assert "forged" not in json.dumps(front.send(target, headers).json["headers"])

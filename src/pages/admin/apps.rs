@@ -19,7 +19,7 @@ const TRIED: i64 = 200;
 struct Apps<'a> {
     shell: &'a Shell,
     apps: Vec<Arc<App>>,
-    answer: Option<Result<Answer, String>>,
+    answer: Option<Answer>,
 }
 
 struct Answer {
@@ -30,11 +30,15 @@ struct Answer {
 
 pub(super) async fn show(reader: Reader) -> Page {
     let query = |name| reader.call.query(name).unwrap_or_default();
-    let shell = &reader.shell(None).starting_with(["url", "user", "method", "from"].map(|name| (name, query(name))));
-    let answer = match reader.call.query("url") {
-        Some(url) => Some(test(&reader, &url).await.map_err(|error| error.to_string())),
-        None => None,
+    let (answer, error) = match reader.call.query("url") {
+        Some(url) => test(&reader, &url).await.map_or_else(|error| (None, Some(error)), |answer| (Some(answer), None)),
+        None => (None, None),
     };
+    let error =
+        error.map(
+            |error| if matches!(error, Error::NotFound(_)) { Error::invalid("user", error.to_string()) } else { error },
+        );
+    let shell = &reader.shell(error).starting_with(["url", "user", "method", "from"].map(|name| (name, query(name))));
     let apps =
         reader.call.gate.apps.read().protected().filter(|app| app.is_managed_by(&reader.admin)).cloned().collect();
     shell.show(&Apps { shell, apps, answer })

@@ -16,7 +16,9 @@ const ACTIONS: &str = "sign_in sign_in_failed locked unlocked sign_out sign_out_
     account_created account_changed account_deleted account_imported registered disabled enabled password_changed \
     password_reset password_set reset_requested reset_link_made totp_enabled totp_disabled second_factor_reset \
     passkey_added passkey_removed key_created key_deleted identity_linked identity_unlinked provider_created \
-    provider_changed provider_deleted auth_switched_off auth_switched_on";
+    provider_changed provider_deleted auth_switched_off auth_switched_on organization_created \
+    organization_changed organization_deleted backup_codes_renewed passkey_renamed profile_changed setup \
+    secret_key_rotated";
 
 #[derive(Template)]
 #[template(path = "admin/audit.html")]
@@ -44,7 +46,9 @@ impl Audit<'_> {
 
 pub(super) async fn show(reader: Reader) -> Page {
     let identity = reader.call.identity();
-    let entries = identity.audit_trail(&reader.admin, filter(&reader)?, paging(&reader.call)).await?;
+    let (filter, error) =
+        filter(&reader).map_or_else(|error| (AuditFilter::default(), Some(error)), |filter| (filter, None));
+    let entries = identity.audit_trail(&reader.admin, filter, paging(&reader.call)).await?;
     let days = identity.sign_ins_by_day(&reader.admin, DAYS).await?.into_iter();
     let days: Vec<_> = days.map(|(start, sign_ins, failures)| Day { date: start.date(), sign_ins, failures }).collect();
     let most = days.iter().map(|day| day.sign_ins.max(day.failures)).fold(4, i64::max);
@@ -52,7 +56,7 @@ pub(super) async fn show(reader: Reader) -> Page {
         .into_iter()
         .chain(ACTIONS.split(' ').map(|action| (action.into(), in_words(action))))
         .collect();
-    let shell = &reader.shell(None).starting_with(
+    let shell = &reader.shell(error).starting_with(
         ["action", "username", "since", "until"].map(|name| (name, reader.call.query(name).unwrap_or_default())),
     );
     shell.show(&Audit { shell, entries, days, most, actions })

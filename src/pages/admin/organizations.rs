@@ -47,19 +47,22 @@ pub(super) async fn show(reader: Reader) -> Page {
 
 pub(super) async fn act(writer: Writer) -> Page {
     let (call, id) = (&writer.0.call, writer.0.id()?);
-    let loss = |action, warning| writer.confirmed(Question::loss(action, warning, Proof::UnlessAtPortal));
+    let name = call.identity().organization(&writer.0.me, id).await?.0.name;
+    let loss = |action, fate| {
+        writer.confirmed(Question::loss(action, format!("The accounts of “{name}” {fate}."), Proof::UnlessAtPortal))
+    };
     let active = |active| OrganizationChanges { active: Some(active), ..Default::default() };
     let (admin, changes) = match field(call, "do").as_str() {
         "delete" => {
             call.identity()
                 .delete_organization(
-                    &loss("Delete", "Its accounts stay, but open no app until you move them to another.").await?,
+                    &loss("Delete", "stay, but open no app until you move them to another organization").await?,
                     id,
                 )
                 .await?;
             return Ok(done(LIST, "removed"));
         }
-        "suspend" => (loss("Suspend", "Its accounts will open no app until you resume it.").await?, active(false)),
+        "suspend" => (loss("Suspend", "will open no app until you resume it").await?, active(false)),
         "resume" => (writer.confirmed(Question::change("Resume")).await?, active(true)),
         _ => {
             let [name, description, contact_email] =

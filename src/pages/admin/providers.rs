@@ -77,9 +77,10 @@ pub(super) async fn act(writer: Writer) -> Page {
             .await;
         }
         ("delete", _) => {
+            let name = identity.provider(&reader.admin, reader.id()?).await?.settings.name;
             let question = Question::loss(
                 "Delete",
-                "Nobody can sign in through it any more, and its links to accounts are lost.",
+                format!("Nobody can sign in through “{name}” any more, and its links to accounts are lost."),
                 Proof::UnlessAtPortal,
             );
             identity.delete_provider(&writer.confirmed(question).await?, reader.id()?).await?;

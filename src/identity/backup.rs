@@ -1,0 +1,52 @@
+//! Backups. One holds no secret key, and is restored only under the key that it was made with.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter};
+use std::path::Path;
+
+use super::keyring;
+use crate::config::Config;
+use crate::store::{FORMAT, Store, archive};
+
+/// Returns the number of rows. The file appears whole or not at all, and replaces nothing but an older backup.
+pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
+    if File::open(path).is_ok_and(|old| {
+        old.metadata().is_ok_and(|old| old.len() > 0) && archive::Reader::new(BufReader::new(old)).is_err()
+    }) {
+        return Err(io::Error::other("that file exists and is no backup, so it is left alone"));
+    }
+    let (store, fingerprint) = Store::connect(config).await.map_err(io::Error::other)?;
+    fingerprint.ok_or_else(|| io::Error::other(format!("{} is empty", Store::place(config))))?;
+    let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+    let file = tempfile::NamedTempFile::new_in(folder)?;
+    let rows = store.back_up(BufWriter::new(file.as_file())).await?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    #[cfg(unix)]
+    File::open(folder)?.sync_all()?;
+    Ok(rows)
+}
+
+/// Into a store without accounts, in one transaction. Returns the number of rows.
+pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
+    let open = || File::open(path).map(BufReader::new);
+    let heading = archive::verify(open()?)?;
+    keyring::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {
+        let file = keyring::key_path(config);
+        io::Error::other(format!(
+            "it needs the secret key that it was made with. Set secret_key to that, or copy the old secret.key to {}",
+            file.display()
+        ))
+    })?;
+    let (store, _) = Store::connect(config).await.map_err(io::Error::other)?;
+    store.migrate(config, heading.format).await.map_err(io::Error::other)?;
+    let mut tx = store.write().await?;
+    if tx.has_accounts().await? {
+        return Err(io::Error::other(format!("{} has accounts; restore into an empty one", Store::place(config))));
+    }
+    let rows = tx.restore(archive::Reader::new(open()?)?.0).await?;
+    tx.commit().await?;
+    store.migrate(config, FORMAT).await.map_err(io::Error::other)?;
+    store.close().await;
+    Ok(rows)
+}

@@ -1,0 +1,54 @@
+//! What is counted for Prometheus. No label holds a name, an address or a path.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+type Labelled = Family<[(&'static str, String); 1], Counter>;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    events: Labelled,
+    pub allowed: Counter,
+    pub asked_to_sign_in: Counter,
+    pub forbidden: Counter,
+    pub undecided: Counter,
+    pub lookups: Counter,
+    pub connections: Gauge,
+    pub store_up: Gauge,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let (mut registry, checks, events) =
+            (Registry::with_prefix("doorward"), Labelled::default(), Labelled::default());
+        let (lookups, connections, store_up) = (Counter::default(), Gauge::default(), Gauge::default());
+        registry.register("checks", "Decisions of the gate", checks.clone());
+        registry.register("events", "Entries of the audit log", events.clone());
+        registry.register(
+            "credential_lookups",
+            "Credentials that were read from the database, not the cache",
+            lookups.clone(),
+        );
+        registry.register("connections", "Open connections", connections.clone());
+        registry.register("store_up", "Whether the database answered within the last second", store_up.clone());
+        let check = |result: &str| checks.get_or_create(&[("result", result.into())]).clone();
+        let [allowed, asked_to_sign_in, forbidden, undecided] =
+            ["allowed", "sign_in", "forbidden", "undecided"].map(check);
+        Self { registry, events, allowed, asked_to_sign_in, forbidden, undecided, lookups, connections, store_up }
+    }
+}
+
+impl Metrics {
+    pub fn count_event(&self, action: &str) {
+        self.events.get_or_create(&[("action", action.into())]).inc();
+    }
+
+    /// In the OpenMetrics format.
+    pub fn text(&self) -> String {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("a string takes any text");
+        text
+    }
+}

@@ -1,0 +1,75 @@
+//! Sliding one-minute counts in Redis or Valkey, which all nodes share.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, RedisResult, TlsCertificates};
+
+use super::Result;
+use crate::model::{MINUTE, Secret, Timestamp};
+
+const PATIENCE: Option<Duration> = Some(Duration::from_secs(1));
+
+/// Returns the time of the oldest entry if the count is full. Otherwise it adds the member, if there is one.
+const CHECK: &str = "
+    local now, window, most, member = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
+    redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - window)
+    if redis.call('ZCARD', KEYS[1]) >= most then
+        return tonumber(redis.call('ZRANGE', KEYS[1], 0, 0, 'WITHSCORES')[2])
+    end
+    if member ~= '' then
+        redis.call('ZADD', KEYS[1], now, member)
+        redis.call('PEXPIRE', KEYS[1], window)
+    end
+    return false";
+
+pub(crate) struct Counters {
+    client: Client,
+    connection: Mutex<Option<MultiplexedConnection>>,
+}
+
+impl Counters {
+    /// Connects at the first use, so that a node can start while Redis is down.
+    pub fn new(url: &Secret, authorities: Option<&str>) -> Result<Self> {
+        let client = match authorities {
+            Some(pem) => {
+                Client::build_with_tls(url.expose(), TlsCertificates { client_tls: None, root_cert: Some(pem.into()) })
+            }
+            None => Client::open(url.expose()),
+        };
+        Ok(Self { client: client?, connection: Mutex::default() })
+    }
+
+    /// The time of the oldest entry, if there are `most` already. Otherwise it adds one, if `count` says so.
+    pub async fn check(&self, key: &str, most: usize, now: Timestamp, count: bool) -> Result<Option<Timestamp>> {
+        let member = if count { uuid::Uuid::new_v4().to_string() } else { String::new() };
+        let mut command = redis::cmd("EVAL");
+        command.arg(CHECK).arg(1).arg(key).arg(now.0).arg(MINUTE.as_millis() as u64).arg(most).arg(member);
+        Ok(self.run::<Option<i64>>(&command).await?.map(Timestamp))
+    }
+
+    pub async fn clear(&self, key: &str) -> Result<()> {
+        Ok(self.run(redis::cmd("DEL").arg(key)).await?)
+    }
+
+    pub async fn ping(&self) -> Result<()> {
+        Ok(self.run(&redis::cmd("PING")).await?)
+    }
+
+    /// A kept connection may have died unnoticed, so its failure earns one more try on a new one.
+    async fn run<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        let kept = self.connection.lock().clone();
+        if let Some(mut connection) = kept {
+            match command.query_async(&mut connection).await {
+                Ok(answer) => return Ok(answer),
+                Err(_) => *self.connection.lock() = None,
+            }
+        }
+        let config = AsyncConnectionConfig::new().set_connection_timeout(PATIENCE).set_response_timeout(PATIENCE);
+        let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
+        let answer = command.query_async(&mut connection).await?;
+        *self.connection.lock() = Some(connection);
+        Ok(answer)
+    }
+}
