@@ -13,15 +13,28 @@ use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::{Config, Sources};
 use crate::identity;
 use crate::store::Store;
 
+const EXAMPLES: &str = "Examples:
+  doorward serve --upstream http://127.0.0.1:3000
+  doorward user add bob --role operator
+  doorward import htpasswd .htpasswd --admin alice
+  doorward explain https://wiki.lan/admin --user bob --config doorward.toml
+  doorward snippet caddy --config doorward.toml
+  doorward completions bash > ~/.local/share/bash-completion/completions/doorward";
+
+const SERVE_EXAMPLES: &str = "Examples:
+  doorward serve --upstream http://127.0.0.1:3000 --listen 0.0.0.0:8000
+  doorward serve --dialect codex-lb --upstream http://127.0.0.1:2455
+  doorward serve --config doorward.toml";
+
 /// Sign-in for self-hosted dashboards
 #[derive(Parser)]
-#[command(name = "doorward", version, after_help = "Example:\n  doorward serve --upstream http://127.0.0.1:3000")]
+#[command(name = "doorward", version, after_help = EXAMPLES)]
 struct Cli {
     #[command(flatten)]
     place: Place,
@@ -32,6 +45,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the server
+    #[command(after_help = SERVE_EXAMPLES)]
     Serve(serve::Options),
     /// Manage accounts, also beside a running server
     #[command(subcommand)]
@@ -57,6 +71,8 @@ enum Command {
     },
     /// Check the settings, the database and the secret key, changing nothing
     Check,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -107,7 +123,11 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
         ..Sources::default()
     };
     let config = Config::load(sources.clone())?;
-    tokio::runtime::Runtime::new()?.block_on(async {
+    let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    runtime.enable_all().build()?.block_on(async {
         match command {
             Command::Serve(_) => serve::run(config, sources).await,
             Command::User(command) => user::run(command, &config).await,
@@ -118,6 +138,12 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
             Command::Backup { file } => store::back_up(&config, &file).await,
             Command::Restore { file } => store::restore(&config, &file).await,
             Command::RotateKey { new_key_file } => store::rotate_key(&config, new_key_file.as_deref()).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
+                say(String::from_utf8_lossy(&script).trim_end());
+                Ok(())
+            }
             Command::Check => check::run(&config).await,
         }
     })

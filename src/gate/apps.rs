@@ -1,5 +1,6 @@
 //! All the apps, and which of them a host means.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -12,6 +13,8 @@ const PORTAL: &str = "(sign-in)";
 
 pub(crate) struct Apps {
     all: Vec<Arc<App>>,
+    /// By host name. Those that answer on any host are under the empty one.
+    by_host: HashMap<String, Vec<Arc<App>>>,
     public_url: Option<Origin>,
 }
 
@@ -43,7 +46,14 @@ impl Apps {
                 }
             }
         }
-        Ok(Self { all: all.into_iter().map(Arc::new).collect(), public_url: config.public_url.clone() })
+        let (all, mut by_host) = (all.into_iter().map(Arc::new).collect::<Vec<_>>(), HashMap::<_, Vec<_>>::new());
+        for app in &all {
+            by_host
+                .entry(app.config.host.as_ref().map(|host| host.name.clone()).unwrap_or_default())
+                .or_default()
+                .push(app.clone());
+        }
+        Ok(Self { all, by_host, public_url: config.public_url.clone() })
     }
 
     /// Those that the operator set up.
@@ -60,7 +70,8 @@ impl Apps {
     }
 
     pub(super) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
-        self.all.iter().find(|app| app.listener == listener && app.answers_at(origin))
+        let candidates = [origin.host.name.as_str(), ""].into_iter().filter_map(|name| self.by_host.get(name));
+        candidates.flatten().find(|app| app.listener == listener && app.answers_at(origin))
     }
 
     /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a

@@ -83,10 +83,7 @@ impl Gate {
     pub fn allow(&self, proxy: Proxy, visit: &Visit, pass: &Pass, asked: &HeaderMap) -> Response {
         let mut reply = HeaderMap::with_capacity(12);
         for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
-            reply.insert(
-                name,
-                HeaderValue::from_bytes(value.as_bytes()).ok().filter(|value| !value.is_empty()).unwrap_or(NONE),
-            );
+            reply.insert(name, if value.is_empty() { NONE } else { value });
         }
         let own = |name| asked.get(name).filter(|value| !self.is_withheld(visit, value)).cloned();
         let mut unwanted = Vec::new();

@@ -43,7 +43,7 @@ pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &
         None => headers.remove(COOKIE),
     };
     for (name, value) in IDENTITY.into_iter().zip(identity(pass)).filter(|(_, value)| !value.is_empty()) {
-        put(headers, name, &value);
+        headers.insert(name, value);
     }
 }
 
@@ -57,14 +57,23 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
 }
 
 /// In the order of [`IDENTITY`].
-pub(super) fn identity(pass: &Pass) -> [Cow<'_, str>; 7] {
-    let only = |name: &'static str| std::array::from_fn(|index| if index == 0 { name } else { "" }.into());
-    let caller = match &pass.0 {
-        Holder::Account(grant) => &grant.caller,
-        Holder::Anyone { .. } => return only(""),
-        Holder::Public => return only("public"),
-        Holder::Bridge => return only(crate::identity::BRIDGE),
-    };
+pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
+    let only = |name| std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }));
+    match &pass.0 {
+        Holder::Account(grant) => grant.headers.get_or_init(|| side_by_side(texts(&grant.caller))).clone(),
+        Holder::Anyone { .. } => only(""),
+        Holder::Public => only("public"),
+        Holder::Bridge => only(crate::identity::BRIDGE),
+    }
+}
+
+/// In one buffer, so that a check reads one place in memory.
+fn side_by_side(texts: [Cow<'_, str>; 7]) -> [HeaderValue; 7] {
+    let mut all = bytes::Bytes::from(texts.concat());
+    texts.map(|text| HeaderValue::from_maybe_shared(all.split_to(text.len())).unwrap_or(HeaderValue::from_static("")))
+}
+
+fn texts(caller: &crate::model::Caller) -> [Cow<'_, str>; 7] {
     let account = &caller.account;
     [
         account.username.as_str().into(),

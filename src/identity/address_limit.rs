@@ -46,6 +46,7 @@ impl Identity {
     /// Comes under the write lock, where parallel guesses are judged one by one.
     pub(super) async fn judge_address(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
         if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
+            self.addresses.shared.iter().try_for_each(Counters::refuse_if_failing)?;
             self.check_address(limit, source, failed).await?;
         }
         if matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode) && !failed {

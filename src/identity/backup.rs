@@ -10,10 +10,13 @@ use crate::store::{FORMAT, Store, archive};
 
 /// Returns the number of rows. The file appears whole or not at all, and replaces nothing but an older backup.
 pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
-    if File::open(path).is_ok_and(|old| {
-        old.metadata().is_ok_and(|old| old.len() > 0) && archive::Reader::new(BufReader::new(old)).is_err()
-    }) {
-        return Err(io::Error::other("that file exists and is no backup, so it is left alone"));
+    let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let is_replaceable = match path.symlink_metadata() {
+        Ok(old) => old.is_file() && (old.len() == 0 || archive::Reader::new(BufReader::new(File::open(path)?)).is_ok()),
+        Err(error) => error.kind() == io::ErrorKind::NotFound,
+    };
+    if !is_replaceable {
+        return Err(io::Error::other("that exists and is no backup file, so it is left alone"));
     }
     let (store, fingerprint) = Store::connect(config).await.map_err(io::Error::other)?;
     fingerprint.ok_or_else(|| io::Error::other(format!("{} is empty", Store::place(config))))?;
@@ -29,6 +32,9 @@ pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
 
 /// Into a store without accounts, in one transaction. Returns the number of rows.
 pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("it is read twice, so it must be a file, not a pipe"));
+    }
     let open = || File::open(path).map(BufReader::new);
     let heading = archive::verify(open()?)?;
     keyring::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {

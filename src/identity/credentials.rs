@@ -140,7 +140,19 @@ impl Identity {
         }
     }
 
+    /// Nothing brings an ended credential back, so replaying one need not cost a query each time.
     async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
+        if self.store.cache.has_ended(&key, self.now()) {
+            return Err(Error::BadCredential);
+        }
+        let found = self.read_grant(key, lookup, expires_at).await;
+        if matches!(found, Err(Error::BadCredential)) {
+            self.store.cache.keep_ended(key, self.now());
+        }
+        found
+    }
+
+    async fn read_grant(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
         self.store.metrics.lookups.inc();
         let mark = self.store.cache.mark();
         let mut conn = self.store.read().await?;
@@ -174,6 +186,7 @@ impl Identity {
         let grant = Arc::new(Grant {
             good_until: ends_at.min(expires_at),
             noted_at: AtomicI64::new(used_at.0),
+            headers: Default::default(),
             caller: Caller { account, organization, proof },
         });
         self.store.cache.keep_grant(key, mark, grant.clone());

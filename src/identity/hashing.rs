@@ -92,16 +92,25 @@ impl Hasher {
         };
         let worker = self.workers.clone().acquire_owned().await.map_err(|_| Error::Busy)?;
         let (params, spare) = (self.params.clone(), self.spare.clone());
+        let (done, result) = tokio::sync::oneshot::channel();
         let work = move || {
+            give_way();
             let mut memory = spare.lock().pop().map(|(_, memory)| memory).unwrap_or_default();
             let result = job(&params, &mut memory);
             spare.lock().push((Instant::now(), memory));
             // Held by the thread, not by the caller, who may go away while the hash runs.
             drop(worker);
-            result
+            let _ = done.send(result);
         };
-        tokio::task::spawn_blocking(work).await.map_err(|_| Error::Busy)
+        std::thread::Builder::new().name("hashing".into()).spawn(work).map_err(|_| Error::Busy)?;
+        result.await.map_err(|_| Error::Busy)
     }
+}
+
+/// Lets checks go first on a busy core. A thread cannot take its priority back, so each hash has a thread of its own.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(6);
 }
 
 fn hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secret> {

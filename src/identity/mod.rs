@@ -129,7 +129,9 @@ impl Identity {
             tx.save_organization(&first).await?;
         }
         tx.commit().await?;
-        store.fingerprint.get_or_init(|| keyring::fingerprint(&key));
+        store.keyed_by.get_or_init(|| {
+            [(Setting::KeyFingerprint, keyring::fingerprint(&key)), (Setting::TagKey, tag_key.expose().into())]
+        });
         store.follow_changes().await?;
 
         Ok(Self {

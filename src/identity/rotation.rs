@@ -34,6 +34,9 @@ impl Identity {
                         .into(),
                 ),
             };
+        if config.secret_key.as_ref() == Some(&key) {
+            return Err("that is the key that is in use".into());
+        }
         self.reseal(&key).await?;
         Ok(keyring::finish_rotation(&path, Some(&keyring::fingerprint(&key)))?)
     }

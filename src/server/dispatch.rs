@@ -63,7 +63,12 @@ impl Site {
         if let Some(route) = request.uri.path().strip_prefix(forward_auth::ROUTES) {
             return verify::answer(&self.gate, route, &request, peer).await;
         }
-        match self.judge(request, Body::new(body), peer).await {
+        // Boxed, so that a proxy's question does not pay for the size of this.
+        Box::pin(self.serve(request, Body::new(body), peer)).await
+    }
+
+    async fn serve(&self, request: Parts, body: Body, peer: &Arc<Peer>) -> Response {
+        match self.judge(request, body, peer).await {
             Outcome::Passed(visit, _, request, body)
                 if visit.path() == "/"
                     && visit.app.config.upstream.is_none()

@@ -62,8 +62,8 @@ impl<W: Write> Writer<W> {
 impl<R: BufRead> Reader<R> {
     pub fn new(file: R) -> io::Result<(Self, Heading)> {
         let mut reader = Self { file, sum: Context::new(&SHA256), number: 0 };
-        let heading: Heading =
-            serde_json::from_slice(&reader.raw()?).map_err(|_| io::Error::other("it is no backup of Doorward"))?;
+        let heading: Heading = serde_json::from_slice(&reader.raw()?)
+            .map_err(|_| io::Error::other("it is no backup of Doorward, or an editor has changed its encoding"))?;
         if heading.doorward_backup != VERSION || !(1..=super::FORMAT).contains(&heading.format) {
             return Err(io::Error::other("it was made by a newer release of Doorward, or is damaged"));
         }
@@ -75,7 +75,9 @@ impl<R: BufRead> Reader<R> {
         let sum = self.sum.clone();
         match serde_json::from_slice(&self.raw()?) {
             Ok(Line::End { sha256 }) if sha256 == hex(sum.finish().as_ref()) && self.raw()?.is_empty() => Ok(None),
-            Ok(Line::End { .. }) => Err(io::Error::other("it is damaged: its checksum does not match")),
+            Ok(Line::End { .. }) => Err(io::Error::other(
+                "it is damaged: its checksum does not match, as also when its line ends were changed",
+            )),
             Ok(line) => Ok(Some(line)),
             Err(_) => Err(io::Error::other(format!("it is damaged or cut short at line {}", self.number))),
         }

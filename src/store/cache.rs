@@ -23,6 +23,8 @@ const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
+    /// Credentials that were ours and have ended, and until when that is believed. Apart, so that they push out no live one.
+    ended: quick_cache::sync::Cache<Digest, Timestamp>,
     state: RwLock<Option<(Mark, Arc<ServerState>)>>,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
@@ -40,6 +42,8 @@ pub(crate) struct Grant {
     pub good_until: Timestamp,
     /// When its use was last noted, so that noting it is rare.
     pub noted_at: AtomicI64,
+    /// The caller as apps are told of them, made at the first use.
+    pub headers: std::sync::OnceLock<[http::HeaderValue; 7]>,
 }
 
 /// Taken before reading the store, and handed in with what was read.
@@ -57,6 +61,7 @@ impl Cache {
                 RandomState::new(),
                 lifecycle,
             ),
+            ended: quick_cache::sync::Cache::new(entries.min(4096)),
             state: RwLock::default(),
             counter: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
@@ -79,6 +84,14 @@ impl Cache {
 
     pub fn keep_grant(&self, key: Digest, mark: Mark, grant: Arc<Grant>) {
         self.grants.insert(key, (mark, grant));
+    }
+
+    pub fn has_ended(&self, key: &Digest, now: Timestamp) -> bool {
+        self.ended.get(key).is_some_and(|until| now < until)
+    }
+
+    pub fn keep_ended(&self, key: Digest, now: Timestamp) {
+        self.ended.insert(key, now + Duration::from_secs(10));
     }
 
     pub(super) fn state(&self) -> Option<Arc<ServerState>> {

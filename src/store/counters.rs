@@ -1,6 +1,6 @@
 //! Sliding one-minute counts in Redis or Valkey, which all nodes share.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
@@ -27,6 +27,7 @@ const CHECK: &str = "
 pub(crate) struct Counters {
     client: Client,
     connection: Mutex<Option<MultiplexedConnection>>,
+    failed_at: Mutex<Option<Instant>>,
 }
 
 impl Counters {
@@ -38,7 +39,17 @@ impl Counters {
             }
             None => Client::open(url.expose()),
         };
-        Ok(Self { client: client?, connection: Mutex::default() })
+        Ok(Self { client: client?, connection: Mutex::default(), failed_at: Mutex::default() })
+    }
+
+    /// For a caller who holds the write lock, and must not make all other writes wait for a Redis that hangs.
+    pub fn refuse_if_failing(&self) -> Result<()> {
+        let is_failing = self.failed_at.lock().is_some_and(|at| at.elapsed() < Duration::from_secs(10));
+        if is_failing {
+            Err(redis::RedisError::from((redis::ErrorKind::Io, "it failed a moment ago")).into())
+        } else {
+            Ok(())
+        }
     }
 
     /// The time of the oldest entry, if there are `most` already. Otherwise it adds one, if `count` says so.
@@ -57,8 +68,14 @@ impl Counters {
         Ok(self.run(&redis::cmd("PING")).await?)
     }
 
-    /// A kept connection may have died unnoticed, so its failure earns one more try on a new one.
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        let answer = self.send(command).await;
+        *self.failed_at.lock() = answer.is_err().then(Instant::now);
+        answer
+    }
+
+    /// A kept connection may have died unnoticed, so its failure earns one more try on a new one.
+    async fn send<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         let kept = self.connection.lock().clone();
         if let Some(mut connection) = kept {
             match command.query_async(&mut connection).await {

@@ -47,8 +47,8 @@ pub(crate) struct Store {
     followed: tokio::sync::Mutex<i64>,
     /// While the change log cannot be read, requests fail at once instead of each waiting for its own timeout.
     is_down: AtomicBool,
-    /// The fingerprint of this process's secret key, once it is known to be the store's.
-    pub fingerprint: OnceLock<String>,
+    /// The settings that this process's keys rest on, as they were when it started.
+    pub keyed_by: OnceLock<[(Setting<'static>, String); 2]>,
     pub metrics: Metrics,
 }
 
@@ -66,7 +66,7 @@ pub(crate) enum Error {
     Timeout,
     #[error("the database is known to be down")]
     Down,
-    #[error("the secret key has been rotated; restart with the new one")]
+    #[error("a backup was restored, or the secret key was rotated; restart, with the new key")]
     Rekeyed,
     #[error("Redis: {0}")]
     Redis(#[from] redis::RedisError),
@@ -98,12 +98,14 @@ impl Store {
         self.check_key(&mut tx).await.map(|()| tx)
     }
 
-    /// A process that still has the old key after a rotation must neither seal nor believe anything with it.
+    /// A process that still has old keys after a rotation or a restore must neither seal nor believe anything with them.
     async fn check_key(&self, conn: &mut Conn) -> Result<()> {
-        match self.fingerprint.get() {
-            Some(own) if conn.setting(Setting::KeyFingerprint).await?.as_ref() != Some(own) => Err(Error::Rekeyed),
-            _ => Ok(()),
+        for (setting, own) in self.keyed_by.get().into_iter().flatten() {
+            if conn.setting(*setting).await?.as_ref() != Some(own) {
+                return Err(Error::Rekeyed);
+            }
         }
+        Ok(())
     }
 
     async fn writer(&self) -> Result<Conn> {

@@ -64,7 +64,7 @@ impl Store {
             cache: Cache::new(config.limits.cache_entries),
             followed: 0.into(),
             is_down: false.into(),
-            fingerprint: Default::default(),
+            keyed_by: Default::default(),
             metrics: Default::default(),
         };
         let mut conn = store.read().await.map_err(failed)?;

@@ -1,5 +1,6 @@
 """Backups, moves between engines, and a new secret key."""
 
+import os
 import shutil
 
 from harness import NO_LIMIT, PASSWORD, Doorward, command, eventually, http, totp
@@ -42,7 +43,7 @@ def test_an_install_moves_to_postgres_and_back(own, tmp_path, postgres, echo):
         check(server := own(Doorward(folder, config=settings)))
 
 
-def test_a_damaged_backup_is_refused_whole(tmp_path):
+def test_a_damaged_backup_is_refused_whole_and_nothing_is_overwritten(tmp_path, own):
     env = {"DOORWARD_SECRET_KEY": "k" * 32}
     command(tmp_path, "user", "add", "alice", "--password-stdin", stdin=PASSWORD, env=env)
     command(tmp_path, "backup", "backup", env=env)
@@ -55,7 +56,14 @@ def test_a_damaged_backup_is_refused_whole(tmp_path):
         (tmp_path / "damaged").write_text(damaged)
         assert cause in command(tmp_path, "restore", "damaged", "--data-dir", "new", env=env, check=False).stderr
     assert not (tmp_path / "new").exists()
-    assert "left alone" in command(tmp_path, "backup", "doorward-data/doorward.db", env=env, check=False).stderr
+    os.mkfifo(tmp_path / "pipe")
+    for other in ("doorward-data/doorward.db", "pipe"):
+        assert "left alone" in command(tmp_path, "backup", other, env=env, check=False).stderr
+    (tmp_path / "same").write_text("k" * 32)
+    assert "in use" in command(tmp_path, "rotate-key", "--new-key-file", "same", env=env, check=False).stderr
+    running = own(Doorward(tmp_path / "running", env=env))
+    running.run("restore", tmp_path / "backup")
+    eventually(lambda: running.probe("readyz") == 503)
 
 
 def test_the_key_is_rotated_even_if_the_command_dies_before_its_last_step(serve, echo):

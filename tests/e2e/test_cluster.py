@@ -191,3 +191,17 @@ def test_both_stores_over_tls_and_a_crash_of_postgres(serve, own, own_postgres, 
     assert opens(server, alice) == 503
     own_postgres.start()
     eventually(lambda: opens(server, alice) == 200)
+
+
+def test_a_redis_that_hangs_under_sign_ins_does_not_hold_up_other_writes(serve, redis):
+    server = serve("--dialect", "dumb", config=f"redis_url = '{redis.url}'\n{NO_LIMIT}").add("alice")
+    alice, login = server.api("alice"), {"username": "alice", "password": PASSWORD}
+    with ThreadPoolExecutor(25) as pool:
+        logins = [pool.submit(http().post, f"{server.url}/auth/login", json=login) for _ in range(25)]
+        eventually(lambda: any(each.done() for each in logins))
+        redis.process.send_signal(signal.SIGSTOP)
+        try:
+            time.sleep(4)
+            alice("POST /auth/logout")
+        finally:
+            redis.process.send_signal(signal.SIGCONT)

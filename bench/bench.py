@@ -1,0 +1,228 @@
+"""Prints a table of Doorward's figures, each as a ratio to a peer in the same run."""
+
+import hashlib
+import hmac
+import os
+import secrets
+import sqlite3
+import sys
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import argon2
+from servers import LOAD_CORE, PASSWORD, Doorward, Load, Server, caddy, cleanup, medians, nginx, pocketbase
+
+BROWSER = "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0\r\nAccept: */*\r\n"
+
+
+def get(path: str, header: str) -> str:
+    return f"GET {path} HTTP/1.1\r\nHost: app.test\r\n{BROWSER}{header}\r\n\r\n"
+
+
+def check(credential: str, host: str = "app.test") -> str:
+    asked = f"X-Original-URL: http://{host}/api/items?page=2\r\nX-Original-Method: GET\r\nX-Forwarded-For: 192.0.2.1"
+    return get("/_doorward/verify/nginx", f"{asked}\r\n{credential}")
+
+
+def report(what: str, ours: float, peer: str, theirs: float, unit: str, least: float = 0, most: float = 0) -> None:
+    """With `least`, the ratio is the peer's figure over ours; with `most`, ours over the peer's."""
+    ratio = theirs / ours if least else ours / theirs
+    target, is_met = (f"≥ {least}", ratio >= least) if least else (f"≤ {most}", ratio <= most)
+    print(
+        f"| {what} | {ours:.1f} {unit} | {peer}: {theirs:.1f} {unit} | {ratio:.2f} | {target} | {'met' if is_met else '**missed**'} |",
+        flush=True,
+    )
+
+
+def app() -> Doorward:
+    return Doorward("[[app]]\nname = 'app'")
+
+
+def checks() -> None:
+    server, plain, base = app(), nginx("return 200;"), pocketbase()
+    key = server.post("/_doorward/api/v1/api-keys/", server.token(), name="bench")["key"]
+    user = base.post(
+        "/api/collections/users/records", email="b@example.com", password=PASSWORD, passwordConfirm=PASSWORD
+    )["id"]
+    token = base.post("/api/collections/users/auth-with-password", identity="b@example.com", password=PASSWORD)["token"]
+    kinds = {
+        "cookie": f"Cookie: {server.cookie()}",
+        "JWT": f"Authorization: {server.token()}",
+        "key": f"X-API-Key: {key}",
+    }
+    loads = {"base": Load(base, [get(f"/api/collections/users/records/{user}", f"Authorization: {token}")], user).cost}
+    for kind, credential in kinds.items():
+        loads |= {
+            kind: Load(server, [check(credential)], "alice").cost,
+            f"nginx {kind}": Load(plain, [check(credential)]).cost,
+        }
+    cost = medians(loads)
+    for kind in kinds:
+        report(f"Check, {kind}", cost[kind], "nginx `return 200`", cost[f"nginx {kind}"], "µs", most=1.5)
+        report(f"Check, {kind}", cost[kind], "PocketBase", cost["base"], "µs", least=15)
+
+
+def proxy() -> None:
+    backend = nginx("return 200 hello;", core=LOAD_CORE).port
+    server = Doorward(f"upstream = 'http://127.0.0.1:{backend}'")
+    peers = {
+        "ours": server,
+        "nginx": nginx('proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection "";', backend),
+        "caddy": caddy(backend),
+    }
+    request = get("/api/items?page=2", f"Cookie: {server.cookie()}")
+    cost = medians({name: Load(peer, [request], "hello").cost for name, peer in peers.items()})
+    report("Proxy, with the check", cost["ours"], "nginx", cost["nginx"], "µs", most=1.75)
+    report("Proxy, with the check", cost["ours"], "Caddy", cost["caddy"], "µs", least=2.5)
+
+
+def sign_ins() -> None:
+    server, base, hasher = app(), pocketbase(), argon2.PasswordHasher(3, 65536, 4)
+    time.sleep(2)
+    idle, theirs = server.mebibytes(), base.mebibytes()
+    report("Memory at start", idle, "PocketBase", theirs, "MiB", most=0.75)
+
+    def whole() -> float:
+        before = server.cpu_seconds()
+        for _ in range(10):
+            server.token()
+        return (server.cpu_seconds() - before) * 100
+
+    def bare() -> float:
+        before = time.process_time()
+        for _ in range(10):
+            hasher.hash(PASSWORD)
+        return (time.process_time() - before) * 100
+
+    cost = medians({"whole": whole, "bare": bare})
+    report("Whole sign-in", cost["whole"], "argon2-cffi's hash", cost["bare"], "ms", least=1.3)
+    load = Load(server, [check(f"Cookie: {server.cookie()}")], "alice")
+
+    def flooded() -> float:
+        with ThreadPoolExecutor(30) as pool:
+            flood = [pool.submit(server.token) for _ in range(30)]
+            rate = load.run()[1]
+            assert not all(each.done() for each in flood), "the flood ended before the measurement"
+        assert all(each.result() for each in flood)
+        return 1e6 / rate
+
+    gap = medians({"quiet": lambda: 1e6 / load.run()[1], "flooded": flooded})
+    report("Time between checks in a sign-in flood", gap["flooded"], "quiet", gap["quiet"], "µs", most=2)
+    report("Peak memory in that flood", server.mebibytes("VmHWM"), "idle + 96", idle + 96, "MiB", most=1)
+    time.sleep(60)
+    report("Memory a minute later", server.mebibytes(), "PocketBase at start", theirs, "MiB", most=0.75)
+
+
+def restart(server: Server) -> float:
+    server.stop()
+    return server.start() * 1000
+
+
+def start() -> None:
+    server, base = app(), pocketbase()
+    took = medians({"ours": lambda: restart(server), "base": lambda: restart(base)})
+    report("Start to first answer", took["ours"], "PocketBase", took["base"], "ms", most=1)
+
+
+def fill(server: Doorward) -> list[str]:
+    """Adds 100,000 accounts and a million sessions over 100 apps. Returns a check for each of 10,000 of them."""
+    server.stop()
+    database, now, requests = sqlite3.connect(server.folder / "doorward-data/doorward.db"), int(time.time() * 1000), []
+    database.executescript("PRAGMA synchronous = OFF; PRAGMA cache_size = -1000000")
+    (tag_key,) = database.execute("SELECT value FROM settings WHERE name = 'tag_key'").fetchone()
+    columns = [row[1] for row in database.execute("PRAGMA table_info(accounts)")]
+    alice, ids = (
+        dict(zip(columns, database.execute("SELECT * FROM accounts").fetchone(), strict=True)),
+        [str(uuid.uuid4()) for _ in range(100_000)],
+    )
+    accounts = (
+        alice | {"id": id, "username": f"user{n}", "username_key": f"user{n}", "role": "viewer"}
+        for n, id in enumerate(ids)
+    )
+    database.executemany(f"INSERT INTO accounts VALUES ({', '.join(':' + name for name in columns)})", accounts)
+    sessions = []
+    for number in range(1_000_000):
+        token = secrets.token_hex(26)
+        if number < 10_000:
+            token += hmac.new(tag_key.encode(), token.encode(), "sha256").hexdigest()[:12]
+            requests.append(check(f"Cookie: doorward_session={token}", f"app{number % 100}.test"))
+        sessions.append(
+            (
+                str(uuid.uuid4()),
+                ids[number % len(ids)],
+                f"app{number % 100}",
+                hashlib.sha256(token.encode()).hexdigest(),
+            )
+        )
+    database.executemany(
+        "INSERT INTO sessions (id, account_id, app, secret_hash, kind, two_factor, created_at, last_seen_at, expires_at, revoked, generation, rotations)"
+        f" VALUES (?, ?, ?, ?, 'browser', 0, {now}, {now}, {now + 86_400_000}, 0, 0, '[]')",
+        sessions,
+    )
+    database.commit()
+    database.close()
+    server.start()
+    return requests
+
+
+def scale() -> None:
+    small, large = app(), Doorward("".join(f"[[app]]\nname = 'app{n}'\nhost = 'app{n}.test'\n" for n in range(100)))
+    loads = {
+        "small": Load(small, [check(f"Cookie: {small.cookie()}")], "alice"),
+        "large": Load(large, fill(large), "user"),
+    }
+    while large.lookups() < 10_000:
+        loads["large"].run()
+    cost = medians({name: load.cost for name, load in loads.items()})
+    report("Check, large install", cost["large"], "small", cost["small"], "µs", most=1.3)
+    memory, host = large.mebibytes(), {"Host": "app0.test"}
+    body = f'{{"login": "alice", "password": "{PASSWORD}"}}'
+    token = large.send("POST", "/_doorward/api/v1/auth/login", body, host)[1].decode().split('"')[3]
+
+    def search() -> float:
+        began = time.perf_counter()
+        assert (
+            b'"total":11,'
+            in large.send(
+                "GET", "/_doorward/api/v1/users?search=user9999", None, host | {"Authorization": f"Bearer {token}"}
+            )[1]
+        )
+        return (time.perf_counter() - began) * 1000
+
+    print(
+        f"| Large install: memory, and a search of its users | {memory:.1f} MiB, {medians({'it': search})['it']:.0f} ms | | | | |"
+    )
+    took = medians({"small": lambda: restart(small), "large": lambda: restart(large)})
+    report("Start, large install", took["large"], "small", took["small"], "ms", most=2)
+
+
+def invalid() -> None:
+    server = app()
+    valid, ended = Load(server, [check(f"Cookie: {server.cookie()}")], "alice"), server.token()
+    server.post("/_doorward/api/v1/auth/logout", ended)
+    forms = [
+        "Cookie: doorward_session={}",
+        "X-API-Key: fk_0000_{}",
+        f"Authorization: {ended.rsplit('.', 1)[0]}.{{:.42}}A",
+        f"Authorization: {ended}",
+    ]
+    flood = Load(
+        server, [check(form.format(secrets.token_hex(32))) for _ in range(15_000) for form in forms], status=401
+    )
+    valid.run()
+    before, rate = server.lookups(), flood.run()[1]
+    valid.run()
+    count = server.lookups() - before
+    print(
+        f"| Database reads in a flood of {rate:.0f} invented or revoked tokens a second, and valid checks after it | {count} | | | few | {'met' if count < 100 else '**missed**'} |"
+    )
+
+
+if __name__ == "__main__":
+    os.sched_setaffinity(0, {LOAD_CORE})
+    parts = {"checks": checks, "proxy": proxy, "sign-ins": sign_ins, "start": start, "scale": scale, "invalid": invalid}
+    print("| What | Doorward | Peer | Ratio | Target | |\n|---|---|---|---|---|---|")
+    for name in sys.argv[2:] or parts:
+        with cleanup:
+            parts[name]()
