@@ -10,7 +10,7 @@ const MOST_READINGS: usize = 64;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
-const STEPS: [Step; 8] = [
+const STEPS: [Step; 9] = [
     |path| percent_encoding::percent_decode(path).collect(),
     |path| decoded_where(path, |byte| byte != b'/'),
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
@@ -18,7 +18,9 @@ const STEPS: [Step; 8] = [
     |path| each_segment(path, |segment| segment.split(|byte| *byte == b';').next().unwrap_or_default()),
     |path| each_segment(path, without_padding),
     merged_slashes,
-    resolved_dots,
+    |path| resolved_dots(path, |_| true),
+    // Rust's `url` crate never climbs out of what looks like a Windows drive.
+    |path| resolved_dots(path, |segment| !matches!(segment, [letter, b':' | b'|'] if letter.is_ascii_alphabetic())),
 ];
 
 /// The first is the plainest. `None` if there are too many to judge.
@@ -92,12 +94,12 @@ fn merged_slashes(path: &[u8]) -> Vec<u8> {
     merged
 }
 
-fn resolved_dots(path: &[u8]) -> Vec<u8> {
+fn resolved_dots(path: &[u8], can_leave: fn(&[u8]) -> bool) -> Vec<u8> {
     let mut kept: Vec<&[u8]> = Vec::new();
     let mut segments = path.split(|byte| *byte == b'/').skip(1).peekable();
     while let Some(segment) = segments.next() {
         match segment {
-            b".." => drop(kept.pop()),
+            b".." => drop(kept.pop_if(|last| can_leave(last))),
             b"." => {}
             name => kept.push(name),
         }
@@ -127,7 +129,7 @@ mod tests {
 
     #[test]
     fn what_a_url_parser_makes_of_a_path_is_among_its_readings() {
-        let pieces = ["/", "/", "/", "a", "b", ".", "..", "%2e", "%2F", "%25", "\\", ";", "%20", "%", "%C3%BC"];
+        let pieces = ["/", "/", "/", "a", "b", ".", "..", "%2e", "%2F", "%25", "\\", ";", "%20", "%", "%C3%BC", "/c:/"];
         let mut rng = fastrand::Rng::with_seed(7);
         let mut judged = 0;
         for _ in 0..3000 {
