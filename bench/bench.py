@@ -198,24 +198,32 @@ def scale() -> None:
 
 
 def invalid() -> None:
-    server = app()
+    server, api = app(), "/_doorward/api/v1"
     valid, ended = Load(server, [check(f"Cookie: {server.cookie()}")], "alice"), server.token()
-    server.post("/_doorward/api/v1/auth/logout", ended)
+    server.post(f"{api}/auth/logout", ended)
+    server.command_line("user", "add", "bob", "--password-stdin")
+    disabled = server.token("bob")
+    secret = server.post(f"{api}/api-keys/", disabled, name="bench")["key"].split("_")[2]
+    server.command_line("user", "disable", "bob")
+    time.sleep(1)
     forms = [
         "Cookie: doorward_session={}",
         "X-API-Key: fk_0000_{}",
+        f"X-API-Key: fk_{{:.4}}_{secret}",
         f"Authorization: {ended.rsplit('.', 1)[0]}.{{:.42}}A",
         f"Authorization: {ended}",
+        f"Authorization: {disabled}",
     ]
     flood = Load(
-        server, [check(form.format(secrets.token_hex(32))) for _ in range(15_000) for form in forms], status=401
+        server, [check(form.format(secrets.token_hex(32))) for _ in range(10_000) for form in forms], status=401
     )
     valid.run()
-    before, rate = server.lookups(), flood.run()[1]
-    valid.run()
+    before = server.lookups()
+    with ThreadPoolExecutor() as pool:
+        bad, good = (rate for _, rate in pool.map(Load.run, [flood, valid]))
     count = server.lookups() - before
     print(
-        f"| Database reads in a flood of {rate:.0f} invented or revoked tokens a second, and valid checks after it | {count} | | | few | {'met' if count < 100 else '**missed**'} |"
+        f"| Database reads in {bad:.0f} invalid and {good:.0f} valid checks a second | {count} | | | < 100 | {'met' if count < 100 else '**missed**'} |"
     )
 
 

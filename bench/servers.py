@@ -39,17 +39,19 @@ class Server:
         cleanup.callback(self.stop)
 
     def start(self) -> float:
-        """Returns the seconds until its first answer."""
+        """Returns the seconds until it first answers 200."""
         env = os.environ | dict.fromkeys(["HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME"], str(self.folder))
         pinned, began = ["taskset", "-c", str(self.core), *self.command], time.perf_counter()
         with (self.folder / "log").open("a") as log:
             self.process = subprocess.Popen(pinned, cwd=self.folder, env=env, stdout=log, stderr=log)
         while self.process.poll() is None:
             try:
-                self.send("GET", self.probe)
-                return time.perf_counter() - began
+                if self.send("GET", self.probe)[0].status == 200:
+                    return time.perf_counter() - began
             except ConnectionError:
-                time.sleep(0.001)
+                pass
+            assert time.perf_counter() - began < 60, f"{self.command[0]} does not answer 200"
+            time.sleep(0.001)
         raise RuntimeError((self.folder / "log").read_text())
 
     def stop(self) -> None:
@@ -93,10 +95,12 @@ class Doorward(Server):
         self.stop()
         self.start()
 
-    def token(self) -> str:
-        return "Bearer " + str(
-            self.post("/_doorward/api/v1/auth/login", login="alice", password=PASSWORD)["access_token"]
-        )
+    def command_line(self, *arguments: str) -> None:
+        command = [sys.argv[1], *arguments, "--config", "doorward.toml"]
+        subprocess.run(command, cwd=self.folder, input=PASSWORD, text=True, check=True, capture_output=True)
+
+    def token(self, name: str = "alice") -> str:
+        return "Bearer " + str(self.post("/_doorward/api/v1/auth/login", login=name, password=PASSWORD)["access_token"])
 
     def cookie(self) -> str:
         form = f"csrf={'a' * 64}&username=alice&password={PASSWORD}"

@@ -25,7 +25,7 @@ const EXAMPLES: &str = "Examples:
   doorward import htpasswd .htpasswd --admin alice
   doorward explain https://wiki.lan/admin --user bob --config doorward.toml
   doorward snippet caddy --config doorward.toml
-  doorward completions bash > ~/.local/share/bash-completion/completions/doorward";
+  source <(doorward completions bash)";
 
 const SERVE_EXAMPLES: &str = "Examples:
   doorward serve --upstream http://127.0.0.1:3000 --listen 0.0.0.0:8000

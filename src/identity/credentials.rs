@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::{Error, Grant, Identity, Result, keys, tokens};
 use crate::model::{Caller, Digest, Proof, Secret, SessionKind, Timestamp};
+use crate::store::Refusal;
 
 const FOR_EVER: Timestamp = Timestamp(i64::MAX);
 
@@ -22,6 +23,8 @@ pub(crate) enum Credential<'a> {
     /// A session's secret, inside a token that the app's own key signed.
     Signed(&'a str),
 }
+
+type Found = std::result::Result<Arc<Grant>, Refusal>;
 
 enum Lookup {
     SessionSecret(Digest),
@@ -112,11 +115,7 @@ impl Identity {
             Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
                 self.load(key, Lookup::SessionSecret(key), FOR_EVER).await
             }
-            Credential::Key(text)
-                if keys::secret_part(text).is_some_and(|secret| self.keyring.is_opaque_token(secret)) =>
-            {
-                self.load(key, Lookup::KeySecret(key), FOR_EVER).await
-            }
+            Credential::Key(text) if self.is_our_key(text) => self.load(key, Lookup::KeySecret(key), FOR_EVER).await,
             Credential::AccessToken(text) => {
                 let claims = self.read_token(app, text, "access")?;
                 self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
@@ -140,21 +139,23 @@ impl Identity {
         }
     }
 
-    /// Nothing brings an ended credential back, so replaying one need not cost a query each time.
+    /// Refusals are remembered too, so that replaying a credential does not cost a query each time.
     async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
-        if self.store.cache.has_ended(&key, self.now()) {
-            return Err(Error::BadCredential);
+        let cache = &self.store.cache;
+        if let Some(refusal) = cache.refusal(&key, self.now()) {
+            return Err(refusal.into());
         }
-        let found = self.read_grant(key, lookup, expires_at).await;
-        if matches!(found, Err(Error::BadCredential)) {
-            self.store.cache.keep_ended(key, self.now());
+        let mark = cache.mark();
+        let found = self.read_grant(lookup, expires_at).await?;
+        match &found {
+            Ok(grant) => cache.keep_grant(key, mark, grant.clone()),
+            Err(refusal) => cache.keep_refusal(key, mark, *refusal, self.now()),
         }
-        found
+        Ok(found?)
     }
 
-    async fn read_grant(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
+    async fn read_grant(&self, lookup: Lookup, expires_at: Timestamp) -> Result<Found> {
         self.store.metrics.lookups.inc();
-        let mark = self.store.cache.mark();
         let mut conn = self.store.read().await?;
         let proof = match lookup {
             Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
@@ -162,7 +163,10 @@ impl Identity {
             Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
             Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
         };
-        let proof = proof.ok_or(Error::BadCredential)?;
+        let Some(mut proof) = proof else { return Ok(Err(Refusal::Ended)) };
+        if let Proof::Session(session) = &mut proof {
+            self.uses.apply_to(session);
+        }
         let (account, is_live, ends_at, used_at) = match &proof {
             Proof::Session(it) => (it.account, it.is_live(self.now()), it.ends_at(), it.last_seen_at),
             Proof::Key(it) => (
@@ -172,24 +176,29 @@ impl Identity {
                 it.last_used_at.unwrap_or_default(),
             ),
         };
-        let account = conn.account(account).await?.ok_or(Error::BadCredential)?;
-        if account.disabled {
-            return Err(Error::Disabled);
-        }
-        if !is_live {
-            return Err(Error::BadCredential);
-        }
+        let account = match conn.account(account).await? {
+            Some(account) if account.disabled => return Ok(Err(Refusal::Disabled(account.id))),
+            Some(account) if is_live => account,
+            _ => return Ok(Err(Refusal::Ended)),
+        };
         let organization = match account.organization {
             Some(id) => conn.organization(id).await?,
             None => None,
         };
-        let grant = Arc::new(Grant {
+        Ok(Ok(Arc::new(Grant {
             good_until: ends_at.min(expires_at),
             noted_at: AtomicI64::new(used_at.0),
             headers: Default::default(),
             caller: Caller { account, organization, proof },
-        });
-        self.store.cache.keep_grant(key, mark, grant.clone());
-        Ok(grant)
+        })))
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Ended => Self::BadCredential,
+            Refusal::Disabled(_) => Self::Disabled,
+        }
     }
 }

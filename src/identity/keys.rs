@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::{Error, Identity, Me, Result, names};
-use crate::model::{ApiKey, DAY, Secret, app_of_scope, hex, random};
+use crate::model::{ApiKey, DAY, Digest, Secret, app_of_scope};
 
 const MOST_KEYS: usize = 50;
 
@@ -39,8 +39,9 @@ impl Identity {
                 scopes.push(scope);
             }
         }
-        let prefix = format!("fk_{}", hex(&random::<2>()));
-        let text = Secret::from(format!("{prefix}_{}", self.keyring.opaque_token().expose()));
+        let secret = self.keyring.opaque_token();
+        let prefix = prefix_of(secret.expose());
+        let text = Secret::from(format!("{prefix}_{}", secret.expose()));
         let key = ApiKey {
             id: Uuid::new_v4(),
             account: me.account().id,
@@ -65,6 +66,12 @@ impl Identity {
         Ok((key, text))
     }
 
+    /// Whether we issued it at some time. Takes no query.
+    pub(super) fn is_our_key(&self, text: &str) -> bool {
+        secret_part(text)
+            .is_some_and(|secret| self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret)))
+    }
+
     pub async fn keys(&self, me: &Me) -> Result<Vec<ApiKey>> {
         self.save_uses().await?;
         Ok(self.store.read().await?.keys_of(me.account().id).await?)
@@ -77,6 +84,11 @@ impl Identity {
         tx.audit(self.event("key_deleted", Some(&account), &me.source).detail(key.name)).await?;
         Ok(tx.commit().await?)
     }
+}
+
+/// Follows from the secret, so that one old secret cannot be dressed up as thousands of keys that each need a query.
+fn prefix_of(secret: &str) -> String {
+    format!("fk_{}", &Digest::of(secret).to_hex()[..4])
 }
 
 /// `None` unless the text has the shape of a key.

@@ -9,14 +9,22 @@ use tokio::time::sleep;
 use uuid::Uuid;
 
 use super::{Grant, Identity};
-use crate::model::{MINUTE, Proof, Timestamp};
+use crate::model::{MINUTE, Proof, Session, Timestamp};
 use crate::store;
 
 /// Last uses that are not yet in the store.
 #[derive(Default)]
 pub(super) struct Uses(Mutex<HashMap<Used, Timestamp>>);
 
-#[derive(PartialEq, Eq, Hash)]
+impl Uses {
+    pub fn apply_to(&self, session: &mut Session) {
+        if let Some(at) = self.0.lock().get(&Used::Session(session.id)) {
+            session.last_seen_at = session.last_seen_at.max(*at);
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Used {
     Session(Uuid),
     Key(Uuid),
@@ -47,7 +55,7 @@ impl Identity {
     }
 
     pub async fn save_uses(&self) -> Result<(), store::Error> {
-        let uses: Vec<_> = std::mem::take(&mut *self.uses.0.lock()).into_iter().collect();
+        let uses: Vec<_> = self.uses.0.lock().iter().map(|(used, at)| (*used, *at)).collect();
         // In batches, so that sign-ins get the write lock in between.
         for batch in uses.chunks(500) {
             let mut tx = self.store.write().await?;
@@ -58,6 +66,12 @@ impl Identity {
                 }
             }
             tx.commit().await?;
+            let mut unsaved = self.uses.0.lock();
+            for (used, at) in batch {
+                if unsaved.get(used) == Some(at) {
+                    unsaved.remove(used);
+                }
+            }
         }
         Ok(())
     }

@@ -23,8 +23,8 @@ const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
-    /// Credentials that were ours and have ended, and until when that is believed. Apart, so that they push out no live one.
-    ended: quick_cache::sync::Cache<Digest, Timestamp>,
+    /// Credentials of ours that were refused, and until when that is believed. Apart, so that they push out no live one.
+    refusals: quick_cache::sync::Cache<Digest, (Mark, Timestamp, Refusal)>,
     state: RwLock<Option<(Mark, Arc<ServerState>)>>,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
@@ -46,6 +46,14 @@ pub(crate) struct Grant {
     pub headers: std::sync::OnceLock<[http::HeaderValue; 7]>,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Refusal {
+    /// Nothing brings such a credential back.
+    Ended,
+    /// Holds until that account changes.
+    Disabled(Uuid),
+}
+
 /// Taken before reading the store, and handed in with what was read.
 #[derive(Clone, Copy)]
 pub(crate) struct Mark(u64);
@@ -61,7 +69,7 @@ impl Cache {
                 RandomState::new(),
                 lifecycle,
             ),
-            ended: quick_cache::sync::Cache::new(entries.min(4096)),
+            refusals: quick_cache::sync::Cache::new(entries.min(4096)),
             state: RwLock::default(),
             counter: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
@@ -77,21 +85,24 @@ impl Cache {
 
     pub fn grant(&self, key: &Digest, now: Timestamp) -> Option<Arc<Grant>> {
         let (mark, grant) = self.grants.get(key)?;
-        // Trust is read first: it is renewed only after the stamps that it vouches for are in place.
-        let good = self.holds(mark) && self.stripe(grant.caller.account.id).load(SeqCst) <= mark.0;
-        (good && now < grant.good_until).then_some(grant)
+        (self.holds_for(grant.caller.account.id, mark) && now < grant.good_until).then_some(grant)
     }
 
     pub fn keep_grant(&self, key: Digest, mark: Mark, grant: Arc<Grant>) {
         self.grants.insert(key, (mark, grant));
     }
 
-    pub fn has_ended(&self, key: &Digest, now: Timestamp) -> bool {
-        self.ended.get(key).is_some_and(|until| now < until)
+    pub fn refusal(&self, key: &Digest, now: Timestamp) -> Option<Refusal> {
+        let (mark, until, refusal) = self.refusals.get(key)?;
+        let good = match refusal {
+            Refusal::Ended => true,
+            Refusal::Disabled(account) => self.holds_for(account, mark),
+        };
+        (good && now < until).then_some(refusal)
     }
 
-    pub fn keep_ended(&self, key: Digest, now: Timestamp) {
-        self.ended.insert(key, now + Duration::from_secs(10));
+    pub fn keep_refusal(&self, key: Digest, mark: Mark, refusal: Refusal, now: Timestamp) {
+        self.refusals.insert(key, (mark, now + Duration::from_secs(10), refusal));
     }
 
     pub(super) fn state(&self) -> Option<Arc<ServerState>> {
@@ -119,6 +130,11 @@ impl Cache {
 
     fn holds(&self, mark: Mark) -> bool {
         self.is_trusted() && self.flushed.load(SeqCst) <= mark.0
+    }
+
+    fn holds_for(&self, account: Uuid, mark: Mark) -> bool {
+        // Trust is read first: it is renewed only after the stamps that it vouches for are in place.
+        self.holds(mark) && self.stripe(account).load(SeqCst) <= mark.0
     }
 
     fn stripe(&self, account: Uuid) -> &AtomicU64 {

@@ -24,7 +24,7 @@ mod tickets;
 mod transaction;
 
 pub(crate) use accounts::AccountFilter;
-pub(crate) use cache::{Cache, Grant};
+pub(crate) use cache::{Cache, Grant, Refusal};
 pub(crate) use counters::Counters;
 pub(crate) use failures::Failures;
 pub(crate) use open::{FORMAT, OpenError, private_file};

@@ -8,6 +8,8 @@ on_both_engines!(
     a_session_ends_after_a_week_unused_or_after_thirty_days,
     a_session_opens_only_the_app_that_issued_it,
     a_broken_store_gives_503_and_signs_nobody_out,
+    a_use_that_is_not_yet_saved_keeps_a_session_alive,
+    replayed_and_invented_credentials_cost_next_to_no_queries,
 );
 
 async fn signing_out_ends_that_session_on_the_server(engine: Engine) {
@@ -76,6 +78,36 @@ async fn a_session_ends_after_a_week_unused_or_after_thirty_days(engine: Engine)
     used.get("/").await.expect(401);
     rig.identity().prune().await.unwrap();
     assert!(rig.store().await.texts("SELECT id AS t FROM sessions").await.is_empty());
+}
+
+async fn a_use_that_is_not_yet_saved_keeps_a_session_alive(engine: Engine) {
+    let rig = Rig::new(engine).await;
+    let browser = rig.browser("alice").await;
+    rig.advance(DAY * 7 - MINUTE);
+    browser.get("/").await.expect(200);
+    rig.advance(MINUTE * 2);
+    browser.get("/").await.expect(200);
+}
+
+async fn replayed_and_invented_credentials_cost_next_to_no_queries(engine: Engine) {
+    let rig = Rig::new(engine).await;
+    rig.add("bob", Role::Viewer).await;
+    let (browser, api) = (rig.browser("bob").await, rig.api("bob").await);
+    let (key, secret) = (rig.key(&api, &[]).await, browser.cookie("doorward_session").unwrap());
+    let queries = async |clients: Vec<&Client>| {
+        let before = rig.identity().metrics().lookups.get();
+        for client in clients {
+            assert!(matches!(client.get("/").await.status, 401 | 403));
+        }
+        rig.identity().metrics().lookups.get() - before
+    };
+    let invented: Vec<_> = (0..20).map(|n| rig.client().with("x-api-key", &format!("fk_{n:04}_{secret}"))).collect();
+    assert!(queries(invented.iter().collect()).await <= 1);
+    rig.set_disabled("bob", true).await;
+    // The second is for the change log's echo of the disabling, which voids what was remembered.
+    for client in [&browser, &api, &key] {
+        assert!(queries(vec![client; 20]).await <= 2);
+    }
 }
 
 async fn a_session_opens_only_the_app_that_issued_it(engine: Engine) {
