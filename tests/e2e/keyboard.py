@@ -77,7 +77,7 @@ class Visitor:
 
     def audit(self):
         """Once for each title and kind of message. SCREENSHOTS names a folder for a picture of each."""
-        marks = self.page.evaluate("[...document.querySelectorAll('[class]')].map(it => it.className)")
+        marks = self.page.evaluate("[...document.querySelectorAll('[class]')].map(it => it.getAttribute('class'))")
         name = re.sub(r"\W+", "-", f"{self.page.title().split('·')[0]}{len(set(marks))}").lower()
         if name in audited or not self.page.title():
             return self

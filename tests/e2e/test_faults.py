@@ -119,8 +119,11 @@ def test_slow_connections_and_invented_names_leave_real_users_served(serve, echo
     print(f"{len(statuses)} invented names, peak {server.memory_kib('VmHWM') >> 10} MiB")
 
 
-def test_no_secret_reaches_a_log_the_database_or_a_backup(serve, echo):
-    config = f"log_level = 'trace'\nlog_format = 'json'\n{NO_LIMIT}"
+@pytest.mark.parametrize("engine", ["sqlite", "postgres"])
+def test_no_secret_reaches_a_log_the_database_or_a_backup(serve, echo, engine, request):
+    url = request.getfixturevalue("postgres") if engine == "postgres" else None
+    database = f"database_url = '{url}'" if url else ""
+    config = f"log_level = 'trace'\nlog_format = 'json'\n{database}\n{NO_LIMIT}"
     server = serve("--dialect", "dumb", "--upstream", echo, config=config).add("alice").add("bob", "viewer")
     api, bob = server.api("alice"), server.api("bob")
     pair = http().post(f"{server.url}/auth/login", json={"username": "alice", "password": PASSWORD}).json()
@@ -146,6 +149,8 @@ def test_no_secret_reaches_a_log_the_database_or_a_backup(serve, echo):
         bob("POST /auth/login", login="bob", password=PASSWORD)["mfa_token"],
     ]
     server.run("backup", "doorward-data/backup")
+    if url:
+        subprocess.run(["pg_dump", "--file", server.folder / "doorward-data/dump", url], check=True)
     written = b"".join(path.read_bytes() for path in [server.log_path, *server.folder.glob("doorward-data/*")])
     assert b"bob@example.com" in written and [secret for secret in secrets if secret.encode() in written] == []
     lines = [json.loads(line) for line in server.log.splitlines() if line.startswith("{")]
