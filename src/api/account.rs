@@ -13,7 +13,7 @@ use super::wire::{Answer, Message, Nothing, Password, Problem, Reply, Text, clea
 use crate::config::DialectName;
 use crate::gate::Call;
 use crate::identity::{AddressLimit, Error, Me, Profile};
-use crate::model::{SessionKind, Timestamp};
+use crate::model::{Secret, SessionKind, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /auth/me", "The caller's account and permissions", &[], me);
@@ -135,7 +135,7 @@ async fn begin_totp(call: Call, ApiSession(mut me): ApiSession, body: MaybePassw
     let enrolment = call.identity().begin_totp(&me).await.map_err(&forbidden)?;
     let issuer = if call.visit.app.config.dialect == Some(DialectName::FreeSdn) { "FreeSDN" } else { "Doorward" };
     let uri = enrolment.uri(issuer, me.account().email.as_ref().unwrap_or(&me.account().username));
-    let backup_codes = enrolment.backup_codes.iter().map(|code| code.expose().into()).collect();
+    let backup_codes = shown(&enrolment.backup_codes);
     ok(Enrolment { secret: enrolment.secret.expose().into(), provisioning_uri: uri.clone(), uri, backup_codes })
 }
 
@@ -161,4 +161,8 @@ async fn disable_totp(call: Call, ApiSession(me): ApiSession, body: CurrentPassw
 
 pub(super) async fn confirm(call: &Call, me: Me, password: Password) -> Result<Me, Error> {
     call.identity().confirm(me, &password.secret(), AddressLimit::Attempts).await
+}
+
+pub(super) fn shown(codes: &[Secret]) -> Vec<String> {
+    codes.iter().map(|code| code.expose().into()).collect()
 }

@@ -5,7 +5,7 @@
 
 use http::header::{AUTHORIZATION, COOKIE};
 
-use crate::gate::{Call, refuse_forgery};
+use crate::gate::Call;
 use crate::identity::{Admin, Error, Me, Result};
 use crate::model::SessionKind;
 
@@ -109,8 +109,7 @@ async fn caller(call: &Call, takes: fn(Option<SessionKind>) -> bool) -> Result<M
     if is_bare && !call.visit.only_reads() {
         return Err(Error::Forbidden("A write needs a Bearer token, a key, or the cookies with their CSRF token."));
     }
-    let (grant, carrier) = call.gate.identify(&call.visit, &call.headers).await?;
-    refuse_forgery(&call.visit, &call.headers, carrier)?;
+    let grant = call.gate.caller_of(&call.visit, &call.headers).await?;
     if !takes(grant.caller.session().map(|session| session.kind)) {
         return Err(Error::WrongDoor);
     }

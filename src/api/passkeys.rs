@@ -5,14 +5,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::account::{CurrentPassword, confirm};
+use super::account::{CurrentPassword, confirm, shown};
 use super::catalogue::Catalogue;
 use super::guards::{ApiSession, OwnOrigin};
 use super::sign_in::{Pair, attempt, enter};
 use super::wire::{Answer, Nothing, Text, id, ok};
 use crate::gate::Call;
 use crate::identity::{Challenge, Signed};
-use crate::model::{self, Secret, Timestamp};
+use crate::model::{self, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /auth/passkeys", "The caller's passkeys", &[], all);
@@ -125,8 +125,4 @@ async fn renew_codes(call: Call, ApiSession(me): ApiSession, body: CurrentPasswo
     ok(BackupCodes {
         backup_codes: shown(&call.identity().renew_backup_codes(&confirm(&call, me, body.password).await?).await?),
     })
-}
-
-fn shown(codes: &[Secret]) -> Vec<String> {
-    codes.iter().map(|code| code.expose().into()).collect()
 }

@@ -93,7 +93,12 @@ async fn token(call: Call, _: OwnOrigin, form: Grant) -> Answer<Pair> {
 async fn first_step(call: &Call, name: &str, password: Password, remember: bool) -> Result<Step, Problem> {
     let attempt = call.attempt(Door::api(&call.visit.app.config).remembering(remember));
     let step = call.identity().sign_in(&attempt, name, &password.secret()).await;
-    step.map_err(Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::Disabled)))
+    step.map_err(refused)
+}
+
+/// At sign-in, a disabled account gets 401.
+pub(super) fn refused(error: Error) -> Problem {
+    Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::Disabled))(error)
 }
 
 #[derive(Deserialize, JsonSchema)]

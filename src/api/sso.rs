@@ -1,6 +1,6 @@
 //! Signing in through a provider, and linking one to an account.
 
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -8,9 +8,9 @@ use uuid::Uuid;
 use super::account::confirm;
 use super::catalogue::Catalogue;
 use super::guards::{Anyone, ApiSession, OwnOrigin};
-use super::sign_in::{attempt, enter};
+use super::sign_in::{attempt, enter, refused};
 use super::users::User;
-use super::wire::{Answer, Message, Nothing, Password, Problem, Reply, Text, id, ok, say, text};
+use super::wire::{Answer, Message, Nothing, Password, Reply, Text, id, ok, say, text};
 use crate::gate::{Call, cookies};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
 use crate::model::{Protocol, Timestamp};
@@ -227,10 +227,6 @@ fn result(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult>
             })
         }
     }
-}
-
-fn refused(error: Error) -> Problem {
-    Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::Disabled))(error)
 }
 
 /// Browsers name the origin of every POST.

@@ -15,7 +15,7 @@ pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
     let key = config
         .secret_key
         .as_ref()
-        .map_or_else(|| config.data_dir.join("secret.key").display().to_string(), |_| "the secret_key setting".into());
+        .map_or_else(|| config.key_path().display().to_string(), |_| "the secret_key setting".into());
     say(format!("Restoring it needs the secret key, which it does not hold. Keep a copy of {key} in another place."));
     Ok(())
 }

@@ -183,6 +183,12 @@ impl AppConfig {
         }
     }
 
+    pub fn answers_at(&self, origin: &Origin) -> bool {
+        self.host
+            .as_ref()
+            .is_none_or(|own| own.name == origin.host.name && own.port.is_none_or(|port| port == origin.port()))
+    }
+
     /// What this app asks of new passwords, and whether it asks for lockout.
     pub(super) fn strictness(&self) -> (PasswordRule, bool) {
         let (min_length, four_classes, lockout) = match self.dialect {

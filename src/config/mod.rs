@@ -151,6 +151,11 @@ impl Config {
         reader.finish().map(|()| config).map_err(Problems)
     }
 
+    /// Where the secret key is kept unless a setting gives it.
+    pub fn key_path(&self) -> PathBuf {
+        self.data_dir.join("secret.key")
+    }
+
     fn read(mut root: Section<'_>) -> Self {
         let named = root.value("listen", socket_address);
         let listen = named.unwrap_or(([127, 0, 0, 1], 8000).into());

@@ -180,8 +180,7 @@ async fn verify_totp(call: Call) -> Answer {
     let code = || needed("code", body(&call)?.code);
     match holder(&call).await {
         Err(Error::CodeOwed) => {
-            let pending =
-                cookie(&call.headers).and_then(|sealed| call.identity().unseal(call.visit.app.name(), sealed));
+            let pending = unsealed(&call);
             enter(
                 &call,
                 &call
@@ -209,9 +208,7 @@ async fn disable_totp(call: Call) -> Answer {
 
 async fn logout(call: Call) -> Answer {
     call.refuse_other_origins()?;
-    if let Some(pending) =
-        cookie(&call.headers).and_then(|sealed| call.identity().unseal(call.visit.app.name(), sealed))
-    {
+    if let Some(pending) = unsealed(&call) {
         call.identity().abandon_second_step(&pending).await?;
     }
     call.sign_out().await?;
@@ -268,6 +265,10 @@ fn needed<T>(field: &'static str, given: Option<T>) -> Result<T, Error> {
 
 fn cookie(headers: &HeaderMap) -> Option<&str> {
     COOKIES.iter().find_map(|name| cookies::values(headers, name).next())
+}
+
+fn unsealed(call: &Call) -> Option<Secret> {
+    call.identity().unseal(call.visit.app.name(), cookie(&call.headers)?)
 }
 
 fn with_cookie(call: &Call, mut response: Response, secret: Option<&Secret>) -> Response {

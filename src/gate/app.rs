@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::proxy::Upstream;
 use super::{Dialect, Routes, cookies};
 use crate::config::{Allow, AppConfig, Rule};
-use crate::model::{Caller, Origin};
+use crate::model::Caller;
 
 pub(crate) struct App {
     pub config: AppConfig,
@@ -86,12 +86,5 @@ impl App {
 
     pub fn name(&self) -> &str {
         &self.config.name
-    }
-
-    pub fn answers_at(&self, origin: &Origin) -> bool {
-        self.config
-            .host
-            .as_ref()
-            .is_none_or(|own| own.name == origin.host.name && own.port.is_none_or(|port| port == origin.port()))
     }
 }

@@ -25,25 +25,19 @@ impl Apps {
         listener: impl Fn(&AppConfig) -> SocketAddr,
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
-        let mut all = config
-            .apps
-            .iter()
-            .map(|app| App::new(app, listener(app), &config.apps, adapter))
-            .collect::<Result<Vec<_>, _>>()?;
-        if let Some(public) = &config.public_url {
-            match all.iter_mut().find(|app| app.config.listen.is_none() && app.answers_at(public)) {
-                Some(app) => app.signs_in = true,
-                None => {
-                    let portal = AppConfig { host: Some(public.host.clone()), ..AppConfig::named(PORTAL.into()) };
-                    let configs = [&config.apps[..], std::slice::from_ref(&portal)].concat();
-                    all = configs
-                        .iter()
-                        .map(|app| App::new(app, listener(app), &configs, adapter))
-                        .collect::<Result<_, _>>()?;
-                    all.last_mut()
-                        .into_iter()
-                        .for_each(|app| (app.signs_in, app.cookie) = (true, super::cookies::SESSION.into()));
-                }
+        let mut configs = config.apps.clone();
+        let signs_in = config.public_url.as_ref().map(|public| {
+            configs.iter().position(|app| app.listen.is_none() && app.answers_at(public)).unwrap_or_else(|| {
+                configs.push(AppConfig { host: Some(public.host.clone()), ..AppConfig::named(PORTAL.into()) });
+                configs.len() - 1
+            })
+        });
+        let mut all =
+            configs.iter().map(|app| App::new(app, listener(app), &configs, adapter)).collect::<Result<Vec<_>, _>>()?;
+        if let Some(app) = signs_in.map(|index| &mut all[index]) {
+            app.signs_in = true;
+            if app.is_portal() {
+                app.cookie = super::cookies::SESSION.into();
             }
         }
         let (all, mut by_host) = (all.into_iter().map(Arc::new).collect::<Vec<_>>(), HashMap::<_, Vec<_>>::new());
@@ -71,7 +65,7 @@ impl Apps {
 
     pub(super) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
         let candidates = [origin.host.name.as_str(), ""].into_iter().filter_map(|name| self.by_host.get(name));
-        candidates.flatten().find(|app| app.listener == listener && app.answers_at(origin))
+        candidates.flatten().find(|app| app.listener == listener && app.config.answers_at(origin))
     }
 
     /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a
@@ -82,7 +76,7 @@ impl Apps {
                 || origin.host.bare_name().parse() == Ok(app.listener.ip())
                 || self.public_url.as_ref().is_some_and(|public| public.host.name == origin.host.name)
         };
-        let mut named = self.all.iter().filter(|app| app.config.host.is_some() && app.answers_at(origin));
+        let mut named = self.all.iter().filter(|app| app.config.host.is_some() && app.config.answers_at(origin));
         let on_its_port = |app: &&Arc<App>| app.listener.port() == origin.port();
         let unnamed = || self.all.iter().filter(on_its_port).find(|app| app.config.host.is_none() && is_ours(app));
         named.clone().find(on_its_port).or_else(unnamed).or_else(|| named.next())

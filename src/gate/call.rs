@@ -92,8 +92,7 @@ impl Call {
 
     /// The caller, by the credential of this app's dialect and no other.
     pub async fn by_dialect(&self, kind: SessionKind) -> Result<Me, Error> {
-        let (grant, carrier) = self.gate.identify(&self.visit, &self.headers).await?;
-        super::refuse_forgery(&self.visit, &self.headers, carrier)?;
+        let grant = self.gate.caller_of(&self.visit, &self.headers).await?;
         grant
             .caller
             .session()
@@ -113,8 +112,7 @@ impl Call {
 
     /// The secret that ties a flow to this browser. Tabs share it, so that one does not spoil another's.
     pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
-        let kept =
-            self.cookie(cookies::FLOW).filter(|kept| crate::model::unhex(kept).is_some_and(|bytes| bytes.len() == 32));
+        let kept = self.cookie(cookies::FLOW).filter(|kept| Secret::has_generated_form(kept));
         let secret = kept.map_or_else(Secret::generate, Secret::from);
         Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR).set(&self.visit, headers);
         secret

@@ -51,6 +51,12 @@ impl Gate {
         }
     }
 
+    /// Like [`Self::identify`], but refuses a request that another origin may have forged.
+    pub async fn caller_of(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
+        let (grant, carrier) = self.identify(visit, headers).await?;
+        refuse_forgery(visit, headers, carrier).map(|()| grant)
+    }
+
     pub async fn browser_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
         let mut found = Err(Error::NoCredential);
         // A sibling host or a script can plant a cookie of the same name, which must not hide the real one.
@@ -90,7 +96,7 @@ impl Gate {
 }
 
 /// Refuses a request that another origin's page may have made the browser send.
-pub(crate) fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
+fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
     let has_api_cookie = || visit.takes_api_cookie() && cookies::values(headers, cookies::ACCESS).next().is_some();
     if !visit.only_reads() && has_api_cookie() && !browser::repeats_csrf_cookie(headers) {
         return Err(Error::Forbidden("The X-CSRF-Token header must repeat the freesdn_csrf cookie."));

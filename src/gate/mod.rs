@@ -28,7 +28,7 @@ use std::sync::Arc;
 pub(crate) use app::App;
 pub(crate) use apps::Apps;
 pub(crate) use call::Call;
-pub(crate) use carried::{Carrier, bearer, refuse_forgery};
+pub(crate) use carried::{Carrier, bearer};
 pub(crate) use dialect::{Dialect, frontend};
 pub(crate) use explain::Explanation;
 use http::HeaderMap;
@@ -79,8 +79,7 @@ impl Gate {
     async fn weigh(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let asked = rules::Asked::of(visit, headers);
         let rules = rules::applying(&visit.app, &asked)?;
-        let found = self.identify(visit, headers).await;
-        let grant = found.and_then(|(grant, carrier)| refuse_forgery(visit, headers, carrier).map(|()| grant));
+        let grant = self.caller_of(visit, headers).await;
         match judge(&visit.app, &asked, &rules, grant) {
             Ok(grant) => Ok(Pass(Holder::Account(grant))),
             Err(_) if is_left_to_app(&visit.app, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {

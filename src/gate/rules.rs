@@ -32,10 +32,7 @@ impl<'a> Asked<'a> {
     }
 
     pub fn only_reads(&self) -> bool {
-        [self.method]
-            .into_iter()
-            .chain(&self.overrides)
-            .all(|method| matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS))
+        [self.method].into_iter().chain(&self.overrides).all(super::visit::only_reads)
     }
 }
 

@@ -49,6 +49,10 @@ pub(crate) enum Unroutable {
     UnknownHost(Host),
 }
 
+pub(super) fn only_reads(method: &Method) -> bool {
+    matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
+}
+
 impl Peer {
     pub fn new(address: IpAddr, listener: SocketAddr, config: &Config) -> Self {
         let address = address.to_canonical();
@@ -115,7 +119,7 @@ impl Visit {
 
     /// GET, HEAD or OPTIONS.
     pub fn only_reads(&self) -> bool {
-        matches!(self.method, Method::GET | Method::HEAD | Method::OPTIONS)
+        only_reads(&self.method)
     }
 
     /// Whether every sign says that the caller sits at this machine. HTTP/1.0 is what an unconfigured nginx speaks.

@@ -125,12 +125,14 @@ impl Identity {
         };
         let mut account = Account { email_verified: false, ..self.prepare(new).await? };
         let mut tx = self.store.write().await?;
-        let action = if tx.account_named(email).await?.is_some() { "registration_repeated" } else { "registered" };
-        if action == "registered" {
+        let event = if tx.account_named(email).await?.is_some() {
+            self.event("registration_repeated", None, &attempt.source)
+        } else {
             account.username = self.free_name(&mut tx, email.trim().split('@').next().unwrap_or_default()).await?;
             self.save(&mut tx, &mut account).await?;
-        }
-        tx.audit(self.event(action, Some(&account).filter(|_| action == "registered"), &attempt.source)).await?;
+            self.event("registered", Some(&account), &attempt.source)
+        };
+        tx.audit(event).await?;
         Ok(tx.commit().await?)
     }
 

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::lockout::Guess;
 use super::{AddressLimit, Error, Grant, Identity, Result};
-use crate::model::{Account, Caller, Proof, Role, Secret, Source};
+use crate::model::{Account, Caller, Proof, Role, Secret, Session, SessionKind, Source};
 use crate::store::Tx;
 
 /// A caller acting on their own account.
@@ -40,6 +40,10 @@ impl Me {
 
     pub fn session(&self) -> Option<Uuid> {
         self.caller().session().map(|session| session.id)
+    }
+
+    pub(super) fn browser_session(&self) -> Result<&Session> {
+        self.caller().session().filter(|session| session.kind == SessionKind::Browser).ok_or(Error::WrongDoor)
     }
 
     /// Where a product's API asks for no password: a shared account's session that has passed its code is enough.
@@ -120,18 +124,18 @@ impl Admin {
         if self.outranks(role) { Ok(()) } else { Err(Error::Forbidden("That role is not below yours.")) }
     }
 
-    pub(super) fn is(&self, account: &Account) -> bool {
-        self.account().is_some_and(|own| own.id == account.id)
+    pub(super) fn is(&self, id: Uuid) -> bool {
+        self.account().is_some_and(|own| own.id == id)
     }
 
     /// Whether this is their own account, and they act with all of its rights.
     pub(super) fn is_self_in_full(&self, account: &Account) -> bool {
-        self.is(account) && self.by.as_ref().is_some_and(|me| me.caller().scopes().is_none())
+        self.is(account.id) && self.by.as_ref().is_some_and(|me| me.caller().scopes().is_none())
     }
 
     /// On one's own account, this would be a way around the password that the same change asks for elsewhere.
     pub(super) fn require_other(&self, id: Uuid) -> Result<()> {
-        match self.account().is_some_and(|own| own.id == id) {
+        match self.is(id) {
             true => Err(Error::Forbidden(
                 "You cannot do this to your own account. Use your account page, or ask another admin.",
             )),
@@ -216,7 +220,12 @@ impl Identity {
     }
 
     pub(super) async fn begin_for(&self, admin: &Admin) -> Result<Tx<'_>> {
-        match &admin.by {
+        self.begin_by(admin.by.as_ref()).await
+    }
+
+    /// Without a caller, there is nothing that could have been lost.
+    pub(super) async fn begin_by(&self, by: Option<&Me>) -> Result<Tx<'_>> {
+        match by {
             Some(me) => Ok(self.begin_as(me).await?.0),
             None => Ok(self.store.write().await?),
         }

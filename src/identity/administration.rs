@@ -91,7 +91,7 @@ impl Identity {
         account.disabled = changes.disabled.unwrap_or(account.disabled);
         account.organization = changes.organization.unwrap_or(account.organization);
 
-        if admin.is(&account) && account.disabled {
+        if admin.is(id) && account.disabled {
             return Err(Error::Impossible("You cannot disable your own account."));
         }
         if !admin.is_self_in_full(&account) || account.role != before.role {
@@ -130,7 +130,7 @@ impl Identity {
     }
 
     pub async fn delete_account(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        if admin.account().is_some_and(|own| own.id == id) {
+        if admin.is(id) {
             return Err(Error::Impossible("You cannot delete your own account."));
         }
         let (mut tx, account) = self.begin_over(admin, id).await?;

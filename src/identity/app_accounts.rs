@@ -1,13 +1,12 @@
 //! What an app may do by itself: keep accounts that are confined to it, and switch its own sign-in off and on.
 //! None of it reaches another app, or an account that can open one.
 
-use uuid::Uuid;
-
 use super::accounts::Ends;
+use super::organizations::organization_of;
 use super::sign_in::Proven;
 use super::{Admin, Attempt, Error, Identity, Me, NewAccount, Result, SetupProof, Step};
 use crate::config::AppConfig;
-use crate::model::{Account, AuditEntry, FIRST_ORGANIZATION, Secret, Source};
+use crate::model::{Account, AuditEntry, Secret, Source};
 use crate::store::{Conn, Setting, Tx};
 
 crate::model::named_enum! {
@@ -68,7 +67,7 @@ impl Identity {
     }
 
     pub async fn switch_off(&self, steward: &Steward<'_>) -> Result<()> {
-        let mut tx = self.begin_at(steward).await?;
+        let mut tx = self.begin_by(steward.by.as_ref()).await?;
         // Being local opens nothing that is not open already.
         if steward.by.is_some() {
             tx.set(Setting::Open(&steward.app.name), Switch::Off.as_str()).await?;
@@ -112,14 +111,14 @@ impl Identity {
                 ..NewAccount::new(name, Some(password))
             })
             .await?;
-        let mut tx = self.begin_at(steward).await?;
+        let mut tx = self.begin_by(steward.by.as_ref()).await?;
         if !steward.is_admin() && !self.may_choose(&mut tx, name).await? {
             return Err(Error::Taken("username"));
         }
         if !tx.has_accounts().await? {
             tx.unset(Setting::Open(&steward.app.name)).await?;
         }
-        account.organization = Some(organization_of(&mut tx, steward.app).await?);
+        account.organization = Some(organization_of(&mut tx, steward.app.organization.as_deref()).await?);
         self.save(&mut tx, &mut account).await?;
         self.commit_at(tx, steward, "account_created", Some(&account)).await.map(|()| account)
     }
@@ -196,7 +195,7 @@ impl Identity {
 
     pub(super) async fn new_shared_account(&self, tx: &mut Tx<'_>, app: &AppConfig) -> Result<Account> {
         let name = self.free_name(tx, if app.name == "default" { "codex-lb" } else { &app.name }).await?;
-        let organization = Some(organization_of(tx, app).await?);
+        let organization = Some(organization_of(tx, app.organization.as_deref()).await?);
         Ok(Account {
             shared: true,
             confined_to: Some(app.name.clone()),
@@ -216,13 +215,6 @@ impl Identity {
         Ok(account)
     }
 
-    async fn begin_at(&self, steward: &Steward<'_>) -> Result<Tx<'_>> {
-        match &steward.by {
-            Some(me) => Ok(self.begin_as(me).await?.0),
-            None => Ok(self.store.write().await?),
-        }
-    }
-
     /// `last` is the refusal if no other active account could open the app.
     async fn begin_on(
         &self,
@@ -230,9 +222,9 @@ impl Identity {
         name: &str,
         last: Option<&'static str>,
     ) -> Result<(Tx<'_>, Account)> {
-        let (mut tx, app) = (self.begin_at(steward).await?, steward.app);
+        let (mut tx, app) = (self.begin_by(steward.by.as_ref()).await?, steward.app);
         let account = tx.account_named(name).await?.ok_or(Error::NotFound("user"))?;
-        let organization = organization_of(&mut tx, app).await?;
+        let organization = organization_of(&mut tx, app.organization.as_deref()).await?;
         if let Some(last) = last.filter(|_| !account.disabled)
             && !tx.another_can_open(&app.name, organization, account.id).await?
         {
@@ -257,12 +249,5 @@ impl Identity {
         let actor = steward.by.as_ref().map(|me| me.account().username.clone());
         tx.audit(AuditEntry { actor, ..self.event(action, account, &steward.source) }).await?;
         Ok(tx.commit().await?)
-    }
-}
-
-pub(super) async fn organization_of(conn: &mut Conn, app: &AppConfig) -> Result<Uuid> {
-    match &app.organization {
-        Some(slug) => Ok(conn.organization_by_slug(slug).await?.ok_or(Error::NotFound("organization"))?.id),
-        None => Ok(FIRST_ORGANIZATION),
     }
 }

@@ -38,7 +38,7 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
     let open = || File::open(path).map(BufReader::new);
     let heading = archive::verify(open()?)?;
     keyring::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {
-        let file = keyring::key_path(config);
+        let file = config.key_path();
         io::Error::other(format!(
             "it needs the secret key that it was made with. Set secret_key to that, or copy the old secret.key to {}",
             file.display()

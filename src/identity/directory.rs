@@ -32,11 +32,13 @@ impl Identity {
         let mut providers = self.offered_providers(organization).await?;
         providers.retain(|provider| provider.protocol == Protocol::Ldap);
         providers.sort_by_key(|provider| provider.limited_author.is_some());
-        self.knock(attempt.door.limit, &attempt.source).await?;
-        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
-        let local = found.as_ref().and_then(|account| account.password_hash.as_ref());
-        if providers.is_empty() || self.hasher.verify(password, local, false).await? != Verdict::Wrong {
+        let found = self.knock_for(attempt, name).await?;
+        if providers.is_empty() {
             return self.sign_in_as(attempt, name, found, password).await;
+        }
+        let verdict = self.verify_password(found.as_ref(), password, None).await?;
+        if verdict != Verdict::Wrong {
+            return self.sign_in_verified(attempt, name, found, verdict).await;
         }
         let (provider, person) = self.vouched(attempt, &providers, name, password, found).await?;
         self.sign_in_vouched(attempt, provider, person).await

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Attempt, Error, Identity, Me, Result, SignedIn};
-use crate::model::{Digest, MINUTE, Origin, Secret, SessionKind};
+use crate::model::{Digest, MINUTE, Origin, Secret};
 use crate::store::{Purpose, Ticket};
 
 #[derive(Serialize, Deserialize)]
@@ -18,8 +18,7 @@ pub(crate) struct Destination {
 
 impl Identity {
     pub async fn begin_handover(&self, me: &Me, to: Destination) -> Result<Secret> {
-        let session =
-            me.caller().session().filter(|session| session.kind == SessionKind::Browser).ok_or(Error::WrongDoor)?;
+        let session = me.browser_session()?;
         let (code, (mut tx, account)) = (Secret::generate(), self.begin_as(me).await?);
         let ticket = Ticket { account: Some(account.id), data: (session.id, to), expires_at: self.now() + MINUTE };
         tx.save_ticket(Purpose::Handover, code.digest(), &ticket).await?;

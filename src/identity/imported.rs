@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
-use super::app_accounts::organization_of;
 use super::factors::TOTP;
 use super::legacy::Foreign;
+use super::organizations::organization_of;
 use super::{Error, Identity, NewAccount, Result, Switch};
 use crate::config::AppConfig;
 use crate::model::{Account, FIRST_ORGANIZATION, Organization, Role, Secret, Source, name_key};
@@ -139,7 +139,7 @@ impl Identity {
         import: &mut Import,
         app: &AppConfig,
     ) -> Result<HashMap<Uuid, Uuid>> {
-        let home = organization_of(tx, app).await?;
+        let home = organization_of(tx, app.organization.as_deref()).await?;
         let mut ids = HashMap::from([(FIRST_ORGANIZATION, home)]);
         for theirs in &import.organizations {
             let ours = match tx.organization_by_slug(&theirs.slug).await? {

@@ -95,7 +95,7 @@ pub(super) fn fingerprint(key: &Secret) -> String {
 
 /// The key from the settings, else from the data folder. One is generated only for a database that has never had one.
 pub(super) fn secret_key(config: &Config, known: Option<&str>) -> Result<Secret, OpenError> {
-    let path = key_path(config);
+    let path = config.key_path();
     let key = match &config.secret_key {
         Some(key) => key.clone(),
         None if config.in_memory => Secret::generate(),
@@ -129,12 +129,8 @@ pub(super) fn check(config: &Config, key: &Secret, known: Option<&str>) -> Resul
         return Ok(());
     }
     let origin =
-        config.secret_key.as_ref().map_or_else(|| key_path(config).display().to_string(), |_| "secret_key".into());
+        config.secret_key.as_ref().map_or_else(|| config.key_path().display().to_string(), |_| "secret_key".into());
     Err(OpenError::KeyWrong { place: Store::place(config), origin })
-}
-
-pub(super) fn key_path(config: &Config) -> PathBuf {
-    config.data_dir.join("secret.key")
 }
 
 pub(super) fn read(path: &Path) -> Result<Secret, OpenError> {

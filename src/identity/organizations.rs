@@ -129,6 +129,14 @@ impl Identity {
     }
 }
 
+/// The one that a setting names by its slug or, without one, the first.
+pub(super) async fn organization_of(conn: &mut store::Conn, slug: Option<&str>) -> Result<Uuid> {
+    match slug {
+        Some(slug) => Ok(conn.organization_by_slug(slug).await?.ok_or(Error::NotFound("organization"))?.id),
+        None => Ok(FIRST_ORGANIZATION),
+    }
+}
+
 pub(super) async fn unknown_organizations(
     store: &Store,
     apps: &[AppConfig],

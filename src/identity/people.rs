@@ -30,6 +30,8 @@ impl Identity {
 
     /// The provider's word stands in for the password. All that follows a password follows it too.
     pub(super) async fn sign_in_vouched(&self, attempt: &Attempt, provider: &Provider, person: Person) -> Result<Step> {
+        // Slow for a long list, so it is done before the write lock is taken.
+        let groups = fitting(&person.groups);
         let mut tx = self.store.write().await?;
         let current = tx.provider(provider.id).await?.filter(|current| current.updated_at == provider.updated_at);
         let provider = &self.usable(&mut tx, current, provider.protocol).await?;
@@ -45,7 +47,7 @@ impl Identity {
             account.role < if provider.limited_author.is_some() { Role::OrgAdmin } else { Role::SuperAdmin }
         });
         let role = role.map(|role| if account.confined_to.is_some() { role.min(Role::SiteAdmin) } else { role });
-        account.groups = fitting(person.groups);
+        account.groups = groups;
         account.full_name =
             names::label("name", &person.full_name.unwrap_or_default(), 255).ok().flatten().or(account.full_name);
         if let Some(role) = role.filter(|role| *role != account.role) {
@@ -155,8 +157,8 @@ fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> {
 }
 
 /// As many of the groups as can be kept. One that cannot is left out, and never altered into another.
-fn fitting(groups: Vec<String>) -> Vec<String> {
-    groups.into_iter().filter(|group| group.trim() == group).take(1000).fold(Vec::new(), |kept, group| {
+fn fitting(groups: &[String]) -> Vec<String> {
+    groups.iter().filter(|group| group.trim() == *group).take(1000).cloned().fold(Vec::new(), |kept, group| {
         names::groups([&kept[..], &[group]].concat()).unwrap_or_else(|error| {
             tracing::warn!("a group from a provider was left out: {error}");
             kept

@@ -3,6 +3,7 @@
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use super::organizations::organization_of;
 use super::{Admin, Error, Identity, Result, names};
 use crate::config::DeclaredProvider;
 use crate::model::{
@@ -120,10 +121,7 @@ impl Identity {
             tx.save_provider(&left).await?;
         }
         for it in declared {
-            let organization = match &it.organization {
-                Some(slug) => tx.organization_by_slug(slug).await?.ok_or(Error::NotFound("organization"))?.id,
-                None => FIRST_ORGANIZATION,
-            };
+            let organization = organization_of(&mut tx, it.organization.as_deref()).await?;
             let mut provider =
                 Provider { declared: true, ..new_provider(&it.slug, it.protocol, organization, self.now())? };
             if let Some(known) = tx.provider_by_slug(&it.slug).await? {

@@ -18,7 +18,7 @@ impl Identity {
         config: &Config,
         new_key_file: Option<&Path>,
     ) -> std::result::Result<(), Box<dyn std::error::Error>> {
-        let (path, is_in_folder) = (keyring::key_path(config), config.secret_key.is_none());
+        let (path, is_in_folder) = (config.key_path(), config.secret_key.is_none());
         let next = keyring::next_key_path(&path);
         let key =
             match new_key_file {

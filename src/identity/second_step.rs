@@ -36,18 +36,11 @@ impl Identity {
 
     /// The account whose sign-in waits under this token, at this door.
     pub async fn owes_second_step(&self, attempt: &Attempt, token: &str) -> Result<Account> {
-        Ok(self.waiting(&mut self.store.read().await?, attempt, token).await?.1)
+        Ok(self.waiting(&mut self.store.read().await?, &attempt.source.app, attempt.door.kind, token).await?.1)
     }
 
     pub(super) async fn is_waiting(&self, app: &str, kind: SessionKind, token: &str) -> Result<bool> {
-        let source = crate::model::Source { app: app.into(), ..Default::default() };
-        match self
-            .owes_second_step(
-                &Attempt { door: Door { kind, ..Door::PAGES }, source, device: None, for_all_apps: false },
-                token,
-            )
-            .await
-        {
+        match self.waiting(&mut self.store.read().await?, app, kind, token).await {
             Err(error) if error.is_outage() => Err(error),
             found => Ok(found.is_ok()),
         }
@@ -74,7 +67,7 @@ impl Identity {
         token: &str,
         passes: impl FnOnce(&mut Account) -> Result<bool>,
     ) -> Result<SignedIn> {
-        let (mut ticket, mut account) = self.waiting(&mut tx, attempt, token).await?;
+        let (mut ticket, mut account) = self.waiting(&mut tx, &attempt.source.app, attempt.door.kind, token).await?;
         let wrong = (!passes(&mut account)?).then_some(("wrong code", Error::WrongCode));
         ticket.data.misses += 1;
         if wrong.is_some() && ticket.data.misses < attempt.door.second_step.1 {
@@ -88,10 +81,15 @@ impl Identity {
         self.issue(tx, Some(tally), Proven { account, two_factor: true }, &attempt).await
     }
 
-    async fn waiting(&self, conn: &mut Conn, attempt: &Attempt, token: &str) -> Result<(Ticket<Waiting>, Account)> {
+    async fn waiting(
+        &self,
+        conn: &mut Conn,
+        app: &str,
+        kind: SessionKind,
+        token: &str,
+    ) -> Result<(Ticket<Waiting>, Account)> {
         let ticket = conn.ticket::<Waiting>(Purpose::SecondStep, Digest::of(token), self.now()).await?;
-        let ticket =
-            ticket.filter(|ticket| ticket.data.app == attempt.source.app && ticket.data.kind == attempt.door.kind);
+        let ticket = ticket.filter(|ticket| ticket.data.app == app && ticket.data.kind == kind);
         let ticket = ticket.ok_or(Error::StepExpired)?;
         match conn.account(ticket.account.unwrap_or_default()).await? {
             Some(account) if account.disabled => Err(Error::Disabled),

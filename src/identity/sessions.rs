@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::accounts::Ends;
 use super::{Attempt, Error, Identity, Me, Result, SignedIn};
-use crate::model::{Account, AuditEntry, AuditFilter, Paged, Paging, Session, SessionKind};
+use crate::model::{Account, AuditEntry, AuditFilter, Paged, Paging, Session};
 use crate::store::Tx;
 
 impl Identity {
@@ -36,8 +36,7 @@ impl Identity {
 
     /// Another session, through another door, that rests on this browser's and ends with it.
     pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
-        let parent =
-            me.caller().session().filter(|session| session.kind == SessionKind::Browser).ok_or(Error::WrongDoor)?;
+        let parent = me.browser_session()?;
         let (tx, account) = self.begin_as(me).await?;
         self.issue_beside(tx, account, parent, attempt).await
     }

@@ -107,8 +107,7 @@ impl Attempt {
 
 impl Identity {
     pub async fn sign_in(&self, attempt: &Attempt, name: &str, password: &Secret) -> Result<Step> {
-        self.knock(attempt.door.limit, &attempt.source).await?;
-        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
+        let found = self.knock_for(attempt, name).await?;
         self.sign_in_as(attempt, name, found, password).await
     }
 
@@ -121,8 +120,7 @@ impl Identity {
         typed: &Secret,
         code: Option<&str>,
     ) -> Result<SignedIn> {
-        self.knock(attempt.door.limit, &attempt.source).await?;
-        let found = self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account));
+        let found = self.knock_for(attempt, name).await?;
         let typed = typed.expose();
         let (password, code) = match found.as_ref().filter(|found| found.has_second_factor()) {
             Some(found) => {
@@ -144,6 +142,12 @@ impl Identity {
         self.issue(tx, Some(tally), proven, attempt).await
     }
 
+    /// Knocks, then finds the account of that name among those that may sign in here.
+    pub(super) async fn knock_for(&self, attempt: &Attempt, name: &str) -> Result<Option<Account>> {
+        self.knock(attempt.door.limit, &attempt.source).await?;
+        Ok(self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account)))
+    }
+
     pub(super) async fn sign_in_as(
         &self,
         attempt: &Attempt,
@@ -151,25 +155,50 @@ impl Identity {
         found: Option<Account>,
         password: &Secret,
     ) -> Result<Step> {
-        let (tx, account, matches) = self.check_password(found, password, attempt.device.as_deref()).await?;
+        let verdict = self.verify_password(found.as_ref(), password, attempt.device.as_deref()).await?;
+        self.sign_in_verified(attempt, name, found, verdict).await
+    }
+
+    pub(super) async fn sign_in_verified(
+        &self,
+        attempt: &Attempt,
+        name: &str,
+        found: Option<Account>,
+        verdict: Verdict,
+    ) -> Result<Step> {
+        let (tx, account, matches) = self.settle_password(found, verdict).await?;
         let why = if account.is_some() { "wrong password" } else { "unknown name" };
         let wrong = (!matches).then_some((why, Error::WrongCredentials));
         let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
         self.after_first_factor(tx, Some(tally), account.ok_or(Error::WrongCredentials)?, attempt).await
     }
 
-    /// Hashes, then takes the write lock and reads the account again. It matches only if nothing was revoked between.
     pub(super) async fn check_password(
         &self,
         found: Option<Account>,
         password: &Secret,
         device: Option<&str>,
     ) -> Result<(Tx<'_>, Option<Account>, bool)> {
-        let is_known = found.as_ref().zip(device).is_some_and(|(found, mark)| self.known_device(found, mark).is_some());
-        let verdict = self
-            .hasher
-            .verify(password, found.as_ref().and_then(|found| found.password_hash.as_ref()), is_known)
-            .await?;
+        let verdict = self.verify_password(found.as_ref(), password, device).await?;
+        self.settle_password(found, verdict).await
+    }
+
+    pub(super) async fn verify_password(
+        &self,
+        found: Option<&Account>,
+        password: &Secret,
+        device: Option<&str>,
+    ) -> Result<Verdict> {
+        let is_known = found.zip(device).is_some_and(|(found, mark)| self.known_device(found, mark).is_some());
+        self.hasher.verify(password, found.and_then(|found| found.password_hash.as_ref()), is_known).await
+    }
+
+    /// After the hash, takes the write lock and reads the account again. It matches only if nothing was revoked between.
+    async fn settle_password(
+        &self,
+        found: Option<Account>,
+        verdict: Verdict,
+    ) -> Result<(Tx<'_>, Option<Account>, bool)> {
         let mut tx = self.store.write().await?;
         let Some(found) = found else { return Ok((tx, None, false)) };
         match (tx.account(found.id).await?, verdict) {

@@ -16,6 +16,10 @@ impl Secret {
         hex(&random::<32>()).into()
     }
 
+    pub fn has_generated_form(text: &str) -> bool {
+        text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }

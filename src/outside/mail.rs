@@ -32,7 +32,7 @@ impl Mailer {
         let mut transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(config.smtp_url.expose())?;
         if let Some(pem) = &config.ca {
             let url = url::Url::parse(config.smtp_url.expose())?;
-            let tls = TlsParameters::builder(url.host_str().unwrap_or_default().trim_matches(['[', ']']).into())
+            let tls = TlsParameters::builder(super::dial::host(&url).into())
                 .certificate_store(CertificateStore::None)
                 .add_root_certificate(Certificate::from_pem(pem.as_bytes())?)
                 .build()?;

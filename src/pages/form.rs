@@ -22,7 +22,7 @@ pub(super) struct Form {
 
 impl Form {
     pub fn new(call: &Call) -> Self {
-        let known = call.cookie(cookies::FORM).filter(|token| is_token(token)).map(str::to_owned);
+        let known = call.cookie(cookies::FORM).filter(|token| Secret::has_generated_form(token)).map(str::to_owned);
         Self {
             call: call.clone(),
             token: known.unwrap_or_else(|| Secret::generate().expose().into()),
@@ -134,10 +134,6 @@ pub(super) fn new_password(call: &Call, field: &str) -> Result<Secret, Error> {
     }
 }
 
-fn is_token(text: &str) -> bool {
-    text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
-}
-
 /// A form that one of our own pages sent. Every handler of a POST takes this.
 pub(super) struct Posted(pub Call);
 
@@ -150,7 +146,9 @@ impl Guard for Posted {
             "It was sent from another origin. If a proxy stands in front of Doorward, it must pass the Host header on."
         } else if call.cookie(cookies::FORM).is_none() {
             "The browser did not send the cookie that belongs to it. Allow cookies for this site, then try again."
-        } else if !cookies::values(&call.headers, cookies::FORM).any(|token| is_token(token) && sent == token.into()) {
+        } else if !cookies::values(&call.headers, cookies::FORM)
+            .any(|token| Secret::has_generated_form(token) && sent == token.into())
+        {
             "The page was out of date. Open it again, then try once more."
         } else {
             return Ok(Self(call));

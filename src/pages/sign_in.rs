@@ -6,7 +6,7 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::form::{Form, Posted, signed};
+use super::form::{Form, Posted, field, signed};
 use super::handover::{at_sign_in_host, destination, unless_looping};
 use super::notice::Page;
 use super::{ENTER, HANDOFF, LOGIN, SETUP};
@@ -64,28 +64,22 @@ pub(super) async fn show(call: Call) -> Page {
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
-    let (attempt, next, field) = (call.attempt(Door::PAGES), next(&call), |name| call.form(name).unwrap_or_default());
-    let (identity, pending, ticket) = (call.identity(), call.form("pending"), field("ticket"));
+    let (identity, attempt, next) = (call.identity(), call.attempt(Door::PAGES), next(&call));
+    let (pending, ticket) = (call.form("pending"), field(&call, "ticket"));
     let finished = match (signed(&call, &ticket), &pending) {
-        (Some(signed), _) => Some(identity.sign_in_with_passkey(&attempt, pending.as_deref(), signed).await),
-        (None, Some(pending)) => Some(identity.second_step(&attempt, pending, &field("code")).await),
-        (None, None) => None,
+        (Some(signed), _) => identity.sign_in_with_passkey(&attempt, pending.as_deref(), signed).await,
+        (None, Some(pending)) => identity.second_step(&attempt, pending, &field(&call, "code")).await,
+        (None, None) => {
+            let (name, password) = (field(&call, "username"), field(&call, "password").into());
+            let step =
+                identity.sign_in_anywhere(&attempt, organization(&call, &next).as_deref(), &name, &password).await;
+            return go_on(&call, step, &next).await;
+        }
     };
     match (finished, pending) {
-        (Some(Err(error)), Some(pending)) => {
-            return second_step(&call, &Form::failed(&call, error), &pending, &next).await;
-        }
-        (Some(finished), _) => {
-            return go_on(&call, finished.map(|signed_in| Step::Done(signed_in.into())), &next).await;
-        }
-        (None, _) => {}
+        (Err(error), Some(pending)) => second_step(&call, &Form::failed(&call, error), &pending, &next).await,
+        (finished, _) => go_on(&call, finished.map(|signed_in| Step::Done(signed_in.into())), &next).await,
     }
-    let organization = organization(&call, &next);
-    let step = call
-        .identity()
-        .sign_in_anywhere(&attempt, organization.as_deref(), &field("username"), &field("password").into())
-        .await;
-    go_on(&call, step, &next).await
 }
 
 /// What the script asks for before it uses a passkey.

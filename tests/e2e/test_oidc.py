@@ -194,21 +194,26 @@ def liar():
     server.shutdown()
 
 
+def sign_in_through(liar, sso, key, algorithm="ES256", **claims):
+    """With an ID token that is true but for the given claims."""
+    asked, now = query(sso.authorize()), int(time.time())
+    true = {
+        "iss": liar.url,
+        "aud": asked["client_id"],
+        "sub": "1",
+        "iat": now,
+        "exp": now + 600,
+        "nonce": asked["nonce"],
+    }
+    liar.token = jwt.encode(ANN | true | claims, key, algorithm)
+    return sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c")
+
+
 def test_no_false_id_token_signs_in(serve, liar):
     sso, now = Sso(serve(config=NO_LIMIT).add("alice"), liar.url), int(time.time())
 
-    def status(key=liar.key, algorithm="ES256", **claims):
-        asked = query(sso.authorize())
-        true = {
-            "iss": liar.url,
-            "aud": asked["client_id"],
-            "sub": "1",
-            "iat": now,
-            "exp": now + 600,
-            "nonce": asked["nonce"],
-        }
-        liar.token = jwt.encode(ANN | true | claims, key, algorithm)
-        return sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c").status_code
+    def status(key=liar.key, **lie):
+        return sign_in_through(liar, sso, key, **lie).status_code
 
     assert status() == 200
     old_nonce = jwt.decode(liar.token, options={"verify_signature": False})["nonce"]
@@ -230,20 +235,10 @@ def test_no_false_id_token_signs_in(serve, liar):
 
 def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     server = serve(config=f"sso_allowed_networks = ['127.0.0.1']\n{NO_LIMIT}").add("alice").add("boss", "org_admin")
-    sso, now = Sso(server, liar.url), int(time.time())
+    sso = Sso(server, liar.url)
     server.api("boss")(f"PATCH {sso.path}", extra_settings={"allowed_redirect_uris": [CALLBACK], "link_by_email": True})
     sso.change(display_order=2)
-    asked = query(sso.authorize())
-    claims = {
-        "iss": liar.url,
-        "aud": asked["client_id"],
-        "sub": "1",
-        "iat": now,
-        "exp": now + 600,
-        "nonce": asked["nonce"],
-    }
-    liar.token = jwt.encode(ANN | claims | {"email": "alice@example.com"}, liar.key, "ES256")
-    assert "cannot be linked" in sso.anyone.send("POST /auth/sso/oidc/callback", state=asked["state"], code="c").text
+    assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="alice@example.com").text
 
 
 def test_an_identity_is_linked_on_the_account_page(sso, page):

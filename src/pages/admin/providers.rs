@@ -130,11 +130,11 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
     let identity = reader.call.identity();
     let (provider, protocol) = match reader.call.parameter.parse() {
         Ok(protocol) => (None, protocol),
-        Err(_) => identity
-            .provider(&reader.admin, reader.id()?)
-            .await
-            .map(|it| (it.protocol, it))
-            .map(|(protocol, it)| (Some(it), protocol))?,
+        Err(_) => {
+            let provider = identity.provider(&reader.admin, reader.id()?).await?;
+            let protocol = provider.protocol;
+            (Some(provider), protocol)
+        }
     };
     let (settings, extra) = match &provider {
         Some(it) => (it.settings.clone(), identity.provider_extras(it)?),
