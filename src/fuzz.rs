@@ -19,7 +19,7 @@ pub fn run(target: &str, bytes: &[u8]) {
         "cookies" => crate::gate::fuzz::cookies(bytes),
         "return_address" => crate::gate::fuzz::return_address(&text),
         "hashes" => crate::identity::fuzz_hash(&text),
-        "imports" => decode_text(bytes).iter().for_each(|text| crate::import::fuzz(text)),
+        "imports" => decode_text(bytes).iter().for_each(|text| crate::dialects::sources::fuzz(text)),
         "backups" => assert!(crate::store::archive::verify(bytes).is_err() || text.contains("sha256")),
         _ => panic!("there is no target {target}"),
     }

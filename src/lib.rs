@@ -15,7 +15,6 @@ mod dialects;
 pub mod fuzz;
 mod gate;
 mod identity;
-mod import;
 mod model;
 mod outside;
 mod pages;

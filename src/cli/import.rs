@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::{Failure, Outcome, say};
 use crate::config::{AppConfig, Config};
+use crate::dialects::sources::Product;
 use crate::identity::{Identity, ImportPlan};
-use crate::import::Product;
 use crate::model::SystemClock;
 use crate::store::Store;
 
@@ -51,7 +51,7 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     // A URL may hold a password.
     let shown = if options.source.contains("://") { "the source" } else { &options.source };
     let product_key = std::env::var("SECRET_KEY").ok().map(Into::into);
-    let import = crate::import::read(options.product, &options.source, product_key).await;
+    let import = crate::dialects::sources::read(options.product, &options.source, product_key).await;
     let mut import = import.map_err(|why| Failure(format!("cannot import {shown}: {why}")))?;
 
     config.in_memory = options.dry_run && !Store::may_exist(&config);

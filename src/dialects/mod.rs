@@ -5,8 +5,9 @@ mod dotnify;
 mod dumb;
 mod fastapi;
 mod freesdn;
+mod import;
 mod meshdash;
-mod meshdash_setup;
+pub(crate) mod sources;
 
 use crate::config::{Config, DialectName};
 use crate::gate::Dialect;
@@ -25,7 +26,7 @@ pub(crate) fn adapter(name: DialectName) -> &'static dyn Dialect {
 /// What dialects do before their apps are served.
 pub(crate) async fn prepare(identity: &Identity, config: &Config) -> Result<(), String> {
     for app in config.apps.iter().filter(|app| app.dialect == Some(DialectName::MeshDash)) {
-        meshdash_setup::prepare(identity, app, config.in_memory)
+        meshdash::setup::prepare(identity, app, config.in_memory)
             .await
             .map_err(|why| format!("app {:?}: {why}", app.name))?;
     }

@@ -39,7 +39,7 @@ const MODULES: [(&str, &str); 7] = [
     ("backups", "backup"),
 ];
 
-pub(super) struct FreeSdn;
+pub(in crate::dialects) struct FreeSdn;
 
 impl Dialect for FreeSdn {
     fn routes(&self) -> Routes {

@@ -18,7 +18,7 @@ use crate::model::{Secret, SessionKind, qr_png};
 const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
 const CODES: Door = Door { limit: AddressLimit::SharedCode, ..Door::CODEX_LB };
 
-pub(super) struct CodexLb;
+pub(in crate::dialects) struct CodexLb;
 
 struct Refusal(Error);
 

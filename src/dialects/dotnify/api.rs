@@ -12,7 +12,7 @@ use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend, reply
 use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn};
 use crate::model::{Secret, SessionKind};
 
-pub(super) struct Dotnify;
+pub(in crate::dialects) struct Dotnify;
 
 struct Refusal(Error);
 

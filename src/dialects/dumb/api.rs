@@ -6,14 +6,14 @@ use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::fastapi::{self, Detail};
 use crate::api::wire::{Text, Unreadable, json_body};
 use crate::config::Rule;
+use crate::dialects::fastapi::{self, Detail};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, frontend};
 use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn, Steward, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
 
-pub(super) struct Dumb;
+pub(in crate::dialects) struct Dumb;
 
 struct Refusal(Detail);
 

@@ -9,10 +9,10 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, Request, StatusCode};
 use serde_json::json;
 
-use super::fastapi::{self, Detail};
-use super::meshdash_setup;
+use super::setup;
 use crate::api::wire::Unreadable;
 use crate::config::Rule;
+use crate::dialects::fastapi::{self, Detail};
 use crate::gate::cookies::{self, Cookie};
 use crate::gate::page::render;
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, reply};
@@ -21,7 +21,7 @@ use crate::model::Secret;
 
 const COOKIE: &str = "access_token";
 
-pub(super) struct MeshDash;
+pub(in crate::dialects) struct MeshDash;
 
 pub(super) type Answer = Result<Response, Detail>;
 
@@ -39,9 +39,9 @@ impl Dialect for MeshDash {
             .post("/login", login)
             .post("/login/verify-totp", second_step)
             .get("/logout", logout)
-            .get("/setup", meshdash_setup::page)
-            .post("/setup", meshdash_setup::from_page)
-            .post("/api/system/config/initial-setup", meshdash_setup::from_json)
+            .get("/setup", setup::page)
+            .post("/setup", setup::from_page)
+            .post("/api/system/config/initial-setup", setup::from_json)
             .get("/api/status", status)
             .wrong_method(fastapi::wrong_method)
     }

@@ -6,10 +6,10 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::fastapi::Detail;
-use super::meshdash::{Answer, enter, to};
+use super::api::{Answer, enter, to};
 use crate::api::wire::json_body;
 use crate::config::{self, AppConfig, SettingsFile, long_enough_key};
+use crate::dialects::fastapi::Detail;
 use crate::gate::page::render;
 use crate::gate::{Call, reply};
 use crate::identity::{Door, Error, Identity, NewAccount, SignedIn};
@@ -27,7 +27,7 @@ struct Setup {
 }
 
 /// By now the admin that the file names has been made, or setup was over already.
-pub(super) async fn prepare(identity: &Identity, app: &AppConfig, in_memory: bool) -> Result<(), String> {
+pub(in crate::dialects) async fn prepare(identity: &Identity, app: &AppConfig, in_memory: bool) -> Result<(), String> {
     identity.adopt_app_key(app).await.map_err(|error| error.to_string())?;
     let mut file = SettingsFile::read(&app.meshdash.settings_file)?;
     if file.get(INITIAL_PASSWORD).is_none() || in_memory {

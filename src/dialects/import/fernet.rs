@@ -1,29 +1,17 @@
-//! Opens Fernet tokens, in which Codex-LB and FreeSDN keep TOTP secrets.
+//! Opens Fernet tokens, in which Python programs keep TOTP secrets.
 
 use aws_lc_rs::cipher::{AES_128, DecryptionContext, PaddedBlockDecryptingKey, UnboundCipherKey};
-use aws_lc_rs::{hmac, pbkdf2};
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE;
 
 use crate::model::Secret;
 
-pub(super) fn key_from_text(text: &str) -> Option<[u8; 32]> {
+pub(in crate::dialects) fn key_from_text(text: &str) -> Option<[u8; 32]> {
     BASE64_URL_SAFE.decode(text.trim()).ok()?.try_into().ok()
 }
 
-pub(super) fn key_of_freesdn(secret_key: &Secret) -> [u8; 32] {
-    let (mut key, rounds) = ([0; 32], const { std::num::NonZero::new(260_000).unwrap() });
-    pbkdf2::derive(
-        pbkdf2::PBKDF2_HMAC_SHA256,
-        rounds,
-        b"webhook-secret-salt-v1",
-        secret_key.expose().as_bytes(),
-        &mut key,
-    );
-    key
-}
-
-pub(super) fn open(key: &[u8; 32], token: &str) -> Option<Secret> {
+pub(in crate::dialects) fn open(key: &[u8; 32], token: &str) -> Option<Secret> {
     let bytes = BASE64_URL_SAFE.decode(token).ok()?;
     let (signed, mac) = bytes.split_last_chunk::<32>()?;
     hmac::verify(&hmac::Key::new(hmac::HMAC_SHA256, &key[..16]), signed, mac).ok()?;

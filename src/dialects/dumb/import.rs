@@ -1,0 +1,57 @@
+//! Reads the accounts in DUMB's `users.json`.
+
+use std::path::Path;
+
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::config::read_text;
+use crate::dialects::import::{Result, add, flag, parse, text, without_comments};
+use crate::identity::{Import, Newcomer};
+
+pub(in crate::dialects) fn read(path: &Path) -> Result<Import> {
+    from_text(&read_text(path)?)
+}
+
+pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
+    #[derive(Deserialize)]
+    struct Users<'a> {
+        #[serde(borrow)]
+        users: Vec<&'a RawValue>,
+        enabled: Option<bool>,
+    }
+    let (file, mut import) = (without_comments(file), Import::default());
+    let parsed: Users<'_> = parse(&file)?;
+    let (mut line, mut counted) = (1, 0);
+    for raw in parsed.users {
+        let start = raw.get().as_ptr().addr() - file.as_ptr().addr();
+        (line, counted) = (line + file[counted..start].matches('\n').count(), start);
+        add(&mut import, format!("line {line}"), |place| {
+            let user: Value = parse(raw.get())?;
+            let hash = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
+            Ok(Newcomer {
+                disabled: flag(&user, "disabled")?,
+                ..Newcomer::new(place, text(&user, "username")?, Some(hash))
+            })
+        });
+    }
+    if parsed.enabled == Some(false) {
+        import.notes.push("Sign-in was switched off in DUMB. Here it is on.".into());
+    }
+    Ok(import)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_json_entry_is_reported_with_its_line() {
+        let import = from_text("// mine\n{\"users\": [\n{\"username\": \"a\", \"password\": \"x\"},\n\n{\"username\": \"b\", \"password\": \"x\", \"disabled\": \"yes\"}]}").unwrap();
+        assert_eq!(
+            (&*import.newcomers[0].place, &*import.problems[0]),
+            ("line 3", "line 5: disabled is neither true nor false")
+        );
+    }
+}

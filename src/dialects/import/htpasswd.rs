@@ -1,0 +1,36 @@
+//! Reads the `htpasswd` files of Apache and nginx.
+
+use super::entries::add;
+use crate::identity::{Import, Newcomer};
+
+pub(in crate::dialects) fn from_text(file: &str) -> Import {
+    let mut import = Import::default();
+    for (number, line) in
+        (1..).zip(file.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    {
+        add(&mut import, format!("line {number}"), |place| {
+            let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
+            // nginx allows a comment after a second colon.
+            let hash = rest.trim_start().split([':', ' ', '\t']).next();
+            Ok(Newcomer::new(place, name, hash))
+        });
+    }
+    import
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_line_that_says_something_is_taken_or_reported() {
+        let (pieces, mut rng) = (["a", ":", ":", "#", " ", "\n", "\n", "$", "李"], fastrand::Rng::with_seed(10));
+        for _ in 0..3000 {
+            let file: String = (0..rng.usize(..20)).filter_map(|_| rng.choice(pieces)).collect();
+            let meant =
+                file.lines().filter(|line| line.trim().chars().next().is_some_and(|first| first != '#')).count();
+            let import = from_text(&file);
+            assert_eq!(import.newcomers.len() + import.problems.len(), meant);
+        }
+    }
+}
