@@ -1,8 +1,10 @@
 //! `doorward check`.
 
-use super::{Outcome, say};
+use super::{Failure, Outcome, say};
 use crate::config::Config;
+use crate::gate::Apps;
 use crate::identity::Identity;
+use crate::identity::backends::BackendError;
 use crate::server::Server;
 use crate::store::Store;
 
@@ -24,5 +26,18 @@ pub(super) async fn run(config: &Config) -> Outcome {
         .flatten()
         .chain(apps.protected().flat_map(|app| app.warnings()))
         .for_each(|warning| say(format!("warning: {warning}")));
-    Ok(())
+    check_backends(&apps).await
+}
+
+async fn check_backends(apps: &Apps) -> Outcome {
+    let mut problems = Vec::new();
+    for app in apps.protected() {
+        let Some(backend) = &app.backend else { continue };
+        match backend.check().await {
+            Ok(()) => say(format!("The backend of the app {:?} can be used.", app.name())),
+            Err(fresh @ BackendError::AwaitsSetup) => say(format!("The app {:?} is new: {fresh}.", app.name())),
+            Err(why) => problems.push(format!("app {:?}: {why}", app.name())),
+        }
+    }
+    if problems.is_empty() { Ok(()) } else { Err(Failure(problems.join("\n"))) }
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod app_flags;
 mod check;
 mod explain;
 mod import;
@@ -15,6 +16,7 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use self::app_flags::AppFlags;
 use crate::config::{Config, Sources};
 use crate::identity;
 use crate::store::Store;
@@ -70,7 +72,7 @@ enum Command {
         new_key_file: Option<PathBuf>,
     },
     /// Check the settings, the database and the secret key, changing nothing
-    Check,
+    Check(AppFlags),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -95,6 +97,7 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
         // The operator may see what callers over HTTP are spared.
         match (&error as &dyn std::error::Error).downcast_ref() {
             Some(identity::Error::Store(cause)) => Self(format!("cannot use the database: {cause}")),
+            Some(identity::Error::Backend(cause)) => Self(format!("cannot use the backend: {cause}")),
             _ => Self(error.to_string()),
         }
     }
@@ -112,8 +115,11 @@ pub(crate) fn run() -> ExitCode {
 
 fn execute(Cli { place, command }: Cli) -> Outcome {
     let mut flags = vec![("data_dir", place.data_dir)];
-    if let Command::Serve(options) = &command {
-        flags.extend(options.flags());
+    match &command {
+        Command::Serve(options) => flags.extend(options.flags()),
+        Command::Snippet(options) => flags.extend(options.flags()),
+        Command::Check(app) | Command::User(user::Command::Link { flags: app, .. }) => flags.extend(app.flags()),
+        _ => {}
     }
     let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
     let sources = Sources {
@@ -134,7 +140,7 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
             Command::Import(options) => import::run(options, config).await,
             Command::Token(command) => token::run(command, &config).await,
             Command::Explain(options) => explain::run(options, config).await,
-            Command::Snippet(options) => snippet::run(&options, &config),
+            Command::Snippet(options) => snippet::run(&options, &config).await,
             Command::Backup { file } => store::back_up(&config, &file).await,
             Command::Restore { file } => store::restore(&config, &file).await,
             Command::RotateKey { new_key_file } => store::rotate_key(&config, new_key_file.as_deref()).await,
@@ -144,7 +150,7 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
                 say(String::from_utf8_lossy(&script).trim_end());
                 Ok(())
             }
-            Command::Check => check::run(&config).await,
+            Command::Check(_) => check::run(&config).await,
         }
     })
 }
@@ -163,6 +169,15 @@ fn require_store(config: &Config) -> Outcome {
 async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
     require_store(config)?;
     Ok(identity::Identity::open_for_command(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
+}
+
+/// For a command that is of use before the first start.
+async fn open_or_create(config: &Config) -> Outcome<identity::Identity> {
+    if Store::may_exist(config) {
+        return open_existing(config).await;
+    }
+    eprintln!("Creating {}.", Store::place(config));
+    Ok(identity::Identity::open(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
 }
 
 /// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use clap::Args;
 use tokio_util::sync::CancellationToken;
 
+use super::app_flags::AppFlags;
 use super::{Outcome, say};
 use crate::config::{Config, Sources};
 use crate::gate::{App, Gate};
@@ -16,12 +17,8 @@ pub(super) struct Options {
     /// The address to listen on; 0.0.0.0:8000 opens it to the network [default: 127.0.0.1:8000]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
-    /// The app to protect, like http://127.0.0.1:3000
-    #[arg(long, value_name = "URL")]
-    upstream: Option<String>,
-    /// The product whose auth API to speak: freesdn, dumb, dotnify, codex-lb or meshdash
-    #[arg(long, value_name = "NAME")]
-    dialect: Option<String>,
+    #[command(flatten)]
+    app: AppFlags,
     /// MeshDash's public mode: no sign-in at all, and nothing stored
     #[arg(long)]
     public: bool,
@@ -29,12 +26,10 @@ pub(super) struct Options {
 
 impl Options {
     pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
-        vec![
-            ("listen", self.listen.clone()),
-            ("upstream", self.upstream.clone()),
-            ("dialect", self.dialect.clone()),
-            ("public", self.public.then(|| "true".into())),
-        ]
+        let mut flags = self.app.flags();
+        flags.push(("listen", self.listen.clone()));
+        flags.push(("public", self.public.then(|| "true".into())));
+        flags
     }
 }
 

@@ -6,11 +6,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use askama::Template;
 use clap::Args;
 
+use super::app_flags::AppFlags;
 use super::{Failure, Outcome, say};
 use crate::config::Config;
 use crate::gate::App;
-use crate::gate::forward_auth::{PASSED_ON, Proxy};
-use crate::model::Origin;
+use crate::gate::forward_auth::{PASSED_ON, Proxy, SECRET_HEADER};
+use crate::model::{Origin, Secret};
 use crate::server::Server;
 
 /// The headers of an allow that go on to the app.
@@ -44,6 +45,19 @@ pub(super) struct Options {
     /// That certificate's key
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<String>,
+    /// The address that Doorward listens on [default: 127.0.0.1:8000]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    #[command(flatten)]
+    app: AppFlags,
+}
+
+impl Options {
+    pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
+        let mut flags = self.app.flags();
+        flags.push(("listen", self.listen.clone()));
+        flags
+    }
 }
 
 /// One host, as the proxy serves it.
@@ -53,7 +67,7 @@ struct Site {
     port: u16,
     doorward: SocketAddr,
     /// `None` for the sign-in host, all of which is Doorward's.
-    backend: Option<Origin>,
+    upstream: Option<Origin>,
     /// Regular expressions for the paths that Doorward answers.
     own: Vec<String>,
 }
@@ -64,6 +78,8 @@ struct Plan {
     tls: Option<(String, String)>,
     /// Whether a proxy that can get certificates by itself should.
     https: bool,
+    /// What the proxy shows, where some app's allows carry a credential.
+    secret: Option<Secret>,
 }
 
 macro_rules! templates {
@@ -77,7 +93,7 @@ macro_rules! templates {
 }
 templates!(Nginx "snippets/nginx.conf" Caddy "snippets/Caddyfile" Traefik "snippets/traefik.yml" Envoy "snippets/envoy.yaml");
 
-pub(super) fn run(options: &Options, config: &Config) -> Outcome {
+pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
     if config.tls.is_some() {
         return Err(Failure("behind a proxy, leave TLS to the proxy: take [tls] out of the settings".into()));
     }
@@ -98,7 +114,8 @@ pub(super) fn run(options: &Options, config: &Config) -> Outcome {
     if sites.len() > 1 && sites.iter().any(|site| site.host.is_none()) {
         return Err(Failure("a proxy tells apps apart by their hosts; give each [[app]] a host".into()));
     }
-    let plan = &Plan { sites, bind: options.bind, tls, https };
+    let secret = proxy_secret(config).await?;
+    let plan = &Plan { sites, bind: options.bind, tls, https, secret };
     say(match options.proxy {
         Proxy::Nginx => Nginx { plan }.render(),
         Proxy::Caddy => Caddy { plan }.render(),
@@ -108,13 +125,26 @@ pub(super) fn run(options: &Options, config: &Config) -> Outcome {
     Ok(())
 }
 
+async fn proxy_secret(config: &Config) -> Outcome<Option<Secret>> {
+    if config.apps.iter().all(|app| app.backend.is_none()) {
+        return Ok(None);
+    }
+    let identity = super::open_or_create(config).await?;
+    let secret = identity.backends.proxy_secret().await;
+    identity.close().await;
+    eprintln!(
+        "This config holds a secret, for which Doorward hands out backends' credentials. Let only the proxy read it."
+    );
+    Ok(Some(secret?))
+}
+
 impl Site {
     fn traefik_rule(&self) -> String {
         self.host.as_ref().map_or("PathPrefix(`/`)".into(), |name| format!("Host(`{name}`)"))
     }
 
     fn of(app: &App, port: u16) -> Self {
-        let backend = (!app.is_portal()).then(|| {
+        let upstream = (!app.is_portal()).then(|| {
             app.config.upstream.clone().or_else(|| {
                 eprintln!("warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address", app.name());
                 "http://127.0.0.1:3000".parse().ok()
@@ -146,7 +176,7 @@ impl Site {
             host: app.config.host.as_ref().map(|host| host.name.clone()),
             port: app.config.host.as_ref().and_then(|host| host.port).unwrap_or(port),
             doorward,
-            backend: backend.flatten(),
+            upstream: upstream.flatten(),
             own: ["/_doorward(/.*)?".into()].into_iter().chain(of_dialect).collect(),
         }
     }

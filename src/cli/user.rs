@@ -1,14 +1,15 @@
 //! `doorward user …`. A running server follows each change within a second.
 
 use std::io::Read;
-use std::sync::Arc;
 
 use clap::{Args, Subcommand};
 
+use super::app_flags::AppFlags;
 use super::{Failure, Outcome, is_interactive, say};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
-use crate::model::{Account, Role, Secret, SystemClock, decode_text, without_line_ending};
+use crate::model::{Account, Role, Secret, decode_text, without_line_ending};
+use crate::server::Server;
 use crate::store::Store;
 
 #[derive(Subcommand)]
@@ -40,6 +41,15 @@ pub(super) enum Command {
     Unlock { name: String },
     /// Remove an account's authenticator, passkeys and backup codes
     ResetMfa { name: String },
+    /// Give an account the user of its name that an app's backend has already
+    Link {
+        name: String,
+        /// The app, if several have a backend
+        #[arg(long, value_name = "NAME")]
+        app: Option<String>,
+        #[command(flatten)]
+        flags: AppFlags,
+    },
     /// Remove an account for good
     Delete { name: String },
 }
@@ -53,22 +63,19 @@ pub(super) struct Password {
 
 pub(super) async fn run(command: Command, config: &Config) -> Outcome {
     let identity = match command {
-        Command::Add { .. } if !Store::may_exist(config) => {
-            eprintln!("Creating {}.", Store::place(config));
-            Identity::open(config, Arc::new(SystemClock)).await?
-        }
+        Command::Add { .. } => super::open_or_create(config).await?,
         Command::List if !Store::may_exist(config) => {
             eprintln!("No accounts: {} does not exist.", Store::place(config));
             return Ok(());
         }
         _ => super::open_existing(config).await?,
     };
-    let outcome = apply(command, &identity).await;
+    let outcome = apply(command, &identity, config).await;
     identity.close().await;
     outcome
 }
 
-async fn apply(command: Command, identity: &Identity) -> Outcome {
+async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcome {
     let had_admin = identity.has_active_super_admin().await?;
     let operator = Admin::operator();
     let id = async |name: &str| identity.account_named(name).await.map(|account| account.id);
@@ -82,6 +89,7 @@ async fn apply(command: Command, identity: &Identity) -> Outcome {
             }
         }
         Command::List => list(identity).await?,
+        Command::Link { name, app, .. } => link(identity, config, &name, app.as_deref()).await?,
         Command::Passwd { name, password } => {
             identity.set_password(&operator, id(&name).await?, &password.read()?).await?;
             say(format!("Changed the password of {name}, and ended its sessions and keys."));
@@ -110,6 +118,25 @@ async fn apply(command: Command, identity: &Identity) -> Outcome {
     if had_admin && !identity.has_active_super_admin().await? {
         eprintln!("No active super_admin is left. Make one with: doorward user add NAME --role super_admin");
     }
+    Ok(())
+}
+
+async fn link(identity: &Identity, config: &Config, name: &str, app: Option<&str>) -> Outcome {
+    let apps = Server::check(config)?;
+    let chosen = apps.protected().filter(|candidate| app.is_none_or(|name| name == candidate.name()));
+    let backends: Vec<_> = chosen.filter_map(|app| app.backend.as_ref()).collect();
+    let backend = match backends[..] {
+        [only] => only,
+        [] => {
+            return Err(Failure(
+                "no such app has a backend; give the server's --config, or its --dialect and --backend".into(),
+            ));
+        }
+        _ => return Err(Failure("several apps have a backend; name one with --app".into())),
+    };
+    let account = identity.account_named(name).await?;
+    let linked = identity.backends.link(&Admin::operator(), backend, account.id).await?;
+    say(format!("Linked {name} to the app's user {linked:?}, which follows the account's role and state from now on."));
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::reader::{Section, number};
+use super::reader::{Section, not_empty, number};
 use super::{Certificate, Rule, SettingsFile, long_enough_key, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
 
@@ -37,6 +37,12 @@ pub(crate) struct AppConfig {
     /// A slug. Without one, the app is the first organization's.
     pub organization: Option<String>,
     pub dialect: Option<DialectName>,
+    /// Whether the dialect was not named, and only stands in for a missing upstream.
+    pub dialect_is_implied: bool,
+    /// The product's own user store: a URL, which may hold a password, or a path.
+    pub backend: Option<Secret>,
+    /// The key that signs the backend's credentials, where its store does not hold that.
+    pub backend_secret: Option<Secret>,
     /// Whether the upstream gets the dialect's token too.
     pub pass_token: bool,
     /// The lives of the tokens of the native API.
@@ -81,11 +87,15 @@ impl MeshDash {
 
 /// Returns the apps, and whether any setting described them.
 pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path) -> (Vec<AppConfig>, bool) {
-    for key in ["upstream", "dialect"].into_iter().filter(|key| root.has(key) && root.has("app")) {
+    for key in
+        ["upstream", "dialect", "backend", "backend_secret"].into_iter().filter(|key| root.has(key) && root.has("app"))
+    {
         root.problem(key, "the file has an [[app]]; set it there");
     }
     let upstream = root.value("upstream", str::parse);
     let dialect = root.value("dialect", str::parse);
+    let backend = root.url_or_path("backend");
+    let backend_secret = root.secret("backend_secret", not_empty);
     let mut sections = root.tables("app", "[[app]]");
     let given = upstream.is_some() || dialect.is_some() || !sections.is_empty();
     let mut apps: Vec<_> = sections.iter_mut().map(|section| AppConfig::read(section, main)).collect();
@@ -93,21 +103,31 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path
         apps[..index].iter().for_each(|earlier| apps[index].check_against(earlier, section));
     }
     if apps.is_empty() {
-        let dialect = (upstream.is_none() && !root.is_embedded()).then_some(DialectName::FreeSdn);
-        apps.push(AppConfig { dialect, ..AppConfig::named("default".into()) });
+        let dialect_is_implied = dialect.is_none() && upstream.is_none() && !root.is_embedded();
+        let dialect = dialect_is_implied.then_some(DialectName::FreeSdn);
+        apps.push(AppConfig { dialect, dialect_is_implied, ..AppConfig::named("default".into()) });
     }
     if let [only] = apps.as_mut_slice() {
         only.upstream = upstream.or(only.upstream.take());
         only.dialect = dialect.or(only.dialect);
+        only.backend = backend.or(only.backend.take());
+        only.backend_secret = backend_secret.or(only.backend_secret.take());
     } else {
-        for (key, _) in
-            [("upstream", upstream.is_some()), ("dialect", dialect.is_some())].iter().filter(|(_, set)| *set)
+        for (key, _) in [
+            ("upstream", upstream.is_some()),
+            ("dialect", dialect.is_some()),
+            ("backend", backend.is_some()),
+            ("backend_secret", backend_secret.is_some()),
+        ]
+        .iter()
+        .filter(|(_, set)| *set)
         {
             root.problem(key, "there are several apps; set it in the [[app]] it is for");
         }
     }
     for app in &mut apps {
         app.read_product_variables(root, data_dir);
+        app.check_backend(root);
         let own = app.listen.unwrap_or(main);
         let is_here = |to: &Origin| {
             to.host.name == own.ip().to_string()
@@ -134,6 +154,9 @@ impl AppConfig {
             danger_allow_null_origin: false,
             organization: None,
             dialect: None,
+            dialect_is_implied: false,
+            backend: None,
+            backend_secret: None,
             pass_token: false,
             access_life: MINUTE * 30,
             refresh_life: DAY * 7,
@@ -158,6 +181,8 @@ impl AppConfig {
             danger_allow_null_origin: section.boolean("danger_allow_null_origin").unwrap_or(false),
             organization: section.value("organization", identifier),
             dialect: section.value("dialect", str::parse),
+            backend: section.url_or_path("backend"),
+            backend_secret: section.secret("backend_secret", not_empty),
             pass_token: section.boolean("pass_token").unwrap_or(false),
             rules: section.tables("rule", "[[app.rule]]").iter_mut().map(Rule::read).collect(),
             meshdash: MeshDash {
@@ -180,6 +205,25 @@ impl AppConfig {
         if self.dialect == Some(DialectName::FreeSdn) {
             self.access_life = span("ACCESS_TOKEN_EXPIRE_MINUTES", MINUTE, 525_600).unwrap_or(self.access_life);
             self.refresh_life = span("REFRESH_TOKEN_EXPIRE_DAYS", DAY, 3650).unwrap_or(self.refresh_life);
+            if self.backend.is_some() && self.backend_secret.is_none() {
+                self.backend_secret = root.foreign("SECRET_KEY", |key| Ok(key.into()));
+            }
+        }
+    }
+
+    fn check_backend(&self, root: &Section<'_>) {
+        let name = &self.name;
+        if self.backend.is_none() {
+            if self.backend_secret.is_some() {
+                root.problem("backend_secret", format!("app {name:?} has no backend for it; set backend as well"));
+            }
+            return;
+        }
+        if self.dialect.is_none() || self.dialect_is_implied {
+            root.problem("backend", format!("app {name:?} needs a dialect, which says whose store that is"));
+        }
+        if self.pass_token {
+            root.problem("backend", format!("app {name:?} gets its backend's credential; take pass_token out"));
         }
     }
 

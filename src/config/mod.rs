@@ -249,6 +249,9 @@ fn public_mode(root: &mut Section<'_>, apps: &[AppConfig], has_database: bool) -
     let speaks_meshdash = apps.iter().any(|app| app.dialect == Some(DialectName::MeshDash));
     let products = speaks_meshdash.then(|| root.foreign("PUBLIC_MODE", reader::boolean)).flatten();
     let public = root.boolean("public").or(products).unwrap_or(false);
+    if public && apps.iter().any(|app| app.backend.is_some()) {
+        root.problem("public", "public mode has no accounts, so it takes no backend");
+    }
     if public && (!speaks_meshdash || apps.len() > 1 || has_database) {
         root.problem("public", "public mode takes exactly one app, of the meshdash dialect, and no database_url");
     }

@@ -127,6 +127,19 @@ impl<'a> Section<'a> {
         self.reader.checked(&found.label, self.resolve(&found).and_then(read))
     }
 
+    /// A secret that is a URL or a path. A relative path in the file starts at the file's folder.
+    pub fn url_or_path(&mut self, key: &str) -> Option<Secret> {
+        let is_overridden = self.has_variables
+            && (self.reader.sources.flags.contains_key(key)
+                || self.reader.sources.variables.contains_key(&self.variable(key)));
+        let is_in_file = self.has(key) && !is_overridden;
+        let source = self.secret(key, not_empty)?;
+        if !is_in_file || source.expose().contains("://") {
+            return Some(source);
+        }
+        Some(self.reader.folder.join(source.expose()).to_string_lossy().into_owned().into())
+    }
+
     /// Given directly, or as `KEY_file`. `check` must not repeat the value in its message.
     pub fn secret(&mut self, key: &str, check: impl Fn(&str) -> Result<(), String>) -> Option<Secret> {
         let (found, is_path) = match (self.find(key), self.find(&format!("{key}_file"))) {
@@ -239,6 +252,10 @@ impl Drop for Section<'_> {
 
 fn text(value: &Value) -> Result<&str, String> {
     value.as_str().ok_or_else(|| format!("expected text in quotes, found a value of type {}", value.type_str()))
+}
+
+pub(super) fn not_empty(text: &str) -> Result<(), String> {
+    if text.is_empty() { Err("it is empty; give it a value or leave the setting out".into()) } else { Ok(()) }
 }
 
 pub(super) fn boolean(text: &str) -> Result<bool, String> {

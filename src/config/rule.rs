@@ -30,6 +30,10 @@ pub(crate) struct Rule {
     pub min_role: Option<Role>,
     pub permission: Option<String>,
     pub two_factor: bool,
+    /// Whether a dialect brought it, and not the operator.
+    pub from_dialect: bool,
+    /// Whether `permission` is only the ceiling of scoped keys, because the app's backend judges roles itself.
+    pub only_limits_keys: bool,
 }
 
 impl Rule {
@@ -46,6 +50,8 @@ impl Rule {
             min_role: None,
             permission: None,
             two_factor: false,
+            from_dialect: false,
+            only_limits_keys: false,
         }
     }
 
@@ -87,7 +93,7 @@ impl std::fmt::Display for Rule {
             ("users", list(&self.users)),
             ("groups", list(&self.groups)),
             ("min_role", list(self.min_role)),
-            ("permission", list(&self.permission)),
+            (if self.only_limits_keys { "scope" } else { "permission" }, list(&self.permission)),
             ("two_factor", list(self.two_factor.then_some(true))),
         ];
         terms.iter().filter(|(_, value)| !value.is_empty()).try_for_each(|(name, value)| write!(f, "; {name} {value}"))

@@ -1,10 +1,13 @@
 //! A protected app, ready to serve.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use super::proxy::Upstream;
 use super::{Dialect, Routes, cookies};
 use crate::config::{Allow, AppConfig, Rule};
+use crate::identity::backends::Backend;
 use crate::model::Caller;
 
 pub(crate) struct App {
@@ -25,6 +28,8 @@ pub(crate) struct App {
     /// For a request that no rule matches.
     pub(super) fallback: Rule,
     pub(super) upstream: Option<Upstream>,
+    pub backend: Option<Arc<Backend>>,
+    pub(super) warned_of_proxy_secret: AtomicBool,
 }
 
 impl App {
@@ -45,8 +50,15 @@ impl App {
         };
         let upstream = config.upstream.as_ref().map(|origin| Upstream::new(origin, config.upstream_ca.as_deref()));
         let upstream = upstream.transpose().map_err(|why| format!("app {:?}: {why}", config.name))?;
+        let users =
+            dialect.zip(config.backend.as_ref()).map(|(dialect, source)| dialect.user_store(source.expose(), config));
+        let users = users.transpose().map_err(|why| format!("app {:?}: backend: {why}", config.name))?;
+        let of_dialect = dialect.map(|dialect| dialect.rules(config)).unwrap_or_default();
+        let of_dialect = of_dialect.into_iter().map(|rule| Rule { from_dialect: true, ..rule });
         Ok(Self {
             config: config.clone(),
+            backend: users.map(|users| Arc::new(Backend::new(&config.name, users))),
+            warned_of_proxy_secret: AtomicBool::new(false),
             listener,
             signs_in: false,
             cookie,
@@ -56,13 +68,8 @@ impl App {
                 .flat_map(|dialect| dialect.cookies())
                 .copied()
                 .collect(),
-            routes: dialect.map(|dialect| dialect.routes()).unwrap_or_default(),
-            rules: config
-                .rules
-                .iter()
-                .cloned()
-                .chain(dialect.into_iter().flat_map(|dialect| dialect.rules()))
-                .collect(),
+            routes: dialect.map(|dialect| dialect.routes(config)).unwrap_or_default(),
+            rules: config.rules.iter().cloned().chain(of_dialect).collect(),
             fallback: Rule::new("/*", &[], Allow::SignedIn),
             upstream,
         })

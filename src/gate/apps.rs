@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{App, Dialect};
 use crate::config::{AppConfig, Config};
+use crate::identity::backends::Backend;
 use crate::model::Origin;
 
 /// The name of the app that stands at `public_url` when no other does. No configured app can have it.
@@ -53,6 +54,10 @@ impl Apps {
     /// Those that the operator set up.
     pub fn protected(&self) -> impl Iterator<Item = &Arc<App>> {
         self.all.iter().filter(|app| !app.is_portal())
+    }
+
+    pub fn backends(&self) -> Vec<Arc<Backend>> {
+        self.all.iter().filter_map(|app| app.backend.clone()).collect()
     }
 
     pub fn with_portal(&self) -> &[Arc<App>] {

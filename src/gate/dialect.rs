@@ -3,17 +3,18 @@
 use axum::response::Response;
 use http::{HeaderMap, Method};
 
-use super::{Carrier, Routes, Visit};
-use crate::config::{Allow, Rule};
-use crate::identity::{Credential, Door, Error, Identity, SignedIn};
+use super::{BackendCredential, Call, Carrier, Routes, Visit};
+use crate::config::{Allow, AppConfig, Rule};
+use crate::identity::backends::UserStore;
+use crate::identity::{Credential, Door, Error, SignedIn};
 use crate::model::Secret;
 
 /// A thin adapter: routes, how a credential travels, and how a refusal looks. It holds no security logic.
 pub(crate) trait Dialect: Send + Sync {
-    fn routes(&self) -> Routes;
+    fn routes(&self, app: &AppConfig) -> Routes;
 
     /// They come after the operator's.
-    fn rules(&self) -> Vec<Rule>;
+    fn rules(&self, app: &AppConfig) -> Vec<Rule>;
 
     /// Where the product's frontend asks people to sign in.
     fn sign_in_page(&self, _refusal: &Error) -> &'static str {
@@ -34,13 +35,13 @@ pub(crate) trait Dialect: Send + Sync {
         false
     }
 
-    /// For a frontend that keeps its tokens in the browser's storage: the door that issues them.
-    fn stored_door(&self) -> Option<Door> {
+    /// For a frontend that needs tokens of its own after a sign-in on Doorward's page: the door that issues them.
+    fn frontend_door(&self, _app: &AppConfig) -> Option<Door> {
         None
     }
 
-    /// The keys and values that it expects there.
-    fn stored_tokens(&self, _identity: &Identity, _signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
+    /// Gives it that session: sets its cookies in `headers`, and returns the keys and values for the browser's storage.
+    fn hand_off(&self, _call: &Call, _signed_in: &SignedIn, _headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
         Vec::new()
     }
 
@@ -51,6 +52,33 @@ pub(crate) trait Dialect: Send + Sync {
 
     fn carried<'a>(&self, _visit: &'a Visit, _headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
         None
+    }
+
+    /// The product's own user store, for an app whose `backend` is `source`. It connects to nothing yet.
+    fn user_store(&self, _source: &str, _app: &AppConfig) -> Result<Box<dyn UserStore>, String> {
+        Err("this dialect needs none; leave it out".into())
+    }
+
+    /// Where the backend expects its credential in a request with these headers.
+    fn backend_credential(&self, credential: &Secret, _headers: &HeaderMap) -> BackendCredential {
+        BackendCredential::Bearer(credential.clone())
+    }
+
+    // The next three are asked about each reading of a path, in lower case and without a final slash.
+
+    /// Whether the path leads to something that must never see the backend's credential.
+    fn withholds_backend_credential(&self, _path: &str) -> bool {
+        false
+    }
+
+    /// Whether the path must stay closed to a caller who gets no credential, whatever the rules say.
+    fn requires_backend_credential(&self, _path: &str) -> bool {
+        false
+    }
+
+    /// Whether the route makes or shows credentials, by which a scoped key could leave its scope.
+    fn handles_credentials(&self, _method: &Method, _path: &str) -> bool {
+        false
     }
 
     /// The answer to a script that the gate did not let through.

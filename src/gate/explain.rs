@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use http::Method;
 
+use super::rules::Match;
 use super::{App, Gate, path, rules};
 use crate::config::{Allow, Rule};
 use crate::identity::{Admin, Error, Result};
@@ -39,20 +40,23 @@ impl Gate {
         let told = |rules, allowed, verdict: &str| {
             Ok(Explanation { app: app.name().into(), rules, allowed, verdict: verdict.into() })
         };
-        if path.starts_with("/_doorward/") || app.routes.find(path).is_some() {
+        if path.starts_with("/_doorward/") || app.routes.find(path).is_some_and(|(route, _)| route.claims(&method)) {
             return told(Vec::new(), true, "Doorward answers this address itself, and no rule applies.");
         }
         let asked = rules::Asked { method: &method, overrides: Vec::new(), path, address };
+        if let Err(refusal) = rules::refuse_claimed_route(&app, &asked) {
+            return told(Vec::new(), false, &refusal.to_string());
+        }
         let found = rules::applying(&app, &asked)?;
-        let names = found.iter().map(|rule| app.describe(rule)).collect();
-        let all = |holds: &dyn Fn(&Rule) -> bool| found.iter().all(|rule| holds(rule));
+        let names = found.iter().flat_map(|matched| matched.rules()).map(|rule| app.describe(rule)).collect();
+
         let caller = match user {
             Some(name) => Some(self.identity.imagine_signed_in(admin, name, app.name()).await?),
             None => None,
         };
         match caller {
-            _ if !all(&|rule| rule.allow != Allow::Nobody) => told(names, false, "Nobody may open this address."),
-            _ if all(&|rule| rule.allow == Allow::Anyone) => {
+            _ if found.iter().any(Match::is_closed) => told(names, false, "Nobody may open this address."),
+            _ if found.iter().all(Match::is_public) => {
                 told(names, true, "Anyone may open this address, without signing in.")
             }
             _ if super::is_left_to_app(&app, &found) && self.stands_open(&app, false).await? => {
@@ -60,7 +64,7 @@ impl Gate {
             }
             None => told(names, false, "A visitor who is not signed in is asked to sign in."),
             Some(caller) if caller.account.disabled => told(names, false, "The account is disabled."),
-            Some(caller) => match found.iter().try_for_each(|rule| rules::admit(rule, &app, &caller, &asked)) {
+            Some(caller) => match found.iter().try_for_each(|matched| rules::admit(*matched, &app, &caller, &asked)) {
                 Ok(()) => told(names, true, "The account meets the rule."),
                 Err(refusal) => told(names, false, &format!("They are told: {refusal}")),
             },
@@ -77,9 +81,9 @@ impl App {
     /// Whether its front page would let the caller in, perhaps after they have added a second factor.
     pub fn has_a_way_in(&self, caller: &crate::model::Caller, address: IpAddr) -> bool {
         let asked = rules::Asked { method: &Method::GET, overrides: Vec::new(), path: "/", address };
-        let admits = |rule: &&Rule| {
-            rule.allow != Allow::Nobody
-                && matches!(rules::admit(rule, self, caller, &asked), Ok(()) | Err(Error::SecondFactorNeeded))
+        let admits = |matched: &Match<'_>| {
+            !matched.is_closed()
+                && matches!(rules::admit(*matched, self, caller, &asked), Ok(()) | Err(Error::SecondFactorNeeded))
         };
         rules::applying(self, &asked).is_ok_and(|found| found.iter().all(admits))
     }
@@ -90,7 +94,8 @@ impl App {
             let cause = match rules[..index].iter().position(|earlier| covers(earlier, rule)) {
                 Some(earlier) => format!("rule {} takes all of its requests", earlier + 1),
                 None if rule.path.starts_with("/_doorward/")
-                    || !rule.path.ends_with('*') && self.routes.find(&rule.path).is_some() =>
+                    || !rule.path.ends_with('*')
+                        && self.routes.find(&rule.path).is_some_and(|(route, _)| !route.is_shared()) =>
                 {
                     "Doorward answers that path itself".into()
                 }

@@ -13,12 +13,17 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::carried::API_KEY;
 use super::headers::{self, IDENTITY};
-use super::{Gate, Pass, Peer, Visit, cookies, forwarding};
+use super::{BackendCredential, Gate, Pass, Peer, Visit, forwarding};
+use crate::identity::Error;
 use crate::model::Origin;
 
 pub(crate) const ROUTES: &str = "/_doorward/verify/";
 /// The snippets set this on each request that they pass on to Doorward whole, so that no client gets to ask as a proxy.
 pub(crate) const PASSED_ON: &str = "x-doorward-passed-on";
+/// Where the snippets show the proxy's secret. Traefik can add no header to its question, and uses the query.
+pub(crate) const SECRET_HEADER: &str = "x-doorward-secret";
+const SECRET_PARAMETER: &str = "doorward_secret";
+
 /// Stands for no value. Some proxies keep the client's header when ours is missing or empty.
 const NONE: HeaderValue = HeaderValue::from_static("-");
 
@@ -63,8 +68,7 @@ impl Gate {
         let apps = self.apps.read();
         let app = apps.on(peer.listener, &origin).or_else(|| apps.at(&origin));
         // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
-        let pinned =
-            request.uri.query().and_then(|query| query.strip_prefix("doorward_app=")).filter(|_| proxy != Proxy::Envoy);
+        let pinned = parameter(proxy, request, "doorward_app");
         let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
         let visit = Visit {
             app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
@@ -74,9 +78,19 @@ impl Gate {
             address: forwarding::client_address(peer.address, &request.headers, &self.config.trusted_proxies),
             peer: peer.clone(),
             is_direct: false,
+            may_be_told_secrets: false,
             version: request.version,
         };
         if visit.is_for_doorward() { Err(BadQuestion::OwnRoute) } else { Ok(visit) }
+    }
+
+    /// Notes whether the question carries the proxy's secret, for an app whose allows hold secrets.
+    pub async fn check_proxy_secret(&self, proxy: Proxy, request: &Parts, visit: &mut Visit) -> Result<(), Error> {
+        let in_header = request.headers.get(SECRET_HEADER).and_then(|secret| secret.to_str().ok());
+        if let Some(shown) = parameter(proxy, request, SECRET_PARAMETER).or(in_header) {
+            visit.may_be_told_secrets = self.identity.backends.is_proxy_secret(shown).await?;
+        }
+        Ok(())
     }
 
     /// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
@@ -86,10 +100,11 @@ impl Gate {
             reply.insert(name, if value.is_empty() { NONE } else { value });
         }
         let own = |name| asked.get(name).filter(|value| !self.is_withheld(visit, value)).cloned();
+        let of_backend = pass.backend_credential.as_ref().and_then(BackendCredential::authorization);
         let mut unwanted = Vec::new();
         for (name, kept) in [
-            (COOKIE, cookies::for_app(asked, &visit.app)),
-            (AUTHORIZATION, own(&AUTHORIZATION)),
+            (COOKIE, headers::cookie_line(asked, visit, pass)),
+            (AUTHORIZATION, of_backend.or_else(|| own(&AUTHORIZATION))),
             (API_KEY, own(&API_KEY)),
         ] {
             match (kept, proxy) {
@@ -112,6 +127,12 @@ impl Gate {
         *response.headers_mut() = reply;
         response
     }
+}
+
+/// A parameter of the verify route itself. Under Envoy the query is the client's.
+fn parameter<'a>(proxy: Proxy, request: &'a Parts, name: &str) -> Option<&'a str> {
+    let query = request.uri.query().filter(|_| proxy != Proxy::Envoy)?;
+    query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
 }
 
 fn described(proxy: Proxy, request: &Parts) -> Result<(Method, Origin, &[u8]), BadQuestion> {

@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, REFERRER_P
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::carried::API_KEY;
-use super::{Gate, Holder, Pass, Visit, cookies, forwarding};
+use super::{BackendCredential, Gate, Holder, Pass, Visit, cookies, forwarding};
 
 pub(super) const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
@@ -38,12 +38,24 @@ pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &
             headers.remove(name);
         }
     }
-    match cookies::for_app(headers, &visit.app) {
+    if let Some(authorization) = pass.backend_credential.as_ref().and_then(BackendCredential::authorization) {
+        headers.insert(AUTHORIZATION, authorization);
+    }
+    match cookie_line(headers, visit, pass) {
         Some(line) => headers.insert(COOKIE, line),
         None => headers.remove(COOKIE),
     };
     for (name, value) in IDENTITY.into_iter().zip(identity(pass)).filter(|(_, value)| !value.is_empty()) {
         headers.insert(name, value);
+    }
+}
+
+/// The client's cookies less ours, with the backend's credential if that is one.
+pub(super) fn cookie_line(headers: &HeaderMap, visit: &Visit, pass: &Pass) -> Option<HeaderValue> {
+    let own = cookies::for_app(headers, &visit.app);
+    match &pass.backend_credential {
+        Some(credential) => credential.with_cookies(own),
+        None => own,
     }
 }
 
@@ -59,9 +71,9 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
 /// In the order of [`IDENTITY`].
 pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
     let only = |name| std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }));
-    match &pass.0 {
+    match &pass.holder {
         Holder::Account(grant) => grant.headers.get_or_init(|| side_by_side(texts(&grant.caller))).clone(),
-        Holder::Anyone { .. } => only(""),
+        Holder::Anyone { .. } | Holder::Setup => only(""),
         Holder::Public => only("public"),
         Holder::Bridge => only(crate::identity::BRIDGE),
     }

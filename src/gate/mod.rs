@@ -2,6 +2,7 @@
 
 mod app;
 mod apps;
+mod backend;
 pub(crate) mod browser;
 mod call;
 mod carried;
@@ -16,6 +17,7 @@ mod headers;
 pub(crate) mod page;
 mod path;
 mod proxy;
+pub(crate) mod relay;
 pub(crate) mod reply;
 mod routes;
 mod rules;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 
 pub(crate) use app::App;
 pub(crate) use apps::Apps;
+pub(crate) use backend::BackendCredential;
 pub(crate) use call::Call;
 pub(crate) use carried::{Carrier, bearer};
 pub(crate) use dialect::{Dialect, frontend};
@@ -37,7 +40,8 @@ pub(crate) use proxy::UpstreamError;
 pub(crate) use routes::{Guard, Route, Routes};
 pub(crate) use visit::{Peer, Unroutable, Visit};
 
-use crate::config::{Allow, Config, Rule};
+use self::rules::Match;
+use crate::config::Config;
 use crate::identity::{Credential, Error, Grant, Identity, Result};
 use crate::model::Caller;
 
@@ -49,7 +53,10 @@ pub(crate) struct Gate {
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
 #[derive(Clone)]
-pub(crate) struct Pass(Holder);
+pub(crate) struct Pass {
+    holder: Holder,
+    backend_credential: Option<BackendCredential>,
+}
 
 #[derive(Clone)]
 enum Holder {
@@ -58,6 +65,8 @@ enum Holder {
     Anyone {
         local: bool,
     },
+    /// Someone who may run setup, at the app's own first run.
+    Setup,
     /// MeshDash's two callers that are no account.
     Public,
     Bridge,
@@ -66,7 +75,11 @@ enum Holder {
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let (decision, metrics) = (self.weigh(visit, headers).await, self.identity.metrics());
+        let decision = match rules::refuse_claimed_route(&visit.app, &rules::Asked::of(visit, headers)) {
+            Ok(()) => self.authorize(visit, headers).await,
+            Err(refusal) => Err(refusal),
+        };
+        let metrics = self.identity.metrics();
         match &decision {
             Ok(_) => metrics.allowed.inc(),
             Err(error) if error.is_outage() => metrics.undecided.inc(),
@@ -76,19 +89,25 @@ impl Gate {
         decision
     }
 
-    async fn weigh(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
+    /// The decision itself. A dialect's handler asks it before it passes one of its own routes on to the app.
+    pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let asked = rules::Asked::of(visit, headers);
         let rules = rules::applying(&visit.app, &asked)?;
         let grant = self.caller_of(visit, headers).await;
-        match judge(&visit.app, &asked, &rules, grant) {
-            Ok(grant) => Ok(Pass(Holder::Account(grant))),
+        let pass = match judge(&visit.app, &asked, &rules, grant) {
+            Ok(grant) => Pass::new(Holder::Account(grant)),
             Err(_) if is_left_to_app(&visit.app, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
-                Ok(Pass(Holder::Bridge))
+                Pass::new(Holder::Bridge)
             }
             Err(refusal) => {
-                Box::pin(self.without_account(visit, &rules, visit.is_local(headers, &self.config), refusal)).await
+                Box::pin(self.without_account(visit, &rules, visit.is_local(headers, &self.config), refusal)).await?
             }
+        };
+        if visit.app.backend.is_none() {
+            return Ok(pass);
         }
+        let is_public = rules.iter().all(Match::is_public);
+        Box::pin(self.with_backend_credential(visit, headers, pass, is_public)).await
     }
 
     /// Whether a request that was let through earlier would still be.
@@ -98,7 +117,7 @@ impl Gate {
         let visit = &Visit { app, ..visit.clone() };
         let asked = rules::Asked::of(visit, &HeaderMap::new());
         let rules = rules::applying(&visit.app, &asked)?;
-        match &earlier.0 {
+        match &earlier.holder {
             // The app was told who this is, so the stream ends with them even on a public path.
             Holder::Account(grant) => {
                 judge(&visit.app, &asked, &rules, self.identity.recheck(&grant.caller).await).map(drop)
@@ -106,6 +125,7 @@ impl Gate {
             Holder::Anyone { local } => {
                 self.without_account(visit, &rules, *local, Error::NoCredential).await.map(drop)
             }
+            Holder::Setup => Ok(()),
             Holder::Public | Holder::Bridge => {
                 is_left_to_app(&visit.app, &rules).then_some(()).ok_or(Error::NoCredential)
             }
@@ -120,10 +140,10 @@ impl Gate {
             || local && dialect.is_open_before_setup() && self.identity.is_fresh().await?)
     }
 
-    async fn without_account(&self, visit: &Visit, rules: &[&Rule], local: bool, refusal: Error) -> Result<Pass> {
-        let is_public_path = rules.iter().all(|rule| rule.allow == Allow::Anyone);
+    async fn without_account(&self, visit: &Visit, rules: &[Match<'_>], local: bool, refusal: Error) -> Result<Pass> {
+        let is_public_path = rules.iter().all(Match::is_public);
         if is_public_path || is_left_to_app(&visit.app, rules) && self.stands_open(&visit.app, local).await? {
-            return Ok(Pass(if self.config.public { Holder::Public } else { Holder::Anyone { local } }));
+            return Ok(Pass::new(if self.config.public { Holder::Public } else { Holder::Anyone { local } }));
         }
         let awaits_setup = is_left_to_app(&visit.app, rules)
             && visit.app.dialect.is_some_and(|dialect| dialect.is_open_before_setup());
@@ -145,8 +165,12 @@ impl Gate {
 }
 
 impl Pass {
+    fn new(holder: Holder) -> Self {
+        Self { holder, backend_credential: None }
+    }
+
     pub fn caller(&self) -> Option<&Caller> {
-        match &self.0 {
+        match &self.holder {
             Holder::Account(grant) => Some(&grant.caller),
             _ => None,
         }
@@ -154,16 +178,18 @@ impl Pass {
 }
 
 /// Each reading of the request has its rule, and all must admit it.
-fn judge(app: &App, asked: &rules::Asked<'_>, rules: &[&Rule], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
-    if rules.iter().any(|rule| rule.allow == Allow::Nobody) {
+fn judge(app: &App, asked: &rules::Asked<'_>, rules: &[Match<'_>], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
+    if rules.iter().any(Match::is_closed) {
         return Err(Error::Forbidden("Nobody may open this address."));
     }
     let grant = grant?;
-    rules.iter().try_for_each(|rule| rules::admit(rule, app, &grant.caller, asked))?;
+    rules.iter().try_for_each(|matched| rules::admit(*matched, app, &grant.caller, asked))?;
     Ok(grant)
 }
 
 /// A dialect's own ways in never get past a rule that the operator wrote.
-fn is_left_to_app(app: &App, rules: &[&Rule]) -> bool {
-    app.dialect.is_some() && rules.iter().all(|rule| rule.allow == Allow::Anyone || std::ptr::eq(*rule, &app.fallback))
+fn is_left_to_app(app: &App, rules: &[Match<'_>]) -> bool {
+    let is_apps_own = |matched: &Match<'_>| matched.rule.from_dialect || std::ptr::eq(matched.rule, &app.fallback);
+    app.dialect.is_some()
+        && rules.iter().all(|matched| matched.is_public() || is_apps_own(matched) && !matched.is_closed())
 }

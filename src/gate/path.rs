@@ -52,6 +52,15 @@ pub(super) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
     Some(all)
 }
 
+/// Every reading as a loose router takes it: in lower case, and without a final slash.
+pub(super) fn folded_readings(path: &str) -> Option<Vec<String>> {
+    let fold = |reading: Cow<'_, [u8]>| {
+        let trimmed = reading.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(&reading);
+        String::from_utf8_lossy(trimmed).to_ascii_lowercase()
+    };
+    Some(readings(path)?.into_iter().map(fold).collect())
+}
+
 /// `loosely` is how routers like Express's compare: without regard to case or to a final slash.
 pub(super) fn matches(pattern: &str, path: &[u8], loosely: bool) -> bool {
     let same = |a: &[u8], b: &[u8]| if loosely { a.eq_ignore_ascii_case(b) } else { a == b };

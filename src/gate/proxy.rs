@@ -17,7 +17,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
 use super::watch::Watch;
-use super::{Gate, Pass, Visit, browser, headers};
+use super::{BackendCredential, Gate, Pass, Visit, browser, headers};
 use crate::identity;
 use crate::model::Origin;
 use crate::outside::tls;
@@ -118,8 +118,11 @@ impl Gate {
         if socket.is_some() {
             upgrade_to_websocket(&mut request.headers);
         }
-        request.uri =
-            self.target_for_app(visit).and_then(|target| upstream.address(target)).ok_or(UpstreamError::Down)?;
+        let mut target = self.target_for_app(visit);
+        if let Some(credential @ BackendCredential::Query(..)) = &pass.backend_credential {
+            target = target.and_then(|target| credential.with_target(target.as_str()).parse().ok());
+        }
+        request.uri = target.and_then(|target| upstream.address(target)).ok_or(UpstreamError::Down)?;
         request.version = Version::HTTP_11;
 
         let watch = Watch { gate: self.clone(), visit: visit.clone(), pass };
@@ -135,6 +138,12 @@ impl Gate {
         };
 
         *response.version_mut() = Version::HTTP_11;
+        if response.status() == StatusCode::UNAUTHORIZED
+            && let Some((backend, caller)) = visit.app.backend.as_ref().zip(watch.pass.caller())
+            && watch.pass.backend_credential.is_some()
+        {
+            backend.forget_credential(caller.account.id);
+        }
         let switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let to_websocket = switched && browser::asks_for_websocket(response.headers());
         headers::from_app(response.headers_mut(), visit);

@@ -12,7 +12,10 @@ use crate::outside::dial::Cause;
 /// The status of a refusal wherever a dialect does not ask for another.
 pub(crate) fn status(error: &Error) -> StatusCode {
     match error {
-        Error::Store(_) | Error::Busy | Error::Unsealable => StatusCode::SERVICE_UNAVAILABLE,
+        Error::Store(_) | Error::Busy | Error::Unsealable | Error::Backend(_) | Error::Misconfigured(_) => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+        Error::AppDown => StatusCode::BAD_GATEWAY,
         Error::WrongCredentials
         | Error::NoCredential
         | Error::BadCredential

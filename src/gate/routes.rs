@@ -38,6 +38,8 @@ pub(crate) struct Routes {
 pub(crate) struct Route {
     handlers: Vec<(Method, Handler)>,
     wrong_method: Option<fn() -> Response>,
+    /// Whether the methods without a handler are the app's.
+    is_shared: bool,
 }
 
 impl Routes {
@@ -82,6 +84,16 @@ impl Routes {
         self
     }
 
+    /// For the routes added so far, a method that has no handler goes to the app.
+    pub fn leaving_other_methods(mut self) -> Self {
+        self.by_path.values_mut().for_each(|route| route.is_shared = true);
+        self
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_path.is_empty()
+    }
+
     /// Adds the other's routes, each with `prefix` before its path.
     pub fn with(mut self, prefix: &str, other: &Self) -> Self {
         self.by_path.extend(other.by_path.iter().map(|(path, route)| (format!("{prefix}{path}"), route.clone())));
@@ -108,9 +120,22 @@ impl Routes {
 }
 
 impl Route {
+    /// Whether Doorward answers this method here, if only to say that it is the wrong one.
+    pub fn claims(&self, method: &Method) -> bool {
+        !self.is_shared || self.handler(method).is_some()
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
+    fn handler(&self, method: &Method) -> Option<&Handler> {
+        let wanted = if method == Method::HEAD { &Method::GET } else { method };
+        self.handlers.iter().find(|(own, _)| own == wanted).map(|(_, handler)| handler)
+    }
+
     pub async fn answer(self, call: Call) -> Response {
-        let wanted = if call.visit.method == Method::HEAD { &Method::GET } else { &call.visit.method };
-        if let Some((_, handler)) = self.handlers.iter().find(|(method, _)| method == wanted) {
+        if let Some(handler) = self.handler(&call.visit.method) {
             return handler(call).await;
         }
         let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");

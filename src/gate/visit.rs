@@ -38,6 +38,9 @@ pub(crate) struct Visit {
     pub peer: Arc<Peer>,
     /// Whether the request came to us as a whole, or a proxy only asks about it.
     pub is_direct: bool,
+    /// Whether what an allow carries goes to the app alone. A verify reply could go to a client, unless the proxy has
+    /// shown its secret.
+    pub(super) may_be_told_secrets: bool,
     pub(super) version: Version,
 }
 
@@ -92,6 +95,7 @@ impl Visit {
             address: forwarding::client_address(peer.address, &request.headers, &config.trusted_proxies),
             peer: peer.clone(),
             is_direct: true,
+            may_be_told_secrets: true,
             version: request.version,
         })
     }

@@ -66,6 +66,10 @@ impl Profile {
 
 impl Identity {
     pub async fn update_profile(&self, me: &Me, profile: Profile) -> Result<Account> {
+        let is_a_backends = match &profile.username {
+            Some(name) => self.backends.has_name(name, Some(me.account().id)).await?,
+            None => false,
+        };
         let (mut tx, mut account) = self.begin_as(me).await?;
         let given_up = profile.apply(&mut account)?;
         if account.username != me.account().username && !self.naming.read().self_rename {
@@ -80,9 +84,9 @@ impl Identity {
                     "A username with an @ must be your own verified email address.",
                 ));
             }
-            if !self.may_choose(&mut tx, &account.username).await? {
+            if is_a_backends || !self.may_choose(&mut tx, &account.username).await? {
                 return Err(Error::Conflict(
-                    "That username was in use before, or a rule names it. Only an administrator can assign it.",
+                    "That username was in use before, or a rule or an app knows it. Only an administrator can assign it.",
                 ));
             }
             tx.retire_name(&former).await?;
@@ -124,11 +128,12 @@ impl Identity {
             ..NewAccount::new("new", Some(password))
         };
         let mut account = Account { email_verified: false, ..self.prepare(new).await? };
+        let wish = self.name_no_backend_has(email.trim().split('@').next().unwrap_or_default()).await?;
         let mut tx = self.store.write().await?;
         let event = if tx.account_named(email).await?.is_some() {
             self.event("registration_repeated", None, &attempt.source)
         } else {
-            account.username = self.free_name(&mut tx, email.trim().split('@').next().unwrap_or_default()).await?;
+            account.username = self.free_name(&mut tx, &wish).await?;
             self.save(&mut tx, &mut account).await?;
             self.event("registered", Some(&account), &attempt.source)
         };
@@ -136,12 +141,19 @@ impl Identity {
         Ok(tx.commit().await?)
     }
 
+    /// The part of [`Self::free_name`] that comes before the write lock, since it asks other stores.
+    pub(super) async fn name_no_backend_has(&self, wish: &str) -> Result<String> {
+        let wish = wished_name(wish);
+        let is_taken = self.backends.has_name(&wish, None).await?;
+        Ok(if is_taken { with_suffix(&wish) } else { wish })
+    }
+
     /// `wish`, or failing that something like it.
     pub(super) async fn free_name(&self, tx: &mut Tx<'_>, wish: &str) -> Result<String> {
-        let wish = names::username(&wish.chars().take(90).collect::<String>()).unwrap_or_else(|_| "user".into());
+        let wish = wished_name(wish);
         let mut name = wish.clone();
         while tx.account_named(&name).await?.is_some() || !self.may_choose(tx, &name).await? {
-            name = format!("{wish}_{}", hex(&random::<3>()));
+            name = with_suffix(&wish);
         }
         Ok(name)
     }
@@ -216,4 +228,14 @@ impl Identity {
         self.check_new_password(field, password)?;
         self.hasher.hash(password).await
     }
+}
+
+/// A valid username that leaves room for a suffix.
+fn wished_name(wish: &str) -> String {
+    let start: String = wish.chars().take(90).collect();
+    names::username(&start).unwrap_or_else(|_| "user".into())
+}
+
+fn with_suffix(name: &str) -> String {
+    format!("{name}_{}", hex(&random::<3>()))
 }

@@ -111,8 +111,9 @@ impl Identity {
                 ..NewAccount::new(name, Some(password))
             })
             .await?;
+        let is_a_backends = self.backends.has_name(name, None).await?;
         let mut tx = self.begin_by(steward.by.as_ref()).await?;
-        if !steward.is_admin() && !self.may_choose(&mut tx, name).await? {
+        if !steward.is_admin() && (is_a_backends || !self.may_choose(&mut tx, name).await?) {
             return Err(Error::Taken("username"));
         }
         if !tx.has_accounts().await? {

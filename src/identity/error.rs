@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::backends::BackendError;
 use crate::store;
 
 /// The texts are safe to show to the caller.
@@ -12,6 +13,13 @@ pub(crate) enum Error {
     Store(#[from] store::Error),
     #[error("Too many passwords are waiting to be checked. Try again in a moment.")]
     Busy,
+    #[error("{}", .0.for_caller())]
+    Backend(BackendError),
+    /// The operator must change something before this can be decided.
+    #[error("{0}")]
+    Misconfigured(&'static str),
+    #[error("The app is not answering. Doorward's log has the cause.")]
+    AppDown,
     #[error("The name or password is incorrect.")]
     WrongCredentials,
     #[error("The current password is incorrect.")]
@@ -96,7 +104,7 @@ impl Error {
     }
 
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Store(_) | Self::Busy | Self::Unsealable)
+        matches!(self, Self::Store(_) | Self::Busy | Self::Unsealable | Self::Backend(_) | Self::Misconfigured(_))
     }
 
     pub fn is_known_outage(&self) -> bool {
@@ -108,6 +116,15 @@ impl Error {
         match self {
             Self::Locked(wait) | Self::Throttled(wait) => Some(seconds(*wait)),
             _ => self.is_outage().then_some(10),
+        }
+    }
+}
+
+impl From<BackendError> for Error {
+    fn from(error: BackendError) -> Self {
+        match error {
+            BackendError::Refused(why) => Self::Forbidden(why),
+            outage => Self::Backend(outage),
         }
     }
 }

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
+use super::backends::{StoreName, note_imported_store};
 use super::factors::TOTP;
 use super::legacy::Foreign;
 use super::organizations::organization_of;
 use super::{Error, Identity, NewAccount, Result, Switch};
 use crate::config::AppConfig;
-use crate::model::{Account, FIRST_ORGANIZATION, Organization, Role, Secret, Source, name_key};
+use crate::model::{Account, BackendLink, FIRST_ORGANIZATION, Organization, Role, Secret, Source, name_key};
 use crate::store::{Setting, Tx};
 
 /// One account, as its old product had it.
@@ -18,6 +19,8 @@ pub(crate) struct Newcomer {
     pub place: String,
     pub account: NewAccount,
     pub id: Option<Uuid>,
+    /// The id of its row, where the source can also be a backend.
+    pub row_id: Option<String>,
     pub language: Option<String>,
     pub disabled: bool,
     /// It holds the one password of an app, and has no name of its own.
@@ -33,6 +36,8 @@ pub(crate) struct Newcomer {
 #[derive(Default)]
 pub(crate) struct Import {
     pub newcomers: Vec<Newcomer>,
+    /// The source, where it can also be a backend.
+    pub store: Option<StoreName>,
     pub organizations: Vec<Organization>,
     /// Entries that cannot be taken, each with its place and the reason.
     pub problems: Vec<String>,
@@ -59,6 +64,7 @@ impl Newcomer {
             place,
             account: NewAccount::new(username, None),
             id: None,
+            row_id: None,
             language: None,
             disabled: false,
             shared: false,
@@ -95,8 +101,13 @@ impl Identity {
             }) {
                 import.notes.push(format!("WARNING: {label} is disabled or has TOTP in the source, and the account of that name here is not or has none."));
             }
+            let row_id = new.row_id.take();
+            let row_name = new.account.username.clone();
             match self.take_in(&mut tx, new, plan.app).await {
                 Ok(Some(it)) => {
+                    if let Some((store, row_id)) = import.store.as_ref().zip(row_id) {
+                        tx.save_backend_link(store.as_str(), &BackendLink::new(&it, &row_id, &row_name)).await?;
+                    }
                     let marks = [
                         (it.totp_secret.is_some(), ", TOTP"),
                         (it.disabled, ", disabled"),
@@ -124,6 +135,9 @@ impl Identity {
         }
         if plan.dry_run || !import.problems.is_empty() && !plan.skip_bad {
             return Ok(false);
+        }
+        if let Some(store) = &import.store {
+            note_imported_store(&mut tx, &plan.app.name, store).await?;
         }
         if import.taken > 0 {
             tx.close_apps(Switch::Skipped.as_str()).await?;

@@ -6,6 +6,7 @@ mod address_limit;
 mod administration;
 mod app_accounts;
 mod app_key;
+pub(crate) mod backends;
 pub(crate) mod backup;
 mod credentials;
 mod directory;
@@ -59,6 +60,7 @@ pub(crate) use sign_in::{Attempt, Door, SignedIn, Step};
 pub(crate) use tokens::Tokens;
 
 use self::address_limit::AddressCounts;
+use self::backends::Backends;
 use self::hashing::Hasher;
 use self::keyring::Keyring;
 use self::upkeep::Uses;
@@ -73,9 +75,10 @@ use crate::store::{Setting, Store};
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 pub(crate) struct Identity {
-    store: Store,
+    pub backends: Backends,
+    store: Arc<Store>,
     clock: Arc<dyn Clock>,
-    keyring: Keyring,
+    keyring: Arc<Keyring>,
     hasher: Hasher,
     rule: PasswordRule,
     lockout: bool,
@@ -134,10 +137,13 @@ impl Identity {
         });
         store.follow_changes().await?;
 
+        let store = Arc::new(store);
+        let keyring = Arc::new(Keyring::new(&key, &tag_key));
         Ok(Self {
+            backends: Backends::new(store.clone(), clock.clone(), keyring.clone()),
             store,
             clock,
-            keyring: Keyring::new(&key, &tag_key),
+            keyring,
             hasher: Hasher::new(&config.passwords),
             rule: config.passwords.rule,
             lockout: config.limits.lockout,

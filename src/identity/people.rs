@@ -32,12 +32,18 @@ impl Identity {
     pub(super) async fn sign_in_vouched(&self, attempt: &Attempt, provider: &Provider, person: Person) -> Result<Step> {
         // Slow for a long list, so it is done before the write lock is taken.
         let groups = fitting(&person.groups);
+        let is_new = linked(&mut self.store.read().await?, provider, &person).await?.is_none();
+        let wish = if is_new {
+            self.name_no_backend_has(wished_name(&person)).await?
+        } else {
+            wished_name(&person).to_owned()
+        };
         let mut tx = self.store.write().await?;
         let current = tx.provider(provider.id).await?.filter(|current| current.updated_at == provider.updated_at);
         let provider = &self.usable(&mut tx, current, provider.protocol).await?;
         let mut account = match linked(&mut tx, provider, &person).await? {
             Some(account) => account,
-            None => self.meet(&mut tx, provider, &person, &attempt.source).await?,
+            None => self.meet(&mut tx, provider, &person, &wish, &attempt.source).await?,
         };
         if !speaks_for(provider, &account) || !attempt.admits(&account) {
             return Err(Error::NotAdmitted("That account cannot sign in here through this provider."));
@@ -92,7 +98,14 @@ impl Identity {
     }
 
     /// Someone who has not come through this provider before.
-    async fn meet(&self, tx: &mut Tx<'_>, provider: &Provider, person: &Person, source: &Source) -> Result<Account> {
+    async fn meet(
+        &self,
+        tx: &mut Tx<'_>,
+        provider: &Provider,
+        person: &Person,
+        wish: &str,
+        source: &Source,
+    ) -> Result<Account> {
         let extra = self.provider_secrets(provider)?.extra_settings;
         let email = person.email.as_deref().and_then(|email| names::email(email).ok());
         let holder = match &email {
@@ -116,9 +129,6 @@ impl Identity {
                 return Err(Error::NotAdmitted("You have no account here. Ask an administrator for one."));
             }
             None => {
-                let wish = person.username.as_deref().or(email.as_deref()).unwrap_or_default();
-                // A username in the form of someone else's address would take that address from them.
-                let wish = wish.split('@').next().unwrap_or_default();
                 let mut account = Account::new(&self.free_name(tx, wish).await?, self.now());
                 (account.email_verified, account.email) = (person.email_verified && email.is_some(), email);
                 (account.organization, account.role) = (
@@ -137,6 +147,12 @@ impl Identity {
 pub(super) async fn linked(conn: &mut Conn, provider: &Provider, person: &Person) -> Result<Option<Account>> {
     let Some(link) = conn.link(provider.id, &person.subject).await? else { return Ok(None) };
     Ok(conn.account(link.account).await?)
+}
+
+fn wished_name(person: &Person) -> &str {
+    let wish = person.username.as_deref().or(person.email.as_deref()).unwrap_or_default();
+    // A username in the form of someone else's address would take that address from them.
+    wish.split('@').next().unwrap_or_default()
 }
 
 /// Whoever controls a provider can be anyone in it, so an `org_admin`'s must not speak for their peers or betters.

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::app_key::APP_KEY;
+use super::backends::PROXY_SECRET;
 use super::factors::{BACKUP_CODES, TOTP};
 use super::keyring::{self, Keyring};
 use super::providers::PROVIDER;
@@ -67,6 +68,9 @@ impl Identity {
         }
         for (app, sealed) in tx.state().await?.signing_keys() {
             tx.set(Setting::SigningKey(app), &again(APP_KEY, &app, sealed)?).await?;
+        }
+        if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
+            tx.set(Setting::ProxySecret, &again(PROXY_SECRET, &"", &sealed)?).await?;
         }
         for half_done in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
             tx.void_tickets(half_done, None).await?;

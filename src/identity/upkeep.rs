@@ -38,7 +38,7 @@ impl Identity {
                 mailer.deliver_all().await;
             }
         };
-        tokio::join!(self.follow_changes(), self.tidy(), mail);
+        tokio::join!(self.follow_changes(), self.tidy(), self.backends.follow_accounts(), mail);
     }
 
     /// At most once a minute for each credential, and only in memory.

@@ -2,6 +2,7 @@
 
 mod account;
 mod audit;
+mod backend;
 mod caller;
 mod clock;
 mod host;
@@ -17,6 +18,7 @@ mod text;
 
 pub(crate) use account::*;
 pub(crate) use audit::*;
+pub(crate) use backend::*;
 pub(crate) use caller::*;
 pub(crate) use clock::*;
 pub(crate) use host::*;

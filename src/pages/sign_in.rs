@@ -137,7 +137,8 @@ pub(super) fn onward(call: &Call, next: &str) -> String {
     if let Some((_, origin, path)) = destination(call, next) {
         return browser::with_next(&format!("{origin}{ENTER}"), &path);
     }
-    let keeps_tokens = call.visit.app.dialect.is_some_and(|dialect| dialect.stored_door().is_some());
+    let keeps_tokens =
+        call.visit.app.dialect.is_some_and(|dialect| dialect.frontend_door(&call.visit.app.config).is_some());
     match keeps_tokens && browser::is_navigation(&call.headers) && !next.starts_with("/_doorward") {
         true => browser::with_next(HANDOFF, next),
         false => next.to_owned(),

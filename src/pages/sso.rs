@@ -57,7 +57,8 @@ pub(super) async fn callback(call: Call) -> Page {
 }
 
 pub(super) async fn hand_off(call: Call) -> Page {
-    let Some((dialect, door)) = call.visit.app.dialect.and_then(|dialect| Some((dialect, dialect.stored_door()?)))
+    let Some((dialect, door)) =
+        call.visit.app.dialect.and_then(|dialect| Some((dialect, dialect.frontend_door(&call.visit.app.config)?)))
     else {
         return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
     };
@@ -65,8 +66,13 @@ pub(super) async fn hand_off(call: Call) -> Page {
         return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &next(&call))));
     };
     let signed_in = call.identity().derive_session(&call.me(grant), &call.attempt(door)).await?;
-    Ok(render(
-        StatusCode::OK,
-        &Handoff { next: next(&call), entries: dialect.stored_tokens(call.identity(), &signed_in) },
-    ))
+    let mut headers = HeaderMap::new();
+    let entries = dialect.hand_off(&call, &signed_in, &mut headers);
+    let next = next(&call);
+    let response = if entries.is_empty() {
+        reply::redirect(StatusCode::FOUND, &next)
+    } else {
+        render(StatusCode::OK, &Handoff { next, entries })
+    };
+    Ok((headers, response).into_response())
 }

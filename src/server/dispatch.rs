@@ -44,6 +44,7 @@ impl Site {
         identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
         identity.declare_providers(&config.providers).await.map_err(StartError::Settings)?;
         crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
+        identity.backends.serve(apps.backends()).await.map_err(StartError::Backends)?;
         let routes = pages::routes()
             .with("/_doorward/api/v1", &api::routes())
             .get("/_doorward/openapi.json", api::document)
@@ -112,7 +113,7 @@ impl Site {
         match visit.path() {
             "/" if visit.app.is_portal() => self.routes.find("/_doorward"),
             path if visit.is_for_doorward() => self.routes.find(path),
-            path => visit.app.routes.find(path),
+            path => visit.app.routes.find(path).filter(|(route, _)| route.claims(&visit.method)),
         }
     }
 

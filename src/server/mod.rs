@@ -55,6 +55,8 @@ pub(crate) enum StartError {
     Open(#[from] identity::OpenError),
     #[error("cannot make the initial admin: {0}")]
     InitialAdmin(identity::Error),
+    #[error("cannot record the apps' backends: {0}")]
+    Backends(identity::Error),
 }
 
 impl Server {
@@ -130,6 +132,7 @@ impl Control {
         }
         let (apps, certificates) = (apps_on(&self.bound, new)?, Certificates::read(new).map_err(StartError::Settings)?);
         crate::dialects::prepare(&gate.identity, new).await.map_err(StartError::Settings)?;
+        gate.identity.backends.serve(apps.backends()).await.map_err(StartError::Backends)?;
         gate.identity.follow_apps(&new.apps);
         *gate.apps.write() = apps;
         self.certificates.replace(certificates);

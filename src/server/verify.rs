@@ -30,7 +30,7 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
             ));
         }
     };
-    let visit = match gate.asked_about(proxy, request, peer) {
+    let mut visit = match gate.asked_about(proxy, request, peer) {
         Ok(visit) => visit,
         Err(why) => {
             if matches!(why, BadQuestion::Lacks(_) | BadQuestion::OwnRoute) {
@@ -41,6 +41,11 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
             return own(reply::json_error(status, &why.to_string()));
         }
     };
+    if visit.app.backend.is_some()
+        && let Err(outage) = Box::pin(gate.check_proxy_secret(proxy, request, &mut visit)).await
+    {
+        return own(reply::native(&outage));
+    }
     match gate.decide(&visit, &request.headers).await {
         // Things have changed since the refusal that this was to explain.
         Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),

@@ -10,20 +10,26 @@ use super::sql::{Row, Value, values};
 use super::{Conn, Error, Setting, Store, Tx};
 
 /// In an order that their references allow. The change log belongs to one database, and stays behind.
-pub(super) const TABLES: [&str; 12] = [
-    "settings",
-    "organizations",
-    "accounts",
-    "former_names",
-    "sessions",
-    "api_keys",
-    "passkeys",
-    "providers",
-    "links",
-    "tickets",
-    "failures",
-    "audit",
+/// Each comes with the format that brought it.
+const TABLES: &[(&str, i64)] = &[
+    ("settings", 1),
+    ("organizations", 1),
+    ("accounts", 1),
+    ("former_names", 1),
+    ("sessions", 1),
+    ("api_keys", 1),
+    ("passkeys", 1),
+    ("providers", 1),
+    ("links", 1),
+    ("tickets", 1),
+    ("failures", 1),
+    ("audit", 1),
+    ("backend_links", 2),
 ];
+
+pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static str> {
+    TABLES.iter().filter(move |(_, since)| *since <= format).map(|(table, _)| *table)
+}
 
 enum Kind {
     Text,
@@ -53,8 +59,10 @@ impl Store {
             conn.execute(*statement, values![]).await?;
         }
         let fingerprint = conn.setting(Setting::KeyFingerprint).await?.unwrap_or_default();
-        let (mut writer, mut rows) = (Writer::new(file, conn.format().await?, fingerprint)?, 0);
-        for table in TABLES {
+        let format = conn.format().await?;
+        let mut writer = Writer::new(file, format, fingerprint)?;
+        let mut rows = 0;
+        for table in tables(format) {
             let columns = conn.columns(table).await?;
             writer.write(&Line::Table {
                 table: table.into(),
@@ -76,7 +84,8 @@ impl Tx<'_> {
     pub async fn restore(&mut self, mut reader: Reader<impl BufRead>) -> io::Result<u64> {
         let misfit = || io::Error::other("its tables are not those of its format");
         self.changed(None);
-        for table in TABLES.iter().rev() {
+        let format = self.format().await?;
+        for table in tables(format).rev() {
             self.execute(AssertSqlSafe(format!("DELETE FROM {table}")), values![]).await?;
         }
         let (mut insert, mut kinds, mut rows) = (String::new(), Vec::new(), 0);
@@ -84,7 +93,7 @@ impl Tx<'_> {
             match line {
                 Line::Table { table, columns } => {
                     // Only names that the database itself knows enter a statement.
-                    let table = TABLES.into_iter().find(|known| *known == table).ok_or_else(misfit)?;
+                    let table = tables(format).find(|known| *known == table).ok_or_else(misfit)?;
                     let (names, own): (Vec<_>, _) = self.columns(table).await?.into_iter().unzip();
                     (names == columns).then_some(()).ok_or_else(misfit)?;
                     let places: Vec<_> = (1..=names.len()).map(|place| format!("${place}")).collect();

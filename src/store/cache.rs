@@ -32,6 +32,8 @@ pub(crate) struct Cache {
     started: Instant,
     /// Milliseconds after `started`. Monotonic time, since a wall clock that is set back must not extend trust.
     trusted_until: AtomicU64,
+    /// Tells its one waiter that some account may have changed.
+    pub changed: tokio::sync::Notify,
 }
 
 /// What a credential was found to prove.
@@ -76,6 +78,7 @@ impl Cache {
             flushed: AtomicU64::new(0),
             started: Instant::now(),
             trusted_until: AtomicU64::new(0),
+            changed: Default::default(),
         }
     }
 
@@ -117,6 +120,7 @@ impl Cache {
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
         account.map_or(&self.flushed, |account| self.stripe(account)).fetch_max(stamp, SeqCst);
+        self.changed.notify_one();
     }
 
     /// Records that every change made before `read_began` has been applied.

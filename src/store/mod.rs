@@ -5,6 +5,7 @@
 mod accounts;
 pub(crate) mod archive;
 mod audit;
+mod backend_links;
 mod backup;
 mod cache;
 mod changes;

@@ -15,7 +15,10 @@ use super::{Cache, Conn, Error, Pools, Setting, Store};
 use crate::config::Config;
 
 /// Append only: a released migration is never edited.
-const MIGRATIONS: &[(&str, &str)] = &[("accounts", include_str!("../../migrations/0001_accounts.sql"))];
+const MIGRATIONS: &[(&str, &str)] = &[
+    ("accounts", include_str!("../../migrations/0001_accounts.sql")),
+    ("backends", include_str!("../../migrations/0002_backends.sql")),
+];
 
 /// The format that this release writes.
 pub(crate) const FORMAT: i64 = MIGRATIONS.len() as i64;

@@ -22,6 +22,11 @@ pub(crate) enum Setting<'a> {
     Minutes(&'a str),
     /// The fingerprint of the signing key that the app's settings named last.
     ConfiguredKey(&'a str),
+    /// Where that product's user store was last found for that app.
+    BackendStore(&'a str, &'a str),
+    /// What a reverse proxy shows to be told secrets, sealed.
+    ProxySecret,
+    ProxySecretDigest,
 }
 
 impl Setting<'_> {
@@ -35,6 +40,9 @@ impl Setting<'_> {
             Self::SigningKey(app) => format!("signing_key:{app}"),
             Self::Minutes(app) => format!("minutes:{app}"),
             Self::ConfiguredKey(app) => format!("configured_key:{app}"),
+            Self::BackendStore(product, app) => format!("backend_store:{product}:{app}"),
+            Self::ProxySecret => "proxy_secret".into(),
+            Self::ProxySecretDigest => "proxy_secret_digest".into(),
         }
     }
 }

@@ -33,6 +33,6 @@ async fn a_backup_leaves_out_no_table_by_accident() {
     let (store, _) = Store::connect(&config).await.unwrap();
     store.migrate(&config, super::FORMAT).await.unwrap();
     let mut tables = store.texts("SELECT name AS t FROM sqlite_master WHERE type = 'table' ORDER BY name").await;
-    tables.retain(|table| !super::backup::TABLES.contains(&table.as_str()));
+    tables.retain(|table| super::backup::tables(super::FORMAT).all(|known| known != table));
     assert_eq!(tables, ["_sqlx_migrations", "change_counter", "changes", "sqlite_sequence"]);
 }

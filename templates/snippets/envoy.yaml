@@ -30,14 +30,14 @@ static_resources:
                       domains: [{% if let Some(host) = site.host %}'{{ host }}:{{ port }}'{% if port == 80 || port == 443 %}, '{{ host }}'{% endif %}{% else %}'*'{% endif %}]
                       routes:
                       {%- for path in site.own %}
-                        - match: { safe_regex: { regex: '{% if site.backend.is_some() %}{{ path }}{% else %}.*{% endif %}' } }
+                        - match: { safe_regex: { regex: '{% if site.upstream.is_some() %}{{ path }}{% else %}.*{% endif %}' } }
                           route: { cluster: {{ site.name }}-doorward }
                           request_headers_to_remove: [x-forwarded-host]
                           request_headers_to_add: [{ header: { key: {{ self::PASSED_ON }}, value: '1' } }]
                           typed_per_filter_config:
                             verify: { '@type': type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute, disabled: true }
                       {%- endfor %}
-                      {%- if site.backend.is_some() %}
+                      {%- if site.upstream.is_some() %}
                         - match: { prefix: / }
                           route: { cluster: {{ site.name }}, timeout: 0s }
                           request_headers_to_remove: [X-Forwarded-Host, {{ self::DROPPED.join(", ") }}]
@@ -58,11 +58,16 @@ static_resources:
                       http_service:
                         server_uri: { uri: 'http://{{ sites[0].doorward }}', cluster: {{ sites[0].name }}-doorward, timeout: 10s }
                         path_prefix: /_doorward/verify/envoy
+                        {%- if let Some(secret) = plan.secret %}
+                        authorization_request:
+                          headers_to_add: [{ key: {{ self::SECRET_HEADER }}, value: '{{ secret.expose() }}' }]
+                        {%- endif %}
                         authorization_response:
                           allowed_upstream_headers:
                             patterns:
                               - prefix: remote-
                               - exact: cookie
+                              - exact: authorization
                   - name: envoy.filters.http.router
                     typed_config: { '@type': type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
           {%- if let Some((certificate, key)) = plan.tls %}
@@ -78,14 +83,14 @@ static_resources:
   {%- for site in plan.sites %}
     {%- let own = format!("{}-doorward", site.name) %}
     {{- cluster(own, site.doorward.ip(), site.doorward.port()) }}
-    {%- if let Some(backend) = site.backend %}
-    {{- cluster(site.name, backend.host.bare_name(), backend.port()) }}
-    {%- if backend.https %}
+    {%- if let Some(upstream) = site.upstream %}
+    {{- cluster(site.name, upstream.host.bare_name(), upstream.port()) }}
+    {%- if upstream.https %}
       transport_socket:
         name: envoy.transport_sockets.tls
         typed_config:
           '@type': type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
-          sni: '{{ backend.host.name }}'
+          sni: '{{ upstream.host.name }}'
           auto_sni_san_validation: true
           common_tls_context: { validation_context: { trusted_ca: { filename: /etc/ssl/certs/ca-certificates.crt } } }
     {%- endif %}

@@ -13,13 +13,13 @@ http:
     {%- let host = site.traefik_rule() %}
     {{ site.name }}-doorward:
       entryPoints: [port{{ site.port }}]
-      rule: '{{ host }}{% if site.backend.is_some() %} && PathRegexp(`^({{ site.own.join("|") }})$`){% endif %}'
+      rule: '{{ host }}{% if site.upstream.is_some() %} && PathRegexp(`^({{ site.own.join("|") }})$`){% endif %}'
       middlewares: [doorward-passed-on]
       service: {{ site.name }}-doorward
       {%- if plan.https %}
       tls: {}
       {%- endif %}
-    {%- if site.backend.is_some() %}
+    {%- if site.upstream.is_some() %}
     {{ site.name }}:
       entryPoints: [port{{ site.port }}]
       rule: '{{ host }}'
@@ -34,10 +34,10 @@ http:
     doorward-passed-on:
       headers: { customRequestHeaders: { {{ self::PASSED_ON }}: '1' } }
   {%- for site in plan.sites %}
-    {%- if site.backend.is_some() %}
+    {%- if site.upstream.is_some() %}
     {{ site.name }}-verify:
       forwardAuth:
-        address: http://{{ site.doorward }}/_doorward/verify/traefik?doorward_app={{ site.name }}
+        address: http://{{ site.doorward }}/_doorward/verify/traefik?doorward_app={{ site.name }}{% if let Some(secret) = plan.secret %}&doorward_secret={{ secret.expose() }}{% endif %}
         trustForwardHeader: false
         # Traefik removes each header that matches from the request, then copies Doorward's.
         authResponseHeadersRegex: '(?i)^(remote[^a-z0-9].*|{{ self::CLEANED.join("|") }}|{{ self::DROPPED.join("|") }})$'
@@ -47,8 +47,8 @@ http:
   {%- for site in plan.sites %}
     {{ site.name }}-doorward:
       loadBalancer: { servers: [{ url: 'http://{{ site.doorward }}' }] }
-    {%- if let Some(backend) = site.backend %}
+    {%- if let Some(upstream) = site.upstream %}
     {{ site.name }}:
-      loadBalancer: { servers: [{ url: '{{ backend }}' }] }
+      loadBalancer: { servers: [{ url: '{{ upstream }}' }] }
     {%- endif %}
   {%- endfor %}

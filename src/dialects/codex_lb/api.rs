@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::api::wire::{Text, json_body};
-use crate::config::Rule;
+use crate::config::{AppConfig, Rule};
 use crate::gate::cookies::{self, Cookie};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend, reply};
 use crate::identity::{AddressLimit, Credential, Door, Error, Me, SignedIn, Step};
@@ -25,7 +25,7 @@ struct Refusal(Error);
 type Answer = Result<Response, Refusal>;
 
 impl Dialect for CodexLb {
-    fn routes(&self) -> Routes {
+    fn routes(&self, _: &AppConfig) -> Routes {
         let routes = Routes::default()
             .get("/session", session)
             .post("/password/setup", set_password)
@@ -40,7 +40,7 @@ impl Dialect for CodexLb {
         Routes::default().with("/api/dashboard-auth", &routes)
     }
 
-    fn rules(&self) -> Vec<Rule> {
+    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         frontend("/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations")
     }
 

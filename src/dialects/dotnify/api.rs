@@ -7,9 +7,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::api::wire::{Text, json_body};
-use crate::config::Rule;
+use crate::config::{AppConfig, Rule};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend, reply};
-use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn};
+use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
 use crate::model::{Secret, SessionKind};
 
 pub(in crate::dialects) struct Dotnify;
@@ -19,7 +19,7 @@ struct Refusal(Error);
 type Answer = Result<Response, Refusal>;
 
 impl Dialect for Dotnify {
-    fn routes(&self) -> Routes {
+    fn routes(&self, _: &AppConfig) -> Routes {
         Routes::default()
             .get("/api/auth/me", me)
             .post("/api/auth/setup", set_up)
@@ -28,15 +28,15 @@ impl Dialect for Dotnify {
             .wrong_method(|| failure(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed"))
     }
 
-    fn rules(&self) -> Vec<Rule> {
+    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         frontend("/assets/* /login /setup")
     }
 
-    fn stored_door(&self) -> Option<Door> {
+    fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
         Some(Door::DOTNIFY)
     }
 
-    fn stored_tokens(&self, _: &Identity, signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
+    fn hand_off(&self, _: &Call, signed_in: &SignedIn, _: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
         vec![("dotnify.token", signed_in.secret.clone())]
     }
 

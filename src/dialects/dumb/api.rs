@@ -7,10 +7,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::api::wire::{Text, Unreadable, json_body};
-use crate::config::Rule;
+use crate::config::{AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, frontend};
-use crate::identity::{Credential, Door, Error, Identity, NewAccount, SignedIn, Steward, Switch, Tokens};
+use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
 
 pub(in crate::dialects) struct Dumb;
@@ -20,7 +20,7 @@ struct Refusal(Detail);
 type Answer<T = Json<Value>> = Result<T, Refusal>;
 
 impl Dialect for Dumb {
-    fn routes(&self) -> Routes {
+    fn routes(&self, _: &AppConfig) -> Routes {
         let routes = Routes::default()
             .get("/status", status)
             .post("/login", login)
@@ -39,7 +39,7 @@ impl Dialect for Dumb {
         Routes::default().with("/api/auth", &routes).with("/auth", &routes)
     }
 
-    fn rules(&self) -> Vec<Rule> {
+    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         frontend("/_nuxt/* /_fonts/* /assets/* /login /setup")
     }
 
@@ -55,12 +55,12 @@ impl Dialect for Dumb {
         true
     }
 
-    fn stored_door(&self) -> Option<Door> {
+    fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
         Some(Door::DUMB)
     }
 
-    fn stored_tokens(&self, identity: &Identity, signed_in: &SignedIn) -> Vec<(&'static str, Secret)> {
-        let tokens = identity.tokens(Door::DUMB, &signed_in.account, &signed_in.session);
+    fn hand_off(&self, call: &Call, signed_in: &SignedIn, _: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+        let tokens = call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session);
         vec![("dumb_access_token", tokens.access), ("dumb_refresh_token", tokens.refresh)]
     }
 

@@ -3,7 +3,7 @@
 use axum::response::Response;
 use http::{HeaderMap, Method, StatusCode};
 
-use crate::config::{Allow, Rule};
+use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{Call, Dialect, Routes, cookies, frontend, reply};
 use crate::identity::Error;
 
@@ -42,7 +42,7 @@ const MODULES: [(&str, &str); 7] = [
 pub(in crate::dialects) struct FreeSdn;
 
 impl Dialect for FreeSdn {
-    fn routes(&self) -> Routes {
+    fn routes(&self, _: &AppConfig) -> Routes {
         // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
         let not_found = || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
         let unknown = Routes::default()
@@ -51,7 +51,7 @@ impl Dialect for FreeSdn {
         unknown.with("/api/v1", &crate::api::routes())
     }
 
-    fn rules(&self) -> Vec<Rule> {
+    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         let mut rules = frontend(
             "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback",
         );

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::setup;
 use crate::api::wire::Unreadable;
-use crate::config::Rule;
+use crate::config::{AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::cookies::{self, Cookie};
 use crate::gate::page::render;
@@ -33,7 +33,7 @@ struct Login<'a> {
 }
 
 impl Dialect for MeshDash {
-    fn routes(&self) -> Routes {
+    fn routes(&self, _: &AppConfig) -> Routes {
         Routes::default()
             .get("/login", login_page)
             .post("/login", login)
@@ -47,7 +47,7 @@ impl Dialect for MeshDash {
     }
 
     /// Its sign-in pages are ours, so nothing of the upstream is open.
-    fn rules(&self) -> Vec<Rule> {
+    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         Vec::new()
     }
 
@@ -128,7 +128,7 @@ async fn logout(call: Call) -> Answer {
 
 /// The upstream's answer for a caller whom the gate admits; for others, no more than that the server is there.
 async fn status(call: Call) -> Answer {
-    let pass = match call.gate.decide(&call.visit, &call.headers).await {
+    let pass = match call.gate.authorize(&call.visit, &call.headers).await {
         Err(error) if error.is_outage() => return Err(error.into()),
         decision => decision.ok().filter(|_| call.visit.app.config.upstream.is_some()),
     };

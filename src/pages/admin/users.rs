@@ -31,6 +31,8 @@ struct User<'a> {
     roles: Choices,
     organizations: Choices,
     apps: Choices,
+    /// The apps whose own users this admin may link to the account.
+    backends: Vec<String>,
 }
 
 #[derive(Template)]
@@ -127,6 +129,7 @@ async fn change(writer: &Writer, account: &Account) -> Page {
                 .await
                 .map(|()| done(here, "unlocked"))?);
         }
+        "link-backend" => return link_backend(writer, account).await,
         "reset-link" => {
             let link = identity.make_reset_link(&writer.confirmed(Question::change("Make a link")).await?, id).await?;
             return link_page(&writer.0, account, link.expose(), false);
@@ -160,6 +163,24 @@ async fn change(writer: &Writer, account: &Account) -> Page {
         _ => return Err(Error::NotFound("action").into()),
     }
     Ok(done(here, "saved"))
+}
+
+async fn link_backend(writer: &Writer, account: &Account) -> Page {
+    let call = &writer.0.call;
+    let app = field(call, "app");
+    let backend = call.gate.apps.read().named(&app).and_then(|app| app.backend.clone());
+    let backend = backend.ok_or(Error::NotFound("app with a backend"))?;
+    let warning =
+        format!("{} becomes the user of that name in {app}, with all that this user owns there.", account.username);
+    let admin = writer.confirmed(Question::loss("Link the user", warning, Proof::UnlessAtPortal)).await?;
+    call.identity().backends.link(&admin, &backend, account.id).await?;
+    Ok(done(call.visit.path(), "linked"))
+}
+
+fn linkable_backends(reader: &Reader) -> Vec<String> {
+    let apps = reader.call.gate.apps.read();
+    let linkable = apps.protected().filter(|app| app.backend.is_some() && reader.admin.is_super());
+    linkable.map(|app| app.name().to_owned()).collect()
 }
 
 async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) -> Page {
@@ -202,6 +223,7 @@ async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) 
         roles: reader.roles(account.map_or(Role::Viewer, |it| it.role)),
         organizations,
         apps,
+        backends: linkable_backends(reader),
     })
 }
 

@@ -1,0 +1,23 @@
+//! The flags that describe one app, for an install without a config file.
+
+use clap::Args;
+
+#[derive(Args)]
+pub(super) struct AppFlags {
+    /// The app to protect, like http://127.0.0.1:3000
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// The product whose auth API to speak: freesdn, dumb, dotnify, codex-lb or meshdash
+    #[arg(long, value_name = "NAME")]
+    dialect: Option<String>,
+    /// That product's own user store, as `import` takes it; requests then carry the credential that it expects
+    #[arg(long, value_name = "SOURCE")]
+    backend: Option<String>,
+}
+
+impl AppFlags {
+    /// By the names of their settings.
+    pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
+        vec![("upstream", self.upstream.clone()), ("dialect", self.dialect.clone()), ("backend", self.backend.clone())]
+    }
+}

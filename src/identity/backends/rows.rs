@@ -1,0 +1,136 @@
+//! Which row is an account's, and what is written to it. Only rows that Doorward imported, made or was told to link
+//! are ever changed.
+
+use uuid::Uuid;
+
+use super::{Backend, BackendRow, Backends, UserChange};
+use crate::identity::{Error, Result};
+use crate::model::{Account, BackendLink, BackendUser, Role};
+
+const NAMESAKE: Error = Error::Forbidden(
+    "The app has a user of your name or address already. An administrator can link that user to your account, on your \
+     page under Admin or with `doorward user link`.",
+);
+
+/// Each of these needs the backend's turn.
+impl Backends {
+    /// The account as it is now, and its row, which is made or brought up to date if need be.
+    pub(super) async fn current_row(&self, backend: &Backend, id: Uuid) -> Result<(Account, BackendRow)> {
+        let (link, account) = self.link_and_account(backend, id).await?;
+        let account = account.filter(|account| !account.disabled).ok_or(Error::BadCredential)?;
+        let linked_row = match &link {
+            Some(link) => backend.ask(backend.users.linked_row(link)).await?,
+            None => None,
+        };
+        let row = match link.zip(linked_row) {
+            Some((link, row)) => self.update_row(backend, Some(&link), &link.written, row, Some(&account)).await?,
+            None => self.first_row(backend, &account).await?,
+        };
+        Ok((account, row))
+    }
+
+    /// Tells the account's row of a change, or that the account is gone. It makes no row.
+    pub(super) async fn push_change(&self, backend: &Backend, id: Uuid) -> Result<()> {
+        let (Some(link), account) = self.link_and_account(backend, id).await? else { return Ok(()) };
+        match backend.ask(backend.users.linked_row(&link)).await? {
+            Some(row) => self.update_row(backend, Some(&link), &link.written, row, account.as_ref()).await.map(drop),
+            None => {
+                let mut tx = self.store.write().await?;
+                tx.delete_backend_link(backend.users.name().as_str(), id).await?;
+                Ok(tx.commit().await?)
+            }
+        }
+    }
+
+    /// Makes the row of the account's name the account's. From then on it follows the account, in its role too.
+    pub(super) async fn link_namesake(&self, backend: &Backend, account: &Account) -> Result<BackendRow> {
+        let user = BackendUser::of(account);
+        let row = self.namesake(backend, &user).await?.ok_or(Error::NotFound("user of that name in the app"))?;
+        let mut conn = self.store.read().await?;
+        if let Some(link) = conn.backend_link_of_row(backend.users.name().as_str(), &row.id).await?
+            && link.written.account != account.id
+            && conn.account(link.written.account).await?.is_some()
+        {
+            return Err(Error::Conflict("The app's user of that name belongs to another account."));
+        }
+        drop(conn);
+        let written = BackendUser { role: role_of(&row, account), active: row.active, ..user };
+        self.update_row(backend, None, &written, row, Some(account)).await
+    }
+
+    async fn first_row(&self, backend: &Backend, account: &Account) -> Result<BackendRow> {
+        let user = BackendUser::of(account);
+        if let Some(row) = backend.ask(backend.users.row_with_id_of(&user)).await? {
+            let written = BackendUser { role: role_of(&row, account), ..user };
+            return self.update_row(backend, None, &written, row, Some(account)).await;
+        }
+        if self.namesake(backend, &user).await?.is_some() {
+            return Err(NAMESAKE);
+        }
+        let row = backend.ask(backend.users.insert(&user, self.clock.now())).await?;
+        self.save_link(backend, &BackendLink::new(account, &row.id, &row.name)).await?;
+        Ok(row)
+    }
+
+    /// Writes what has changed since `written`, and records that. `account` is `None` if it was deleted.
+    async fn update_row(
+        &self,
+        backend: &Backend,
+        recorded: Option<&BackendLink>,
+        written: &BackendUser,
+        mut row: BackendRow,
+        account: Option<&Account>,
+    ) -> Result<BackendRow> {
+        let wanted = match account {
+            Some(account) => BackendUser::of(account),
+            None => BackendUser { active: false, ..written.clone() },
+        };
+        if wanted != *written {
+            let seed = self.seed(backend, wanted.account);
+            let change = UserChange { from: written, to: &wanted, now: self.clock.now(), seed: &seed };
+            row = backend.ask(backend.users.update(&row, &change)).await?;
+        }
+        let link = BackendLink {
+            row_id: row.id.clone(),
+            row_name: row.name.clone(),
+            written: wanted,
+            revision: account.map(Account::revision),
+        };
+        if recorded != Some(&link) {
+            self.save_link(backend, &link).await?;
+        }
+        Ok(row)
+    }
+
+    async fn namesake(&self, backend: &Backend, user: &BackendUser) -> Result<Option<BackendRow>> {
+        for name in std::iter::once(&user.username).chain(&user.email) {
+            if let Some(row) = backend.ask(backend.users.row_named(name)).await? {
+                return Ok(Some(row));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The link is read first, so that the account is never older than what the link says of it.
+    async fn link_and_account(&self, backend: &Backend, id: Uuid) -> Result<(Option<BackendLink>, Option<Account>)> {
+        let mut conn = self.store.read().await?;
+        let link = conn.backend_link(backend.users.name().as_str(), id).await?;
+        let account = conn.account(id).await?;
+        Ok((link, account))
+    }
+
+    async fn save_link(&self, backend: &Backend, link: &BackendLink) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.save_backend_link(backend.users.name().as_str(), link).await?;
+        Ok(tx.commit().await?)
+    }
+}
+
+/// The role to compare with, for a row without a link. An import makes an `org_admin` of a `super_admin`, and that cap
+/// is no change of role.
+fn role_of(row: &BackendRow, account: &Account) -> Role {
+    match row.role {
+        Some(Role::SuperAdmin) if account.role == Role::OrgAdmin => account.role,
+        role => role.unwrap_or(account.role),
+    }
+}
