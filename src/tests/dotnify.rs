@@ -55,3 +55,15 @@ async fn the_published_page() {
     rig.advance(MINUTE);
     second.get("/api/zones").await.expect(401);
 }
+
+#[tokio::test]
+async fn each_page_of_the_frontend_loads_without_a_credential_and_nothing_else_does() {
+    let rig = Rig::with(Sqlite, "dialect = 'dotnify'\nupstream = 'UPSTREAM'").await;
+    let stranger = rig.remote();
+    for page in ["/providers", "/domains", "/domains/z1/records?providerId=1", "/zones", "/zones/z1/records"] {
+        assert_eq!(stranger.open(page).await.expect(200).json()["target"], page);
+    }
+    for route in ["GET /api/providers", "GET /domains/../api/zones", "GET /elsewhere", "POST /providers"] {
+        assert_eq!(stranger.send(route, Value::Null).await.status, 401, "{route}");
+    }
+}

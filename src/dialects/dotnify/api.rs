@@ -6,9 +6,11 @@ use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::backend::Sessions;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend, reply};
+use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
 use crate::model::{Secret, SessionKind};
 
@@ -29,7 +31,8 @@ impl Dialect for Dotnify {
     }
 
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend("/assets/* /login /setup")
+        // The token is in the browser's storage, so a page load shows none. A zone's page has its id in the path.
+        frontend("/assets/* /login /setup /providers /domains/* /zones/*")
     }
 
     fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
@@ -42,6 +45,10 @@ impl Dialect for Dotnify {
 
     fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
         Some((Credential::Handle(SessionKind::Dotnify, bearer(headers.get("authorization")?)?), Carrier::Header))
+    }
+
+    fn user_store(&self, source: &str, _: &AppConfig) -> Result<Box<dyn UserStore>, String> {
+        Ok(Box::new(Sessions::at(source)?))
     }
 
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {

@@ -4,15 +4,21 @@ use std::path::Path;
 
 use serde_json::Value;
 
+use super::backend::{ADMIN_KEY, Sessions};
 use crate::config::read_text;
 use crate::dialects::import::{PATIENCE, Result, add, parse, text, without_comments};
+use crate::identity::backends::UserStore;
 use crate::identity::{Import, Newcomer};
 use crate::model::Role;
 
 pub(in crate::dialects) async fn read(source: &str) -> Result<Import> {
     let is_url = source.starts_with("redis") && source.contains("://");
-    let record = if is_url { fetch_record(source).await? } else { read_text(Path::new(source))? };
-    from_text(&record)
+    if !is_url {
+        return from_text(&read_text(Path::new(source))?);
+    }
+    let store = Sessions::at(source)?.name().clone();
+    let record = fetch_record(source).await?;
+    Ok(Import { store: Some(store), ..from_text(&record)? })
 }
 
 pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
@@ -25,6 +31,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
     add(&mut import, "line 1".into(), |place| {
         let mut admin = Newcomer::new(place, text(&record, "username")?, Some(text(&record, "passwordHash")?));
         admin.account.role = Role::SuperAdmin;
+        admin.row_id = Some(ADMIN_KEY.into());
         Ok(admin)
     });
     Ok(import)
@@ -33,7 +40,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
 async fn fetch_record(url: &str) -> Result<String> {
     let fetch = async {
         let mut conn = redis::Client::open(url)?.get_multiplexed_async_connection().await?;
-        redis::cmd("GET").arg("dotnify:admin").query_async::<Option<String>>(&mut conn).await
+        redis::cmd("GET").arg(ADMIN_KEY).query_async::<Option<String>>(&mut conn).await
     };
     let record = tokio::time::timeout(PATIENCE, fetch).await.map_err(|_| "it did not answer")?;
     Ok(record.map_err(|error| error.to_string())?.ok_or("it has no key dotnify:admin")?)
