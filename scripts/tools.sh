@@ -33,6 +33,33 @@ need_python() {
   cp "$1" "$done"
 }
 
+# Prints the first interpreter on PATH or under pyenv that can run Codex-LB.
+python_for_codex_lb() {
+  local python on_path
+  mapfile -t on_path < <(compgen -c python3 | grep -E '^python3(\.[0-9]+)?$' | sort -uV)
+  for python in "${on_path[@]}" "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python3; do
+    if "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 13))' 2>/dev/null; then
+      echo "$python"
+      return
+    fi
+  done
+  return 1
+}
+
+# Without a suitable Python, the tests that run Codex-LB show as skipped.
+need_codex_lb() {
+  local release=codex-lb==1.24.0 folder=$tools/codex-lb-server python
+  [[ -f $folder/installed && $(<"$folder/installed") == "$release" ]] && return
+  if ! python=$(python_for_codex_lb); then
+    step "Not installing $release: it needs Python 3.13 or later, and there is none on PATH or under pyenv"
+    return
+  fi
+  step "Installing with pip into $folder: $release"
+  "$python" -m venv --clear "$folder"
+  "$folder/bin/pip" install --quiet --disable-pip-version-check "$release"
+  echo "$release" >"$folder/installed"
+}
+
 need_node() {
   cmp --silent "$1/package-lock.json" "$1/node_modules/installed.json" && return
   step "Installing with npm into $1/node_modules"

@@ -187,6 +187,7 @@ impl Identity {
         names::ensure_free(tx, account).await?;
         account.updated_at = self.now();
         tx.save_account(account).await?;
+        self.close_app_of(tx, account).await?;
         if account.role == Role::SuperAdmin && tx.setting(Setting::SetupDone).await?.is_none() {
             tx.set(Setting::SetupDone, "true").await?;
             tx.void_tickets(Purpose::Setup, None).await?;

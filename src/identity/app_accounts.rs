@@ -1,12 +1,14 @@
 //! What an app may do by itself: keep accounts that are confined to it, and switch its own sign-in off and on.
 //! None of it reaches another app, or an account that can open one.
 
+use std::time::Duration;
+
 use super::accounts::Ends;
 use super::organizations::organization_of;
 use super::sign_in::Proven;
-use super::{Admin, Attempt, Error, Identity, Me, NewAccount, Result, SetupProof, Step};
+use super::{Admin, Attempt, Door, Error, Identity, Me, NewAccount, Result, SetupProof, Step};
 use crate::config::AppConfig;
-use crate::model::{Account, AuditEntry, Secret, Source};
+use crate::model::{Account, AuditEntry, MINUTE, Secret, Source};
 use crate::store::{Conn, Setting, Tx};
 
 crate::model::named_enum! {
@@ -149,6 +151,43 @@ impl Identity {
         Ok(self.store.read().await?.shared_account(app).await?.filter(|account| account.password_hash.is_some()))
     }
 
+    /// The way in by the app's one password, with the session life that was saved for it.
+    pub async fn shared_door(&self, app: &str) -> Result<Door> {
+        let state = self.store.state().await?;
+        let minutes = state.get(Setting::Minutes(app)).and_then(|minutes| minutes.parse::<u32>().ok());
+        let lifetime = minutes.map_or(Door::CODEX_LB.lifetime, |minutes| MINUTE * minutes);
+        Ok(Door { lifetime, ..Door::CODEX_LB })
+    }
+
+    /// Sessions that exist keep their end.
+    pub async fn set_shared_session_life(&self, steward: &Steward<'_>, life: Duration) -> Result<()> {
+        let minutes = life.as_secs() / 60;
+        let mut tx = self.begin_by(steward.by.as_ref()).await?;
+        tx.set(Setting::Minutes(&steward.app.name), &minutes.to_string()).await?;
+        self.commit_at(tx, steward, "session_life_changed", None).await
+    }
+
+    /// At start, for a database in which an earlier release left an app open although it has a password.
+    pub async fn enforce_shared_password(&self, app: &str) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        if let Some(account) = tx.shared_account(app).await? {
+            self.close_app_of(&mut tx, &account).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    /// An app that has a shared password never stands open, whichever way the password was set.
+    pub(super) async fn close_app_of(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+        let holds_password = account.shared && account.password_hash.is_some();
+        let Some(app) = account.confined_to.as_ref().filter(|_| holds_password) else { return Ok(()) };
+        if tx.setting(Setting::Open(app)).await?.is_some() {
+            tx.unset(Setting::Open(app)).await?;
+            let source = Source { app: app.clone(), ..Source::default() };
+            tx.audit(self.event("auth_switched_on", None, &source)).await?;
+        }
+        Ok(())
+    }
+
     pub async fn sign_in_shared(&self, attempt: &Attempt, password: &Secret) -> Result<Step> {
         self.knock(attempt.door.limit, &attempt.source).await?;
         let account = self.shared_account(&attempt.source.app).await?.ok_or(Error::NotFound("password"))?;
@@ -176,7 +215,6 @@ impl Identity {
         }
         account.password_hash = Some(hash);
         self.save(&mut tx, &mut account).await?;
-        tx.unset(Setting::Open(&app.name)).await?;
         tx.audit(self.event("password_set", Some(&account), source)).await?;
         tx.commit().await?;
         Ok(Proven { account, two_factor: false })

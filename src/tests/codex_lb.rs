@@ -1,4 +1,7 @@
 use super::prelude::*;
+use crate::identity::AddressLimit;
+use crate::model::Source;
+use crate::store::Setting;
 
 on_both_engines!(the_published_page_with_all_its_error_codes);
 
@@ -108,4 +111,114 @@ async fn the_shared_password_never_locks_and_its_cookie_lasts_twelve_hours() {
     client.get("/api/x").await.expect(200);
     rig.advance(MINUTE);
     client.get("/api/x").await.expect(401);
+}
+
+/// A rig whose shared password is set, and the browser that set it.
+async fn with_password() -> (Rig, Client) {
+    let rig = Rig::speaking(Sqlite, "codex-lb").await;
+    let owner = rig.client();
+    done(&owner, "POST /password/setup", json!({ "password": SHARED })).await;
+    (rig, owner)
+}
+
+/// A rig whose shared password was removed.
+async fn standing_open() -> Rig {
+    let (rig, owner) = with_password().await;
+    done(&owner, "DELETE /password", json!({ "password": SHARED })).await;
+    rig.remote().get("/api/accounts").await.expect(200);
+    rig
+}
+
+#[tokio::test]
+async fn the_settings_show_our_totp_and_refuse_what_would_have_no_effect() {
+    let (rig, owner) = with_password().await;
+    let save = async |document: Value| owner.send("PUT /api/settings", document).await;
+    let totp = async || {
+        let shown = owner.get("/api/settings").await.expect(200).json();
+        [shown["totpConfigured"].clone(), shown["totpRequiredOnLogin"].clone()]
+    };
+    assert_eq!(totp().await, [false, false]);
+    assert!(save(json!({ "totpRequiredOnLogin": true })).await.expect(400).text.contains("Enable TOTP"));
+
+    let setup = done(&owner, "POST /totp/setup/start", Value::Null).await;
+    let code = rig.code(setup["secret"].as_str().unwrap());
+    done(&owner, "POST /totp/setup/confirm", json!({ "secret": setup["secret"], "code": code })).await;
+    assert_eq!(totp().await, [true, true]);
+    for name in ["totpRequiredOnLogin", "totp_required_on_login"] {
+        assert!(save(json!({ name: false })).await.expect(400).text.contains("Disable"));
+    }
+    assert!(save(json!({ "guestAccessEnabled": true })).await.expect(403).text.contains("doorward user add"));
+    for route in ["POST /guest/password", "DELETE /guest/password", "POST /guest/login"] {
+        refused(&owner, route, json!({ "password": SHARED }), 403, "forbidden").await;
+    }
+
+    let unchanged = json!({
+        "totpRequiredOnLogin": true, "guestAccessEnabled": false, "dashboardSessionTtlSeconds": 43_200, "other": 1,
+    });
+    assert_eq!(save(unchanged).await.expect(200).json()["body"], r#"{"other":1}"#);
+    rig.remote().get("/api/settings").await.expect(401);
+    rig.remote().send("PUT /api/settings", json!({ "totpRequiredOnLogin": false })).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_saved_session_life_holds_for_later_sign_ins() {
+    let (rig, owner) = with_password().await;
+    let life = |seconds: Value| json!({ "dashboardSessionTtlSeconds": seconds });
+    for bad in [json!(3540), json!(3601), json!(-7200), json!("7200"), json!(366 * 86_400), json!(u64::MAX)] {
+        owner.send("PUT /api/settings", life(bad)).await.expect(400);
+    }
+    rig.add("vera", Role::Viewer).await;
+    let vera = rig.browser("vera").await;
+    vera.send("PUT /api/settings", life(json!(7200))).await.expect(403);
+    let saved = owner.send("PUT /api/settings", life(json!(7200))).await.expect(200).json();
+    assert_eq!(saved["dashboardSessionTtlSeconds"], 7200);
+
+    let later = rig.client();
+    let login = later.send("POST /api/dashboard-auth/password/login", json!({ "password": SHARED })).await;
+    assert!(login.set_cookie("dashboard_session").contains("Max-Age=7200;"));
+    rig.advance(MINUTE * 119);
+    later.get("/api/accounts").await.expect(200);
+    rig.advance(MINUTE);
+    later.get("/api/accounts").await.expect(401);
+    owner.get("/api/accounts").await.expect(200);
+}
+
+#[tokio::test]
+async fn another_account_is_told_where_its_own_password_is_changed() {
+    let (rig, _) = with_password().await;
+    rig.add("alice", Role::SuperAdmin).await;
+    let alice = rig.browser("alice").await;
+    let change = json!({ "currentPassword": PASSWORD, "newPassword": "new-password" });
+    let refusal = alice.send("POST /api/dashboard-auth/password/change", change).await.expect(403);
+    assert!(refusal.text.contains("/_doorward/"));
+}
+
+#[tokio::test]
+async fn a_password_from_the_operator_closes_an_open_app() {
+    let rig = standing_open().await;
+    let account = rig.id("codex-lb").await;
+    rig.identity().set_password(&operator(), account, &SHARED.into()).await.unwrap();
+    rig.remote().get("/api/accounts").await.expect(401);
+}
+
+#[tokio::test]
+async fn a_password_from_a_reset_link_closes_an_open_app() {
+    let rig = standing_open().await;
+    let account = rig.id("codex-lb").await;
+    let link = rig.identity().make_reset_link(&operator(), account).await.unwrap();
+    let (_, token) = link.expose().split_once("token=").unwrap();
+    rig.identity().reset_password(&Source::default(), AddressLimit::Attempts, token, &SHARED.into()).await.unwrap();
+    rig.remote().get("/api/accounts").await.expect(401);
+}
+
+#[tokio::test]
+async fn an_app_that_was_left_open_with_a_password_is_closed_at_start() {
+    let (mut rig, _) = with_password().await;
+    rig.stop().await;
+    let store = rig.store().await;
+    let mut tx = store.write().await.unwrap();
+    tx.set(Setting::Open("default"), "off").await.unwrap();
+    tx.commit().await.unwrap();
+    rig.start().await;
+    rig.remote().get("/api/accounts").await.expect(401);
 }

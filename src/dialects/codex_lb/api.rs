@@ -2,16 +2,20 @@
 //!
 //! Between the password and its code, the cookie holds the pending sign-in instead of a session.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::refusal::{Answer, Refusal, failure};
+use super::settings;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
 use crate::gate::cookies::{self, Cookie};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend, reply};
+use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
 use crate::identity::{AddressLimit, Credential, Door, Error, Me, SignedIn, Step};
 use crate::model::{Secret, SessionKind, qr_png};
 
@@ -20,12 +24,8 @@ const CODES: Door = Door { limit: AddressLimit::SharedCode, ..Door::CODEX_LB };
 
 pub(in crate::dialects) struct CodexLb;
 
-struct Refusal(Error);
-
-type Answer = Result<Response, Refusal>;
-
 impl Dialect for CodexLb {
-    fn routes(&self, _: &AppConfig) -> Routes {
+    fn routes(&self, app: &AppConfig) -> Routes {
         let routes = Routes::default()
             .get("/session", session)
             .post("/password/setup", set_password)
@@ -36,12 +36,20 @@ impl Dialect for CodexLb {
             .post("/totp/setup/confirm", enable_totp)
             .post("/totp/verify", verify_totp)
             .post("/totp/disable", disable_totp)
+            .post("/guest/login", refuse_guests)
+            .post("/guest/password", refuse_guests)
+            .on(Method::DELETE, "/guest/password", refuse_guests)
             .post("/logout", logout);
-        Routes::default().with("/api/dashboard-auth", &routes)
+        let routes = Routes::default().with("/api/dashboard-auth", &routes);
+        if app.upstream.is_none() {
+            // Doorward could not pass the other settings on.
+            return routes;
+        }
+        routes.get("/api/settings", settings::show).on(Method::PUT, "/api/settings", settings::save)
     }
 
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend("/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations")
+        frontend("/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations /firewall")
     }
 
     fn sign_in_page(&self, _: &Error) -> &'static str {
@@ -123,18 +131,20 @@ async fn set_password(call: Call) -> Answer {
     let (proof, password) = (call.setup_proof(body.bootstrap_token), needed("password", body.password)?.secret());
     let account =
         call.identity().set_shared_password(&call.visit.app.config, &proof, &password, &call.source()).await?;
-    enter(&call, &call.identity().enter(account, &call.attempt(Door::CODEX_LB)).await?).await
+    let door = call.identity().shared_door(call.visit.app.name()).await?;
+    let signed_in = call.identity().enter(account, &call.attempt(door)).await?;
+    enter(&call, &signed_in).await
 }
 
 async fn login(call: Call) -> Answer {
     let password = needed("password", body(&call)?.password)?.secret();
-    match call.identity().sign_in_shared(&call.attempt(Door::CODEX_LB), &password).await? {
+    let door = call.identity().shared_door(call.visit.app.name()).await?;
+    match call.identity().sign_in_shared(&call.attempt(door), &password).await? {
         Step::Done(signed_in) => enter(&call, &signed_in).await,
-        Step::SecondFactor(pending) => Ok(with_cookie(
-            &call,
-            state(&call, Progress { password: true, ..Progress::default() }).await?,
-            Some(&pending),
-        )),
+        Step::SecondFactor(pending) => {
+            let response = state(&call, Progress { password: true, ..Progress::default() }).await?;
+            Ok(with_cookie(&call, response, &pending, door.lifetime))
+        }
     }
 }
 
@@ -151,7 +161,7 @@ async fn remove_password(call: Call) -> Answer {
     call.identity()
         .remove_shared_password(&call.identity().confirm(me, &password.secret(), AddressLimit::SharedPassword).await?)
         .await?;
-    Ok(with_cookie(&call, done(), None))
+    Ok(without_cookie(&call, done()))
 }
 
 async fn begin_totp(call: Call) -> Answer {
@@ -212,7 +222,11 @@ async fn logout(call: Call) -> Answer {
         call.identity().abandon_second_step(&pending).await?;
     }
     call.sign_out().await?;
-    Ok(with_cookie(&call, done(), None))
+    Ok(without_cookie(&call, done()))
+}
+
+async fn refuse_guests(_: Call) -> Refusal {
+    Refusal(settings::NO_GUESTS)
 }
 
 async fn holder(call: &Call) -> Result<Me, Error> {
@@ -222,6 +236,9 @@ async fn holder(call: &Call) -> Result<Me, Error> {
         {
             Err(Error::NotFound("password"))
         }
+        Err(Error::NoCredential) if call.signed_in().await?.is_some() => Err(Error::Forbidden(
+            "This is about the shared password, so sign in with that first. Your own account is at /_doorward/.",
+        )),
         found => found.map_err(Error::into_ended_session),
     }
 }
@@ -236,7 +253,9 @@ fn without_totp(me: Me) -> Result<Me, Error> {
 
 async fn enter(call: &Call, signed_in: &SignedIn) -> Answer {
     let progress = Progress { password: true, code: signed_in.session.two_factor, authenticated: true };
-    Ok(with_cookie(call, state(call, progress).await?, Some(&signed_in.secret)))
+    let response = state(call, progress).await?;
+    let life = signed_in.session.created_at.until(signed_in.session.expires_at);
+    Ok(with_cookie(call, response, &signed_in.secret, life))
 }
 
 /// The published fields, and those that the frontend reads.
@@ -271,48 +290,17 @@ fn unsealed(call: &Call) -> Option<Secret> {
     call.identity().unseal(call.visit.app.name(), cookie(&call.headers)?)
 }
 
-fn with_cookie(call: &Call, mut response: Response, secret: Option<&Secret>) -> Response {
-    let sealed = secret.map(|secret| call.identity().seal(call.visit.app.name(), secret));
-    let cookie = sealed
-        .as_ref()
-        .map_or(Cookie::removal(COOKIES[0]), |sealed| Cookie::new(COOKIES[0], sealed, Door::CODEX_LB.lifetime));
-    cookie.set(&call.visit, response.headers_mut());
+fn with_cookie(call: &Call, mut response: Response, secret: &Secret, life: Duration) -> Response {
+    let sealed = call.identity().seal(call.visit.app.name(), secret);
+    Cookie::new(COOKIES[0], &sealed, life).set(&call.visit, response.headers_mut());
+    response
+}
+
+fn without_cookie(call: &Call, mut response: Response) -> Response {
+    Cookie::removal(COOKIES[0]).set(&call.visit, response.headers_mut());
     response
 }
 
 fn done() -> Response {
     Json(json!({ "status": "ok" })).into_response()
-}
-
-fn failure(status: StatusCode, code: &str, message: &str) -> Response {
-    (status, Json(json!({ "error": { "code": code, "message": message } }))).into_response()
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self(error)
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let (status, code) = match self.0 {
-            Error::WrongCredentials | Error::WrongPassword => (StatusCode::UNAUTHORIZED, "invalid_credentials"),
-            Error::CodeOwed => (StatusCode::UNAUTHORIZED, "totp_required"),
-            Error::WrongCode => (StatusCode::BAD_REQUEST, "totp_invalid_code"),
-            Error::SetupClosed => (StatusCode::CONFLICT, "password_already_configured"),
-            Error::SetupTokenNeeded => (StatusCode::UNAUTHORIZED, "invalid_bootstrap_token"),
-            Error::NotFound("password") => (StatusCode::BAD_REQUEST, "password_not_configured"),
-            Error::NotFound("authenticator") => (StatusCode::BAD_REQUEST, "totp_not_configured"),
-            Error::Conflict(_) => (StatusCode::CONFLICT, "totp_already_configured"),
-            Error::Throttled(_) => (StatusCode::TOO_MANY_REQUESTS, "rate_limit_exceeded"),
-            Error::Invalid { .. } | Error::Impossible(_) => (StatusCode::BAD_REQUEST, "validation_error"),
-            _ => match reply::status(&self.0) {
-                StatusCode::UNAUTHORIZED => (StatusCode::UNAUTHORIZED, "authentication_required"),
-                status if self.0.is_outage() => (status, "service_unavailable"),
-                status => (status, "forbidden"),
-            },
-        };
-        reply::refusing(&self.0, failure(status, code, &self.0.to_string()))
-    }
 }

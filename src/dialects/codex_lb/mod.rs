@@ -2,5 +2,7 @@
 
 mod api;
 pub(super) mod import;
+mod refusal;
+mod settings;
 
 pub(super) use api::CodexLb;

@@ -18,7 +18,7 @@ const ACTIONS: &str = "sign_in sign_in_failed locked unlocked sign_out sign_out_
     passkey_added passkey_removed key_created key_deleted identity_linked identity_unlinked provider_created \
     provider_changed provider_deleted auth_switched_off auth_switched_on organization_created \
     organization_changed organization_deleted backup_codes_renewed passkey_renamed profile_changed setup \
-    secret_key_rotated";
+    secret_key_rotated session_life_changed backend_user_linked";
 
 #[derive(Template)]
 #[template(path = "admin/audit.html")]
