@@ -33,13 +33,19 @@ impl SettingsFile {
         self.lines.retain(|line| value_of(line, key).is_none());
     }
 
-    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+    /// Whether the pair makes one line, which sets no other key.
+    pub fn check(key: &str, value: &str) -> Result<(), String> {
         if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
             return Err(format!("{key:?} is not a key of letters, digits and underscores."));
         }
         if value.contains(|c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}')) {
             return Err(format!("The value of {key} must not hold a line break."));
         }
+        Ok(())
+    }
+
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        Self::check(key, value)?;
         self.remove(key);
         self.lines.push(format!("{key}={value}"));
         Ok(())

@@ -21,6 +21,11 @@ pub(crate) trait Dialect: Send + Sync {
         "/login"
     }
 
+    /// Where a person goes while the app's backend awaits its own setup.
+    fn setup_page(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Whether the product lets people in before it has a user. Here only local callers get that.
     fn is_open_before_setup(&self) -> bool {
         false

@@ -10,7 +10,7 @@ use http::{Method, Request};
 use std::sync::Arc;
 
 use super::{Call, Holder, Pass, UpstreamError, Visit};
-use crate::identity::{Error, Result, SetupProof};
+use crate::identity::{Admin, Error, Result, SetupProof};
 
 /// The most that is read of an answer that a handler looks into.
 const ANSWER_BYTES: usize = 1 << 20;
@@ -49,6 +49,12 @@ impl Relay<'_> {
     /// For the app's own first run: as nobody, if the caller may run setup.
     pub async fn send_for_setup(self, proof: &SetupProof) -> Result<Response> {
         self.call.identity().may_set_up(proof).await?;
+        self.send_with(Pass::new(Holder::Setup)).await
+    }
+
+    /// For the first run of an app that is set up after Doorward: as nobody, for a `super_admin`.
+    pub async fn send_for_setup_by(self, admin: &Admin) -> Result<Response> {
+        admin.require_super()?;
         self.send_with(Pass::new(Holder::Setup)).await
     }
 

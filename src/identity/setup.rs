@@ -64,6 +64,16 @@ impl Identity {
         }
     }
 
+    /// Refuses what [`Self::set_up`] would, before an app is told of its admin. Returns the name as it will be stored.
+    pub async fn check_first_admin(&self, username: &str, password: &Secret) -> Result<String> {
+        let username = names::username(username)?;
+        self.check_new_password("password", password)?;
+        if self.store.read().await?.account_named(&username).await?.is_some() {
+            return Err(Error::Taken("username"));
+        }
+        Ok(username)
+    }
+
     /// Makes the first `super_admin`, and gives the first organization the name and slug that are passed.
     pub async fn set_up(
         &self,

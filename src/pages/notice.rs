@@ -9,6 +9,7 @@ use crate::config::Config;
 use crate::gate::page::render;
 use crate::gate::{Visit, browser, reply};
 use crate::identity::Error;
+use crate::identity::backends::BackendError;
 
 #[derive(Template)]
 #[template(path = "notice.html")]
@@ -39,6 +40,13 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
             ));
             let text = "This address takes a sign-in with a second factor. Add one to your account or, if you have one, sign out and in again.";
             render(StatusCode::FORBIDDEN, &Notice { title: "One more step", text, link })
+        }
+        Some(dialect)
+            if let Some(page) = dialect.setup_page()
+                && matches!(error, Error::Backend(BackendError::AwaitsSetup)) =>
+        {
+            let link = Some(("Set it up", page.to_owned()));
+            render(reply::status(&error), &Notice { title: "One more step", text: &error.to_string(), link })
         }
         // A form that is posted after its session has ended cannot be repeated.
         _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {

@@ -6,18 +6,20 @@ use askama::Template;
 use axum::Json;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Request, StatusCode};
+use http::{HeaderMap, Method, Request, StatusCode};
 use serde_json::json;
 
-use super::setup;
-use crate::api::wire::Unreadable;
-use crate::config::{AppConfig, Rule};
+use super::backend::Users;
+use super::{account, settings, setup, wizard};
+use crate::api::wire::{Unreadable, json_body};
+use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::cookies::{self, Cookie};
 use crate::gate::page::render;
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, reply};
+use crate::gate::{BackendCredential, Call, Carrier, Dialect, Routes, Visit, browser, reply};
+use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, SignedIn, Step};
-use crate::model::Secret;
+use crate::model::{Role, Secret};
 
 const COOKIE: &str = "access_token";
 
@@ -33,22 +35,48 @@ struct Login<'a> {
 }
 
 impl Dialect for MeshDash {
-    fn routes(&self, _: &AppConfig) -> Routes {
+    fn routes(&self, app: &AppConfig) -> Routes {
+        let change_user = |call| as_dialect(account::refuse_user_change(call));
+        let change_factor = |call| as_dialect(account::refuse_factor_change(call));
+        let mut shared = Routes::default().post("/api/users", change_user);
+        if app.backend.is_some() && app.upstream.is_some() {
+            shared = shared.post("/api/system/config/update", save_settings);
+        }
+        for method in [Method::POST, Method::PUT, Method::PATCH, Method::DELETE] {
+            shared = shared.on(method, "/api/users/{*rest}", change_user);
+        }
         Routes::default()
             .get("/login", login_page)
             .post("/login", login)
             .post("/login/verify-totp", second_step)
+            .post("/login/setup-totp", change_factor)
+            .post("/login/confirm-totp-setup", change_factor)
             .get("/logout", logout)
             .get("/setup", setup::page)
             .post("/setup", setup::from_page)
-            .post("/api/system/config/initial-setup", setup::from_json)
+            .post(wizard::SUBMIT, setup::from_json)
             .get("/api/status", status)
+            .get("/api/account/me", |call| as_dialect(account::me(call)))
+            .get("/api/totp/status", |call| as_dialect(account::totp_status(call)))
+            .post("/api/totp/setup", change_factor)
+            .post("/api/totp/confirm", change_factor)
+            .post("/api/totp/disable", change_factor)
             .wrong_method(fastapi::wrong_method)
+            .with("", &shared.leaving_other_methods())
     }
 
-    /// Its sign-in pages are ours, so nothing of the upstream is open.
-    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        Vec::new()
+    /// Its sign-in pages are ours, so only the wizard's style sheet is open.
+    fn rules(&self, app: &AppConfig) -> Vec<Rule> {
+        let mut rules = vec![Rule::new("/static/css/theme.css", &[Method::GET], Allow::Anyone)];
+        // Without its own cookie, MeshDash cannot tell who is an admin.
+        if app.backend.is_none() {
+            rules.push(Rule { min_role: Some(Role::OrgAdmin), ..Rule::new("/api/users", &[], Allow::SignedIn) });
+        }
+        rules
+    }
+
+    fn setup_page(&self) -> Option<&'static str> {
+        Some("/setup")
     }
 
     fn sign_in_page(&self, refusal: &Error) -> &'static str {
@@ -67,17 +95,76 @@ impl Dialect for MeshDash {
         Some((Credential::Signed(token(headers)?), Carrier::Cookie))
     }
 
-    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
-        if error.asks_to_sign_in() { to(self.sign_in_page(&error)) } else { Detail::from(error).into_response() }
+    fn user_store(&self, source: &str, app: &AppConfig) -> Result<Box<dyn UserStore>, String> {
+        Ok(Box::new(Users::new(source, app.backend_secret.clone())?))
     }
+
+    fn backend_credential(&self, token: &Secret, _: &HeaderMap) -> BackendCredential {
+        BackendCredential::Cookie(COOKIE, cookie_value(token).into())
+    }
+
+    /// MeshDash checks a role only when it gets its cookie.
+    fn requires_backend_credential(&self, path: &str) -> bool {
+        path.starts_with("/api/") || path == "/extract"
+    }
+
+    /// Its settings hold the key that signs its cookie.
+    fn handles_credentials(&self, _: &Method, path: &str) -> bool {
+        path == "/api/system/config" || path.starts_with("/api/system/config/")
+    }
+
+    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
+        refusal(error)
+    }
+}
+
+fn refusal(error: Error) -> Response {
+    if error.asks_to_sign_in() { to(MeshDash.sign_in_page(&error)) } else { Detail::from(error).into_response() }
+}
+
+/// Words a handler's refusal as the gate's are.
+async fn as_dialect(answer: impl Future<Output = Result<Response, Error>>) -> Response {
+    answer.await.unwrap_or_else(refusal)
+}
+
+async fn save_settings(call: Call) -> Answer {
+    if let Err(error) = call.gate.authorize(&call.visit, &call.headers).await {
+        return Ok(refusal(error));
+    }
+    let values = json_body(&call.body)?;
+    let saved = settings::of_backend(&call.visit.app.config)?;
+    settings::check_update(&values, &saved)?;
+    Ok(call.relay().send().await?)
 }
 
 async fn login_page(call: Call) -> Answer {
     if call.gate.config.public {
         return Ok(to("/"));
     }
-    let error = call.query("error").map(|text| text.chars().take(120).collect());
+    let error = match call.query("error") {
+        Some(text) => Some(text.chars().take(120).collect()),
+        None => why_sent_back(&call).await.map(str::to_owned),
+    };
     Ok(render(StatusCode::OK, &Login { error, pending: None }))
+}
+
+/// MeshDash sends whomever it does not know to this page. Signing in again cannot help one who is signed in already.
+async fn why_sent_back(call: &Call) -> Option<&'static str> {
+    let me = call.signed_in().await.ok()??;
+    let backend = call.visit.app.backend.as_ref();
+    // Its key may be new.
+    if let Some(backend) = backend {
+        backend.forget_credential(me.account().id);
+    }
+    let home = call.relay().to(Method::GET, "/").send().await.ok()?;
+    let location = home.headers().get(http::header::LOCATION)?;
+    if location != "/login" && location != "/setup" {
+        return None;
+    }
+    Some(match backend {
+        Some(_) => "You are signed in, but MeshDash does not use the key in its config file. Restart MeshDash.",
+        None => "You are signed in, but MeshDash wants a cookie of its own. Start Doorward with --backend.",
+    })
 }
 
 async fn login(call: Call) -> Answer {
@@ -180,8 +267,11 @@ fn back_to_login(error: Error) -> Answer {
 }
 
 fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
-    Cookie::new(COOKIE, &format!("\"Bearer {}\"", token.expose()), door.lifetime)
-        .set(&call.visit, response.headers_mut());
+    Cookie::new(COOKIE, &cookie_value(token), door.lifetime).set(&call.visit, response.headers_mut());
+}
+
+fn cookie_value(token: &Secret) -> String {
+    format!("\"Bearer {}\"", token.expose())
 }
 
 fn token(headers: &HeaderMap) -> Option<&str> {

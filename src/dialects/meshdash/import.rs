@@ -2,24 +2,31 @@
 
 use std::path::Path;
 
+use serde_json::Value;
+
+use super::data_folder::DataFolder;
+use super::roles;
 use crate::dialects::import::{Result, add, flag, hashes, sqlite_rows, text};
 use crate::identity::{Import, Newcomer};
 use crate::model::Role;
 
 pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
-    let mut import = Import::default();
-    let database = if path.is_dir() { path.join("meshtastic_data.db") } else { path.to_owned() };
-    let users = sqlite_rows(&database, "users").await?.ok_or("it has no table of users")?;
+    let folder = DataFolder::new(path);
+    let mut import = Import { store: Some(folder.store_name()), ..Import::default() };
+    let users = sqlite_rows(&folder.database(), "users").await?.ok_or("it has no table of users")?;
     let first_admin = users.iter().position(|user| user["role"] == 0 && flag(user, "disabled") == Ok(false));
     for (index, user) in users.iter().enumerate() {
         add(&mut import, format!("row {}", user["id"]), |place| {
-            let mut new = Newcomer::new(place, text(user, "username")?, Some(text(user, "hashed_password")?));
+            let username = text(user, "username")?;
+            // The rows that Doorward made have no hash.
+            let has_no_hash = user.get("hashed_password").is_some_and(Value::is_null);
+            let hash = if has_no_hash { None } else { Some(text(user, "hashed_password")?) };
+            let mut new = Newcomer::new(place, username, hash);
+            new.row_id = Some(user["id"].as_i64().map_or_else(|| username.to_owned(), |id| id.to_string()));
             new.disabled = flag(user, "disabled")?;
-            new.account.role = match user["role"].as_i64().unwrap_or(1) {
-                0 if first_admin == Some(index) => Role::SuperAdmin,
-                0 => Role::OrgAdmin,
-                1 => Role::Operator,
-                _ => Role::Viewer,
+            new.account.role = match roles::from_number(user["role"].as_i64()) {
+                Role::SuperAdmin if first_admin != Some(index) => Role::OrgAdmin,
+                role => role,
             };
             if flag(user, "totp_enabled")? {
                 (new.totp_secret, new.backup_hashes) =

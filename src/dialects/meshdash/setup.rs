@@ -1,21 +1,29 @@
-//! MeshDash's first run: the admin, the signing key, and its settings file.
+//! MeshDash's first run: the admin, the signing key, and its settings.
 
 use askama::Template;
 use axum::Json;
-use axum::response::{IntoResponse, Response};
+use axum::response::IntoResponse;
 use http::StatusCode;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::api::{Answer, enter, to};
+use super::settings::{self, KEY, MINUTES, Values};
+use super::wizard::{self, Installer};
 use crate::api::wire::json_body;
 use crate::config::{self, AppConfig, SettingsFile, long_enough_key};
 use crate::dialects::fastapi::Detail;
+use crate::gate::cookies::{self, Cookie};
 use crate::gate::page::render;
 use crate::gate::{Call, reply};
-use crate::identity::{Door, Error, Identity, NewAccount, SignedIn};
-use crate::model::Secret;
+use crate::identity::backends::Backend;
+use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn};
+use crate::model::{DAY, Secret, name_key};
 
 const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
+
+const HAS_USERS: Error = Error::Impossible(
+    "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import meshdash`.",
+);
 
 #[derive(Template)]
 #[template(path = "meshdash_setup.html")]
@@ -24,6 +32,18 @@ struct Setup {
     username: String,
     rule: String,
     needs_token: bool,
+    /// Not while the token alone is asked for, on the way to the upstream's wizard.
+    asks_for_account: bool,
+}
+
+/// What a request for setup asks for.
+struct Choices {
+    username: String,
+    password: Secret,
+    key: Option<Secret>,
+    minutes: Option<u32>,
+    /// All other settings.
+    values: Values,
 }
 
 /// By now the admin that the file names has been made, or setup was over already.
@@ -43,92 +63,214 @@ pub(super) async fn page(call: Call) -> Answer {
     if call.gate.config.public {
         return Ok(to("/"));
     }
+    if let Some((_, admin)) = admin_of_fresh_backend(&call).await? {
+        return Ok(wizard::page(&call, Installer::Admin(&admin)).await.ok_or(Error::AppDown)?);
+    }
+    let proof = call.setup_proof(None);
+    if let Some(wizard) = wizard::page(&call, Installer::First(&proof)).await {
+        return Ok(wizard);
+    }
     show(&call, None).await
 }
 
 pub(super) async fn from_page(call: Call) -> Answer {
+    let token = call.form("token");
+    if call.form("username").is_none() {
+        return keep_token(&call, token.unwrap_or_default().trim()).await;
+    }
     let fields = ["username", "password"].map(|name| (name.to_owned(), call.form(name).into()));
-    match set_up(&call, fields.into_iter().collect(), call.form("token")).await {
+    match set_up(&call, fields.into_iter().collect(), token).await {
         Ok((door, signed_in)) => enter(&call, door, &signed_in, to("/")).await,
         Err(error) => show(&call, Some(error)).await,
     }
 }
 
 pub(super) async fn from_json(call: Call) -> Answer {
-    let (door, signed_in) = set_up(&call, json_body(&call.body)?, None).await.map_err(|error| match error {
+    let given = json_body(&call.body)?;
+    let done = |username: &str| {
+        let body =
+            json!({ "status": "success", "message": "Setup is complete.", "username": username, "redirect": "/" });
+        Json(body).into_response()
+    };
+    if let Some((me, admin)) = admin_of_fresh_backend(&call).await? {
+        set_up_backend_alone(&call, &me, &admin, given).await.map_err(refusal)?;
+        return Ok(done(&me.account().username));
+    }
+    let (door, signed_in) = set_up(&call, given, None).await.map_err(refusal)?;
+    enter(&call, door, &signed_in, done(&signed_in.account.username)).await
+}
+
+fn refusal(error: Error) -> Detail {
+    match error {
         Error::SetupClosed => Detail::worded(StatusCode::BAD_REQUEST, error, "System already initialized"),
         Error::Invalid { .. } | Error::Taken(_) => Detail::plain(StatusCode::BAD_REQUEST, error),
         _ => error.into(),
-    })?;
-    let body = json!({ "status": "success", "message": "Setup is complete.", "username": signed_in.account.username, "redirect": "/" });
-    enter(&call, door, &signed_in, Json(body).into_response()).await
+    }
 }
 
-async fn show(call: &Call, error: Option<Error>) -> Result<Response, Detail> {
+async fn show(call: &Call, error: Option<Error>) -> Answer {
     let needs_token = match call.identity().may_set_up_first_user(&call.setup_proof(None)).await {
         Err(Error::SetupClosed) => return Ok(to("/login")),
         Err(Error::SetupTokenNeeded) => true,
         verdict => verdict.map(|()| false)?,
     };
-    let (username, rule) = (call.form("username").unwrap_or_default(), call.identity().password_rule().describe());
+    let error = match (error, &call.visit.app.backend) {
+        (None, Some(backend)) if !needs_token => require_fresh(backend).await.err(),
+        (error, _) => error,
+    };
+    let username = call.form("username");
+    let has_upstream = call.visit.app.config.upstream.is_some();
     let status = error.as_ref().map_or(StatusCode::OK, reply::status);
-    Ok(render(status, &Setup { error: error.map(|error| error.to_string()), username, rule, needs_token }))
+    let page = Setup {
+        error: error.map(|error| error.to_string()),
+        asks_for_account: !needs_token || !has_upstream || username.is_some(),
+        username: username.unwrap_or_default(),
+        rule: call.identity().password_rule().describe(),
+        needs_token,
+    };
+    Ok(render(status, &page))
 }
 
-/// `given` is flat, as published, or nested, as its wizard sends it.
-async fn set_up(call: &Call, mut given: Map<String, Value>, token: Option<String>) -> Result<(Door, SignedIn), Error> {
-    let (identity, app, proof) = (call.identity(), &call.visit.app.config, call.setup_proof(token));
+/// The wizard has no field for the token, so its requests carry it in a cookie.
+async fn keep_token(call: &Call, token: &str) -> Answer {
+    let proof = SetupProof { tokens: vec![token.into()], local: false };
+    if let Err(error) = call.identity().may_set_up_first_user(&proof).await {
+        return show(call, Some(error)).await;
+    }
+    let mut response = to("/setup");
+    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit, response.headers_mut());
+    Ok(response)
+}
+
+async fn set_up(call: &Call, given: Values, token: Option<String>) -> Result<(Door, SignedIn), Error> {
     if call.gate.config.public {
         return Err(Error::SetupClosed);
     }
-    identity.may_set_up_first_user(&proof).await?;
-    given.remove("rawSelections");
-    for nested in ["configValues", "adminUser"] {
-        if let Some(Value::Object(fields)) = given.remove(nested) {
-            given.extend(fields);
-        }
+    let proof = call.setup_proof(token);
+    call.identity().may_set_up_first_user(&proof).await?;
+    let choices = Choices::read(given)?;
+    match &call.visit.app.backend {
+        Some(backend) => set_up_both(call, backend, &proof, choices).await,
+        None => set_up_doorward_alone(call, &proof, choices).await,
     }
-    let mut take = |key: &str| given.remove(key).map(text).filter(|text| !text.is_empty());
-    let new = NewAccount::new(take("username").unwrap_or_default(), Some(take("password").unwrap_or_default().into()));
-    let key = take("AUTH_SECRET_KEY").map(Secret::from);
-    key.iter()
-        .try_for_each(|key| long_enough_key(key.expose()))
-        .map_err(|why| Error::invalid("AUTH_SECRET_KEY", format!("AUTH_SECRET_KEY: {why}")))?;
-    let minutes = take("AUTH_TOKEN_EXPIRE_MINUTES")
-        .map(|text| text.parse().ok().filter(|minutes| config::MeshDash::MINUTES.contains(minutes)));
-    let minutes = minutes
-        .map(|minutes| {
-            minutes
-                .ok_or_else(|| Error::invalid("minutes", "AUTH_TOKEN_EXPIRE_MINUTES must be a positive whole number."))
-        })
-        .transpose()?;
-    given.remove(INITIAL_PASSWORD);
+}
 
+async fn set_up_doorward_alone(call: &Call, proof: &SetupProof, choices: Choices) -> Result<(Door, SignedIn), Error> {
+    let identity = call.identity();
+    let app = &call.visit.app.config;
     let unwritable = |why: String| {
         tracing::error!("cannot write {}: {why}", app.meshdash.settings_file.display());
         Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
     };
     let mut file = SettingsFile::read(&app.meshdash.settings_file).map_err(unwritable)?;
     // An older value there would come back at the next start.
-    if minutes.is_some() {
-        file.remove("AUTH_TOKEN_EXPIRE_MINUTES");
+    if choices.minutes.is_some() {
+        file.remove(MINUTES);
     }
-    for (name, value) in given {
-        file.set(&name, &text(value)).map_err(|why| Error::invalid("settings", why))?;
+    for (name, value) in &choices.values {
+        file.set(name, &settings::text(value)).map_err(|why| Error::invalid("settings", why))?;
     }
     // Written before the admin is made, so that a full disk leaves setup open; put in place only by the winner.
     let staged = file.stage().map_err(|error| unwritable(error.to_string()))?;
-    let (admin, _) = identity.set_up(&proof, new, &call.source(), (None, None)).await?;
-    identity.apply_app_key(&admin, &app.name, key.as_ref(), minutes).await?;
+    let (admin, _) = identity.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
+    identity.apply_app_key(&admin, &app.name, choices.key.as_ref(), choices.minutes).await?;
     staged.replace().map_err(|error| unwritable(error.to_string()))?;
     let door = identity.signed_door(app).await?;
-    Ok((door, identity.enter(admin, &call.attempt(door)).await?))
+    let signed_in = identity.enter(admin, &call.attempt(door)).await?;
+    Ok((door, signed_in))
 }
 
-fn text(value: Value) -> String {
-    match value {
-        Value::String(text) => text,
-        Value::Null => String::new(),
-        other => other.to_string(),
+/// The backend goes first, so that setup stays open if it fails.
+async fn set_up_both(
+    call: &Call,
+    backend: &Backend,
+    proof: &SetupProof,
+    choices: Choices,
+) -> Result<(Door, SignedIn), Error> {
+    let identity = call.identity();
+    let app = &call.visit.app.config;
+    require_fresh(backend).await?;
+    let username = identity.check_first_admin(&choices.username, &choices.password).await?;
+    wizard::submit(call, Installer::First(proof), &username, choices.for_backend()).await?;
+
+    let (admin, _) = identity.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
+    // Every user can read the backend's key, so it signs nothing of ours.
+    identity.apply_app_key(&admin, &app.name, None, choices.minutes).await?;
+    let door = identity.signed_door(app).await?;
+    let signed_in = identity.enter(admin, &call.attempt(door)).await?;
+    identity.backends.link(&Admin::operator(), backend, signed_in.account.id).await?;
+    Ok((door, signed_in))
+}
+
+/// The wizard says that it made the account that was typed in. That is true only of the caller's own.
+async fn set_up_backend_alone(call: &Call, me: &Me, admin: &Admin, given: Values) -> Result<(), Error> {
+    let identity = call.identity();
+    let backend = call.visit.app.backend.as_ref().ok_or(Error::SetupClosed)?;
+    let choices = Choices::read(given)?;
+    let account = me.account();
+    if name_key(&choices.username) != name_key(&account.username) {
+        return Err(Error::Impossible(
+            "You have an account already. Enter its username and password in the first step.",
+        ));
     }
+    if account.password_hash.is_some() {
+        identity.confirm(me.clone(), &choices.password, AddressLimit::Failures).await?;
+    }
+    wizard::submit(call, Installer::Admin(admin), &account.username, choices.for_backend()).await?;
+    identity.backends.link(admin, backend, account.id).await.map(drop)
+}
+
+/// The caller, if they are a signed-in `super_admin` and the backend still awaits its setup.
+async fn admin_of_fresh_backend(call: &Call) -> Result<Option<(Me, Admin)>, Error> {
+    let Some(backend) = &call.visit.app.backend else { return Ok(None) };
+    let Some(me) = call.signed_in().await? else { return Ok(None) };
+    let Some(admin) = Admin::new(me.clone(), None).ok().filter(Admin::is_super) else { return Ok(None) };
+    if !call.visit.only_reads() {
+        call.refuse_other_origins()?;
+    }
+    Ok(wizard::awaits_setup(backend).await?.then_some((me, admin)))
+}
+
+async fn require_fresh(backend: &Backend) -> Result<(), Error> {
+    if wizard::awaits_setup(backend).await? { Ok(()) } else { Err(HAS_USERS) }
+}
+
+impl Choices {
+    /// `given` is flat, as published, or nested, as its wizard sends it.
+    fn read(mut given: Values) -> Result<Self, Error> {
+        given.remove("rawSelections");
+        for nested in ["configValues", "adminUser"] {
+            if let Some(Value::Object(fields)) = given.remove(nested) {
+                given.extend(fields);
+            }
+        }
+        given.remove(INITIAL_PASSWORD);
+        let mut take = |name: &str| given.remove(name).as_ref().map(settings::text).filter(|text| !text.is_empty());
+        let username = take("username").unwrap_or_default();
+        let password = take("password").unwrap_or_default().into();
+        let key = take(KEY).map(read_key).transpose()?;
+        let minutes = take(MINUTES).as_deref().map(read_minutes).transpose()?;
+        Ok(Self { username, password, key, minutes, values: given })
+    }
+
+    fn account(&self) -> NewAccount {
+        NewAccount::new(&self.username, Some(self.password.clone()))
+    }
+
+    fn for_backend(&self) -> Values {
+        let mut values = self.values.clone();
+        values.extend(self.key.as_ref().map(|key| (KEY.to_owned(), key.expose().into())));
+        values.extend(self.minutes.map(|minutes| (MINUTES.to_owned(), minutes.into())));
+        values
+    }
+}
+
+fn read_key(text: String) -> Result<Secret, Error> {
+    long_enough_key(&text).map_err(|why| Error::invalid(KEY, format!("{KEY}: {why}")))?;
+    Ok(text.into())
+}
+
+fn read_minutes(text: &str) -> Result<u32, Error> {
+    let minutes = text.parse().ok().filter(|minutes| config::MeshDash::MINUTES.contains(minutes));
+    minutes.ok_or_else(|| Error::invalid("minutes", format!("{MINUTES} must be a positive whole number.")))
 }

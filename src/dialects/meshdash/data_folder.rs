@@ -1,0 +1,52 @@
+//! Finds MeshDash's database and config file, from the one path that `import` and `backend` take.
+
+use std::path::{Path, PathBuf};
+
+use crate::config::SettingsFile;
+use crate::identity::backends::StoreName;
+
+const CONFIG: &str = ".mesh-dash_config";
+const DATABASE: &str = "meshtastic_data.db";
+
+/// The path names the folder, or the database itself. Each call looks anew, since MeshDash may start later.
+pub(super) struct DataFolder(PathBuf);
+
+impl DataFolder {
+    pub fn new(source: impl Into<PathBuf>) -> Self {
+        Self(source.into())
+    }
+
+    pub fn store_name(&self) -> StoreName {
+        StoreName::of_file("meshdash", &self.database())
+    }
+
+    pub fn config(&self) -> Result<SettingsFile, String> {
+        SettingsFile::read(&self.config_path())
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        if !self.names_database() {
+            return self.0.join(CONFIG);
+        }
+        let beside = self.0.with_file_name(CONFIG);
+        let below = self.0.with_file_name("data").join(CONFIG);
+        if !beside.exists() && below.exists() { below } else { beside }
+    }
+
+    /// `DB_PATH` starts at the folder above. In a container it may start elsewhere, so its file name is tried first.
+    pub fn database(&self) -> PathBuf {
+        if self.names_database() {
+            return self.0.clone();
+        }
+        let config = self.config().ok();
+        let configured = config.as_ref().and_then(|config| config.get("DB_PATH"));
+        let configured = Path::new(configured.unwrap_or(DATABASE));
+        let inside = self.0.join(configured.file_name().unwrap_or(DATABASE.as_ref()));
+        let from_above = self.0.join("..").join(configured);
+        if !inside.exists() && from_above.exists() { from_above } else { inside }
+    }
+
+    fn names_database(&self) -> bool {
+        self.0.is_file() || !self.0.is_dir() && self.0.extension().is_some_and(|extension| extension == "db")
+    }
+}
