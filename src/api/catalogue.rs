@@ -101,7 +101,7 @@ impl Catalogue {
     }
 }
 
-fn input<I: DeserializeOwned>(call: &Call, path: &str) -> Result<I, Problem> {
+pub(super) fn input<I: DeserializeOwned>(call: &Call, path: &str) -> Result<I, Problem> {
     if call.visit.only_reads() || call.visit.method == Method::DELETE {
         return Ok(wire::encoded("query", call.visit.target.query().unwrap_or_default().as_bytes())?);
     }

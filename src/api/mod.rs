@@ -17,6 +17,7 @@ use axum::Json;
 use serde_json::Value;
 
 use self::catalogue::Catalogue;
+pub(crate) use self::sign_in::{FirstAdmin, SetupResult, cookies_at};
 use crate::gate::{Call, Routes};
 
 /// Their paths start below `/api/v1`.

@@ -11,7 +11,7 @@ use super::wire::{Answer, Email, Message, Nothing, Password, Problem, Reply, Tex
 use crate::gate::Call;
 use crate::gate::cookies::{ACCESS, CSRF, Cookie, REFRESH};
 use crate::identity::{AddressLimit, Attempt, Door, Error, NewAccount, SignedIn, Step, Tokens};
-use crate::model::Secret;
+use crate::model::{Account, Organization, Secret};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("POST /auth/login", "Sign in by email or username", &[423, 429], login);
@@ -204,7 +204,7 @@ async fn setup_status(call: Call, _: Anyone, _: Nothing) -> Answer<SetupStatus> 
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct FirstAdmin {
+pub(crate) struct FirstAdmin {
     email: Email,
     username: Text<3, 50>,
     password: Password,
@@ -215,37 +215,57 @@ struct FirstAdmin {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct SetupResult {
+pub(crate) struct SetupResult {
     success: bool,
     user_id: Uuid,
     email: Option<String>,
     username: String,
     organization_id: Uuid,
     organization_slug: String,
-    default_site_id: Option<Uuid>,
+    pub default_site_id: Option<Uuid>,
     error: Option<String>,
 }
 
 async fn set_up(call: Call, _: Anyone, body: FirstAdmin) -> Answer<SetupResult> {
-    let full_name = full_name(body.first_name, body.last_name);
-    let new = NewAccount {
-        email: Some(body.email.0),
-        full_name,
-        ..NewAccount::new(body.username.0, Some(body.password.secret()))
-    };
-    let named = (body.organization_name.as_deref(), body.organization_slug.as_deref().filter(|slug| !slug.is_empty()));
-    let (admin, organization) = call.identity().set_up(&call.setup_proof(None), new, &call.source(), named).await?;
-    let admin = admin.account().clone();
-    ok(SetupResult {
-        success: true,
-        user_id: admin.id,
-        email: admin.email,
-        username: admin.username,
-        organization_id: organization.id,
-        organization_slug: organization.slug,
-        default_site_id: None,
-        error: None,
-    })
+    let proof = call.setup_proof(None);
+    let (admin, organization) =
+        call.identity().set_up(&proof, body.account(), &call.source(), body.organization()).await?;
+    ok(SetupResult::new(admin.account(), organization))
+}
+
+impl FirstAdmin {
+    pub fn read(call: &Call) -> Result<Self, Problem> {
+        super::catalogue::input(call, "/setup/admin")
+    }
+
+    pub fn account(&self) -> NewAccount {
+        let copy = |name: &Option<Text<0, 100>>| name.as_deref().map(|name| Text(name.to_owned()));
+        NewAccount {
+            email: Some(self.email.0.clone()),
+            full_name: full_name(copy(&self.first_name), copy(&self.last_name)),
+            ..NewAccount::new(&*self.username, Some(Secret::from(&*self.password)))
+        }
+    }
+
+    /// Its name and slug.
+    pub fn organization(&self) -> (Option<&str>, Option<&str>) {
+        (self.organization_name.as_deref(), self.organization_slug.as_deref().filter(|slug| !slug.is_empty()))
+    }
+}
+
+impl SetupResult {
+    pub fn new(admin: &Account, organization: Organization) -> Self {
+        Self {
+            success: true,
+            user_id: admin.id,
+            email: admin.email.clone(),
+            username: admin.username.clone(),
+            organization_id: organization.id,
+            organization_slug: organization.slug,
+            default_site_id: None,
+            error: None,
+        }
+    }
 }
 
 fn full_name(first: Option<Text<0, 100>>, last: Option<Text<0, 100>>) -> Option<String> {
@@ -276,6 +296,11 @@ fn hand_out(call: &Call, tokens: &Tokens) -> Reply<Pair, 200> {
 /// Sets the three cookies or, without tokens, removes them.
 pub(super) fn cookies(call: &Call, tokens: Option<&Tokens>) -> HeaderMap {
     let base = if call.visit.is_for_doorward() { "/_doorward/api/v1/" } else { "/api/v1/" };
+    cookies_at(base, call, tokens)
+}
+
+/// The same, for the API whose paths begin with `base`.
+pub(crate) fn cookies_at(base: &str, call: &Call, tokens: Option<&Tokens>) -> HeaderMap {
     let (csrf, refresh_path, mut headers) = (Secret::generate(), format!("{base}auth/refresh"), HeaderMap::new());
     let all = match tokens {
         Some(it) => [

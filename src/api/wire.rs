@@ -34,7 +34,7 @@ pub(crate) struct Unreadable {
     pub why: String,
 }
 
-pub(super) enum Problem {
+pub(crate) enum Problem {
     Core(StatusCode, Error),
     Unreadable(Unreadable),
 }

@@ -17,7 +17,7 @@ crate::model::named_enum! {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Rule {
-    /// Percent-decoded. A `*` at its end matches any rest.
+    /// Percent-decoded. A `*` at its end matches any rest, and a segment `{*}` any one segment.
     pub path: String,
     /// Empty for all.
     pub methods: Vec<Method>,
@@ -103,8 +103,11 @@ impl std::fmt::Display for Rule {
 fn pattern(text: &str) -> Result<String, String> {
     let path = percent_encoding::percent_decode_str(if text == "*" { "/*" } else { text }).decode_utf8_lossy();
     let fixed = path.strip_suffix('*').unwrap_or(&path);
-    if !fixed.starts_with('/') || fixed.contains('*') {
-        return Err(format!("{text:?} must start with / and may have * only at its end, like \"/public/*\""));
+    let has_stray_star = fixed.split('/').any(|segment| segment.contains('*') && segment != "{*}");
+    if !fixed.starts_with('/') || has_stray_star || path.ends_with("{*}*") {
+        return Err(format!(
+            "{text:?} must start with / and may have * only at its end, like \"/public/*\", or as a whole segment {{*}}"
+        ));
     }
     if fixed.contains(['?', '#', ';', '\\']) || ["//", "/./", "/../"].iter().any(|odd| fixed.contains(odd)) {
         return Err(format!("{text:?} is no plain path; rules do not see queries, dot segments or doubled slashes"));

@@ -5,6 +5,10 @@
 
 use std::borrow::Cow;
 
+use http::Method;
+
+use crate::config::Rule;
+
 /// No honest path has this many.
 const MOST_READINGS: usize = 64;
 
@@ -61,16 +65,46 @@ pub(super) fn folded_readings(path: &str) -> Option<Vec<String>> {
     Some(readings(path)?.into_iter().map(fold).collect())
 }
 
+impl Rule {
+    /// Whether its methods and its path take in this reading of a request.
+    pub fn covers(&self, method: &Method, path: &str) -> bool {
+        (self.methods.is_empty() || self.methods.contains(method)) && matches(&self.path, path.as_bytes(), true)
+    }
+}
+
 /// `loosely` is how routers like Express's compare: without regard to case or to a final slash.
 pub(super) fn matches(pattern: &str, path: &[u8], loosely: bool) -> bool {
-    let same = |a: &[u8], b: &[u8]| if loosely { a.eq_ignore_ascii_case(b) } else { a == b };
-    match pattern.as_bytes() {
+    let pattern = pattern.as_bytes();
+    let rest = |start, path| after(start, path, loosely);
+    match pattern {
         [start @ .., b'*'] => {
-            path.get(..start.len()).is_some_and(|begins| same(begins, start))
-                || start.strip_suffix(b"/").is_some_and(|folder| same(path, folder))
+            rest(start, path).is_some()
+                || start.strip_suffix(b"/").is_some_and(|folder| rest(folder, path).is_some_and(<[u8]>::is_empty))
         }
-        whole if loosely => same(path.strip_suffix(b"/").unwrap_or(path), whole.strip_suffix(b"/").unwrap_or(whole)),
-        whole => path == whole,
+        whole if loosely => rest(whole.strip_suffix(b"/").unwrap_or(whole), path.strip_suffix(b"/").unwrap_or(path))
+            .is_some_and(<[u8]>::is_empty),
+        whole => rest(whole, path).is_some_and(<[u8]>::is_empty),
+    }
+}
+
+/// What is left of a path that begins with `start`, in which `{*}` stands for any one segment.
+fn after<'a>(mut start: &[u8], mut path: &'a [u8], loosely: bool) -> Option<&'a [u8]> {
+    loop {
+        match (start, path) {
+            ([], _) => return Some(path),
+            ([b'{', b'*', b'}', rest @ ..], [first, ..]) if *first != b'/' => {
+                let segment = path.iter().take_while(|byte| **byte != b'/').count();
+                start = rest;
+                path = &path[segment..];
+            }
+            ([wanted, rest @ ..], [found, more @ ..])
+                if wanted == found || loosely && wanted.eq_ignore_ascii_case(found) =>
+            {
+                start = rest;
+                path = more;
+            }
+            _ => return None,
+        }
     }
 }
 

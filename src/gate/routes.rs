@@ -90,6 +90,19 @@ impl Routes {
         self
     }
 
+    /// Each call to the routes added so far goes to `wrapper`, along with the route that it was meant for.
+    pub fn around<F>(mut self, wrapper: fn(Call, Route) -> F) -> Self
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        for route in self.by_path.values_mut() {
+            let inner = route.clone();
+            let wrapped: Handler = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
+            route.handlers.iter_mut().for_each(|(_, handler)| *handler = wrapped.clone());
+        }
+        self
+    }
+
     pub fn is_empty(&self) -> bool {
         self.by_path.is_empty()
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
-use super::backends::{StoreName, note_imported_store};
+use super::backends::{OrganizationIds, StoreName, note_imported_store, pair_organizations};
 use super::factors::TOTP;
 use super::legacy::Foreign;
 use super::organizations::organization_of;
@@ -155,7 +155,14 @@ impl Identity {
     ) -> Result<HashMap<Uuid, Uuid>> {
         let home = organization_of(tx, app.organization.as_deref()).await?;
         let mut ids = HashMap::from([(FIRST_ORGANIZATION, home)]);
+        let paired = OrganizationIds::of(&tx.state().await?, &app.name);
         for theirs in &import.organizations {
+            // An earlier import has settled this one, whatever either side calls it by now.
+            if let Some(known) = tx.organization(paired.ours(theirs.id)).await? {
+                pair_organizations(tx, &app.name, known.id, theirs).await?;
+                ids.insert(theirs.id, known.id);
+                continue;
+            }
             let ours = match tx.organization_by_slug(&theirs.slug).await? {
                 Some(known) => known.id,
                 None if import.organizations.len() == 1 && theirs.active => home,
@@ -172,6 +179,7 @@ impl Identity {
                     theirs.id
                 }
             };
+            pair_organizations(tx, &app.name, ours, theirs).await?;
             ids.insert(theirs.id, ours);
         }
         Ok(ids)

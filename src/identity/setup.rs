@@ -13,6 +13,19 @@ pub(crate) struct SetupProof {
     pub local: bool,
 }
 
+/// A first admin and organization that have passed every check.
+pub(crate) struct PreparedSetup {
+    account: Account,
+    first: Organization,
+}
+
+impl PreparedSetup {
+    /// For an admin whom an app has made a user already.
+    pub fn take_id(&mut self, id: uuid::Uuid) {
+        self.account.id = id;
+    }
+}
+
 impl Identity {
     /// Records the password rule for commands, and makes the unattended admin if setup is still open.
     pub async fn begin_serving(&self, initial_admin: Option<&(String, Secret)>) -> Result<()> {
@@ -80,10 +93,21 @@ impl Identity {
         proof: &SetupProof,
         new: NewAccount,
         source: &Source,
-        (name, slug): (Option<&str>, Option<&str>),
+        organization: (Option<&str>, Option<&str>),
     ) -> Result<(Proven, Organization)> {
+        let prepared = self.prepare_setup(proof, new, organization).await?;
+        self.finish_setup(proof, prepared, source).await
+    }
+
+    /// Makes every check of [`Self::set_up`], and stores nothing.
+    pub async fn prepare_setup(
+        &self,
+        proof: &SetupProof,
+        new: NewAccount,
+        (name, slug): (Option<&str>, Option<&str>),
+    ) -> Result<PreparedSetup> {
         self.may_set_up(proof).await?;
-        let mut account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
         let mut tx = self.store.write().await?;
         self.check_setup(&mut tx, proof).await?;
         let mut first = tx.organization(FIRST_ORGANIZATION).await?.ok_or(Error::NotFound("organization"))?;
@@ -93,6 +117,24 @@ impl Identity {
             if tx.organization_by_slug(slug).await?.is_some() {
                 return Err(Error::Taken("organization_slug"));
             }
+        }
+        names::ensure_free(&mut tx, &account).await?;
+        tx.commit().await?;
+        Ok(PreparedSetup { account, first })
+    }
+
+    pub async fn finish_setup(
+        &self,
+        proof: &SetupProof,
+        prepared: PreparedSetup,
+        source: &Source,
+    ) -> Result<(Proven, Organization)> {
+        let PreparedSetup { mut account, first } = prepared;
+        let mut tx = self.store.write().await?;
+        self.check_setup(&mut tx, proof).await?;
+        // The id may be an app's choice, which must not replace an account.
+        if tx.account(account.id).await?.is_some() {
+            return Err(Error::Taken("id"));
         }
         tx.save_organization(&first).await?;
         self.save_first_admin(&mut tx, &mut account, source).await?;

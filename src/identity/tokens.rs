@@ -96,6 +96,10 @@ impl Identity {
         session.rotations.drain(..session.rotations.len().saturating_sub(100));
         session.rotations.push(now);
         (session.last_seen_at, session.expires_at) = (now, now + door.remembering(claims.remember).lifetime);
+        if let Some(parent) = session.parent {
+            let parent = tx.session(parent).await?.ok_or(Error::BadCredential)?;
+            session.expires_at = session.expires_at.min(parent.expires_at);
+        }
         tx.save_renewal(&session).await?;
         tx.commit().await?;
         Ok(self.tokens(*door, &account, &session))

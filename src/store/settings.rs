@@ -24,6 +24,8 @@ pub(crate) enum Setting<'a> {
     ConfiguredKey(&'a str),
     /// Where that product's user store was last found for that app.
     BackendStore(&'a str, &'a str),
+    /// Pairs of an organization's id here and in that app's own store, in JSON.
+    OrganizationIds(&'a str),
     /// What a reverse proxy shows to be told secrets, sealed.
     ProxySecret,
     ProxySecretDigest,
@@ -41,6 +43,7 @@ impl Setting<'_> {
             Self::Minutes(app) => format!("minutes:{app}"),
             Self::ConfiguredKey(app) => format!("configured_key:{app}"),
             Self::BackendStore(product, app) => format!("backend_store:{product}:{app}"),
+            Self::OrganizationIds(app) => format!("organization_ids:{app}"),
             Self::ProxySecret => "proxy_secret".into(),
             Self::ProxySecretDigest => "proxy_secret_digest".into(),
         }

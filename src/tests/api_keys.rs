@@ -47,7 +47,7 @@ async fn scopes_are_a_ceiling_under_the_owners_present_role() {
     assert_eq!(reader.get("/api/v1/devices/").await.json()["headers"]["remote-scopes"], "device:read");
     rig.change("bob", Changes { role: Some(Role::Viewer), ..Changes::default() }).await;
     assert_eq!(reach(&deleter).await, [403; 4]);
-    assert_eq!(reach(&full).await, [200, 403, 200, 200]);
+    assert_eq!(reach(&full).await, [200, 403, 200, 403]);
 }
 
 #[tokio::test]

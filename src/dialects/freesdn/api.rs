@@ -1,83 +1,71 @@
-//! FreeSDN: the native API at `/api/v1/`, and the permissions that the product's own routes need.
+//! FreeSDN's dialect: the native API at `/api/v1/`, and how its frontend and backend take their credentials.
 
 use axum::response::Response;
 use http::{HeaderMap, Method, StatusCode};
 
-use crate::config::{Allow, AppConfig, Rule};
-use crate::gate::{Call, Dialect, Routes, cookies, frontend, reply};
-use crate::identity::Error;
-
-/// Each folder under `/api/v1/`, its resource, and the one action that covers all writes, where it has only one.
-const RESOURCES: [(&str, &str, Option<&str>); 17] = [
-    ("switches", "device", None),
-    ("devices", "device", None),
-    ("sites", "site", None),
-    ("controllers", "controller", None),
-    ("network", "network", None),
-    ("networks", "network", None),
-    ("firewall", "firewall", None),
-    ("hypervisor", "hypervisor", None),
-    ("firmware", "firmware", None),
-    ("alerts", "alert", None),
-    ("agents", "agent", Some("write")),
-    ("events", "event", Some("write")),
-    ("analytics", "analytics", Some("write")),
-    ("config", "config", Some("write")),
-    ("vpn", "vpn", Some("write")),
-    ("audit", "audit", Some("write")),
-    ("settings", "settings", Some("write")),
-];
-
-/// Each folder, and the module whose `.view` reads it and whose `.manage` writes to it.
-const MODULES: [(&str, &str); 7] = [
-    ("cameras", "cameras"),
-    ("gateway", "gateway"),
-    ("voip", "voip"),
-    ("access", "access"),
-    ("storage", "storage"),
-    ("backup", "backup"),
-    ("backups", "backup"),
-];
+use super::backend::Users;
+use super::{rules, translation, wizard};
+use crate::config::{AppConfig, Rule};
+use crate::gate::{BackendCredential, Call, Dialect, Routes, browser, cookies, reply};
+use crate::identity::backends::UserStore;
+use crate::identity::{Door, Error, SignedIn};
+use crate::model::Secret;
 
 pub(in crate::dialects) struct FreeSdn;
 
 impl Dialect for FreeSdn {
-    fn routes(&self, _: &AppConfig) -> Routes {
+    fn routes(&self, app: &AppConfig) -> Routes {
         // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
         let not_found = || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
-        let unknown = Routes::default()
+        let routes = Routes::default()
             .get("/api/v1/auth/{*rest}", move |_: Call| async move { not_found() })
-            .wrong_method(not_found);
-        unknown.with("/api/v1", &crate::api::routes())
+            .wrong_method(not_found)
+            .with("/api/v1", &crate::api::routes());
+        if app.dialect_is_implied {
+            return routes;
+        }
+        routes
+            .with("/api/v1/setup", &wizard::own_steps(app))
+            .around(translation::translate)
+            .with("/api/v1/setup", &wizard::relayed_steps())
     }
 
-    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        let mut rules = frontend(
-            "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback",
-        );
-        for (folder, resource, write) in RESOURCES {
-            for (rest, methods, action) in [
-                ("/*", &[Method::GET, Method::OPTIONS][..], "read"),
-                ("", &[Method::POST], write.unwrap_or("create")),
-                ("/", &[Method::POST], write.unwrap_or("create")),
-                ("/*", &[Method::DELETE], write.unwrap_or("delete")),
-                ("/*", &[], write.unwrap_or("update")),
-            ] {
-                let rule = Rule::new(&format!("/api/v1/{folder}{rest}"), methods, Allow::SignedIn);
-                rules.push(Rule { permission: Some(format!("{resource}:{action}")), ..rule });
-            }
-        }
-        for (folder, module) in MODULES {
-            for (methods, action) in [(&[Method::GET, Method::OPTIONS][..], "view"), (&[], "manage")] {
-                let rule = Rule::new(&format!("/api/v1/{folder}/*"), methods, Allow::SignedIn);
-                rules.push(Rule { permission: Some(format!("{module}.{action}")), ..rule });
-            }
-        }
-        rules
+    fn rules(&self, app: &AppConfig) -> Vec<Rule> {
+        rules::of(app)
+    }
+
+    fn frontend_door(&self, app: &AppConfig) -> Option<Door> {
+        (!app.dialect_is_implied).then(|| Door::api(app))
+    }
+
+    fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+        let door = Door::api(&call.visit.app.config);
+        let tokens = call.identity().tokens(door, &signed_in.account, &signed_in.session);
+        headers.extend(crate::api::cookies_at("/api/v1/", call, Some(&tokens)));
+        Vec::new()
     }
 
     fn cookies(&self) -> &'static [&'static str] {
         &[cookies::ACCESS, cookies::REFRESH]
+    }
+
+    fn user_store(&self, source: &str, app: &AppConfig) -> Result<Box<dyn UserStore>, String> {
+        let secret_key = app.backend_secret.clone();
+        let secret_key = secret_key.ok_or("it needs FreeSDN's SECRET_KEY, in that variable or as backend_secret")?;
+        Ok(Box::new(Users::new(source, secret_key)?))
+    }
+
+    /// Its sockets read only the cookie, and on any other request that cookie would need a CSRF token.
+    fn backend_credential(&self, credential: &Secret, headers: &HeaderMap) -> BackendCredential {
+        if browser::is_websocket(headers) {
+            BackendCredential::Cookie(cookies::ACCESS, credential.clone())
+        } else {
+            BackendCredential::Bearer(credential.clone())
+        }
+    }
+
+    fn handles_credentials(&self, method: &Method, path: &str) -> bool {
+        rules::handles_credentials(method, path)
     }
 
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {

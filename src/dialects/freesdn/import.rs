@@ -2,44 +2,41 @@
 
 use aws_lc_rs::pbkdf2;
 use serde_json::Value;
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
-use crate::dialects::import::{PATIENCE, Result, add, fernet, flag, hashes, json_rows, text};
+use super::backend::role_named;
+use super::database::{Database, NOT_DELETED, USERS};
+use crate::dialects::import::{PATIENCE, Result, add, fernet, flag, hashes, text};
+use crate::identity::backends::BackendError;
 use crate::identity::{Import, Newcomer};
-use crate::model::{FIRST_ORGANIZATION, Organization, Role, Secret, Timestamp};
+use crate::model::{FIRST_ORGANIZATION, Role, Secret};
 
 pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> Result<Import> {
-    let url = url.replacen("+asyncpg://", "://", 1);
-    let conn = tokio::time::timeout(PATIENCE, PgConnection::connect(&url)).await.map_err(|_| "it did not answer")?;
-    let mut conn = conn.map_err(|error| format!("expected a postgres:// URL that can be reached: {error}"))?;
-    let mut rows = async |table: &str| {
-        let sql = format!("SELECT to_jsonb(it)::text FROM core.{table} it WHERE deleted_at IS NULL ORDER BY id");
-        json_rows(sqlx::query_scalar(AssertSqlSafe(sql)).fetch_all(&mut conn).await)
+    let database = Database::at(url)?;
+    let unreadable = |error| match error {
+        BackendError::Down(why) => format!("expected a postgres:// URL that can be reached: {why}"),
+        BackendError::UnknownShape(why) => format!("cannot read its accounts: {why}"),
+        other => other.to_string(),
     };
-    let (mut import, key) = (Import::default(), secret_key.as_ref().map(fernet_key));
+    let organizations = tokio::time::timeout(PATIENCE, database.organizations()).await;
+    let organizations = organizations.map_err(|_| "it did not answer")?.map_err(unreadable)?;
+    let users = database.rows(USERS, NOT_DELETED, &[]).await.map_err(unreadable)?;
+
+    let mut import = Import { organizations, store: Some(database.name), ..Import::default() };
+    let key = secret_key.as_ref().map(fernet_key);
     let id = |row: &Value, field| text(row, field).ok().and_then(|id| id.parse().ok());
-    for row in rows("organizations").await? {
-        let mut organization = Organization::new(text(&row, "slug")?, text(&row, "name")?, Timestamp::default());
-        (organization.id, organization.active) =
-            (id(&row, "id").ok_or("an organization has no id")?, flag(&row, "is_active")?);
-        organization.description = text(&row, "description").ok().map(str::to_owned);
-        import.organizations.push(organization);
-    }
-    for user in rows("users").await? {
+    for user in users {
         add(&mut import, format!("row {}", user["id"].as_str().unwrap_or_default()), |place| {
             let optional = |field| text(&user, field).ok().map(str::to_owned);
+            // A hash that begins with `!`, like `!SSO_MANAGED`, stands for no password.
             let mut new = Newcomer::new(
                 place,
                 text(&user, "username").or(text(&user, "email"))?,
-                text(&user, "hashed_password").ok(),
+                text(&user, "hashed_password").ok().filter(|hash| !hash.starts_with('!')),
             );
             (new.id, new.language, new.disabled) = (id(&user, "id"), optional("language"), !flag(&user, "is_active")?);
             (new.account.email, new.account.full_name) = (optional("email"), optional("full_name"));
-            new.account.role = match text(&user, "role")?.to_lowercase().as_str() {
-                "admin" => Role::OrgAdmin,
-                "guest" => Role::Viewer,
-                role => role.parse()?,
-            };
+            new.row_id = optional("id");
+            new.account.role = role_named(text(&user, "role")?)?;
             let is_super = new.account.role == Role::SuperAdmin;
             new.account.organization = id(&user, "organization_id").or(is_super.then_some(FIRST_ORGANIZATION));
             if flag(&user, "mfa_enabled")? {

@@ -2,6 +2,7 @@
 //! credential that the app expects for that row.
 
 mod backend;
+mod organizations;
 mod proxy_secret;
 mod rows;
 mod user_store;
@@ -10,6 +11,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use backend::Backend;
+pub(crate) use organizations::OrganizationIds;
+pub(super) use organizations::pair_organizations;
 use parking_lot::RwLock;
 pub(super) use proxy_secret::PROXY_SECRET;
 pub(crate) use user_store::*;

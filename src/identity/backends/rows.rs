@@ -26,6 +26,9 @@ impl Backends {
             Some((link, row)) => self.update_row(backend, Some(&link), &link.written, row, Some(&account)).await?,
             None => self.first_row(backend, &account).await?,
         };
+        if let Some(organization) = account.organization {
+            self.find_organization(backend, organization).await?;
+        }
         Ok((account, row))
     }
 
@@ -67,6 +70,7 @@ impl Backends {
         if self.namesake(backend, &user).await?.is_some() {
             return Err(NAMESAKE);
         }
+        let user = self.in_backends_organization(backend, &user).await?;
         let row = backend.ask(backend.users.insert(&user, self.clock.now())).await?;
         self.save_link(backend, &BackendLink::new(account, &row.id, &row.name)).await?;
         Ok(row)
@@ -87,7 +91,9 @@ impl Backends {
         };
         if wanted != *written {
             let seed = self.seed(backend, wanted.account);
-            let change = UserChange { from: written, to: &wanted, now: self.clock.now(), seed: &seed };
+            let is_moved = wanted.organization != written.organization;
+            let to = if is_moved { self.in_backends_organization(backend, &wanted).await? } else { wanted.clone() };
+            let change = UserChange { from: written, to: &to, now: self.clock.now(), seed: &seed };
             row = backend.ask(backend.users.update(&row, &change)).await?;
         }
         let link = BackendLink {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde_json::Value;
 
-use crate::model::{BackendLink, BackendUser, Role, Secret, Timestamp};
+use crate::model::{BackendLink, BackendUser, Organization, Role, Secret, Timestamp};
 
 /// How long a backend takes a credential that Doorward made.
 pub(crate) const CREDENTIAL_LIFE: Duration = Duration::from_secs(300);
@@ -42,6 +42,16 @@ pub(crate) trait UserStore: Send + Sync {
 
     /// A credential that the backend takes for this row, for [`CREDENTIAL_LIFE`] at most and four minutes at least.
     async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret>;
+
+    /// `None` for a product that has no organizations. One that has them is given users with its own ids for them.
+    async fn organizations(&self) -> BackendResult<Option<Vec<Organization>>> {
+        Ok(None)
+    }
+
+    /// Adds the organization, or updates the one of that id.
+    async fn save_organization(&self, _organization: &Organization) -> BackendResult<()> {
+        Ok(())
+    }
 }
 
 /// A user in a backend's store.
