@@ -33,6 +33,7 @@ mod dialects;
 mod dotnify;
 mod dumb;
 mod embedded;
+mod freesdn;
 mod handover;
 mod limits;
 mod meshdash;
