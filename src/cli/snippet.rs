@@ -165,8 +165,11 @@ impl Site {
                 part
             }
         };
-        let of_dialect =
-            app.routes.paths().map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
+        // A verify reply cannot change a query, so these go through the built-in proxy.
+        let with_backend = app.dialect.filter(|_| app.backend.is_some());
+        let proxied = with_backend.map_or(&[][..], |dialect| dialect.paths_with_query_credential());
+        let paths = app.routes.paths().chain(proxied.iter().copied());
+        let of_dialect = paths.map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
         let mut doorward = app.listener;
         if doorward.ip().is_unspecified() {
             doorward.set_ip(Ipv4Addr::LOCALHOST.into());

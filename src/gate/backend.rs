@@ -66,7 +66,7 @@ impl Gate {
         let without = |pass, refusal| if is_required { Err(refusal) } else { Ok(pass) };
 
         let Some(caller) = pass.caller() else { return without(pass, Error::NoCredential) };
-        if paths.iter().any(|path| dialect.withholds_backend_credential(path)) {
+        if paths.iter().any(|path| dialect.withholds_backend_credential(path)) || visit.may_be_diverted(headers) {
             return without(pass, rules::TOO_MANY_READINGS);
         }
         if caller.scopes().is_some() {

@@ -45,6 +45,14 @@ impl Gate {
                 Err(error) => first = first.or(Some(error)),
             }
         }
+        if visit.takes_page_cookie(headers)
+            && let Some(grant) = self.page_session(visit, headers).await?
+        {
+            return Ok((grant, Carrier::Cookie));
+        }
+        if !visit.takes_browser_session(headers) {
+            return Err(first.unwrap_or(Error::NoCredential));
+        }
         match self.browser_session(visit, headers).await {
             Ok(grant) => Ok((grant, Carrier::Cookie)),
             Err(error) => Err(first.filter(|_| !error.is_outage()).unwrap_or(error)),

@@ -3,7 +3,7 @@
 use axum::response::Response;
 use http::{HeaderMap, Method};
 
-use super::{BackendCredential, Call, Carrier, Routes, Visit};
+use super::{BackendCredential, Call, Carrier, Routes, SiteLayout, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, SignedIn};
@@ -50,6 +50,11 @@ pub(crate) trait Dialect: Send + Sync {
         Vec::new()
     }
 
+    /// For a frontend whose page loads and frames carry no token, and so need a page cookie.
+    fn site_layout(&self) -> Option<&'static dyn SiteLayout> {
+        None
+    }
+
     /// Its cookies, which the upstream may neither read nor set.
     fn cookies(&self) -> &'static [&'static str] {
         &[]
@@ -67,6 +72,11 @@ pub(crate) trait Dialect: Send + Sync {
     /// Where the backend expects its credential in a request with these headers.
     fn backend_credential(&self, credential: &Secret, _headers: &HeaderMap) -> BackendCredential {
         BackendCredential::Bearer(credential.clone())
+    }
+
+    /// Where that is in the query. Another proxy must send these paths through Doorward.
+    fn paths_with_query_credential(&self) -> &'static [&'static str] {
+        &[]
     }
 
     // The next three are asked about each reading of a path, in lower case and without a final slash.

@@ -15,6 +15,7 @@ mod forwarding;
 pub(crate) mod fuzz;
 mod headers;
 pub(crate) mod page;
+mod page_cookie;
 mod path;
 mod proxy;
 pub(crate) mod relay;
@@ -35,6 +36,7 @@ pub(crate) use carried::{Carrier, bearer};
 pub(crate) use dialect::{Dialect, frontend};
 pub(crate) use explain::Explanation;
 use http::HeaderMap;
+pub(crate) use page_cookie::{Area, SiteLayout};
 use parking_lot::RwLock;
 pub(crate) use proxy::UpstreamError;
 pub(crate) use routes::{Guard, Route, Routes};
@@ -92,7 +94,8 @@ impl Gate {
     /// The decision itself. A dialect's handler asks it before it passes one of its own routes on to the app.
     pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let asked = rules::Asked::of(visit, headers);
-        let rules = rules::applying(&visit.app, &asked)?;
+        let mut rules = rules::applying(&visit.app, &asked)?;
+        page_cookie::close_diverted_paths(visit, headers, &mut rules);
         let grant = self.caller_of(visit, headers).await;
         let pass = match judge(&visit.app, &asked, &rules, grant) {
             Ok(grant) => Pass::new(Holder::Account(grant)),

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
+use std::time::Duration;
 
+use serde_json::json;
 use uuid::Uuid;
 
 use super::{Error, Grant, Identity, Result, keys, tokens};
@@ -17,6 +19,8 @@ pub(crate) enum Credential<'a> {
     /// The secret of a session of that kind.
     Handle(SessionKind, &'a str),
     AccessToken(&'a str),
+    /// What a page cookie holds. It is made from an access token, and cannot stand in for one.
+    PageToken(&'a str),
     Key(&'a str),
     /// A session's secret, sealed.
     Sealed(&'a str),
@@ -34,20 +38,22 @@ enum Lookup {
 }
 
 impl<'a> Credential<'a> {
-    fn text(self) -> &'a str {
+    fn cache_key(self) -> Digest {
         match self {
+            // The prefix is not UTF-8, so what is known of a page token is never found for another kind of credential.
+            Self::PageToken(text) => Digest::of([&[0xFE], text.as_bytes()].concat()),
             Self::Handle(_, text)
             | Self::AccessToken(text)
             | Self::Key(text)
             | Self::Sealed(text)
-            | Self::Signed(text) => text,
+            | Self::Signed(text) => Digest::of(text),
         }
     }
 
     fn fits(self, proof: &Proof, app: &str) -> bool {
         match (self, proof) {
             (Self::Handle(kind, _), Proof::Session(session)) => session.kind == kind && session.app == app,
-            (Self::AccessToken(_), Proof::Session(session)) => {
+            (Self::AccessToken(_) | Self::PageToken(_), Proof::Session(session)) => {
                 matches!(session.kind, SessionKind::Api | SessionKind::Dumb) && session.app == app
             }
             (Self::Sealed(_), Proof::Session(session)) => session.kind == SessionKind::CodexLb && session.app == app,
@@ -70,6 +76,14 @@ impl Identity {
         self.keyring.is_opaque_token(text).then_some(Credential::Handle(SessionKind::Dotnify, text))
     }
 
+    /// A page token with the session and the end of a live access token, and how long it has left.
+    pub fn page_token(&self, app: &str, access_token: &str) -> Option<(Secret, Duration)> {
+        let access = self.read_token(app, access_token, "access").ok()?;
+        let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
+        let token = tokens::sign(&*self.keyring.signing_key(app), &claims);
+        Some((token, self.now().until(Timestamp::from_seconds(access.exp))))
+    }
+
     /// For a cookie that must show nothing of what it holds.
     pub fn seal(&self, app: &str, secret: &Secret) -> String {
         self.keyring.seal("cookie", app, secret.expose())
@@ -81,7 +95,7 @@ impl Identity {
 
     /// A credential holds only at the app, and through the kind of door, that issued it.
     pub async fn authenticate(&self, app: &str, credential: Credential<'_>) -> Result<Arc<Grant>> {
-        let key = Digest::of(credential.text());
+        let key = credential.cache_key();
         let grant = match self.store.cache.grant(&key, self.now()) {
             Some(grant) => grant,
             None => Box::pin(self.look_up(app, key, credential)).await?,
@@ -118,6 +132,10 @@ impl Identity {
             Credential::Key(text) if self.is_our_key(text) => self.load(key, Lookup::KeySecret(key), FOR_EVER).await,
             Credential::AccessToken(text) => {
                 let claims = self.read_token(app, text, "access")?;
+                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+            }
+            Credential::PageToken(text) => {
+                let claims = self.read_token(app, text, "page")?;
                 self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
             }
             Credential::Sealed(text) => {

@@ -146,13 +146,21 @@ pub(super) fn onward(call: &Call, next: &str) -> String {
 }
 
 pub(super) async fn confirm_sign_out(call: Call) -> Page {
-    let Some(grant) = session(&call).await? else { return Ok(reply::redirect(StatusCode::FOUND, LOGIN)) };
+    let grant = match session(&call).await? {
+        Some(grant) => Some(grant),
+        None => call.gate.page_session(&call.visit, &call.headers).await?,
+    };
+    let Some(grant) = grant else { return Ok(reply::redirect(StatusCode::FOUND, LOGIN)) };
     let form = Form::new(&call);
     Ok(form.show(&Logout { form: &form, name: &grant.caller.account.username }))
 }
 
 pub(super) async fn sign_out(Posted(call): Posted) -> Page {
     if let Some(grant) = session(&call).await? {
+        call.identity().sign_out(&call.me(grant)).await?;
+    }
+    // A frontend that sets a page cookie may have no way of its own to end that session.
+    if let Some(grant) = call.gate.page_session(&call.visit, &call.headers).await? {
         call.identity().sign_out(&call.me(grant)).await?;
     }
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));

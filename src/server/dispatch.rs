@@ -102,6 +102,7 @@ impl Site {
                 None => match self.gate.decide(&visit, &request.headers).await {
                     Ok(pass) => return Outcome::Passed(Arc::new(visit), pass, request, body),
                     Err(error) => socket::close_as_unauthorised(&visit, &mut request, &error)
+                        .or_else(|| visit.detour(&request.headers, &error))
                         .unwrap_or_else(|| pages::refusal(config, &visit, &request.headers, error)),
                 },
             },

@@ -50,7 +50,11 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
         // Things have changed since the refusal that this was to explain.
         Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),
         Ok(pass) => gate.allow(proxy, &visit, &pass, &request.headers),
-        Err(error) => own(for_proxy(route, &visit, pages::refusal(&gate.config, &visit, &request.headers, error))),
+        Err(error) => {
+            let detour = visit.detour(&request.headers, &error);
+            let refusal = detour.unwrap_or_else(|| pages::refusal(&gate.config, &visit, &request.headers, error));
+            own(for_proxy(route, &visit, refusal))
+        }
     }
 }
 

@@ -51,7 +51,7 @@ static_resources:
                       status_on_error: { code: ServiceUnavailable }
                       allowed_headers:
                         patterns:
-                          - safe_regex: { regex: 'cookie|accept|origin|referer|upgrade' }
+                          - safe_regex: { regex: 'cookie|accept|origin|referr?er|upgrade' }
                           - prefix: x-
                           - prefix: sec-
                           - prefix: remote

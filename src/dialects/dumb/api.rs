@@ -1,15 +1,21 @@
 //! DUMB: Bearer tokens with refresh, users that manage each other, and a switch for sign-in.
 
+use std::path::Path;
+
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::backend::Users;
+use super::layout::{Layout, SOCKETS};
+use super::users_file::UsersFile;
 use crate::api::wire::{Text, Unreadable, json_body};
-use crate::config::{AppConfig, Rule};
+use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, browser, frontend};
+use crate::gate::{Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, browser, frontend};
+use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
 
@@ -34,13 +40,25 @@ impl Dialect for Dumb {
             .post("/users", add_user)
             .on(Method::PUT, "/users/{name}", change_user)
             .on(Method::DELETE, "/users/{name}", delete_user)
+            .get("/provider", provider)
+            .on(Method::PUT, "/provider", refuse_provider)
+            .post("/oidc/test", refuse_provider)
+            .get("/oidc/start", refuse_provider)
+            .get("/oidc/callback", refuse_provider)
+            .post("/oidc/exchange", refuse_provider);
+        let routes = Routes::default()
+            .with("/auth", &routes)
+            .post("/integrations/authelia/link-dumb", refuse_provider)
             .wrong_method(fastapi::wrong_method);
         // Its frontend's own server takes the `/api` off.
-        Routes::default().with("/api/auth", &routes).with("/auth", &routes)
+        Routes::default().with("/api", &routes).with("", &routes)
     }
 
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend("/_nuxt/* /_fonts/* /assets/* /login /setup")
+        let mut rules = frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
+        // Once `/api` is taken off, these are the routes that Doorward answers in DUMB's place.
+        rules.extend(["/apiauth/*", "/apiintegrations/*"].map(|path| Rule::new(path, &[], Allow::Nobody)));
+        rules
     }
 
     fn is_open_before_setup(&self) -> bool {
@@ -59,9 +77,43 @@ impl Dialect for Dumb {
         Some(Door::DUMB)
     }
 
-    fn hand_off(&self, call: &Call, signed_in: &SignedIn, _: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+    fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
         let tokens = call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session);
-        vec![("dumb_access_token", tokens.access), ("dumb_refresh_token", tokens.refresh)]
+        call.hand_off_to_page_cookie(tokens.access.expose(), headers);
+        vec![
+            ("dumb_access_token", tokens.access),
+            ("dumb_refresh_token", tokens.refresh),
+            // Without it the frontend stores refreshed tokens elsewhere, and goes on using these.
+            ("dumb_remember_me", "true".into()),
+        ]
+    }
+
+    fn site_layout(&self) -> Option<&'static dyn SiteLayout> {
+        Some(&Layout)
+    }
+
+    fn user_store(&self, source: &str, _: &AppConfig) -> Result<Box<dyn UserStore>, String> {
+        Ok(Box::new(Users::at(source)?))
+    }
+
+    fn backend_credential(&self, credential: &Secret, headers: &HeaderMap) -> BackendCredential {
+        if browser::is_websocket(headers) {
+            BackendCredential::Query("token", credential.clone())
+        } else {
+            BackendCredential::Bearer(credential.clone())
+        }
+    }
+
+    fn paths_with_query_credential(&self) -> &'static [&'static str] {
+        &SOCKETS
+    }
+
+    fn withholds_backend_credential(&self, path: &str) -> bool {
+        Layout.area(path) != Area::Api
+    }
+
+    fn handles_credentials(&self, _: &Method, path: &str) -> bool {
+        path.strip_prefix("/api").unwrap_or(path).starts_with("/integrations/authelia/")
     }
 
     fn carried<'a>(&self, visit: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
@@ -111,25 +163,32 @@ async fn login(call: Call) -> Answer<Response> {
     Ok(enter(&call, &signed_in, json!({})))
 }
 
-async fn refresh(call: Call) -> Answer {
+async fn refresh(call: Call) -> Answer<Response> {
     #[derive(Deserialize)]
     struct Body {
         refresh_token: String,
     }
     let Body { refresh_token } = json_body(&call.body)?;
-    Ok(pair(&call.identity().refresh(&call.attempt(Door::DUMB), &refresh_token).await?, json!({})))
+    let tokens = call.identity().refresh(&call.attempt(Door::DUMB), &refresh_token).await?;
+    Ok(pair(&call, &tokens, json!({})))
 }
 
-async fn verify(call: Call) -> Answer {
+async fn verify(call: Call) -> Answer<Response> {
     #[derive(Deserialize)]
     struct Body {
         token: String,
     }
     let token = call.query("token").map_or_else(|| json_body(&call.body).map(|Body { token }| token), Ok)?;
     match call.identity().authenticate(call.visit.app.name(), Credential::AccessToken(&token)).await {
-        Ok(grant) => Ok(Json(json!({ "valid": true, "username": grant.caller.account.username }))),
+        Ok(grant) => {
+            // The frontend asks this at each start, so a browser that has a token but no cookie gets one.
+            let mut response =
+                Json(json!({ "valid": true, "username": grant.caller.account.username })).into_response();
+            call.set_page_cookie(&token, response.headers_mut());
+            Ok(response)
+        }
         Err(error) if error.is_outage() => Err(error.into()),
-        Err(_) => Ok(Json(json!({ "valid": false, "username": null }))),
+        Err(_) => Ok(Json(json!({ "valid": false, "username": null })).into_response()),
     }
 }
 
@@ -149,7 +208,10 @@ async fn set_up(call: Call) -> Answer<Response> {
 }
 
 async fn skip_setup(call: Call) -> Answer {
-    call.identity().skip_setup(&call.setup_proof(None), &call.source()).await?;
+    let proof = call.setup_proof(None);
+    call.identity().may_set_up_first_user(&proof).await?;
+    require_open_backend(&call).await?;
+    call.identity().skip_setup(&proof, &call.source()).await?;
     message("Setup skipped, authentication disabled")
 }
 
@@ -162,8 +224,32 @@ async fn enable(call: Call) -> Answer {
 }
 
 async fn disable(call: Call) -> Answer {
-    call.identity().switch_off(&steward(&call).await?).await?;
+    let steward = steward(&call).await?;
+    require_open_backend(&call).await?;
+    call.identity().switch_off(&steward).await?;
     message("Authentication disabled")
+}
+
+/// Strangers get no credential, so switching sign-in off would let nobody in while DUMB asks for one itself.
+async fn require_open_backend(call: &Call) -> Result<(), Error> {
+    let Some(source) = &call.visit.app.config.backend else { return Ok(()) };
+    if UsersFile::read(Path::new(source.expose())).await?.is_auth_enabled() {
+        return Err(Error::Impossible(
+            r#"DUMB's own check is on, and would refuse everyone. Set "enabled": false in its users.json first."#,
+        ));
+    }
+    Ok(())
+}
+
+async fn provider(call: Call) -> Answer {
+    call.gate.authorize(&call.visit, &call.headers).await?;
+    Ok(Json(json!({ "mode": "local", "oidc": { "client_secret_configured": false } })))
+}
+
+async fn refuse_provider(call: Call) -> Answer {
+    call.gate.authorize(&call.visit, &call.headers).await?;
+    let directions = "Doorward signs people in to this app. Set up single sign-on at /_doorward/admin/providers.";
+    Err(Error::Impossible(directions).into())
 }
 
 async fn users(call: Call) -> Answer {
@@ -202,17 +288,19 @@ async fn steward(call: &Call) -> Result<Steward<'_>, Error> {
 }
 
 fn enter(call: &Call, signed_in: &SignedIn, besides: Value) -> Response {
-    let mut response =
-        pair(&call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session), besides).into_response();
+    let tokens = call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session);
+    let mut response = pair(call, &tokens, besides);
     call.mark_device(signed_in, response.headers_mut());
     response
 }
 
-fn pair(tokens: &Tokens, mut body: Value) -> Json<Value> {
+fn pair(call: &Call, tokens: &Tokens, mut body: Value) -> Response {
     body["access_token"] = tokens.access.expose().into();
     body["refresh_token"] = tokens.refresh.expose().into();
     body["token_type"] = "bearer".into();
-    Json(body)
+    let mut response = Json(body).into_response();
+    call.set_page_cookie(tokens.access.expose(), response.headers_mut());
+    response
 }
 
 fn message(text: &str) -> Answer {

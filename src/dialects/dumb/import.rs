@@ -6,12 +6,14 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::users_file::{NO_PASSWORD, store_name};
 use crate::config::read_text;
 use crate::dialects::import::{Result, add, flag, parse, text, without_comments};
 use crate::identity::{Import, Newcomer};
 
 pub(in crate::dialects) fn read(path: &Path) -> Result<Import> {
-    from_text(&read_text(path)?)
+    let import = from_text(&read_text(path)?)?;
+    Ok(Import { store: Some(store_name(path)), ..import })
 }
 
 pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
@@ -20,6 +22,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         #[serde(borrow)]
         users: Vec<&'a RawValue>,
         enabled: Option<bool>,
+        mode: Option<String>,
     }
     let (file, mut import) = (without_comments(file), Import::default());
     let parsed: Users<'_> = parse(&file)?;
@@ -30,14 +33,19 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         add(&mut import, format!("line {line}"), |place| {
             let user: Value = parse(raw.get())?;
             let hash = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
+            let name = text(&user, "username")?;
             Ok(Newcomer {
+                row_id: Some(name.to_owned()),
                 disabled: flag(&user, "disabled")?,
-                ..Newcomer::new(place, text(&user, "username")?, Some(hash))
+                ..Newcomer::new(place, name, Some(hash).filter(|hash| *hash != NO_PASSWORD))
             })
         });
     }
     if parsed.enabled == Some(false) {
         import.notes.push("Sign-in was switched off in DUMB. Here it is on.".into());
+    }
+    if matches!(parsed.mode.as_deref(), Some("oidc" | "hybrid")) {
+        import.notes.push("DUMB's single sign-on is not imported. Add its provider in Doorward.".into());
     }
     Ok(import)
 }

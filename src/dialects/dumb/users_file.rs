@@ -1,0 +1,138 @@
+//! DUMB's `users.json`, read whole and replaced whole. What Doorward does not know of in it is kept.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use crate::identity::backends::{BackendError, BackendResult, StoreName};
+use crate::model::Secret;
+
+/// Well-formed for bcrypt, so that DUMB refuses a password in its usual way. Its digest is all zeros.
+pub(super) const NO_PASSWORD: &str = "$2b$12$.....................................................";
+
+pub(super) fn store_name(path: &Path) -> StoreName {
+    StoreName::of_file("dumb", path)
+}
+
+pub(super) struct UsersFile {
+    path: PathBuf,
+    whole: Value,
+    known: Known,
+}
+
+#[derive(Deserialize)]
+struct Known {
+    #[serde(default)]
+    enabled: bool,
+    users: Vec<User>,
+    jwt_secret: String,
+    mode: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct User {
+    pub username: String,
+    #[serde(default)]
+    pub disabled: bool,
+}
+
+impl UsersFile {
+    pub async fn read(path: &Path) -> BackendResult<Self> {
+        let path = path.to_owned();
+        off_thread(move || Self::read_now(&path)).await
+    }
+
+    /// Reads, changes and replaces the file, while no other Doorward does.
+    pub async fn change<T: Send + 'static>(
+        path: &Path,
+        change: impl FnOnce(&mut Self) -> BackendResult<T> + Send + 'static,
+    ) -> BackendResult<T> {
+        let path = path.to_owned();
+        off_thread(move || {
+            let path = path.canonicalize().map_err(|error| down(&path, &error))?;
+            let folder = path.parent().unwrap_or(&path);
+            // The lock is on the folder, since the file is another after each change.
+            let lock = File::open(folder).map_err(|error| down(folder, &error))?;
+            lock.lock().map_err(|error| down(folder, &error))?;
+
+            let mut file = Self::read_now(&path)?;
+            let before = file.whole.clone();
+            let outcome = change(&mut file)?;
+            if file.whole != before {
+                file.replace(folder).map_err(|error| down(&path, &error))?;
+            }
+            Ok(outcome)
+        })
+        .await
+    }
+
+    /// Whether DUMB itself asks for a token.
+    pub fn is_auth_enabled(&self) -> bool {
+        self.known.enabled
+    }
+
+    /// In this mode DUMB takes no token for a user of the file.
+    pub fn is_oidc_only(&self) -> bool {
+        self.known.mode.as_ref().is_some_and(|mode| mode.trim().eq_ignore_ascii_case("oidc"))
+    }
+
+    pub fn jwt_secret(&self) -> Secret {
+        self.known.jwt_secret.as_str().into()
+    }
+
+    /// As they were read.
+    pub fn users(&self) -> &[User] {
+        &self.known.users
+    }
+
+    pub fn add(&mut self, username: &str, disabled: bool) {
+        if let Some(users) = self.whole["users"].as_array_mut() {
+            users.push(json!({ "username": username, "password": NO_PASSWORD, "disabled": disabled }));
+        }
+    }
+
+    /// `index` is a place in [`Self::users`].
+    pub fn entry(&mut self, index: usize) -> &mut Value {
+        &mut self.whole["users"][index]
+    }
+
+    fn read_now(path: &Path) -> BackendResult<Self> {
+        let unknown = |why: &str| BackendError::UnknownShape(format!("{}: {why}", path.display()));
+        let bytes = fs::read(path).map_err(|error| down(path, &error))?;
+        // The parser's own message could quote the secret.
+        let whole: Map<String, Value> = serde_json::from_slice(&bytes).map_err(|_| unknown("it is no JSON object"))?;
+        let whole = Value::Object(whole);
+        let has_objects = whole["users"].as_array().is_some_and(|users| users.iter().all(Value::is_object));
+        let known = Known::deserialize(&whole).ok().filter(|known| has_objects && !known.jwt_secret.is_empty());
+        let known = known.ok_or_else(|| unknown("expected a jwt_secret, and a list of users with a username each"))?;
+        Ok(Self { path: path.to_owned(), whole, known })
+    }
+
+    /// DUMB reads the file for each request, and takes one that is half written to mean that its check is off.
+    fn replace(&self, folder: &Path) -> io::Result<()> {
+        let old = fs::metadata(&self.path)?;
+        let mut new = tempfile::NamedTempFile::new_in(folder)?;
+        new.write_all(&serde_json::to_vec_pretty(&self.whole)?)?;
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            fchown(new.as_file(), Some(old.uid()), Some(old.gid()))?;
+        }
+        new.as_file().set_permissions(old.permissions())?;
+        new.as_file().sync_all()?;
+        new.persist(&self.path)?;
+        File::open(folder)?.sync_all()
+    }
+}
+
+fn down(path: &Path, error: &io::Error) -> BackendError {
+    BackendError::Down(format!("{}: {error}", path.display()))
+}
+
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> BackendResult<T> + Send + 'static) -> BackendResult<T> {
+    let outcome = tokio::task::spawn_blocking(work).await;
+    outcome.map_err(|_| BackendError::Down("the work on its file broke off".into()))?
+}
