@@ -137,3 +137,69 @@ async fn in_public_mode_everyone_is_public_and_nothing_is_stored() {
     assert_eq!(rig.remote().get("/login").await.header("location"), "/");
     assert!(!rig.folder.path().join("data").exists());
 }
+
+#[tokio::test]
+async fn its_screens_for_users_and_second_factors_refuse_and_say_where_to_go() {
+    let (rig, admin) = set_up().await;
+    rig.add("bob", Role::Viewer).await;
+    for (route, place) in [
+        ("POST /api/users", "/_doorward/admin"),
+        ("PUT /api/users/bob/password", "/_doorward/admin"),
+        ("PUT /api/users/bob/role", "/_doorward/admin"),
+        ("PUT /api/users/bob/suspend", "/_doorward/admin"),
+        ("PUT /api/users/bob/force-mfa", "/_doorward/admin"),
+        ("DELETE /api/users/bob/mfa", "/_doorward/admin"),
+        ("DELETE /api/users/bob", "/_doorward/admin"),
+        ("POST /api/totp/setup", "/_doorward/account/security"),
+        ("POST /api/totp/confirm", "/_doorward/account/security"),
+        ("POST /api/totp/disable", "/_doorward/account/security"),
+        ("POST /login/setup-totp", "/_doorward/account/security"),
+        ("POST /login/confirm-totp-setup", "/_doorward/account/security"),
+    ] {
+        let refusal = admin.send(route, json!({})).await.expect(403).json();
+        assert!(refusal["detail"].as_str().unwrap().contains(place), "{route}");
+        assert_eq!(rig.client().send(route, json!({})).await.header("location"), "/login");
+    }
+    admin.send("DELETE /api/%75sers/bob", json!({})).await.expect(403);
+}
+
+#[tokio::test]
+async fn without_a_backend_doorward_tells_roles_and_second_factors() {
+    let (rig, admin) = set_up().await;
+    rig.add("bob", Role::Viewer).await;
+    let bob = rig.browser("bob").await;
+    admin.get("/api/users").await.expect(200);
+    bob.get("/api/users").await.expect(403);
+    let me = bob.get("/api/account/me").await.expect(200).json();
+    assert_eq!([&me["username"], &me["role"], &me["totp_enabled"]], [&json!("bob"), &json!(2), &json!(false)]);
+
+    let (secret, _) = rig.enrol("bob").await;
+    let step = bob.post("/login").form(&[("username", "bob"), ("password", PASSWORD)]).await.json();
+    let code = rig.code(&secret);
+    let fields = [("preauth_token", step["preauth_token"].as_str().unwrap()), ("totp_code", &code)];
+    bob.post("/login/verify-totp").form(&fields).await.expect(200);
+    assert_eq!(
+        bob.get("/api/totp/status").await.expect(200).json(),
+        json!({ "enabled": true, "totp_enabled": true, "totp_available": true, "backup_codes_remaining": 10 })
+    );
+}
+
+#[tokio::test]
+async fn the_setup_token_moves_to_a_cookie_for_the_wizard() {
+    let rig = Rig::speaking(Sqlite, "meshdash").await;
+    let token = rig.identity().mint_setup_token().await.unwrap();
+    let browser = rig.remote();
+    browser.post("/setup").form(&[("token", "wrong")]).await.expect(403);
+    assert_eq!(browser.post("/setup").form(&[("token", token.expose())]).await.header("location"), "/setup");
+    browser.send(SETUP, json!({ "username": "admin", "password": "securepassword" })).await.expect(200);
+}
+
+#[tokio::test]
+async fn with_a_backend_its_api_is_closed_to_callers_without_an_account() {
+    let settings = "[[app]]\nname = 'mesh'\ndialect = 'meshdash'\nupstream = 'UPSTREAM'\nbackend = 'mesh'\n\
+                    rule = [{ path = '/api/open/*', allow = 'anyone' }]";
+    let rig = Rig::fresh(Sqlite, settings).await;
+    for path in ["/api/nodes", "/api/users", "/api/open/x", "/%61pi/nodes"] {
+        assert_eq!(rig.client().get(path).await.status, 302, "{path}");
+    }
+}

@@ -162,6 +162,18 @@ def test_every_way_in_reaches_the_backend_as_its_user(server, mesh):
     assert mesh.sql("SELECT hashed_password FROM users") == [(HASH,)] * 3
 
 
+def test_the_first_page_load_carries_a_csrf_cookie_and_later_ones_keep_their_own(server):
+    client = server.signed_in("root")
+
+    def tokens(accept):
+        cookies = client.get(server.url, headers={"Accept": accept}).json()["cookie"].split("; ")
+        return [cookie for cookie in cookies if cookie.startswith("csrf-token=")]
+
+    assert len(tokens("text/html")) == 1 and tokens("application/json") == []
+    client.cookies.set("csrf-token", "own")
+    assert tokens("text/html") == ["csrf-token=own"]
+
+
 def test_the_backends_key_opens_nothing_in_doorward(server):
     api = server.api("root")
     reader = {"X-API-Key": api("POST /api-keys/", name="read", scopes=["app.default:read"])["key"]}

@@ -22,6 +22,7 @@ use crate::identity::{Credential, Door, Error, SignedIn, Step};
 use crate::model::{Role, Secret};
 
 const COOKIE: &str = "access_token";
+const CSRF_COOKIE: &str = "csrf-token";
 
 pub(in crate::dialects) struct MeshDash;
 
@@ -99,8 +100,14 @@ impl Dialect for MeshDash {
         Ok(Box::new(Users::new(source, app.backend_secret.clone())?))
     }
 
-    fn backend_credential(&self, token: &Secret, _: &HeaderMap) -> BackendCredential {
-        BackendCredential::Cookie(COOKIE, cookie_value(token).into())
+    fn backend_credential(&self, token: &Secret, headers: &HeaderMap) -> BackendCredential {
+        let mut value = cookie_value(token);
+        // MeshDash counts on its own sign-in page to have set this cookie. Without it, the dashboard comes with two
+        // different ones, the browser keeps the wrong one, and every write fails until a reload.
+        if browser::is_navigation(headers) && cookies::values(headers, CSRF_COOKIE).next().is_none() {
+            value += &format!("; {CSRF_COOKIE}={}", Secret::generate().expose());
+        }
+        BackendCredential::Cookie(COOKIE, value.into())
     }
 
     /// MeshDash checks a role only when it gets its cookie.
