@@ -28,6 +28,7 @@ mod api_factors;
 mod api_keys;
 mod api_providers;
 mod api_tokens;
+mod backends;
 mod codex_lb;
 mod dialects;
 mod dotnify;
