@@ -128,7 +128,7 @@ def mesh(fresh):
 def server(mesh, serve):
     server = serve(*mesh.flags, config=NO_LIMIT)
     server.run("import", "meshdash", mesh.folder)
-    eventually(lambda: http().get(f"{server.url}/setup").url.endswith("/login"))
+    eventually(lambda: http().get(f"{server.url}/api/status").json()["is_system_ready"])
     return server
 
 

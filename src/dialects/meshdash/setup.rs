@@ -32,7 +32,7 @@ struct Setup {
     username: String,
     rule: String,
     needs_token: bool,
-    /// Not while the token alone is asked for, on the way to the upstream's wizard.
+    /// Not while the token alone is asked for, on the way to the backend's wizard.
     asks_for_account: bool,
 }
 
@@ -119,11 +119,11 @@ async fn show(call: &Call, error: Option<Error>) -> Answer {
         (error, _) => error,
     };
     let username = call.form("username");
-    let has_upstream = call.visit.app.config.upstream.is_some();
+    let has_backend = call.visit.app.backend.is_some();
     let status = error.as_ref().map_or(StatusCode::OK, reply::status);
     let page = Setup {
         error: error.map(|error| error.to_string()),
-        asks_for_account: !needs_token || !has_upstream || username.is_some(),
+        asks_for_account: !needs_token || !has_backend || username.is_some(),
         username: username.unwrap_or_default(),
         rule: call.identity().password_rule().describe(),
         needs_token,
