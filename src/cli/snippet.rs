@@ -168,7 +168,13 @@ impl Site {
         // A verify reply cannot change a query, so these go through the built-in proxy.
         let with_backend = app.dialect.filter(|_| app.backend.is_some());
         let proxied = with_backend.map_or(&[][..], |dialect| dialect.paths_with_query_credential());
-        let paths = app.routes.paths().chain(proxied.iter().copied());
+        // Without an upstream, Doorward could not pass on the app's part of a shared path.
+        let claimed: Vec<&str> = if app.config.upstream.is_some() {
+            app.routes.paths().collect()
+        } else {
+            app.routes.exclusive_paths().collect()
+        };
+        let paths = claimed.into_iter().chain(proxied.iter().copied());
         let of_dialect = paths.map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
         let mut doorward = app.listener;
         if doorward.ip().is_unspecified() {

@@ -59,7 +59,7 @@ pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator
 pub(super) fn for_app(headers: &HeaderMap, app: &App) -> Option<HeaderValue> {
     let is_withheld =
         |name: &[u8]| name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !is_passed(name, app);
-    let kept: Vec<_> = pairs(headers).filter(|pair| !is_withheld(split(pair).0)).collect();
+    let kept: Vec<_> = pairs(headers).filter(|pair| !is_withheld(without_padding(split(pair).0))).collect();
     HeaderValue::from_bytes(&kept.join(&b"; "[..])).ok().filter(|line| !line.is_empty())
 }
 
@@ -77,6 +77,13 @@ pub(super) fn keep_from_app(headers: &mut HeaderMap, app: &App) {
         headers.remove(SET_COOKIE);
         headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
     }
+}
+
+/// Python and JavaScript take more than ASCII's spaces for padding around a name.
+fn without_padding(name: &[u8]) -> &[u8] {
+    let start = name.iter().position(u8::is_ascii_graphic).unwrap_or(name.len());
+    let end = name.iter().rposition(u8::is_ascii_graphic).map_or(start, |last| last + 1);
+    &name[start..end]
 }
 
 fn holds_token(name: &[u8], app: &App) -> bool {

@@ -117,6 +117,11 @@ impl Routes {
         self.by_path.keys().map(String::as_str)
     }
 
+    /// The paths on which no method is left to the app.
+    pub fn exclusive_paths(&self) -> impl Iterator<Item = &str> {
+        self.by_path.iter().filter(|(_, route)| !route.is_shared).map(|(path, _)| path.as_str())
+    }
+
     /// The route, and its parameter.
     pub fn find(&self, path: &str) -> Option<(Route, Option<String>)> {
         let router = self.router.get_or_init(|| {

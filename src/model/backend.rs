@@ -45,6 +45,13 @@ pub(crate) struct BackendLink {
 }
 
 impl BackendLink {
+    /// Stands for the account's version in a link that came from a backup.
+    pub const RESTORED: i64 = -2;
+
+    pub fn is_restored(&self) -> bool {
+        self.revision.is_some_and(|(version, _)| version == Self::RESTORED)
+    }
+
     /// For a row that agrees with the account as it is now.
     pub fn new(account: &Account, row_id: &str, row_name: &str) -> Self {
         Self {

@@ -54,13 +54,23 @@ pub(super) async fn show(call: Call) -> Page {
             &(at_sign_in_host(&call.gate.config, &call.visit, LOGIN, &next(&call)) + news),
         ));
     }
-    if call.identity().is_fresh().await? {
+    if awaits_setup(&call).await? {
         return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call))));
     }
     if session(&call).await?.is_some() {
         return Ok(unless_looping(&call, &onward(&call, &next(&call))));
     }
     login(&call, &Form::new(&call), &next(&call)).await
+}
+
+/// The setup page asks the store. If this believed the cache alone, the two would redirect to each other for a moment
+/// after a command has made the first admin.
+async fn awaits_setup(call: &Call) -> Result<bool, Error> {
+    if !call.identity().is_fresh().await? {
+        return Ok(false);
+    }
+    let verdict = call.identity().may_set_up(&call.setup_proof(None)).await;
+    Ok(!matches!(verdict, Err(Error::SetupClosed)))
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {

@@ -118,7 +118,8 @@ impl Doorward {
     /// The pages, the native API and the dialects' routes. Merge it into the outermost router.
     pub fn routes<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         let apps = self.site.gate.apps.read();
-        let of_dialects = apps.protected().flat_map(|app| app.routes.paths());
+        // A path that is shared with the app is the app's to route, and the layer takes Doorward's methods there.
+        let of_dialects = apps.protected().flat_map(|app| app.routes.exclusive_paths());
         let mut paths: Vec<_> =
             ["/_doorward", "/_doorward/{*rest}"].into_iter().chain(of_dialects).map(str::to_owned).collect();
         paths.extend(paths.clone().into_iter().filter(|path| !path.contains('*')).map(|path| path + "/"));

@@ -58,6 +58,11 @@ impl Tx<'_> {
         self.execute(sql, values![store, account]).await.map(drop)
     }
 
+    /// After a restore, each row is compared with its account once.
+    pub(super) async fn mark_backend_links_restored(&mut self) -> Result<()> {
+        self.execute("UPDATE backend_links SET account_version = $1", values![BackendLink::RESTORED]).await.map(drop)
+    }
+
     /// For a store that is found at another address now.
     pub async fn move_backend_links(&mut self, from: &str, to: &str) -> Result<()> {
         self.execute("UPDATE backend_links SET store = $2 WHERE store = $1", values![from, to]).await.map(drop)

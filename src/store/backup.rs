@@ -108,6 +108,9 @@ impl Tx<'_> {
                 _ => return Err(misfit()),
             }
         }
+        if tables(format).any(|table| table == "backend_links") {
+            self.mark_backend_links_restored().await?;
+        }
         Ok(rows)
     }
 }

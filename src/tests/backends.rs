@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::prelude::*;
 use crate::dialects::sources::{self, Product};
-use crate::identity::ImportPlan;
+use crate::identity::{ImportPlan, backup};
 
 on_both_engines!(
     each_change_of_an_account_reaches_its_row,
@@ -199,6 +199,18 @@ async fn doorward_takes_no_credential_that_it_made_for_a_backend() {
 }
 
 #[tokio::test]
+async fn no_padding_gets_a_clients_own_credential_past_ours() {
+    let mesh = Mesh::new().await;
+    let rig = Rig::with(Sqlite, &mesh.settings()).await;
+    let browser = rig.browser("alice").await;
+    let ours = cookies_at_app(&browser).await;
+    for name in ["access_token", "\u{A0}access_token", "access_token\u{85}"] {
+        let forging = browser.with("cookie", &format!("{name}=\"Bearer forged\""));
+        assert_eq!(cookies_at_app(&forging).await, ours);
+    }
+}
+
+#[tokio::test]
 async fn nobody_chooses_a_name_that_a_backend_has() {
     let mesh = Mesh::new().await;
     let rig = Rig::with(Sqlite, &format!("allow_registration = true\n{}", mesh.settings())).await;
@@ -243,4 +255,22 @@ async fn a_backend_that_cannot_work_is_refused_with_its_cause() {
         let report = crate::config::Config::load(sources).unwrap_err().to_string();
         assert!(report.contains(cause), "{report}");
     }
+}
+
+#[tokio::test]
+async fn a_restore_takes_back_what_was_written_since_the_backup() {
+    let mesh = Mesh::new().await;
+    let mut rig = Rig::with(Sqlite, &mesh.settings()).await;
+    rig.add("bob", Role::Viewer).await;
+    cookies_at_app(&rig.browser("bob").await).await;
+    let file = rig.folder.path().join("backup");
+    backup::back_up(&rig.config(), &file).await.unwrap();
+    rig.change("bob", with_role(Role::OrgAdmin)).await;
+    eventually(async || mesh.user("bob").await == Some((ADMIN, false))).await;
+
+    rig.stop().await;
+    std::fs::remove_file(rig.config().data_dir.join("doorward.db")).unwrap();
+    backup::restore(&rig.config(), &file).await.unwrap();
+    rig.start().await;
+    eventually(async || mesh.user("bob").await == Some((SPECTATOR, false))).await;
 }

@@ -44,7 +44,7 @@ impl Client {
     /// The same client and cookies, with one more header on each request.
     pub fn with(&self, name: &'static str, value: &str) -> Self {
         let mut client = self.clone();
-        client.headers.insert(name, value.parse().unwrap());
+        client.headers.insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
         client
     }
 

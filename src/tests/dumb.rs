@@ -251,3 +251,18 @@ async fn the_provider_screen_says_where_to_go() {
     }
     admin.send("PUT /apiauth/provider", json!({ "mode": "hybrid" })).await.expect(403);
 }
+
+#[tokio::test]
+async fn its_api_cannot_be_reached_as_an_embedded_service() {
+    let rig = Rig::with(Sqlite, "dialect = 'dumb'\nupstream = 'UPSTREAM'").await;
+    let browser = rig.client();
+    browser.send("POST /api/auth/login", json!({ "username": "alice", "password": PASSWORD })).await.expect(200);
+    for (path, status) in [
+        ("/ui/dumb_api_service/scalar", 200),
+        ("/ui/dumb_api_service/config/", 403),
+        ("/ui/DUMB_api_service/scalar/../config/", 403),
+        ("/service/ui/dumb_api_service/auth/users", 403),
+    ] {
+        browser.get(path).await.expect(status);
+    }
+}

@@ -224,3 +224,17 @@ def test_a_store_that_cannot_be_used_gets_a_clear_error(start, database, state):
     assert {"down": "not answering", "empty": "not been set up"}.get(state, "shape") in reply.text
     if state.startswith("column"):
         assert database("SELECT id FROM core.users UNION SELECT id FROM core.organizations") == ""
+
+
+def test_a_name_that_is_taken_there_loses_no_change_of_role(start, database, users):
+    server = imported(start(), database).add("otto", "operator")
+    database.add_user("ghost", "viewer")
+    client(server, "otto")("GET /sites/")
+    assert server.api("otto").send("PATCH /auth/me", username="ghost ").status_code == 409
+
+    admin = server.add("chief").api("chief")
+    otto = f"PATCH /users/{admin('GET /users/?search=otto')['items'][0]['id']}"
+    admin(otto, username="ghost")
+    for role in ["org_admin", "operator"]:
+        admin(otto, role=role)
+        eventually(lambda role=role: database.user("username", "otto")["role"] == role)

@@ -228,6 +228,7 @@ def test_its_settings_are_saved_but_for_those_of_sign_in(server):
         ({"AUTH_SECRET_KEY": "x" * 64}, 403),
         ({"AUTH_TOKEN_EXPIRE_MINUTES": 5}, 403),
         ({"PUBLIC_MODE": True}, 403),
+        ({"DB_PATH": "other.db"}, 403),
         ({"LOG_LEVEL": "INFO\nPUBLIC_MODE=True"}, 422),
     ]:
         assert client.post(f"{server.url}/api/system/config/update", json=unchanged | change).status_code == status

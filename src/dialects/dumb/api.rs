@@ -58,6 +58,13 @@ impl Dialect for Dumb {
         let mut rules = frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
         // Once `/api` is taken off, these are the routes that Doorward answers in DUMB's place.
         rules.extend(["/apiauth/*", "/apiintegrations/*"].map(|path| Rule::new(path, &[], Allow::Nobody)));
+        // DUMB embeds its own API as a service, for the sake of its reference pages. No other route may be reached so.
+        for service in ["/ui/dumb_api_service", "/service/ui/dumb_api_service"] {
+            for page in ["/scalar", "/openapi.json"] {
+                rules.push(Rule::new(&format!("{service}{page}"), &[Method::GET], Allow::SignedIn));
+            }
+            rules.push(Rule::new(&format!("{service}/*"), &[], Allow::Nobody));
+        }
         rules
     }
 

@@ -27,7 +27,7 @@ impl Dialect for FreeSdn {
         routes
             .with("/api/v1/setup", &wizard::own_steps(app))
             .around(translation::translate)
-            .with("/api/v1/setup", &wizard::relayed_steps())
+            .with("/api/v1/setup", &wizard::relayed_steps(app))
     }
 
     fn rules(&self, app: &AppConfig) -> Vec<Rule> {

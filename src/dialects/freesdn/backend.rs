@@ -121,10 +121,17 @@ impl UserStore for Users {
             row = self.write(&row, rights, change.now).await?;
         }
         let names = changed_names(change);
-        if names != json!({}) {
-            row = self.write(&row, names, change.now).await?;
+        if names == json!({}) {
+            return Ok(row);
         }
-        Ok(row)
+        match self.write(&row, names, change.now).await {
+            // The row keeps its old names. Failing would leave the rights written but not recorded.
+            Err(BackendError::Refused(why)) => {
+                tracing::warn!(user = row.name, "the backend's user keeps its name and address: {why}");
+                Ok(row)
+            }
+            written => written,
+        }
     }
 
     async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret> {

@@ -15,11 +15,14 @@ use crate::model::Secret;
 
 /// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {
-    let routes = Routes::default().post("/restore", refuse_restore);
+    let routes = Routes::default().post("/restore", refuse_restore).leaving_other_methods();
     if app.backend.is_some() && app.upstream.is_some() { routes.post("/admin", create_admin) } else { routes }
 }
 
-pub(super) fn relayed_steps() -> Routes {
+pub(super) fn relayed_steps(app: &AppConfig) -> Routes {
+    if app.upstream.is_none() {
+        return Routes::default();
+    }
     Routes::default()
         .get("/welcome", relay)
         .get("/database", relay)

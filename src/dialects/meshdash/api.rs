@@ -39,7 +39,13 @@ impl Dialect for MeshDash {
     fn routes(&self, app: &AppConfig) -> Routes {
         let change_user = |call| as_dialect(account::refuse_user_change(call));
         let change_factor = |call| as_dialect(account::refuse_factor_change(call));
-        let mut shared = Routes::default().post("/api/users", change_user);
+        let mut shared = Routes::default()
+            .post("/api/users", change_user)
+            .get("/api/account/me", |call| as_dialect(account::me(call)))
+            .get("/api/totp/status", |call| as_dialect(account::totp_status(call)))
+            .post("/api/totp/setup", change_factor)
+            .post("/api/totp/confirm", change_factor)
+            .post("/api/totp/disable", change_factor);
         if app.backend.is_some() && app.upstream.is_some() {
             shared = shared.post("/api/system/config/update", save_settings);
         }
@@ -57,11 +63,6 @@ impl Dialect for MeshDash {
             .post("/setup", setup::from_page)
             .post(wizard::SUBMIT, setup::from_json)
             .get("/api/status", status)
-            .get("/api/account/me", |call| as_dialect(account::me(call)))
-            .get("/api/totp/status", |call| as_dialect(account::totp_status(call)))
-            .post("/api/totp/setup", change_factor)
-            .post("/api/totp/confirm", change_factor)
-            .post("/api/totp/disable", change_factor)
             .wrong_method(fastapi::wrong_method)
             .with("", &shared.leaving_other_methods())
     }

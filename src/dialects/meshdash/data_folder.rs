@@ -6,7 +6,8 @@ use crate::config::SettingsFile;
 use crate::identity::backends::StoreName;
 
 const CONFIG: &str = ".mesh-dash_config";
-const DATABASE: &str = "meshtastic_data.db";
+pub(super) const DB_PATH: &str = "DB_PATH";
+pub(super) const DATABASE: &str = "meshtastic_data.db";
 
 /// The path names the folder, or the database itself. Each call looks anew, since MeshDash may start later.
 pub(super) struct DataFolder(PathBuf);
@@ -39,7 +40,7 @@ impl DataFolder {
             return self.0.clone();
         }
         let config = self.config().ok();
-        let configured = config.as_ref().and_then(|config| config.get("DB_PATH"));
+        let configured = config.as_ref().and_then(|config| config.get(DB_PATH));
         let configured = Path::new(configured.unwrap_or(DATABASE));
         let inside = self.0.join(configured.file_name().unwrap_or(DATABASE.as_ref()));
         let from_above = self.0.join("..").join(configured);

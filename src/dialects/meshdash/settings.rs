@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::data_folder::DataFolder;
+use super::data_folder::{DATABASE, DB_PATH, DataFolder};
 use crate::config::{AppConfig, SettingsFile};
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
@@ -46,6 +46,11 @@ pub(super) fn check_update(values: &Values, saved: &SettingsFile) -> Result<(), 
     if changes(KEY, saved.get(KEY)) {
         return Err(Error::Forbidden(
             "Doorward signs with this key. Change AUTH_SECRET_KEY in .mesh-dash_config, and restart MeshDash.",
+        ));
+    }
+    if changes(DB_PATH, saved.get(DB_PATH).or(Some(DATABASE))) {
+        return Err(Error::Forbidden(
+            "Doorward writes to this database. Change DB_PATH in .mesh-dash_config, and restart MeshDash and Doorward.",
         ));
     }
     if changes(MINUTES, saved.get(MINUTES).or(Some(DEFAULT_MINUTES))) {

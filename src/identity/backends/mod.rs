@@ -19,7 +19,7 @@ pub(crate) use user_store::*;
 use uuid::Uuid;
 
 use super::keyring::Keyring;
-use super::{Admin, Error, Result};
+use super::{Admin, Error, Result, names};
 use crate::model::{Account, AuditEntry, BackendUser, Clock, Secret, Source};
 use crate::store::{Setting, Store, Tx};
 
@@ -100,11 +100,13 @@ impl Backends {
     /// Whether some backend has a user of this name, other than that of the account `own`. Ask before taking the write
     /// lock. A store that cannot be asked holds nobody up: a namesake's row is refused at its first use anyway.
     pub(super) async fn has_name(&self, name: &str, own: Option<Uuid>) -> Result<bool> {
+        // As it would be stored. What is no name is refused later.
+        let Ok(name) = names::username(name) else { return Ok(false) };
         for backend in self.served() {
             if backend.check().await.is_err() {
                 continue;
             }
-            let Ok(Some(row)) = backend.ask(backend.users.row_named(name)).await else { continue };
+            let Ok(Some(row)) = backend.ask(backend.users.row_named(&name)).await else { continue };
             let link = self.store.read().await?.backend_link_of_row(backend.users.name().as_str(), &row.id).await?;
             if link.is_none_or(|link| Some(link.written.account) != own) {
                 return Ok(true);

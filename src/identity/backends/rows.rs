@@ -23,7 +23,7 @@ impl Backends {
             None => None,
         };
         let row = match link.zip(linked_row) {
-            Some((link, row)) => self.update_row(backend, Some(&link), &link.written, row, Some(&account)).await?,
+            Some((link, row)) => self.update_linked_row(backend, &link, row, Some(&account)).await?,
             None => self.first_row(backend, &account).await?,
         };
         if let Some(organization) = account.organization {
@@ -36,7 +36,7 @@ impl Backends {
     pub(super) async fn push_change(&self, backend: &Backend, id: Uuid) -> Result<()> {
         let (Some(link), account) = self.link_and_account(backend, id).await? else { return Ok(()) };
         match backend.ask(backend.users.linked_row(&link)).await? {
-            Some(row) => self.update_row(backend, Some(&link), &link.written, row, account.as_ref()).await.map(drop),
+            Some(row) => self.update_linked_row(backend, &link, row, account.as_ref()).await.map(drop),
             None => {
                 let mut tx = self.store.write().await?;
                 tx.delete_backend_link(backend.users.name().as_str(), id).await?;
@@ -57,7 +57,7 @@ impl Backends {
             return Err(Error::Conflict("The app's user of that name belongs to another account."));
         }
         drop(conn);
-        let written = BackendUser { role: role_of(&row, account), active: row.active, ..user };
+        let written = as_found(&row, user);
         self.update_row(backend, None, &written, row, Some(account)).await
     }
 
@@ -74,6 +74,22 @@ impl Backends {
         let row = backend.ask(backend.users.insert(&user, self.clock.now())).await?;
         self.save_link(backend, &BackendLink::new(account, &row.id, &row.name)).await?;
         Ok(row)
+    }
+
+    async fn update_linked_row(
+        &self,
+        backend: &Backend,
+        link: &BackendLink,
+        row: BackendRow,
+        account: Option<&Account>,
+    ) -> Result<BackendRow> {
+        let mut written = link.written.clone();
+        // The row may have heard of changes that the backup knows nothing of.
+        if link.is_restored() {
+            written = as_found(&row, written);
+            written.role = account.map_or(written.role, |account| role_of(&row, account));
+        }
+        self.update_row(backend, Some(link), &written, row, account).await
     }
 
     /// Writes what has changed since `written`, and records that. `account` is `None` if it was deleted.
@@ -132,7 +148,12 @@ impl Backends {
     }
 }
 
-/// The role to compare with, for a row without a link. An import makes an `org_admin` of a `super_admin`, and that cap
+/// The user with the row's role and state, and in no organization, so that all of these are written where they differ.
+fn as_found(row: &BackendRow, user: BackendUser) -> BackendUser {
+    BackendUser { role: row.role.unwrap_or(user.role), active: row.active, organization: None, ..user }
+}
+
+/// The role to compare with, where no link tells what was written. An import makes an `org_admin` of a `super_admin`, and that cap
 /// is no change of role.
 fn role_of(row: &BackendRow, account: &Account) -> Role {
     match row.role {
