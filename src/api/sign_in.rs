@@ -173,7 +173,7 @@ struct Reset {
 
 async fn reset(call: Call, _: Anyone, body: Reset) -> Answer<Message> {
     call.identity()
-        .reset_password(&call.source(), AddressLimit::Attempts, &body.token, &body.new_password.secret())
+        .reset_password(&call.source(), &call.device, AddressLimit::Attempts, &body.token, &body.new_password.secret())
         .await?;
     say("The password is set. Sign in with it.")
 }

@@ -8,7 +8,7 @@ use http::HeaderMap;
 
 use super::cookies::{self, Cookie};
 use super::{Gate, Visit};
-use crate::identity::{Attempt, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
+use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
 use crate::model::{DAY, Secret, SessionKind, Source};
 
 #[derive(Clone)]
@@ -21,11 +21,13 @@ pub(crate) struct CallParts {
     pub body: Bytes,
     /// The part of the path that its route leaves open.
     pub parameter: String,
+    pub device: Arc<Device>,
 }
 
 impl Call {
     pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes, parameter: String) -> Self {
-        Self(Arc::new(CallParts { gate, visit: Arc::new(visit), headers, body, parameter }))
+        let device = Arc::new(Device::new(cookies::values(&headers, cookies::DEVICE).next()));
+        Self(Arc::new(CallParts { gate, visit: Arc::new(visit), headers, body, parameter, device }))
     }
 
     pub fn identity(&self) -> &Identity {
@@ -61,13 +63,13 @@ impl Call {
         Attempt {
             door,
             source: self.source(),
-            device: self.cookie(cookies::DEVICE).map(str::to_owned),
+            device: self.device.mark.clone(),
             for_all_apps: self.visit.is_at_sign_in_host(&self.gate.config),
         }
     }
 
     pub fn me(&self, grant: Arc<Grant>) -> Me {
-        Me::new(grant, self.source(), self.cookie(cookies::DEVICE).map(str::to_owned))
+        Me::new(grant, self.source(), self.device.clone())
     }
 
     pub fn is_local(&self) -> bool {
@@ -149,7 +151,18 @@ impl Call {
 
     /// Lets this browser keep its own count of failures from now on.
     pub fn mark_device(&self, signed_in: &SignedIn, headers: &mut HeaderMap) {
-        Cookie::new(cookies::DEVICE, signed_in.device.expose(), DAY * 365).set(&self.visit, headers);
+        self.set_mark(signed_in.device.as_ref(), headers);
+    }
+
+    /// After any handler, since each change that ends an account's sessions also voids its marks.
+    pub(super) fn keep_device_known(&self, headers: &mut HeaderMap) {
+        self.set_mark(self.device.take_renewed_mark().as_ref(), headers);
+    }
+
+    fn set_mark(&self, mark: Option<&Secret>, headers: &mut HeaderMap) {
+        if let Some(mark) = mark {
+            Cookie::new(cookies::DEVICE, mark.expose(), DAY * 365).set(&self.visit, headers);
+        }
     }
 }
 

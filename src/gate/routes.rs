@@ -154,7 +154,9 @@ impl Route {
 
     pub async fn answer(self, call: Call) -> Response {
         if let Some(handler) = self.handler(&call.visit.method) {
-            return handler(call).await;
+            let mut response = handler(call.clone()).await;
+            call.keep_device_known(response.headers_mut());
+            return response;
         }
         let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
         let plain = || reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "This address does not take that method.");

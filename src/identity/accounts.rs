@@ -106,7 +106,7 @@ impl Identity {
     }
 
     pub async fn registration_is_open(&self) -> Result<bool> {
-        Ok(self.allow_registration && self.setup_done().await?)
+        Ok(self.policy().allow_registration && self.setup_done().await?)
     }
 
     /// Makes an account that reaches no app until an admin admits it. A taken address gets the same answer.
@@ -219,8 +219,8 @@ impl Identity {
                 format!("The password must be at most {} characters.", PasswordRule::MAX_LENGTH),
             ));
         }
-        if !self.rule.allows(password) {
-            return Err(Error::invalid(field, format!("The password must be {}.", self.rule.describe())));
+        if !self.password_rule().allows(password) {
+            return Err(Error::invalid(field, format!("The password must be {}.", self.password_rule().describe())));
         }
         Ok(())
     }

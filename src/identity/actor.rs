@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::lockout::Guess;
+use super::devices::{Device, IfUnknown};
+use super::lockout::{Guess, Target, Tested};
 use super::{AddressLimit, Error, Grant, Identity, Result};
 use crate::model::{Account, Caller, Proof, Role, Secret, Session, SessionKind, Source};
 use crate::store::Tx;
@@ -14,7 +15,7 @@ use crate::store::Tx;
 pub(crate) struct Me {
     pub grant: Arc<Grant>,
     pub source: Source,
-    device: Option<String>,
+    device: Arc<Device>,
     /// Whether they have just shown that they are the holder, and not merely at the holder's browser.
     confirmed: bool,
 }
@@ -26,7 +27,7 @@ pub(crate) struct Admin {
 }
 
 impl Me {
-    pub fn new(grant: Arc<Grant>, source: Source, device: Option<String>) -> Self {
+    pub fn new(grant: Arc<Grant>, source: Source, device: Arc<Device>) -> Self {
         Self { grant, source, device, confirmed: false }
     }
 
@@ -156,16 +157,20 @@ impl Identity {
     /// Wrong passwords count as they do at sign-in, so a stolen session buys no guesses.
     pub async fn confirm(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
         self.knock(limit, &me.source).await?;
-        let (tx, account, matches) =
-            self.check_password(Some(me.account().clone()), password, me.device.as_deref()).await?;
+        let device = me.device.mark.as_deref();
+        let (tx, account, matches) = self.check_password(Some(me.account().clone()), password, device).await?;
+        let account = account.ok_or(Error::BadCredential)?;
         let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
-        let (name, device) = (me.account().username.as_str(), me.device.as_deref());
-        let (mut tx, tally) =
-            self.judge(tx, Guess { name, account: account.as_ref(), limit, source: &me.source, device, wrong }).await?;
-        // The count of an account with a second factor also holds wrong codes, which a password must not wipe.
-        if !me.account().has_second_factor() {
-            self.clear_failures(&mut tx, tally).await?;
-        }
+        let guess = Guess {
+            target: Target::Account(&account),
+            tested: Tested::Password,
+            limit,
+            source: &me.source,
+            device,
+            wrong,
+        };
+        let (mut tx, tally) = self.judge(tx, guess).await?;
+        self.clear_failures(&mut tx, &tally, Some(&account)).await?;
         tx.commit().await?;
         Ok(me.confirmed())
     }
@@ -189,11 +194,11 @@ impl Identity {
         let (tx, mut account) = self.begin_as(me).await?;
         let wrong = (!self.spend_code(&mut account, &code)?).then_some(("wrong code", Error::WrongCode));
         let guess = Guess {
-            name: &account.username,
-            account: Some(&account),
+            target: Target::Account(&account),
+            tested: Tested::Code,
             limit,
             source: &me.source,
-            device: me.device.as_deref(),
+            device: me.device.mark.as_deref(),
             wrong,
         };
         let (mut tx, _) = self.judge(tx, guess).await?;
@@ -216,7 +221,11 @@ impl Identity {
 
     pub(super) async fn commit_as(&self, mut tx: Tx<'_>, me: &Me, action: &str, account: &Account) -> Result<()> {
         tx.audit(self.event(action, Some(account), &me.source)).await?;
-        Ok(tx.commit().await?)
+        tx.commit().await?;
+        let chose_password = account.password_hash != me.account().password_hash;
+        let if_unknown = if chose_password { IfUnknown::NewMark } else { IfUnknown::Nothing };
+        self.renew_mark(&me.device, me.account(), account, if_unknown);
+        Ok(())
     }
 
     pub(super) async fn begin_for(&self, admin: &Admin) -> Result<Tx<'_>> {

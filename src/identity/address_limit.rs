@@ -19,7 +19,7 @@ pub(crate) enum AddressLimit {
     Failures,
     /// Five attempts, whatever comes of them.
     Attempts,
-    /// Eight failures since the last success: one count for passwords, and one for codes.
+    /// Eight failures since the last success: for each app, one count for its password and one for its codes.
     SharedPassword,
     SharedCode,
     /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a provider.
@@ -34,6 +34,21 @@ impl AddressLimit {
             Self::SharedPassword | Self::SharedCode => configured.unwrap_or(8),
             Self::Beginnings => configured.unwrap_or(0).max(60),
         }
+    }
+}
+
+/// Which of an address's counts is meant.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Counter {
+    limit: AddressLimit,
+    /// Empty unless a success clears the count, which it must not do for another app's secret.
+    app: String,
+}
+
+impl Counter {
+    fn of(limit: AddressLimit, source: &Source) -> Self {
+        let is_per_app = matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode);
+        Self { limit, app: if is_per_app { source.app.clone() } else { String::new() } }
     }
 }
 
@@ -52,7 +67,9 @@ impl Identity {
         if matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode) && !failed {
             match &self.addresses.shared {
                 Some(shared) => shared.clear(&self.shared_key(limit, source)).await?,
-                None => drop(self.addresses.times.lock().remove(&(limit, source.address.map(one_host)))),
+                None => drop(
+                    self.addresses.times.lock().remove(&(Counter::of(limit, source), source.address.map(one_host))),
+                ),
             }
         }
         Ok(())
@@ -60,7 +77,9 @@ impl Identity {
 
     async fn check_address(&self, limit: AddressLimit, source: &Source, count: bool) -> Result<()> {
         let (now, counts) = (self.now(), &self.addresses);
-        let Some(shared) = &counts.shared else { return counts.check(limit, source.address, now, count) };
+        let Some(shared) = &counts.shared else {
+            return counts.check(&Counter::of(limit, source), source.address, now, count);
+        };
         match shared.check(&self.shared_key(limit, source), limit.per_minute(counts.per_minute), now, count).await? {
             Some(oldest) => Err(Error::Throttled(now.until(oldest + MINUTE))),
             None => Ok(()),
@@ -69,14 +88,13 @@ impl Identity {
 
     /// Keyed, so that Redis holds no addresses, and installs that share one do not meet.
     fn shared_key(&self, limit: AddressLimit, source: &Source) -> String {
-        format!(
-            "doorward:{}",
-            self.keyring.mac("address", &format!("{limit:?} {:?}", source.address.map(one_host))).expose()
-        )
+        let Counter { limit, app } = Counter::of(limit, source);
+        let name = format!("{limit:?} {:?}{app}", source.address.map(one_host));
+        format!("doorward:{}", self.keyring.mac("address", &name).expose())
     }
 }
 
-type Key = (AddressLimit, Option<IpAddr>);
+type Key = (Counter, Option<IpAddr>);
 
 pub(super) struct AddressCounts {
     per_minute: Option<usize>,
@@ -91,12 +109,12 @@ impl AddressCounts {
     }
 
     /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
-    fn check(&self, limit: AddressLimit, address: Option<IpAddr>, now: Timestamp, count: bool) -> Result<()> {
+    fn check(&self, counter: &Counter, address: Option<IpAddr>, now: Timestamp, count: bool) -> Result<()> {
         let mut all = self.times.lock();
-        let key = key(&all, limit, address);
+        let key = key(&all, counter, address);
         if let Some(times) = all.get_mut(&key) {
             while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
-            if times.len() >= limit.per_minute(self.per_minute) {
+            if times.len() >= counter.limit.per_minute(self.per_minute) {
                 return Err(Error::Throttled(now.until(times[0] + MINUTE)));
             }
         }
@@ -113,9 +131,10 @@ impl AddressCounts {
     }
 }
 
-fn key<T>(known: &HashMap<Key, T>, limit: AddressLimit, address: Option<IpAddr>) -> Key {
+fn key<T>(known: &HashMap<Key, T>, counter: &Counter, address: Option<IpAddr>) -> Key {
     let own = address.map(one_host);
-    (limit, own.filter(|_| known.len() < MOST_ADDRESSES || known.contains_key(&(limit, own))))
+    let has_room = known.len() < MOST_ADDRESSES || known.contains_key(&(counter.clone(), own));
+    (counter.clone(), own.filter(|_| has_room))
 }
 
 #[cfg(test)]
@@ -124,7 +143,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
-        let (counts, limit, now) = (AddressCounts::new(Some(1), None), AddressLimit::Failures, Timestamp(0));
+        let (counts, limit, now) =
+            (AddressCounts::new(Some(1), None), &Counter::of(AddressLimit::Failures, &Source::default()), Timestamp(0));
         let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
         (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
         assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);

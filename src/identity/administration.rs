@@ -143,14 +143,14 @@ impl Identity {
         let hash = self.hash_new_password("password", password).await?;
         let (mut tx, mut account) = self.begin_over(admin, id).await?;
         account.password_hash = Some(hash);
-        tx.clear_account_failures(id).await?;
+        self.forget_failures(&mut tx, &account).await?;
         self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
         self.commit_for(tx, admin, "password_set", &account).await
     }
 
     pub async fn unlock(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let (mut tx, account) = self.begin_over(admin, id).await?;
-        tx.clear_account_failures(id).await?;
+        self.forget_failures(&mut tx, &account).await?;
         self.commit_for(tx, admin, "unlocked", &account).await
     }
 

@@ -186,7 +186,11 @@ impl Identity {
             self.uses.apply_to(session);
         }
         let (account, is_live, ends_at, used_at) = match &proof {
-            Proof::Session(it) => (it.account, it.is_live(self.now()), it.ends_at(), it.last_seen_at),
+            Proof::Session(it) => {
+                let root = self.live_root(&mut conn, it).await?;
+                let ends_at = root.map_or(Timestamp::default(), |root| root.ends_at().min(it.ends_at()));
+                (it.account, !it.revoked && self.now() < ends_at, ends_at, it.last_seen_at)
+            }
             Proof::Key(it) => (
                 it.account,
                 it.is_live(self.now()),

@@ -1,6 +1,7 @@
 //! Passwords that a directory checks. Wrong ones count exactly as local ones do.
 
 use super::hashing::Verdict;
+use super::lockout::{Target, Tested};
 use super::people::linked;
 use super::{Attempt, Error, Identity, Me, Result, Step};
 use crate::model::{Account, Person, Protocol, Provider, Secret};
@@ -36,8 +37,12 @@ impl Identity {
         if providers.is_empty() {
             return self.sign_in_as(attempt, name, found, password).await;
         }
-        let verdict = self.verify_password(found.as_ref(), password, None).await?;
-        if verdict != Verdict::Wrong {
+        let device = attempt.device.as_deref();
+        let verdict = self.verify_password(found.as_ref(), password, device).await?;
+        // A locked account takes one way whatever the password, or the time of the refusal would tell a right one.
+        let counts = self.counts(&mut self.store.read().await?, Target::Typed(name, found.as_ref()), device).await;
+        let is_locked = !counts.is_ok_and(|counts| !counts.is_locked_in_secret);
+        if is_locked || verdict != Verdict::Wrong {
             return self.sign_in_verified(attempt, name, found, verdict).await;
         }
         let (provider, person) = self.vouched(attempt, &providers, name, password, found).await?;
@@ -73,7 +78,10 @@ impl Identity {
         let links =
             self.store.read().await?.links_of(local.as_ref().map(|account| account.id).unwrap_or_default()).await?;
         let is_settled = !links.is_empty() || local.as_ref().is_some_and(|account| account.password_hash.is_some());
-        let (mut account, mut key, mut known, mut failure) = (local, name.to_owned(), None, None);
+        let mut account = local;
+        let mut entry = None;
+        let mut known = None;
+        let mut failure = None;
         for provider in providers {
             let directory = Directory {
                 settings: &provider.settings,
@@ -88,14 +96,16 @@ impl Identity {
             let Some(mut found) = found.map_err(|error| failure = Some(error)).ok().flatten() else { continue };
             let mut conn = self.store.read().await?;
             // Counted by the entry, since a directory takes many spellings of a name.
-            (account, key) = (
-                linked(&mut conn, provider, &found.person).await?.or(account),
-                format!("{} {}", provider.id, found.person.subject),
-            );
+            entry = Some(format!("{} {}", provider.id, found.person.subject));
+            account = linked(&mut conn, provider, &found.person).await?.or(account);
             // Guesses at a locked name must not go on to trip the directory's own lockout.
-            let may_try = self.tally(&mut conn, &key, account.as_ref(), attempt.device.as_deref()).await;
+            let target = target(name, account.as_ref(), entry.as_deref());
+            let counts = self.counts(&mut conn, target, attempt.device.as_deref()).await;
             drop(conn);
-            self.judge_address(attempt.door.limit, &attempt.source, may_try.is_err()).await.and(may_try)?;
+            self.judge_address(attempt.door.limit, &attempt.source, counts.is_err()).await?;
+            if counts?.is_locked_in_secret {
+                break;
+            }
             match found.has_password(password).await {
                 Ok(is_right) => (known, failure) = (is_right.then_some((provider, found.person)), None),
                 Err(error) => failure = Some(error),
@@ -108,12 +118,21 @@ impl Identity {
         {
             return self.judge_address(attempt.door.limit, &attempt.source, true).await.and(Err(error));
         }
-        let (tx, wrong) = (self.store.write().await?, known.is_none().then_some(("wrong directory password", error)));
-        let (mut tx, tally) = self.judge(tx, attempt.guess(&key, account.as_ref(), wrong)).await?;
+        let wrong = known.is_none().then_some(("wrong directory password", error));
+        let guess = attempt.guess(target(name, account.as_ref(), entry.as_deref()), Tested::Password, wrong);
+        let tx = self.store.write().await?;
+        let (mut tx, tally) = self.judge(tx, guess).await?;
         if account.is_none() {
-            self.clear_failures(&mut tx, tally).await?;
+            self.clear_failures(&mut tx, &tally, None).await?;
         }
         tx.commit().await?;
         known.ok_or(Error::WrongCredentials)
+    }
+}
+
+fn target<'a>(name: &'a str, account: Option<&'a Account>, entry: Option<&'a str>) -> Target<'a> {
+    match (account, entry) {
+        (None, Some(entry)) => Target::Entry(name, entry),
+        _ => Target::Typed(name, account),
     }
 }

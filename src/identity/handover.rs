@@ -46,8 +46,8 @@ impl Identity {
         let is_here = to.app == attempt.source.app
             && to.origin == origin.to_string()
             && to.browser == Digest::of(browser).to_hex();
-        if let Some(parent) =
-            tx.session(parent).await?.filter(|parent| is_first && is_here && parent.is_live(self.now()))
+        if let Some(parent) = tx.session(parent).await?.filter(|parent| is_first && is_here && !parent.revoked)
+            && self.live_root(&mut tx, &parent).await?.is_some()
             && let Some(account) = tx.account(parent.account).await?
         {
             return Ok((self.issue_beside(tx, account, &parent, attempt).await?, to.path));

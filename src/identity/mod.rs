@@ -9,6 +9,7 @@ mod app_key;
 pub(crate) mod backends;
 pub(crate) mod backup;
 mod credentials;
+mod devices;
 mod directory;
 mod error;
 mod factors;
@@ -44,6 +45,7 @@ pub(crate) use administration::Changes;
 pub(crate) use app_accounts::{Steward, Switch};
 pub(crate) use app_key::BRIDGE;
 pub(crate) use credentials::Credential;
+pub(crate) use devices::Device;
 pub(crate) use error::{Error, OpenError};
 pub(crate) use factors::Enrolment;
 pub(crate) use handover::Destination;
@@ -80,17 +82,33 @@ pub(crate) struct Identity {
     clock: Arc<dyn Clock>,
     keyring: Arc<Keyring>,
     hasher: Hasher,
-    rule: PasswordRule,
-    lockout: bool,
+    policy: RwLock<Policy>,
     addresses: AddressCounts,
     audit_life: std::time::Duration,
     uses: Uses,
     mailer: Option<Mailer>,
     link_base: Option<Origin>,
     danger_show_reset_link: bool,
-    allow_registration: bool,
     naming: RwLock<Naming>,
     sso_allowed_networks: Vec<ipnet::IpNet>,
+}
+
+/// The strictest that any app asks for, unless a setting says otherwise. A reload changes it along with the apps.
+#[derive(Clone, Copy)]
+struct Policy {
+    password_rule: PasswordRule,
+    lockout: bool,
+    allow_registration: bool,
+}
+
+impl Policy {
+    fn of(config: &Config) -> Self {
+        Self {
+            password_rule: config.passwords.rule,
+            lockout: config.limits.lockout,
+            allow_registration: config.allow_registration,
+        }
+    }
 }
 
 /// What the apps' settings say about the names that people choose for themselves.
@@ -145,15 +163,13 @@ impl Identity {
             clock,
             keyring,
             hasher: Hasher::new(&config.passwords),
-            rule: config.passwords.rule,
-            lockout: config.limits.lockout,
+            policy: RwLock::new(Policy::of(config)),
             addresses: AddressCounts::new(config.limits.sign_ins_per_minute, shared_counters(config)?),
             audit_life: config.audit_life,
             uses: Uses::default(),
             mailer,
             link_base: config.link_base.clone(),
             danger_show_reset_link: config.danger_show_reset_link,
-            allow_registration: config.allow_registration,
             sso_allowed_networks: config.sso_allowed_networks.clone(),
             naming: RwLock::new(Naming::of(&config.apps)),
         })
@@ -164,7 +180,9 @@ impl Identity {
         let mut identity = Self::open(config, clock).await?;
         let state = identity.store.state().await?;
         let recorded = state.get(Setting::PasswordRule).and_then(|rule| serde_json::from_str(rule).ok());
-        identity.rule = recorded.filter(|_| !config.describes_server).unwrap_or(identity.rule);
+        if let Some(rule) = recorded.filter(|_| !config.describes_server) {
+            identity.policy.get_mut().password_rule = rule;
+        }
         Ok(identity)
     }
 
@@ -193,9 +211,14 @@ impl Identity {
         self.store.close().await;
     }
 
-    /// After the apps have been read anew.
-    pub fn follow_apps(&self, apps: &[AppConfig]) {
-        *self.naming.write() = Naming::of(apps);
+    /// At start, and after the apps have been read anew. Records the password rule for commands.
+    pub async fn follow_settings(&self, config: &Config) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.set(Setting::PasswordRule, &serde_json::json!(config.passwords.rule).to_string()).await?;
+        tx.commit().await?;
+        *self.policy.write() = Policy::of(config);
+        *self.naming.write() = Naming::of(&config.apps);
+        Ok(())
     }
 
     pub fn now(&self) -> Timestamp {
@@ -203,7 +226,7 @@ impl Identity {
     }
 
     pub fn password_rule(&self) -> PasswordRule {
-        self.rule
+        self.policy().password_rule
     }
 
     pub fn metrics(&self) -> &crate::model::Metrics {
@@ -213,6 +236,10 @@ impl Identity {
     /// Whether the store answered within the last second.
     pub fn is_ready(&self) -> bool {
         self.store.cache.is_trusted()
+    }
+
+    fn policy(&self) -> Policy {
+        *self.policy.read()
     }
 
     fn event(&self, action: &str, account: Option<&Account>, source: &Source) -> AuditEntry {

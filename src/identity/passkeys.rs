@@ -10,6 +10,7 @@ use uuid::Uuid;
 use webauthn_rs::prelude::{self as web, Webauthn, WebauthnBuilder};
 
 use super::accounts::Ends;
+use super::lockout::{Target, Tested};
 use super::sign_in::Proven;
 use super::{Attempt, Error, Identity, Me, Result, SignedIn, names};
 use crate::model::{Account, Digest, MINUTE, Origin, Passkey, Secret, Timestamp, hex, unhex};
@@ -160,7 +161,9 @@ impl Identity {
         let mut tx = self.store.write().await?;
         let holder = self.holder(&mut tx, signed).await?;
         if let Some(token) = pending {
-            return self.finish_second_step(tx, attempt, token, |account| Ok(holder == Some(account.id))).await;
+            return self
+                .finish_second_step(tx, attempt, token, Tested::Neither, |account| Ok(holder == Some(account.id)))
+                .await;
         }
         let Some(account) = tx.account(holder.unwrap_or_default()).await?.filter(|account| attempt.admits(account))
         else {
@@ -175,7 +178,7 @@ impl Identity {
                 "Sign in through your provider first. Your passkey is then the second step.",
             ));
         }
-        let (tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), None)).await?;
+        let (tx, tally) = self.judge(tx, attempt.guess(Target::Account(&account), Tested::Neither, None)).await?;
         self.issue(tx, Some(tally), Proven { account, two_factor: true }, attempt).await
     }
 

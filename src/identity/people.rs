@@ -3,8 +3,9 @@
 use uuid::Uuid;
 
 use super::accounts::Ends;
+use super::lockout::{Target, Tested};
 use super::{Attempt, Error, Identity, Me, Result, Step, names};
-use crate::model::{Account, Link, Person, Provider, Role, Source};
+use crate::model::{Account, Link, Person, Protocol, Provider, Role, Source};
 use crate::store::{Conn, Tx};
 
 impl Identity {
@@ -48,7 +49,8 @@ impl Identity {
         if !speaks_for(provider, &account) || !attempt.admits(&account) {
             return Err(Error::NotAdmitted("That account cannot sign in here through this provider."));
         }
-        let (mut tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), None)).await?;
+        let tested = if provider.protocol == Protocol::Ldap { Tested::Password } else { Tested::Neither };
+        let (mut tx, tally) = self.judge(tx, attempt.guess(Target::Account(&account), tested, None)).await?;
         let role = mapped_role(provider, &person).filter(|_| {
             account.role < if provider.limited_author.is_some() { Role::OrgAdmin } else { Role::SuperAdmin }
         });

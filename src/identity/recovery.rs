@@ -2,16 +2,28 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::accounts::Ends;
+use super::devices::{Device, IfUnknown};
 use super::{AddressLimit, Admin, Error, Identity, Result};
-use crate::model::{Account, DAY, Digest, HOUR, Secret, Source};
+use crate::model::{Account, DAY, Digest, HOUR, Role, Secret, Source};
 use crate::outside::mail::Letter;
 use crate::store::{Conn, Purpose, Ticket, Tx};
 
 const FLOOR: Duration = Duration::from_millis(500);
 const MAILS_AN_HOUR: usize = 3;
+
+/// What a link holds only as long as.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Terms {
+    /// The account's token version.
+    Unchanged(i64),
+    /// Besides, the admin who made it must still be able to.
+    ByAdmin { token_version: i64, admin: Uuid },
+}
 
 impl Identity {
     pub fn sends_mail(&self) -> bool {
@@ -43,7 +55,7 @@ impl Identity {
         }
         sent.recent.push(self.now());
         tx.save_failures(&subject, Some(account.id), &sent).await?;
-        let link = self.reset_link(&mut tx, &account, HOUR).await?;
+        let link = self.reset_link(&mut tx, &account, HOUR, None).await?;
         tx.audit(self.event("reset_requested", Some(&account), source)).await?;
         tx.commit().await?;
         let (name, link_text) = (&account.username, link.expose());
@@ -60,8 +72,8 @@ impl Identity {
     pub async fn make_reset_link(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
         admin.require_other(id)?;
         let (mut tx, account) = self.begin_over(admin, id).await?;
-        let link =
-            self.reset_link(&mut tx, &account, if account.password_hash.is_some() { DAY } else { DAY * 7 }).await?;
+        let life = if account.password_hash.is_some() { DAY } else { DAY * 7 };
+        let link = self.reset_link(&mut tx, &account, life, admin.account()).await?;
         self.commit_for(tx, admin, "reset_link_made", &account).await.map(|()| link)
     }
 
@@ -83,10 +95,11 @@ impl Identity {
         self.linked_account(&mut self.store.read().await?, token).await
     }
 
-    /// Also unlocks the account, and ends its sessions and keys.
+    /// Ends the account's sessions and keys. It also unlocks the account, unless wrong codes are among its failures.
     pub async fn reset_password(
         &self,
         source: &Source,
+        device: &Device,
         limit: AddressLimit,
         token: &str,
         password: &Secret,
@@ -98,25 +111,50 @@ impl Identity {
         let mut tx = self.store.write().await?;
         let mut account = self.linked_account(&mut tx, token).await?;
         tx.void_tickets(Purpose::Reset, Some(account.id)).await?;
-        tx.clear_account_failures(account.id).await?;
+        let before = account.clone();
+        if !self.has_wrong_codes(&mut tx, &account).await? {
+            self.forget_failures(&mut tx, &account).await?;
+        }
         account.password_hash = Some(hash);
         self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
         tx.audit(self.event("password_reset", Some(&account), source)).await?;
-        Ok(tx.commit().await?)
+        tx.commit().await?;
+        // A new mark would be new guesses at the second factor.
+        let if_unknown = if account.has_second_factor() { IfUnknown::Nothing } else { IfUnknown::NewMark };
+        self.renew_mark(device, &before, &account, if_unknown);
+        Ok(())
     }
 
-    async fn reset_link(&self, tx: &mut Tx<'_>, account: &Account, life: Duration) -> Result<Secret> {
+    async fn reset_link(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &Account,
+        life: Duration,
+        by: Option<&Account>,
+    ) -> Result<Secret> {
+        let token_version = account.token_version;
+        let terms =
+            by.map_or(Terms::Unchanged(token_version), |admin| Terms::ByAdmin { token_version, admin: admin.id });
         let token = Secret::generate();
-        let ticket = Ticket { account: Some(account.id), data: account.token_version, expires_at: self.now() + life };
+        let ticket = Ticket { account: Some(account.id), data: terms, expires_at: self.now() + life };
         tx.save_ticket(Purpose::Reset, token.digest(), &ticket).await?;
         let base = self.link_base.as_ref().map(ToString::to_string).unwrap_or_default();
         Ok(format!("{base}/_doorward/reset?token={}", token.expose()).into())
     }
 
     async fn linked_account(&self, conn: &mut Conn, token: &str) -> Result<Account> {
-        let ticket = conn.ticket::<i64>(Purpose::Reset, Digest::of(token), self.now()).await?.ok_or(Error::BadLink)?;
+        let ticket =
+            conn.ticket::<Terms>(Purpose::Reset, Digest::of(token), self.now()).await?.ok_or(Error::BadLink)?;
         let account = conn.account(ticket.account.unwrap_or_default()).await?;
-        account.filter(|account| !account.disabled && account.token_version == ticket.data).ok_or(Error::BadLink)
+        let account = account.filter(|account| !account.disabled).ok_or(Error::BadLink)?;
+        let holds = match ticket.data {
+            Terms::Unchanged(token_version) => account.token_version == token_version,
+            Terms::ByAdmin { token_version, admin } => {
+                let admin = conn.account(admin).await?;
+                account.token_version == token_version && admin.is_some_and(|admin| administers(&admin, &account))
+            }
+        };
+        if holds { Ok(account) } else { Err(Error::BadLink) }
     }
 
     fn mail(&self, account: &Account, subject: &'static str, text: String) {
@@ -124,4 +162,13 @@ impl Identity {
             mailer.send(Letter { to, subject, text: text.into(), date: self.now() });
         }
     }
+}
+
+fn administers(admin: &Account, account: &Account) -> bool {
+    let is_above = match admin.role {
+        Role::SuperAdmin => true,
+        Role::OrgAdmin => admin.organization == account.organization && account.role < Role::OrgAdmin,
+        _ => false,
+    };
+    is_above && !admin.disabled
 }

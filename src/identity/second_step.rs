@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::lockout::{Target, Tested};
 use super::sign_in::Proven;
 use super::{Attempt, Door, Error, Identity, Result, SignedIn};
 use crate::model::{Account, Digest, Secret, SessionKind};
@@ -16,6 +17,9 @@ struct Waiting {
     token_version: i64,
     lifetime: Duration,
     misses: u32,
+    /// Whether the first factor was an OIDC provider's word, and no password.
+    #[serde(default)]
+    vouched: bool,
 }
 
 impl Identity {
@@ -24,10 +28,18 @@ impl Identity {
         mut tx: Tx<'_>,
         account: &Account,
         attempt: &Attempt,
+        first_factor: Tested,
     ) -> Result<Secret> {
         let (Door { kind, lifetime, second_step: (life, _), .. }, app) = (attempt.door, attempt.source.app.clone());
         let token = self.pending_token(&app, account, life);
-        let data = Waiting { app, kind, token_version: account.token_version, lifetime, misses: 0 };
+        let data = Waiting {
+            app,
+            kind,
+            token_version: account.token_version,
+            lifetime,
+            misses: 0,
+            vouched: !first_factor.has_password(),
+        };
         let ticket = Ticket { account: Some(account.id), data, expires_at: self.now() + life };
         tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket).await?;
         tx.commit().await?;
@@ -57,7 +69,7 @@ impl Identity {
         self.knock(attempt.door.limit, &attempt.source).await?;
         let code = self.read_code(&self.owes_second_step(attempt, token).await?, code).await?;
         let tx = self.store.write().await?;
-        self.finish_second_step(tx, attempt, token, |account| self.spend_code(account, &code)).await
+        self.finish_second_step(tx, attempt, token, Tested::Code, |account| self.spend_code(account, &code)).await
     }
 
     pub(super) async fn finish_second_step(
@@ -65,6 +77,7 @@ impl Identity {
         mut tx: Tx<'_>,
         attempt: &Attempt,
         token: &str,
+        second_factor: Tested,
         passes: impl FnOnce(&mut Account) -> Result<bool>,
     ) -> Result<SignedIn> {
         let (mut ticket, mut account) = self.waiting(&mut tx, &attempt.source.app, attempt.door.kind, token).await?;
@@ -75,7 +88,12 @@ impl Identity {
         } else {
             tx.spend_ticket(Digest::of(token)).await?;
         }
-        let (tx, tally) = self.judge(tx, attempt.guess(&account.username, Some(&account), wrong)).await?;
+        let tested = match second_factor {
+            _ if ticket.data.vouched => second_factor,
+            Tested::Code => Tested::PasswordAndCode,
+            _ => Tested::Password,
+        };
+        let (tx, tally) = self.judge(tx, attempt.guess(Target::Account(&account), tested, wrong)).await?;
         let door = Door { lifetime: ticket.data.lifetime, ..attempt.door };
         let attempt = Attempt { door, source: attempt.source.clone(), device: None, ..*attempt };
         self.issue(tx, Some(tally), Proven { account, two_factor: true }, &attempt).await

@@ -5,7 +5,10 @@ use uuid::Uuid;
 use super::accounts::Ends;
 use super::{Attempt, Error, Identity, Me, Result, SignedIn};
 use crate::model::{Account, AuditEntry, AuditFilter, Paged, Paging, Session};
-use crate::store::Tx;
+use crate::store::{Conn, Tx};
+
+/// How many sessions one browser keeps at one app. Each hand-over makes one, and only the newest has the cookie.
+const MOST_DERIVED: i64 = 32;
 
 impl Identity {
     pub async fn sessions(&self, me: &Me) -> Result<Vec<Session>> {
@@ -34,6 +37,27 @@ impl Identity {
         self.commit_as(tx, me, "sign_out", me.account()).await
     }
 
+    /// For a browser that signs in while it holds a session. Signing out must end that one and its apps' too.
+    pub async fn replace_session(&self, former: &Me, new: &SignedIn) -> Result<()> {
+        if former.account().id != new.account.id {
+            return self.sign_out(former).await;
+        }
+        let mut tx = self.store.write().await?;
+        tx.move_family(former.browser_session()?, new.session.id).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// The session that this one rests on. `None` if that has ended, and this one with it.
+    pub(super) async fn live_root(&self, conn: &mut Conn, session: &Session) -> Result<Option<Session>> {
+        let root = match session.parent {
+            Some(parent) => conn.session(parent).await?,
+            None => Some(session.clone()),
+        };
+        let Some(mut root) = root else { return Ok(None) };
+        self.uses.apply_to(&mut root);
+        Ok(root.is_live(self.now()).then_some(root))
+    }
+
     /// Another session, through another door, that rests on this browser's and ends with it.
     pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
         let parent = me.browser_session()?;
@@ -48,13 +72,16 @@ impl Identity {
         parent: &Session,
         attempt: &Attempt,
     ) -> Result<SignedIn> {
-        let (mut session, secret) =
-            (self.new_session(&account, parent.two_factor, attempt), self.keyring.opaque_token());
-        (session.parent, session.expires_at) =
-            (parent.parent.or(Some(parent.id)), session.expires_at.min(parent.expires_at));
+        let mut session = self.new_session(&account, parent.two_factor, attempt);
+        session.parent = parent.parent.or(Some(parent.id));
+        // It is no fresher than the sign-in that it comes from, and lasts no longer.
+        session.created_at = parent.created_at;
+        session.expires_at = session.expires_at.min(parent.expires_at);
+        let secret = self.keyring.opaque_token();
         tx.insert_session(&session, secret.digest()).await?;
+        tx.trim_family(&session, MOST_DERIVED).await?;
         tx.commit().await?;
-        Ok(SignedIn { device: self.device_mark(&account), account, session, secret })
+        Ok(SignedIn { device: None, account, session, secret })
     }
 
     /// Every session and every key, at every app.

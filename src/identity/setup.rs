@@ -2,8 +2,9 @@
 
 use super::sign_in::Proven;
 use super::{Error, Identity, NewAccount, Result, names};
+use crate::config::Config;
 use crate::model::{Account, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
-use crate::store::{Conn, Purpose, Setting, Ticket, Tx};
+use crate::store::{Conn, Purpose, Ticket, Tx};
 
 /// What a caller brings to setup.
 pub(crate) struct SetupProof {
@@ -27,12 +28,10 @@ impl PreparedSetup {
 }
 
 impl Identity {
-    /// Records the password rule for commands, and makes the unattended admin if setup is still open.
-    pub async fn begin_serving(&self, initial_admin: Option<&(String, Secret)>) -> Result<()> {
-        let mut tx = self.store.write().await?;
-        tx.set(Setting::PasswordRule, &serde_json::json!(self.rule).to_string()).await?;
-        tx.commit().await?;
-        let Some((username, password)) = initial_admin else { return Ok(()) };
+    /// Makes the unattended admin if setup is still open.
+    pub async fn begin_serving(&self, config: &Config) -> Result<()> {
+        self.follow_settings(config).await?;
+        let Some((username, password)) = &config.initial_admin else { return Ok(()) };
         if self.setup_done().await? {
             return Ok(());
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::hashing::Verdict;
-use super::lockout::{Guess, Tally};
+use super::lockout::{Guess, Tally, Target, Tested};
 use super::{AddressLimit, Error, Identity, Result};
 use crate::config::AppConfig;
 use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source};
@@ -75,7 +75,8 @@ pub(crate) struct SignedIn {
     pub account: Account,
     pub session: Session,
     pub secret: Secret,
-    pub device: Secret,
+    /// The mark that the browser gets, if this sign-in has earned it one.
+    pub device: Option<Secret>,
 }
 
 /// An account that has passed every check. Nothing else can be turned into a session.
@@ -97,11 +98,11 @@ impl Attempt {
 
     pub(super) fn guess<'a>(
         &'a self,
-        name: &'a str,
-        account: Option<&'a Account>,
+        target: Target<'a>,
+        tested: Tested,
         wrong: Option<(&'static str, Error)>,
     ) -> Guess<'a> {
-        Guess { name, account, limit: self.door.limit, source: &self.source, device: self.device.as_deref(), wrong }
+        Guess { target, tested, limit: self.door.limit, source: &self.source, device: self.device.as_deref(), wrong }
     }
 }
 
@@ -137,7 +138,9 @@ impl Identity {
             (account, _) => matches && !account.as_ref().is_some_and(Account::has_second_factor),
         };
         let wrong = (!passes).then_some(("wrong name, password or code", Error::WrongCredentials));
-        let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
+        let tested = if matches && code.is_some() { Tested::PasswordAndCode } else { Tested::Password };
+        let guess = attempt.guess(Target::Typed(name, account.as_ref()), tested, wrong);
+        let (tx, tally) = self.judge(tx, guess).await?;
         let proven = Proven { account: account.ok_or(Error::WrongCredentials)?, two_factor: code.is_some() };
         self.issue(tx, Some(tally), proven, attempt).await
     }
@@ -169,7 +172,8 @@ impl Identity {
         let (tx, account, matches) = self.settle_password(found, verdict).await?;
         let why = if account.is_some() { "wrong password" } else { "unknown name" };
         let wrong = (!matches).then_some((why, Error::WrongCredentials));
-        let (tx, tally) = self.judge(tx, attempt.guess(name, account.as_ref(), wrong)).await?;
+        let guess = attempt.guess(Target::Typed(name, account.as_ref()), Tested::Password, wrong);
+        let (tx, tally) = self.judge(tx, guess).await?;
         self.after_first_factor(tx, Some(tally), account.ok_or(Error::WrongCredentials)?, attempt).await
     }
 
@@ -222,7 +226,8 @@ impl Identity {
         attempt: &Attempt,
     ) -> Result<Step> {
         if account.has_second_factor() && !account.disabled {
-            return self.await_second_step(tx, &account, attempt).await.map(Step::SecondFactor);
+            let first_factor = tally.map_or(Tested::Password, |tally| tally.tested);
+            return self.await_second_step(tx, &account, attempt, first_factor).await.map(Step::SecondFactor);
         }
         Ok(Step::Done(Box::new(self.issue(tx, tally, Proven { account, two_factor: false }, attempt).await?)))
     }
@@ -249,8 +254,8 @@ impl Identity {
             tx.commit().await?;
             return Err(Error::Disabled);
         }
-        if let Some(tally) = tally {
-            self.clear_failures(&mut tx, tally).await?;
+        if let Some(tally) = &tally {
+            self.clear_failures(&mut tx, tally, Some(&account)).await?;
         }
         let (session, secret) = (self.new_session(&account, two_factor, attempt), self.keyring.opaque_token());
         account.last_sign_in = Some(session.created_at);
@@ -258,7 +263,7 @@ impl Identity {
         tx.save_account(&account).await?;
         tx.audit(self.event("sign_in", Some(&account), &attempt.source)).await?;
         tx.commit().await?;
-        Ok(SignedIn { device: self.device_mark(&account), account, session, secret })
+        Ok(SignedIn { device: self.mark_after_sign_in(&account, tally.as_ref()), account, session, secret })
     }
 
     pub(super) fn new_session(&self, account: &Account, two_factor: bool, attempt: &Attempt) -> Session {

@@ -74,6 +74,7 @@ impl Identity {
         let mut tx = self.store.write().await?;
         let session = tx.session(claims.sid).await?.filter(|session| session.kind == door.kind && session.is_live(now));
         let mut session = session.ok_or(Error::BadCredential)?;
+        let root = self.live_root(&mut tx, &session).await?.ok_or(Error::BadCredential)?;
         let account =
             tx.account(session.account).await?.filter(|account| !account.disabled).ok_or(Error::BadCredential)?;
         session.rotations.retain(|at| now <= *at + RACE);
@@ -96,9 +97,9 @@ impl Identity {
         session.rotations.drain(..session.rotations.len().saturating_sub(100));
         session.rotations.push(now);
         (session.last_seen_at, session.expires_at) = (now, now + door.remembering(claims.remember).lifetime);
-        if let Some(parent) = session.parent {
-            let parent = tx.session(parent).await?.ok_or(Error::BadCredential)?;
-            session.expires_at = session.expires_at.min(parent.expires_at);
+        if session.parent.is_some() {
+            session.expires_at = session.expires_at.min(root.expires_at);
+            tx.note_session_use(root.id, now).await?;
         }
         tx.save_renewal(&session).await?;
         tx.commit().await?;

@@ -46,11 +46,17 @@ impl Identity {
         let now = self.now();
         if Timestamp(grant.noted_at.load(Relaxed)) + MINUTE <= now {
             grant.noted_at.store(now.0, Relaxed);
-            let used = match &grant.caller.proof {
-                Proof::Session(session) => Used::Session(session.id),
-                Proof::Key(key) => Used::Key(key.id),
-            };
-            self.uses.0.lock().insert(used, now);
+            let mut uses = self.uses.0.lock();
+            match &grant.caller.proof {
+                Proof::Session(session) => {
+                    // Using an app is using the sign-in that its session rests on.
+                    let family = std::iter::once(session.id).chain(session.parent);
+                    uses.extend(family.map(|id| (Used::Session(id), now)));
+                }
+                Proof::Key(key) => {
+                    uses.insert(Used::Key(key.id), now);
+                }
+            }
         }
     }
 

@@ -27,7 +27,9 @@ pub(super) async fn show(call: Call) -> Page {
 pub(super) async fn submit(Posted(call): Posted) -> Page {
     let reset = async {
         let password = new_password(&call, "new_password")?;
-        call.identity().reset_password(&call.source(), AddressLimit::Failures, &token(&call), &password).await
+        call.identity()
+            .reset_password(&call.source(), &call.device, AddressLimit::Failures, &token(&call), &password)
+            .await
     };
     match reset.await {
         Ok(()) => Ok(reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?password_set"))),

@@ -110,7 +110,12 @@ pub(super) async fn challenge(Posted(call): Posted) -> Response {
 /// What follows a first factor.
 pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) -> Page {
     match step {
-        Ok(Step::Done(signed_in)) => Ok(enter(call, &signed_in, next)),
+        Ok(Step::Done(signed_in)) => {
+            if let Some(former) = session(call).await? {
+                call.identity().replace_session(&call.me(former), &signed_in).await?;
+            }
+            Ok(enter(call, &signed_in, next))
+        }
         Ok(Step::SecondFactor(pending)) => second_step(call, &Form::new(call), pending.expose(), next).await,
         Err(error) => login(call, &Form::failed(call, error), next).await,
     }

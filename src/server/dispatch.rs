@@ -41,10 +41,10 @@ pub(super) enum Outcome {
 impl Site {
     pub async fn open(config: Config, apps: Apps, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
         let identity = Identity::open(&config, clock).await?;
-        identity.begin_serving(config.initial_admin.as_ref()).await.map_err(StartError::InitialAdmin)?;
+        identity.begin_serving(&config).await.map_err(StartError::InitialAdmin)?;
         identity.declare_providers(&config.providers).await.map_err(StartError::Settings)?;
         crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
-        identity.backends.serve(apps.backends()).await.map_err(StartError::Backends)?;
+        identity.backends.serve(apps.backends()).await.map_err(StartError::Record)?;
         let routes = pages::routes()
             .with("/_doorward/api/v1", &api::routes())
             .get("/_doorward/openapi.json", api::document)

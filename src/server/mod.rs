@@ -55,8 +55,8 @@ pub(crate) enum StartError {
     Open(#[from] identity::OpenError),
     #[error("cannot make the initial admin: {0}")]
     InitialAdmin(identity::Error),
-    #[error("cannot record the apps' backends: {0}")]
-    Backends(identity::Error),
+    #[error("cannot record the settings in the store: {0}")]
+    Record(identity::Error),
 }
 
 impl Server {
@@ -132,8 +132,8 @@ impl Control {
         }
         let (apps, certificates) = (apps_on(&self.bound, new)?, Certificates::read(new).map_err(StartError::Settings)?);
         crate::dialects::prepare(&gate.identity, new).await.map_err(StartError::Settings)?;
-        gate.identity.backends.serve(apps.backends()).await.map_err(StartError::Backends)?;
-        gate.identity.follow_apps(&new.apps);
+        gate.identity.backends.serve(apps.backends()).await.map_err(StartError::Record)?;
+        gate.identity.follow_settings(new).await.map_err(StartError::Record)?;
         *gate.apps.write() = apps;
         self.certificates.replace(certificates);
         Ok(())

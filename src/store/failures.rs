@@ -41,8 +41,10 @@ impl Tx<'_> {
         self.execute("DELETE FROM failures WHERE subject = $1", values![subject]).await.map(drop)
     }
 
-    /// The account's own count and those of its known browsers.
+    /// The account's own counts and those of its known browsers. The count of its mails is no failure, and stays.
     pub async fn clear_account_failures(&mut self, account: Uuid) -> Result<()> {
-        self.execute("DELETE FROM failures WHERE account_id = $1", values![account]).await.map(drop)
+        self.execute("DELETE FROM failures WHERE account_id = $1 AND subject NOT LIKE 'mail:%'", values![account])
+            .await
+            .map(drop)
     }
 }

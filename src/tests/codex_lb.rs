@@ -207,7 +207,10 @@ async fn a_password_from_a_reset_link_closes_an_open_app() {
     let account = rig.id("codex-lb").await;
     let link = rig.identity().make_reset_link(&operator(), account).await.unwrap();
     let (_, token) = link.expose().split_once("token=").unwrap();
-    rig.identity().reset_password(&Source::default(), AddressLimit::Attempts, token, &SHARED.into()).await.unwrap();
+    rig.identity()
+        .reset_password(&Source::default(), &Default::default(), AddressLimit::Attempts, token, &SHARED.into())
+        .await
+        .unwrap();
     rig.remote().get("/api/accounts").await.expect(401);
 }
 

@@ -2,13 +2,22 @@ use super::prelude::*;
 
 on_both_engines!(a_code_works_once_at_its_own_host_in_its_own_browser);
 
-const SETTINGS: &str = "public_url = 'http://auth.test'
+pub const SETTINGS: &str = "public_url = 'http://auth.test'
     app = [{ name = 'a', host = 'a.lan', upstream = 'UPSTREAM' }, { name = 'b', host = '192.0.2.1:81', upstream = 'UPSTREAM' }]";
 
 /// Follows the reply's redirect with the cookies of `client`, whose host it must name.
 async fn follow(client: &Client, reply: &Reply) -> Reply {
     let location = reply.header("location");
     client.open(crate::model::Origin::split(location).map_or(location, |(_, target)| target)).await
+}
+
+/// Gives the browser that is signed in at `portal` its session at `app`.
+pub async fn hand_over(portal: &Client, app: &Client) {
+    let mut reply = app.open("/").await;
+    for client in [portal, app, portal, app] {
+        reply = follow(client, &reply).await;
+    }
+    assert_eq!(reply.expect(303).header("location"), "/");
 }
 
 async fn a_code_works_once_at_its_own_host_in_its_own_browser(engine: Engine) {

@@ -34,6 +34,7 @@ mod dialects;
 mod dotnify;
 mod dumb;
 mod embedded;
+mod families;
 mod freesdn;
 mod handover;
 mod limits;
@@ -47,6 +48,7 @@ mod setup;
 mod sign_in;
 mod store;
 mod streams;
+mod throttles;
 mod verify;
 
 mod prelude {
