@@ -1,6 +1,6 @@
 //! `doorward check`.
 
-use super::{Failure, Outcome, say};
+use super::{Failure, Outcome, open_paths, say};
 use crate::config::Config;
 use crate::gate::Apps;
 use crate::identity::Identity;
@@ -17,6 +17,7 @@ pub(super) async fn run(config: &Config) -> Outcome {
         let upstream = app.config.upstream.as_ref().map_or("no upstream".into(), ToString::to_string);
         say(format!("  {}: {host} on {}, {upstream}", app.name(), app.listener));
     }
+    say(open_paths::report(config, apps.with_portal()).await);
     match stored.is_some() {
         true => say(format!("Doorward can open {}, and the secret key fits it.", Store::place(config))),
         false => say(format!("The first start will set up {}.", Store::place(config))),

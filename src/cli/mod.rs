@@ -4,6 +4,7 @@ mod app_flags;
 mod check;
 mod explain;
 mod import;
+mod open_paths;
 mod serve;
 mod snippet;
 mod store;

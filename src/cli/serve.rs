@@ -6,7 +6,7 @@ use clap::Args;
 use tokio_util::sync::CancellationToken;
 
 use super::app_flags::AppFlags;
-use super::{Outcome, say};
+use super::{Outcome, open_paths, say};
 use crate::config::{Config, Sources};
 use crate::gate::{App, Gate};
 use crate::model::SystemClock;
@@ -70,6 +70,7 @@ async fn announce(gate: &Gate) -> Outcome {
         };
         lines.push(format!("Doorward is listening on {scheme}://{} {purpose}", app.listener));
     }
+    lines.push(open_paths::report(config, &apps).await);
     if let (Some(token), Some(app)) = (token, apps.first()) {
         let base =
             config.public_url.as_ref().map_or_else(|| format!("{scheme}://{}", likely_host(app)), ToString::to_string);
@@ -103,7 +104,11 @@ fn reload_on_signal(control: Arc<Control>, sources: Sources) -> std::io::Result<
         while hangups.recv().await.is_some() {
             let reload = async { Outcome::Ok(control.reload(&Config::load(sources.clone())?).await?) };
             match reload.await {
-                Ok(()) => tracing::info!("reloaded the apps, rules and certificates; other settings take a restart"),
+                Ok(()) => {
+                    tracing::info!("reloaded the apps, rules and certificates; other settings take a restart");
+                    let apps = control.gate().apps.read().with_portal().to_vec();
+                    say(open_paths::report(&control.gate().config, &apps).await);
+                }
                 Err(super::Failure(why)) => tracing::error!("keeping the old settings: {why}"),
             }
         }

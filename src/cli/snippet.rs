@@ -1,32 +1,24 @@
 //! `doorward snippet`: a reverse proxy's config for the configured apps.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use askama::Template;
 use clap::Args;
 
 use super::app_flags::AppFlags;
-use super::{Failure, Outcome, say};
+use super::{Failure, Outcome, open_paths, say};
 use crate::config::Config;
-use crate::gate::App;
-use crate::gate::forward_auth::{PASSED_ON, Proxy, SECRET_HEADER};
+use crate::gate::forward_auth::{DISGUISED, PASSED_ON, Proxy, SECRET_HEADER, UPGRADES};
+use crate::gate::{App, identity_headers};
 use crate::model::{Origin, Secret};
 use crate::server::Server;
 
 /// The headers of an allow that go on to the app.
 const IDENTITY: [&str; 7] =
     ["Remote-User", "Remote-Id", "Remote-Email", "Remote-Name", "Remote-Groups", "Remote-Role", "Remote-Scopes"];
-/// Apps believe these too, so a client's must not reach them.
-const DROPPED: [&str; 7] = [
-    "X-Original-URL",
-    "X-Rewrite-URL",
-    "Forwarded",
-    "X-Forwarded-User",
-    "X-Forwarded-Email",
-    "X-Forwarded-Groups",
-    "X-Real-IP",
-];
+/// Apps believe these as they do identity headers, so a client's must not reach them.
+const DROPPED: [&str; 4] = ["X-Original-URL", "X-Rewrite-URL", "Forwarded", "X-Real-IP"];
 const CLEANED: [&str; 3] = ["Cookie", "Authorization", "X-Api-Key"];
 
 #[derive(Args)]
@@ -110,10 +102,13 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
         eprintln!("warning: public_url is HTTPS, and this config is plain HTTP. Give --certificate and --key");
     }
     let port = options.port.unwrap_or(if https { 443 } else { 80 });
-    let sites: Vec<_> = Server::check(config)?.with_portal().iter().map(|app| Site::of(app, port)).collect();
+    let apps = Server::check(config)?;
+    let sites: Vec<_> = apps.with_portal().iter().map(|app| Site::of(app, port)).collect();
     if sites.len() > 1 && sites.iter().any(|site| site.host.is_none()) {
         return Err(Failure("a proxy tells apps apart by their hosts; give each [[app]] a host".into()));
     }
+    let open = open_paths::report(config, apps.with_portal()).await;
+    eprintln!("{open}");
     let secret = proxy_secret(config).await?;
     let plan = &Plan { sites, bind: options.bind, tls, https, secret };
     say(match options.proxy {
@@ -211,6 +206,31 @@ impl Plan {
 /// How nginx spells a header in a variable.
 fn variable(header: &str) -> String {
     header.to_lowercase().replace('-', "_")
+}
+
+fn dropped_names() -> impl Iterator<Item = &'static str> {
+    DROPPED.into_iter().chain(identity_headers::single_names())
+}
+
+/// nginx removes headers by name only. By default it ignores those with `_` or `.` in their names.
+fn dropped_by_nginx() -> Vec<String> {
+    dropped_names().map(String::from).chain(identity_headers::known_family_members()).collect()
+}
+
+/// Each family ends in `*`.
+fn dropped_patterns() -> Vec<String> {
+    let families = identity_headers::prefixes().map(|prefix| format!("{prefix}*"));
+    families.chain(dropped_names().map(String::from)).collect()
+}
+
+fn dropped_regex() -> String {
+    dropped_patterns().join("|").replace('*', ".*").replace('-', "[^a-z0-9]")
+}
+
+/// Envoy removes the headers that an allow names, so it must show Doorward each one that may be among them.
+fn shown_by_envoy() -> BTreeSet<&'static str> {
+    let names = identity_headers::prefixes().chain(identity_headers::single_names());
+    names.filter_map(|name| name.split('-').next()).collect()
 }
 
 fn all_headers() -> Vec<&'static str> {

@@ -73,6 +73,12 @@ impl Apps {
         candidates.flatten().find(|app| app.listener == listener && app.config.answers_at(origin))
     }
 
+    /// The app whose `host` names this origin, on whichever listener.
+    pub(super) fn with_host(&self, origin: &Origin) -> Option<&Arc<App>> {
+        let mut named = self.by_host.get(&origin.host.name)?.iter().filter(|app| app.config.answers_at(origin));
+        named.clone().find(|app| app.listener.port() == origin.port()).or_else(|| named.next())
+    }
+
     /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a
     /// sign-in: an app that answers on any host would let a stranger name their own.
     pub fn at(&self, origin: &Origin) -> Option<&Arc<App>> {
@@ -81,10 +87,10 @@ impl Apps {
                 || origin.host.bare_name().parse() == Ok(app.listener.ip())
                 || self.public_url.as_ref().is_some_and(|public| public.host.name == origin.host.name)
         };
-        let mut named = self.all.iter().filter(|app| app.config.host.is_some() && app.config.answers_at(origin));
+        let named = self.with_host(origin);
         let on_its_port = |app: &&Arc<App>| app.listener.port() == origin.port();
         let unnamed = || self.all.iter().filter(on_its_port).find(|app| app.config.host.is_none() && is_ours(app));
-        named.clone().find(on_its_port).or_else(unnamed).or_else(|| named.next())
+        named.filter(on_its_port).or_else(unnamed).or(named)
     }
 
     /// The app that a person would reach by typing an address with this origin.

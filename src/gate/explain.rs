@@ -43,7 +43,7 @@ impl Gate {
         if path.starts_with("/_doorward/") || app.routes.find(path).is_some_and(|(route, _)| route.claims(&method)) {
             return told(Vec::new(), true, "Doorward answers this address itself, and no rule applies.");
         }
-        let asked = rules::Asked { method: &method, overrides: Vec::new(), path, address };
+        let asked = rules::Asked { method: &method, overrides: Vec::new(), path, address, is_socket: false };
         if let Err(refusal) = rules::refuse_claimed_route(&app, &asked) {
             return told(Vec::new(), false, &refusal.to_string());
         }
@@ -80,12 +80,33 @@ impl App {
 
     /// Whether its front page would let the caller in, perhaps after they have added a second factor.
     pub fn has_a_way_in(&self, caller: &crate::model::Caller, address: IpAddr) -> bool {
-        let asked = rules::Asked { method: &Method::GET, overrides: Vec::new(), path: "/", address };
+        let asked = rules::Asked { method: &Method::GET, overrides: Vec::new(), path: "/", address, is_socket: false };
         let admits = |matched: &Match<'_>| {
             !matched.is_closed()
                 && matches!(rules::admit(*matched, self, caller, &asked), Ok(()) | Err(Error::SecondFactorNeeded))
         };
         rules::applying(self, &asked).is_ok_and(|found| found.iter().all(admits))
+    }
+
+    /// What its rules open to anyone: each of the operator's rules, then the dialect's paths together.
+    pub fn open_paths(&self) -> Vec<String> {
+        let mut open = Vec::new();
+        let mut of_dialect = Vec::new();
+        for (index, rule) in self.rules.iter().enumerate() {
+            let is_shadowed = || self.rules[..index].iter().any(|earlier| covers(earlier, rule));
+            if rule.allow != Allow::Anyone || is_shadowed() {
+                continue;
+            }
+            if rule.from_dialect && rule.methods == [Method::GET, Method::HEAD] {
+                of_dialect.push(rule.path.as_str());
+            } else {
+                open.push(self.describe(rule));
+            }
+        }
+        if !of_dialect.is_empty() {
+            open.push(format!("the dialect's rules, for GET and HEAD: {}", of_dialect.join(" ")));
+        }
+        open
     }
 
     pub fn warnings(&self) -> Vec<String> {

@@ -13,7 +13,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::carried::API_KEY;
 use super::headers::{self, IDENTITY};
-use super::{BackendCredential, Gate, Pass, Peer, Visit, forwarding};
+use super::{BackendCredential, Gate, Pass, Peer, Visit, browser, forwarding, identity_headers, visit};
 use crate::identity::Error;
 use crate::model::Origin;
 
@@ -23,6 +23,10 @@ pub(crate) const PASSED_ON: &str = "x-doorward-passed-on";
 /// Where the snippets show the proxy's secret. Traefik can add no header to its question, and uses the query.
 pub(crate) const SECRET_HEADER: &str = "x-doorward-secret";
 const SECRET_PARAMETER: &str = "doorward_secret";
+/// Traefik keeps `Upgrade` out of its question, so its snippet sets this instead.
+pub(crate) const UPGRADES: &str = "x-doorward-upgrade";
+/// Caddy cannot remove headers by a pattern. This tells it to remove all that have `_` or `.` in their names.
+pub(crate) const DISGUISED: &str = "x-doorward-disguised";
 
 /// Stands for no value. Some proxies keep the client's header when ours is missing or empty.
 const NONE: HeaderValue = HeaderValue::from_static("-");
@@ -66,7 +70,8 @@ impl Gate {
         let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
         let target = target.and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
         let apps = self.apps.read();
-        let app = apps.on(peer.listener, &origin).or_else(|| apps.at(&origin));
+        // Envoy asks one listener about all its sites.
+        let app = apps.on(peer.listener, &origin).or_else(|| apps.with_host(&origin));
         // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
         let pinned = parameter(proxy, request, "doorward_app");
         let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
@@ -78,6 +83,9 @@ impl Gate {
             address: forwarding::client_address(peer.address, &request.headers, &self.config.trusted_proxies),
             peer: peer.clone(),
             is_direct: false,
+            is_socket: browser::is_websocket(&request.headers)
+                || visit::asks_to_upgrade(&request.headers)
+                || request.headers.contains_key(UPGRADES),
             may_be_told_secrets: false,
             version: request.version,
         };
@@ -114,11 +122,13 @@ impl Gate {
                 (None, _) => {}
             }
         }
+        if proxy == Proxy::Caddy && asked.keys().any(|name| headers::is_disguised(name.as_str())) {
+            reply.insert(DISGUISED, HeaderValue::from_static("1"));
+        }
         if proxy == Proxy::Envoy {
             let is_forged = |name: &&HeaderName| {
-                name.as_str().starts_with("remote")
-                    && headers::only_we_may_send(name.as_str())
-                    && !IDENTITY.contains(name)
+                identity_headers::contains(name.as_str()) && !IDENTITY.contains(name)
+                    || headers::is_disguised(name.as_str())
             };
             let names: Vec<_> = unwanted.iter().chain(asked.keys().filter(is_forged)).map(HeaderName::as_str).collect();
             headers::put(&mut reply, HeaderName::from_static("x-envoy-auth-headers-to-remove"), &names.join(","));

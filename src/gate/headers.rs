@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, REFERRER_P
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::carried::API_KEY;
-use super::{BackendCredential, Gate, Holder, Pass, Visit, cookies, forwarding};
+use super::{BackendCredential, Gate, Holder, Pass, Visit, cookies, forwarding, identity_headers};
 
 pub(super) const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
@@ -110,20 +110,20 @@ pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
     }
 }
 
-/// CGI, WSGI and PHP read `Remote_User` and `Remote.User` as `Remote-User`.
 pub(super) fn only_we_may_send(name: &str) -> bool {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
-    let name: Cow<'_, str> = match name.bytes().all(is_plain) {
-        true => name.into(),
-        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
-    };
-    name.starts_with("remote-")
+    let name = identity_headers::with_hyphens(name);
+    identity_headers::contains(&name)
         || name.starts_with("x-doorward-")
         || name.starts_with("x-forwarded-")
         || matches!(
             &*name,
             "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url" | "x-setup-token" | "proxy" | "expect"
         )
+}
+
+/// Whether it is such a header, spelt with `_` or the like.
+pub(super) fn is_disguised(name: &str) -> bool {
+    identity_headers::with_hyphens(name) != name && only_we_may_send(name)
 }
 
 fn drop_hop_by_hop(headers: &mut HeaderMap) {

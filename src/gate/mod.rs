@@ -14,6 +14,7 @@ mod forwarding;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod headers;
+pub(crate) mod identity_headers;
 pub(crate) mod page;
 mod page_cookie;
 mod path;
@@ -40,6 +41,7 @@ pub(crate) use page_cookie::{Area, SiteLayout};
 use parking_lot::RwLock;
 pub(crate) use proxy::UpstreamError;
 pub(crate) use routes::{Guard, Route, Routes};
+pub(crate) use rules::read_only_socket;
 pub(crate) use visit::{Peer, Unroutable, Visit};
 
 use self::rules::Match;

@@ -103,6 +103,9 @@ impl Gate {
         mut request: Parts,
         body: Body,
     ) -> Result<Response, UpstreamError> {
+        if !visit.is_on_apps_listener() {
+            return Err(UpstreamError::Refused(identity::Error::Forbidden("This app is served on another listener.")));
+        }
         let upstream = visit.app.upstream.as_ref().ok_or(UpstreamError::Missing)?;
         let down = |error: &(dyn std::error::Error + 'static)| {
             let causes: Vec<_> =

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use http::{HeaderMap, HeaderName, Method};
 
 use super::{App, Visit, path};
-use crate::config::{Allow, Rule};
+use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
 use crate::model::{Caller, app_scope, name_key};
 
@@ -34,6 +34,10 @@ impl<'a> Match<'a> {
         self.rules().any(|rule| rule.allow == Allow::Nobody)
     }
 
+    fn permission(&self) -> Option<&'a String> {
+        self.rules().find_map(|rule| rule.permission.as_ref())
+    }
+
     fn is(&self, other: &Self) -> bool {
         self.rules().map(std::ptr::from_ref).eq(other.rules().map(std::ptr::from_ref))
     }
@@ -46,6 +50,7 @@ pub(crate) struct Asked<'a> {
     pub overrides: Vec<Method>,
     pub path: &'a str,
     pub address: IpAddr,
+    pub is_socket: bool,
 }
 
 impl<'a> Asked<'a> {
@@ -58,7 +63,13 @@ impl<'a> Asked<'a> {
         let values = OVERRIDES.into_iter().flat_map(|name| headers.get_all(name));
         let overrides =
             values.filter_map(|value| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok()).collect();
-        Self { method: &visit.method, overrides, path: visit.path(), address: visit.address }
+        Self {
+            method: &visit.method,
+            overrides,
+            path: visit.path(),
+            address: visit.address,
+            is_socket: visit.is_socket,
+        }
     }
 
     /// Every method that the app might take the request for.
@@ -72,8 +83,14 @@ impl<'a> Asked<'a> {
     }
 
     pub fn only_reads(&self) -> bool {
-        [self.method].into_iter().chain(&self.overrides).all(super::visit::only_reads)
+        !self.is_socket && [self.method].into_iter().chain(&self.overrides).all(super::visit::only_reads)
     }
+}
+
+/// A dialect's rule for a socket of its product through which nothing can be changed.
+pub(crate) fn read_only_socket(app: &AppConfig, path: &str) -> Rule {
+    let only_reads = true;
+    Rule { permission: Some(app_scope(&app.name, only_reads)), ..Rule::new(path, &[Method::GET], Allow::SignedIn) }
 }
 
 /// The first rule that matches, for each way to read the request.
@@ -82,29 +99,36 @@ pub(super) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<Match<
         return Ok(vec![Match { rule: &app.fallback, narrowed: None }]);
     }
     let readings = path::readings(asked.path).ok_or(TOO_MANY_READINGS)?;
-    let of_dialect = &app.rules[app.config.rules.len()..];
     let mut found: Vec<Match<'_>> = Vec::new();
     for method in asked.methods().iter() {
         for (path, loosely) in readings.iter().flat_map(|path| [(path, false), (path, true)]) {
-            let applies = |rule: &&Rule| {
-                path::matches(&rule.path, path, loosely)
-                    && (rule.methods.is_empty() || rule.methods.contains(method))
-                    && (rule.allow == Allow::SignedIn || is_within(rule, asked.address))
+            let match_as = |method: &Method| {
+                first_match(app, |rule| {
+                    path::matches(&rule.path, path, loosely)
+                        && (rule.methods.is_empty() || rule.methods.contains(method))
+                        && (rule.allow == Allow::SignedIn || is_within(rule, asked.address))
+                })
             };
-            let first = app.rules.iter().find(applies);
-            let narrows =
-                |rule: &Rule| !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none();
-            let narrowed = if first.is_some_and(narrows) { of_dialect.iter().find(applies) } else { None };
-            let matched = Match {
-                rule: first.unwrap_or(&app.fallback),
-                narrowed: narrowed.filter(|rule| rule.allow != Allow::Anyone),
-            };
-            if !found.iter().any(|known| known.is(&matched)) {
-                found.push(matched);
+            let as_sent = match_as(method);
+            // A socket opens with a GET and then carries anything, unless a rule says what it takes.
+            let is_write = asked.is_socket && as_sent.permission().is_none();
+            let as_write = is_write.then(|| match_as(&Method::POST));
+            for matched in std::iter::once(as_sent).chain(as_write) {
+                if !found.iter().any(|known| known.is(&matched)) {
+                    found.push(matched);
+                }
             }
         }
     }
     Ok(found)
+}
+
+fn first_match(app: &App, applies: impl Fn(&Rule) -> bool) -> Match<'_> {
+    let of_dialect = &app.rules[app.config.rules.len()..];
+    let first = app.rules.iter().find(|rule| applies(rule));
+    let narrows = |rule: &Rule| !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none();
+    let narrowed = if first.is_some_and(narrows) { of_dialect.iter().find(|rule| applies(rule)) } else { None };
+    Match { rule: first.unwrap_or(&app.fallback), narrowed: narrowed.filter(|rule| rule.allow != Allow::Anyone) }
 }
 
 /// Refuses a request that the app would take for one of the routes which Doorward answers in its place.
@@ -164,7 +188,7 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>
     if !rule.from_dialect && rule.min_role.is_some() && rule.permission.is_none() {
         return false;
     }
-    match matched.rules().find_map(|rule| rule.permission.as_ref()) {
+    match matched.permission() {
         Some(needed) => caller.is_in_scope(needed),
         None => caller.is_in_scope(&app_scope(app.name(), asked.only_reads())),
     }

@@ -38,6 +38,8 @@ pub(crate) struct Visit {
     pub peer: Arc<Peer>,
     /// Whether the request came to us as a whole, or a proxy only asks about it.
     pub is_direct: bool,
+    /// Whether it could open a channel on which the client goes on sending, unjudged.
+    pub(super) is_socket: bool,
     /// Whether what an allow carries goes to the app alone. A verify reply could go to a client, unless the proxy has
     /// shown its secret.
     pub(super) may_be_told_secrets: bool,
@@ -54,6 +56,11 @@ pub(crate) enum Unroutable {
 
 pub(super) fn only_reads(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
+}
+
+/// Some clients offer h2c with every request, and mean nothing by it.
+pub(super) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
+    forwarding::entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
 }
 
 impl Peer {
@@ -77,8 +84,9 @@ impl Visit {
         };
         let mut origin = origin_of(host(request, peer).ok_or(Unroutable::Malformed)?);
         // A proxy sends the sign-in routes of all its apps to one listener.
-        let find =
-            |origin: &Origin| apps.on(peer.listener, origin).or_else(|| apps.at(origin).filter(|_| peer.trusted));
+        let find = |origin: &Origin| {
+            apps.on(peer.listener, origin).or_else(|| apps.with_host(origin).filter(|_| peer.trusted))
+        };
         let mut app = find(&origin);
         // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so Host comes first.
         if app.is_none_or(|app| app.config.host.is_none())
@@ -87,7 +95,7 @@ impl Visit {
             origin = origin_of(host.parse().map_err(|_| Unroutable::Malformed)?);
             app = find(&origin);
         }
-        Ok(Self {
+        let visit = Self {
             app: app.ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?.clone(),
             origin,
             method: request.method.clone(),
@@ -95,9 +103,31 @@ impl Visit {
             address: forwarding::client_address(peer.address, &request.headers, &config.trusted_proxies),
             peer: peer.clone(),
             is_direct: true,
+            // The built-in proxy switches to no other protocol, but an app behind the layer may.
+            is_socket: browser::is_websocket(&request.headers) || config.embedded && asks_to_upgrade(&request.headers),
             may_be_told_secrets: true,
             version: request.version,
-        })
+        };
+        if !visit.is_on_apps_listener() && !visit.is_answered_by_doorward() {
+            return Err(Unroutable::UnknownHost(visit.origin.host));
+        }
+        Ok(visit)
+    }
+
+    pub(super) fn is_on_apps_listener(&self) -> bool {
+        self.peer.listener == self.app.listener
+    }
+
+    fn is_answered_by_doorward(&self) -> bool {
+        self.is_for_doorward()
+            || self.app.is_portal()
+            || self.app.routes.find(self.path()).is_some_and(|(route, _)| route.claims(&self.method))
+    }
+
+    /// Whether it is for Doorward's own front page. That also greets the visitors of an install without an app.
+    pub fn is_for_front_page(&self) -> bool {
+        let is_welcomed = self.app.config.dialect_is_implied && matches!(self.method, Method::GET | Method::HEAD);
+        self.path() == "/" && (self.app.is_portal() || is_welcomed)
     }
 
     pub fn path(&self) -> &str {

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::accounts::Ends;
 use super::organizations::organization_of;
 use super::sign_in::Proven;
-use super::{Admin, Attempt, Door, Error, Identity, Me, NewAccount, Result, SetupProof, Step};
-use crate::config::AppConfig;
+use super::{Admin, Attempt, Door, Error, Identity, Me, NewAccount, OpenError, Result, SetupProof, Step};
+use crate::config::{AppConfig, Config};
 use crate::model::{Account, AuditEntry, MINUTE, Secret, Source};
-use crate::store::{Conn, Setting, Tx};
+use crate::store::{Conn, Setting, Store, Tx};
 
 crate::model::named_enum! {
     /// Why an app's sign-in is off.
@@ -37,6 +37,20 @@ impl Steward<'_> {
 impl Identity {
     pub async fn switch(&self, app: &str) -> Result<Option<Switch>> {
         Ok(self.store.state().await?.get(Setting::Open(app)).and_then(|why| why.parse().ok()))
+    }
+
+    /// Whether the app's sign-in is off. It creates and changes nothing.
+    pub async fn inspect_switch(config: &Config, app: &str) -> std::result::Result<bool, OpenError> {
+        if !Store::may_exist(config) {
+            return Ok(false);
+        }
+        let (store, fingerprint) = Store::connect(config).await?;
+        let switch = match fingerprint {
+            Some(_) => store.read().await?.setting(Setting::Open(app)).await?,
+            None => None,
+        };
+        store.close().await;
+        Ok(switch.is_some())
     }
 
     /// An admin, an account that is confined to the app or, while its sign-in is off, a local caller.

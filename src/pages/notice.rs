@@ -27,8 +27,10 @@ pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str)
 pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
     let app = &visit.app;
     let signed_out = error.asks_to_sign_in();
-    let is_api = app.dialect.is_some() && visit.path().starts_with("/api/");
-    match app.dialect {
+    // Behind a dialect that nobody named may stand any app, with no sign-in page and with pages under `/api/`.
+    let named_dialect = app.dialect.filter(|_| !app.config.dialect_is_implied);
+    let is_api = named_dialect.is_some() && visit.path().starts_with("/api/");
+    match named_dialect {
         _ if !browser::is_navigation(headers) || is_api => match app.dialect {
             Some(dialect) => dialect.refusal(headers, error),
             None => reply::native(&error.into_ended_session()),

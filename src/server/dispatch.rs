@@ -112,7 +112,7 @@ impl Site {
 
     fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
         match visit.path() {
-            "/" if visit.app.is_portal() => self.routes.find("/_doorward"),
+            _ if visit.is_for_front_page() => self.routes.find("/_doorward"),
             path if visit.is_for_doorward() => self.routes.find(path),
             path => visit.app.routes.find(path).filter(|(route, _)| route.claims(&visit.method)),
         }

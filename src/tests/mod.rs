@@ -30,6 +30,7 @@ mod api_providers;
 mod api_tokens;
 mod backends;
 mod codex_lb;
+mod defaults;
 mod dialects;
 mod dotnify;
 mod dumb;

@@ -52,9 +52,10 @@ static_resources:
                       allowed_headers:
                         patterns:
                           - safe_regex: { regex: 'cookie|accept|origin|referr?er|upgrade' }
-                          - prefix: x-
                           - prefix: sec-
-                          - prefix: remote
+                          {%- for start in self::shown_by_envoy() %}
+                          - prefix: {{ start }}
+                          {%- endfor %}
                       http_service:
                         server_uri: { uri: 'http://{{ sites[0].doorward }}', cluster: {{ sites[0].name }}-doorward, timeout: 10s }
                         path_prefix: /_doorward/verify/envoy

@@ -28,11 +28,22 @@ http:
       {%- if plan.https %}
       tls: {}
       {%- endif %}
+    # Any Upgrade but h2c. Traefik keeps that header out of its question.
+    {{ site.name }}-doorward-upgrade:
+      entryPoints: [port{{ site.port }}]
+      rule: '{{ host }} && HeaderRegexp(`Upgrade`, `^([^h]|h[^2]|h2[^c]|h2c.|h2?$)`) && !PathRegexp(`^({{ site.own.join("|") }})$`)'
+      middlewares: [doorward-upgrade, {{ site.name }}-verify]
+      service: {{ site.name }}
+      {%- if plan.https %}
+      tls: {}
+      {%- endif %}
     {%- endif %}
   {%- endfor %}
   middlewares:
     doorward-passed-on:
       headers: { customRequestHeaders: { {{ self::PASSED_ON }}: '1' } }
+    doorward-upgrade:
+      headers: { customRequestHeaders: { {{ self::UPGRADES }}: '1' } }
   {%- for site in plan.sites %}
     {%- if site.upstream.is_some() %}
     {{ site.name }}-verify:
@@ -40,7 +51,7 @@ http:
         address: http://{{ site.doorward }}/_doorward/verify/traefik?doorward_app={{ site.name }}{% if let Some(secret) = plan.secret %}&doorward_secret={{ secret.expose() }}{% endif %}
         trustForwardHeader: false
         # Traefik removes each header that matches from the request, then copies Doorward's.
-        authResponseHeadersRegex: '(?i)^(remote[^a-z0-9].*|{{ self::CLEANED.join("|") }}|{{ self::DROPPED.join("|") }})$'
+        authResponseHeadersRegex: '(?i)^({{ self::CLEANED.join("|") }}|{{ self::UPGRADES }}|{{ self::dropped_regex() }})$'
     {%- endif %}
   {%- endfor %}
   services:

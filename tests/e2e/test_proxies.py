@@ -3,13 +3,14 @@
 import base64
 import json
 import os
+import signal
 import socket
 import subprocess
 from http.client import HTTPConnection
 
 import pytest
 import websocket
-from harness import NO_LIMIT, PASSWORD, Doorward, Process, command, eventually, free_port, sign_in
+from harness import NO_LIMIT, PASSWORD, Doorward, Process, command, eventually, free_port, http, sign_in
 from playwright.sync_api import expect
 
 PROXIES = ["built-in", "nginx", "caddy", "traefik", "envoy"]
@@ -147,7 +148,27 @@ def test_no_header_of_the_client_is_believed(front, page):
         "X-Rewrite-URL",
         "X-Forwarded-User",
         "X-Real-IP",
+        "X-Remote-User",
+        "X_Remote-User",
+        "X.Remote_User",
+        "X-WEBAUTH-USER",
+        "X_WEBAUTH_USER",
+        "X-Auth-Request-User",
+        "X-Forwarded-Preferred-Username",
+        "X-authentik-username",
+        "X-Pomerium-Claim-Email",
+        "Cf-Access-Authenticated-User-Email",
+        "Tailscale-User-Login",
+        "X-Goog-Authenticated-User-Email",
+        "X-Amzn-Oidc-Identity",
+        "X-MS-CLIENT-PRINCIPAL",
+        "OIDC_CLAIM_sub",
+        "SSL-Client-S-DN",
+        "X-Auth-User",
+        "X.Auth.User",
     ]
+    if front.name != "nginx":
+        names += ["Remote-Unheard-Of", "X-Authentik-Unheard-Of"]
     forged, cookie = dict.fromkeys(names, "forged"), front.cookie(page, "bob")
     for target, headers in [("/public/", forged), ("/", forged | cookie)]:
         assert "forged" not in json.dumps(front.send(target, headers).json["headers"])
@@ -161,6 +182,29 @@ def test_no_header_of_the_client_is_believed(front, page):
     assert [front.send(target, lies).status for target in ("/", "/lan/")] == [401, 401]
     assert front.send("/public/", lies, host="two.lan").status == 401
     assert front.send("/_doorward/verify/nginx", lies).status == 403
+
+
+def test_the_headers_of_an_apps_own_frontend_pass(front):
+    own = {"x-auth-token": "own", "x-user-id": "own"} | ({} if front.name in ("nginx", "caddy") else {"x_own": "own"})
+    seen = front.send("/public/", own).json["headers"]
+    assert {name: seen.get(name) for name in own} == own
+    assert [name for name in seen if name.startswith("x-doorward")] == []
+    assert "proxy_headers_hash" not in (front.proxy or front.server).log
+
+
+def test_a_socket_takes_a_key_that_may_write(front):
+    token = front.api("/auth/login", login="bob", password=PASSWORD)["access_token"]
+    reader, writer = (
+        {"X-API-Key": front.api("/api-keys/", token, name=action, scopes=[f"app.one:{action}"])["key"]}
+        for action in ("read", "write")
+    )
+    keyless = {"Connection": "Upgrade, X-Doorward-Upgrade", "Upgrade": "websocket"}
+    handshake = keyless | {"Sec-WebSocket-Key": "dGhlIHNhbXBsZSBub25jZQ==", "Sec-WebSocket-Version": "13"}
+    assert [front.send("/ws", reader | upgrade).status for upgrade in (handshake, keyless)] == [403, 403]
+    assert front.send("/ws", writer | handshake).status == 101
+    other = front.send("/ws", reader | {"Connection": "Upgrade", "Upgrade": "SPDY/3.1"})
+    assert other.status == 403 or "upgrade" not in other.json["headers"]
+    assert front.send("/", reader | {"Connection": "Upgrade", "Upgrade": "h2c"}).status == 200
 
 
 def test_the_app_keeps_its_own_credentials_and_never_sees_ours(front, page):
@@ -253,6 +297,32 @@ def test_each_snippet_also_serves_https_for_an_app_on_any_host(name, serve, own,
     eventually(
         lambda: subprocess.run([*curl, f"https://localhost:{port}/x"], capture_output=True, text=True).stdout == wanted
     )
+
+
+def test_serve_check_and_snippet_list_what_is_open_to_strangers(serve, echo, tmp_path):
+    assert 'Nothing of the app "default" is open to strangers' in command(tmp_path, "check").stdout
+    config = f"""[[app]]
+        name = "closed"
+        host = "closed.lan"
+        [[app]]
+        name = "dumb"
+        host = "localhost"
+        upstream = "{echo}"
+        dialect = "dumb"
+        rule = [{{ path = "/hook", methods = ["POST"], allow = "anyone" }}, {{ path = "/_fonts/*" }}]
+    """
+    server = serve(config=config)
+
+    def reports():
+        return [server.log, server.run("check").stdout, server.run("snippet", "caddy").stderr]
+
+    for report in reports():
+        assert 'Nothing of the app "closed" is open' in report
+        assert "rule 1, POST /hook: anyone" in report and "/_nuxt/*" in report
+        assert "/_fonts/*" not in report and "switched off" not in report
+    assert http().post(f"{server.url}/api/auth/skip-setup", headers={"Host": "localhost"}).status_code == 200
+    server.process.send_signal(signal.SIGHUP)
+    eventually(lambda: all("switched off" in report for report in reports()))
 
 
 def test_no_snippet_mixes_an_app_on_any_host_with_others(tmp_path):

@@ -14,7 +14,9 @@ use super::users_file::UsersFile;
 use crate::api::wire::{Text, Unreadable, json_body};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
-use crate::gate::{Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, browser, frontend};
+use crate::gate::{
+    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, browser, frontend, read_only_socket,
+};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
@@ -54,8 +56,9 @@ impl Dialect for Dumb {
         Routes::default().with("/api", &routes).with("", &routes)
     }
 
-    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
+    fn rules(&self, app: &AppConfig) -> Vec<Rule> {
         let mut rules = frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
+        rules.extend(SOCKETS.map(|path| read_only_socket(app, path)));
         // Once `/api` is taken off, these are the routes that Doorward answers in DUMB's place.
         rules.extend(["/apiauth/*", "/apiintegrations/*"].map(|path| Rule::new(path, &[], Allow::Nobody)));
         // DUMB embeds its own API as a service, for the sake of its reference pages. No other route may be reached so.

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use http::Method;
 
 use crate::config::{Allow, AppConfig, Rule};
-use crate::gate::frontend;
+use crate::gate::{frontend, read_only_socket};
 use crate::model::Role;
 
 const SIGN_IN_PAGES: &str =
@@ -44,13 +44,14 @@ const WRITES: [Method; 4] = [Method::POST, Method::PUT, Method::PATCH, Method::D
 
 pub(super) fn of(app: &AppConfig) -> Vec<Rule> {
     let permissions = PERMISSIONS.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).map(permission);
-    let mut rules = frontend(SIGN_IN_PAGES);
     if app.dialect_is_implied {
-        rules.extend(permissions.filter(is_in_implied_folder));
-        return rules;
+        return permissions.filter(is_in_implied_folder).collect();
     }
+    let mut rules = frontend(SIGN_IN_PAGES);
     let shell = STATIC_FILES.split_whitespace().chain(PAGES.split_whitespace());
     rules.extend(shell.map(|path| Rule::new(path, &[Method::GET], Allow::Anyone)));
+
+    rules.push(read_only_socket(app, "/api/v1/ws"));
 
     // A backend without a super_admin asks nobody here who they are.
     let wizard = api_rule("setup/*", &WRITES);
