@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use crate::gate::{Call, reply};
 use crate::identity::Error;
-use crate::model::{Paged, Paging, Secret};
+use crate::model::{Paged, Paging, Secret, parse_json};
 
 /// Text of a length within bounds, without NUL.
 pub(crate) struct Text<const MIN: usize, const MAX: usize>(pub String);
@@ -110,15 +110,18 @@ pub(super) fn clearable<const MIN: usize, const MAX: usize>(given: Option<Option
 
 /// Whatever the content type says. No body counts as `{}`.
 pub(crate) fn json_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Unreadable> {
-    let object = match body.trim_ascii() {
-        b"" | b"null" => Ok(Map::new()),
-        body => serde_json::from_slice(body),
+    let parsed = match body.trim_ascii() {
+        b"" | b"null" => Ok(Value::Object(Map::new())),
+        body => parse_json(body),
     };
-    let object = object.map_err(|error| {
-        let why = format!("expected a JSON object (line {}, column {})", error.line(), error.column());
-        Unreadable { field: "body".into(), why }
-    })?;
-    read("body", Value::Object(object))
+    let why = match parsed {
+        Ok(object @ Value::Object(_)) => return read("body", object),
+        Ok(_) => "expected a JSON object".into(),
+        // Any JSON fits a `Value`, so this is one of the parser's limits, and quotes nothing of the body.
+        Err(error) if error.is_data() => error.to_string(),
+        Err(error) => format!("expected a JSON object (line {}, column {})", error.line(), error.column()),
+    };
+    Err(Unreadable { field: "body".into(), why })
 }
 
 pub(super) fn encoded<T: DeserializeOwned>(place: &str, pairs: &[u8]) -> Result<T, Unreadable> {

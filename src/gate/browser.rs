@@ -7,6 +7,9 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::{Visit, cookies, forwarding};
 use crate::model::{Origin, Secret};
 
+/// The longest path and query that a sign-in leads back to, once percent-encoded.
+const RETURN_ADDRESS_BYTES: usize = 8 << 10;
+
 /// Whether a person is looking at the answer. Scripts and sockets are never sent to a page.
 pub(crate) fn is_page_load(method: &Method, headers: &HeaderMap) -> bool {
     matches!(*method, Method::GET | Method::HEAD) && is_navigation(headers)
@@ -84,7 +87,7 @@ fn sender(headers: &HeaderMap) -> Option<Option<Origin>> {
     Some(Origin::split(&String::from_utf8_lossy(named.as_bytes())).map(|(origin, _)| origin))
 }
 
-/// `next` as a path on `own`, with its query and fragment, or `None` if it could lead anywhere else.
+/// `next` as a path on `own`, with its query and fragment, or `None` if it could lead anywhere else or is too long.
 pub(crate) fn return_path(next: &str, own: &Origin) -> Option<String> {
     const UNSAFE: &AsciiSet = &CONTROLS.add(b' ');
     let path = match Origin::split(next) {
@@ -94,11 +97,18 @@ pub(crate) fn return_path(next: &str, own: &Origin) -> Option<String> {
     };
     let before_query = path.split(['?', '#']).next().unwrap_or_default();
     let stays = path.starts_with('/') && !path.starts_with("//") && !before_query.contains('\\');
-    (stays && !path.contains(char::is_control)).then(|| utf8_percent_encode(path, UNSAFE).to_string())
+    if !stays || path.len() > RETURN_ADDRESS_BYTES || path.contains(char::is_control) {
+        return None;
+    }
+    let encoded = utf8_percent_encode(path, UNSAFE).to_string();
+    (encoded.len() <= RETURN_ADDRESS_BYTES).then_some(encoded)
 }
 
 /// A request's own target as a return address. `/.` keeps a doubled slash from being read as the start of a host.
 pub(crate) fn own_target(visit: &Visit) -> String {
+    if visit.target.as_str().len() > RETURN_ADDRESS_BYTES {
+        return "/".into();
+    }
     format!("{}{}", if visit.path().starts_with("//") { "/." } else { "" }, visit.target)
 }
 

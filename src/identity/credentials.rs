@@ -182,8 +182,10 @@ impl Identity {
             Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
         };
         let Some(mut proof) = proof else { return Ok(Err(Refusal::Ended)) };
-        if let Proof::Session(session) = &mut proof {
-            self.uses.apply_to(session);
+        match &mut proof {
+            Proof::Session(session) => self.uses.apply_to(session),
+            // No check reads it, and the cache is sized by its number of entries.
+            Proof::Key(key) => key.description = None,
         }
         let (account, is_live, ends_at, used_at) = match &proof {
             Proof::Session(it) => {
@@ -204,7 +206,7 @@ impl Identity {
             _ => return Ok(Err(Refusal::Ended)),
         };
         let organization = match account.organization {
-            Some(id) => conn.organization(id).await?,
+            Some(id) => conn.organization_in_brief(id).await?,
             None => None,
         };
         Ok(Ok(Arc::new(Grant {

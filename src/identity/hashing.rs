@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use super::legacy::Foreign;
 use super::{Error, Result};
 use crate::config::Passwords;
-use crate::model::{Secret, random};
+use crate::model::{MOST_TYPED_BYTES, Secret, random};
 
 const QUEUE_PER_WORKER: usize = 64;
 const KEEP_MEMORY_FOR: Duration = Duration::from_secs(10);
@@ -57,7 +57,10 @@ impl Hasher {
 
     /// Always costs one hash of our own, so that time tells neither of a missing account nor of a cheap imported hash.
     pub async fn verify(&self, password: &Secret, stored: Option<&Secret>, is_known: bool) -> Result<Verdict> {
-        let (password, stored) = (password.clone(), stored.cloned().unwrap_or_default());
+        // An overlong password is wrong unseen, and costs what a missing account does.
+        let fits = password.expose().len() <= MOST_TYPED_BYTES;
+        let password = if fits { password.clone() } else { Secret::default() };
+        let stored = stored.filter(|_| fits).cloned().unwrap_or_default();
         self.run(is_known, move |params, memory| {
             let (matches, checked_all) = verify(&password, &stored, memory).unzip();
             let is_own = matches.is_some() && stored.expose().starts_with(&prefix(params));
@@ -73,6 +76,9 @@ impl Hasher {
 
     /// For an imported backup code.
     pub async fn matches(&self, code: &Secret, stored: &str) -> Result<bool> {
+        if code.expose().len() > MOST_TYPED_BYTES {
+            return Ok(false);
+        }
         let (code, stored) = (code.clone(), Secret::from(stored));
         self.run(false, move |_, memory| verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)).await
     }
@@ -180,6 +186,17 @@ mod tests {
             let hasher = hasher(Some(64));
             assert_eq!(hasher.verify(&"".into(), stored.as_ref(), false).await.unwrap(), Verdict::Wrong);
             assert_eq!(hasher.spare.lock()[0].1.len(), 64);
+        }
+    }
+
+    #[tokio::test]
+    async fn an_overlong_password_or_code_is_never_compared() {
+        let hasher = hasher(Some(64));
+        let stored = Secret::from(bcrypt::hash("a".repeat(72), 4).unwrap());
+        for (length, matches) in [(4096, true), (4097, false)] {
+            let typed = Secret::from("a".repeat(length));
+            assert_eq!(hasher.verify(&typed, Some(&stored), false).await.unwrap() != Verdict::Wrong, matches);
+            assert_eq!(hasher.matches(&typed, stored.expose()).await.unwrap(), matches);
         }
     }
 

@@ -3,16 +3,20 @@
 use unicode_normalization::UnicodeNormalization;
 
 use super::{Error, Result};
-use crate::model::{Account, is_email, is_unprintable, name_key};
+use crate::model::{Account, MOST_TYPED_BYTES, is_email, is_unprintable, name_key};
 use crate::store::Tx;
 
 /// Upstreams are given these for callers that are no account.
 const RESERVED: [&str; 2] = ["-", super::BRIDGE];
 
 pub(super) fn username(text: &str) -> Result<String> {
+    let wrong_length = || Error::invalid("username", "The username must be 1 to 100 characters.");
+    if text.len() > MOST_TYPED_BYTES {
+        return Err(wrong_length());
+    }
     let name: String = text.trim().nfc().collect();
     if !(1..=100).contains(&name.chars().count()) {
-        return Err(Error::invalid("username", "The username must be 1 to 100 characters."));
+        return Err(wrong_length());
     }
     if name.contains(is_unprintable) {
         return Err(Error::invalid("username", "The username must not hold line breaks or invisible characters."));
@@ -24,11 +28,9 @@ pub(super) fn username(text: &str) -> Result<String> {
 }
 
 pub(super) fn email(text: &str) -> Result<String> {
-    let email = text.trim().to_lowercase();
-    if !is_email(&email) {
-        return Err(Error::invalid("email", "The email must be an address like name@example.com."));
-    }
-    Ok(email)
+    let email = (text.len() <= MOST_TYPED_BYTES).then(|| text.trim().to_lowercase());
+    let email = email.filter(|email| is_email(email));
+    email.ok_or_else(|| Error::invalid("email", "The email must be an address like name@example.com."))
 }
 
 /// One line of text that is shown to people. `None` if it is empty.

@@ -5,8 +5,15 @@ use uuid::Uuid;
 
 use super::{Admin, Error, Identity, Me, Result, names};
 use crate::config::AppConfig;
-use crate::model::{AuditEntry, FIRST_ORGANIZATION, Organization, Paged, Paging, Role};
+use crate::model::{AuditEntry, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json};
 use crate::store::{self, Store, Tx};
+
+const SETTINGS_BYTES: usize = 64 << 10;
+
+/// Well below the parser's limit, so that the settings can still be read inside a reply or a backend's row.
+const SETTINGS_LEVELS: usize = 64;
+
+const DESCRIPTION_CHARS: usize = 2000;
 
 /// Each field that is `None` stays as it is, and an empty text removes an optional one.
 #[derive(Default)]
@@ -25,6 +32,7 @@ impl OrganizationChanges {
             it.name = names::required_label("name", &name, 255)?;
         }
         if let Some(text) = self.description {
+            check_description(&text)?;
             it.description = Some(text.replace('\0', "")).filter(|text| !text.is_empty());
         }
         if let Some(text) = self.contact_email {
@@ -34,7 +42,10 @@ impl OrganizationChanges {
         if let Some(text) = self.contact_phone {
             it.contact_phone = names::label("contact_phone", &text, 50)?;
         }
-        it.settings = self.settings.unwrap_or(std::mem::take(&mut it.settings));
+        if let Some(settings) = self.settings {
+            check_settings(&settings)?;
+            it.settings = settings;
+        }
         it.active = self.active.unwrap_or(it.active);
         Ok(())
     }
@@ -127,6 +138,47 @@ impl Identity {
         tx.commit().await?;
         Ok(it)
     }
+}
+
+/// Takes out of another product's organization what is over our limits. Returns a note on each such field.
+pub(super) fn leave_out_oversize(theirs: &mut Organization) -> Vec<String> {
+    let mut left_out = Vec::new();
+    if let Err(why) = check_settings(&theirs.settings) {
+        theirs.settings.clear();
+        left_out.push(("settings", why.to_string()));
+    }
+    let texts = [
+        ("description", &mut theirs.description, DESCRIPTION_CHARS),
+        ("contact_email", &mut theirs.contact_email, 254),
+        ("contact_phone", &mut theirs.contact_phone, 50),
+    ];
+    for (field, text, most) in texts {
+        if text.take_if(|text| text.chars().count() > most).is_some() {
+            left_out.push((field, format!("It is over {most} characters.")));
+        }
+    }
+    if let Some((end, _)) = theirs.name.char_indices().nth(255) {
+        theirs.name.truncate(end);
+        left_out.push(("end of the name", "It is over 255 characters.".into()));
+    }
+    let note = |(field, why)| format!("Doorward left out the {field} of the organization {:?}. {why}", theirs.slug);
+    left_out.into_iter().map(note).collect()
+}
+
+fn check_settings(settings: &Map<String, Value>) -> Result<()> {
+    let text = serde_json::json!(settings).to_string();
+    if text.len() > SETTINGS_BYTES {
+        return Err(Error::invalid("settings", "The settings must fit in 64 KiB of JSON."));
+    }
+    check_json(text.as_bytes(), SETTINGS_LEVELS)
+        .map_err(|why| Error::invalid("settings", format!("The settings' JSON cannot be kept: {why}.")))
+}
+
+fn check_description(text: &str) -> Result<()> {
+    if text.chars().count() > DESCRIPTION_CHARS {
+        return Err(Error::invalid("description", format!("This must be at most {DESCRIPTION_CHARS} characters.")));
+    }
+    Ok(())
 }
 
 /// The one that a setting names by its slug or, without one, the first.

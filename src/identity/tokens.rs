@@ -9,10 +9,13 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::{Attempt, Door, Error, Identity, Result};
-use crate::model::{Account, Secret, Session, SessionKind, Timestamp};
+use crate::model::{Account, Secret, Session, SessionKind, Timestamp, is_safe_jwt};
 
 /// Within this, a refresh token that comes again is taken for a race between tabs. Later, for theft.
 const RACE: Duration = Duration::from_secs(30);
+
+/// Many times the size of any token that we sign.
+const TOKEN_BYTES: usize = 8 << 10;
 
 /// The encoded `{"typ":"JWT","alg":"HS256","kid":"doorward"}`, which tells our tokens from an app's own.
 pub(super) const HEADER: &str = "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiIsImtpZCI6ImRvb3J3YXJkIn0.";
@@ -134,6 +137,9 @@ pub(super) fn sign(key: &[u8], claims: &Value) -> Secret {
 
 /// Checks the signature only. Times are for the caller, who has the clock.
 pub(super) fn verify<T: DeserializeOwned>(key: &[u8], token: &str) -> Option<T> {
+    if token.len() > TOKEN_BYTES || !is_safe_jwt(token) {
+        return None;
+    }
     let mut checks = Validation::new(Algorithm::HS256);
     (checks.validate_exp, checks.validate_aud) = (false, false);
     jsonwebtoken::decode(token, &DecodingKey::from_secret(key).ok()?, &checks).ok().map(|token| token.claims)

@@ -3,8 +3,15 @@
 use caseless::Caseless;
 use unicode_normalization::UnicodeNormalization;
 
+/// The longest name, password or code that is looked at. None that is kept comes near it.
+pub(crate) const MOST_TYPED_BYTES: usize = 4096;
+
 /// The form in which usernames and emails are compared: trimmed, case-folded, compatibility-normalised.
 pub(crate) fn name_key(name: &str) -> String {
+    if name.len() > MOST_TYPED_BYTES {
+        // Folding can make text eleven times as long. No real name holds this control character, so the key finds none.
+        return "\u{1}too long".into();
+    }
     let folded: String = name.nfd().default_case_fold().nfkd().default_case_fold().nfkc().collect();
     folded.trim().to_owned()
 }

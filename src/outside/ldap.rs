@@ -9,10 +9,13 @@ use ldap3::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::dial::{self, Cause, Failure, Reach, Result, in_time};
-use crate::model::{Person, ProviderSecrets, ProviderSettings, Secret, hex};
+use crate::model::{MOST_TYPED_BYTES, Person, ProviderSecrets, ProviderSettings, Secret, hex};
 
 const GROUP_FILTER: &str = "(|(member={dn})(uniqueMember={dn})(memberUid={username}))";
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
+
+/// A subject is stored in an index, whose entries PostgreSQL limits.
+const SUBJECT_BYTES: usize = 2048;
 
 pub(crate) struct Directory<'a> {
     pub settings: &'a ProviderSettings,
@@ -39,6 +42,9 @@ pub(crate) struct Found {
 
 impl Found {
     pub async fn has_password(&mut self, password: &Secret) -> Result<bool> {
+        if password.expose().len() > MOST_TYPED_BYTES {
+            return Ok(false);
+        }
         // A bind without a password is an anonymous one, and succeeds. So may one that a server cuts at a NUL.
         if password.expose().is_empty() || password.expose().contains('\0') || self.dn.is_empty() {
             return Ok(false);
@@ -65,6 +71,9 @@ impl Directory<'_> {
 
     /// The one person of that name.
     pub async fn find(&self, name: &str) -> Result<Option<Found>> {
+        if name.len() > MOST_TYPED_BYTES {
+            return Ok(None);
+        }
         let began = tokio::time::Instant::now();
         in_time(async {
             let (mut ldap, _driver) = self.connect().await?;
@@ -80,6 +89,9 @@ impl Directory<'_> {
             let found = self.search(&mut ldap, &filled(filter, name.trim(), ""), &wanted, 2).await?;
             let [entry] = &found[..] else { return Ok(None) };
             let mut person = self.person(entry);
+            if person.subject.len() > SUBJECT_BYTES {
+                return Err(Cause::Nonsense.because(format!("the entry's id is over {SUBJECT_BYTES} bytes")));
+            }
             let own_filter = self.settings.ldap_group_search_filter.as_deref();
             if own_filter.is_some() || person.group_dns.is_empty() {
                 let filter = filled(

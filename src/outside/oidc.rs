@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 
 use super::dial::{Cause, Reach, Result, in_time};
 use super::web::Web;
-use crate::model::{Person, ProviderSecrets, ProviderSettings, Secret, Timestamp};
+use crate::model::{Person, ProviderSecrets, ProviderSettings, Secret, Timestamp, is_safe_jwt};
 
 /// How far the provider's clock may be off, in seconds.
 const SKEW: f64 = 60.0;
@@ -196,6 +196,9 @@ fn claim<'a>(claims: &'a Value, name: &str) -> &'a Value {
 
 /// The claims of a token that one of the published keys signed. Shared-secret algorithms and `none` never pass.
 fn verified(token: &str, keys: &Value) -> Result<Value> {
+    if !is_safe_jwt(token) {
+        return Err(Cause::BadToken.because("its header or its claims cannot be read"));
+    }
     let header = jsonwebtoken::decode_header(token)
         .map_err(|_| Cause::BadToken.because("its header names no accepted algorithm"))?;
     let mut checks = Validation::new(header.alg);

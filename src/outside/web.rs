@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use url::{Position, Url};
 
 use super::dial::{self, Cause, Reach, Result};
+use crate::model::parse_json;
 
 pub(super) struct Web<'a> {
     pub reach: Reach<'a>,
@@ -69,5 +70,5 @@ async fn exchange(
     let _connection = AbortOnDropHandle::new(tokio::spawn(connection));
     let (head, body) = sender.send_request(request).await.map_err(broken)?.into_parts();
     let body = Limited::new(body, 1 << 20).collect().await.map_err(|error| Cause::Nonsense.because(error))?;
-    Ok((head.status, serde_json::from_slice(&body.to_bytes()).unwrap_or_default()))
+    Ok((head.status, parse_json(&body.to_bytes()).unwrap_or_default()))
 }

@@ -9,7 +9,7 @@ use crate::gate::cookies::{self, Cookie};
 use crate::gate::page::render;
 use crate::gate::{Call, Guard, browser, reply};
 use crate::identity::{Error, Signed};
-use crate::model::{DAY, Secret};
+use crate::model::{DAY, Secret, parse_json};
 
 /// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
 pub(super) struct Form {
@@ -121,7 +121,7 @@ pub(super) fn signed<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> 
     Some(Signed {
         origin: &call.visit.origin,
         ticket,
-        credential: serde_json::from_str(&call.form("credential")?).ok()?,
+        credential: parse_json(call.form("credential")?.as_bytes()).ok()?,
     })
 }
 

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, Request, StatusCode};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
+use super::bodies::BodyBudget;
 use super::{StartError, probes, verify};
 use crate::api;
 use crate::config::Config;
@@ -21,13 +20,12 @@ use crate::identity::Identity;
 use crate::model::Clock;
 use crate::pages::{self, notice};
 
-const OWN_BODY_BYTES: usize = 1 << 20;
-
 /// What every listener serves.
 pub(super) struct Site {
     pub gate: Arc<Gate>,
     /// Those under `/_doorward`.
     routes: Routes,
+    bodies: BodyBudget,
     /// The listener that serves metrics and probes, and nothing else.
     pub metrics_listener: Option<std::net::SocketAddr>,
 }
@@ -49,7 +47,12 @@ impl Site {
             .with("/_doorward/api/v1", &api::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);
-        Ok(Self { gate: Arc::new(Gate { identity, config, apps: apps.into() }), routes, metrics_listener: None })
+        Ok(Self {
+            gate: Arc::new(Gate { identity, config, apps: apps.into() }),
+            routes,
+            bodies: BodyBudget::default(),
+            metrics_listener: None,
+        })
     }
 
     pub async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response {
@@ -141,8 +144,8 @@ impl Site {
         let id = reply::request_id(&request.headers);
         let is_api = !visit.is_for_doorward() || visit.path().starts_with("/_doorward/api/");
         let cors = if is_api { browser::cors(&visit, &request.headers) } else { http::HeaderMap::new() };
-        let response = match self.read(body).await {
-            Err((status, why)) => reply::json_error(status, why),
+        let response = match self.bodies.read(body, visit.address, self.gate.config.limits.request_time).await {
+            Err(error) => error.into_response(),
             Ok(_) if request.method == Method::OPTIONS && !cors.is_empty() => StatusCode::NO_CONTENT.into_response(),
             Ok(body) => {
                 let call = Call::new(self.gate.clone(), visit, request.headers, body, parameter.unwrap_or_default());
@@ -155,21 +158,6 @@ impl Site {
             }
         };
         reply::own(&self.gate.config, (cors, response).into_response(), &id)
-    }
-
-    async fn read(&self, body: Body) -> Result<Bytes, (StatusCode, &'static str)> {
-        const TOO_LARGE: (StatusCode, &str) = (StatusCode::PAYLOAD_TOO_LARGE, "The request's body is over 1 MiB.");
-        if http_body::Body::size_hint(&body).lower() > OWN_BODY_BYTES as u64 {
-            return Err(TOO_LARGE);
-        }
-        match tokio::time::timeout(self.gate.config.limits.request_time, Limited::new(body, OWN_BODY_BYTES).collect())
-            .await
-        {
-            Ok(Ok(body)) => Ok(body.to_bytes()),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(TOO_LARGE),
-            Ok(Err(_)) => Err((StatusCode::BAD_REQUEST, "The request's body broke off.")),
-            Err(_) => Err((StatusCode::REQUEST_TIMEOUT, "The request's body took too long to arrive.")),
-        }
     }
 }
 

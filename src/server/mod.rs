@@ -1,5 +1,6 @@
 //! Listeners and their life: binding, accepting, and draining at shutdown.
 
+mod bodies;
 mod connection;
 mod dispatch;
 pub(crate) mod embedded;

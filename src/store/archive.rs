@@ -9,7 +9,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::model::hex;
+use crate::model::{hex, parse_json};
 
 const VERSION: u32 = 1;
 const LONGEST_LINE: u64 = 16 << 20;
@@ -62,7 +62,7 @@ impl<W: Write> Writer<W> {
 impl<R: BufRead> Reader<R> {
     pub fn new(file: R) -> io::Result<(Self, Heading)> {
         let mut reader = Self { file, sum: Context::new(&SHA256), number: 0 };
-        let heading: Heading = serde_json::from_slice(&reader.raw()?)
+        let heading: Heading = parse_json(&reader.raw()?)
             .map_err(|_| io::Error::other("it is no backup of Doorward, or an editor has changed its encoding"))?;
         if heading.doorward_backup != VERSION || !(1..=super::FORMAT).contains(&heading.format) {
             return Err(io::Error::other("it was made by a newer release of Doorward, or is damaged"));
@@ -73,7 +73,7 @@ impl<R: BufRead> Reader<R> {
     /// `None` only at the end of a file that is whole.
     pub fn line(&mut self) -> io::Result<Option<Line>> {
         let sum = self.sum.clone();
-        match serde_json::from_slice(&self.raw()?) {
+        match parse_json(&self.raw()?) {
             Ok(Line::End { sha256 }) if sha256 == hex(sum.finish().as_ref()) && self.raw()?.is_empty() => Ok(None),
             Ok(Line::End { .. }) => Err(io::Error::other(
                 "it is damaged: its checksum does not match, as also when its line ends were changed",

@@ -164,8 +164,14 @@ async fn postgres(url: &str) -> Result<Pools, Error> {
     tokio::time::timeout(PATIENCE * 2, options.connect()).await.map_err(|_| Error::Timeout)??.close().await?;
     let pool = PgPoolOptions::new().after_connect(|conn, _| {
         // A node that stalls in a transaction must not keep the write lock from the others.
-        let statement = sqlx::query("SET idle_in_transaction_session_timeout = '4s'");
-        Box::pin(async move { statement.execute(conn).await.map(drop) })
+        const END_STALLS: &str = "SET idle_in_transaction_session_timeout = '4s'";
+        // Every value but `off` waits for the disk. The others say how long to wait for replicas, and are kept.
+        const WAIT_FOR_DISK: &str = "SELECT set_config('synchronous_commit',
+            COALESCE(NULLIF(current_setting('synchronous_commit'), 'off'), 'on'), false)";
+        Box::pin(async move {
+            sqlx::query(END_STALLS).execute(&mut *conn).await?;
+            sqlx::query(WAIT_FOR_DISK).execute(conn).await.map(drop)
+        })
     });
     let sized = |size, patience| {
         pool.clone().max_connections(size).acquire_timeout(patience).connect_lazy_with(options.clone())

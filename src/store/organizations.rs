@@ -1,14 +1,23 @@
 //! Organizations. A deleted one keeps its row, and is found by no query.
 
+use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::sql::{Filter, Row, json, values};
 use super::{Conn, Result, Tx};
-use crate::model::{Organization, Paged, Paging};
+use crate::model::{Organization, Paged, Paging, parse_stored_json};
 
 impl Conn {
     pub async fn organization(&mut self, id: Uuid) -> Result<Option<Organization>> {
         self.first("SELECT * FROM organizations WHERE id = $1 AND NOT deleted", values![id], organization).await
+    }
+
+    /// Without its settings and description, for each of its members' cached credentials. It must never be saved.
+    pub async fn organization_in_brief(&mut self, id: Uuid) -> Result<Option<Organization>> {
+        let sql = "SELECT id, slug, name, CAST(NULL AS TEXT) AS description, contact_email, contact_phone,
+                       CAST('{}' AS TEXT) AS settings, active, deleted, created_at, updated_at
+                   FROM organizations WHERE id = $1 AND NOT deleted";
+        self.first(sql, values![id], organization).await
     }
 
     pub async fn organization_by_slug(&mut self, slug: &str) -> Result<Option<Organization>> {
@@ -59,10 +68,23 @@ fn organization(row: &Row) -> Result<Organization> {
         description: row.optional("description")?,
         contact_email: row.optional("contact_email")?,
         contact_phone: row.optional("contact_phone")?,
-        settings: row.json("settings")?,
+        settings: settings(row)?,
         active: row.get("active")?,
         deleted: row.get("deleted")?,
         created_at: row.get("created_at")?,
         updated_at: row.get("updated_at")?,
     })
+}
+
+/// An earlier release could store settings that cannot be read back. Doorward needs none of them, so it goes on.
+fn settings(row: &Row) -> Result<Map<String, Value>> {
+    let text: String = row.get("settings")?;
+    if let Ok(Value::Object(settings)) = parse_stored_json(text.as_bytes()) {
+        return Ok(settings);
+    }
+    let slug: String = row.get("slug")?;
+    tracing::warn!(
+        "the settings of the organization {slug:?} cannot be read, and count as empty; save it to clear them"
+    );
+    Ok(Map::new())
 }

@@ -47,6 +47,7 @@ mod rules;
 mod sessions;
 mod setup;
 mod sign_in;
+mod sizes;
 mod store;
 mod streams;
 mod throttles;

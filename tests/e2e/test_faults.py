@@ -4,11 +4,13 @@ import itertools
 import json
 import os
 import random
+import re
 import resource
 import shutil
 import signal
 import socket
 import sqlite3
+import ssl
 import subprocess
 import tempfile
 import threading
@@ -16,6 +18,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import h2.connection
+import h2.events
 import pytest
 import requests
 from harness import BINARY, NO_LIMIT, PASSWORD, command, eventually, free_port, http, totp
@@ -60,6 +64,92 @@ def test_kill_9_loses_no_write_and_revives_no_key(serve, engine, request):
     print(
         f"{engine}: {cycles} kills, {len(organizations) + len(live) + 2 * len(dead)} acknowledged writes, {len(dead)} revoked keys"
     )
+
+
+def test_sqlite_syncs_a_write_before_its_reply(serve, tmp_path):
+    """`kill -9` leaves the page cache, so only the system calls can show this."""
+    server, trace = serve().add("alice"), tmp_path / "trace"
+    server.stop()
+    calls = "--trace=pwrite64,write,writev,sendto,sendmsg,fsync,fdatasync"
+    # With --successful-only, each call is one line, which is written once the call has returned.
+    options = ["--daemonize", "--follow-forks", "--successful-only", "--decode-fds=path", "--string-limit=5000"]
+    server.command = ["strace", *options, calls, f"--output={trace}", *server.command]
+    server.start()
+    api = server.api("alice")
+    slugs = [f"durable-{number}" for number in range(5)]
+    for slug in slugs:
+        api("POST /organizations/", name="o", slug=slug)
+    eventually(lambda: trace.read_text().count("HTTP/1.1 201") == len(slugs))
+
+    lines = trace.read_text().splitlines()
+    replies = [number for number, line in enumerate(lines) if "HTTP/1.1 201" in line]
+    for slug, reply in zip(slugs, replies, strict=True):
+        writes = [number for number in range(reply) if "doorward.db-wal>" in lines[number] and slug in lines[number]]
+        assert writes, f"{slug} was answered before it was written"
+        assert any(re.search(r"sync\(\d+<.*doorward\.db-wal>\)", line) for line in lines[writes[-1] : reply]), slug
+
+
+@pytest.mark.parametrize(("default", "in_force"), [("off", "on"), ("remote_apply", "remote_apply")])
+def test_postgres_commits_synchronously_whatever_its_default(serve, postgres, default, in_force):
+    def sql(statement):
+        return subprocess.check_output(["psql", "-qAt", postgres, "-c", statement], text=True).strip()
+
+    sql(f"ALTER DATABASE {postgres.rsplit('/', 1)[1]} SET synchronous_commit = {default}")
+    assert sql("SHOW synchronous_commit") == default
+    server = serve(config=f"database_url = '{postgres}'").add("alice")
+    # The default is computed inside the transaction that inserts the row.
+    sql("ALTER TABLE organizations ADD commit_mode text DEFAULT current_setting('synchronous_commit')")
+    server.stop()
+    server.start()
+    server.api("alice")("POST /organizations/", name="o", slug="o")
+    assert sql("SELECT commit_mode FROM organizations WHERE slug = 'o'") == in_force
+
+
+def test_unfinished_http2_bodies_share_a_budget_and_leave_others_served(serve, tls):
+    config = f"[tls]\ncertificate = '{tls.certificate}'\nkey = '{tls.key}'\n[limits]\nrequest_seconds = 120"
+    server = serve(config=config, ca=tls.ca).add("alice")
+    context = ssl.create_default_context(cafile=tls.ca)
+    context.set_alpn_protocols(["h2"])
+
+    def hold_bodies(source):
+        """Sends all but the end of 100 bodies. Returns the socket, and the heads of the replies."""
+        plain = socket.create_connection(("127.0.0.1", server.port), 60, (source, 0))
+        wire = context.wrap_socket(plain, server_hostname="localhost")
+        connection, heads = h2.connection.H2Connection(), {}
+        connection.initiate_connection()
+        request = {":method": "POST", ":scheme": "https", ":authority": "localhost", ":path": "/_doorward/login"}
+        for stream in range(1, 200, 2):
+            connection.send_headers(stream, list(request.items()))
+            left = 1_000_000
+            while left and stream not in heads:
+                if size := min(left, 16_384, connection.local_flow_control_window(stream)):
+                    connection.send_data(stream, bytes(size))
+                    wire.sendall(connection.data_to_send())
+                    left -= size
+                    continue
+                received = wire.recv(65_536)
+                assert received, "the server closed the connection"
+                for event in connection.receive_data(received):
+                    if isinstance(event, h2.events.ResponseReceived):
+                        heads[event.stream_id] = dict(event.headers)
+                wire.sendall(connection.data_to_send())
+        return wire, list(heads.values())
+
+    def post(size):
+        return http().post(f"{server.url}/_doorward/login", data=bytes(size), verify=server.ca).status_code
+
+    before = server.memory_kib("VmRSS")
+    wire, heads = hold_bodies("127.0.0.2")
+    assert len(heads) >= 90 and {(head[b":status"], head[b"retry-after"]) for head in heads} == {(b"503", b"1")}
+    assert server.memory_kib("VmRSS") - before < 16 << 10
+
+    wires = [wire, *(hold_bodies(f"127.0.0.{number}")[0] for number in range(3, 8))]
+    assert server.memory_kib("VmRSS") - before < 40 << 10
+    login = {"login": "alice", "password": PASSWORD}
+    assert http().post(f"{server.url}/_doorward/api/v1/auth/login", json=login, verify=server.ca).status_code == 200
+    for wire in wires:
+        wire.close()
+    eventually(lambda: post(1 << 20) == 403)
 
 
 def test_a_disk_that_takes_no_more_gives_503_and_recovers(serve, echo):

@@ -11,6 +11,7 @@ use crate::api::wire::json_body;
 use crate::gate::Call;
 use crate::gate::relay::read_answer;
 use crate::identity::{Error, Steward};
+use crate::model::parse_json;
 
 pub(super) const NO_GUESTS: Error = Error::Forbidden(
     "Doorward signs people in here, and offers no guest password. Give each person an account with `doorward user \
@@ -103,7 +104,7 @@ async fn with_sign_in_settings(call: &Call, answer: Response) -> Result<Response
         return Ok(answer);
     }
     let (head, body) = read_answer(answer).await?;
-    let Ok(mut document) = serde_json::from_slice::<Document>(&body) else {
+    let Ok(mut document) = parse_json::<Document>(&body) else {
         return Ok(Response::from_parts(head, body.into()));
     };
     let settings = SignInSettings::of(call).await?;

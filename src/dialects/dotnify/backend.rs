@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::identity::backends::{
     BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName, UserChange, UserStore,
 };
-use crate::model::{BackendLink, BackendUser, MINUTE, Secret, Timestamp, hex, name_key};
+use crate::model::{BackendLink, BackendUser, MINUTE, Secret, Timestamp, hex, name_key, parse_json};
 
 /// Holds the record of Dotnify's own one user. It also serves as the id of that user's row.
 pub(super) const ADMIN_KEY: &str = "dotnify:admin";
@@ -149,12 +149,12 @@ fn session_key(token: &Secret) -> String {
 
 /// A session of ours under that name is another account's, which took the name after a rename.
 fn is_dotnifys_own(session: &[u8], name: &str) -> bool {
-    let session: Value = serde_json::from_slice(session).unwrap_or_default();
+    let session: Value = parse_json(session).unwrap_or_default();
     session["username"] == name && session["issuer"].is_null()
 }
 
 fn username(record: &[u8]) -> Option<String> {
-    let record: Value = serde_json::from_slice(record).ok()?;
+    let record: Value = parse_json(record).ok()?;
     record["username"].as_str().map(str::to_owned)
 }
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use crate::identity::backends::{BackendError, BackendResult, StoreName};
-use crate::model::Secret;
+use crate::model::{Secret, parse_json_file};
 
 /// Well-formed for bcrypt, so that DUMB refuses a password in its usual way. Its digest is all zeros.
 pub(super) const NO_PASSWORD: &str = "$2b$12$.....................................................";
@@ -103,7 +103,7 @@ impl UsersFile {
         let unknown = |why: &str| BackendError::UnknownShape(format!("{}: {why}", path.display()));
         let bytes = fs::read(path).map_err(|error| down(path, &error))?;
         // The parser's own message could quote the secret.
-        let whole: Map<String, Value> = serde_json::from_slice(&bytes).map_err(|_| unknown("it is no JSON object"))?;
+        let whole: Map<String, Value> = parse_json_file(&bytes).map_err(|_| unknown("it is no JSON object"))?;
         let whole = Value::Object(whole);
         let has_objects = whole["users"].as_array().is_some_and(|users| users.iter().all(Value::is_object));
         let known = Known::deserialize(&whole).ok().filter(|known| has_objects && !known.jwt_secret.is_empty());

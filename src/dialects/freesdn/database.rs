@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection};
 use url::Url;
 
 use crate::identity::backends::{BackendError, BackendResult, StoreName};
-use crate::model::{Organization, Timestamp};
+use crate::model::{Organization, Timestamp, parse_stored_json};
 
 pub(super) const USERS: &str = "users";
 pub(super) const ORGANIZATIONS: &str = "organizations";
@@ -102,8 +102,8 @@ impl Database {
         }
         let rows = query.fetch_all(&mut conn).await.map_err(classify)?;
         *self.idle.lock() = Some(conn);
-        let read = |row: &String| serde_json::from_str(row).map_err(|why| BackendError::UnknownShape(why.to_string()));
-        rows.iter().map(read).collect()
+        let read = |row: &String| parse_stored_json(row.as_bytes());
+        rows.iter().map(read).collect::<Result<_, _>>().map_err(|why| BackendError::UnknownShape(why.to_string()))
     }
 
     async fn connection(&self) -> BackendResult<PgConnection> {

@@ -11,6 +11,7 @@ use uuid::Uuid;
 use crate::gate::{Call, Route, Visit, reply};
 use crate::identity::Result;
 use crate::identity::backends::OrganizationIds;
+use crate::model::{parse_json, parse_stored_json};
 
 const ORGANIZATIONS: &str = "/api/v1/organizations";
 
@@ -29,7 +30,7 @@ async fn answer(call: Call, route: Route) -> Result<Response> {
     let (head, body) = response.into_parts();
     // The reply is our own, and whole in memory already.
     let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-    let Ok(mut json) = serde_json::from_slice::<Value>(&body) else {
+    let Ok(mut json) = parse_stored_json(&body) else {
         return Ok(Response::from_parts(head, body.into()));
     };
     tell_backend(&call, &json).await?;
@@ -88,7 +89,7 @@ fn with_organization(target: &PathAndQuery, id: &str) -> Option<PathAndQuery> {
 }
 
 fn body_with_our_ids(body: &[u8], ids: &OrganizationIds) -> Option<Bytes> {
-    let mut json: Value = serde_json::from_slice(body).ok()?;
+    let mut json: Value = parse_json(body).ok()?;
     let field = json.get_mut("organization_id")?;
     *field = ids.ours(uuid(field)?).to_string().into();
     Some(json.to_string().into())

@@ -11,7 +11,7 @@ use crate::config::AppConfig;
 use crate::gate::relay::read_answer;
 use crate::gate::{Call, Routes};
 use crate::identity::Error;
-use crate::model::Secret;
+use crate::model::{Secret, parse_json};
 
 /// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {
@@ -59,7 +59,7 @@ async fn create_admin(call: Call) -> Result<Response, Problem> {
         return Ok(answer);
     }
     let (_, body) = read_answer(answer).await?;
-    let made: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let made: Value = parse_json(&body).unwrap_or_default();
     let id_at = |field: &str| made[field].as_str().and_then(|id| id.parse().ok());
 
     if let Some(id) = id_at("user_id") {

@@ -4,6 +4,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::identity::{Import, Newcomer};
+use crate::model::{parse_json, parse_json_file, parse_stored_json};
 
 /// Why a source, or one entry of it, cannot be read.
 pub(in crate::dialects) type Result<T> = std::result::Result<T, String>;
@@ -32,7 +33,7 @@ pub(in crate::dialects) fn flag(entry: &Value, field: &str) -> Result<bool> {
 pub(in crate::dialects) fn hashes(stored: &Value) -> Result<Vec<String>> {
     let list = match stored.as_str() {
         Some("") => Ok(None),
-        Some(text) => serde_json::from_str(text),
+        Some(text) => parse_json(text.as_bytes()),
         None => serde_json::from_value(stored.clone()),
     };
     list.map(Option::unwrap_or_default).map_err(|_| "its backup codes are no list of hashes".into())
@@ -40,7 +41,7 @@ pub(in crate::dialects) fn hashes(stored: &Value) -> Result<Vec<String>> {
 
 pub(in crate::dialects) fn json_rows(rows: sqlx::Result<Vec<String>>) -> Result<Vec<Value>> {
     let rows = rows.map_err(|error| format!("cannot read its accounts: {error}"))?;
-    rows.iter().map(|row| serde_json::from_str(row).map_err(|error| error.to_string())).collect()
+    rows.iter().map(|row| parse_stored_json(row.as_bytes()).map_err(|error| error.to_string())).collect()
 }
 
 /// Comment lines become empty ones, so that the others keep their numbers.
@@ -50,5 +51,5 @@ pub(in crate::dialects) fn without_comments(file: &str) -> String {
 }
 
 pub(in crate::dialects) fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T> {
-    serde_json::from_str(json).map_err(|error| format!("it is not the JSON that was expected: {error}"))
+    parse_json_file(json.as_bytes()).map_err(|error| format!("it is not the JSON that was expected: {error}"))
 }

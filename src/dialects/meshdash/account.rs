@@ -11,7 +11,7 @@ use super::roles;
 use crate::gate::Call;
 use crate::gate::relay::read_answer;
 use crate::identity::Error;
-use crate::model::Account;
+use crate::model::{Account, parse_json};
 
 const USERS_ARE_OURS: Error = Error::Forbidden(
     "Doorward keeps the users, so nothing was changed. Manage users at /_doorward/admin, and change your own password \
@@ -61,7 +61,7 @@ pub(super) async fn me(call: Call) -> Result<Response, Error> {
             return Ok(answer);
         }
         let (_, body) = read_answer(answer).await?;
-        profile = serde_json::from_slice(&body).map_err(|_| Error::AppDown)?;
+        profile = parse_json(&body).map_err(|_| Error::AppDown)?;
     }
     let fields = profile.as_object_mut().ok_or(Error::AppDown)?;
     fields.extend(second_factor(&call, account)?);

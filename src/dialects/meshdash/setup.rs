@@ -17,7 +17,7 @@ use crate::gate::page::render;
 use crate::gate::{Call, reply};
 use crate::identity::backends::Backend;
 use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn};
-use crate::model::{DAY, Secret, name_key};
+use crate::model::{DAY, MOST_TYPED_BYTES, Secret, name_key};
 
 const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
 
@@ -266,6 +266,9 @@ impl Choices {
 }
 
 fn read_key(text: String) -> Result<Secret, Error> {
+    if text.len() > MOST_TYPED_BYTES {
+        return Err(Error::invalid(KEY, format!("{KEY} must be at most {MOST_TYPED_BYTES} bytes.")));
+    }
     long_enough_key(&text).map_err(|why| Error::invalid(KEY, format!("{KEY}: {why}")))?;
     Ok(text.into())
 }
