@@ -56,6 +56,7 @@ impl Identity {
     }
 
     pub async fn begin_passkey(&self, me: &Me, origin: &Origin) -> Result<Challenge> {
+        refuse_shared(me.account())?;
         me.require_confirmed()?;
         let (account, held) = (me.account(), self.passkeys(me).await?);
         let held = held.iter().filter_map(|passkey| unhex(&passkey.credential_id)).collect();
@@ -74,6 +75,7 @@ impl Identity {
 
     /// Ends the account's other sessions if it is its first second factor. Returns backup codes if it had none.
     pub async fn add_passkey(&self, me: &Me, name: &str, signed: Signed<'_>) -> Result<(Passkey, Vec<Secret>)> {
+        refuse_shared(me.account())?;
         let name = names::label("name", name, 100)?.unwrap_or_else(|| "Passkey".into());
         let (mut tx, mut account) = self.begin_as(me).await?;
         let state = self
@@ -197,6 +199,9 @@ impl Identity {
         let Some(mut passkey) = tx.passkey_by_credential(&hex(credential.get_credential_id())).await? else {
             return Ok(None);
         };
+        if tx.account(passkey.account).await?.is_none_or(|account| account.shared) {
+            return Ok(None);
+        }
         let Some(state) = self.answered(tx, &signed.origin.to_string(), signed.ticket).await? else { return Ok(None) };
         let mut stored: web::Passkey = serde_json::from_str(&passkey.data).map_err(|_| Error::Unsealable)?;
         let result = party(signed.origin)?.finish_discoverable_authentication_v2(&credential, state, &stored);
@@ -236,6 +241,14 @@ impl Identity {
         .await?;
         Ok(Some(state))
     }
+}
+
+/// A passkey is one person's, and would let them in without the password that all share.
+fn refuse_shared(account: &Account) -> Result<()> {
+    if account.shared {
+        return Err(Error::Forbidden("An account with a shared password cannot have passkeys."));
+    }
+    Ok(())
 }
 
 fn party(origin: &Origin) -> Result<Webauthn> {
