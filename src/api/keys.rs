@@ -13,8 +13,8 @@ use crate::model::{ApiKey, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("POST /api-keys/", "Make a key; its text is shown this once", &[409], create);
-    api.add("GET /api-keys/", "The caller's keys", &[], all);
-    api.add("DELETE /api-keys/{id}", "Delete a key", &[], delete);
+    api.add("GET /api-keys/", "The caller's keys; not for a key with scopes", &[], all);
+    api.add("DELETE /api-keys/{id}", "Delete a key; a key with scopes can delete only itself", &[], delete);
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -11,9 +11,10 @@ use super::guards::{Anyone, ApiSession, OwnOrigin};
 use super::sign_in::{attempt, enter, refused};
 use super::users::User;
 use super::wire::{Answer, Message, Nothing, Password, Reply, Text, id, ok, say, text};
-use crate::gate::{Call, cookies};
+use crate::config::DialectName;
+use crate::gate::{App, Call, cookies};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
-use crate::model::{Protocol, Timestamp};
+use crate::model::{Origin, Protocol, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /auth/sso/providers/public", "One organization's active providers", &[], offered);
@@ -103,13 +104,27 @@ async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Aut
     let start = SsoStart {
         slug: &body.provider_slug,
         redirect_uri: text(body.redirect_uri).unwrap_or_else(|| call.absolute("/auth/sso/callback")),
-        known_origin: call.known_origin(),
+        own_origins: own_origins(call),
         browser: browser.as_ref(),
         linking,
         next: String::new(),
     };
     let (authorize_url, state) = call.identity().begin_oidc(&attempt(call), start).await?;
     Ok(Reply { body: Authorization { authorize_url, state: state.expose().into() }, headers })
+}
+
+/// The API's usual callbacks lie outside `/_doorward/`, where an app's script or server could read the code. So they
+/// hold only where no app is, or where the app is the frontend that this API is for.
+fn own_origins(call: &Call) -> Vec<Origin> {
+    let config = &call.gate.config;
+    let may_see_codes = |app: &App| {
+        let may_front_any_app = app.config.dialect_is_implied && !config.trusted_proxies.is_empty();
+        app.is_portal() || app.config.dialect == Some(DialectName::FreeSdn) && !may_front_any_app
+    };
+    let apps = call.gate.apps.read();
+    let asked_at = call.known_origin().filter(|_| may_see_codes(&call.visit.app));
+    let linked_to = config.link_base.as_ref().filter(|base| apps.likely_at(base).is_some_and(|app| may_see_codes(app)));
+    asked_at.into_iter().chain(linked_to).cloned().collect()
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -142,7 +157,10 @@ struct SsoUser {
 }
 
 async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult> {
-    let code = body.code.filter(|code| !code.is_empty()).ok_or(Error::Impossible("The provider sent no code."))?;
+    let Some(code) = body.code.filter(|code| !code.is_empty()) else {
+        call.identity().abandon_oidc(&body.state).await?;
+        return Err(Error::Impossible("The provider sent no code.").into());
+    };
     let browser = is_browser(&call).then(|| call.cookie(cookies::FLOW).unwrap_or_default());
     match call
         .identity()

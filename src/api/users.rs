@@ -4,8 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::account::confirm;
 use super::catalogue::Catalogue;
-use super::guards::{Administrator, UserWriter};
+use super::guards::{Access, Administrator, ApiSession, UserWriter};
 use super::wire::{
     Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, id, nullable, ok, page, say,
     text,
@@ -18,12 +19,12 @@ pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /users/", "List accounts, newest first", &[], all);
     api.add("POST /users/", "Make an account", &[404, 409], create);
     api.add("GET /users/{id}", "One account", &[], one);
-    api.add("PATCH /users/{id}", "Change an account", &[400, 409], change);
+    api.add("PATCH /users/{id}", "Change an account", &[400, 409, 423, 429], change);
     api.add("DELETE /users/{id}", "Delete an account", &[400], delete);
     api.add("POST /users/{id}/unlock", "Forget its failed sign-ins", &[], unlock);
     api.add("POST /users/{id}/reset-mfa", "Remove its second factors", &[], reset_second_factor);
     api.add("POST /users/{id}/reset-link", "Make a link that sets its password", &[], reset_link);
-    api.add("POST /users/{id}/logout-all", "End its sessions", &[], end_sessions);
+    api.add("POST /users/{id}/logout-all", "End its sessions, and revoke its keys", &[], end_sessions);
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -145,9 +146,18 @@ struct UserChanges {
     groups: Option<Vec<Text<1, 255>>>,
     #[serde(default, deserialize_with = "nullable")]
     confined_to: Option<Option<Text<1, 64>>>,
+    /// Needed to change or verify the caller's own email.
+    current_password: Option<Password>,
 }
 
 async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) -> Answer<User> {
+    let id = id(&call)?;
+    let is_own_session = admin.caller().is_some_and(|caller| caller.account.id == id && caller.session().is_some());
+    let mut confirmed = None;
+    if let Some(password) = body.current_password.filter(|_| is_own_session) {
+        let ApiSession(me) = ApiSession::admit(&call).await?;
+        confirmed = Some(confirm(&call, me, password).await?);
+    }
     let changes = Changes {
         profile: Profile {
             username: text(body.username),
@@ -160,8 +170,9 @@ async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) ->
         organization: body.organization_id,
         groups: body.groups.map(names),
         confined_to: clearable(body.confined_to),
+        confirmed,
     };
-    ok(User::new(call.identity().change_account(&admin, id(&call)?, changes).await?))
+    ok(User::new(call.identity().change_account(&admin, id, changes).await?))
 }
 
 async fn delete(call: Call, UserWriter(admin): UserWriter, _: Nothing) -> Answer<(), 204> {
@@ -180,7 +191,7 @@ async fn reset_second_factor(call: Call, Administrator(admin): Administrator, _:
 
 async fn end_sessions(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
     call.identity().end_sessions_of(&admin, id(&call)?).await?;
-    say("Its sessions have ended.")
+    say("Its sessions have ended, and its keys are revoked.")
 }
 
 #[derive(Serialize, JsonSchema)]

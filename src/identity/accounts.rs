@@ -76,15 +76,8 @@ impl Identity {
             return Err(Error::Forbidden("Apps know you by your username, so only an administrator can change it."));
         }
         if let Some(former) = given_up {
-            let is_own_address =
-                account.email_verified && account.email.as_deref().map(name_key) == Some(name_key(&account.username));
-            if name_key(&account.username).contains('@') && !is_own_address {
-                return Err(Error::invalid(
-                    "username",
-                    "A username with an @ must be your own verified email address.",
-                ));
-            }
-            if is_a_backends || !self.may_choose(&mut tx, &account.username).await? {
+            let own_address = account.email.as_deref().filter(|_| account.email_verified);
+            if !self.may_choose(&mut tx, &account.username, own_address).await? || is_a_backends {
                 return Err(Error::Conflict(
                     "That username was in use before, or a rule or an app knows it. Only an administrator can assign it.",
                 ));
@@ -128,7 +121,7 @@ impl Identity {
             ..NewAccount::new("new", Some(password))
         };
         let mut account = Account { email_verified: false, ..self.prepare(new).await? };
-        let wish = self.name_no_backend_has(email.trim().split('@').next().unwrap_or_default()).await?;
+        let wish = self.name_no_backend_has(email.trim()).await?;
         let mut tx = self.store.write().await?;
         let event = if tx.account_named(email).await?.is_some() {
             self.event("registration_repeated", None, &attempt.source)
@@ -152,15 +145,20 @@ impl Identity {
     pub(super) async fn free_name(&self, tx: &mut Tx<'_>, wish: &str) -> Result<String> {
         let wish = wished_name(wish);
         let mut name = wish.clone();
-        while tx.account_named(&name).await?.is_some() || !self.may_choose(tx, &name).await? {
+        while tx.account_named(&name).await?.is_some() || !self.may_choose(tx, &name, None).await? {
             name = with_suffix(&wish);
         }
         Ok(name)
     }
 
-    /// A former name, or one that a rule mentions, may carry rights.
-    pub(super) async fn may_choose(&self, tx: &mut Tx<'_>, name: &str) -> Result<bool> {
-        let in_rule = self.naming.read().in_rules.contains(&name_key(name));
+    /// A former name, or one that a rule mentions, may carry rights. One in the form of an address is an error, unless
+    /// it is the chooser's own verified address: apps would take them for its owner.
+    pub(super) async fn may_choose(&self, tx: &mut Tx<'_>, name: &str, own_address: Option<&str>) -> Result<bool> {
+        let key = name_key(name);
+        if key.contains('@') && own_address.is_none_or(|address| name_key(address) != key) {
+            return Err(Error::invalid("username", "A username with an @ must be your own verified email address."));
+        }
+        let in_rule = self.naming.read().in_rules.contains(&key);
         Ok(!in_rule && !tx.is_former_name(name).await?)
     }
 
@@ -205,6 +203,7 @@ impl Identity {
         except: Option<Uuid>,
     ) -> Result<()> {
         account.token_version += 1;
+        drop_passkeys_with_shared_password(tx, account).await?;
         tx.revoke_sessions(account.id, except).await?;
         if ends == Ends::SessionsAndKeys {
             tx.revoke_keys(account.id).await?;
@@ -231,9 +230,24 @@ impl Identity {
     }
 }
 
-/// A valid username that leaves room for a suffix.
+/// An earlier release let a shared account add passkeys. They were added by whoever knew the password, and go with it.
+async fn drop_passkeys_with_shared_password(tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
+    if !account.shared || !account.has_passkey {
+        return Ok(());
+    }
+    let stored = tx.account(account.id).await?;
+    if stored.is_some_and(|stored| stored.password_hash != account.password_hash) {
+        tx.delete_passkeys(account.id, None).await?;
+        account.has_passkey = false;
+        account.backup_codes.take_if(|_| account.totp_secret.is_none());
+    }
+    Ok(())
+}
+
+/// A valid username that leaves room for a suffix. Of an address, it is the part before the @, however that is spelt.
 fn wished_name(wish: &str) -> String {
-    let start: String = wish.chars().take(90).collect();
+    let is_at_sign = |c: &char| name_key(&c.to_string()).contains('@');
+    let start: String = wish.chars().take(90).take_while(|c| !is_at_sign(c)).collect();
     names::username(&start).unwrap_or_else(|_| "user".into())
 }
 

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::accounts::Ends;
-use super::{AccountFilter, Admin, Attempt, Door, Error, Identity, NewAccount, Profile, Result, names};
+use super::{AccountFilter, Admin, Attempt, Door, Error, Identity, Me, NewAccount, Profile, Result, names};
 use crate::model::{Account, AuditEntry, AuditFilter, Caller, Paged, Paging, Proof, Role, Secret, Source, Timestamp};
 use crate::store::{Purpose, Tx};
 
@@ -19,6 +19,8 @@ pub(crate) struct Changes {
     pub groups: Option<Vec<String>>,
     /// Empty to lift the confinement.
     pub confined_to: Option<String>,
+    /// The caller, once they have shown their password or passkey. A change of their own email takes that.
+    pub confirmed: Option<Me>,
 }
 
 impl Identity {
@@ -107,10 +109,20 @@ impl Identity {
         if let Some(former) = given_up {
             tx.retire_name(&former).await?;
         }
-        if account.email != before.email {
+        // The address is where a reset link goes, and what a provider links by, so it is worth as much as the password.
+        if account.email != before.email || account.email_verified != before.email_verified {
             if admin.is_key() {
                 admin.require_other(id)?;
             }
+            let is_confirmed =
+                changes.confirmed.is_some_and(|me| me.account().id == id && me.require_confirmed().is_ok());
+            if admin.is(id) && !is_confirmed {
+                return Err(Error::Forbidden(
+                    "Changing your own email takes your password. Send current_password, or use Doorward's admin pages.",
+                ));
+            }
+        }
+        if account.email != before.email {
             tx.void_tickets(Purpose::Reset, Some(id)).await?;
         }
         let standing = |it: &Account| (it.role, it.disabled, it.organization, it.confined_to.clone());
@@ -162,9 +174,10 @@ impl Identity {
         self.commit_for(tx, admin, "second_factor_reset", &account).await
     }
 
+    /// Also revokes its keys.
     pub async fn end_sessions_of(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let (mut tx, mut account) = self.begin_over(admin, id).await?;
-        self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
+        self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
         self.commit_for(tx, admin, "sessions_ended", &account).await
     }
 

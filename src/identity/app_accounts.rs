@@ -121,6 +121,9 @@ impl Identity {
 
     /// The first account of a server also switches the app's sign-in on.
     pub async fn add_app_account(&self, steward: &Steward<'_>, name: &str, password: Secret) -> Result<Account> {
+        if steward.by.as_ref().is_some_and(|me| me.account().shared) {
+            return Err(Error::Forbidden("A shared password cannot make accounts, since they would outlast it."));
+        }
         let mut account = self
             .prepare(NewAccount {
                 confined_to: Some(steward.app.name.clone()),
@@ -129,7 +132,7 @@ impl Identity {
             .await?;
         let is_a_backends = self.backends.has_name(name, None).await?;
         let mut tx = self.begin_by(steward.by.as_ref()).await?;
-        if !steward.is_admin() && (is_a_backends || !self.may_choose(&mut tx, name).await?) {
+        if !steward.is_admin() && (is_a_backends || !self.may_choose(&mut tx, &account.username, None).await?) {
             return Err(Error::Taken("username"));
         }
         if !tx.has_accounts().await? {
@@ -247,7 +250,7 @@ impl Identity {
     }
 
     pub(super) async fn new_shared_account(&self, tx: &mut Tx<'_>, app: &AppConfig) -> Result<Account> {
-        let name = self.free_name(tx, if app.name == "default" { "codex-lb" } else { &app.name }).await?;
+        let name = self.free_name(tx, shared_name(app)).await?;
         let organization = Some(organization_of(tx, app.organization.as_deref()).await?);
         Ok(Account {
             shared: true,
@@ -303,4 +306,9 @@ impl Identity {
         tx.audit(AuditEntry { actor, ..self.event(action, account, &steward.source) }).await?;
         Ok(tx.commit().await?)
     }
+}
+
+/// What the account that holds the app's one password is called, if that name is free.
+pub(super) fn shared_name(app: &AppConfig) -> &str {
+    if app.name == "default" { "codex-lb" } else { &app.name }
 }

@@ -4,13 +4,16 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
+use super::app_accounts::shared_name;
 use super::backends::{OrganizationIds, StoreName, note_imported_store, pair_organizations};
 use super::factors::TOTP;
 use super::legacy::Foreign;
 use super::organizations::organization_of;
 use super::{Error, Identity, NewAccount, Result, Switch};
 use crate::config::AppConfig;
-use crate::model::{Account, BackendLink, FIRST_ORGANIZATION, Organization, Role, Secret, Source, name_key};
+use crate::model::{
+    Account, AuditFilter, BackendLink, Digest, FIRST_ORGANIZATION, Organization, Paging, Role, Secret, Source, name_key,
+};
 use crate::store::{Setting, Tx};
 
 /// One account, as its old product had it.
@@ -21,6 +24,7 @@ pub(crate) struct Newcomer {
     pub id: Option<Uuid>,
     /// The id of its row, where the source can also be a backend.
     pub row_id: Option<String>,
+    pub email_verified: bool,
     pub language: Option<String>,
     pub disabled: bool,
     /// It holds the one password of an app, and has no name of its own.
@@ -65,6 +69,7 @@ impl Newcomer {
             account: NewAccount::new(username, None),
             id: None,
             row_id: None,
+            email_verified: true,
             language: None,
             disabled: false,
             shared: false,
@@ -101,10 +106,18 @@ impl Identity {
             }) {
                 import.notes.push(format!("WARNING: {label} is disabled or has TOTP in the source, and the account of that name here is not or has none."));
             }
+            if let Some(why) = why_passed_over(&mut tx, &new, import.store.as_ref(), plan.app).await? {
+                import.lines.push(format!("{label}: skipped, since {why}"));
+                continue;
+            }
+            let source_keys = source_keys(&new, import.store.as_ref(), plan.app);
             let row_id = new.row_id.take();
             let row_name = new.account.username.clone();
             match self.take_in(&mut tx, new, plan.app).await {
-                Ok(Some(it)) => {
+                Ok(it) => {
+                    for key in &source_keys {
+                        tx.retire_name(key).await?;
+                    }
                     if let Some((store, row_id)) = import.store.as_ref().zip(row_id) {
                         tx.save_backend_link(store.as_str(), &BackendLink::new(&it, &row_id, &row_name)).await?;
                     }
@@ -118,7 +131,6 @@ impl Identity {
                     import.lines.push(format!("{label}: new {}{marks}", it.role));
                     import.taken += 1;
                 }
-                Ok(None) => import.lines.push(format!("{label}: skipped, since an account has or had this name")),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(error) => import.problems.push(format!("{label}: {error}")),
             }
@@ -146,7 +158,8 @@ impl Identity {
         Ok(true)
     }
 
-    /// Maps the source's ids to ours. A source with one organization joins the app's.
+    /// Maps the source's ids to ours. A source with one organization joins the app's. The accounts of an
+    /// organization that is left out get none.
     async fn import_organizations(
         &self,
         tx: &mut Tx<'_>,
@@ -163,7 +176,19 @@ impl Identity {
                 ids.insert(theirs.id, known.id);
                 continue;
             }
-            let ours = match tx.organization_by_slug(&theirs.slug).await? {
+            let namesake = tx.organization_by_slug(&theirs.slug).await?;
+            let is_deleted = tx.is_deleted_organization(paired.ours(theirs.id)).await?
+                || tx.is_deleted_organization(theirs.id).await?
+                || namesake.is_none() && tx.is_slug_of_deleted_organization(&theirs.slug).await?;
+            let would_be_switched_on = !theirs.active && namesake.as_ref().is_some_and(|known| known.active);
+            if is_deleted || would_be_switched_on {
+                let why = if is_deleted { "was deleted here" } else { "is switched off in the source" };
+                import
+                    .notes
+                    .push(format!("The organization {:?} {why}, so its new accounts open no app.", theirs.slug));
+                continue;
+            }
+            let ours = match namesake {
                 Some(known) => known.id,
                 None if import.organizations.len() == 1 && theirs.active => home,
                 None => {
@@ -185,23 +210,11 @@ impl Identity {
         Ok(ids)
     }
 
-    /// `None` if it is here already. A former name counts, so that a repeat does not bring a deleted account back.
-    async fn take_in(&self, tx: &mut Tx<'_>, new: Newcomer, app: &AppConfig) -> Result<Option<Account>> {
-        let name = new.account.username.clone();
-        let is_known = match new.shared {
-            true => tx.shared_account(&app.name).await?.is_some(),
-            false => {
-                tx.account_named(&name).await?.is_some()
-                    || tx.is_former_name(&name).await?
-                    || tx.account(new.id.unwrap_or_default()).await?.is_some()
-            }
-        };
-        if is_known {
-            return Ok(None);
-        }
+    async fn take_in(&self, tx: &mut Tx<'_>, new: Newcomer, app: &AppConfig) -> Result<Account> {
         let mut account =
             if new.shared { self.new_shared_account(tx, app).await? } else { self.prepare(new.account).await? };
         account.id = new.id.unwrap_or(account.id);
+        account.email_verified &= new.email_verified;
         account.language =
             super::names::label("language", &new.language.unwrap_or_default(), 10)?.unwrap_or(account.language);
         (account.disabled, account.totp_step) = (new.disabled, new.totp_step);
@@ -224,8 +237,48 @@ impl Identity {
         }
         self.save(tx, &mut account).await?;
         tx.audit(self.event("account_imported", Some(&account), &Source::default())).await?;
-        Ok(Some(account))
+        Ok(account)
     }
+}
+
+/// What is here, or was, is not taken again. So a repeat brings back nothing that was deleted, under any name.
+async fn why_passed_over(
+    tx: &mut Tx<'_>,
+    new: &Newcomer,
+    store: Option<&StoreName>,
+    app: &AppConfig,
+) -> Result<Option<&'static str>> {
+    let name = &new.account.username;
+    if !new.shared && (tx.account_named(name).await?.is_some() || tx.is_former_name(name).await?) {
+        return Ok(Some("an account has or had this name"));
+    }
+    let mut is_known = false;
+    for key in source_keys(new, store, app) {
+        is_known |= tx.is_former_name(&key).await?;
+    }
+    // An earlier release recorded no keys, and nor does an account that was made here. These are their traces.
+    if new.shared {
+        is_known |= tx.shared_account(&app.name).await?.is_some() || tx.is_former_name(shared_name(app)).await?;
+        return Ok(is_known.then_some("the app has or had a shared password"));
+    }
+    if let Some((store, row_id)) = store.zip(new.row_id.as_ref()) {
+        is_known |= tx.backend_link_of_row(store.as_str(), row_id).await?.is_some();
+    }
+    if let Some(id) = new.id {
+        let deletion = AuditFilter { account: Some(id), action: Some("account_deleted".into()), ..Default::default() };
+        is_known |= tx.account(id).await?.is_some();
+        is_known |= tx.audit_trail(deletion, Paging { page: 1, size: 1 }).await?.total > 0;
+    }
+    Ok(is_known.then_some("its id belongs to an account that is or was here under another name"))
+}
+
+/// What the source knows the account by, besides its name. They are kept among the former names, which outlive an
+/// account. The tab sets them apart from every username.
+fn source_keys(new: &Newcomer, store: Option<&StoreName>, app: &AppConfig) -> Vec<String> {
+    let id = new.id.map(|id| format!("id {id}"));
+    let row = store.zip(new.row_id.as_ref()).map(|(store, row_id)| format!("row {row_id} of {}", store.as_str()));
+    let shared = new.shared.then(|| format!("password of {}", app.name));
+    [id, row, shared].into_iter().flatten().map(|key| format!("imported\t{}", Digest::of(key).to_hex())).collect()
 }
 
 /// An import makes a `super_admin` only on a server that has none.

@@ -3,9 +3,10 @@
 use uuid::Uuid;
 
 use super::{Error, Identity, Me, Result, names};
-use crate::model::{ApiKey, DAY, Digest, Secret, app_of_scope};
+use crate::model::{ApiKey, DAY, Digest, Proof, Secret, app_of_scope};
 
 const MOST_KEYS: usize = 50;
+const OUT_OF_SCOPE: Error = Error::Forbidden("A key with scopes cannot list keys, and can delete only itself.");
 
 pub(crate) struct NewKey {
     pub name: String,
@@ -73,11 +74,18 @@ impl Identity {
     }
 
     pub async fn keys(&self, me: &Me) -> Result<Vec<ApiKey>> {
+        if me.caller().scopes().is_some() {
+            return Err(OUT_OF_SCOPE);
+        }
         self.save_uses().await?;
         Ok(self.store.read().await?.keys_of(me.account().id).await?)
     }
 
     pub async fn delete_key(&self, me: &Me, id: Uuid) -> Result<()> {
+        let is_itself = matches!(&me.caller().proof, Proof::Key(key) if key.id == id);
+        if me.caller().scopes().is_some() && !is_itself {
+            return Err(OUT_OF_SCOPE);
+        }
         let (mut tx, account) = self.begin_as(me).await?;
         let key = tx.key(id).await?.filter(|key| key.account == account.id).ok_or(Error::NotFound("key"))?;
         tx.delete_key(&key).await?;

@@ -1,5 +1,7 @@
 //! Making and changing single sign-on providers. One that an `org_admin` saved reaches no further than they do.
 
+mod limit;
+
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
@@ -171,31 +173,35 @@ impl Identity {
         &self,
         admin: &Admin,
         provider: &mut Provider,
-        mut secrets: ProviderSecrets,
+        old_secrets: ProviderSecrets,
         fields: Fields,
     ) -> Result<()> {
         let route = |it: &ProviderSettings| {
             (it.oidc_issuer.clone(), it.oidc_discovery_url.clone(), it.ldap_url.clone(), it.ldap_use_tls)
         };
         let settings = checked_settings(&provider.settings, &fields)?;
+        let mut secrets = old_secrets.clone();
         // Otherwise a secret that cannot be read could be had by sending it to a server of one's own.
-        let has_moved = route(&settings) != route(&provider.settings);
-        if !admin.is_super() && has_moved {
-            (secrets.oidc_client_secret, secrets.ldap_bind_password) = (None, None);
+        if !admin.is_super() && route(&settings) != route(&provider.settings) {
+            secrets.oidc_client_secret = None;
+            secrets.ldap_bind_password = None;
         }
-        let secrets = checked_secrets(&secrets, &fields)?;
+        let mut secrets = checked_secrets(&secrets, &fields)?;
         for role in settings.role_mapping.keys().filter_map(|role| role.parse().ok()).chain([settings.default_role]) {
             admin.require_above(role)?;
         }
-        // Whoever chose its address controls it, so a super_admin's other edits lift no limit.
-        if !admin.is_super() || has_moved {
-            provider.limited_author = admin.account().filter(|_| !admin.is_super()).map(|account| account.id);
-        }
-        for url in [&settings.oidc_issuer, &settings.oidc_discovery_url, &settings.ldap_url]
-            .into_iter()
-            .flatten()
-            .filter_map(|url| url::Url::parse(url).ok())
-        {
+
+        let edit = limit::Edit {
+            org_admin: admin.account().filter(|_| !admin.is_super()).map(|account| account.id),
+            is_cosmetic: substance(&settings, &secrets) == substance(&provider.settings, &old_secrets),
+            settings: &settings,
+        };
+        let limit = limit::Limit::of(provider, &old_secrets).after(&edit);
+        provider.limited_author = limit.author;
+        secrets.limited_hosts = limit.hosts;
+
+        // A super_admin may replace the addresses one at a time, so theirs are judged only when they are dialled.
+        for url in settings.addresses().filter(|_| !admin.is_super()) {
             // Names are judged when they are dialled. What is plain already is refused now.
             let literal =
                 dial::host(&url).parse().ok().or((dial::host(&url) == "localhost").then(|| [127, 0, 0, 1].into()));
@@ -238,6 +244,18 @@ pub(super) fn check_declared(declared: &[DeclaredProvider]) -> std::result::Resu
         })
     };
     declared.iter().enumerate().filter_map(problem).reduce(|all, next| format!("{all}\n{next}")).map_or(Ok(()), Err)
+}
+
+/// All that bears on who is signed in, which leaves out how the button looks.
+fn substance(settings: &ProviderSettings, secrets: &ProviderSecrets) -> Value {
+    let settings = ProviderSettings {
+        name: String::new(),
+        description: None,
+        icon_url: None,
+        display_order: 0,
+        ..settings.clone()
+    };
+    json!([settings, secrets])
 }
 
 fn new_provider(slug: &str, protocol: Protocol, organization: Uuid, now: Timestamp) -> Result<Provider> {

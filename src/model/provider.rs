@@ -33,8 +33,8 @@ pub(crate) struct Provider {
     pub settings: ProviderSettings,
     /// [`ProviderSecrets`], sealed.
     pub secrets: String,
-    /// The `org_admin` who saved it last, unless a `super_admin` has given it another address since.
-    /// It then reaches no further than they do.
+    /// Set while it has an address that an `org_admin` saved. It then reaches no further than they do, and speaks for no
+    /// admin but this one, who may be [`Provider::NO_ADMIN`].
     pub limited_author: Option<Uuid>,
     /// It comes from the config file, and is changed there.
     pub declared: bool,
@@ -70,7 +70,7 @@ pub(crate) struct ProviderSettings {
 }
 
 /// What can be written but never read back.
-#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct ProviderSecrets {
     pub oidc_client_secret: Option<String>,
@@ -78,6 +78,9 @@ pub(crate) struct ProviderSecrets {
     pub ldap_bind_password: Option<String>,
     pub ldap_tls_ca_cert: Option<String>,
     pub extra_settings: ExtraSettings,
+    /// The hosts that an `org_admin` saved, oldest first. No caller can write it, and older rows lack it.
+    #[schemars(skip)]
+    pub limited_hosts: Vec<String>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
@@ -88,9 +91,20 @@ pub(crate) struct ExtraSettings {
     pub email_optional: bool,
 }
 
+impl Provider {
+    /// Stands for the author once several `org_admin`s have had a hand in it.
+    pub const NO_ADMIN: Uuid = Uuid::nil();
+}
+
 impl ProviderSettings {
     pub const USER_FILTER: &str =
         "(&(objectClass=person)(|(uid={username})(sAMAccountName={username})(mail={username})))";
+
+    /// Each address that Doorward may dial for it.
+    pub fn addresses(&self) -> impl Iterator<Item = url::Url> {
+        let fields = [&self.oidc_issuer, &self.oidc_discovery_url, &self.ldap_url];
+        fields.into_iter().flatten().filter_map(|address| address.parse().ok())
+    }
 }
 
 impl Default for ProviderSettings {

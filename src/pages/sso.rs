@@ -33,7 +33,7 @@ pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Re
     let start = SsoStart {
         slug: &slug,
         redirect_uri: call.absolute(SSO_CALLBACK),
-        known_origin: call.known_origin(),
+        own_origins: call.known_origin().into_iter().chain(&call.gate.config.link_base).cloned().collect(),
         browser: Some(&browser),
         linking,
         next,
@@ -46,6 +46,7 @@ pub(super) async fn callback(call: Call) -> Page {
     let (state, issuer) = (call.query("state").unwrap_or_default(), call.query("iss"));
     let next = call.identity().oidc_goal(&state).await?.unwrap_or_else(|| "/".into());
     let Some(code) = call.query("code") else {
+        call.identity().abandon_oidc(&state).await?;
         return go_on(&call, Err(Error::NotAdmitted("The provider did not sign you in.")), &next).await;
     };
     let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());

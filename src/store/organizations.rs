@@ -1,4 +1,4 @@
-//! Organizations. A deleted one keeps its row, and is found by no query.
+//! Organizations. A deleted one keeps its row, and only an import asks after it.
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
@@ -22,6 +22,15 @@ impl Conn {
 
     pub async fn organization_by_slug(&mut self, slug: &str) -> Result<Option<Organization>> {
         self.first("SELECT * FROM organizations WHERE slug = $1 AND NOT deleted", values![slug], organization).await
+    }
+
+    pub async fn is_deleted_organization(&mut self, id: Uuid) -> Result<bool> {
+        self.exists("SELECT 1 FROM organizations WHERE id = $1 AND deleted", values![id]).await
+    }
+
+    /// A deleted one frees its slug by taking its id as a suffix.
+    pub async fn is_slug_of_deleted_organization(&mut self, slug: &str) -> Result<bool> {
+        self.exists("SELECT 1 FROM organizations WHERE slug = $1 || '/' || id AND deleted", values![slug]).await
     }
 
     pub async fn organizations(&mut self, only: Option<Uuid>, paging: Paging) -> Result<Paged<Organization>> {

@@ -16,7 +16,7 @@ const CLASSES: &str = "
     --+++- GET /auth/me, POST /auth/logout
     ---++- PATCH /auth/me, POST /auth/password, POST /auth/logout-all, GET /auth/sessions, DELETE /auth/sessions/{id}
     ---++- POST /auth/mfa/setup, POST /auth/mfa/enable, POST /auth/mfa/disable, POST /api-keys/, GET /organizations/
-    ---+++ GET /api-keys/, DELETE /api-keys/{id}
+    ---++- GET /api-keys/, DELETE /api-keys/{id}
     ---+-- GET /organizations/{id}
     ----+- GET /users/, GET /audit-log/
     ------ POST /users/, GET /users/{id}, PATCH /users/{id}, DELETE /users/{id}, POST /users/{id}/unlock

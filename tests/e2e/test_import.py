@@ -149,7 +149,8 @@ def test_freesdn_keeps_tenants_apart(server, postgres):
         CREATE TABLE core.organizations AS SELECT *, name AS slug, TRUE AS is_active, NULL::date AS deleted_at
             FROM (VALUES ({one}, 'one'), ({two}, 'two')) AS it (id, name);
         CREATE TABLE core.users AS SELECT *, gen_random_uuid() AS id, username || '@example.com' AS email,
-            '{argon2}' AS hashed_password, TRUE AS is_active, 'fernet:{Fernet(key).encrypt(SECRET.encode()).decode()}' AS mfa_secret,
+            '{argon2}' AS hashed_password, TRUE AS is_active, username <> 'bob' AS is_verified,
+            'fernet:{Fernet(key).encrypt(SECRET.encode()).decode()}' AS mfa_secret,
             '["{hashed("0123456789")}"]'::jsonb AS mfa_backup_codes
             FROM (VALUES ('root', 'super_admin', NULL, FALSE, NULL), ('ann', 'org_admin', {one}, TRUE, NULL),
                 ('bob', 'viewer', {two}, FALSE, NULL), ('gone', 'viewer', {two}, FALSE, now()))
@@ -165,3 +166,4 @@ def test_freesdn_keeps_tenants_apart(server, postgres):
         "one": 1,
         "two": 1,
     }
+    assert {it["username"] for it in root("GET /users/")["items"] if it["is_verified"]} == {"root", "ann"}

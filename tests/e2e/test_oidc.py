@@ -130,14 +130,10 @@ def test_state_works_once_for_one_redirect_and_one_browser(sso):
         )
     url, browser, other = f"{sso.anyone.base}/auth/sso/oidc", http(), http()
     browser.headers["Origin"] = other.headers["Origin"] = sso.server.url
-    begun = browser.post(f"{url}/authorize", json={"provider_slug": "acme", "redirect_uri": CALLBACK}).json()
-    back = sso.visit(begun["authorize_url"], "ann")
-    assert [client.post(f"{url}/callback", json=back).status_code for client in (other, http(), browser, browser)] == [
-        400,
-        400,
-        200,
-        400,
-    ]
+    for first, status in [(other, 400), (http(), 400), (browser, 200)]:
+        begun = browser.post(f"{url}/authorize", json={"provider_slug": "acme", "redirect_uri": CALLBACK}).json()
+        back = sso.visit(begun["authorize_url"], "ann")
+        assert [client.post(f"{url}/callback", json=back).status_code for client in (first, browser)] == [status, 400]
     assert browser.post(f"{url}/callback", json=sso.visit(sso.authorize(), "ann")).status_code == 400
 
 
@@ -239,6 +235,17 @@ def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     server.api("boss")(f"PATCH {sso.path}", extra_settings={"allowed_redirect_uris": [CALLBACK], "link_by_email": True})
     sso.change(display_order=2)
     assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="alice@example.com").text
+    sso.change(oidc_issuer=liar.url + "/", ldap_use_tls=False)
+    assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="alice@example.com").text
+    server.add("peer", "org_admin").api("peer")(f"PATCH {sso.path}", name="Renamed")
+    assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="peer@example.com").text
+    assert sign_in_through(liar, sso, liar.key, email="boss@example.com").json()["user"]["username"] == "boss"
+
+
+def test_a_provider_gives_no_name_in_the_form_of_an_address(serve, liar):
+    sso = Sso(serve(config=NO_LIMIT).add("alice"), liar.url)
+    reply = sign_in_through(liar, sso, liar.key, preferred_username="ceo\uff20example.com")
+    assert reply.json()["user"]["username"] == "ceo"
 
 
 def test_an_identity_is_linked_on_the_account_page(sso, page):

@@ -20,6 +20,7 @@ pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
             let mut new =
                 Newcomer::new(place, name.unwrap_or("the shared password"), Some(text(row, "password_hash")?));
             (new.shared, new.disabled) = (name.is_none(), text(row, "status").is_ok_and(|status| status != "active"));
+            new.id = text(row, "id").ok().and_then(|id| id.parse().ok()).filter(|_| !new.shared);
             new.totp_step = row["totp_last_verified_step"].as_i64().unwrap_or(0);
             if let Ok(token) = text(row, "totp_secret_encrypted") {
                 let secret = key.and_then(|key| fernet::open(&key, token));

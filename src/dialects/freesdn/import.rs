@@ -35,6 +35,7 @@ pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> 
             );
             (new.id, new.language, new.disabled) = (id(&user, "id"), optional("language"), !flag(&user, "is_active")?);
             (new.account.email, new.account.full_name) = (optional("email"), optional("full_name"));
+            new.email_verified = user.get("is_verified").is_none_or(|verified| verified == true);
             new.row_id = optional("id");
             new.account.role = role_named(text(&user, "role")?)?;
             let is_super = new.account.role == Role::SuperAdmin;

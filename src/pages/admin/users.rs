@@ -4,7 +4,7 @@ use askama::Template;
 use uuid::Uuid;
 
 use super::{Choices, Reader, Writer};
-use crate::identity::{AccountFilter, Changes, Error, NewAccount, Profile};
+use crate::identity::{AccountFilter, Admin, Changes, Error, NewAccount, Profile};
 use crate::model::{Account, Paged, Role};
 use crate::pages::confirm::{Proof, Question};
 use crate::pages::form::{field, parsed};
@@ -99,19 +99,7 @@ async fn change(writer: &Writer, account: &Account) -> Page {
     let loss = |action, warning: String| writer.confirmed(Question::loss(action, warning, Proof::UnlessAtPortal));
     let disabled = |disabled| Changes { disabled: Some(disabled), ..Changes::default() };
     match field(call, "do").as_str() {
-        "save" => {
-            let changes = Changes {
-                profile: Profile { username: call.form("username"), full_name: call.form("full_name"), language: None },
-                // Sending the same address again would mark it as verified.
-                email: call.form("email").filter(|email| *email != account.email.clone().unwrap_or_default()),
-                role: Some(parsed(call, "role")?),
-                disabled: None,
-                organization: Some(organization(&writer.0)?),
-                groups: Some(groups(&writer.0)),
-                confined_to: call.form("confined_to"),
-            };
-            drop(identity.change_account(&writer.confirmed(Question::change("Save")).await?, id, changes).await?);
-        }
+        "save" => save(writer, account).await?,
         "enable" => drop(
             identity.change_account(&writer.confirmed(Question::change("Enable")).await?, id, disabled(false)).await?,
         ),
@@ -145,7 +133,11 @@ async fn change(writer: &Writer, account: &Account) -> Page {
         "end-sessions" => {
             identity
                 .end_sessions_of(
-                    &loss("End sessions", format!("{name} will have to sign in again on every device.")).await?,
+                    &loss(
+                        "End sessions",
+                        format!("{name} will have to sign in again on every device, and loses all API keys."),
+                    )
+                    .await?,
                     id,
                 )
                 .await?;
@@ -163,6 +155,32 @@ async fn change(writer: &Writer, account: &Account) -> Page {
         _ => return Err(Error::NotFound("action").into()),
     }
     Ok(done(here, "saved"))
+}
+
+async fn save(writer: &Writer, account: &Account) -> Result<(), Failure> {
+    let reader = &writer.0;
+    let call = &reader.call;
+    // Sending the same address again would mark it as verified.
+    let email = call.form("email").filter(|email| *email != account.email.clone().unwrap_or_default());
+    let role = parsed(call, "role")?;
+    let organization = organization(reader)?;
+
+    let changes_own_email = email.is_some() && account.id == reader.me.account().id;
+    let proof = if changes_own_email { Proof::Always } else { Proof::UnlessAtPortal };
+    let me = reader.confirm(Question { proof, ..Question::change("Save") }).await?;
+    let admin = Admin::new(me.clone(), None)?;
+    let changes = Changes {
+        profile: Profile { username: call.form("username"), full_name: call.form("full_name"), language: None },
+        email,
+        role: Some(role),
+        disabled: None,
+        organization: Some(organization),
+        groups: Some(groups(reader)),
+        confined_to: call.form("confined_to"),
+        confirmed: changes_own_email.then_some(me),
+    };
+    call.identity().change_account(&admin, account.id, changes).await?;
+    Ok(())
 }
 
 async fn link_backend(writer: &Writer, account: &Account) -> Page {
