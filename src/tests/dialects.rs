@@ -14,19 +14,10 @@ pub async fn five(engine: Engine) -> Rig {
 
 /// Signs in as that product's frontend does. Codex-LB's has no names, so there it is Doorward's own page.
 async fn sign_in(rig: &Rig, dialect: &str, name: &str, password: &str, code: &str) -> Client {
-    enter(rig, dialect, name, password, code).await.0
-}
-
-/// Also returns the reply that holds the refresh token, where there is one.
-pub async fn enter(rig: &Rig, dialect: &str, name: &str, password: &str, code: &str) -> (Client, Value) {
-    let mut pair = Value::Null;
     let (client, joined) =
         (rig.client_of(dialect), json!({ "username": name, "password": format!("{password}{code}") }));
     let token = match dialect {
-        "dumb" => {
-            pair = client.send("POST /api/auth/login", joined).await.json();
-            pair["access_token"].clone()
-        }
+        "dumb" => client.send("POST /api/auth/login", joined).await.json()["access_token"].take(),
         "dotnify" => client.send("POST /api/auth/login", joined).await.json()["data"]["token"].take(),
         "freesdn" => {
             let mut reply = rig
@@ -41,8 +32,7 @@ pub async fn enter(rig: &Rig, dialect: &str, name: &str, password: &str, code: &
                     .await
                     .json();
             }
-            pair = reply;
-            pair.get("access_token").unwrap_or(&pair["mfa_token"]).clone()
+            reply.get("access_token").unwrap_or(&reply["mfa_token"]).clone()
         }
         "meshdash" => {
             let reply = client.post("/login").form(&[("username", name), ("password", password)]).await;
@@ -67,7 +57,7 @@ pub async fn enter(rig: &Rig, dialect: &str, name: &str, password: &str, code: &
             Value::Null
         }
     };
-    (if token.is_string() { client.bearer(&token) } else { client }, pair)
+    if token.is_string() { client.bearer(&token) } else { client }
 }
 
 pub async fn is_in(client: &Client) -> bool {

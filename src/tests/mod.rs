@@ -18,7 +18,9 @@ macro_rules! on_both_engines {
     )+};
 }
 
+mod authenticator;
 mod client;
+mod provider;
 mod rig;
 mod upstream;
 

@@ -1,6 +1,7 @@
 //! A running server, and the means to look behind it.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,10 +15,9 @@ use tokio_util::sync::CancellationToken;
 use super::client::Client;
 use super::upstream::Upstream;
 use crate::config::{Config, Sources};
-use crate::gate::Gate;
-use crate::identity::{Admin, Changes, Identity, NewAccount};
+use crate::identity::{Admin, Changes, Identity, NewAccount, backup};
 use crate::model::{Account, Clock, Role, Timestamp};
-use crate::server::Server;
+use crate::server::{Control, Server};
 use crate::store::{Store, testing};
 
 pub const PASSWORD: &str = "Correct-horse-9";
@@ -42,11 +42,14 @@ pub struct Rig {
     pub folder: TempDir,
     pub clock: Arc<MockClock>,
     pub upstream: Upstream,
+    /// `None` on SQLite.
+    database_url: Option<String>,
+    settings: String,
     running: Option<Running>,
 }
 
 struct Running {
-    gate: Arc<Gate>,
+    control: Arc<Control>,
     addresses: Vec<(String, SocketAddr)>,
     stop: CancellationToken,
     task: JoinHandle<()>,
@@ -77,16 +80,30 @@ impl Rig {
 
     /// Without any account.
     pub async fn fresh(engine: Engine, settings: &str) -> Self {
-        let (folder, upstream) = (tempfile::tempdir().unwrap(), Upstream::start().await);
-        let mut file = "listen = '127.0.0.1:0'\ndata_dir = 'data'\n".to_owned();
-        if engine == Engine::Postgres {
-            file += &format!("database_url = '{}'\n", testing::empty_postgres().await);
-        }
-        file += &settings.replace("UPSTREAM", &format!("http://{}", upstream.address));
-        std::fs::write(folder.path().join("doorward.toml"), file).unwrap();
-        let mut rig = Self { folder, clock: Arc::new(MockClock(1_800_000_000_000.into())), upstream, running: None };
+        let database_url = match engine {
+            Engine::Sqlite => None,
+            Engine::Postgres => Some(testing::empty_postgres().await),
+        };
+        let mut rig = Self {
+            folder: tempfile::tempdir().unwrap(),
+            clock: Arc::new(MockClock(1_800_000_000_000.into())),
+            upstream: Upstream::start().await,
+            database_url,
+            settings: settings.into(),
+            running: None,
+        };
+        rig.write_settings();
         rig.start().await;
         rig
+    }
+
+    fn write_settings(&self) {
+        let mut file = "listen = '127.0.0.1:0'\ndata_dir = 'data'\n".to_owned();
+        if let Some(url) = &self.database_url {
+            file += &format!("database_url = '{url}'\n");
+        }
+        file += &self.settings.replace("UPSTREAM", &format!("http://{}", self.upstream.address));
+        std::fs::write(self.folder.path().join("doorward.toml"), file).unwrap();
     }
 
     pub fn config(&self) -> Config {
@@ -100,8 +117,9 @@ impl Rig {
         let server = Server::bind(self.config(), self.clock.clone()).await.unwrap();
         let addresses =
             server.control.gate().apps.read().protected().map(|app| (app.name().to_owned(), app.listener)).collect();
-        let (gate, stop) = (server.control.gate().clone(), CancellationToken::new());
-        self.running = Some(Running { gate, addresses, task: tokio::spawn(server.run(stop.clone())), stop });
+        let control = server.control.clone();
+        let stop = CancellationToken::new();
+        self.running = Some(Running { control, addresses, task: tokio::spawn(server.run(stop.clone())), stop });
     }
 
     pub async fn stop(&mut self) {
@@ -110,8 +128,33 @@ impl Rig {
         running.task.await.unwrap();
     }
 
+    /// Does what SIGHUP does, with these settings in the file.
+    pub async fn reload(&mut self, settings: &str) {
+        self.settings = settings.into();
+        self.write_settings();
+        self.running.as_ref().unwrap().control.reload(&self.config()).await.unwrap();
+    }
+
+    /// Loses the database, keeps the secret key, and starts again from that backup, on another port.
+    pub async fn restore(&mut self, file: &Path) {
+        self.stop().await;
+        let key_path = self.config().key_path();
+        for entry in std::fs::read_dir(self.folder.path().join("data")).unwrap() {
+            let path = entry.unwrap().path();
+            if path.file_name() != key_path.file_name() {
+                std::fs::remove_file(path).unwrap();
+            }
+        }
+        if self.database_url.is_some() {
+            self.database_url = Some(testing::empty_postgres().await);
+            self.write_settings();
+        }
+        backup::restore(&self.config(), file).await.unwrap();
+        self.start().await;
+    }
+
     pub fn identity(&self) -> &Identity {
-        &self.running.as_ref().unwrap().gate.identity
+        &self.running.as_ref().unwrap().control.gate().identity
     }
 
     /// The core as another process has it.

@@ -1,0 +1,86 @@
+//! Replays credentials, and holds the server's answers against the model.
+
+use super::credential::{Credential, Kind};
+use super::reference::Standing;
+use super::world::{SIGN_IN_HOST, World};
+use crate::tests::prelude::*;
+
+/// How many credentials are kept for replay.
+const MOST_LIVE: usize = 14;
+const MOST_ENDED: usize = 4;
+
+impl World {
+    pub async fn check_all(&mut self) {
+        // Sending a live refresh token changes its session, so that is an event of its own.
+        let is_harmless = |it: &&Credential| !it.kind.is_refresh_token() || !self.model.is_live(it);
+        let credentials: Vec<_> = self.model.credentials.iter().filter(is_harmless).cloned().collect();
+        self.check(&credentials).await;
+        self.forget_some();
+    }
+
+    pub async fn check(&mut self, credentials: &[Credential]) {
+        let replies = join_all(credentials.iter().map(|credential| self.replay(credential))).await;
+        for (credential, reply) in credentials.iter().zip(replies) {
+            let standing = self.model.standing(credential);
+            let is_allowed = self.is_allowed(credential, credential.app);
+            assert_answer(&reply, is_allowed, &format!("the {credential} is {standing:?}"));
+            if is_allowed {
+                let owner = self.model.owner(credential);
+                assert_eq!(caller(credential, &reply), json!([owner.name, owner.role]), "{credential}");
+            }
+            // A refusal that a rule or an earlier trade explains shows nothing about the credential's end.
+            let is_explained = credential.is_spent || !self.rules_admit(credential, credential.app);
+            if !is_explained {
+                self.coverage.answers.insert((credential.kind, standing));
+            }
+            if standing == Standing::Live {
+                self.model.note_use(credential.grant);
+            }
+        }
+    }
+
+    pub fn is_allowed(&self, credential: &Credential, app: &str) -> bool {
+        self.model.is_live(credential) && self.rules_admit(credential, app)
+    }
+
+    /// A scoped key does not borrow its owner's role.
+    fn rules_admit(&self, credential: &Credential, app: &str) -> bool {
+        let is_operator = self.model.owner(credential).role >= Role::Operator;
+        self.restricted_app != Some(app) || is_operator && credential.kind != Kind::ReadKey
+    }
+
+    pub async fn replay(&self, credential: &Credential) -> Reply {
+        if credential.kind.is_refresh_token() {
+            let body = json!({ "refresh_token": credential.secret });
+            return self.at(credential.app).send(credential.refresh_route(), body).await;
+        }
+        self.holder(credential).get(credential.guarded_path()).await
+    }
+
+    fn forget_some(&mut self) {
+        let credentials = std::mem::take(&mut self.model.credentials);
+        let (live, ended): (Vec<_>, Vec<_>) = credentials.into_iter().partition(|it| self.model.is_live(it));
+        for (mut group, most) in [(live, MOST_LIVE), (ended, MOST_ENDED)] {
+            self.rng.shuffle(&mut group);
+            group.truncate(most);
+            self.model.credentials.extend(group);
+        }
+    }
+}
+
+/// An outage or a missing route is no refusal.
+#[track_caller]
+pub fn assert_answer(reply: &Reply, is_allowed: bool, why: &str) {
+    let expected: &[u16] = if is_allowed { &[200, 201, 204] } else { &[302, 303, 401, 403] };
+    assert!(expected.contains(&reply.status), "{why}, so the status must be one of {expected:?}: {reply:?}");
+}
+
+/// The name and role that the server took the caller for.
+fn caller(credential: &Credential, reply: &Reply) -> Value {
+    let body = reply.json();
+    if credential.app == SIGN_IN_HOST {
+        json!([body["username"], body["role"]])
+    } else {
+        json!([body["headers"]["remote-user"], body["headers"]["remote-role"]])
+    }
+}

@@ -1,0 +1,213 @@
+//! The reference model: who exists, what they hold, and when that ends. It shares no logic with the server.
+
+use std::sync::Arc;
+
+use super::credential::{Credential, Kind};
+use crate::model::Timestamp;
+use crate::tests::authenticator::Authenticator;
+use crate::tests::prelude::*;
+
+const NEVER: Timestamp = Timestamp(i64::MAX);
+const BROWSER_IDLE: Duration = DAY.saturating_mul(7);
+
+/// All that a backup holds, and the credentials that clients held at that time.
+#[derive(Clone)]
+pub struct Model {
+    pub now: Timestamp,
+    pub people: Vec<Person>,
+    pub grants: Vec<Grant>,
+    pub credentials: Vec<Credential>,
+    pub provider_is_active: bool,
+}
+
+#[derive(Clone)]
+pub struct Person {
+    pub name: &'static str,
+    pub password: String,
+    pub role: Role,
+    pub status: Status,
+    /// The provider finds accounts by their address.
+    pub has_email: bool,
+    /// It stays with the person after the server has forgotten it.
+    pub authenticator: Option<Arc<Authenticator>>,
+    /// The id of that authenticator's passkey, while it is registered.
+    pub passkey: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Status {
+    Active,
+    Disabled,
+    Deleted,
+}
+
+/// A session or a key.
+#[derive(Clone)]
+pub struct Grant {
+    pub owner: usize,
+    pub door: Door,
+    /// The sign-in that it rests on, which may be itself. Those with one root are a family.
+    root: usize,
+    expires_at: Timestamp,
+    last_used: Timestamp,
+    is_revoked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Door {
+    Browser,
+    Api,
+    Dumb,
+    Dotnify,
+    CodexLb,
+    MeshDash,
+    Key { id: String, days: Option<u32> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Standing {
+    Live,
+    Revoked,
+    Expired,
+    RevokedAndExpired,
+}
+
+impl Person {
+    pub fn new(name: &'static str) -> Self {
+        Self {
+            name,
+            password: PASSWORD.into(),
+            role: Role::Viewer,
+            status: Status::Active,
+            has_email: true,
+            authenticator: None,
+            passkey: None,
+        }
+    }
+
+    pub fn imported(name: &'static str) -> Self {
+        Self { has_email: false, ..Self::new(name) }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.status == Status::Active
+    }
+}
+
+impl Door {
+    fn end_from(&self, start: Timestamp) -> Timestamp {
+        match self {
+            Self::Browser | Self::Dumb => start + DAY * 30,
+            Self::Api | Self::Dotnify | Self::MeshDash => start + DAY * 7,
+            Self::CodexLb => start + MINUTE * 720,
+            Self::Key { days, .. } => days.map_or(NEVER, |days| start + DAY * days),
+        }
+    }
+}
+
+impl Grant {
+    fn ends_at(&self) -> Timestamp {
+        match self.door {
+            Door::Browser => self.expires_at.min(self.last_used + BROWSER_IDLE),
+            _ => self.expires_at,
+        }
+    }
+}
+
+impl Model {
+    pub fn grant(&mut self, owner: usize, door: Door) -> usize {
+        let root = self.grants.len();
+        let expires_at = door.end_from(self.now);
+        self.grants.push(Grant { owner, door, root, expires_at, last_used: self.now, is_revoked: false });
+        root
+    }
+
+    /// A session that ends with the family of `parent`, and no later than `parent` was to.
+    pub fn derive(&mut self, parent: usize, door: Door) -> usize {
+        let parent = self.grants[parent].clone();
+        let derived = self.grant(parent.owner, door);
+        let grant = &mut self.grants[derived];
+        grant.root = parent.root;
+        grant.expires_at = grant.expires_at.min(parent.expires_at);
+        derived
+    }
+
+    pub fn issue(&mut self, kind: Kind, grant: usize, app: &'static str, secret: String) {
+        let expires_at = kind.own_lifetime().map_or(self.grants[grant].expires_at, |life| self.now + life);
+        let credential = Credential { kind, grant, app, secret, expires_at, is_spent: false };
+        println!("    gives {} the {credential}", self.owner(&credential).name);
+        self.credentials.push(credential);
+    }
+
+    pub fn owner(&self, credential: &Credential) -> &Person {
+        &self.people[self.grants[credential.grant].owner]
+    }
+
+    pub fn standing(&self, credential: &Credential) -> Standing {
+        let grant = &self.grants[credential.grant];
+        let root = &self.grants[grant.root];
+        let is_revoked = grant.is_revoked || root.is_revoked || !self.owner(credential).is_active();
+        let ends_at = credential.expires_at.min(grant.ends_at()).min(root.ends_at());
+        match (is_revoked, ends_at <= self.now) {
+            (false, false) => Standing::Live,
+            (true, false) => Standing::Revoked,
+            (false, true) => Standing::Expired,
+            (true, true) => Standing::RevokedAndExpired,
+        }
+    }
+
+    pub fn is_live(&self, credential: &Credential) -> bool {
+        self.standing(credential) == Standing::Live
+    }
+
+    /// Using an app is using the sign-in that it rests on.
+    pub fn note_use(&mut self, grant: usize) {
+        let root = self.grants[grant].root;
+        self.grants[grant].last_used = self.now;
+        self.grants[root].last_used = self.now;
+    }
+
+    pub fn renew(&mut self, grant: usize) {
+        let root = self.grants[grant].root;
+        let limit = if root == grant { NEVER } else { self.grants[root].expires_at };
+        self.grants[grant].expires_at = self.grants[grant].door.end_from(self.now).min(limit);
+        self.note_use(grant);
+    }
+
+    /// The family of `member` comes to rest on `root`.
+    pub fn move_family(&mut self, member: usize, root: usize) {
+        let former = self.grants[member].root;
+        for grant in self.grants.iter_mut().filter(|grant| grant.root == former) {
+            grant.root = root;
+        }
+    }
+
+    pub fn end_family(&mut self, member: usize) {
+        let root = self.grants[member].root;
+        self.grants[root].is_revoked = true;
+    }
+
+    pub fn end_sessions(&mut self, owner: usize, except: Option<usize>) {
+        for (index, grant) in self.grants.iter_mut().enumerate() {
+            let is_session = !matches!(grant.door, Door::Key { .. });
+            grant.is_revoked |= grant.owner == owner && is_session && except != Some(index);
+        }
+    }
+
+    pub fn end_sessions_and_keys(&mut self, owner: usize) {
+        for grant in &mut self.grants {
+            grant.is_revoked |= grant.owner == owner;
+        }
+    }
+
+    /// The store is as it was at the backup, and knows nothing of what was granted since.
+    pub fn restore(&mut self, backup: &Self) {
+        let known = backup.grants.len();
+        let mut restored = Self { now: self.now, ..backup.clone() };
+        let later_grants = self.grants.drain(known..).map(|grant| Grant { is_revoked: true, ..grant });
+        restored.grants.extend(later_grants);
+        let later_credentials = self.credentials.drain(..).filter(|credential| credential.grant >= known);
+        restored.credentials.extend(later_credentials);
+        *self = restored;
+    }
+}
