@@ -45,6 +45,8 @@ mod meshdash;
 mod model;
 mod pages;
 mod proxy;
+mod rank;
+mod repeated_import;
 mod rules;
 mod sessions;
 mod setup;
