@@ -41,8 +41,9 @@ impl Identity {
         let verdict = self.verify_password(found.as_ref(), password, device).await?;
         // A locked account takes one way whatever the password, or the time of the refusal would tell a right one.
         let counts = self.counts(&mut self.store.read().await?, Target::Typed(name, found.as_ref()), device).await;
-        let is_locked = !counts.is_ok_and(|counts| !counts.is_locked_in_secret);
-        if is_locked || verdict != Verdict::Wrong {
+        // One that is locked in secret takes the way of a wrong password, and one that says so asks no directory.
+        let asks_directory = counts.is_ok_and(|counts| counts.is_locked_in_secret || verdict == Verdict::Wrong);
+        if !asks_directory {
             return self.sign_in_verified(attempt, name, found, verdict).await;
         }
         let (provider, person) = self.vouched(attempt, &providers, name, password, found).await?;

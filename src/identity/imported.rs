@@ -8,7 +8,7 @@ use super::app_accounts::shared_name;
 use super::backends::{OrganizationIds, StoreName, note_imported_store, pair_organizations};
 use super::factors::TOTP;
 use super::legacy::Foreign;
-use super::organizations::organization_of;
+use super::organizations::{leave_out_oversize, organization_of};
 use super::{Error, Identity, NewAccount, Result, Switch};
 use crate::config::AppConfig;
 use crate::model::{
@@ -166,6 +166,7 @@ impl Identity {
         import: &mut Import,
         app: &AppConfig,
     ) -> Result<HashMap<Uuid, Uuid>> {
+        import.notes.extend(import.organizations.iter_mut().flat_map(leave_out_oversize));
         let home = organization_of(tx, app.organization.as_deref()).await?;
         let mut ids = HashMap::from([(FIRST_ORGANIZATION, home)]);
         let paired = OrganizationIds::of(&tx.state().await?, &app.name);

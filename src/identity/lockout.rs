@@ -10,7 +10,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::{AddressLimit, Error, Identity, Result};
-use crate::model::{Account, MINUTE, Source, name_key};
+use crate::model::{Account, MINUTE, Protocol, Source, name_key};
 use crate::store::{Conn, Failures, Tx};
 
 const LOCK_AFTER: i64 = 5;
@@ -99,7 +99,9 @@ impl Identity {
         let counts = self.counts(&mut tx, target, device).await;
         let is_locked_in_secret = counts.as_ref().is_ok_and(|counts| counts.is_locked_in_secret);
         if is_locked_in_secret {
-            wrong = Some(("locked", Error::WrongCredentials));
+            // An outage is told of as it is for any other name.
+            let outage = wrong.map(|(_, error)| error).filter(|error| matches!(error, Error::Provider(_)));
+            wrong = Some(("locked", outage.unwrap_or(Error::WrongCredentials)));
         }
         self.judge_address(limit, source, wrong.is_some() || counts.is_err()).await?;
         let counts = counts?;
@@ -164,7 +166,7 @@ impl Identity {
             if tally.tested.has_code() {
                 tx.clear_failures(&wrong_codes(account)).await?;
             }
-            let leaves_password = account.password_hash.is_some() && !tally.tested.has_password();
+            let leaves_password = !tally.tested.has_password() && has_any_password(tx, account).await?;
             if leaves_password || self.has_wrong_codes(tx, account).await? {
                 return Ok(());
             }
@@ -232,6 +234,20 @@ impl Identity {
         let names = std::iter::once(&account.username).chain(&account.email);
         names.map(|name| self.name_subject(name)).collect()
     }
+}
+
+/// Its own, or one that a directory checks.
+async fn has_any_password(conn: &mut Conn, account: &Account) -> Result<bool> {
+    if account.password_hash.is_some() {
+        return Ok(true);
+    }
+    for link in conn.links_of(account.id).await? {
+        let provider = conn.provider(link.provider).await?;
+        if provider.is_some_and(|provider| provider.protocol == Protocol::Ldap) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn all_names(account: &Account) -> String {

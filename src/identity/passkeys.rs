@@ -13,10 +13,13 @@ use super::accounts::Ends;
 use super::lockout::{Target, Tested};
 use super::sign_in::Proven;
 use super::{Attempt, Error, Identity, Me, Result, SignedIn, names};
-use crate::model::{Account, Digest, MINUTE, Origin, Passkey, Secret, Timestamp, hex, unhex};
+use crate::model::{Account, Digest, MINUTE, Origin, Passkey, Secret, Timestamp, hex, is_safe_json, unhex};
 use crate::store::{Purpose, Ticket, Tx};
 
 const MOST_PASSKEYS: usize = 20;
+const ANSWER_BYTES: usize = 32 << 10;
+/// As WebAuthn has it.
+const CREDENTIAL_ID_BYTES: usize = 1023;
 const REFUSED: Error =
     Error::NotAdmitted("That passkey was not accepted. It may have been removed, or the page was open too long.");
 
@@ -32,6 +35,16 @@ pub(crate) struct Signed<'a> {
     pub origin: &'a Origin,
     pub ticket: &'a str,
     pub credential: Value,
+}
+
+impl Signed<'_> {
+    /// Empties an answer that is too large, before it waits for the write lock. It then fails like any bad one.
+    fn within_limits(self) -> Self {
+        if self.credential.to_string().len() + self.ticket.len() > ANSWER_BYTES {
+            return Self { credential: Value::Null, ticket: "", ..self };
+        }
+        self
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -75,6 +88,7 @@ impl Identity {
 
     /// Ends the account's other sessions if it is its first second factor. Returns backup codes if it had none.
     pub async fn add_passkey(&self, me: &Me, name: &str, signed: Signed<'_>) -> Result<(Passkey, Vec<Secret>)> {
+        let signed = signed.within_limits();
         refuse_shared(me.account())?;
         let name = names::label("name", name, 100)?.unwrap_or_else(|| "Passkey".into());
         let (mut tx, mut account) = self.begin_as(me).await?;
@@ -82,8 +96,12 @@ impl Identity {
             .answered(&mut tx, &format!("{} {:?}", signed.origin, me.session()), signed.ticket)
             .await?
             .ok_or(REFUSED)?;
-        let credential = serde_json::from_value(signed.credential).map_err(|_| REFUSED)?;
+        let credential = serde_json::from_value::<web::RegisterPublicKeyCredential>(signed.credential).ok();
+        let credential = credential.filter(|it| is_safe_json(&it.response.client_data_json)).ok_or(REFUSED)?;
         let made = party(signed.origin)?.finish_passkey_registration(&credential, &state).map_err(|_| REFUSED)?;
+        if made.cred_id().len() > CREDENTIAL_ID_BYTES {
+            return Err(REFUSED);
+        }
         let passkey = Passkey {
             id: Uuid::new_v4(),
             account: account.id,
@@ -159,6 +177,7 @@ impl Identity {
         pending: Option<&str>,
         signed: Signed<'_>,
     ) -> Result<SignedIn> {
+        let signed = signed.within_limits();
         self.knock(attempt.door.limit, &attempt.source).await?;
         let mut tx = self.store.write().await?;
         let holder = self.holder(&mut tx, signed).await?;
@@ -185,6 +204,7 @@ impl Identity {
     }
 
     pub async fn confirm_with_passkey(&self, me: Me, signed: Signed<'_>) -> Result<Me> {
+        let signed = signed.within_limits();
         let (mut tx, account) = self.begin_as(&me).await?;
         let holder = self.holder(&mut tx, signed).await?;
         tx.commit().await?;
@@ -193,7 +213,8 @@ impl Identity {
 
     /// Whose passkey made this answer, if it is a good one.
     async fn holder(&self, tx: &mut Tx<'_>, signed: Signed<'_>) -> Result<Option<Uuid>> {
-        let Ok(credential) = serde_json::from_value::<web::PublicKeyCredential>(signed.credential) else {
+        let credential = serde_json::from_value::<web::PublicKeyCredential>(signed.credential).ok();
+        let Some(credential) = credential.filter(|it| is_safe_json(&it.response.client_data_json)) else {
             return Ok(None);
         };
         let Some(mut passkey) = tx.passkey_by_credential(&hex(credential.get_credential_id())).await? else {

@@ -8,6 +8,10 @@ use super::{Attempt, Error, Identity, Me, Result, Step, names};
 use crate::model::{Account, Link, Person, Protocol, Provider, Role, Source};
 use crate::store::{Conn, Tx};
 
+const ADDRESS_TAKEN: Error = Error::NotAdmitted(
+    "An account has your email address already. Sign in to it, and link this provider on the account page.",
+);
+
 impl Identity {
     /// The caller's identities, each with its provider.
     pub async fn links(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
@@ -116,17 +120,15 @@ impl Identity {
             None => return Err(Error::NotAdmitted("The provider gave no email address for you.")),
         };
         let account = match holder {
+            // Or a stolen key of the author's could make a provider, and become a session. They link it by hand.
+            Some(holder) if provider.limited_author == Some(holder.id) => return Err(ADDRESS_TAKEN),
             // Both sides must have proved the address, or whoever claimed it first would share the account.
             Some(holder)
                 if extra.link_by_email && person.email_verified && holder.email_verified && holder.email == email =>
             {
                 holder
             }
-            Some(_) => {
-                return Err(Error::NotAdmitted(
-                    "An account has your email address already. Sign in to it, and link this provider on the account page.",
-                ));
-            }
+            Some(_) => return Err(ADDRESS_TAKEN),
             None if !provider.settings.jit_provisioning => {
                 return Err(Error::NotAdmitted("You have no account here. Ask an administrator for one."));
             }

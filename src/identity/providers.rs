@@ -197,6 +197,11 @@ impl Identity {
             settings: &settings,
         };
         let limit = limit::Limit::of(provider, &old_secrets).after(&edit);
+        let is_lifted = provider.limited_author.is_some() && limit.author.is_none();
+        if is_lifted && !fields.contains_key("extra_settings") {
+            // Whoever reads a code at one of these addresses is signed in as the person who was sent there.
+            secrets.extra_settings.allowed_redirect_uris.retain(|uri| limit::is_loopback(uri));
+        }
         provider.limited_author = limit.author;
         secrets.limited_hosts = limit.hosts;
 

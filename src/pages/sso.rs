@@ -2,10 +2,11 @@
 
 use askama::Template;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::header::CONTENT_SECURITY_POLICY;
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::form::Posted;
-use super::notice::Page;
+use super::notice::{Notice, Page};
 use super::sign_in::{go_on, next, session};
 use super::{LOGIN, SSO_CALLBACK};
 use crate::gate::page::render;
@@ -43,18 +44,37 @@ pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Re
 }
 
 pub(super) async fn callback(call: Call) -> Page {
-    let (state, issuer) = (call.query("state").unwrap_or_default(), call.query("iss"));
-    let next = call.identity().oidc_goal(&state).await?.unwrap_or_else(|| "/".into());
-    let Some(code) = call.query("code") else {
-        call.identity().abandon_oidc(&state).await?;
-        return go_on(&call, Err(Error::NotAdmitted("The provider did not sign you in.")), &next).await;
+    let state = call.query("state").unwrap_or_default();
+    let next = match call.identity().oidc_goal(&state).await {
+        Ok(goal) => goal.unwrap_or_else(|| "/".into()),
+        Err(error) => return Ok(failed_callback(&error, "/")),
     };
-    let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
-    match call.identity().finish_oidc(&call.attempt(Door::PAGES), (&state, &code, issuer.as_deref()), browser).await {
+    match finish(&call, &state).await {
         Ok(Returned::SignIn(step)) => go_on(&call, Ok(step), &next).await,
         Ok(Returned::Linked) => Ok(reply::redirect(StatusCode::SEE_OTHER, &next)),
-        Err(error) => go_on(&call, Err(error), &next).await,
+        Err(error) => Ok(failed_callback(&error, &next)),
     }
+}
+
+async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
+    let Some(code) = call.query("code") else {
+        call.identity().abandon_oidc(state).await?;
+        return Err(Error::NotAdmitted("The provider did not sign you in."));
+    };
+    let issuer = call.query("iss");
+    let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
+    let attempt = call.attempt(Door::PAGES);
+    call.identity().finish_oidc(&attempt, (state, &code, issuer.as_deref()), browser).await
+}
+
+/// The page's address may hold a code that is still good. A sandbox gives the page an origin of its own, so that an
+/// app's script cannot read the address from a window that it opened.
+fn failed_callback(error: &Error, next: &str) -> Response {
+    let link = Some(("Back to sign-in", browser::with_next(LOGIN, next)));
+    let notice = Notice { title: "That did not work", text: &error.to_string(), link };
+    let mut response = reply::refusing(error, render(reply::status(error), &notice));
+    response.headers_mut().append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+    response
 }
 
 pub(super) async fn hand_off(call: Call) -> Page {

@@ -53,6 +53,50 @@ async fn a_providers_limit_stays_until_no_host_of_its_authors_is_left() {
 }
 
 #[tokio::test]
+async fn an_authors_redirect_uris_go_with_the_limit() {
+    let extras = json!({ "allowed_redirect_uris": [THEIRS, "http://localhost:7000/back"] });
+    let provider = Edited::made_by_boss(json!({ "oidc_issuer": THEIRS, "extra_settings": extras })).await;
+    assert_eq!(provider.edit("alice", json!({ "oidc_issuer": OURS })).await, None);
+    let identity = provider.rig.identity();
+    let stored = identity.provider(&operator(), provider.id).await.unwrap();
+    assert_eq!(identity.provider_extras(&stored).unwrap().allowed_redirect_uris, ["http://localhost:7000/back"]);
+}
+
+#[tokio::test]
+async fn an_oidc_sign_in_clears_no_wrong_directory_password() {
+    let rig = Rig::with(Sqlite, NO_LIMIT).await;
+    let provider = super::provider::Provider::start(rig.clock.clone()).await;
+    let admin = rig.api("alice").await;
+    let mut settings = provider.settings("p");
+    settings["extra_settings"] = json!({ "allowed_redirect_uris": ["http://listed.test/back"] });
+    admin.call("POST /auth/sso/providers", settings).await.expect(201);
+    let directory = json!({ "name": "D", "slug": "d", "protocol": "ldap" });
+    admin.call("POST /auth/sso/providers", directory).await.expect(201);
+    let sign_in = async || {
+        let begun = authorize(&rig.client(), "http://listed.test/back").await.expect(200).json();
+        let claims = json!({ "sub": "ann", "email": "ann@example.com" });
+        let back = provider.authorize(begun["authorize_url"].as_str().unwrap(), claims);
+        let body = json!({ "state": back.state, "code": back.code });
+        rig.client().call("POST /auth/sso/oidc/callback", body).await.expect(200);
+    };
+    sign_in().await;
+    let store = rig.store().await;
+    store
+        .run(
+            "INSERT INTO links SELECT p.id, 'entry', l.account_id, '', l.created_at
+             FROM providers p, links l WHERE p.slug = 'd'",
+        )
+        .await;
+
+    for _ in 0..4 {
+        rig.client().sign_in("ann", "wrong").await.expect(401);
+    }
+    sign_in().await;
+    rig.client().sign_in("ann", "wrong").await.expect(401);
+    rig.client().sign_in("ann", "wrong").await.expect(423);
+}
+
+#[tokio::test]
 async fn on_loopback_the_port_tells_a_providers_hosts_apart() {
     let provider = Edited::made_by_boss(json!({ "oidc_issuer": "http://127.0.0.1:7001" })).await;
     let boss = Some(provider.rig.id("boss").await);

@@ -4,10 +4,14 @@ use base64::Engine as _;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
 use super::prelude::*;
-use crate::identity::{Credential, OrganizationChanges};
-use crate::model::FIRST_ORGANIZATION;
+use crate::identity::{Credential, Import, ImportPlan, OrganizationChanges};
+use crate::model::{FIRST_ORGANIZATION, Organization, Timestamp};
 
-on_both_engines!(settings_have_a_size_and_a_depth, settings_of_an_earlier_release_never_stop_the_server,);
+on_both_engines!(
+    settings_have_a_size_and_a_depth,
+    settings_of_an_earlier_release_never_stop_the_server,
+    an_import_leaves_out_settings_over_the_limits_and_says_so,
+);
 
 const RESERVED_KEY: &str = "$serde_json::private::RawValue";
 
@@ -62,6 +66,20 @@ async fn settings_of_an_earlier_release_never_stop_the_server(engine: Engine) {
         let renamed = api.call(&format!("PATCH /organizations/{FIRST_ORGANIZATION}"), json!({ "name": "New" })).await;
         assert!(renamed.expect(200).text.contains(&format!(r#""settings":{shown}"#)));
     }
+}
+
+async fn an_import_leaves_out_settings_over_the_limits_and_says_so(engine: Engine) {
+    let rig = Rig::new(engine).await;
+    let mut theirs = Organization::new("theirs", "Theirs", Timestamp(0));
+    theirs.settings.insert("a".into(), "x".repeat(70_000).into());
+    theirs.description = Some("x".repeat(2001));
+    let mut import = Import { organizations: vec![theirs], ..Import::default() };
+    let config = rig.config();
+    let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app: &config.apps[0], confine: false };
+    assert!(rig.identity().import(&mut import, &plan).await.unwrap());
+    assert_eq!(import.notes.iter().filter(|note| note.contains("left out")).count(), 2, "{:?}", import.notes);
+    let stored = rig.store().await.texts("SELECT settings || COALESCE(description, '') AS t FROM organizations").await;
+    assert_eq!(stored, ["{}"]);
 }
 
 #[tokio::test]
@@ -124,4 +142,19 @@ async fn an_overlong_name_is_not_folded_and_names_nobody() {
     let padded = |bytes: usize| format!("ALICE{}", " ".repeat(bytes - 5));
     rig.client().sign_in(&padded(4096), PASSWORD).await.expect(303);
     rig.client().sign_in(&padded(4097), PASSWORD).await.expect(401);
+}
+
+#[tokio::test]
+async fn wrapped_json_is_refused_inside_a_passkeys_client_data() {
+    let rig = Rig::new(Sqlite).await;
+    let api = rig.api("alice").await.with("host", "localhost");
+    let challenge = api.call("POST /auth/passkeys/options", json!({ "password": PASSWORD })).await.expect(200).json();
+    let client_data =
+        format!(r#"{{"type":"webauthn.create","challenge":"AA","origin":"http://localhost","a":{}}}"#, wrapped(32));
+    let response = json!({ "attestationObject": "AA", "clientDataJSON": BASE64_URL_SAFE_NO_PAD.encode(client_data) });
+    let credential = json!({ "id": "AA", "rawId": "AA", "type": "public-key", "response": response });
+    let body = json!({ "name": "k", "ticket": challenge["ticket"], "credential": credential });
+    assert!(body.to_string().len() < 32 << 10, "it must not be refused for its size");
+    let reply = api.call("POST /auth/passkeys", body).await;
+    assert!(reply.text.contains("not accepted"), "{}", reply.text);
 }

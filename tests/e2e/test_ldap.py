@@ -5,7 +5,7 @@ import socket
 import subprocess
 
 import pytest
-from harness import NO_LIMIT, PASSWORD, Process, free_port, sign_in, totp
+from harness import NO_LIMIT, PASSWORD, Process, free_port, http, sign_in, totp
 from keyboard import Visitor
 from playwright.sync_api import expect
 
@@ -169,3 +169,21 @@ def test_an_entry_is_linked_and_unlinked_on_the_account_page(server, page):
     )
     assert authenticate(server, "ann").json()["user"]["username"] == "alice"
     alice.press("Unlink").confirm("Unlink the identity").sees("Not linked")
+
+
+def test_an_outage_does_not_show_which_names_are_locked_in_secret(server, slapd):
+    def status(name, password):
+        return server.api().send("POST /auth/login", login=name, password=password).status_code
+
+    def at_the_form(name, password):
+        client = http()
+        form = client.get(f"{server.url}/_doorward/login")
+        fields = {"csrf": form.cookies["doorward_form"], "username": name, "password": password}
+        return client.post(f"{server.url}/_doorward/login", data=fields, allow_redirects=False).status_code
+
+    server.add("carl", "viewer")
+    assert [status("carl", "wrong") for _ in range(5)] == [401] * 5
+    slapd.stop()
+    invented = at_the_form("nobody@example.com", "wrong")
+    assert invented == 502
+    assert [at_the_form("carl@example.com", password) for password in ("wrong", PASSWORD)] == [invented] * 2

@@ -239,7 +239,24 @@ def test_an_org_admins_provider_never_signs_in_as_a_super_admin(serve, liar):
     assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="alice@example.com").text
     server.add("peer", "org_admin").api("peer")(f"PATCH {sso.path}", name="Renamed")
     assert "cannot be linked" in sign_in_through(liar, sso, liar.key, email="peer@example.com").text
-    assert sign_in_through(liar, sso, liar.key, email="boss@example.com").json()["user"]["username"] == "boss"
+    assert "on the account page" in sign_in_through(liar, sso, liar.key, email="boss@example.com").text
+    server.add("vera", "viewer")
+    assert sign_in_through(liar, sso, liar.key, email="vera@example.com").json()["user"]["username"] == "vera"
+
+
+def test_a_script_cannot_read_the_code_from_a_callback_that_failed(serve, echo, page):
+    server = serve("--upstream", echo, config=NO_LIMIT).add("alice")
+    Visitor(page, server.url).sign_in("alice")
+    page.goto(f"{server.url}/app")
+
+    def address_read_by_opener(path):
+        with page.expect_popup() as opened:
+            page.evaluate("path => { window.opened = open(path) }", path)
+        opened.value.wait_for_url(f"**{path}")
+        return page.evaluate("() => { try { return opened.location.href } catch { return null } }")
+
+    assert address_read_by_opener("/other?code=secret").endswith("code=secret")
+    assert address_read_by_opener("/_doorward/sso/callback?state=swapped&code=secret") is None
 
 
 def test_a_provider_gives_no_name_in_the_form_of_an_address(serve, liar):

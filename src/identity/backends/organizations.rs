@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::{Backend, Backends};
+use crate::identity::organizations::leave_out_oversize;
 use crate::identity::{Error, Result};
 use crate::model::{BackendUser, FIRST_ORGANIZATION, Organization};
 use crate::store::{ServerState, Setting, Tx};
@@ -126,6 +127,10 @@ pub(in crate::identity) async fn pair_organizations(
     tx.set(Setting::OrganizationIds(app), &serde_json::json!(ids.0).to_string()).await?;
 
     let Some(mut organization) = tx.organization(ours).await? else { return Ok(()) };
+    let mut theirs = theirs.clone();
+    for note in leave_out_oversize(&mut theirs) {
+        tracing::warn!(app, "{note}");
+    }
     if ours == FIRST_ORGANIZATION && organization.name == UNNAMED {
         organization.name = theirs.name.clone();
     }

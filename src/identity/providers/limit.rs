@@ -56,6 +56,10 @@ impl Limit {
     }
 }
 
+pub(super) fn is_loopback(address: &str) -> bool {
+    Url::parse(address).is_ok_and(|address| host_of(&address).starts_with("localhost:"))
+}
+
 fn hosts_of(settings: &ProviderSettings) -> Vec<String> {
     settings.addresses().map(|address| host_of(&address)).collect()
 }
