@@ -18,10 +18,12 @@ mod identity;
 mod model;
 mod outside;
 mod pages;
+mod proxy;
 mod server;
 mod store;
 #[cfg(test)]
 mod tests;
+mod web;
 
 pub use server::embedded::{Builder, Doorward, Error, Guard, GuardLayer, User};
 

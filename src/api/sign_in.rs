@@ -9,9 +9,9 @@ use super::catalogue::Catalogue;
 use super::guards::{Anyone, OwnOrigin};
 use super::wire::{Answer, Email, Message, Nothing, Password, Problem, Reply, Text, ok, say, text};
 use crate::gate::Call;
-use crate::gate::cookies::{ACCESS, CSRF, Cookie, REFRESH};
 use crate::identity::{AddressLimit, Attempt, Door, Error, NewAccount, SignedIn, Step, Tokens};
 use crate::model::{Account, Organization, Secret};
+use crate::web::cookies::{ACCESS, CSRF, Cookie, REFRESH};
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("POST /auth/login", "Sign in by email or username", &[423, 429], login);

@@ -12,9 +12,10 @@ use super::sign_in::{attempt, enter, refused};
 use super::users::User;
 use super::wire::{Answer, Message, Nothing, Password, Reply, Text, id, ok, say, text};
 use crate::config::DialectName;
-use crate::gate::{App, Call, cookies};
+use crate::gate::{App, Call};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
 use crate::model::{Origin, Protocol, Timestamp};
+use crate::web::cookies;
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /auth/sso/providers/public", "One organization's active providers", &[], offered);

@@ -12,14 +12,16 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::gate::{Call, reply};
+use crate::gate::Call;
 use crate::identity::Error;
 use crate::model::{Paged, Paging, Secret, parse_json};
+use crate::web::reply;
 
 /// Text of a length within bounds, without NUL.
 pub(crate) struct Text<const MIN: usize, const MAX: usize>(pub String);
 
 pub(crate) type Password = Text<1, 256>;
+
 pub(super) type Email = Text<3, 254>;
 
 pub(super) struct Number<const MIN: u32, const MAX: u32>(pub u32);
@@ -236,5 +238,7 @@ macro_rules! bounded_schema {
         }
     };
 }
+
 bounded_schema!(Text, usize, "string", "minLength", "maxLength");
+
 bounded_schema!(Number, u32, "integer", "minimum", "maximum");

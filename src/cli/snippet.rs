@@ -9,9 +9,10 @@ use clap::Args;
 use super::app_flags::AppFlags;
 use super::{Failure, Outcome, open_paths, say};
 use crate::config::Config;
-use crate::gate::forward_auth::{DISGUISED, PASSED_ON, Proxy, SECRET_HEADER, UPGRADES};
-use crate::gate::{App, identity_headers};
+use crate::gate::App;
 use crate::model::{Origin, Secret};
+use crate::proxy::forward_auth::{DISGUISED, PASSED_ON, Proxy, SECRET_HEADER, UPGRADES};
+use crate::proxy::identity_headers;
 use crate::server::Server;
 
 /// The headers of an allow that go on to the app.
@@ -83,6 +84,7 @@ macro_rules! templates {
         }
     )+};
 }
+
 templates!(Nginx "snippets/nginx.conf" Caddy "snippets/Caddyfile" Traefik "snippets/traefik.yml" Envoy "snippets/envoy.yaml");
 
 pub(super) async fn run(options: &Options, config: &Config) -> Outcome {

@@ -6,8 +6,8 @@ use http::StatusCode;
 use serde_json::json;
 
 use crate::api::wire::Unreadable;
-use crate::gate::reply;
 use crate::identity::Error;
+use crate::web::reply;
 
 pub(super) enum Detail {
     Core(StatusCode, Error, String),

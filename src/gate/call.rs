@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::cookies::{self, Cookie};
 use super::{Gate, Visit};
 use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
 use crate::model::{DAY, Secret, SessionKind, Source};
+use crate::web::cookies::{self, Cookie};
 
 #[derive(Clone)]
 pub(crate) struct Call(Arc<CallParts>);
@@ -121,7 +121,7 @@ impl Call {
     }
 
     pub fn refuse_other_origins(&self) -> Result<(), Error> {
-        use super::browser::{is_allowed_origin, is_cross_origin};
+        use crate::web::browser::{is_allowed_origin, is_cross_origin};
         match is_cross_origin(&self.visit, &self.headers) && !is_allowed_origin(&self.visit, &self.headers) {
             true => {
                 Err(Error::Forbidden("This request comes from another origin, which allowed_origins does not list."))
@@ -143,7 +143,7 @@ impl Call {
     /// `field` is the door's own place for the token, if it has one.
     pub fn setup_proof(&self, field: Option<String>) -> SetupProof {
         // The cookie counts for nothing when another origin's page makes the browser send it.
-        let foreign = !self.visit.only_reads() && super::browser::is_cross_origin(&self.visit, &self.headers);
+        let foreign = !self.visit.only_reads() && crate::web::browser::is_cross_origin(&self.visit, &self.headers);
         let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
         SetupProof { tokens: tokens.into_iter().flatten().map(Secret::from).collect(), local: self.is_local() }
@@ -155,7 +155,7 @@ impl Call {
     }
 
     /// After any handler, since each change that ends an account's sessions also voids its marks.
-    pub(super) fn keep_device_known(&self, headers: &mut HeaderMap) {
+    pub(crate) fn keep_device_known(&self, headers: &mut HeaderMap) {
         self.set_mark(self.device.take_renewed_mark().as_ref(), headers);
     }
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use http::Method;
 
-use super::rules::Match;
-use super::{App, Gate, path, rules};
+use super::rules::{self, Match, path};
+use super::{App, Gate};
 use crate::config::{Allow, Rule};
 use crate::identity::{Admin, Error, Result};
 use crate::model::Origin;

@@ -3,8 +3,9 @@
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{App, browser, cookies, forwarding};
+use super::App;
 use crate::config::AppConfig;
+use crate::web::{browser, cookies, forwarding};
 
 /// What a URL parser serves for a path is one of the readings that were judged.
 pub(crate) fn path(path: &str) {
@@ -13,7 +14,7 @@ pub(crate) fn path(path: &str) {
     if let (true, Ok(url)) = (can_arrive, url::Url::parse(&format!("http://host{path}"))) {
         let served: Vec<u8> = percent_encoding::percent_decode_str(url.path()).collect();
         assert!(
-            super::path::readings(path).is_none_or(|all| all.iter().any(|reading| **reading == *served)),
+            super::rules::path::readings(path).is_none_or(|all| all.iter().any(|reading| **reading == *served)),
             "{path} is served as {}",
             url.path()
         );

@@ -1,48 +1,31 @@
 //! The decision on each request to a protected app, and the proxy that carries it out.
 
-mod app;
 mod apps;
-mod backend;
-pub(crate) mod browser;
 mod call;
-mod carried;
-pub(crate) mod cookies;
-mod dialect;
+pub(crate) mod credentials;
 mod explain;
-pub(crate) mod forward_auth;
-mod forwarding;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
-mod headers;
-pub(crate) mod identity_headers;
-pub(crate) mod page;
-mod page_cookie;
-mod path;
-mod proxy;
-pub(crate) mod relay;
-pub(crate) mod reply;
-mod routes;
 mod rules;
-pub(crate) mod socket;
-mod visit;
-mod watch;
+pub(crate) mod visit;
+
+pub(crate) use crate::proxy::forward::UpstreamError;
+pub(crate) use crate::web::routes::{Guard, Route, Routes};
+pub(crate) use apps::Apps;
+pub(crate) use apps::app::App;
+pub(crate) use apps::dialect::{Dialect, frontend};
+pub(crate) use call::Call;
+pub(crate) use credentials::backend::BackendCredential;
+pub(crate) use credentials::page_cookie::{Area, SiteLayout};
+pub(crate) use credentials::{Carrier, bearer};
+pub(crate) use explain::Explanation;
+pub(crate) use rules::read_only_socket;
+pub(crate) use visit::{Peer, Unroutable, Visit};
 
 use std::sync::Arc;
 
-pub(crate) use app::App;
-pub(crate) use apps::Apps;
-pub(crate) use backend::BackendCredential;
-pub(crate) use call::Call;
-pub(crate) use carried::{Carrier, bearer};
-pub(crate) use dialect::{Dialect, frontend};
-pub(crate) use explain::Explanation;
 use http::HeaderMap;
-pub(crate) use page_cookie::{Area, SiteLayout};
 use parking_lot::RwLock;
-pub(crate) use proxy::UpstreamError;
-pub(crate) use routes::{Guard, Route, Routes};
-pub(crate) use rules::read_only_socket;
-pub(crate) use visit::{Peer, Unroutable, Visit};
 
 use self::rules::Match;
 use crate::config::Config;
@@ -58,12 +41,12 @@ pub(crate) struct Gate {
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
 #[derive(Clone)]
 pub(crate) struct Pass {
-    holder: Holder,
-    backend_credential: Option<BackendCredential>,
+    pub holder: Holder,
+    pub backend_credential: Option<BackendCredential>,
 }
 
 #[derive(Clone)]
-enum Holder {
+pub(crate) enum Holder {
     Account(Arc<Grant>),
     /// On a public path, or in an app whose sign-in is off.
     Anyone {
@@ -97,7 +80,7 @@ impl Gate {
     pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let asked = rules::Asked::of(visit, headers);
         let mut rules = rules::applying(&visit.app, &asked)?;
-        page_cookie::close_diverted_paths(visit, headers, &mut rules);
+        credentials::page_cookie::close_diverted_paths(visit, headers, &mut rules);
         let grant = self.caller_of(visit, headers).await;
         let pass = match judge(&visit.app, &asked, &rules, grant) {
             Ok(grant) => Pass::new(Holder::Account(grant)),
@@ -116,7 +99,7 @@ impl Gate {
     }
 
     /// Whether a request that was let through earlier would still be.
-    async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
+    pub async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
         let app =
             self.apps.read().named(visit.app.name()).cloned().ok_or(Error::Forbidden("This app has been removed."))?;
         let visit = &Visit { app, ..visit.clone() };
@@ -170,7 +153,7 @@ impl Gate {
 }
 
 impl Pass {
-    fn new(holder: Holder) -> Self {
+    pub fn new(holder: Holder) -> Self {
         Self { holder, backend_credential: None }
     }
 

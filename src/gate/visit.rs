@@ -8,9 +8,10 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method, Version};
 
-use super::{App, Gate, browser, forwarding};
+use super::{App, Gate};
 use crate::config::Config;
 use crate::model::{Host, Origin, Source};
+use crate::web::{browser, forwarding};
 
 /// The other end of a connection.
 pub(crate) struct Peer {
@@ -39,11 +40,11 @@ pub(crate) struct Visit {
     /// Whether the request came to us as a whole, or a proxy only asks about it.
     pub is_direct: bool,
     /// Whether it could open a channel on which the client goes on sending, unjudged.
-    pub(super) is_socket: bool,
+    pub(crate) is_socket: bool,
     /// Whether what an allow carries goes to the app alone. A verify reply could go to a client, unless the proxy has
     /// shown its secret.
-    pub(super) may_be_told_secrets: bool,
-    pub(super) version: Version,
+    pub(crate) may_be_told_secrets: bool,
+    pub(crate) version: Version,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -54,12 +55,12 @@ pub(crate) enum Unroutable {
     UnknownHost(Host),
 }
 
-pub(super) fn only_reads(method: &Method) -> bool {
+pub(crate) fn only_reads(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
 }
 
 /// Some clients offer h2c with every request, and mean nothing by it.
-pub(super) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
+pub(crate) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
     forwarding::entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
 }
 
@@ -114,7 +115,7 @@ impl Visit {
         Ok(visit)
     }
 
-    pub(super) fn is_on_apps_listener(&self) -> bool {
+    pub(crate) fn is_on_apps_listener(&self) -> bool {
         self.peer.listener == self.app.listener
     }
 
@@ -147,7 +148,7 @@ impl Visit {
         config.public_url.as_ref().filter(|_| !self.is_at_sign_in_host(config))
     }
 
-    pub(super) fn takes_api_cookie(&self) -> bool {
+    pub(crate) fn takes_api_cookie(&self) -> bool {
         self.app.config.dialect == Some(crate::config::DialectName::FreeSdn) || self.is_for_doorward()
     }
 
@@ -166,7 +167,7 @@ impl Visit {
     }
 
     /// A loopback peer that no proxy speaks for.
-    pub(super) fn is_from_loopback(&self, headers: &HeaderMap) -> bool {
+    pub(crate) fn is_from_loopback(&self, headers: &HeaderMap) -> bool {
         self.is_direct
             && self.peer.address.is_loopback()
             && self.version >= Version::HTTP_11

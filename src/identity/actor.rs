@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::devices::{Device, IfUnknown};
-use super::lockout::{Guess, Target, Tested};
+use super::sign_in::devices::{Device, IfUnknown};
+use super::sign_in::lockout::{Guess, Target, Tested};
 use super::{AddressLimit, Error, Grant, Identity, Result};
 use crate::model::{Account, Caller, Proof, Role, Secret, Session, SessionKind, Source};
 use crate::store::Tx;

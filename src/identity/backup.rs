@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader, BufWriter};
 use std::path::Path;
 
-use super::keyring;
+use super::secrets::keyring;
 use crate::config::Config;
 use crate::store::{FORMAT, Store, archive};
 

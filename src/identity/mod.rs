@@ -2,76 +2,57 @@
 
 mod accounts;
 mod actor;
-mod address_limit;
-mod administration;
-mod app_accounts;
-mod app_key;
+mod apps;
 pub(crate) mod backends;
 pub(crate) mod backup;
-mod credentials;
-mod devices;
-mod directory;
 mod error;
 mod factors;
-mod handover;
-mod hashing;
-mod imported;
-mod keyring;
-mod keys;
-mod legacy;
-mod lockout;
 mod names;
-mod oidc;
 mod organizations;
-mod passkeys;
-mod people;
 mod providers;
-mod recovery;
-mod rotation;
-mod second_step;
+mod secrets;
 mod sessions;
-mod setup;
 mod sign_in;
-mod tokens;
 mod upkeep;
+
+pub(crate) use crate::store::{AccountFilter, Grant};
+pub(crate) use accounts::administration::Changes;
+pub(crate) use accounts::import::{Import, ImportPlan, Newcomer};
+pub(crate) use accounts::setup::SetupProof;
+pub(crate) use accounts::writer::{NewAccount, Profile};
+pub(crate) use actor::{Admin, Me};
+pub(crate) use apps::accounts::{Steward, Switch};
+pub(crate) use apps::signing_key::BRIDGE;
+pub(crate) use error::{Error, OpenError};
+pub(crate) use factors::passkeys::{Challenge, Signed, why_no_passkeys};
+pub(crate) use factors::totp::Enrolment;
+pub(crate) use organizations::OrganizationChanges;
+pub(crate) use providers::oidc::{Returned, SsoStart};
+#[cfg(any(test, fuzzing))]
+pub(crate) use secrets::foreign_hash::fuzz_hash;
+pub(crate) use sessions::api_keys::NewKey;
+pub(crate) use sessions::credentials::Credential;
+pub(crate) use sessions::handover::Destination;
+pub(crate) use sessions::tokens::Tokens;
+pub(crate) use sign_in::address_limit::AddressLimit;
+pub(crate) use sign_in::devices::Device;
+pub(crate) use sign_in::password::{Attempt, Door, SignedIn, Step};
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
-pub(crate) use accounts::{NewAccount, Profile};
-pub(crate) use actor::{Admin, Me};
-pub(crate) use address_limit::AddressLimit;
-pub(crate) use administration::Changes;
-pub(crate) use app_accounts::{Steward, Switch};
-pub(crate) use app_key::BRIDGE;
-pub(crate) use credentials::Credential;
-pub(crate) use devices::Device;
-pub(crate) use error::{Error, OpenError};
-pub(crate) use factors::Enrolment;
-pub(crate) use handover::Destination;
-pub(crate) use imported::{Import, ImportPlan, Newcomer};
-pub(crate) use keys::NewKey;
-#[cfg(any(test, fuzzing))]
-pub(crate) use legacy::fuzz_hash;
-pub(crate) use oidc::{Returned, SsoStart};
-pub(crate) use organizations::OrganizationChanges;
 use parking_lot::RwLock;
-pub(crate) use passkeys::{Challenge, Signed, why_no_passkeys};
-pub(crate) use setup::SetupProof;
-pub(crate) use sign_in::{Attempt, Door, SignedIn, Step};
-pub(crate) use tokens::Tokens;
 
-use self::address_limit::AddressCounts;
 use self::backends::Backends;
-use self::hashing::Hasher;
-use self::keyring::Keyring;
+use self::secrets::hashing::Hasher;
+use self::secrets::keyring::{self, Keyring};
+use self::sign_in::address_limit::AddressCounts;
 use self::upkeep::Uses;
 use crate::config::{AppConfig, Config, DialectName};
 use crate::model::{
     Account, AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Origin, PasswordRule, Secret, Source, Timestamp,
 };
 use crate::outside::mail::Mailer;
-pub(crate) use crate::store::{AccountFilter, Grant};
 use crate::store::{Setting, Store};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -192,7 +173,7 @@ impl Identity {
         if let Some(counters) = shared_counters(config)? {
             counters.ping().await?;
         }
-        providers::check_declared(&config.providers).map_err(OpenError::Provider)?;
+        providers::administration::check_declared(&config.providers).map_err(OpenError::Provider)?;
         if !Store::may_exist(config) {
             return Ok(None);
         }

@@ -7,9 +7,9 @@ use super::confirm::{Proof, Question};
 use super::form::{field, parsed};
 use super::notice::Page;
 use super::shell::{Person, Shell, done, in_words, paging};
-use crate::gate::reply;
 use crate::identity::{self, Error};
 use crate::model::{AuditEntry, Paged, Session};
+use crate::web::reply;
 
 #[derive(Template)]
 #[template(path = "account/profile.html")]

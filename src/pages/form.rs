@@ -5,11 +5,12 @@ use axum::response::Response;
 use http::StatusCode;
 
 use super::notice::Notice;
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::page::render;
-use crate::gate::{Call, Guard, browser, reply};
+use crate::gate::{Call, Guard};
 use crate::identity::{Error, Signed};
 use crate::model::{DAY, Secret, parse_json};
+use crate::web::cookies::{self, Cookie};
+use crate::web::page::render;
+use crate::web::{browser, reply};
 
 /// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
 pub(super) struct Form {

@@ -13,11 +13,12 @@ use super::notice::{Notice, Page, notice};
 use super::sign_in::{enter as give_cookie, next, session};
 use super::{ENTER, HANDOVER, LOGIN};
 use crate::config::Config;
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::page::render;
-use crate::gate::{App, Call, Visit, browser, reply};
+use crate::gate::{App, Call, Visit};
 use crate::identity::{Destination, Door, Error};
 use crate::model::{Digest, Origin};
+use crate::web::cookies::{self, Cookie};
+use crate::web::page::render;
+use crate::web::{browser, reply};
 
 const ROUNDS: &str = "doorward_rounds";
 

@@ -7,7 +7,7 @@ use super::notice::Page;
 use super::shell::{Person, Shell};
 use super::sign_in::session;
 use crate::gate::Call;
-use crate::gate::page::render;
+use crate::web::page::render;
 
 #[derive(Template)]
 #[template(path = "home.html")]

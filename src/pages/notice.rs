@@ -6,10 +6,11 @@ use http::{HeaderMap, StatusCode};
 
 use super::{LOGIN, LOGOUT, SECURITY};
 use crate::config::Config;
-use crate::gate::page::render;
-use crate::gate::{Visit, browser, reply};
+use crate::gate::Visit;
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
+use crate::web::page::render;
+use crate::web::{browser, reply};
 
 #[derive(Template)]
 #[template(path = "notice.html")]

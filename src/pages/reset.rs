@@ -6,10 +6,11 @@ use http::StatusCode;
 use super::LOGIN;
 use super::form::{Form, Posted, field, new_password};
 use super::notice::{Notice, Page};
-use crate::gate::page::render;
-use crate::gate::{Call, reply};
+use crate::gate::Call;
 use crate::identity::{AddressLimit, Door, Error};
 use crate::model::{Account, PasswordRule};
+use crate::web::page::render;
+use crate::web::reply;
 
 #[derive(Template)]
 #[template(path = "reset.html")]

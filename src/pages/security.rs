@@ -200,7 +200,7 @@ fn codes_page(person: &Person, codes: &[Secret]) -> Page {
     let onward =
         if call.query("next").is_some() { onward(call, &next(call)) } else { format!("{SECURITY}?done=saved") };
     if codes.is_empty() {
-        return Ok(crate::gate::reply::redirect(http::StatusCode::SEE_OTHER, &onward));
+        return Ok(crate::web::reply::redirect(http::StatusCode::SEE_OTHER, &onward));
     }
     let codes: Vec<_> = codes.iter().map(Secret::expose).collect();
     let file = format!("data:text/plain,{}", utf8_percent_encode(&(codes.join("\n") + "\n"), NON_ALPHANUMERIC));

@@ -8,10 +8,11 @@ use super::form::{Form, Posted, new_password};
 use super::notice::Page;
 use super::sign_in::{enter, next};
 use super::{LOGIN, SETUP};
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::{Call, browser, reply};
+use crate::gate::Call;
 use crate::identity::{Door, Error, NewAccount};
 use crate::model::{DAY, PasswordRule};
+use crate::web::cookies::{self, Cookie};
+use crate::web::{browser, reply};
 
 #[derive(Template)]
 #[template(path = "setup.html")]

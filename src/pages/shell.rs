@@ -10,9 +10,10 @@ use super::LOGIN;
 use super::form::{Form, Posted};
 use super::notice::Failure;
 use super::sign_in::session;
-use crate::gate::{App, Call, Guard, browser, reply};
+use crate::gate::{App, Call, Guard};
 use crate::identity::{Admin, Error, Me};
 use crate::model::{Paged, Paging, Timestamp};
+use crate::web::{browser, reply};
 
 /// A browser's session and, for a POST, a form of our own.
 pub(super) struct Person {

@@ -10,10 +10,11 @@ use super::form::{Form, Posted, field, signed};
 use super::handover::{at_sign_in_host, destination, unless_looping};
 use super::notice::Page;
 use super::{ENTER, HANDOFF, LOGIN, SETUP};
-use crate::gate::cookies::Cookie;
-use crate::gate::{App, Call, browser, reply};
+use crate::gate::{App, Call};
 use crate::identity::{Door, Error, Grant, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
+use crate::web::cookies::Cookie;
+use crate::web::{browser, reply};
 
 #[derive(Template)]
 #[template(path = "login.html")]

@@ -9,10 +9,11 @@ use super::form::Posted;
 use super::notice::{Notice, Page};
 use super::sign_in::{go_on, next, session};
 use super::{LOGIN, SSO_CALLBACK};
-use crate::gate::page::render;
-use crate::gate::{Call, browser, cookies, reply};
+use crate::gate::Call;
 use crate::identity::{Door, Error, Me, Returned, SsoStart};
 use crate::model::Secret;
+use crate::web::page::render;
+use crate::web::{browser, cookies, reply};
 
 #[derive(Template)]
 #[template(path = "handoff.html")]

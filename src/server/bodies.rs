@@ -14,8 +14,8 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
-use crate::gate::reply;
 use crate::model::one_host;
+use crate::web::reply;
 
 const BYTES_PER_BODY: usize = 1 << 20;
 const BYTES_IN_ALL: usize = 32 << 20;

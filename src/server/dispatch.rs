@@ -13,12 +13,12 @@ use super::bodies::BodyBudget;
 use super::{StartError, probes, verify};
 use crate::api;
 use crate::config::Config;
-use crate::gate::{
-    Apps, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit, browser, forward_auth, reply, socket,
-};
+use crate::gate::{Apps, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit};
 use crate::identity::Identity;
 use crate::model::Clock;
 use crate::pages::{self, notice};
+use crate::proxy::{forward_auth, socket};
+use crate::web::{browser, reply};
 
 /// What every listener serves.
 pub(super) struct Site {

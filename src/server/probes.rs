@@ -3,8 +3,9 @@
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 
-use crate::gate::{Call, Gate, reply};
+use crate::gate::{Call, Gate};
 use crate::identity::{Admin, Error};
+use crate::web::reply;
 
 pub(super) const METRICS: &str = "/_doorward/metrics";
 

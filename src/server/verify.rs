@@ -7,10 +7,11 @@ use http::header::LOCATION;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
-use crate::gate::forward_auth::{BadQuestion, Proxy};
-use crate::gate::{Gate, Peer, Visit, reply};
+use crate::gate::{Gate, Peer, Visit};
 use crate::identity::Error;
 use crate::pages;
+use crate::proxy::forward_auth::{BadQuestion, Proxy};
+use crate::web::reply;
 
 /// nginx drops the body of a refusal and cannot relay a redirect, so its snippet fetches the whole answer from here.
 const NGINX_ANSWER: &str = "nginx/answer";

@@ -14,10 +14,10 @@ use super::refusal::{Answer, Refusal, failure};
 use super::settings;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
-use crate::gate::cookies::{self, Cookie};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
 use crate::identity::{AddressLimit, Credential, Door, Error, Me, SignedIn, Step};
 use crate::model::{Secret, SessionKind, qr_png};
+use crate::web::cookies::{self, Cookie};
 
 const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
 const CODES: Door = Door { limit: AddressLimit::SharedCode, ..Door::CODEX_LB };

@@ -5,8 +5,8 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde_json::json;
 
-use crate::gate::reply;
 use crate::identity::Error;
+use crate::web::reply;
 
 pub(super) struct Refusal(pub Error);
 

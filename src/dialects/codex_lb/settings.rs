@@ -9,9 +9,9 @@ use serde_json::{Map, Value};
 use super::refusal::Answer;
 use crate::api::wire::json_body;
 use crate::gate::Call;
-use crate::gate::relay::read_answer;
 use crate::identity::{Error, Steward};
 use crate::model::parse_json;
+use crate::proxy::relay::read_answer;
 
 pub(super) const NO_GUESTS: Error = Error::Forbidden(
     "Doorward signs people in here, and offers no guest password. Give each person an account with `doorward user \
@@ -24,7 +24,6 @@ const TOTP_IS_MISSING: Error =
 
 /// Codex-LB reads each field under two names, and answers with the first.
 type Field = [&'static str; 2];
-
 const TOTP_REQUIRED: Field = ["totpRequiredOnLogin", "totp_required_on_login"];
 const GUEST_ACCESS: Field = ["guestAccessEnabled", "guest_access_enabled"];
 const SESSION_LIFE: Field = ["dashboardSessionTtlSeconds", "dashboard_session_ttl_seconds"];

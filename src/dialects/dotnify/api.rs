@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 use super::backend::Sessions;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend, reply};
+use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
 use crate::model::{Secret, SessionKind};
+use crate::web::reply;
 
 pub(in crate::dialects) struct Dotnify;
 

@@ -15,11 +15,12 @@ use crate::api::wire::{Text, Unreadable, json_body};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::{
-    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, browser, frontend, read_only_socket,
+    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend, read_only_socket,
 };
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
+use crate::web::browser;
 
 pub(in crate::dialects) struct Dumb;
 

@@ -6,14 +6,16 @@
 use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::{Area, SiteLayout, Visit, browser, reply};
+use crate::gate::{Area, SiteLayout, Visit};
+use crate::web::cookies::{self, Cookie};
+use crate::web::{browser, reply};
 
 pub(super) const SOCKETS: [&str; 3] = ["/ws/status", "/ws/logs", "/ws/metrics"];
-
 const EMBEDDED: [&str; 2] = ["/ui/", "/service/ui/"];
+
 /// The pages that show a service's frame.
 const SERVICE_PAGES: [&str; 1] = ["/services/"];
+
 /// Names the service whose page is open.
 const SERVICE_COOKIE: &str = "dumb_ui_service";
 

@@ -6,10 +6,11 @@ use http::{HeaderMap, Method, StatusCode};
 use super::backend::Users;
 use super::{rules, translation, wizard};
 use crate::config::{AppConfig, Rule};
-use crate::gate::{BackendCredential, Call, Dialect, Routes, browser, cookies, reply};
+use crate::gate::{BackendCredential, Call, Dialect, Routes};
 use crate::identity::backends::UserStore;
 use crate::identity::{Door, Error, SignedIn};
 use crate::model::Secret;
+use crate::web::{browser, cookies, reply};
 
 pub(in crate::dialects) struct FreeSdn;
 

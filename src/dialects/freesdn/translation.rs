@@ -8,10 +8,11 @@ use http::uri::PathAndQuery;
 use serde_json::Value;
 use uuid::Uuid;
 
-use crate::gate::{Call, Route, Visit, reply};
+use crate::gate::{Call, Route, Visit};
 use crate::identity::Result;
 use crate::identity::backends::OrganizationIds;
 use crate::model::{parse_json, parse_stored_json};
+use crate::web::reply;
 
 const ORGANIZATIONS: &str = "/api/v1/organizations";
 

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use crate::api::wire::{Problem, json_body};
 use crate::api::{FirstAdmin, SetupResult};
 use crate::config::AppConfig;
-use crate::gate::relay::read_answer;
 use crate::gate::{Call, Routes};
 use crate::identity::Error;
 use crate::model::{Secret, parse_json};
+use crate::proxy::relay::read_answer;
 
 /// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {

@@ -9,9 +9,9 @@ use serde_json::{Map, Value, json};
 
 use super::roles;
 use crate::gate::Call;
-use crate::gate::relay::read_answer;
 use crate::identity::Error;
 use crate::model::{Account, parse_json};
+use crate::proxy::relay::read_answer;
 
 const USERS_ARE_OURS: Error = Error::Forbidden(
     "Doorward keeps the users, so nothing was changed. Manage users at /_doorward/admin, and change your own password \

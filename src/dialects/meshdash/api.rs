@@ -14,12 +14,13 @@ use super::{account, settings, setup, wizard};
 use crate::api::wire::{Unreadable, json_body};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::page::render;
-use crate::gate::{BackendCredential, Call, Carrier, Dialect, Routes, Visit, browser, reply};
+use crate::gate::{BackendCredential, Call, Carrier, Dialect, Routes, Visit};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, SignedIn, Step};
 use crate::model::{Role, Secret};
+use crate::web::cookies::{self, Cookie};
+use crate::web::page::render;
+use crate::web::{browser, reply};
 
 const COOKIE: &str = "access_token";
 const CSRF_COOKIE: &str = "csrf-token";

@@ -12,15 +12,15 @@ use super::wizard::{self, Installer};
 use crate::api::wire::json_body;
 use crate::config::{self, AppConfig, SettingsFile, long_enough_key};
 use crate::dialects::fastapi::Detail;
-use crate::gate::cookies::{self, Cookie};
-use crate::gate::page::render;
-use crate::gate::{Call, reply};
+use crate::gate::Call;
 use crate::identity::backends::Backend;
 use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn};
 use crate::model::{DAY, MOST_TYPED_BYTES, Secret, name_key};
+use crate::web::cookies::{self, Cookie};
+use crate::web::page::render;
+use crate::web::reply;
 
 const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
-
 const HAS_USERS: Error = Error::Impossible(
     "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import meshdash`.",
 );

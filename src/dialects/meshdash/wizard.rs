@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::settings::{self, KEY, Values};
 use crate::config::long_enough_key;
-use crate::gate::relay::Relay;
 use crate::gate::{Call, Visit};
 use crate::identity::backends::{Backend, BackendError};
 use crate::identity::{Admin, Error, SetupProof};
 use crate::model::Secret;
+use crate::proxy::relay::Relay;
 
 pub(super) const SUBMIT: &str = "/api/system/config/initial-setup";
 

@@ -7,18 +7,19 @@ mod proxy_secret;
 mod rows;
 mod user_store;
 
-use std::sync::Arc;
-use std::time::Duration;
-
 pub(crate) use backend::Backend;
 pub(crate) use organizations::OrganizationIds;
 pub(super) use organizations::pair_organizations;
-use parking_lot::RwLock;
 pub(super) use proxy_secret::PROXY_SECRET;
 pub(crate) use user_store::*;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
 use uuid::Uuid;
 
-use super::keyring::Keyring;
+use super::secrets::keyring::Keyring;
 use super::{Admin, Error, Result, names};
 use crate::model::{Account, AuditEntry, BackendUser, Clock, Secret, Source};
 use crate::store::{Setting, Store, Tx};
@@ -28,7 +29,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(3);
 
 /// Between two looks for changes, however many there are.
 const PAUSE: Duration = Duration::from_millis(100);
-
 const DEACTIVATED: Error = Error::Forbidden(
     "Your user is deactivated in the app itself. An administrator can activate it with `doorward user link`.",
 );

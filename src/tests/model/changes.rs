@@ -7,10 +7,10 @@ use super::credential::{Credential, Kind};
 use super::events::Event;
 use super::reference::{Door, Person, Status};
 use super::world::{APPS, CODEX_LB, IMPORTED, PLAIN, PUBLIC_URL, SHARED, SIGN_IN_HOST, World, settings};
-use crate::gate::cookies::CSRF;
 use crate::identity::backup;
 use crate::tests::authenticator::Authenticator;
 use crate::tests::prelude::*;
+use crate::web::cookies::CSRF;
 
 impl World {
     /// Most doors answer alike whether or not there was a session, so the replay afterwards is the check.

@@ -67,7 +67,7 @@ impl Kind {
             Self::PasswordCookie | Self::PasskeyCookie | Self::ProviderCookie | Self::AppCookie => {
                 Some("doorward_session")
             }
-            Self::FreeSdnCookie | Self::HandedOffFreeSdnCookie => Some(crate::gate::cookies::ACCESS),
+            Self::FreeSdnCookie | Self::HandedOffFreeSdnCookie => Some(crate::web::cookies::ACCESS),
             Self::DumbPageCookie => Some("doorward_page"),
             Self::CodexLbCookie => Some("dashboard_session"),
             Self::MeshDashCookie => Some("access_token"),

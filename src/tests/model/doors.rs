@@ -4,9 +4,9 @@ use super::check::assert_answer;
 use super::credential::{Credential, Kind};
 use super::reference::{Door, Person};
 use super::world::{APPS, CODEX_LB, DOTNIFY, DUMB, FREESDN, MESHDASH, PLAIN, SHARED, SIGN_IN_HOST, World};
-use crate::gate::cookies::REFRESH;
 use crate::model::Origin;
 use crate::tests::prelude::*;
+use crate::web::cookies::REFRESH;
 
 /// What a door handed out. A secret is `None` if the door stayed shut.
 type Secrets = Vec<(Kind, Option<String>)>;

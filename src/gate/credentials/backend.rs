@@ -1,0 +1,97 @@
+//! Which requests get a backend's credential, and where in the request it goes.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, HeaderValue};
+
+use crate::gate::rules::{self, path};
+use crate::gate::{Gate, Pass, Visit};
+use crate::identity::{Error, Result};
+use crate::model::Secret;
+
+const NO_PROXY_SECRET: Error = Error::Misconfigured(
+    "The proxy did not show its secret, so it gets no credential for this app. Print its config anew with `doorward snippet`.",
+);
+
+/// A backend's credential, as the app expects it.
+#[derive(Clone)]
+pub(crate) enum BackendCredential {
+    /// In `Authorization`, instead of the client's.
+    Bearer(Secret),
+    /// A cookie's name and value. The name must be among the dialect's cookies, so that no client can send its own.
+    Cookie(&'static str, Secret),
+    /// A parameter's name and value, instead of the client's of that name. Only the built-in proxy can send this.
+    Query(&'static str, Secret),
+}
+
+impl BackendCredential {
+    /// `cookies` is the line that the app gets otherwise.
+    pub(crate) fn with_cookies(&self, cookies: Option<HeaderValue>) -> Option<HeaderValue> {
+        let Self::Cookie(name, value) = self else { return cookies };
+        let mut line = format!("{name}={}", value.expose()).into_bytes();
+        if let Some(others) = cookies {
+            line.extend(b"; ");
+            line.extend(others.as_bytes());
+        }
+        HeaderValue::from_bytes(&line).ok()
+    }
+
+    pub(crate) fn authorization(&self) -> Option<HeaderValue> {
+        let Self::Bearer(token) = self else { return None };
+        format!("Bearer {}", token.expose()).try_into().ok()
+    }
+
+    /// `target` is the path and query that the app gets otherwise.
+    pub(crate) fn with_target(&self, target: &str) -> String {
+        let Self::Query(name, value) = self else { return target.to_owned() };
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let is_kept = |pair: &&str| form_urlencoded::parse(pair.as_bytes()).any(|(other, _)| other != *name);
+        let own = format!("{name}={}", value.expose());
+        let pairs: Vec<&str> = query.split('&').filter(is_kept).chain([own.as_str()]).collect();
+        format!("{path}?{}", pairs.join("&"))
+    }
+}
+
+impl Gate {
+    /// Adds the backend's credential to a request that the rules allow. `is_public` says that they allow it to anyone.
+    pub(crate) async fn with_backend_credential(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+        pass: Pass,
+        is_public: bool,
+    ) -> Result<Pass> {
+        let Some((dialect, backend)) = visit.app.dialect.zip(visit.app.backend.as_ref()) else { return Ok(pass) };
+        let paths = path::folded_readings(visit.path()).ok_or(rules::TOO_MANY_READINGS)?;
+        let is_required = paths.iter().any(|path| dialect.requires_backend_credential(path));
+        let without = |pass, refusal| if is_required { Err(refusal) } else { Ok(pass) };
+
+        let Some(caller) = pass.caller() else { return without(pass, Error::NoCredential) };
+        if paths.iter().any(|path| dialect.withholds_backend_credential(path)) || visit.may_be_diverted(headers) {
+            return without(pass, rules::TOO_MANY_READINGS);
+        }
+        if caller.scopes().is_some() {
+            let asked = rules::Asked::of(visit, headers);
+            let handles_credentials =
+                |path: &String| asked.methods().iter().any(|method| dialect.handles_credentials(method, path));
+            if paths.iter().any(handles_credentials) {
+                return Err(Error::Forbidden("A key with scopes cannot use a route that makes or shows credentials."));
+            }
+        }
+        if !visit.may_be_told_secrets {
+            if !visit.app.warned_of_proxy_secret.swap(true, Relaxed) {
+                tracing::warn!(app = visit.app.name(), "{NO_PROXY_SECRET}");
+            }
+            return without(pass, NO_PROXY_SECRET);
+        }
+        match self.identity.backends.credential(backend, &caller.account).await {
+            Ok(credential) => {
+                let backend_credential = Some(dialect.backend_credential(&credential, headers));
+                Ok(Pass { backend_credential, ..pass })
+            }
+            // The frontend must load, if only to show what is wrong.
+            Err(error) if is_public => without(pass, error),
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! A cookie for the requests on which a frontend cannot put its token: page loads, images, and the frames of other
+//! apps that it embeds. It never opens the product's API, so a frontend that drops its tokens has closed that.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::HeaderMap;
+
+use crate::gate::rules::{Match, path};
+use crate::gate::{Call, Gate, Visit};
+use crate::identity::{Credential, Door, Error, Grant, Result};
+use crate::web::browser;
+use crate::web::cookies::{self, Cookie};
+
+const PAGE: &str = "doorward_page";
+
+/// Says that this browser's frontend was given tokens of its own.
+const HANDED_OFF: &str = "doorward_handed_off";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Area {
+    /// The frontend sends its token here.
+    Api,
+    /// The frontend's own pages and files.
+    Pages,
+    /// Whole apps in frames, with their own writes and sockets.
+    Embedded,
+}
+
+/// What a dialect that wants a page cookie tells of its site. Paths are in lower case, without a final slash.
+pub(crate) trait SiteLayout: Sync {
+    fn area(&self, path: &str) -> Area;
+
+    /// Whether these headers could make the product's server hand a request for this path to an embedded app.
+    fn may_divert(&self, path: &str, headers: &HeaderMap) -> bool;
+
+    /// A redirect for a request without a credential, where that serves better than the usual refusal.
+    fn detour(&self, visit: &Visit, headers: &HeaderMap) -> Option<Response>;
+}
+
+impl Visit {
+    /// The dialect's own redirect in the place of this refusal, if it has one.
+    pub fn detour(&self, headers: &HeaderMap, refusal: &Error) -> Option<Response> {
+        self.site_layout().filter(|_| refusal.asks_to_sign_in())?.detour(self, headers)
+    }
+
+    fn site_layout(&self) -> Option<&'static dyn SiteLayout> {
+        self.app.dialect?.site_layout().filter(|_| !self.is_for_doorward())
+    }
+
+    /// Whether an embedded app might get this request, though its path does not say so.
+    pub(crate) fn may_be_diverted(&self, headers: &HeaderMap) -> bool {
+        self.site_layout().is_some_and(|layout| self.may_be_read_as(|path| layout.may_divert(path, headers)))
+    }
+
+    /// After a hand-off only the frontend's tokens open the API, since its Logout button cannot end our session.
+    pub(crate) fn takes_browser_session(&self, headers: &HeaderMap) -> bool {
+        let Some(layout) = self.site_layout() else { return true };
+        let is_handed_off = cookies::values(headers, &self.cookie_name(HANDED_OFF)).next().is_some();
+        !is_handed_off || !self.may_be_read_as(|path| layout.area(path) == Area::Api)
+    }
+
+    pub(crate) fn takes_page_cookie(&self, headers: &HeaderMap) -> bool {
+        let Some(layout) = self.site_layout() else { return false };
+        let is_plain_read = self.only_reads() && !browser::is_websocket(headers);
+        !self.may_be_read_as(|path| match layout.area(path) {
+            Area::Api => true,
+            Area::Pages => !is_plain_read,
+            Area::Embedded => false,
+        })
+    }
+
+    /// A path with too many readings may be anything.
+    fn may_be_read_as(&self, holds: impl Fn(&str) -> bool) -> bool {
+        path::folded_readings(self.path()).is_none_or(|paths| paths.iter().any(|path| holds(path)))
+    }
+
+    /// It ends as the session's cookie does, which keeps apps on one host name apart.
+    fn cookie_name(&self, stem: &str) -> String {
+        self.app.cookie.replacen(cookies::SESSION, stem, 1)
+    }
+}
+
+impl Gate {
+    /// The session behind the page cookie, whatever the request is for. Only an outage is an error.
+    pub async fn page_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Option<Arc<Grant>>> {
+        let name = visit.cookie_name(PAGE);
+        // A planted cookie of the same name must not hide the real one.
+        for token in cookies::values(headers, &name).take(4) {
+            match self.identity.authenticate(visit.app.name(), Credential::PageToken(token)).await {
+                Ok(grant) => return Ok(Some(grant)),
+                Err(error) if error.is_outage() => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Call {
+    /// Sets a page cookie that belongs to this access token's session, and ends when the token does.
+    pub fn set_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
+        // Another site must not be able to sign this browser in to an account of its choice.
+        if self.refuse_other_origins().is_ok() {
+            self.put_page_cookie(access_token, headers);
+        }
+    }
+
+    /// The same for a browser that signed in on Doorward's page, whose session then stops opening the API.
+    pub fn hand_off_to_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
+        self.put_page_cookie(access_token, headers);
+        Cookie::new(&self.visit.cookie_name(HANDED_OFF), "1", Door::PAGES.lifetime).set(&self.visit, headers);
+    }
+
+    fn put_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
+        if let Some((token, life)) = self.identity().page_token(self.visit.app.name(), access_token) {
+            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life).set(&self.visit, headers);
+        }
+    }
+}
+
+/// A dialect opens its frontend's files to anyone, and not an embedded app's files of the same name.
+pub(crate) fn close_diverted_paths<'a>(visit: &'a Visit, headers: &HeaderMap, rules: &mut [Match<'a>]) {
+    for matched in rules.iter_mut().filter(|matched| matched.rule.from_dialect && matched.is_public()) {
+        if visit.may_be_diverted(headers) {
+            matched.rule = &visit.app.fallback;
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! First run: who may make the first admin. Setup has one winner, and closes for good with the first `super_admin`.
+
+use crate::config::Config;
+use crate::identity::sign_in::password::Proven;
+use crate::identity::{Error, Identity, NewAccount, Result, names};
+use crate::model::{Account, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
+use crate::store::{Conn, Purpose, Ticket, Tx};
+
+/// What a caller brings to setup.
+pub(crate) struct SetupProof {
+    /// From the link, a header, a field or the cookie that the link left. One that holds is enough.
+    pub tokens: Vec<Secret>,
+    /// The request gives every sign of coming from this machine. A tunnel can give them too.
+    pub local: bool,
+}
+
+/// A first admin and organization that have passed every check.
+pub(crate) struct PreparedSetup {
+    account: Account,
+    first: Organization,
+}
+
+impl PreparedSetup {
+    /// For an admin whom an app has made a user already.
+    pub fn take_id(&mut self, id: uuid::Uuid) {
+        self.account.id = id;
+    }
+}
+
+impl Identity {
+    /// Makes the unattended admin if setup is still open.
+    pub async fn begin_serving(&self, config: &Config) -> Result<()> {
+        self.follow_settings(config).await?;
+        let Some((username, password)) = &config.initial_admin else { return Ok(()) };
+        if self.setup_done().await? {
+            return Ok(());
+        }
+        let new = NewAccount { role: Role::SuperAdmin, ..NewAccount::new(username, Some(password.clone())) };
+        let mut account = self.prepare(new).await?;
+        let mut tx = self.store.write().await?;
+        if !tx.state().await?.setup_done() {
+            self.save_first_admin(&mut tx, &mut account, &Source::default()).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    /// Earlier ones stay good, since other nodes printed theirs. Once setup is closed, it can only set a shared password.
+    pub async fn mint_setup_token(&self) -> Result<Secret> {
+        let mut tx = self.store.write().await?;
+        let token = Secret::generate();
+        let ticket = Ticket { account: None, data: (), expires_at: self.now() + DAY * 7 };
+        tx.save_ticket(Purpose::Setup, token.digest(), &ticket).await?;
+        tx.commit().await?;
+        Ok(token)
+    }
+
+    pub async fn setup_done(&self) -> Result<bool> {
+        Ok(self.store.state().await?.setup_done())
+    }
+
+    /// Whether nobody could sign in yet, so that setup is the only way on.
+    pub async fn is_fresh(&self) -> Result<bool> {
+        let state = self.store.state().await?;
+        Ok(!state.setup_done() && !state.has_accounts)
+    }
+
+    pub async fn may_set_up(&self, proof: &SetupProof) -> Result<()> {
+        self.check_setup(&mut self.store.read().await?, proof).await
+    }
+
+    /// For products whose setup is over as soon as any user exists: without the token, that is what they are told.
+    pub async fn may_set_up_first_user(&self, proof: &SetupProof) -> Result<()> {
+        match self.may_set_up(proof).await {
+            Err(Error::SetupTokenNeeded) if !self.is_fresh().await? => Err(Error::SetupClosed),
+            verdict => verdict,
+        }
+    }
+
+    /// Refuses what [`Self::set_up`] would, before an app is told of its admin. Returns the name as it will be stored.
+    pub async fn check_first_admin(&self, username: &str, password: &Secret) -> Result<String> {
+        let username = names::username(username)?;
+        self.check_new_password("password", password)?;
+        if self.store.read().await?.account_named(&username).await?.is_some() {
+            return Err(Error::Taken("username"));
+        }
+        Ok(username)
+    }
+
+    /// Makes the first `super_admin`, and gives the first organization the name and slug that are passed.
+    pub async fn set_up(
+        &self,
+        proof: &SetupProof,
+        new: NewAccount,
+        source: &Source,
+        organization: (Option<&str>, Option<&str>),
+    ) -> Result<(Proven, Organization)> {
+        let prepared = self.prepare_setup(proof, new, organization).await?;
+        self.finish_setup(proof, prepared, source).await
+    }
+
+    /// Makes every check of [`Self::set_up`], and stores nothing.
+    pub async fn prepare_setup(
+        &self,
+        proof: &SetupProof,
+        new: NewAccount,
+        (name, slug): (Option<&str>, Option<&str>),
+    ) -> Result<PreparedSetup> {
+        self.may_set_up(proof).await?;
+        let account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let mut tx = self.store.write().await?;
+        self.check_setup(&mut tx, proof).await?;
+        let mut first = tx.organization(FIRST_ORGANIZATION).await?.ok_or(Error::NotFound("organization"))?;
+        first.name = names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
+        if let Some(slug) = slug.filter(|slug| *slug != first.slug) {
+            first.slug = names::slug("organization_slug", slug)?;
+            if tx.organization_by_slug(slug).await?.is_some() {
+                return Err(Error::Taken("organization_slug"));
+            }
+        }
+        names::ensure_free(&mut tx, &account).await?;
+        tx.commit().await?;
+        Ok(PreparedSetup { account, first })
+    }
+
+    pub async fn finish_setup(
+        &self,
+        proof: &SetupProof,
+        prepared: PreparedSetup,
+        source: &Source,
+    ) -> Result<(Proven, Organization)> {
+        let PreparedSetup { mut account, first } = prepared;
+        let mut tx = self.store.write().await?;
+        self.check_setup(&mut tx, proof).await?;
+        // The id may be an app's choice, which must not replace an account.
+        if tx.account(account.id).await?.is_some() {
+            return Err(Error::Taken("id"));
+        }
+        tx.save_organization(&first).await?;
+        self.save_first_admin(&mut tx, &mut account, source).await?;
+        tx.commit().await?;
+        Ok((Proven { account, two_factor: false }, first))
+    }
+
+    async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &mut Account, source: &Source) -> Result<()> {
+        self.save(tx, account).await?;
+        Ok(tx.audit(self.event("setup", Some(account), source)).await?)
+    }
+
+    pub(in crate::identity) async fn check_setup(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
+        let state = conn.state().await?;
+        if state.setup_done() {
+            return Err(Error::SetupClosed);
+        }
+        if proof.local && !state.has_accounts {
+            return Ok(());
+        }
+        self.setup_token(conn, proof).await.map(drop)
+    }
+
+    pub(in crate::identity) async fn setup_token(&self, conn: &mut Conn, proof: &SetupProof) -> Result<Digest> {
+        for token in proof.tokens.iter().map(|token| Digest::of(token.expose().trim())) {
+            if conn.ticket::<()>(Purpose::Setup, token, self.now()).await?.is_some() {
+                return Ok(token);
+            }
+        }
+        Err(Error::SetupTokenNeeded)
+    }
+}

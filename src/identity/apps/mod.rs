@@ -1,0 +1,4 @@
+//! What an app may do by itself. None of it reaches another app, or an account that can open one.
+
+pub(super) mod accounts;
+pub(super) mod signing_key;

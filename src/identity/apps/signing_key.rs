@@ -1,0 +1,137 @@
+//! Tokens under a key that the app knows too, as MeshDash's are. Knowing the key makes no session: each token also
+//! carries a session's secret.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::config::AppConfig;
+use crate::identity::sessions::tokens::{sign, verify};
+use crate::identity::{Door, Error, Identity, Result};
+use crate::model::{Caller, MINUTE, Secret, Session, SessionKind, Timestamp};
+use crate::store::{Setting, Tx};
+
+pub(crate) const BRIDGE: &str = "__c2_bridge__";
+pub(in crate::identity) const APP_KEY: &str = "app key";
+const BRIDGE_LIFE: Duration = Duration::from_secs(30);
+
+#[derive(Deserialize)]
+struct Claims {
+    sub: String,
+    exp: f64,
+    sid: Option<Secret>,
+    #[serde(default)]
+    internal: bool,
+}
+
+impl Identity {
+    pub async fn signed_door(&self, app: &AppConfig) -> Result<Door> {
+        let stored =
+            self.store.state().await?.get(Setting::Minutes(&app.name)).and_then(|minutes| minutes.parse().ok());
+        Ok(Door {
+            kind: SessionKind::MeshDash,
+            lifetime: MINUTE * stored.or(app.meshdash.minutes).unwrap_or(10_080),
+            ..Door::PAGES
+        })
+    }
+
+    /// At start. What the settings name replaces what setup chose, if it is news; an app without any key gets one.
+    pub async fn adopt_app_key(&self, app: &AppConfig) -> Result<()> {
+        let (name, given) = (app.name.as_str(), app.meshdash.signing_key.as_ref());
+        let mut tx = self.store.write().await?;
+        let (state, fingerprint) =
+            (tx.state().await?, given.map(crate::identity::secrets::keyring::fingerprint).unwrap_or_default());
+        if state.get(Setting::SigningKey(name)).is_none()
+            || given.is_some() && state.get(Setting::ConfiguredKey(name)) != Some(&fingerprint)
+        {
+            self.replace_app_key(&mut tx, name, &given.cloned().unwrap_or_else(Secret::generate)).await?;
+            tx.set(Setting::ConfiguredKey(name), &fingerprint).await?;
+        }
+        if app.meshdash.minutes.is_some() {
+            tx.unset(Setting::Minutes(name)).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    /// What first-run setup chose. `_first` shows that this caller won it.
+    pub async fn apply_app_key(
+        &self,
+        _first: &crate::identity::sign_in::password::Proven,
+        app: &str,
+        key: Option<&Secret>,
+        minutes: Option<u32>,
+    ) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        if let Some(key) = key {
+            self.replace_app_key(&mut tx, app, key).await?;
+        }
+        if let Some(minutes) = minutes {
+            tx.set(Setting::Minutes(app), &minutes.to_string()).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    pub async fn signed_token(&self, username: &str, session: &Session, secret: &Secret) -> Result<Secret> {
+        let claims = json!({ "sub": username, "iat": self.now().seconds(), "exp": session.expires_at.seconds(), "sid": secret.expose() });
+        Ok(sign(self.app_key(&session.app).await?.expose().as_bytes(), &claims))
+    }
+
+    /// A new token for the same session, once this one has less than half of the door's lifetime left.
+    pub async fn renew_signed(&self, door: Door, caller: &Caller, token: &str) -> Result<Option<Secret>> {
+        let Some(session) = caller.session().filter(|session| session.kind == door.kind) else { return Ok(None) };
+        let (secret, ends_at) = self.read_signed(&session.app, token).await?;
+        if self.now().until(ends_at) >= door.lifetime / 2 {
+            return Ok(None);
+        }
+        let session = Session { expires_at: self.now() + door.lifetime, last_seen_at: self.now(), ..session.clone() };
+        let mut tx = self.store.write().await?;
+        tx.save_renewal(&session).await?;
+        tx.commit().await?;
+        self.signed_token(&caller.account.username, &session, &secret).await.map(Some)
+    }
+
+    pub async fn mint_bridge_token(&self, app: &str) -> Result<Secret> {
+        let claims = json!({ "sub": BRIDGE, "internal": true, "iat": self.now().seconds(), "exp": (self.now() + BRIDGE_LIFE).seconds() });
+        Ok(sign(self.app_key(app).await?.expose().as_bytes(), &claims))
+    }
+
+    pub async fn is_bridge_token(&self, app: &str, token: &str) -> Result<bool> {
+        let is_brief = |end| self.now().until(end) <= BRIDGE_LIFE + Duration::from_secs(2);
+        Ok(self
+            .app_claims(app, token)
+            .await?
+            .is_some_and(|(claims, end)| claims.sub == BRIDGE && claims.internal && is_brief(end)))
+    }
+
+    pub(in crate::identity) async fn read_signed(&self, app: &str, token: &str) -> Result<(Secret, Timestamp)> {
+        self.app_claims(app, token)
+            .await?
+            .and_then(|(claims, end)| Some((claims.sid?, end)))
+            .ok_or(Error::BadCredential)
+    }
+
+    async fn app_claims(&self, app: &str, token: &str) -> Result<Option<(Claims, Timestamp)>> {
+        let claims = verify::<Claims>(self.app_key(app).await?.expose().as_bytes(), token);
+        Ok(claims
+            .map(|claims| (Timestamp::from_seconds(claims.exp as i64), claims))
+            .filter(|(end, _)| self.now() < *end)
+            .map(|(end, claims)| (claims, end)))
+    }
+
+    async fn app_key(&self, app: &str) -> Result<Secret> {
+        let state = self.store.state().await?;
+        let sealed = state
+            .get(Setting::SigningKey(app))
+            .ok_or(Error::NotFound("app that has been served with the meshdash dialect"))?;
+        self.keyring.open(APP_KEY, app, sealed).ok_or(Error::Unsealable)
+    }
+
+    async fn replace_app_key(&self, tx: &mut Tx<'_>, app: &str, key: &Secret) -> Result<()> {
+        let old = tx.setting(Setting::SigningKey(app)).await?.and_then(|old| self.keyring.open(APP_KEY, app, &old));
+        if old.is_some_and(|old| old != *key) {
+            tx.revoke_sessions_at(app).await?;
+        }
+        Ok(tx.set(Setting::SigningKey(app), &self.keyring.seal(APP_KEY, app, key.expose())).await?)
+    }
+}

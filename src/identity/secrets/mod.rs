@@ -1,0 +1,6 @@
+//! The secret key, what is derived from it, and password hashes.
+
+pub(super) mod foreign_hash;
+pub(super) mod hashing;
+pub(super) mod keyring;
+pub(super) mod rotation;

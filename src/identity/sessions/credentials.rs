@@ -1,0 +1,229 @@
+//! Turns a credential into its caller, from memory when it can.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::time::Duration;
+
+use serde_json::json;
+use uuid::Uuid;
+
+use super::{api_keys, tokens};
+use crate::identity::{Error, Grant, Identity, Result};
+use crate::model::{Caller, Digest, Proof, Secret, SessionKind, Timestamp};
+use crate::store::Refusal;
+
+const FOR_EVER: Timestamp = Timestamp(i64::MAX);
+
+/// A credential as a request carried it.
+#[derive(Clone, Copy)]
+pub(crate) enum Credential<'a> {
+    /// The secret of a session of that kind.
+    Handle(SessionKind, &'a str),
+    AccessToken(&'a str),
+    /// What a page cookie holds. It is made from an access token, and cannot stand in for one.
+    PageToken(&'a str),
+    Key(&'a str),
+    /// A session's secret, sealed.
+    Sealed(&'a str),
+    /// A session's secret, inside a token that the app's own key signed.
+    Signed(&'a str),
+}
+
+type Found = std::result::Result<Arc<Grant>, Refusal>;
+
+enum Lookup {
+    SessionSecret(Digest),
+    Session(Uuid),
+    KeySecret(Digest),
+    Key(Uuid),
+}
+
+impl<'a> Credential<'a> {
+    fn cache_key(self) -> Digest {
+        match self {
+            // The prefix is not UTF-8, so what is known of a page token is never found for another kind of credential.
+            Self::PageToken(text) => Digest::of([&[0xFE], text.as_bytes()].concat()),
+            Self::Handle(_, text)
+            | Self::AccessToken(text)
+            | Self::Key(text)
+            | Self::Sealed(text)
+            | Self::Signed(text) => Digest::of(text),
+        }
+    }
+
+    fn fits(self, proof: &Proof, app: &str) -> bool {
+        match (self, proof) {
+            (Self::Handle(kind, _), Proof::Session(session)) => session.kind == kind && session.app == app,
+            (Self::AccessToken(_) | Self::PageToken(_), Proof::Session(session)) => {
+                matches!(session.kind, SessionKind::Api | SessionKind::Dumb) && session.app == app
+            }
+            (Self::Sealed(_), Proof::Session(session)) => session.kind == SessionKind::CodexLb && session.app == app,
+            (Self::Signed(_), Proof::Session(session)) => session.kind == SessionKind::MeshDash && session.app == app,
+            (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
+            _ => false,
+        }
+    }
+}
+
+impl Identity {
+    /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are none of our business.
+    pub fn recognise<'a>(&self, text: &'a str) -> Option<Credential<'a>> {
+        if text.starts_with(tokens::HEADER) {
+            return Some(Credential::AccessToken(text));
+        }
+        if api_keys::secret_part(text).is_some() {
+            return Some(Credential::Key(text));
+        }
+        self.keyring.is_opaque_token(text).then_some(Credential::Handle(SessionKind::Dotnify, text))
+    }
+
+    /// A page token with the session and the end of a live access token, and how long it has left.
+    pub fn page_token(&self, app: &str, access_token: &str) -> Option<(Secret, Duration)> {
+        let access = self.read_token(app, access_token, "access").ok()?;
+        let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
+        let token = tokens::sign(&*self.keyring.signing_key(app), &claims);
+        Some((token, self.now().until(Timestamp::from_seconds(access.exp))))
+    }
+
+    /// For a cookie that must show nothing of what it holds.
+    pub fn seal(&self, app: &str, secret: &Secret) -> String {
+        self.keyring.seal("cookie", app, secret.expose())
+    }
+
+    pub fn unseal(&self, app: &str, sealed: &str) -> Option<Secret> {
+        self.keyring.open("cookie", app, sealed)
+    }
+
+    /// A credential holds only at the app, and through the kind of door, that issued it.
+    pub async fn authenticate(&self, app: &str, credential: Credential<'_>) -> Result<Arc<Grant>> {
+        let key = credential.cache_key();
+        let grant = match self.store.cache.grant(&key, self.now()) {
+            Some(grant) => grant,
+            None => Box::pin(self.look_up(app, key, credential)).await?,
+        };
+        if !credential.fits(&grant.caller.proof, app) {
+            return Err(Error::BadCredential);
+        }
+        self.note_use(&grant);
+        Ok(grant)
+    }
+
+    /// The same caller as they stand now, for a stream that outlasts the check of its request.
+    pub async fn recheck(&self, earlier: &Caller) -> Result<Arc<Grant>> {
+        let (id, lookup) = match &earlier.proof {
+            Proof::Session(session) => (session.id, Lookup::Session(session.id)),
+            Proof::Key(key) => (key.id, Lookup::Key(key.id)),
+        };
+        // The prefix is not UTF-8, so no credential can have this key.
+        let key = Digest::of([&[0xFF], id.as_bytes().as_slice()].concat());
+        let grant = match self.store.cache.grant(&key, self.now()) {
+            Some(grant) => grant,
+            None => self.load(key, lookup, FOR_EVER).await?,
+        };
+        self.note_use(&grant);
+        Ok(grant)
+    }
+
+    /// Nothing that we did not issue costs a query.
+    async fn look_up(&self, app: &str, key: Digest, credential: Credential<'_>) -> Result<Arc<Grant>> {
+        match credential {
+            Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
+                self.load(key, Lookup::SessionSecret(key), FOR_EVER).await
+            }
+            Credential::Key(text) if self.is_our_key(text) => self.load(key, Lookup::KeySecret(key), FOR_EVER).await,
+            Credential::AccessToken(text) => {
+                let claims = self.read_token(app, text, "access")?;
+                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+            }
+            Credential::PageToken(text) => {
+                let claims = self.read_token(app, text, "page")?;
+                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+            }
+            Credential::Sealed(text) => {
+                let secret = self.unseal(app, text).ok_or(Error::BadCredential)?;
+                if secret.expose().starts_with(tokens::HEADER) {
+                    return Err(if self.is_waiting(app, SessionKind::CodexLb, secret.expose()).await? {
+                        Error::CodeOwed
+                    } else {
+                        Error::BadCredential
+                    });
+                }
+                self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER).await
+            }
+            Credential::Signed(text) => {
+                let (secret, ends_at) = self.read_signed(app, text).await?;
+                self.load(key, Lookup::SessionSecret(secret.digest()), ends_at).await
+            }
+            _ => Err(Error::BadCredential),
+        }
+    }
+
+    /// Refusals are remembered too, so that replaying a credential does not cost a query each time.
+    async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
+        let cache = &self.store.cache;
+        if let Some(refusal) = cache.refusal(&key, self.now()) {
+            return Err(refusal.into());
+        }
+        let mark = cache.mark();
+        let found = self.read_grant(lookup, expires_at).await?;
+        match &found {
+            Ok(grant) => cache.keep_grant(key, mark, grant.clone()),
+            Err(refusal) => cache.keep_refusal(key, mark, *refusal, self.now()),
+        }
+        Ok(found?)
+    }
+
+    async fn read_grant(&self, lookup: Lookup, expires_at: Timestamp) -> Result<Found> {
+        self.store.metrics.lookups.inc();
+        let mut conn = self.store.read().await?;
+        let proof = match lookup {
+            Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
+            Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
+            Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
+            Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
+        };
+        let Some(mut proof) = proof else { return Ok(Err(Refusal::Ended)) };
+        match &mut proof {
+            Proof::Session(session) => self.uses.apply_to(session),
+            // No check reads it, and the cache is sized by its number of entries.
+            Proof::Key(key) => key.description = None,
+        }
+        let (account, is_live, ends_at, used_at) = match &proof {
+            Proof::Session(it) => {
+                let root = self.live_root(&mut conn, it).await?;
+                let ends_at = root.map_or(Timestamp::default(), |root| root.ends_at().min(it.ends_at()));
+                (it.account, !it.revoked && self.now() < ends_at, ends_at, it.last_seen_at)
+            }
+            Proof::Key(it) => (
+                it.account,
+                it.is_live(self.now()),
+                it.expires_at.unwrap_or(FOR_EVER),
+                it.last_used_at.unwrap_or_default(),
+            ),
+        };
+        let account = match conn.account(account).await? {
+            Some(account) if account.disabled => return Ok(Err(Refusal::Disabled(account.id))),
+            Some(account) if is_live => account,
+            _ => return Ok(Err(Refusal::Ended)),
+        };
+        let organization = match account.organization {
+            Some(id) => conn.organization_in_brief(id).await?,
+            None => None,
+        };
+        Ok(Ok(Arc::new(Grant {
+            good_until: ends_at.min(expires_at),
+            noted_at: AtomicI64::new(used_at.0),
+            headers: Default::default(),
+            caller: Caller { account, organization, proof },
+        })))
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Ended => Self::BadCredential,
+            Refusal::Disabled(_) => Self::Disabled,
+        }
+    }
+}

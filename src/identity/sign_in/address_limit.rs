@@ -1,0 +1,160 @@
+//! Limits sign-in attempts per client address, over a sliding minute.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
+
+use parking_lot::Mutex;
+
+use crate::identity::{Error, Identity, Result};
+use crate::model::{MINUTE, Source, Timestamp, one_host};
+use crate::store::Counters;
+
+/// Past this, new addresses share one count, so that a flood can neither grow the table nor flush it.
+const MOST_ADDRESSES: usize = 50_000;
+
+/// How a door counts. Doors that count alike share their count, so no door adds guesses to another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum AddressLimit {
+    /// Ten failures.
+    Failures,
+    /// Five attempts, whatever comes of them.
+    Attempts,
+    /// Eight failures since the last success: for each app, one count for its password and one for its codes.
+    SharedPassword,
+    SharedCode,
+    /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a provider.
+    Beginnings,
+}
+
+impl AddressLimit {
+    fn per_minute(self, configured: Option<usize>) -> usize {
+        match self {
+            Self::Failures => configured.unwrap_or(10),
+            Self::Attempts => configured.unwrap_or(5),
+            Self::SharedPassword | Self::SharedCode => configured.unwrap_or(8),
+            Self::Beginnings => configured.unwrap_or(0).max(60),
+        }
+    }
+}
+
+/// Which of an address's counts is meant.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Counter {
+    limit: AddressLimit,
+    /// Empty unless a success clears the count, which it must not do for another app's secret.
+    app: String,
+}
+
+impl Counter {
+    fn of(limit: AddressLimit, source: &Source) -> Self {
+        let is_per_app = matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode);
+        Self { limit, app: if is_per_app { source.app.clone() } else { String::new() } }
+    }
+}
+
+impl Identity {
+    /// Comes before the costly part of whatever tests a secret or sends mail.
+    pub(in crate::identity) async fn knock(&self, limit: AddressLimit, source: &Source) -> Result<()> {
+        self.check_address(limit, source, matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings)).await
+    }
+
+    /// Comes under the write lock, where parallel guesses are judged one by one.
+    pub(in crate::identity) async fn judge_address(
+        &self,
+        limit: AddressLimit,
+        source: &Source,
+        failed: bool,
+    ) -> Result<()> {
+        if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
+            self.addresses.shared.iter().try_for_each(Counters::refuse_if_failing)?;
+            self.check_address(limit, source, failed).await?;
+        }
+        if matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode) && !failed {
+            match &self.addresses.shared {
+                Some(shared) => shared.clear(&self.shared_key(limit, source)).await?,
+                None => drop(
+                    self.addresses.times.lock().remove(&(Counter::of(limit, source), source.address.map(one_host))),
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_address(&self, limit: AddressLimit, source: &Source, count: bool) -> Result<()> {
+        let (now, counts) = (self.now(), &self.addresses);
+        let Some(shared) = &counts.shared else {
+            return counts.check(&Counter::of(limit, source), source.address, now, count);
+        };
+        match shared.check(&self.shared_key(limit, source), limit.per_minute(counts.per_minute), now, count).await? {
+            Some(oldest) => Err(Error::Throttled(now.until(oldest + MINUTE))),
+            None => Ok(()),
+        }
+    }
+
+    /// Keyed, so that Redis holds no addresses, and installs that share one do not meet.
+    fn shared_key(&self, limit: AddressLimit, source: &Source) -> String {
+        let Counter { limit, app } = Counter::of(limit, source);
+        let name = format!("{limit:?} {:?}{app}", source.address.map(one_host));
+        format!("doorward:{}", self.keyring.mac("address", &name).expose())
+    }
+}
+
+type Key = (Counter, Option<IpAddr>);
+
+pub(in crate::identity) struct AddressCounts {
+    per_minute: Option<usize>,
+    /// With Redis, the counts are there and not in `times`.
+    shared: Option<Counters>,
+    times: Mutex<HashMap<Key, VecDeque<Timestamp>>>,
+}
+
+impl AddressCounts {
+    pub fn new(per_minute: Option<usize>, shared: Option<Counters>) -> Self {
+        Self { per_minute, shared, times: Mutex::default() }
+    }
+
+    /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
+    fn check(&self, counter: &Counter, address: Option<IpAddr>, now: Timestamp, count: bool) -> Result<()> {
+        let mut all = self.times.lock();
+        let key = key(&all, counter, address);
+        if let Some(times) = all.get_mut(&key) {
+            while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
+            if times.len() >= counter.limit.per_minute(self.per_minute) {
+                return Err(Error::Throttled(now.until(times[0] + MINUTE)));
+            }
+        }
+        if count {
+            all.entry(key).or_default().push_back(now);
+        }
+        Ok(())
+    }
+
+    pub fn prune(&self, now: Timestamp) {
+        let mut all = self.times.lock();
+        all.retain(|_, times| times.back().is_some_and(|last| now < *last + MINUTE));
+        all.shrink_to_fit();
+    }
+}
+
+fn key<T>(known: &HashMap<Key, T>, counter: &Counter, address: Option<IpAddr>) -> Key {
+    let own = address.map(one_host);
+    let has_room = known.len() < MOST_ADDRESSES || known.contains_key(&(counter.clone(), own));
+    (counter.clone(), own.filter(|_| has_room))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
+        let (counts, limit, now) =
+            (AddressCounts::new(Some(1), None), &Counter::of(AddressLimit::Failures, &Source::default()), Timestamp(0));
+        let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
+        (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
+        assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);
+        assert!(counts.check(limit, address(0), now, false).is_err());
+        counts.prune(now + MINUTE);
+        assert!(counts.times.lock().is_empty());
+    }
+}

@@ -1,0 +1,81 @@
+//! The mark of a browser that has signed in to an account. It opens nothing, but has a count of failures of its own.
+//!
+//! A new mark is five new guesses, so only someone who has just given or chosen the password gets one.
+
+use parking_lot::Mutex;
+
+use super::lockout::Tally;
+use crate::identity::Identity;
+use crate::model::{Account, Secret, hex, random};
+
+/// The browser that a request comes from.
+#[derive(Default)]
+pub(crate) struct Device {
+    pub mark: Option<String>,
+    /// Set when the request has voided the account's marks, this browser's among them.
+    renewed: Mutex<Option<Secret>>,
+}
+
+impl Device {
+    pub fn new(mark: Option<&str>) -> Self {
+        Self { mark: mark.map(str::to_owned), ..Self::default() }
+    }
+
+    /// The mark that the reply must set.
+    pub fn take_renewed_mark(&self) -> Option<Secret> {
+        self.renewed.lock().take()
+    }
+}
+
+/// What a browser that was not known gets for a change that voids the account's marks.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::identity) enum IfUnknown {
+    NewMark,
+    Nothing,
+}
+
+impl Identity {
+    /// `tally` is `None` for someone who chose the password in this very request.
+    pub(in crate::identity) fn mark_after_sign_in(&self, account: &Account, tally: Option<&Tally>) -> Option<Secret> {
+        match tally {
+            Some(tally) if !tally.tested.has_password() => {
+                // All browsers that came by a passkey or a provider share one count.
+                (!tally.is_known_device).then(|| self.device_mark(account, &account.id.simple().to_string()))
+            }
+            _ => Some(self.device_mark(account, &new_device_id())),
+        }
+    }
+
+    /// Keeps the browser known across a change that it made itself. Its count of failures goes with it.
+    pub(in crate::identity) fn renew_mark(
+        &self,
+        device: &Device,
+        before: &Account,
+        after: &Account,
+        unknown: IfUnknown,
+    ) {
+        if before.token_version == after.token_version {
+            return;
+        }
+        let known = device.mark.as_deref().and_then(|mark| self.known_device(before, mark));
+        let id = known.map(str::to_owned).or_else(|| (unknown == IfUnknown::NewMark).then(new_device_id));
+        *device.renewed.lock() = id.map(|id| self.device_mark(after, &id));
+    }
+
+    pub(in crate::identity) fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
+        let (id, mac) = mark.split_once('.')?;
+        (self.device_mac(account, id) == mac.into()).then_some(id)
+    }
+
+    fn device_mark(&self, account: &Account, id: &str) -> Secret {
+        format!("{id}.{}", self.device_mac(account, id).expose()).into()
+    }
+
+    fn device_mac(&self, account: &Account, id: &str) -> Secret {
+        self.keyring.mac("device", &format!("{} {} {id}", account.id, account.token_version))
+    }
+}
+
+fn new_device_id() -> String {
+    hex(&random::<16>())
+}

@@ -1,0 +1,269 @@
+//! Limits failed sign-ins, wherever they come from.
+//!
+//! Each name that is typed has a count, whether or not an account has it, and only that count is ever told of. An
+//! account has one more for all its names together. When that one is full, the account answers as if each password were
+//! wrong, so nobody learns that two names belong together. A known browser has a count of its own instead of these, so a
+//! stranger cannot lock the owner out.
+
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use crate::identity::{AddressLimit, Error, Identity, Result};
+use crate::model::{Account, MINUTE, Protocol, Source, name_key};
+use crate::store::{Conn, Failures, Tx};
+
+const LOCK_AFTER: i64 = 5;
+const LOCK_FOR: Duration = MINUTE.saturating_mul(30);
+const MOST_IN_WINDOW: usize = 20;
+const WINDOW: Duration = MINUTE.saturating_mul(5);
+
+/// No name is this long, so the rest of a typed one is not folded.
+const NAME_CHARACTERS: usize = 1024;
+
+/// Whose secret is tried.
+#[derive(Clone, Copy)]
+pub(in crate::identity) enum Target<'a> {
+    /// A name from a sign-in form, and the account that has it, if any.
+    Typed(&'a str, Option<&'a Account>),
+    /// A name that a directory knows, and the key of its entry, which has no account yet.
+    Entry(&'a str, &'a str),
+    /// The caller has shown some right to this account already.
+    Account(&'a Account),
+}
+
+/// The guessable secrets that a sign-in has tested. A directory's password counts as the password.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::identity) enum Tested {
+    Password,
+    Code,
+    PasswordAndCode,
+    /// A passkey, or an OIDC provider's word.
+    Neither,
+}
+
+/// One try at a secret.
+pub(in crate::identity) struct Guess<'a> {
+    pub target: Target<'a>,
+    pub tested: Tested,
+    pub limit: AddressLimit,
+    pub source: &'a Source,
+    pub device: Option<&'a str>,
+    /// For the audit trail, and for the caller, if the guess was wrong.
+    pub wrong: Option<(&'static str, Error)>,
+}
+
+/// The counts that a right guess has passed.
+pub(in crate::identity) struct Tally {
+    subjects: Vec<String>,
+    pub tested: Tested,
+    pub is_known_device: bool,
+}
+
+/// The counts that stand between a guess and its target.
+#[derive(Default)]
+pub(in crate::identity) struct Counts {
+    /// Each of them goes up with a failure.
+    all: Vec<(String, Failures)>,
+    /// Whether one that must not be told of is full.
+    pub is_locked_in_secret: bool,
+    is_known_device: bool,
+}
+
+impl<'a> Target<'a> {
+    pub fn account(self) -> Option<&'a Account> {
+        match self {
+            Self::Typed(_, account) => account,
+            Self::Entry(..) => None,
+            Self::Account(account) => Some(account),
+        }
+    }
+}
+
+impl Tested {
+    pub fn has_password(self) -> bool {
+        matches!(self, Self::Password | Self::PasswordAndCode)
+    }
+
+    fn has_code(self) -> bool {
+        matches!(self, Self::Code | Self::PasswordAndCode)
+    }
+}
+
+impl Identity {
+    /// Gives the transaction back if the guess was right and allowed. Otherwise it commits the failure.
+    ///
+    /// Guesses are judged after their hash and under the write lock, so each sees the failures of all before it.
+    pub(in crate::identity) async fn judge<'t>(&self, mut tx: Tx<'t>, guess: Guess<'_>) -> Result<(Tx<'t>, Tally)> {
+        let Guess { target, tested, limit, source, device, mut wrong } = guess;
+        let counts = self.counts(&mut tx, target, device).await;
+        let is_locked_in_secret = counts.as_ref().is_ok_and(|counts| counts.is_locked_in_secret);
+        if is_locked_in_secret {
+            // An outage is told of as it is for any other name.
+            let outage = wrong.map(|(_, error)| error).filter(|error| matches!(error, Error::Provider(_)));
+            wrong = Some(("locked", outage.unwrap_or(Error::WrongCredentials)));
+        }
+        self.judge_address(limit, source, wrong.is_some() || counts.is_err()).await?;
+        let counts = counts?;
+        let Some((why, error)) = wrong else {
+            let subjects = counts.all.into_iter().map(|(subject, _)| subject).collect();
+            return Ok((tx, Tally { subjects, tested, is_known_device: counts.is_known_device }));
+        };
+
+        let account = target.account();
+        tx.audit(self.event("sign_in_failed", account, source).detail(why)).await?;
+        let locks = self.count_failure(&mut tx, counts, account).await?;
+        if let Some(account) = account.filter(|account| !account.shared && !is_locked_in_secret) {
+            if tested.has_code() {
+                let mark = Failures { in_a_row: 1, recent: vec![self.now()] };
+                tx.save_failures(&wrong_codes(account), Some(account.id), &mark).await?;
+            }
+            if locks {
+                tx.audit(self.event("locked", Some(account), source)).await?;
+            }
+        }
+        tx.commit().await?;
+        Err(error)
+    }
+
+    pub async fn locked_accounts(&self) -> Result<Vec<Uuid>> {
+        let least = if self.policy().lockout { LOCK_AFTER } else { i64::MAX };
+        Ok(self.store.read().await?.accounts_failing(least, self.now() - LOCK_FOR).await?)
+    }
+
+    /// Refuses if the count that the caller may be told of is full.
+    pub(in crate::identity) async fn counts(
+        &self,
+        conn: &mut Conn,
+        target: Target<'_>,
+        device: Option<&str>,
+    ) -> Result<Counts> {
+        let account = target.account();
+        // Only the address limit guards a shared password.
+        if account.is_some_and(|account| account.shared) {
+            return Ok(Counts::default());
+        }
+        let known = account.zip(device).and_then(|(account, mark)| self.known_device(account, mark));
+        let (told, others) = match (known, target) {
+            (Some(device), _) => (format!("device:{device}"), Vec::new()),
+            (None, Target::Typed(name, account)) => (self.name_subject(name), Vec::from_iter(account.map(all_names))),
+            (None, Target::Entry(name, key)) => (self.name_subject(name), vec![self.name_subject(key)]),
+            (None, Target::Account(account)) => (all_names(account), self.name_subjects(account)),
+        };
+        let failures = conn.failures(&told).await?;
+        self.refuse_if_full(&failures)?;
+
+        let mut counts = Counts { all: vec![(told, failures)], is_known_device: known.is_some(), ..Counts::default() };
+        for subject in others {
+            let failures = conn.failures(&subject).await?;
+            match self.refuse_if_full(&failures) {
+                Ok(()) => counts.all.push((subject, failures)),
+                Err(_) => counts.is_locked_in_secret = !matches!(target, Target::Account(_)),
+            }
+        }
+        Ok(counts)
+    }
+
+    /// After a success. The counts stay if they hold guesses at a secret that this success did not test.
+    pub(in crate::identity) async fn clear_failures(
+        &self,
+        tx: &mut Tx<'_>,
+        tally: &Tally,
+        account: Option<&Account>,
+    ) -> Result<()> {
+        let mut subjects = tally.subjects.clone();
+        if let Some(account) = account {
+            if tally.tested.has_code() {
+                tx.clear_failures(&wrong_codes(account)).await?;
+            }
+            let leaves_password = !tally.tested.has_password() && has_any_password(tx, account).await?;
+            if leaves_password || self.has_wrong_codes(tx, account).await? {
+                return Ok(());
+            }
+            if !tally.is_known_device {
+                subjects.extend(self.name_subjects(account));
+            }
+        }
+        subjects.sort();
+        subjects.dedup();
+        for subject in subjects {
+            tx.clear_failures(&subject).await?;
+        }
+        Ok(())
+    }
+
+    /// All its counts: those of its names, and of its known browsers.
+    pub(in crate::identity) async fn forget_failures(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+        for subject in self.name_subjects(account) {
+            tx.clear_failures(&subject).await?;
+        }
+        Ok(tx.clear_account_failures(account.id).await?)
+    }
+
+    /// Whether a code was guessed wrong since the last right one.
+    pub(in crate::identity) async fn has_wrong_codes(&self, conn: &mut Conn, account: &Account) -> Result<bool> {
+        Ok(account.has_second_factor() && conn.failures(&wrong_codes(account)).await?.in_a_row > 0)
+    }
+
+    fn refuse_if_full(&self, failures: &Failures) -> Result<()> {
+        let now = self.now();
+        let waits = |time: Option<_>, span| time.map(|&time| now.until(time + span)).filter(|wait| !wait.is_zero());
+        if let Some(wait) = waits(failures.recent.last().filter(|_| self.locks(failures)), LOCK_FOR) {
+            return Err(Error::Locked(wait));
+        }
+        if let Some(wait) = waits(failures.recent.iter().nth_back(MOST_IN_WINDOW - 1), WINDOW) {
+            return Err(Error::Throttled(wait));
+        }
+        Ok(())
+    }
+
+    /// Returns whether this failure locks something.
+    async fn count_failure(&self, tx: &mut Tx<'_>, counts: Counts, account: Option<&Account>) -> Result<bool> {
+        let mut locks = false;
+        for (subject, mut failures) in counts.all {
+            failures.in_a_row += 1;
+            failures.recent.push(self.now());
+            failures.recent.drain(..failures.recent.len().saturating_sub(MOST_IN_WINDOW));
+            tx.save_failures(&subject, account.map(|account| account.id), &failures).await?;
+            locks |= self.locks(&failures);
+        }
+        Ok(locks)
+    }
+
+    fn locks(&self, failures: &Failures) -> bool {
+        self.policy().lockout && failures.in_a_row >= LOCK_AFTER
+    }
+
+    /// People type passwords into the name field, so a name is not stored as it is.
+    fn name_subject(&self, name: &str) -> String {
+        let start: String = name.chars().take(NAME_CHARACTERS).collect();
+        format!("name:{}", self.keyring.mac("unknown name", &name_key(&start)).expose())
+    }
+
+    fn name_subjects(&self, account: &Account) -> Vec<String> {
+        let names = std::iter::once(&account.username).chain(&account.email);
+        names.map(|name| self.name_subject(name)).collect()
+    }
+}
+
+/// Its own, or one that a directory checks.
+async fn has_any_password(conn: &mut Conn, account: &Account) -> Result<bool> {
+    if account.password_hash.is_some() {
+        return Ok(true);
+    }
+    for link in conn.links_of(account.id).await? {
+        let provider = conn.provider(link.provider).await?;
+        if provider.is_some_and(|provider| provider.protocol == Protocol::Ldap) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+fn all_names(account: &Account) -> String {
+    format!("account:{}", account.id)
+}
+
+fn wrong_codes(account: &Account) -> String {
+    format!("codes:{}", account.id)
+}

@@ -1,0 +1,8 @@
+//! The one way to a session. Throttles, lockout, account state, the second factor and audit sit inside it, so no door
+//! can skip one.
+
+pub(super) mod address_limit;
+pub(super) mod devices;
+pub(super) mod lockout;
+pub(super) mod password;
+pub(super) mod second_step;

@@ -1,0 +1,76 @@
+//! Reads the headers in which proxies tell of the original request.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use http::{HeaderMap, HeaderName};
+use ipnet::IpNet;
+
+/// Stands for a client whose address a proxy garbled. The proxy's own would lend it the proxy's standing.
+const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+
+/// The nearest hop that is not a trusted proxy. Whatever stands further left, the client may have written.
+pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
+    let mut hops = entries(headers, "x-forwarded-for");
+    let mut client = peer;
+    while trusted.iter().any(|network| network.contains(&client)) {
+        let Some(hop) = hops.next() else { break };
+        let Some(hop) = address(hop) else { return UNKNOWN };
+        client = hop;
+    }
+    client
+}
+
+/// The comma-separated entries of all headers of that name, last first. One that is not text comes out empty.
+pub(crate) fn entries<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
+    let entries = headers.get_all(name).iter().rev().flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','));
+    entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim())
+}
+
+pub(crate) fn is_secure_scheme(scheme: &str) -> bool {
+    scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss")
+}
+
+pub(crate) fn tells_of_a_proxy(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    matches!(name, "forwarded" | "via" | "x-real-ip" | "x-client-ip" | "true-client-ip" | "cdn-loop")
+        || ["x-forwarded", "x-original-", "x-envoy-", "cf-", "tailscale-"].iter().any(|start| name.starts_with(start))
+}
+
+fn address(text: &str) -> Option<IpAddr> {
+    let with_port = || text.parse::<SocketAddr>().ok().map(|address| address.ip());
+    let in_brackets = || text.strip_prefix('[')?.strip_suffix(']')?.parse().ok();
+    text.parse().ok().or_else(with_port).or_else(in_brackets).map(|address: IpAddr| address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn client(peer: &str, lines: &[&[u8]]) -> String {
+        let mut headers = HeaderMap::new();
+        for line in lines {
+            headers.append("x-forwarded-for", http::HeaderValue::from_bytes(line).unwrap());
+        }
+        client_address(peer.parse().unwrap(), &headers, &["10.0.0.0/8".parse().unwrap()]).to_string()
+    }
+
+    #[test]
+    fn the_client_is_the_last_hop_that_is_not_trusted() {
+        assert_eq!(client("192.0.2.1", &[b"198.51.100.1"]), "192.0.2.1");
+        assert_eq!(client("10.0.0.1", &[]), "10.0.0.1");
+        assert_eq!(client("10.0.0.1", &[b"203.0.113.9", b"198.51.100.1:443, 10.0.0.2"]), "198.51.100.1");
+        assert_eq!(client("10.0.0.1", &[b"[2001:db8::1], ::ffff:10.0.0.2"]), "2001:db8::1");
+        assert_eq!(client("10.0.0.1", &[b"198.51.100.1, unknown"]), "0.0.0.0");
+    }
+
+    #[test]
+    fn nothing_that_a_client_writes_changes_its_address() {
+        let pieces: [&[u8]; 8] = [b"10.0.0.5", b"203.0.113.9", b",", b" ", b"\xFF", b"\"", b"[", b":"];
+        let mut rng = fastrand::Rng::with_seed(4);
+        for _ in 0..5000 {
+            let junk: Vec<u8> = (0..rng.usize(..6)).flat_map(|_| rng.choice(pieces).unwrap().to_vec()).collect();
+            assert_eq!(client("10.0.0.1", &[&junk, b"198.51.100.1"]), "198.51.100.1");
+            assert_eq!(client("10.0.0.1", &[&[&junk[..], b", 198.51.100.1"].concat()]), "198.51.100.1");
+        }
+    }
+}

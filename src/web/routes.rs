@@ -1,0 +1,170 @@
+//! A table of Doorward's own routes. A handler's argument is the proof that it needs, so none can forget its check.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
+use http::header::ALLOW;
+use http::{Method, StatusCode};
+
+use super::reply;
+use crate::gate::Call;
+
+type Handler = Arc<dyn Fn(Call) -> BoxFuture<'static, Response> + Send + Sync>;
+
+pub(crate) trait Guard: Sized + Send + 'static {
+    type Refusal: IntoResponse + Send;
+
+    fn admit(call: Call) -> impl Future<Output = Result<Self, Self::Refusal>> + Send;
+}
+
+/// For routes that anyone may call.
+impl Guard for Call {
+    type Refusal = std::convert::Infallible;
+
+    async fn admit(call: Call) -> Result<Self, Self::Refusal> {
+        Ok(call)
+    }
+}
+
+/// A path may hold one `{parameter}`, and matches with or without a final slash.
+#[derive(Default)]
+pub(crate) struct Routes {
+    by_path: BTreeMap<String, Route>,
+    router: OnceLock<matchit::Router<Route>>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Route {
+    handlers: Vec<(Method, Handler)>,
+    wrong_method: Option<fn() -> Response>,
+    /// Whether the methods without a handler are the app's.
+    is_shared: bool,
+}
+
+impl Routes {
+    pub fn on<G: Guard, F>(
+        mut self,
+        method: Method,
+        path: &str,
+        handler: impl Fn(G) -> F + Copy + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        let guarded: Handler = Arc::new(move |call| {
+            Box::pin(async move {
+                match G::admit(call).await {
+                    Ok(proof) => handler(proof).await.into_response(),
+                    Err(refusal) => refusal.into_response(),
+                }
+            })
+        });
+        self.by_path.entry(without_final_slash(path).into()).or_default().handlers.push((method, guarded));
+        self
+    }
+
+    pub fn get<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        self.on(Method::GET, path, handler)
+    }
+
+    pub fn post<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        self.on(Method::POST, path, handler)
+    }
+
+    /// How the routes added so far answer a method that they do not take.
+    pub fn wrong_method(mut self, answer: fn() -> Response) -> Self {
+        self.by_path.values_mut().for_each(|route| route.wrong_method = Some(answer));
+        self
+    }
+
+    /// For the routes added so far, a method that has no handler goes to the app.
+    pub fn leaving_other_methods(mut self) -> Self {
+        self.by_path.values_mut().for_each(|route| route.is_shared = true);
+        self
+    }
+
+    /// Each call to the routes added so far goes to `wrapper`, along with the route that it was meant for.
+    pub fn around<F>(mut self, wrapper: fn(Call, Route) -> F) -> Self
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        for route in self.by_path.values_mut() {
+            let inner = route.clone();
+            let wrapped: Handler = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
+            route.handlers.iter_mut().for_each(|(_, handler)| *handler = wrapped.clone());
+        }
+        self
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_path.is_empty()
+    }
+
+    /// Adds the other's routes, each with `prefix` before its path.
+    pub fn with(mut self, prefix: &str, other: &Self) -> Self {
+        self.by_path.extend(other.by_path.iter().map(|(path, route)| (format!("{prefix}{path}"), route.clone())));
+        self
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.by_path.keys().map(String::as_str)
+    }
+
+    /// The paths on which no method is left to the app.
+    pub fn exclusive_paths(&self) -> impl Iterator<Item = &str> {
+        self.by_path.iter().filter(|(_, route)| !route.is_shared).map(|(path, _)| path.as_str())
+    }
+
+    /// The route, and its parameter.
+    pub fn find(&self, path: &str) -> Option<(Route, Option<String>)> {
+        let router = self.router.get_or_init(|| {
+            let mut router = matchit::Router::new();
+            for (path, route) in &self.by_path {
+                router.insert(path, route.clone()).expect("the paths are constants that do not conflict");
+            }
+            router
+        });
+        let found = router.at(without_final_slash(path)).ok()?;
+        let decode = |(_, value)| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
+        Some((found.value.clone(), found.params.iter().next().map(decode)))
+    }
+}
+
+impl Route {
+    /// Whether Doorward answers this method here, if only to say that it is the wrong one.
+    pub fn claims(&self, method: &Method) -> bool {
+        !self.is_shared || self.handler(method).is_some()
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
+    fn handler(&self, method: &Method) -> Option<&Handler> {
+        let wanted = if method == Method::HEAD { &Method::GET } else { method };
+        self.handlers.iter().find(|(own, _)| own == wanted).map(|(_, handler)| handler)
+    }
+
+    pub async fn answer(self, call: Call) -> Response {
+        if let Some(handler) = self.handler(&call.visit.method) {
+            let mut response = handler(call.clone()).await;
+            call.keep_device_known(response.headers_mut());
+            return response;
+        }
+        let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
+        let plain = || reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "This address does not take that method.");
+        ([(ALLOW, allowed)], self.wrong_method.map_or_else(plain, |own| own())).into_response()
+    }
+}
+
+fn without_final_slash(path: &str) -> &str {
+    path.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(path)
+}
