@@ -13,11 +13,11 @@ pub fn run(target: &str, bytes: &[u8]) {
             if let Ok(host) = text.parse::<Host>() {
                 assert_eq!(host.to_string().parse(), Ok(host));
             }
-            crate::gate::fuzz::path(&text);
+            crate::proxy::fuzz::path(&text);
         }
-        "forwarding" => crate::gate::fuzz::forwarding(bytes),
-        "cookies" => crate::gate::fuzz::cookies(bytes),
-        "return_address" => crate::gate::fuzz::return_address(&text),
+        "forwarding" => crate::proxy::fuzz::forwarding(bytes),
+        "cookies" => crate::proxy::fuzz::cookies(bytes),
+        "return_address" => crate::proxy::fuzz::return_address(&text),
         "hashes" => crate::identity::fuzz_hash(&text),
         "imports" => decode_text(bytes).iter().for_each(|text| crate::dialects::sources::fuzz(text)),
         "backups" => assert!(crate::store::archive::verify(bytes).is_err() || text.contains("sha256")),

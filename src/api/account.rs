@@ -48,7 +48,7 @@ struct ProfileChanges {
 async fn update(call: Call, ApiSession(me): ApiSession, body: ProfileChanges) -> Answer<User> {
     let profile =
         Profile { username: text(body.username), full_name: clearable(body.full_name), language: text(body.language) };
-    ok(User::with_rights(call.identity().update_profile(&me, profile).await?))
+    ok(User::with_rights(call.identity().profile.update(&me, profile).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -59,17 +59,17 @@ struct PasswordChange {
 
 async fn change_password(call: Call, ApiSession(me): ApiSession, body: PasswordChange) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
-    call.identity().change_password(&me, &body.new_password.secret(), false).await?;
+    call.identity().profile.change_password(&me, &body.new_password.secret(), false).await?;
     say("The password is changed. Sign in again.")
 }
 
 async fn logout(call: Call, AnySession(me): AnySession, _: Nothing) -> Answer<Message> {
-    call.identity().sign_out(&me).await?;
+    call.identity().sessions.sign_out(&me).await?;
     Ok(Reply { headers: cookies(&call, None), ..say("Signed out.")? })
 }
 
 async fn logout_all(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
-    call.identity().sign_out_everywhere(&me).await?;
+    call.identity().sessions.sign_out_everywhere(&me).await?;
     Ok(Reply { headers: cookies(&call, None), ..say("Signed out everywhere. All API keys are revoked.")? })
 }
 
@@ -105,11 +105,11 @@ async fn sessions(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<
         revoked_at: None,
         is_revoked: it.revoked,
     };
-    ok(Sessions { sessions: call.identity().sessions(&me).await?.into_iter().map(shape).collect() })
+    ok(Sessions { sessions: call.identity().sessions.list(&me).await?.into_iter().map(shape).collect() })
 }
 
 async fn end_session(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
-    call.identity().end_session(&me, id(&call)?).await?;
+    call.identity().sessions.end(&me, id(&call)?).await?;
     say("The session has ended.")
 }
 
@@ -132,7 +132,7 @@ async fn begin_totp(call: Call, ApiSession(mut me): ApiSession, body: MaybePassw
     if let Some(password) = body.password.filter(|_| me.account().has_second_factor()) {
         me = confirm(&call, me, Text(password.0)).await.map_err(&forbidden)?;
     }
-    let enrolment = call.identity().begin_totp(&me).await.map_err(&forbidden)?;
+    let enrolment = call.identity().totp.begin(&me).await.map_err(&forbidden)?;
     let issuer = if call.visit.app.config.dialect == Some(DialectName::FreeSdn) { "FreeSDN" } else { "Doorward" };
     let uri = enrolment.uri(issuer, me.account().email.as_ref().unwrap_or(&me.account().username));
     let backup_codes = shown(&enrolment.backup_codes);
@@ -145,7 +145,7 @@ struct Code {
 }
 
 async fn enable_totp(call: Call, ApiSession(me): ApiSession, body: Code) -> Answer<Message> {
-    call.identity().enable_totp(&me, &body.code, false).await?;
+    call.identity().totp.enable(&me, &body.code, false).await?;
     say("Two-factor sign-in is on. Sign in again.")
 }
 
@@ -155,12 +155,12 @@ pub(super) struct CurrentPassword {
 }
 
 async fn disable_totp(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<Message> {
-    call.identity().disable_totp(&confirm(&call, me, body.password).await?, false).await?;
+    call.identity().totp.disable(&confirm(&call, me, body.password).await?, false).await?;
     say("The authenticator is removed. Sign in again.")
 }
 
 pub(super) async fn confirm(call: &Call, me: Me, password: Password) -> Result<Me, Error> {
-    call.identity().confirm(me, &password.secret(), AddressLimit::Attempts).await
+    call.identity().confirmation.by_password(me, &password.secret(), AddressLimit::Attempts).await
 }
 
 pub(super) fn shown(codes: &[Secret]) -> Vec<String> {

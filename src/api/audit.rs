@@ -53,7 +53,7 @@ async fn search(call: Call, Administrator(admin): Administrator, query: Search) 
         since: query.since,
         until: query.until,
     };
-    page(call.identity().audit_trail(&admin, filter, paging).await?, |it| AuditEntry {
+    page(call.identity().audit.trail(&admin, filter, paging).await?, |it| AuditEntry {
         id: it.id,
         at: it.at,
         action: it.action,

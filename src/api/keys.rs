@@ -70,14 +70,14 @@ async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: Wanted) -> Ans
         days: body.expires_in_days.map(|days| days.0),
         app: (!call.visit.is_at_sign_in_host(&call.gate.config)).then(|| call.visit.app.name().to_owned()),
     };
-    let (key, text) = call.identity().add_key(&me, new, &call.apps_open_to(&me)).await?;
+    let (key, text) = call.identity().api_keys.add(&me, new, &call.apps_open_to(&me)).await?;
     ok(Key { key: Some(text.expose().into()), ..key.into() })
 }
 
 async fn all(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<Vec<Key>> {
-    ok(call.identity().keys(&me).await?.into_iter().map(Key::from).collect())
+    ok(call.identity().api_keys.list(&me).await?.into_iter().map(Key::from).collect())
 }
 
 async fn delete(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().delete_key(&me, id(&call)?).await?)
+    ok(call.identity().api_keys.delete(&me, id(&call)?).await?)
 }

@@ -64,11 +64,11 @@ fn counted((organization, user_count): (model::Organization, i64)) -> CountedOrg
 }
 
 async fn all(call: Call, SessionOrKey(me): SessionOrKey, query: PageQuery) -> Answer<Page<CountedOrganization>> {
-    page(call.identity().organizations(&me, query.paging()).await?, counted)
+    page(call.identity().organizations.list(&me, query.paging()).await?, counted)
 }
 
 async fn one(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<CountedOrganization> {
-    ok(counted(call.identity().organization(&me, id(&call)?).await?))
+    ok(counted(call.identity().organizations.get(&me, id(&call)?).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -91,7 +91,7 @@ async fn create(call: Call, Administrator(admin): Administrator, body: Wanted) -
         settings: body.settings,
         active: None,
     };
-    ok(shape(call.identity().add_organization(&admin, &body.slug, fields).await?))
+    ok(shape(call.identity().organizations.add(&admin, &body.slug, fields).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -116,9 +116,9 @@ async fn change(call: Call, Administrator(admin): Administrator, body: Changes) 
         settings: body.settings,
         active: body.is_active,
     };
-    ok(shape(call.identity().change_organization(&admin, id(&call)?, changes).await?))
+    ok(shape(call.identity().organizations.change(&admin, id(&call)?, changes).await?))
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().delete_organization(&admin, id(&call)?).await?)
+    ok(call.identity().organizations.delete(&admin, id(&call)?).await?)
 }

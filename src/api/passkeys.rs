@@ -49,11 +49,11 @@ fn shape(it: model::Passkey) -> Passkey {
 }
 
 async fn all(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Vec<Passkey>> {
-    ok(call.identity().passkeys(&me).await?.into_iter().map(shape).collect())
+    ok(call.identity().passkeys.list(&me).await?.into_iter().map(shape).collect())
 }
 
 async fn begin(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<Challenge> {
-    ok(call.identity().begin_passkey(&confirm(&call, me, body.password).await?, &call.visit.origin).await?)
+    ok(call.identity().passkeys.begin(&confirm(&call, me, body.password).await?, &call.visit.origin).await?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -74,7 +74,7 @@ struct AddedPasskey {
 
 async fn add(call: Call, ApiSession(me): ApiSession, body: NewPasskey) -> Answer<AddedPasskey, 201> {
     let signed = Signed { origin: &call.visit.origin, ticket: &body.ticket, credential: body.credential.into() };
-    let (passkey, codes) = call.identity().add_passkey(&me, &body.name, signed).await?;
+    let (passkey, codes) = call.identity().passkeys.add(&me, &body.name, signed).await?;
     ok(AddedPasskey { passkey: shape(passkey), backup_codes: shown(&codes) })
 }
 
@@ -84,11 +84,11 @@ struct Name {
 }
 
 async fn rename(call: Call, ApiSession(me): ApiSession, body: Name) -> Answer<Passkey> {
-    ok(shape(call.identity().rename_passkey(&me, id(&call)?, &body.name).await?))
+    ok(shape(call.identity().passkeys.rename(&me, id(&call)?, &body.name).await?))
 }
 
 async fn remove(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<(), 204> {
-    ok(call.identity().remove_passkey(&confirm(&call, me, body.password).await?, id(&call)?).await?)
+    ok(call.identity().passkeys.remove(&confirm(&call, me, body.password).await?, id(&call)?).await?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -98,10 +98,10 @@ struct Pending {
 
 async fn ask(call: Call, _: OwnOrigin, body: Pending) -> Answer<Challenge> {
     let account = match body.mfa_token {
-        Some(token) => Some(call.identity().owes_second_step(&attempt(&call), &token).await?),
+        Some(token) => Some(call.identity().pending.account(&attempt(&call), &token).await?),
         None => None,
     };
-    ok(call.identity().ask_for_passkey(&call.visit.origin, account.as_ref()).await?)
+    ok(call.identity().challenges.ask_for_passkey(&call.visit.origin, account.as_ref()).await?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -113,7 +113,10 @@ struct PasskeyLogin {
 
 async fn login(call: Call, _: OwnOrigin, body: PasskeyLogin) -> Answer<Pair> {
     let signed = Signed { origin: &call.visit.origin, ticket: &body.ticket, credential: body.credential.into() };
-    Ok(enter(&call, &call.identity().sign_in_with_passkey(&attempt(&call), body.mfa_token.as_deref(), signed).await?))
+    Ok(enter(
+        &call,
+        &call.identity().passkey_sign_in.sign_in(&attempt(&call), body.mfa_token.as_deref(), signed).await?,
+    ))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -123,6 +126,6 @@ struct BackupCodes {
 
 async fn renew_codes(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<BackupCodes> {
     ok(BackupCodes {
-        backup_codes: shown(&call.identity().renew_backup_codes(&confirm(&call, me, body.password).await?).await?),
+        backup_codes: shown(&call.identity().totp.renew_backup_codes(&confirm(&call, me, body.password).await?).await?),
     })
 }

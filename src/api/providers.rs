@@ -72,11 +72,11 @@ struct Filter {
 async fn all(call: Call, Administrator(admin): Administrator, query: Filter) -> Answer<Vec<Provider>> {
     let wanted =
         |it: &model::Provider| query.protocol.as_deref().is_none_or(|protocol| protocol == it.protocol.as_str());
-    ok(call.identity().providers(&admin).await?.into_iter().filter(wanted).map(shape).collect())
+    ok(call.identity().providers.list(&admin).await?.into_iter().filter(wanted).map(shape).collect())
 }
 
 async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Provider> {
-    ok(shape(call.identity().provider(&admin, id(&call)?).await?))
+    ok(shape(call.identity().providers.get(&admin, id(&call)?).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -92,16 +92,16 @@ struct Wanted {
 
 async fn create(call: Call, Administrator(admin): Administrator, body: Wanted) -> Answer<Provider, 201> {
     ok(shape(
-        call.identity().add_provider(&admin, &body.slug, body.protocol, body.organization_id, body.fields.0).await?,
+        call.identity().providers.add(&admin, &body.slug, body.protocol, body.organization_id, body.fields.0).await?,
     ))
 }
 
 async fn change(call: Call, Administrator(admin): Administrator, fields: Fields) -> Answer<Provider> {
-    ok(shape(call.identity().change_provider(&admin, id(&call)?, fields.0).await?))
+    ok(shape(call.identity().providers.change(&admin, id(&call)?, fields.0).await?))
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().delete_provider(&admin, id(&call)?).await?)
+    ok(call.identity().providers.delete(&admin, id(&call)?).await?)
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -112,7 +112,7 @@ struct TestResult {
 }
 
 async fn test(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<TestResult> {
-    ok(match call.identity().test_provider(&admin, id(&call)?).await? {
+    ok(match call.identity().providers.test(&admin, id(&call)?).await? {
         Ok(details) => TestResult { success: true, message: "The provider answers.".into(), details: Some(details) },
         Err(failure) => {
             TestResult { success: false, message: format!("{failure} ({})", failure.detail), details: None }

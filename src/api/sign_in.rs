@@ -92,7 +92,7 @@ async fn token(call: Call, _: OwnOrigin, form: Grant) -> Answer<Pair> {
 
 async fn first_step(call: &Call, name: &str, password: Password, remember: bool) -> Result<Step, Problem> {
     let attempt = call.attempt(Door::api(&call.visit.app.config).remembering(remember));
-    let step = call.identity().sign_in(&attempt, name, &password.secret()).await;
+    let step = call.identity().sign_in.with_password(&attempt, name, &password.secret()).await;
     step.map_err(refused)
 }
 
@@ -108,7 +108,7 @@ struct SecondStep {
 }
 
 async fn second_step(call: Call, _: OwnOrigin, body: SecondStep) -> Answer<Pair> {
-    let signed_in = call.identity().second_step(&attempt(&call), &body.mfa_token, &body.code).await;
+    let signed_in = call.identity().second_step.with_code(&attempt(&call), &body.mfa_token, &body.code).await;
     Ok(enter(
         &call,
         &signed_in.map_err(Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::WrongCode)))?,
@@ -123,7 +123,7 @@ struct Refresh {
 async fn refresh(call: Call, _: OwnOrigin, body: Refresh) -> Answer<Pair> {
     let in_body = body.refresh_token.as_deref().filter(|token| !token.is_empty());
     let token = in_body.or(call.cookie(REFRESH)).ok_or(Error::NoCredential)?;
-    let mut reply = hand_out(&call, &call.identity().refresh(&attempt(&call), token).await?);
+    let mut reply = hand_out(&call, &call.identity().tokens.refresh(&attempt(&call), token).await?);
     if in_body.is_none() {
         (reply.body.access_token, reply.body.refresh_token) = (None, None);
     }
@@ -140,7 +140,7 @@ struct Registration {
 
 async fn register(call: Call, _: Anyone, body: Registration) -> Answer<Message, 201> {
     let name = full_name(body.first_name, body.last_name);
-    call.identity().register(&attempt(&call), &body.email, body.password.secret(), name).await?;
+    call.identity().registration.register(&attempt(&call), &body.email, body.password.secret(), name).await?;
     say("If that address was free, it now has an account, which an administrator can admit.")
 }
 
@@ -158,7 +158,7 @@ struct ResetRequested {
 }
 
 async fn request_reset(call: Call, _: Anyone, body: ResetRequest) -> Answer<ResetRequested> {
-    let link = call.identity().request_reset(&call.source(), &body.email).await?;
+    let link = call.identity().reset_links.request(&call.source(), &body.email).await?;
     ok(ResetRequested {
         message: "If an account has that address, a link is on its way.",
         reset_url: link.map(|link| link.expose().into()),
@@ -173,6 +173,7 @@ struct Reset {
 
 async fn reset(call: Call, _: Anyone, body: Reset) -> Answer<Message> {
     call.identity()
+        .recovery
         .reset_password(&call.source(), &call.device, AddressLimit::Attempts, &body.token, &body.new_password.secret())
         .await?;
     say("The password is set. Sign in with it.")
@@ -187,7 +188,7 @@ struct SetupStatus {
 }
 
 async fn setup_status(call: Call, _: Anyone, _: Nothing) -> Answer<SetupStatus> {
-    ok(match call.identity().setup_done().await? {
+    ok(match call.identity().setup.is_done().await? {
         true => SetupStatus {
             is_complete: true,
             current_step: "complete",
@@ -229,7 +230,7 @@ pub(crate) struct SetupResult {
 async fn set_up(call: Call, _: Anyone, body: FirstAdmin) -> Answer<SetupResult> {
     let proof = call.setup_proof(None);
     let (admin, organization) =
-        call.identity().set_up(&proof, body.account(), &call.source(), body.organization()).await?;
+        call.identity().setup.set_up(&proof, body.account(), &call.source(), body.organization()).await?;
     ok(SetupResult::new(admin.account(), organization))
 }
 
@@ -278,7 +279,7 @@ pub(super) fn attempt(call: &Call) -> Attempt {
 
 pub(super) fn enter(call: &Call, signed_in: &SignedIn) -> Reply<Pair, 200> {
     let door = Door::api(&call.visit.app.config);
-    let mut reply = hand_out(call, &call.identity().tokens(door, &signed_in.account, &signed_in.session));
+    let mut reply = hand_out(call, &call.identity().tokens.issue(door, &signed_in.account, &signed_in.session));
     call.mark_device(signed_in, &mut reply.headers);
     reply
 }
@@ -311,7 +312,7 @@ pub(crate) fn cookies_at(base: &str, call: &Call, tokens: Option<&Tokens>) -> He
         None => [ACCESS, REFRESH, CSRF].map(Cookie::removal),
     };
     for (cookie, path) in all.into_iter().zip([base, &refresh_path, "/"]) {
-        cookie.at(path).set(&call.visit, &mut headers);
+        cookie.at(path).set(&call.visit.origin, &mut headers);
     }
     headers
 }

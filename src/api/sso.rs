@@ -68,7 +68,7 @@ async fn offered(call: Call, _: Anyone, query: Whose) -> Answer<Vec<OfferedProvi
         icon_url: it.settings.icon_url,
         display_order: it.settings.display_order,
     };
-    ok(call.identity().offered_providers(Some(&slug)).await?.into_iter().map(shape).collect())
+    ok(call.identity().provider_lookup.offered(Some(&slug)).await?.into_iter().map(shape).collect())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -110,7 +110,7 @@ async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Aut
         linking,
         next: String::new(),
     };
-    let (authorize_url, state) = call.identity().begin_oidc(&attempt(call), start).await?;
+    let (authorize_url, state) = call.identity().oidc.begin(&attempt(call), start).await?;
     Ok(Reply { body: Authorization { authorize_url, state: state.expose().into() }, headers })
 }
 
@@ -159,13 +159,14 @@ struct SsoUser {
 
 async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult> {
     let Some(code) = body.code.filter(|code| !code.is_empty()) else {
-        call.identity().abandon_oidc(&body.state).await?;
+        call.identity().oidc.abandon(&body.state).await?;
         return Err(Error::Impossible("The provider sent no code.").into());
     };
     let browser = is_browser(&call).then(|| call.cookie(cookies::FLOW).unwrap_or_default());
     match call
         .identity()
-        .finish_oidc(&attempt(&call), (&body.state, &code, body.iss.as_deref()), browser)
+        .oidc
+        .finish(&attempt(&call), (&body.state, &code, body.iss.as_deref()), browser)
         .await
         .map_err(refused)?
     {
@@ -184,7 +185,8 @@ struct DirectoryLogin {
 async fn directory(call: Call, _: OwnOrigin, body: DirectoryLogin) -> Answer<SsoResult> {
     let step = call
         .identity()
-        .sign_in_by_directory(&attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
+        .directory
+        .sign_in(&attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
         .await;
     result(&call, step.map_err(refused)?, Protocol::Ldap)
 }
@@ -200,7 +202,8 @@ struct DirectoryLink {
 async fn link_directory(call: Call, ApiSession(me): ApiSession, body: DirectoryLink) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
     call.identity()
-        .link_directory(&me, &attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
+        .directory
+        .link(&me, &attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
         .await?;
     say("The directory entry is linked.")
 }
@@ -215,7 +218,7 @@ struct LinkedIdentity {
 }
 
 async fn identities(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Vec<LinkedIdentity>> {
-    let links = call.identity().links(&me).await?.into_iter().map(|(link, provider)| LinkedIdentity {
+    let links = call.identity().links.list(&me).await?.into_iter().map(|(link, provider)| LinkedIdentity {
         provider_id: provider.id,
         provider_name: provider.settings.name,
         protocol: provider.protocol,
@@ -226,7 +229,7 @@ async fn identities(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answe
 }
 
 async fn unlink(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().unlink(&me, id(&call)?).await?)
+    ok(call.identity().links.unlink(&me, id(&call)?).await?)
 }
 
 fn result(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult> {

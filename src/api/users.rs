@@ -97,11 +97,11 @@ struct Search {
 async fn all(call: Call, Administrator(admin): Administrator, query: Search) -> Answer<Page<User>> {
     let paging = PageQuery { page: query.page, per_page: query.per_page }.paging();
     let filter = AccountFilter { search: text(query.search), organization: query.organization_id };
-    page(call.identity().accounts(&admin, filter, paging).await?, User::new)
+    page(call.identity().accounts.list(&admin, filter, paging).await?, User::new)
 }
 
 async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<User> {
-    ok(User::new(call.identity().account(&admin, id(&call)?).await?))
+    ok(User::new(call.identity().accounts.get(&admin, id(&call)?).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -129,7 +129,7 @@ async fn create(call: Call, UserWriter(admin): UserWriter, body: Wanted) -> Answ
         groups: body.groups.map(names).unwrap_or_default(),
         confined_to: text(body.confined_to),
     };
-    ok(User::new(call.identity().add_account(&admin, new).await?))
+    ok(User::new(call.identity().accounts.add(&admin, new).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -172,25 +172,25 @@ async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) ->
         confined_to: clearable(body.confined_to),
         confirmed,
     };
-    ok(User::new(call.identity().change_account(&admin, id, changes).await?))
+    ok(User::new(call.identity().accounts.change(&admin, id, changes).await?))
 }
 
 async fn delete(call: Call, UserWriter(admin): UserWriter, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().delete_account(&admin, id(&call)?).await?)
+    ok(call.identity().accounts.delete(&admin, id(&call)?).await?)
 }
 
 async fn unlock(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().unlock(&admin, id(&call)?).await?;
+    call.identity().accounts.unlock(&admin, id(&call)?).await?;
     say("The account is unlocked.")
 }
 
 async fn reset_second_factor(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().reset_second_factor(&admin, id(&call)?).await?;
+    call.identity().accounts.reset_second_factor(&admin, id(&call)?).await?;
     say("Its second factors are removed, and its sessions have ended.")
 }
 
 async fn end_sessions(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().end_sessions_of(&admin, id(&call)?).await?;
+    call.identity().accounts.end_sessions_of(&admin, id(&call)?).await?;
     say("Its sessions have ended, and its keys are revoked.")
 }
 
@@ -200,7 +200,7 @@ struct ResetLink {
 }
 
 async fn reset_link(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<ResetLink> {
-    ok(ResetLink { reset_url: call.absolute(call.identity().make_reset_link(&admin, id(&call)?).await?.expose()) })
+    ok(ResetLink { reset_url: call.absolute(call.identity().reset_links.make(&admin, id(&call)?).await?.expose()) })
 }
 
 fn names(given: Vec<Text<1, 255>>) -> Vec<String> {

@@ -63,7 +63,7 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
         app: &app,
         confine,
     };
-    let stored = identity.import(&mut import, &plan).await;
+    let stored = identity.importer.import(&mut import, &plan).await;
     identity.close().await;
     let stored = stored?;
 

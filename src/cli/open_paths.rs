@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::gate::App;
-use crate::identity::Identity;
 
 const WIDTH: usize = 100;
 
@@ -34,7 +33,7 @@ async fn whole_app(config: &Config, app: &App) -> Option<String> {
         return Some(format!("{ALL}, because of public mode"));
     }
     if dialect.can_switch_off() {
-        match Identity::inspect_switch(config, app.name()).await {
+        match crate::identity::inspect_switch(config, app.name()).await {
             Ok(true) => return Some(format!("{ALL}, because its sign-in is switched off")),
             Ok(false) => {}
             Err(why) => return Some(format!("{ALL}, if its sign-in is switched off; the store cannot tell: {why}")),

@@ -50,16 +50,17 @@ async fn announce(gate: &Gate) -> Outcome {
     let scheme = if config.tls.is_some() { "https" } else { "http" };
     for warning in gate
         .identity
-        .unknown_organizations(&config.apps)
+        .organizations
+        .warn_of_unknown(&config.apps)
         .await?
         .into_iter()
         .chain(apps.iter().flat_map(|app| app.warnings()))
     {
         tracing::warn!("{warning}");
     }
-    let token = match config.public || gate.identity.setup_done().await? {
+    let token = match config.public || gate.identity.setup.is_done().await? {
         true => None,
-        false => Some(gate.identity.mint_setup_token().await?),
+        false => Some(gate.identity.setup.mint_token().await?),
     };
     let mut lines = Vec::new();
     for app in &apps {

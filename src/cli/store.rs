@@ -30,8 +30,11 @@ pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
 
 pub(super) async fn rotate_key(config: &Config, new_key_file: Option<&Path>) -> Outcome {
     let identity = super::open_existing(config).await?;
-    let rotated =
-        identity.rotate_key(config, new_key_file).await.map_err(|why| Failure(format!("cannot rotate the key: {why}")));
+    let rotated = identity
+        .key_rotation
+        .rotate(config, new_key_file)
+        .await
+        .map_err(|why| Failure(format!("cannot rotate the key: {why}")));
     identity.close().await;
     rotated?;
     say(if new_key_file.is_some() {

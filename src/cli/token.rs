@@ -19,8 +19,8 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Outcome {
     let identity = super::open_existing(config).await?;
     let token = match command {
-        Command::Setup => identity.mint_setup_token().await,
-        Command::Bridge { app } => identity.mint_bridge_token(&app).await,
+        Command::Setup => identity.setup.mint_token().await,
+        Command::Bridge { app } => identity.app_keys.mint_bridge_token(&app).await,
     };
     identity.close().await;
     say(token?.expose());

@@ -76,46 +76,46 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
 }
 
 async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcome {
-    let had_admin = identity.has_active_super_admin().await?;
+    let had_admin = identity.accounts.has_active_super_admin().await?;
     let operator = Admin::operator();
-    let id = async |name: &str| identity.account_named(name).await.map(|account| account.id);
+    let id = async |name: &str| identity.accounts.named(name).await.map(|account| account.id);
     let disabled = |disabled| Changes { disabled: Some(disabled), ..Changes::default() };
     match command {
         Command::Add { name, email, role, password } => {
             let new = NewAccount { email, role, ..NewAccount::new(name, Some(password.read()?)) };
-            say(format!("Created {} with the role {role}.", identity.add_account(&operator, new).await?.username));
-            if !identity.setup_done().await? {
+            say(format!("Created {} with the role {role}.", identity.accounts.add(&operator, new).await?.username));
+            if !identity.setup.is_done().await? {
                 eprintln!("Setup stays open until there is a super_admin. Use the setup link, or --role super_admin.");
             }
         }
         Command::List => list(identity).await?,
         Command::Link { name, app, .. } => link(identity, config, &name, app.as_deref()).await?,
         Command::Passwd { name, password } => {
-            identity.set_password(&operator, id(&name).await?, &password.read()?).await?;
+            identity.accounts.set_password(&operator, id(&name).await?, &password.read()?).await?;
             say(format!("Changed the password of {name}, and ended its sessions and keys."));
         }
         Command::Disable { name } => {
-            identity.change_account(&operator, id(&name).await?, disabled(true)).await?;
+            identity.accounts.change(&operator, id(&name).await?, disabled(true)).await?;
             say(format!("Disabled {name}."));
         }
         Command::Enable { name } => {
-            identity.change_account(&operator, id(&name).await?, disabled(false)).await?;
+            identity.accounts.change(&operator, id(&name).await?, disabled(false)).await?;
             say(format!("Enabled {name}."));
         }
         Command::Unlock { name } => {
-            identity.unlock(&operator, id(&name).await?).await?;
+            identity.accounts.unlock(&operator, id(&name).await?).await?;
             say(format!("Unlocked {name}."));
         }
         Command::ResetMfa { name } => {
-            identity.reset_second_factor(&operator, id(&name).await?).await?;
+            identity.accounts.reset_second_factor(&operator, id(&name).await?).await?;
             say(format!("Removed the second factors of {name}, and ended its sessions."));
         }
         Command::Delete { name } => {
-            identity.delete_account(&operator, id(&name).await?).await?;
+            identity.accounts.delete(&operator, id(&name).await?).await?;
             say(format!("Deleted {name}."));
         }
     }
-    if had_admin && !identity.has_active_super_admin().await? {
+    if had_admin && !identity.accounts.has_active_super_admin().await? {
         eprintln!("No active super_admin is left. Make one with: doorward user add NAME --role super_admin");
     }
     Ok(())
@@ -134,14 +134,14 @@ async fn link(identity: &Identity, config: &Config, name: &str, app: Option<&str
         }
         _ => return Err(Failure("several apps have a backend; name one with --app".into())),
     };
-    let account = identity.account_named(name).await?;
+    let account = identity.accounts.named(name).await?;
     let linked = identity.backends.link(&Admin::operator(), backend, account.id).await?;
     say(format!("Linked {name} to the app's user {linked:?}, which follows the account's role and state from now on."));
     Ok(())
 }
 
 async fn list(identity: &Identity) -> Outcome {
-    let (accounts, locked) = (identity.all_accounts().await?, identity.locked_accounts().await?);
+    let (accounts, locked) = (identity.accounts.all().await?, identity.lockout.locked_accounts().await?);
     let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"].map(String::from);
     let row = |account: &Account| {
         [

@@ -31,7 +31,7 @@ pub(crate) async fn prepare(identity: &Identity, config: &Config) -> Result<(), 
             .map_err(|why| format!("app {:?}: {why}", app.name))?;
     }
     for app in config.apps.iter().filter(|app| app.dialect == Some(DialectName::CodexLb)) {
-        identity.enforce_shared_password(&app.name).await.map_err(|why| format!("app {:?}: {why}", app.name))?;
+        identity.shared_passwords.enforce(&app.name).await.map_err(|why| format!("app {:?}: {why}", app.name))?;
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ pub(crate) async fn read(product: Product, source: &str, product_key: Option<Sec
         Product::CodexLb => codex_lb::import::read(path).await?,
         Product::FreeSdn => freesdn::import::read(source, product_key).await?,
     };
-    if import.newcomers.is_empty() && import.problems.is_empty() {
+    if import.accounts.is_empty() && import.problems.is_empty() {
         return Err("it holds no account".into());
     }
     Ok(import)
@@ -45,7 +45,7 @@ pub(crate) fn fuzz(text: &str) {
     {
         assert!(
             import
-                .newcomers
+                .accounts
                 .iter()
                 .map(|new| &new.place)
                 .chain(&import.problems)

@@ -3,13 +3,16 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use axum::response::Response;
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, Method};
 
 use super::{Gate, Visit};
 use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
 use crate::model::{DAY, Secret, SessionKind, Source};
+use crate::web::browser;
 use crate::web::cookies::{self, Cookie};
+use crate::web::routes::{Guard, Incoming};
 
 #[derive(Clone)]
 pub(crate) struct Call(Arc<CallParts>);
@@ -87,7 +90,7 @@ impl Call {
     /// Ends the caller's session, if there is one.
     pub async fn sign_out(&self) -> Result<(), Error> {
         match self.signed_in().await? {
-            Some(me) => self.identity().sign_out(&me).await,
+            Some(me) => self.identity().sessions.sign_out(&me).await,
             None => Ok(()),
         }
     }
@@ -116,13 +119,14 @@ impl Call {
     pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
         let kept = self.cookie(cookies::FLOW).filter(|kept| Secret::has_generated_form(kept));
         let secret = kept.map_or_else(Secret::generate, Secret::from);
-        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR).set(&self.visit, headers);
+        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR).set(&self.visit.origin, headers);
         secret
     }
 
     pub fn refuse_other_origins(&self) -> Result<(), Error> {
-        use crate::web::browser::{is_allowed_origin, is_cross_origin};
-        match is_cross_origin(&self.visit, &self.headers) && !is_allowed_origin(&self.visit, &self.headers) {
+        match browser::is_cross_origin(&self.visit.origin, &self.headers)
+            && !self.visit.is_from_allowed_origin(&self.headers)
+        {
             true => {
                 Err(Error::Forbidden("This request comes from another origin, which allowed_origins does not list."))
             }
@@ -143,7 +147,7 @@ impl Call {
     /// `field` is the door's own place for the token, if it has one.
     pub fn setup_proof(&self, field: Option<String>) -> SetupProof {
         // The cookie counts for nothing when another origin's page makes the browser send it.
-        let foreign = !self.visit.only_reads() && crate::web::browser::is_cross_origin(&self.visit, &self.headers);
+        let foreign = !self.visit.only_reads() && browser::is_cross_origin(&self.visit.origin, &self.headers);
         let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
         SetupProof { tokens: tokens.into_iter().flatten().map(Secret::from).collect(), local: self.is_local() }
@@ -154,14 +158,9 @@ impl Call {
         self.set_mark(signed_in.device.as_ref(), headers);
     }
 
-    /// After any handler, since each change that ends an account's sessions also voids its marks.
-    pub(crate) fn keep_device_known(&self, headers: &mut HeaderMap) {
-        self.set_mark(self.device.take_renewed_mark().as_ref(), headers);
-    }
-
     fn set_mark(&self, mark: Option<&Secret>, headers: &mut HeaderMap) {
         if let Some(mark) = mark {
-            Cookie::new(cookies::DEVICE, mark.expose(), DAY * 365).set(&self.visit, headers);
+            Cookie::new(cookies::DEVICE, mark.expose(), DAY * 365).set(&self.visit.origin, headers);
         }
     }
 }
@@ -175,5 +174,26 @@ impl Deref for Call {
 
     fn deref(&self) -> &CallParts {
         &self.0
+    }
+}
+
+/// For routes that anyone may call.
+impl Guard<Call> for Call {
+    type Refusal = std::convert::Infallible;
+
+    async fn admit(call: Call) -> Result<Self, Self::Refusal> {
+        Ok(call)
+    }
+}
+
+impl Incoming for Call {
+    fn method(&self) -> &Method {
+        &self.visit.method
+    }
+
+    /// Each change that ends an account's sessions also voids its marks, so any handler may have renewed this browser's.
+    fn finish(&self, response: &mut Response) {
+        let renewed = self.device.take_renewed_mark();
+        self.set_mark(renewed.as_ref(), response.headers_mut());
     }
 }

@@ -51,7 +51,7 @@ impl Gate {
         let names = found.iter().flat_map(|matched| matched.rules()).map(|rule| app.describe(rule)).collect();
 
         let caller = match user {
-            Some(name) => Some(self.identity.imagine_signed_in(admin, name, app.name()).await?),
+            Some(name) => Some(self.identity.accounts.simulate_sign_in(admin, name, app.name()).await?),
             None => None,
         };
         match caller {
@@ -59,7 +59,7 @@ impl Gate {
             _ if found.iter().all(Match::is_public) => {
                 told(names, true, "Anyone may open this address, without signing in.")
             }
-            _ if super::is_left_to_app(&app, &found) && self.stands_open(&app, false).await? => {
+            _ if super::decision::is_left_to_app(&app, &found) && self.stands_open(&app, false).await? => {
                 told(names, true, "This app's sign-in is switched off.")
             }
             None => told(names, false, "A visitor who is not signed in is asked to sign in."),

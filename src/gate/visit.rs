@@ -1,9 +1,9 @@
 //! The facts of a request as the outside world made it: which app, at which origin, from which address.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{HOST, USER_AGENT};
+use http::header::USER_AGENT;
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method, Version};
@@ -11,21 +11,10 @@ use http::{HeaderMap, Method, Version};
 use super::{App, Gate};
 use crate::config::Config;
 use crate::model::{Host, Origin, Source};
+use crate::web::headers::entries;
+use crate::web::peer::Peer;
+use crate::web::request::{asks_to_upgrade, host, only_reads};
 use crate::web::{browser, forwarding};
-
-/// The other end of a connection.
-pub(crate) struct Peer {
-    pub address: IpAddr,
-    /// Where it connected to.
-    pub listener: SocketAddr,
-    /// Whether it is one of `trusted_proxies`.
-    pub trusted: bool,
-    pub tls: bool,
-    /// Cancelling it closes the connection, even if the client has stopped reading.
-    pub hang_up: tokio_util::sync::CancellationToken,
-    /// Its place among the open connections, given back when the last request or socket on it is gone.
-    pub _place: Box<dyn Send + Sync>,
-}
 
 #[derive(Clone)]
 pub(crate) struct Visit {
@@ -55,29 +44,12 @@ pub(crate) enum Unroutable {
     UnknownHost(Host),
 }
 
-pub(crate) fn only_reads(method: &Method) -> bool {
-    matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
-}
-
-/// Some clients offer h2c with every request, and mean nothing by it.
-pub(crate) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
-    forwarding::entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
-}
-
-impl Peer {
-    pub fn new(address: IpAddr, listener: SocketAddr, config: &Config) -> Self {
-        let address = address.to_canonical();
-        let trusted = config.trusted_proxies.iter().any(|network| network.contains(&address));
-        Self { address, listener, trusted, tls: false, hang_up: Default::default(), _place: Box::new(()) }
-    }
-}
-
 impl Visit {
     pub fn new(request: &Parts, peer: &Arc<Peer>, gate: &Gate) -> Result<Self, Unroutable> {
         let (apps, config) = (gate.apps.read(), &gate.config);
         let target = request.uri.path_and_query().filter(|target| target.path().starts_with('/'));
         let target = target.ok_or(Unroutable::Malformed)?.clone();
-        let forwarded = |name| forwarding::entries(&request.headers, name).next().filter(|_| peer.trusted);
+        let forwarded = |name| entries(&request.headers, name).next().filter(|_| peer.trusted);
         let https = forwarded("x-forwarded-proto").map_or(peer.tls, forwarding::is_secure_scheme);
         let origin_of = |host: Host| {
             let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
@@ -152,6 +124,10 @@ impl Visit {
         self.app.config.dialect == Some(crate::config::DialectName::FreeSdn) || self.is_for_doorward()
     }
 
+    pub fn is_from_allowed_origin(&self, headers: &HeaderMap) -> bool {
+        browser::is_from_one_of(&self.app.config.allowed_origins, headers)
+    }
+
     /// GET, HEAD or OPTIONS.
     pub fn only_reads(&self) -> bool {
         only_reads(&self.method)
@@ -161,7 +137,7 @@ impl Visit {
     pub fn is_local(&self, headers: &HeaderMap, config: &Config) -> bool {
         self.is_from_loopback(headers)
             && self.origin.host.is_loopback()
-            && !browser::is_cross_origin(self, headers)
+            && !browser::is_cross_origin(&self.origin, headers)
             && config.public_url.is_none()
             && config.trusted_proxies.is_empty()
     }
@@ -181,16 +157,5 @@ impl Visit {
             address: Some(self.address),
             user_agent: agent.map(|agent| agent.chars().filter(|c| !c.is_control()).take(256).collect()),
         }
-    }
-}
-
-fn host(request: &Parts, peer: &Peer) -> Option<Host> {
-    let mut given = request.headers.get_all(HOST).iter();
-    match (request.uri.authority(), given.next(), given.next()) {
-        (_, _, Some(_)) => None,
-        (Some(authority), ..) => authority.as_str().parse().ok(),
-        (None, Some(host), _) => host.to_str().ok()?.parse().ok(),
-        (None, None, _) if request.version < Version::HTTP_11 => peer.listener.to_string().parse().ok(),
-        (None, None, _) => None,
     }
 }

@@ -4,18 +4,16 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::sign_in::devices::{Device, IfUnknown};
-use super::sign_in::lockout::{Guess, Target, Tested};
-use super::{AddressLimit, Error, Grant, Identity, Result};
-use crate::model::{Account, Caller, Proof, Role, Secret, Session, SessionKind, Source};
-use crate::store::Tx;
+use super::sign_in::devices::Device;
+use super::{Error, Grant, Result};
+use crate::model::{Account, Caller, Role, Session, SessionKind, Source};
 
 /// A caller acting on their own account.
 #[derive(Clone)]
 pub(crate) struct Me {
     pub grant: Arc<Grant>,
     pub source: Source,
-    device: Arc<Device>,
+    pub(super) device: Arc<Device>,
     /// Whether they have just shown that they are the holder, and not merely at the holder's browser.
     confirmed: bool,
 }
@@ -23,7 +21,7 @@ pub(crate) struct Me {
 /// Proof that the caller may administer. Whom and what, each operation checks.
 pub(crate) struct Admin {
     /// Nobody, for the operator at the command line.
-    by: Option<Me>,
+    pub(super) by: Option<Me>,
 }
 
 impl Me {
@@ -150,104 +148,5 @@ impl Admin {
 
     pub(super) fn is_operator(&self) -> bool {
         self.by.is_none()
-    }
-}
-
-impl Identity {
-    /// Wrong passwords count as they do at sign-in, so a stolen session buys no guesses.
-    pub async fn confirm(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
-        self.knock(limit, &me.source).await?;
-        let device = me.device.mark.as_deref();
-        let (tx, account, matches) = self.check_password(Some(me.account().clone()), password, device).await?;
-        let account = account.ok_or(Error::BadCredential)?;
-        let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
-        let guess = Guess {
-            target: Target::Account(&account),
-            tested: Tested::Password,
-            limit,
-            source: &me.source,
-            device,
-            wrong,
-        };
-        let (mut tx, tally) = self.judge(tx, guess).await?;
-        self.clear_failures(&mut tx, &tally, Some(&account)).await?;
-        tx.commit().await?;
-        Ok(me.confirmed())
-    }
-
-    /// An account that has nothing to show but its provider's word must have signed in within ten minutes.
-    pub fn confirm_by_recency(&self, me: Me) -> Result<Me> {
-        let is_recent =
-            me.caller().session().is_some_and(|session| self.now() < session.created_at + crate::model::MINUTE * 10);
-        match me.account().password_hash.is_none() && is_recent {
-            true => Ok(me.confirmed()),
-            false => Err(Error::Forbidden(
-                "This takes a fresh sign-in. Sign out, sign in again, and do it within ten minutes.",
-            )),
-        }
-    }
-
-    /// Spends a code of a caller who is signed in already.
-    pub async fn check_code(&self, me: &Me, code: &str, limit: AddressLimit) -> Result<()> {
-        self.knock(limit, &me.source).await?;
-        let code = self.read_code(me.account(), code).await?;
-        let (tx, mut account) = self.begin_as(me).await?;
-        let wrong = (!self.spend_code(&mut account, &code)?).then_some(("wrong code", Error::WrongCode));
-        let guess = Guess {
-            target: Target::Account(&account),
-            tested: Tested::Code,
-            limit,
-            source: &me.source,
-            device: me.device.mark.as_deref(),
-            wrong,
-        };
-        let (mut tx, _) = self.judge(tx, guess).await?;
-        tx.save_account(&account).await?;
-        Ok(tx.commit().await?)
-    }
-
-    /// Takes the write lock, and makes sure that the caller has lost nothing while waiting for it.
-    pub(super) async fn begin_as(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
-        let mut tx = self.store.write().await?;
-        let is_live = match &me.caller().proof {
-            Proof::Session(session) => tx.session(session.id).await?.is_some_and(|session| !session.revoked),
-            Proof::Key(key) => tx.key(key.id).await?.is_some_and(|key| !key.revoked),
-        };
-        let account = tx.account(me.account().id).await?;
-        let account = account
-            .filter(|account| is_live && !account.disabled && account.token_version == me.account().token_version);
-        Ok((tx, account.ok_or(Error::BadCredential)?))
-    }
-
-    pub(super) async fn commit_as(&self, mut tx: Tx<'_>, me: &Me, action: &str, account: &Account) -> Result<()> {
-        tx.audit(self.event(action, Some(account), &me.source)).await?;
-        tx.commit().await?;
-        let chose_password = account.password_hash != me.account().password_hash;
-        let if_unknown = if chose_password { IfUnknown::NewMark } else { IfUnknown::Nothing };
-        self.renew_mark(&me.device, me.account(), account, if_unknown);
-        Ok(())
-    }
-
-    pub(super) async fn begin_for(&self, admin: &Admin) -> Result<Tx<'_>> {
-        self.begin_by(admin.by.as_ref()).await
-    }
-
-    /// Without a caller, there is nothing that could have been lost.
-    pub(super) async fn begin_by(&self, by: Option<&Me>) -> Result<Tx<'_>> {
-        match by {
-            Some(me) => Ok(self.begin_as(me).await?.0),
-            None => Ok(self.store.write().await?),
-        }
-    }
-
-    pub(super) fn admin_event(
-        &self,
-        admin: &Admin,
-        action: &str,
-        account: Option<&Account>,
-    ) -> crate::model::AuditEntry {
-        let source = admin.by.as_ref().map(|me| me.source.clone()).unwrap_or_default();
-        let actor = admin.account().map(|account| account.username.clone());
-        crate::model::AuditEntry { actor, ..self.event(action, account, &source) }
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader, BufWriter};
 use std::path::Path;
 
-use super::secrets::keyring;
+use super::secrets::key_file;
 use crate::config::Config;
 use crate::store::{FORMAT, Store, archive};
 
@@ -37,7 +37,7 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
     }
     let open = || File::open(path).map(BufReader::new);
     let heading = archive::verify(open()?)?;
-    keyring::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {
+    key_file::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {
         let file = config.key_path();
         io::Error::other(format!(
             "it needs the secret key that it was made with. Set secret_key to that, or copy the old secret.key to {}",

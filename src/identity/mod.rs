@@ -1,30 +1,38 @@
 //! The rules of sign-in: accounts, passwords, sessions, throttles and audit. No HTTP and no SQL.
+//!
+//! Each subject is a type of its own, whose fields are all that it may touch. `wiring.rs` puts them together.
 
 mod accounts;
 mod actor;
 mod apps;
+mod audit;
 pub(crate) mod backends;
 pub(crate) mod backup;
 mod error;
 mod factors;
 mod names;
+mod open;
 mod organizations;
+mod policy;
 mod providers;
 mod secrets;
 mod sessions;
 mod sign_in;
+mod transactions;
 mod upkeep;
+mod wiring;
 
 pub(crate) use crate::store::{AccountFilter, Grant};
 pub(crate) use accounts::administration::Changes;
-pub(crate) use accounts::import::{Import, ImportPlan, Newcomer};
+pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
+pub(crate) use accounts::own::Profile;
 pub(crate) use accounts::setup::SetupProof;
-pub(crate) use accounts::writer::{NewAccount, Profile};
+pub(crate) use accounts::writer::NewAccount;
 pub(crate) use actor::{Admin, Me};
-pub(crate) use apps::accounts::{Steward, Switch};
 pub(crate) use apps::signing_key::BRIDGE;
+pub(crate) use apps::switch::{AppManager, Switch, inspect_switch};
 pub(crate) use error::{Error, OpenError};
-pub(crate) use factors::passkeys::{Challenge, Signed, why_no_passkeys};
+pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
 pub(crate) use organizations::OrganizationChanges;
 pub(crate) use providers::oidc::{Returned, SsoStart};
@@ -35,179 +43,105 @@ pub(crate) use sessions::credentials::Credential;
 pub(crate) use sessions::handover::Destination;
 pub(crate) use sessions::tokens::Tokens;
 pub(crate) use sign_in::address_limit::AddressLimit;
+pub(crate) use sign_in::attempt::{Attempt, Door, SignedIn, Step};
 pub(crate) use sign_in::devices::Device;
-pub(crate) use sign_in::password::{Attempt, Door, SignedIn, Step};
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
+use self::accounts::administration::Accounts;
+use self::accounts::import::Importer;
+use self::accounts::own::OwnAccount;
+use self::accounts::passwords::Passwords;
+use self::accounts::recovery::Recovery;
+use self::accounts::registration::Registration;
+use self::accounts::reset_links::ResetLinks;
+use self::accounts::setup::Setup;
+use self::apps::accounts::AppAccounts;
+use self::apps::shared_password::SharedPasswords;
+use self::apps::signing_key::AppSigningKeys;
+use self::apps::switch::AppSwitch;
+use self::audit::Audit;
 use self::backends::Backends;
-use self::secrets::hashing::Hasher;
-use self::secrets::keyring::{self, Keyring};
-use self::sign_in::address_limit::AddressCounts;
-use self::upkeep::Uses;
-use crate::config::{AppConfig, Config, DialectName};
-use crate::model::{
-    Account, AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Origin, PasswordRule, Secret, Source, Timestamp,
-};
-use crate::outside::mail::Mailer;
-use crate::store::{Setting, Store};
+use self::factors::challenges::Challenges;
+use self::factors::codes::Codes;
+use self::factors::passkeys::Passkeys;
+use self::factors::totp::Totp;
+use self::organizations::Organizations;
+use self::policy::Policy;
+use self::providers::administration::Providers;
+use self::providers::directory::DirectorySignIn;
+use self::providers::links::Links;
+use self::providers::lookup::ProviderLookup;
+use self::providers::oidc::OidcSignIn;
+use self::secrets::rotation::KeyRotation;
+use self::sessions::api_keys::ApiKeys;
+use self::sessions::credentials::Credentials;
+use self::sessions::handover::Handover;
+use self::sessions::last_uses::LastUses;
+use self::sessions::own::Sessions;
+use self::sessions::tokens::TokenIssuer;
+use self::sign_in::confirmation::Confirmation;
+use self::sign_in::issuer::SessionIssuer;
+use self::sign_in::lockout::Lockout;
+use self::sign_in::passkey::PasskeySignIn;
+use self::sign_in::password::PasswordSignIn;
+use self::sign_in::pending::PendingSignIns;
+use self::sign_in::second_step::SecondStep;
+use self::upkeep::Upkeep;
+use crate::model::{Clock, Timestamp};
+use crate::store::Store;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// The parts that the doors call.
 pub(crate) struct Identity {
     pub backends: Backends,
+    pub accounts: Arc<Accounts>,
+    pub api_keys: Arc<ApiKeys>,
+    pub app_accounts: Arc<AppAccounts>,
+    pub app_keys: Arc<AppSigningKeys>,
+    pub app_switch: Arc<AppSwitch>,
+    pub audit: Arc<Audit>,
+    pub challenges: Arc<Challenges>,
+    pub codes: Arc<Codes>,
+    pub confirmation: Arc<Confirmation>,
+    pub credentials: Arc<Credentials>,
+    pub directory: Arc<DirectorySignIn>,
+    pub handover: Arc<Handover>,
+    pub importer: Arc<Importer>,
+    pub issuer: Arc<SessionIssuer>,
+    pub key_rotation: Arc<KeyRotation>,
+    pub last_uses: Arc<LastUses>,
+    pub links: Arc<Links>,
+    pub lockout: Arc<Lockout>,
+    pub oidc: Arc<OidcSignIn>,
+    pub organizations: Arc<Organizations>,
+    pub passkey_sign_in: Arc<PasskeySignIn>,
+    pub passkeys: Arc<Passkeys>,
+    pub passwords: Arc<Passwords>,
+    pub pending: Arc<PendingSignIns>,
+    pub profile: Arc<OwnAccount>,
+    pub provider_lookup: Arc<ProviderLookup>,
+    pub providers: Arc<Providers>,
+    pub recovery: Arc<Recovery>,
+    pub registration: Arc<Registration>,
+    pub reset_links: Arc<ResetLinks>,
+    pub second_step: Arc<SecondStep>,
+    pub sessions: Arc<Sessions>,
+    pub setup: Arc<Setup>,
+    pub shared_passwords: Arc<SharedPasswords>,
+    pub sign_in: Arc<PasswordSignIn>,
+    pub tokens: Arc<TokenIssuer>,
+    pub totp: Arc<Totp>,
+    pub upkeep: Arc<Upkeep>,
     store: Arc<Store>,
     clock: Arc<dyn Clock>,
-    keyring: Arc<Keyring>,
-    hasher: Hasher,
-    policy: RwLock<Policy>,
-    addresses: AddressCounts,
-    audit_life: std::time::Duration,
-    uses: Uses,
-    mailer: Option<Mailer>,
-    link_base: Option<Origin>,
-    danger_show_reset_link: bool,
-    naming: RwLock<Naming>,
-    sso_allowed_networks: Vec<ipnet::IpNet>,
-}
-
-/// The strictest that any app asks for, unless a setting says otherwise. A reload changes it along with the apps.
-#[derive(Clone, Copy)]
-struct Policy {
-    password_rule: PasswordRule,
-    lockout: bool,
-    allow_registration: bool,
-}
-
-impl Policy {
-    fn of(config: &Config) -> Self {
-        Self {
-            password_rule: config.passwords.rule,
-            lockout: config.limits.lockout,
-            allow_registration: config.allow_registration,
-        }
-    }
-}
-
-/// What the apps' settings say about the names that people choose for themselves.
-struct Naming {
-    self_rename: bool,
-    in_rules: HashSet<String>,
-}
-
-impl Naming {
-    fn of(apps: &[AppConfig]) -> Self {
-        Self {
-            self_rename: matches!(apps, [only] if only.dialect == Some(DialectName::FreeSdn)),
-            in_rules: apps.iter().flat_map(|app| &app.rules).flat_map(|rule| rule.users.clone()).collect(),
-        }
-    }
+    policy: Arc<Policy>,
 }
 
 impl Identity {
-    /// Opens the store, creating or migrating it as needed.
-    pub async fn open(config: &Config, clock: Arc<dyn Clock>) -> std::result::Result<Self, OpenError> {
-        // A program that embeds Doorward may have enabled a second provider, and then there is no default.
-        if jsonwebtoken::crypto::CryptoProvider::try_get_default().is_none() {
-            let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
-        }
-        let mailer = mailer(config)?;
-        let (store, fingerprint) = Store::connect(config).await?;
-        let key = keyring::secret_key(config, fingerprint.as_deref())?;
-        store.migrate(config, crate::store::FORMAT).await?;
-
-        let mut tx = store.write().await?;
-        let state = tx.state().await?;
-        // Another node may have made the database since it was first looked at.
-        keyring::check(config, &key, state.get(Setting::KeyFingerprint))?;
-        tx.set(Setting::KeyFingerprint, &keyring::fingerprint(&key)).await?;
-        let tag_key = state.get(Setting::TagKey).map_or_else(Secret::generate, Secret::from);
-        tx.set(Setting::TagKey, tag_key.expose()).await?;
-        if tx.organization(FIRST_ORGANIZATION).await?.is_none() {
-            let first = Organization { id: FIRST_ORGANIZATION, ..Organization::new("default", "Default", clock.now()) };
-            tx.save_organization(&first).await?;
-        }
-        tx.commit().await?;
-        store.keyed_by.get_or_init(|| {
-            [(Setting::KeyFingerprint, keyring::fingerprint(&key)), (Setting::TagKey, tag_key.expose().into())]
-        });
-        store.follow_changes().await?;
-
-        let store = Arc::new(store);
-        let keyring = Arc::new(Keyring::new(&key, &tag_key));
-        Ok(Self {
-            backends: Backends::new(store.clone(), clock.clone(), keyring.clone()),
-            store,
-            clock,
-            keyring,
-            hasher: Hasher::new(&config.passwords),
-            policy: RwLock::new(Policy::of(config)),
-            addresses: AddressCounts::new(config.limits.sign_ins_per_minute, shared_counters(config)?),
-            audit_life: config.audit_life,
-            uses: Uses::default(),
-            mailer,
-            link_base: config.link_base.clone(),
-            danger_show_reset_link: config.danger_show_reset_link,
-            sso_allowed_networks: config.sso_allowed_networks.clone(),
-            naming: RwLock::new(Naming::of(&config.apps)),
-        })
-    }
-
-    /// Like [`Self::open`], but a command that was not given the server's settings follows its password rule.
-    pub async fn open_for_command(config: &Config, clock: Arc<dyn Clock>) -> std::result::Result<Self, OpenError> {
-        let mut identity = Self::open(config, clock).await?;
-        let state = identity.store.state().await?;
-        let recorded = state.get(Setting::PasswordRule).and_then(|rule| serde_json::from_str(rule).ok());
-        if let Some(rule) = recorded.filter(|_| !config.describes_server) {
-            identity.policy.get_mut().password_rule = rule;
-        }
-        Ok(identity)
-    }
-
-    /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
-    pub async fn inspect(config: &Config) -> std::result::Result<Option<Vec<String>>, OpenError> {
-        mailer(config)?;
-        if let Some(counters) = shared_counters(config)? {
-            counters.ping().await?;
-        }
-        providers::administration::check_declared(&config.providers).map_err(OpenError::Provider)?;
-        if !Store::may_exist(config) {
-            return Ok(None);
-        }
-        let (store, fingerprint) = Store::connect(config).await?;
-        let Some(known) = fingerprint else { return Ok(None) };
-        let warnings = organizations::unknown_organizations(&store, &config.apps).await;
-        store.close().await;
-        keyring::secret_key(config, Some(&known))?;
-        Ok(Some(warnings?))
-    }
-
-    pub async fn close(&self) {
-        if let Err(error) = self.save_uses().await {
-            tracing::warn!("cannot save the last use of sessions: {error}");
-        }
-        self.store.close().await;
-    }
-
-    /// At start, and after the apps have been read anew. Records the password rule for commands.
-    pub async fn follow_settings(&self, config: &Config) -> Result<()> {
-        let mut tx = self.store.write().await?;
-        tx.set(Setting::PasswordRule, &serde_json::json!(config.passwords.rule).to_string()).await?;
-        tx.commit().await?;
-        *self.policy.write() = Policy::of(config);
-        *self.naming.write() = Naming::of(&config.apps);
-        Ok(())
-    }
-
     pub fn now(&self) -> Timestamp {
         self.clock.now()
-    }
-
-    pub fn password_rule(&self) -> PasswordRule {
-        self.policy().password_rule
     }
 
     pub fn metrics(&self) -> &crate::model::Metrics {
@@ -218,20 +152,4 @@ impl Identity {
     pub fn is_ready(&self) -> bool {
         self.store.cache.is_trusted()
     }
-
-    fn policy(&self) -> Policy {
-        *self.policy.read()
-    }
-
-    fn event(&self, action: &str, account: Option<&Account>, source: &Source) -> AuditEntry {
-        AuditEntry::new(self.now(), action, account, source)
-    }
-}
-
-fn mailer(config: &Config) -> std::result::Result<Option<Mailer>, OpenError> {
-    config.mail.as_ref().map(Mailer::new).transpose().map_err(|error| OpenError::Mail(error.to_string()))
-}
-
-fn shared_counters(config: &Config) -> std::result::Result<Option<crate::store::Counters>, OpenError> {
-    Ok(config.redis_url.as_ref().map(|url| crate::store::Counters::new(url, config.redis_ca.as_deref())).transpose()?)
 }

@@ -1,18 +1,21 @@
 //! Organizations: who may see, make and change them.
 
+use std::sync::Arc;
+
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::{Admin, Error, Identity, Me, Result, names};
+use super::audit::Audit;
+use super::transactions::Transactions;
+use super::{Admin, Error, Me, Result, names};
 use crate::config::AppConfig;
-use crate::model::{AuditEntry, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json};
+use crate::model::{AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json};
 use crate::store::{self, Store, Tx};
 
 const SETTINGS_BYTES: usize = 64 << 10;
 
 /// Well below the parser's limit, so that the settings can still be read inside a reply or a backend's row.
 const SETTINGS_LEVELS: usize = 64;
-
 const DESCRIPTION_CHARS: usize = 2000;
 
 /// Each field that is `None` stays as it is, and an empty text removes an optional one.
@@ -51,9 +54,17 @@ impl OrganizationChanges {
     }
 }
 
-impl Identity {
+/// Makes, lists and changes organizations.
+pub(crate) struct Organizations {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+}
+
+impl Organizations {
     /// Those that the caller may see, each with the number of its accounts.
-    pub async fn organizations(&self, me: &Me, paging: Paging) -> Result<Paged<(Organization, i64)>> {
+    pub async fn list(&self, me: &Me, paging: Paging) -> Result<Paged<(Organization, i64)>> {
         let only = only_visible(me)?;
         let mut conn = self.store.read().await?;
         let (page, mut items) = (conn.organizations(only, paging).await?, Vec::new());
@@ -64,7 +75,7 @@ impl Identity {
         Ok(Paged { items, total: page.total, paging })
     }
 
-    pub async fn organization(&self, me: &Me, id: Uuid) -> Result<(Organization, i64)> {
+    pub async fn get(&self, me: &Me, id: Uuid) -> Result<(Organization, i64)> {
         if only_visible(me)?.is_some_and(|own| own != id) {
             return Err(Error::Forbidden("That is outside your organization."));
         }
@@ -73,34 +84,24 @@ impl Identity {
     }
 
     /// A warning for each app whose organization does not exist.
-    pub async fn unknown_organizations(&self, apps: &[AppConfig]) -> Result<Vec<String>> {
+    pub async fn warn_of_unknown(&self, apps: &[AppConfig]) -> Result<Vec<String>> {
         Ok(unknown_organizations(&self.store, apps).await?)
     }
 
-    pub async fn add_organization(
-        &self,
-        admin: &Admin,
-        slug: &str,
-        fields: OrganizationChanges,
-    ) -> Result<Organization> {
+    pub async fn add(&self, admin: &Admin, slug: &str, fields: OrganizationChanges) -> Result<Organization> {
         admin.require_super()?;
-        let mut organization = Organization::new(&names::slug("slug", slug)?, slug, self.now());
+        let mut organization = Organization::new(&names::slug("slug", slug)?, slug, self.clock.now());
         fields.apply(&mut organization)?;
-        let mut tx = self.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_for(admin).await?;
         if tx.organization_by_slug(slug).await?.is_some() {
             return Err(Error::Taken("slug"));
         }
-        self.commit_organization(tx, admin, "organization_created", organization).await
+        self.commit(tx, admin, "organization_created", organization).await
     }
 
-    pub async fn change_organization(
-        &self,
-        admin: &Admin,
-        id: Uuid,
-        changes: OrganizationChanges,
-    ) -> Result<Organization> {
+    pub async fn change(&self, admin: &Admin, id: Uuid, changes: OrganizationChanges) -> Result<Organization> {
         admin.require_reach(Some(id))?;
-        let mut tx = self.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_for(admin).await?;
         let mut organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
         if changes.active.is_some_and(|active| active != organization.active) {
             admin.require_super()?;
@@ -109,32 +110,29 @@ impl Identity {
             return Err(Error::Impossible("The first organization stays active."));
         }
         changes.apply(&mut organization)?;
-        self.commit_organization(tx, admin, "organization_changed", organization).await
+        self.commit(tx, admin, "organization_changed", organization).await
     }
 
     /// Its accounts stay, and reach no app until they are moved.
-    pub async fn delete_organization(&self, admin: &Admin, id: Uuid) -> Result<()> {
+    pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         admin.require_super()?;
         if id == FIRST_ORGANIZATION {
             return Err(Error::Impossible("The first organization cannot be deleted."));
         }
-        let mut tx = self.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_for(admin).await?;
         let organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
         let gone = Organization { deleted: true, slug: format!("{}/{id}", organization.slug), ..organization };
-        self.commit_organization(tx, admin, "organization_deleted", gone).await.map(drop)
+        self.commit(tx, admin, "organization_deleted", gone).await.map(drop)
     }
 
-    async fn commit_organization(
-        &self,
-        mut tx: Tx<'_>,
-        admin: &Admin,
-        action: &str,
-        mut it: Organization,
-    ) -> Result<Organization> {
-        it.updated_at = self.now();
+    async fn commit(&self, mut tx: Tx<'_>, admin: &Admin, action: &str, mut it: Organization) -> Result<Organization> {
+        it.updated_at = self.clock.now();
         tx.save_organization(&it).await?;
-        tx.audit(AuditEntry { organization: Some(it.id), ..self.admin_event(admin, action, None).detail(&it.name) })
-            .await?;
+        tx.audit(AuditEntry {
+            organization: Some(it.id),
+            ..self.audit.admin_event(admin, action, None).detail(&it.name)
+        })
+        .await?;
         tx.commit().await?;
         Ok(it)
     }

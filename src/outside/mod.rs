@@ -5,4 +5,5 @@ pub(crate) mod ldap;
 pub(crate) mod mail;
 pub(crate) mod oidc;
 pub(crate) mod tls;
+pub(crate) mod upstream;
 mod web;

@@ -37,7 +37,7 @@ pub(super) async fn profile(person: Person) -> Page {
 
 pub(super) async fn save_profile(person: Person) -> Page {
     let profile = identity::Profile { full_name: Some(field(&person.call, "full_name")), ..Default::default() };
-    match person.call.identity().update_profile(&person.me, profile).await {
+    match person.call.identity().profile.update(&person.me, profile).await {
         Ok(_) => Ok(done("/_doorward/account", "saved")),
         Err(error) => profile_page(&person, Some(error)),
     }
@@ -51,7 +51,7 @@ fn profile_page(person: &Person, error: Option<Error>) -> Page {
 
 pub(super) async fn sessions(person: Person) -> Page {
     let shell = &person.shell(None);
-    shell.show(&Sessions { shell, sessions: person.call.identity().sessions(&person.me).await? })
+    shell.show(&Sessions { shell, sessions: person.call.identity().sessions.list(&person.me).await? })
 }
 
 pub(super) async fn end_sessions(person: Person) -> Page {
@@ -59,14 +59,16 @@ pub(super) async fn end_sessions(person: Person) -> Page {
     if person.call.form("id").is_some() {
         let id = parsed(&person.call, "id")?;
         let session = identity
-            .sessions(&person.me)
+            .sessions
+            .list(&person.me)
             .await?
             .into_iter()
             .find(|session| session.id == id)
             .ok_or(Error::NotFound("session"))?;
         let name = if person.me.session() == Some(id) { "This browser".into() } else { device(&session) };
         identity
-            .end_session(
+            .sessions
+            .end(
                 &person
                     .confirm(Question::loss("Sign out", format!("{name} will have to sign in again."), Proof::Nothing))
                     .await?,
@@ -78,6 +80,7 @@ pub(super) async fn end_sessions(person: Person) -> Page {
     let warning =
         "Every device, this one too, will have to sign in again. All your API keys will stop working for good.";
     identity
+        .sessions
         .sign_out_everywhere(
             &person.confirm(Question::loss("Sign out everywhere", warning, Proof::UnlessAtPortal)).await?,
         )
@@ -87,7 +90,10 @@ pub(super) async fn end_sessions(person: Person) -> Page {
 
 pub(super) async fn activity(person: Person) -> Page {
     let shell = &person.shell(None);
-    shell.show(&Activity { shell, entries: person.call.identity().activity(&person.me, paging(&person.call)).await? })
+    shell.show(&Activity {
+        shell,
+        entries: person.call.identity().audit.activity(&person.me, paging(&person.call)).await?,
+    })
 }
 
 /// Like "Firefox on Linux".

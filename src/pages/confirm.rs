@@ -62,17 +62,20 @@ impl Person {
         let works_here = |passkey: &Passkey| {
             passkey.host == call.visit.origin.host.name && why_no_passkeys(&call.visit.origin).is_none()
         };
-        let by_passkey = needs_proof && identity.passkeys(&me).await?.iter().any(works_here);
+        let by_passkey = needs_proof && identity.passkeys.list(&me).await?.iter().any(works_here);
         let (is_answered, ticket) = (call.form("sure").is_some(), field(call, "ticket"));
         let form = match signed(call, &ticket) {
             _ if !is_answered && (question.warning.is_some() || by_password || by_passkey) => Form::new(call),
             _ if !needs_proof => return Ok(me.vouched_by_host(is_portal)),
-            _ if !by_password && !by_passkey => return Ok(identity.confirm_by_recency(me)?),
+            _ if !by_password && !by_passkey => return Ok(identity.confirmation.by_recency(me)?),
             answer => {
                 let confirmed = match answer {
-                    Some(signed) => identity.confirm_with_passkey(me, signed).await,
+                    Some(signed) => identity.passkey_sign_in.confirm(me, signed).await,
                     None if by_password => {
-                        identity.confirm(me, &field(call, "current_password").into(), AddressLimit::Failures).await
+                        identity
+                            .confirmation
+                            .by_password(me, &field(call, "current_password").into(), AddressLimit::Failures)
+                            .await
                     }
                     None => Err(Error::Impossible("Use your passkey to confirm.")),
                 };

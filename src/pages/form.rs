@@ -5,12 +5,13 @@ use axum::response::Response;
 use http::StatusCode;
 
 use super::notice::Notice;
-use crate::gate::{Call, Guard};
+use crate::gate::Call;
 use crate::identity::{Error, Signed};
 use crate::model::{DAY, Secret, parse_json};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
-use crate::web::{browser, reply};
+use crate::web::routes::Guard;
+use crate::web::{browser, reply, return_address};
 
 /// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
 pub(super) struct Form {
@@ -91,7 +92,7 @@ impl Form {
     /// `page` is the one that holds this form.
     pub fn show(&self, page: &impl Template) -> Response {
         let mut response = render(self.error.as_ref().map_or(StatusCode::OK, reply::status), page);
-        Cookie::new(cookies::FORM, &self.token, DAY * 30).set(&self.call.visit, response.headers_mut());
+        Cookie::new(cookies::FORM, &self.token, DAY * 30).set(&self.call.visit.origin, response.headers_mut());
         match &self.error {
             Some(error) => reply::refusing(error, response),
             None => response,
@@ -138,12 +139,12 @@ pub(super) fn new_password(call: &Call, field: &str) -> Result<Secret, Error> {
 /// A form that one of our own pages sent. Every handler of a POST takes this.
 pub(super) struct Posted(pub Call);
 
-impl Guard for Posted {
+impl Guard<Call> for Posted {
     type Refusal = Response;
 
     async fn admit(call: Call) -> Result<Self, Response> {
         let sent = Secret::from(call.form("csrf").unwrap_or_default());
-        let why = if browser::is_cross_origin(&call.visit, &call.headers) {
+        let why = if browser::is_cross_origin(&call.visit.origin, &call.headers) {
             "It was sent from another origin. If a proxy stands in front of Doorward, it must pass the Host header on."
         } else if call.cookie(cookies::FORM).is_none() {
             "The browser did not send the cookie that belongs to it. Allow cookies for this site, then try again."
@@ -154,7 +155,8 @@ impl Guard for Posted {
         } else {
             return Ok(Self(call));
         };
-        let link = browser::return_path(call.visit.target.as_str(), &call.visit.origin).map(|path| ("Try again", path));
+        let link =
+            return_address::parse(call.visit.target.as_str(), &call.visit.origin).map(|path| ("Try again", path));
         Err(render(StatusCode::FORBIDDEN, &Notice { title: "That form was not accepted", text: why, link }))
     }
 }

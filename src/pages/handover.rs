@@ -18,15 +18,15 @@ use crate::identity::{Destination, Door, Error};
 use crate::model::{Digest, Origin};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
-use crate::web::{browser, reply};
+use crate::web::{reply, return_address};
 
 const ROUNDS: &str = "doorward_rounds";
 
 /// Where this browser finds `page`, with `path` on this host to return to.
 pub(super) fn at_sign_in_host(config: &Config, visit: &Visit, page: &str, path: &str) -> String {
     match visit.sign_in_elsewhere(config) {
-        Some(public) => browser::with_next(&format!("{public}{page}"), &format!("{}{path}", visit.origin)),
-        None => browser::with_next(page, path),
+        Some(public) => return_address::with_next(&format!("{public}{page}"), &format!("{}{path}", visit.origin)),
+        None => return_address::with_next(page, path),
     }
 }
 
@@ -51,7 +51,7 @@ pub(super) fn destination(call: &Call, url: &str) -> Option<(Arc<App>, Origin, S
     let (origin, _) = Origin::split(url).filter(|_| call.visit.is_at_sign_in_host(&call.gate.config))?;
     let app =
         call.gate.apps.read().at(&origin).filter(|app| !app.is_portal() && origin != call.visit.origin).cloned()?;
-    Some((app, origin.clone(), browser::return_path(url, &origin)?))
+    Some((app, origin.clone(), return_address::parse(url, &origin)?))
 }
 
 pub(super) async fn enter(call: Call) -> Page {
@@ -62,14 +62,15 @@ pub(super) async fn enter(call: Call) -> Page {
             Some(_) => {
                 format!("{}&browser={browser}", at_sign_in_host(&call.gate.config, &call.visit, HANDOVER, &next(&call)))
             }
-            None => browser::with_next(LOGIN, &next(&call)),
+            None => return_address::with_next(LOGIN, &next(&call)),
         };
         return Ok((headers, reply::redirect(StatusCode::FOUND, &onward)).into_response());
     };
     let browser = call.cookie(cookies::FLOW);
     match call
         .identity()
-        .finish_handover(&call.attempt(Door::PAGES), &call.visit.origin, &code, browser.unwrap_or_default())
+        .handover
+        .finish(&call.attempt(Door::PAGES), &call.visit.origin, &code, browser.unwrap_or_default())
         .await
     {
         Ok((signed_in, path)) => Ok(give_cookie(&call, &signed_in, &path)),
@@ -86,7 +87,7 @@ pub(super) async fn hand_over(call: Call) -> Page {
     let (app, origin, path) = destination(&call, &asked)
         .ok_or(Error::Impossible("No app is set up for that address. Give the app a host in the settings."))?;
     let Some(grant) = session(&call).await? else {
-        return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &asked)));
+        return Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(LOGIN, &asked)));
     };
     app.require_member(&grant.caller)?;
     let browser = call
@@ -94,7 +95,7 @@ pub(super) async fn hand_over(call: Call) -> Page {
         .filter(|digest| digest.len() == 64 && *digest != Digest::of("").to_hex())
         .ok_or(Error::StepExpired)?;
     let to = Destination { app: app.name().into(), origin: origin.to_string(), browser, path };
-    let code = call.identity().begin_handover(&call.me(grant), to).await?;
+    let code = call.identity().handover.begin(&call.me(grant), to).await?;
     Ok(reply::redirect(StatusCode::FOUND, &format!("{origin}{ENTER}?code={}", code.expose())))
 }
 
@@ -107,11 +108,11 @@ pub(super) fn unless_looping(call: &Call, onward: &str) -> Response {
                     host and the real scheme on to Doorward. `doorward snippet` prints a config that does.";
         let mut response =
             render(StatusCode::LOOP_DETECTED, &Notice { title: "Sign-in is going in circles", text, link: None });
-        Cookie::removal(ROUNDS).set(&call.visit, response.headers_mut());
+        Cookie::removal(ROUNDS).set(&call.visit.origin, response.headers_mut());
         return response;
     }
     let mut response = reply::redirect(StatusCode::FOUND, onward);
     Cookie::new(ROUNDS, &format!("{}{}", &mark[..8], rounds + 1), Duration::from_secs(5))
-        .set(&call.visit, response.headers_mut());
+        .set(&call.visit.origin, response.headers_mut());
     response
 }

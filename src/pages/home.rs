@@ -30,7 +30,7 @@ pub(super) async fn show(call: Call) -> Page {
         call.gate.apps.read().protected().all(|app| app.config.upstream.is_none() && app.config.host.is_none())
             && !call.gate.config.embedded;
     let Some(grant) = session(&call).await? else {
-        return Ok(render(StatusCode::OK, &Welcome { setup_done: call.identity().setup_done().await?, is_bare }));
+        return Ok(render(StatusCode::OK, &Welcome { setup_done: call.identity().setup.is_done().await?, is_bare }));
     };
     let shell = &Person { me: call.me(grant), call }.shell(None);
     let open = shell

@@ -34,7 +34,8 @@ pub(super) async fn act(person: Person) -> Page {
         let key = person
             .call
             .identity()
-            .keys(&person.me)
+            .api_keys
+            .list(&person.me)
             .await?
             .into_iter()
             .find(|key| key.id == id)
@@ -46,7 +47,7 @@ pub(super) async fn act(person: Person) -> Page {
                 Proof::UnlessAtPortal,
             ))
             .await?;
-        person.call.identity().delete_key(&me, id).await?;
+        person.call.identity().api_keys.delete(&me, id).await?;
         return Ok(done("/_doorward/account/keys", "removed"));
     }
     match create(&person).await {
@@ -67,7 +68,7 @@ async fn create(person: &Person) -> Result<(ApiKey, Secret), Failure> {
     let days = (!field(call, "expires_in_days").is_empty()).then(|| parsed(call, "expires_in_days")).transpose()?;
     let me = person.confirm(Question::change("Create the key")).await?;
     let new = NewKey { name: field(call, "name"), description: None, scopes, days, app: None };
-    Ok(call.identity().add_key(&me, new, &call.apps_open_to(&me)).await?)
+    Ok(call.identity().api_keys.add(&me, new, &call.apps_open_to(&me)).await?)
 }
 
 async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secret)>) -> Page {
@@ -88,7 +89,7 @@ async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secre
             .or(apps.first());
         (text, app.map_or_else(|| person.call.absolute("/"), |app| shell.address_of(app)))
     });
-    let keys = person.call.identity().keys(&person.me).await?;
+    let keys = person.call.identity().api_keys.list(&person.me).await?;
     shell.show(&Keys {
         shell,
         keys,

@@ -10,7 +10,7 @@ use crate::gate::Visit;
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
 use crate::web::page::render;
-use crate::web::{browser, reply};
+use crate::web::{browser, reply, return_address};
 
 #[derive(Template)]
 #[template(path = "notice.html")]
@@ -39,7 +39,7 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
         _ if matches!(error, Error::SecondFactorNeeded) => {
             let link = Some((
                 "Set up a second factor",
-                super::handover::at_sign_in_host(config, visit, SECURITY, &browser::own_target(visit)),
+                super::handover::at_sign_in_host(config, visit, SECURITY, &return_address::of_target(&visit.target)),
             ));
             let text = "This address takes a sign-in with a second factor. Add one to your account or, if you have one, sign out and in again.";
             render(StatusCode::FORBIDDEN, &Notice { title: "One more step", text, link })
@@ -64,7 +64,7 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
         }
         _ => reply::redirect(
             StatusCode::FOUND,
-            &super::handover::at_sign_in_host(config, visit, LOGIN, &browser::own_target(visit)),
+            &super::handover::at_sign_in_host(config, visit, LOGIN, &return_address::of_target(&visit.target)),
         ),
     }
 }

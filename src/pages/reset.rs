@@ -29,6 +29,7 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
     let reset = async {
         let password = new_password(&call, "new_password")?;
         call.identity()
+            .recovery
             .reset_password(&call.source(), &call.device, AddressLimit::Failures, &token(&call), &password)
             .await
     };
@@ -39,8 +40,8 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 }
 
 async fn page(call: &Call, form: &Form) -> Page {
-    let account = call.identity().reset_subject(&token(call)).await?;
-    Ok(form.show(&Reset { form, account, rule: call.identity().password_rule() }))
+    let account = call.identity().recovery.account_of_link(&token(call)).await?;
+    Ok(form.show(&Reset { form, account, rule: call.identity().passwords.rule() }))
 }
 
 fn token(call: &Call) -> String {
@@ -59,14 +60,14 @@ pub(super) async fn show_forgot(call: Call) -> Page {
 }
 
 pub(super) async fn forgot(Posted(call): Posted) -> Page {
-    match call.identity().request_reset(&call.source(), &field(&call, "email")).await {
+    match call.identity().reset_links.request(&call.source(), &field(&call, "email")).await {
         Ok(_) => told("Check your mail", "If an account has that address, a link is on its way. It works for an hour."),
         Err(error) => forgot_page(&call, &Form::failed(&call, error)),
     }
 }
 
 fn forgot_page(call: &Call, form: &Form) -> Page {
-    Ok(form.show(&Forgot { form, sends_mail: call.identity().sends_mail() }))
+    Ok(form.show(&Forgot { form, sends_mail: call.identity().reset_links.sends_mail() }))
 }
 
 #[derive(Template)]
@@ -83,6 +84,7 @@ pub(super) async fn show_register(call: Call) -> Page {
 pub(super) async fn register(Posted(call): Posted) -> Page {
     let made = async {
         call.identity()
+            .registration
             .register(
                 &call.attempt(Door::PAGES),
                 &field(&call, "email"),
@@ -101,10 +103,10 @@ pub(super) async fn register(Posted(call): Posted) -> Page {
 }
 
 async fn register_page(call: &Call, form: &Form) -> Page {
-    if !call.identity().registration_is_open().await? {
+    if !call.identity().registration.is_open().await? {
         return Err(Error::NotFound("registration page. Ask an administrator for an account").into());
     }
-    Ok(form.show(&Register { form, rule: call.identity().password_rule() }))
+    Ok(form.show(&Register { form, rule: call.identity().passwords.rule() }))
 }
 
 fn told(title: &str, text: &str) -> Page {

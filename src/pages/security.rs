@@ -68,15 +68,17 @@ async fn change(person: &Person) -> Page {
     match field(call, "do").as_str() {
         "password" => {
             let password = new_password(call, "new_password")?;
-            let me =
-                identity.confirm(me.clone(), &field(call, "current_password").into(), AddressLimit::Failures).await?;
-            identity.change_password(&me, &password, true).await?;
+            let me = identity
+                .confirmation
+                .by_password(me.clone(), &field(call, "current_password").into(), AddressLimit::Failures)
+                .await?;
+            identity.profile.change_password(&me, &password, true).await?;
             Ok(done(SECURITY, "password"))
         }
         "begin-totp" => {
-            totp_page(person, identity.begin_totp(&adding("Set up an authenticator").await?).await?.secret, None)
+            totp_page(person, identity.totp.begin(&adding("Set up an authenticator").await?).await?.secret, None)
         }
-        "enable-totp" => match identity.enable_totp(me, &field(call, "code"), true).await {
+        "enable-totp" => match identity.totp.enable(me, &field(call, "code"), true).await {
             Ok(codes) => codes_page(person, &codes),
             // The secret comes back with the form. Reading it from the store would show it to whoever posts.
             Err(error @ Error::WrongCode) => totp_page(person, field(call, "secret").into(), Some(error)),
@@ -84,7 +86,8 @@ async fn change(person: &Person) -> Page {
         },
         "disable-totp" => {
             identity
-                .disable_totp(
+                .totp
+                .disable(
                     &loss("Remove the authenticator", "Its codes will stop working, and your other sessions will end.")
                         .await?,
                     true,
@@ -95,6 +98,7 @@ async fn change(person: &Person) -> Page {
         "renew-codes" => codes_page(
             person,
             &identity
+                .totp
                 .renew_backup_codes(
                     &loss("Make new backup codes", "The ones that you have now will stop working.").await?,
                 )
@@ -102,7 +106,7 @@ async fn change(person: &Person) -> Page {
         ),
         "begin-passkey" => {
             let (challenge, shell) = (
-                identity.begin_passkey(&adding("Add a passkey").await?, &call.visit.origin).await?,
+                identity.passkeys.begin(&adding("Add a passkey").await?, &call.visit.origin).await?,
                 &person.shell(None),
             );
             shell.show(&NewPasskey { shell, challenge })
@@ -110,22 +114,25 @@ async fn change(person: &Person) -> Page {
         "add-passkey" => {
             let ticket = field(call, "ticket");
             let signed = signed(call, &ticket).ok_or(Error::Impossible("Adding a passkey takes JavaScript."))?;
-            codes_page(person, &identity.add_passkey(me, &field(call, "label"), signed).await?.1)
+            codes_page(person, &identity.passkeys.add(me, &field(call, "label"), signed).await?.1)
         }
         "rename-passkey" => Ok(identity
-            .rename_passkey(me, parsed(call, "id")?, &field(call, "label"))
+            .passkeys
+            .rename(me, parsed(call, "id")?, &field(call, "label"))
             .await
             .map(|_| done(SECURITY, "saved"))?),
         "remove-passkey" => {
             let name = identity
-                .passkeys(me)
+                .passkeys
+                .list(me)
                 .await?
                 .into_iter()
                 .find(|it| it.id.to_string() == field(call, "id"))
                 .map(|it| it.name)
                 .unwrap_or_default();
             identity
-                .remove_passkey(
+                .passkeys
+                .remove(
                     &loss(
                         "Remove the passkey",
                         &format!("“{name}” will no longer sign you in, and your other sessions will end."),
@@ -148,7 +155,8 @@ async fn change(person: &Person) -> Page {
                 field(call, "directory_password").into(),
             );
             identity
-                .link_directory(
+                .directory
+                .link(
                     &me,
                     &call.attempt(Door::PAGES),
                     &field(call, "provider"),
@@ -162,7 +170,7 @@ async fn change(person: &Person) -> Page {
             let me = person
                 .confirm(Question::loss("Unlink the identity", "It will no longer sign you in.", Proof::UnlessAtPortal))
                 .await?;
-            Ok(identity.unlink(&me, parsed(call, "id")?).await.map(|()| done(SECURITY, "removed"))?)
+            Ok(identity.links.unlink(&me, parsed(call, "id")?).await.map(|()| done(SECURITY, "removed"))?)
         }
         _ => Err(Error::NotFound("action").into()),
     }
@@ -170,13 +178,13 @@ async fn change(person: &Person) -> Page {
 
 async fn page(person: &Person, error: Option<Error>) -> Page {
     let (identity, me, shell) = (person.call.identity(), &person.me, &person.shell(error));
-    let links = identity.links(me).await?;
+    let links = identity.links.list(me).await?;
     let mut linkable = match &me.caller().organization {
-        Some(organization) => identity.offered_providers(Some(&organization.slug)).await?,
+        Some(organization) => identity.provider_lookup.offered(Some(&organization.slug)).await?,
         None => Vec::new(),
     };
     linkable.retain(|provider| links.iter().all(|(link, _)| link.provider != provider.id));
-    let (passkeys, codes_left) = (identity.passkeys(me).await?, identity.backup_codes_left(me.account())?);
+    let (passkeys, codes_left) = (identity.passkeys.list(me).await?, identity.codes.backup_codes_left(me.account())?);
     shell.show(&Security {
         shell,
         passkeys,

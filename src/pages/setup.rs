@@ -12,7 +12,7 @@ use crate::gate::Call;
 use crate::identity::{Door, Error, NewAccount};
 use crate::model::{DAY, PasswordRule};
 use crate::web::cookies::{self, Cookie};
-use crate::web::{browser, reply};
+use crate::web::{reply, return_address};
 
 #[derive(Template)]
 #[template(path = "setup.html")]
@@ -25,18 +25,18 @@ struct Setup<'a> {
 
 pub(super) async fn show(call: Call) -> Page {
     let in_link = call.query("token");
-    match (call.identity().may_set_up(&call.setup_proof(in_link.clone())).await, in_link) {
+    match (call.identity().setup.may_set_up(&call.setup_proof(in_link.clone())).await, in_link) {
         // The token moves to a cookie, out of the address bar, where an app's own wizard benefits from it too.
         (Ok(()), Some(token)) if token.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-            let mut response = reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call)));
-            Cookie::new(cookies::SETUP, &token, DAY).set(&call.visit, response.headers_mut());
+            let mut response = reply::redirect(StatusCode::FOUND, &return_address::with_next(SETUP, &next(&call)));
+            Cookie::new(cookies::SETUP, &token, DAY).set(&call.visit.origin, response.headers_mut());
             Ok(response)
         }
         (Ok(()), _) => Ok(page(&call, &Form::new(&call), false)),
         (Err(Error::SetupTokenNeeded), None) => Ok(page(&call, &Form::new(&call), true)),
         (Err(Error::SetupTokenNeeded), Some(_)) => Ok(page(&call, &Form::failed(&call, Error::SetupTokenNeeded), true)),
         (Err(Error::SetupClosed), _) => {
-            Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &next(&call))))
+            Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(LOGIN, &next(&call))))
         }
         (Err(error), _) => Err(error.into()),
     }
@@ -48,13 +48,13 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
         let new = NewAccount::new(call.form("username").unwrap_or_default(), Some(new_password(&call, "password")?));
         let new = NewAccount { email: call.form("email").filter(|email| !email.trim().is_empty()), ..new };
         let (admin, _) =
-            call.identity().set_up(&call.setup_proof(token.clone()), new, &call.source(), (None, None)).await?;
-        call.identity().enter(admin, &call.attempt(Door::PAGES)).await
+            call.identity().setup.set_up(&call.setup_proof(token.clone()), new, &call.source(), (None, None)).await?;
+        call.identity().issuer.sign_in_proven(admin, &call.attempt(Door::PAGES)).await
     };
     match made.await {
         Ok(signed_in) => {
             let mut response = enter(&call, &signed_in, &next(&call));
-            Cookie::removal(cookies::SETUP).set(&call.visit, response.headers_mut());
+            Cookie::removal(cookies::SETUP).set(&call.visit.origin, response.headers_mut());
             Ok(response)
         }
         Err(error @ Error::SetupClosed) => Err(error.into()),
@@ -66,5 +66,5 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 }
 
 fn page(call: &Call, form: &Form, needs_token: bool) -> Response {
-    form.show(&Setup { form, next: next(call), rule: call.identity().password_rule(), needs_token })
+    form.show(&Setup { form, next: next(call), rule: call.identity().passwords.rule(), needs_token })
 }

@@ -10,10 +10,11 @@ use super::LOGIN;
 use super::form::{Form, Posted};
 use super::notice::Failure;
 use super::sign_in::session;
-use crate::gate::{App, Call, Guard};
+use crate::gate::{App, Call};
 use crate::identity::{Admin, Error, Me};
 use crate::model::{Paged, Paging, Timestamp};
-use crate::web::{browser, reply};
+use crate::web::routes::Guard;
+use crate::web::{reply, return_address};
 
 /// A browser's session and, for a POST, a form of our own.
 pub(super) struct Person {
@@ -21,7 +22,7 @@ pub(super) struct Person {
     pub me: Me,
 }
 
-impl Guard for Person {
+impl Guard<Call> for Person {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
@@ -32,10 +33,11 @@ impl Guard for Person {
         let call = if call.visit.only_reads() { call } else { Posted::admit(call).await?.0 };
         match session(&call).await? {
             Some(grant) => Ok(Self { me: call.me(grant), call }),
-            None => {
-                Err(reply::redirect(StatusCode::SEE_OTHER, &browser::with_next(LOGIN, call.visit.target.as_str()))
-                    .into())
-            }
+            None => Err(reply::redirect(
+                StatusCode::SEE_OTHER,
+                &return_address::with_next(LOGIN, call.visit.target.as_str()),
+            )
+            .into()),
         }
     }
 }

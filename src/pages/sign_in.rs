@@ -13,8 +13,9 @@ use super::{ENTER, HANDOFF, LOGIN, SETUP};
 use crate::gate::{App, Call};
 use crate::identity::{Door, Error, Grant, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
+use crate::web::browser;
 use crate::web::cookies::Cookie;
-use crate::web::{browser, reply};
+use crate::web::{reply, return_address};
 
 #[derive(Template)]
 #[template(path = "login.html")]
@@ -56,7 +57,7 @@ pub(super) async fn show(call: Call) -> Page {
         ));
     }
     if awaits_setup(&call).await? {
-        return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(SETUP, &next(&call))));
+        return Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(SETUP, &next(&call))));
     }
     if session(&call).await?.is_some() {
         return Ok(unless_looping(&call, &onward(&call, &next(&call))));
@@ -67,10 +68,10 @@ pub(super) async fn show(call: Call) -> Page {
 /// The setup page asks the store. If this believed the cache alone, the two would redirect to each other for a moment
 /// after a command has made the first admin.
 async fn awaits_setup(call: &Call) -> Result<bool, Error> {
-    if !call.identity().is_fresh().await? {
+    if !call.identity().setup.is_fresh().await? {
         return Ok(false);
     }
-    let verdict = call.identity().may_set_up(&call.setup_proof(None)).await;
+    let verdict = call.identity().setup.may_set_up(&call.setup_proof(None)).await;
     Ok(!matches!(verdict, Err(Error::SetupClosed)))
 }
 
@@ -78,12 +79,14 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
     let (identity, attempt, next) = (call.identity(), call.attempt(Door::PAGES), next(&call));
     let (pending, ticket) = (call.form("pending"), field(&call, "ticket"));
     let finished = match (signed(&call, &ticket), &pending) {
-        (Some(signed), _) => identity.sign_in_with_passkey(&attempt, pending.as_deref(), signed).await,
-        (None, Some(pending)) => identity.second_step(&attempt, pending, &field(&call, "code")).await,
+        (Some(signed), _) => identity.passkey_sign_in.sign_in(&attempt, pending.as_deref(), signed).await,
+        (None, Some(pending)) => identity.second_step.with_code(&attempt, pending, &field(&call, "code")).await,
         (None, None) => {
             let (name, password) = (field(&call, "username"), field(&call, "password").into());
-            let step =
-                identity.sign_in_anywhere(&attempt, organization(&call, &next).as_deref(), &name, &password).await;
+            let step = identity
+                .directory
+                .sign_in_here_or_there(&attempt, organization(&call, &next).as_deref(), &name, &password)
+                .await;
             return go_on(&call, step, &next).await;
         }
     };
@@ -97,10 +100,10 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 pub(super) async fn challenge(Posted(call): Posted) -> Response {
     let asked = async {
         let account = match call.form("pending") {
-            Some(pending) => Some(call.identity().owes_second_step(&call.attempt(Door::PAGES), &pending).await?),
+            Some(pending) => Some(call.identity().pending.account(&call.attempt(Door::PAGES), &pending).await?),
             None => session(&call).await?.map(|grant| grant.caller.account.clone()),
         };
-        call.identity().ask_for_passkey(&call.visit.origin, account.as_ref()).await
+        call.identity().challenges.ask_for_passkey(&call.visit.origin, account.as_ref()).await
     };
     asked.await.map_or_else(
         |error| reply::native(&error),
@@ -113,7 +116,7 @@ pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) ->
     match step {
         Ok(Step::Done(signed_in)) => {
             if let Some(former) = session(call).await? {
-                call.identity().replace_session(&call.me(former), &signed_in).await?;
+                call.identity().sessions.replace(&call.me(former), &signed_in).await?;
             }
             Ok(enter(call, &signed_in, next))
         }
@@ -123,7 +126,7 @@ pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) ->
 }
 
 async fn second_step(call: &Call, form: &Form, pending: &str, next: &str) -> Page {
-    let account = match call.identity().owes_second_step(&call.attempt(Door::PAGES), pending).await {
+    let account = match call.identity().pending.account(&call.attempt(Door::PAGES), pending).await {
         Ok(account) => account,
         Err(error) => return login(call, &Form::failed(call, error), next).await,
     };
@@ -151,12 +154,12 @@ fn organization(call: &Call, next: &str) -> Option<String> {
 /// Where a browser that has its session goes now.
 pub(super) fn onward(call: &Call, next: &str) -> String {
     if let Some((_, origin, path)) = destination(call, next) {
-        return browser::with_next(&format!("{origin}{ENTER}"), &path);
+        return return_address::with_next(&format!("{origin}{ENTER}"), &path);
     }
     let keeps_tokens =
         call.visit.app.dialect.is_some_and(|dialect| dialect.frontend_door(&call.visit.app.config).is_some());
     match keeps_tokens && browser::is_navigation(&call.headers) && !next.starts_with("/_doorward") {
-        true => browser::with_next(HANDOFF, next),
+        true => return_address::with_next(HANDOFF, next),
         false => next.to_owned(),
     }
 }
@@ -173,14 +176,14 @@ pub(super) async fn confirm_sign_out(call: Call) -> Page {
 
 pub(super) async fn sign_out(Posted(call): Posted) -> Page {
     if let Some(grant) = session(&call).await? {
-        call.identity().sign_out(&call.me(grant)).await?;
+        call.identity().sessions.sign_out(&call.me(grant)).await?;
     }
     // A frontend that sets a page cookie may have no way of its own to end that session.
     if let Some(grant) = call.gate.page_session(&call.visit, &call.headers).await? {
-        call.identity().sign_out(&call.me(grant)).await?;
+        call.identity().sessions.sign_out(&call.me(grant)).await?;
     }
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));
-    Cookie::removal(&call.visit.app.cookie).set(&call.visit, response.headers_mut());
+    Cookie::removal(&call.visit.app.cookie).set(&call.visit.origin, response.headers_mut());
     Ok(response)
 }
 
@@ -188,7 +191,7 @@ pub(super) async fn sign_out(Posted(call): Posted) -> Page {
 pub(super) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &onward(call, next));
     let cookie = Cookie::new(&call.visit.app.cookie, signed_in.secret.expose(), Door::PAGES.lifetime);
-    cookie.set(&call.visit, response.headers_mut());
+    cookie.set(&call.visit.origin, response.headers_mut());
     call.mark_device(signed_in, response.headers_mut());
     response
 }
@@ -204,12 +207,12 @@ pub(super) fn next(call: &Call) -> String {
     let asked = call.form("next").or_else(|| call.query("next"));
     let elsewhere = |next: &str| destination(call, next).map(|(_, origin, path)| format!("{origin}{path}"));
     asked
-        .and_then(|next| browser::return_path(&next, &call.visit.origin).or_else(|| elsewhere(&next)))
+        .and_then(|next| return_address::parse(&next, &call.visit.origin).or_else(|| elsewhere(&next)))
         .unwrap_or_else(|| "/".into())
 }
 
 async fn login(call: &Call, form: &Form, next: &str) -> Page {
-    let mut providers = call.identity().offered_providers(organization(call, next).as_deref()).await?;
+    let mut providers = call.identity().provider_lookup.offered(organization(call, next).as_deref()).await?;
     providers.retain(|provider| provider.protocol == Protocol::Oidc);
     let place = match goal(call, next) {
         app if app.name() == "default" || app.is_portal() => call.visit.origin.host.to_string(),
@@ -224,6 +227,6 @@ async fn login(call: &Call, form: &Form, next: &str) -> Page {
         done: done.map(|(_, text)| text),
         providers,
         takes_passkeys: why_no_passkeys(&call.visit.origin).is_none(),
-        may_register: call.identity().registration_is_open().await?,
+        may_register: call.identity().registration.is_open().await?,
     }))
 }

@@ -13,7 +13,7 @@ use crate::gate::Call;
 use crate::identity::{Door, Error, Me, Returned, SsoStart};
 use crate::model::Secret;
 use crate::web::page::render;
-use crate::web::{browser, cookies, reply};
+use crate::web::{cookies, reply, return_address};
 
 #[derive(Template)]
 #[template(path = "handoff.html")]
@@ -40,13 +40,13 @@ pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Re
         linking,
         next,
     };
-    let (url, _) = call.identity().begin_oidc(&call.attempt(Door::PAGES), start).await?;
+    let (url, _) = call.identity().oidc.begin(&call.attempt(Door::PAGES), start).await?;
     Ok((headers, reply::redirect(StatusCode::SEE_OTHER, &url)).into_response())
 }
 
 pub(super) async fn callback(call: Call) -> Page {
     let state = call.query("state").unwrap_or_default();
-    let next = match call.identity().oidc_goal(&state).await {
+    let next = match call.identity().oidc.return_address(&state).await {
         Ok(goal) => goal.unwrap_or_else(|| "/".into()),
         Err(error) => return Ok(failed_callback(&error, "/")),
     };
@@ -59,19 +59,19 @@ pub(super) async fn callback(call: Call) -> Page {
 
 async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
     let Some(code) = call.query("code") else {
-        call.identity().abandon_oidc(state).await?;
+        call.identity().oidc.abandon(state).await?;
         return Err(Error::NotAdmitted("The provider did not sign you in."));
     };
     let issuer = call.query("iss");
     let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
     let attempt = call.attempt(Door::PAGES);
-    call.identity().finish_oidc(&attempt, (state, &code, issuer.as_deref()), browser).await
+    call.identity().oidc.finish(&attempt, (state, &code, issuer.as_deref()), browser).await
 }
 
 /// The page's address may hold a code that is still good. A sandbox gives the page an origin of its own, so that an
 /// app's script cannot read the address from a window that it opened.
 fn failed_callback(error: &Error, next: &str) -> Response {
-    let link = Some(("Back to sign-in", browser::with_next(LOGIN, next)));
+    let link = Some(("Back to sign-in", return_address::with_next(LOGIN, next)));
     let notice = Notice { title: "That did not work", text: &error.to_string(), link };
     let mut response = reply::refusing(error, render(reply::status(error), &notice));
     response.headers_mut().append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
@@ -85,9 +85,9 @@ pub(super) async fn hand_off(call: Call) -> Page {
         return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
     };
     let Some(grant) = session(&call).await? else {
-        return Ok(reply::redirect(StatusCode::FOUND, &browser::with_next(LOGIN, &next(&call))));
+        return Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(LOGIN, &next(&call))));
     };
-    let signed_in = call.identity().derive_session(&call.me(grant), &call.attempt(door)).await?;
+    let signed_in = call.identity().handover.derive_session(&call.me(grant), &call.attempt(door)).await?;
     let mut headers = HeaderMap::new();
     let entries = dialect.hand_off(&call, &signed_in, &mut headers);
     let next = next(&call);

@@ -13,11 +13,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::headers::{self, IDENTITY};
 use super::identity_headers;
-use crate::gate::credentials::API_KEY;
-use crate::gate::{BackendCredential, Gate, Pass, Peer, Visit, visit};
+use super::withheld::is_withheld;
+use crate::gate::{API_KEY, BackendCredential, Gate, Pass, Visit};
 use crate::identity::Error;
 use crate::model::Origin;
-use crate::web::{browser, forwarding};
+use crate::web::headers::put;
+use crate::web::peer::Peer;
+use crate::web::{browser, forwarding, request};
 
 pub(crate) const ROUTES: &str = "/_doorward/verify/";
 
@@ -62,87 +64,90 @@ pub(crate) enum BadQuestion {
     OwnRoute,
 }
 
-impl Gate {
-    /// The request that the proxy is asking about.
-    pub fn asked_about(&self, proxy: Proxy, request: &Parts, peer: &Arc<Peer>) -> Result<Visit, BadQuestion> {
-        if !peer.trusted {
-            return Err(BadQuestion::Untrusted(peer.address));
+/// The request that the proxy is asking about.
+pub(crate) fn asked_about(gate: &Gate, proxy: Proxy, request: &Parts, peer: &Arc<Peer>) -> Result<Visit, BadQuestion> {
+    if !peer.trusted {
+        return Err(BadQuestion::Untrusted(peer.address));
+    }
+    if request.headers.contains_key(PASSED_ON) {
+        return Err(BadQuestion::FromClient);
+    }
+    let (method, origin, target) = described(proxy, request)?;
+    // A URI parser drops a fragment that the app might still read.
+    let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
+    let target = target.and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
+    let apps = gate.apps.read();
+    // Envoy asks one listener about all its sites.
+    let app = apps.on(peer.listener, &origin).or_else(|| apps.with_host(&origin));
+    // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
+    let pinned = parameter(proxy, request, "doorward_app");
+    let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
+    let visit = Visit {
+        app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
+        origin,
+        method,
+        target: target.ok_or(BadQuestion::Lacks("path"))?,
+        address: forwarding::client_address(peer.address, &request.headers, &gate.config.trusted_proxies),
+        peer: peer.clone(),
+        is_direct: false,
+        is_socket: browser::is_websocket(&request.headers)
+            || request::asks_to_upgrade(&request.headers)
+            || request.headers.contains_key(UPGRADES),
+        may_be_told_secrets: false,
+        version: request.version,
+    };
+    if visit.is_for_doorward() { Err(BadQuestion::OwnRoute) } else { Ok(visit) }
+}
+
+/// Notes whether the question carries the proxy's secret, for an app whose allows hold secrets.
+pub(crate) async fn check_proxy_secret(
+    gate: &Gate,
+    proxy: Proxy,
+    request: &Parts,
+    visit: &mut Visit,
+) -> Result<(), Error> {
+    let in_header = request.headers.get(SECRET_HEADER).and_then(|secret| secret.to_str().ok());
+    if let Some(shown) = parameter(proxy, request, SECRET_PARAMETER).or(in_header) {
+        visit.may_be_told_secrets = gate.identity.backends.is_proxy_secret(shown).await?;
+    }
+    Ok(())
+}
+
+/// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
+pub(crate) fn allow(gate: &Gate, proxy: Proxy, visit: &Visit, pass: &Pass, asked: &HeaderMap) -> Response {
+    let mut reply = HeaderMap::with_capacity(12);
+    for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
+        reply.insert(name, if value.is_empty() { NONE } else { value });
+    }
+    let own = |name| asked.get(name).filter(|value| !is_withheld(gate, visit, value)).cloned();
+    let of_backend = pass.backend_credential.as_ref().and_then(BackendCredential::authorization);
+    let mut unwanted = Vec::new();
+    for (name, kept) in [
+        (COOKIE, headers::cookie_line(asked, visit, pass)),
+        (AUTHORIZATION, of_backend.or_else(|| own(&AUTHORIZATION))),
+        (API_KEY, own(&API_KEY)),
+    ] {
+        match (kept, proxy) {
+            (Some(value), _) => drop(reply.insert(name, value)),
+            (None, Proxy::Caddy) => drop(reply.insert(name, NONE)),
+            (None, Proxy::Envoy) => unwanted.push(name),
+            (None, _) => {}
         }
-        if request.headers.contains_key(PASSED_ON) {
-            return Err(BadQuestion::FromClient);
-        }
-        let (method, origin, target) = described(proxy, request)?;
-        // A URI parser drops a fragment that the app might still read.
-        let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
-        let target = target.and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
-        let apps = self.apps.read();
-        // Envoy asks one listener about all its sites.
-        let app = apps.on(peer.listener, &origin).or_else(|| apps.with_host(&origin));
-        // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
-        let pinned = parameter(proxy, request, "doorward_app");
-        let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
-        let visit = Visit {
-            app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
-            origin,
-            method,
-            target: target.ok_or(BadQuestion::Lacks("path"))?,
-            address: forwarding::client_address(peer.address, &request.headers, &self.config.trusted_proxies),
-            peer: peer.clone(),
-            is_direct: false,
-            is_socket: browser::is_websocket(&request.headers)
-                || visit::asks_to_upgrade(&request.headers)
-                || request.headers.contains_key(UPGRADES),
-            may_be_told_secrets: false,
-            version: request.version,
+    }
+    if proxy == Proxy::Caddy && asked.keys().any(|name| headers::is_disguised(name.as_str())) {
+        reply.insert(DISGUISED, HeaderValue::from_static("1"));
+    }
+    if proxy == Proxy::Envoy {
+        let is_forged = |name: &&HeaderName| {
+            identity_headers::contains(name.as_str()) && !IDENTITY.contains(name)
+                || headers::is_disguised(name.as_str())
         };
-        if visit.is_for_doorward() { Err(BadQuestion::OwnRoute) } else { Ok(visit) }
+        let names: Vec<_> = unwanted.iter().chain(asked.keys().filter(is_forged)).map(HeaderName::as_str).collect();
+        put(&mut reply, HeaderName::from_static("x-envoy-auth-headers-to-remove"), &names.join(","));
     }
-
-    /// Notes whether the question carries the proxy's secret, for an app whose allows hold secrets.
-    pub async fn check_proxy_secret(&self, proxy: Proxy, request: &Parts, visit: &mut Visit) -> Result<(), Error> {
-        let in_header = request.headers.get(SECRET_HEADER).and_then(|secret| secret.to_str().ok());
-        if let Some(shown) = parameter(proxy, request, SECRET_PARAMETER).or(in_header) {
-            visit.may_be_told_secrets = self.identity.backends.is_proxy_secret(shown).await?;
-        }
-        Ok(())
-    }
-
-    /// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
-    pub fn allow(&self, proxy: Proxy, visit: &Visit, pass: &Pass, asked: &HeaderMap) -> Response {
-        let mut reply = HeaderMap::with_capacity(12);
-        for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
-            reply.insert(name, if value.is_empty() { NONE } else { value });
-        }
-        let own = |name| asked.get(name).filter(|value| !self.is_withheld(visit, value)).cloned();
-        let of_backend = pass.backend_credential.as_ref().and_then(BackendCredential::authorization);
-        let mut unwanted = Vec::new();
-        for (name, kept) in [
-            (COOKIE, headers::cookie_line(asked, visit, pass)),
-            (AUTHORIZATION, of_backend.or_else(|| own(&AUTHORIZATION))),
-            (API_KEY, own(&API_KEY)),
-        ] {
-            match (kept, proxy) {
-                (Some(value), _) => drop(reply.insert(name, value)),
-                (None, Proxy::Caddy) => drop(reply.insert(name, NONE)),
-                (None, Proxy::Envoy) => unwanted.push(name),
-                (None, _) => {}
-            }
-        }
-        if proxy == Proxy::Caddy && asked.keys().any(|name| headers::is_disguised(name.as_str())) {
-            reply.insert(DISGUISED, HeaderValue::from_static("1"));
-        }
-        if proxy == Proxy::Envoy {
-            let is_forged = |name: &&HeaderName| {
-                identity_headers::contains(name.as_str()) && !IDENTITY.contains(name)
-                    || headers::is_disguised(name.as_str())
-            };
-            let names: Vec<_> = unwanted.iter().chain(asked.keys().filter(is_forged)).map(HeaderName::as_str).collect();
-            headers::put(&mut reply, HeaderName::from_static("x-envoy-auth-headers-to-remove"), &names.join(","));
-        }
-        let mut response = Response::new(Body::empty());
-        *response.headers_mut() = reply;
-        response
-    }
+    let mut response = Response::new(Body::empty());
+    *response.headers_mut() = reply;
+    response
 }
 
 /// A parameter of the verify route itself. Under Envoy the query is the client's.

@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, REFERRER_POLICY, TRANSFER_ENCODING};
+use http::header::{AUTHORIZATION, COOKIE, REFERRER_POLICY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::identity_headers;
-use crate::gate::credentials::API_KEY;
-use crate::gate::{BackendCredential, Gate, Holder, Pass, Visit};
-use crate::web::{cookies, forwarding};
+use super::withheld::is_withheld;
+use super::{cookies, identity_headers};
+use crate::gate::{API_KEY, BackendCredential, Gate, Holder, Pass, Visit};
+use crate::web::headers::{drop_hop_by_hop, drop_where, put};
 
-pub(crate) const IDENTITY: [HeaderName; 7] = [
+pub(super) const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
     HeaderName::from_static("remote-id"),
     HeaderName::from_static("remote-email"),
@@ -21,7 +21,7 @@ pub(crate) const IDENTITY: [HeaderName; 7] = [
 ];
 
 /// Rewrites a client's headers into the ones that the app gets.
-pub(crate) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
+pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     // First, so that `Connection` can only name the client's own headers, never ours.
     drop_hop_by_hop(headers);
     drop_where(headers, only_we_may_send);
@@ -34,9 +34,9 @@ pub(crate) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
 }
 
 /// Puts the caller's identity in the place of their credentials.
-pub(crate) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
+pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     for name in [AUTHORIZATION, API_KEY] {
-        if headers.get_all(&name).iter().any(|value| gate.is_withheld(visit, value)) {
+        if headers.get_all(&name).iter().any(|value| is_withheld(gate, visit, value)) {
             headers.remove(name);
         }
     }
@@ -53,7 +53,7 @@ pub(crate) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &
 }
 
 /// The client's cookies less ours, with the backend's credential if that is one.
-pub(crate) fn cookie_line(headers: &HeaderMap, visit: &Visit, pass: &Pass) -> Option<HeaderValue> {
+pub(super) fn cookie_line(headers: &HeaderMap, visit: &Visit, pass: &Pass) -> Option<HeaderValue> {
     let own = cookies::for_app(headers, &visit.app);
     match &pass.backend_credential {
         Some(credential) => credential.with_cookies(own),
@@ -61,7 +61,7 @@ pub(crate) fn cookie_line(headers: &HeaderMap, visit: &Visit, pass: &Pass) -> Op
     }
 }
 
-pub(crate) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
+pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
     drop_hop_by_hop(headers);
     cookies::keep_from_app(headers, &visit.app);
     // Under `no-referrer` a page posts its forms as `Origin: null`, which over plain HTTP is all that we have to go by.
@@ -71,7 +71,7 @@ pub(crate) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
 }
 
 /// In the order of [`IDENTITY`].
-pub(crate) fn identity(pass: &Pass) -> [HeaderValue; 7] {
+pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
     let only = |name| std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }));
     match &pass.holder {
         Holder::Account(grant) => grant.headers.get_or_init(|| side_by_side(texts(&grant.caller))).clone(),
@@ -105,14 +105,7 @@ fn list(items: &[String]) -> String {
     items.iter().map(|item| item.replace('%', "%25").replace(',', "%2C")).collect::<Vec<_>>().join(",")
 }
 
-/// Text goes as UTF-8. Names cannot hold control characters, which alone could make this fail.
-pub(crate) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
-    if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
-        headers.insert(name, value);
-    }
-}
-
-pub(crate) fn only_we_may_send(name: &str) -> bool {
+pub(super) fn only_we_may_send(name: &str) -> bool {
     let name = identity_headers::with_hyphens(name);
     identity_headers::contains(&name)
         || name.starts_with("x-doorward-")
@@ -124,26 +117,6 @@ pub(crate) fn only_we_may_send(name: &str) -> bool {
 }
 
 /// Whether it is such a header, spelt with `_` or the like.
-pub(crate) fn is_disguised(name: &str) -> bool {
+pub(super) fn is_disguised(name: &str) -> bool {
     identity_headers::with_hyphens(name) != name && only_we_may_send(name)
-}
-
-fn drop_hop_by_hop(headers: &mut HeaderMap) {
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
-    }
-    if headers.contains_key(CONNECTION) {
-        let named: Vec<HeaderName> =
-            forwarding::entries(headers, "connection").filter_map(|name| name.parse().ok()).collect();
-        named.into_iter().for_each(|name| drop(headers.remove(name)));
-    }
-    drop_where(headers, |name| {
-        matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
-            || name.starts_with("proxy-")
-    });
-}
-
-pub(crate) fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
-    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name.as_str())).cloned().collect();
-    names.into_iter().for_each(|name| drop(headers.remove(name)));
 }

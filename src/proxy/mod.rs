@@ -1,9 +1,15 @@
 //! Carries out the gate's allow: as the app's proxy, or as the answer to another proxy.
 
-pub(crate) mod forward;
+mod cookies;
+mod forward;
 pub(crate) mod forward_auth;
-pub(crate) mod headers;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod headers;
 pub(crate) mod identity_headers;
 pub(crate) mod relay;
 pub(crate) mod socket;
-pub(crate) mod watch;
+mod watch;
+mod withheld;
+
+pub(crate) use forward::{UpstreamError, forward, let_in};

@@ -10,7 +10,8 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{Method, Request};
 
-use crate::gate::{Call, Holder, Pass, UpstreamError, Visit};
+use super::UpstreamError;
+use crate::gate::{Call, Holder, Pass, Visit};
 use crate::identity::{Admin, Error, Result, SetupProof};
 
 /// The most that is read of an answer that a handler looks into.
@@ -23,14 +24,12 @@ pub(crate) struct Relay<'a> {
     body: Bytes,
 }
 
-impl Call {
+impl<'a> Relay<'a> {
     /// This very request, until something of it is replaced.
-    pub fn relay(&self) -> Relay<'_> {
-        Relay { call: self, visit: Visit::clone(&self.visit), body: self.body.clone() }
+    pub fn new(call: &'a Call) -> Self {
+        Self { call, visit: Visit::clone(&call.visit), body: call.body.clone() }
     }
-}
 
-impl Relay<'_> {
     pub fn to(mut self, method: Method, target: &'static str) -> Self {
         self.visit.method = method;
         self.visit.target = PathAndQuery::from_static(target);
@@ -49,7 +48,7 @@ impl Relay<'_> {
 
     /// For the app's own first run: as nobody, if the caller may run setup.
     pub async fn send_for_setup(self, proof: &SetupProof) -> Result<Response> {
-        self.call.identity().may_set_up(proof).await?;
+        self.call.identity().setup.may_set_up(proof).await?;
         self.send_with(Pass::new(Holder::Setup)).await
     }
 
@@ -65,7 +64,8 @@ impl Relay<'_> {
         request.headers = self.call.headers.clone();
         request.headers.remove(ACCEPT_ENCODING);
         request.headers.remove(CONTENT_LENGTH);
-        let answer = self.call.gate.forward(&Arc::new(self.visit), pass, request, self.body.into()).await;
+        let answer =
+            crate::proxy::forward(&self.call.gate, &Arc::new(self.visit), pass, request, self.body.into()).await;
         answer.map_err(|error| match error {
             UpstreamError::Missing => Error::NotFound("upstream for this app"),
             UpstreamError::Down => Error::AppDown,

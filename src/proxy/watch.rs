@@ -20,7 +20,7 @@ use crate::identity::Error;
 const EVERY: Duration = Duration::from_millis(400);
 
 #[derive(Clone)]
-pub(crate) struct Watch {
+pub(super) struct Watch {
     pub gate: Arc<Gate>,
     pub visit: Arc<Visit>,
     pub pass: Pass,

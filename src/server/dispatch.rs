@@ -13,12 +13,13 @@ use super::bodies::BodyBudget;
 use super::{StartError, probes, verify};
 use crate::api;
 use crate::config::Config;
-use crate::gate::{Apps, Call, Gate, Pass, Peer, Route, Routes, Unroutable, UpstreamError, Visit};
+use crate::gate::{Apps, Call, Gate, Pass, Route, Routes, Unroutable, Visit};
 use crate::identity::Identity;
 use crate::model::Clock;
 use crate::pages::{self, notice};
-use crate::proxy::{forward_auth, socket};
-use crate::web::{browser, reply};
+use crate::proxy::{UpstreamError, forward_auth, socket};
+use crate::web::peer::Peer;
+use crate::web::{browser, cors, reply};
 
 /// What every listener serves.
 pub(super) struct Site {
@@ -39,8 +40,9 @@ pub(super) enum Outcome {
 impl Site {
     pub async fn open(config: Config, apps: Apps, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
         let identity = Identity::open(&config, clock).await?;
-        identity.begin_serving(&config).await.map_err(StartError::InitialAdmin)?;
-        identity.declare_providers(&config.providers).await.map_err(StartError::Settings)?;
+        identity.follow_settings(&config).await.map_err(StartError::InitialAdmin)?;
+        identity.setup.create_initial_admin(&config).await.map_err(StartError::InitialAdmin)?;
+        identity.providers.declare(&config.providers).await.map_err(StartError::Settings)?;
         crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
         identity.backends.serve(apps.backends()).await.map_err(StartError::Record)?;
         let routes = pages::routes()
@@ -124,7 +126,7 @@ impl Site {
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         const DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.";
         let (is_page, none) = (browser::is_page_load(&request.method, &request.headers), http::HeaderMap::new());
-        let failure = match self.gate.forward(&visit, pass, request, body).await {
+        let failure = match crate::proxy::forward(&self.gate, &visit, pass, request, body).await {
             Ok(from_app) => return from_app,
             Err(UpstreamError::Missing) => not_found(is_page),
             Err(UpstreamError::Refused(error)) => pages::refusal(&self.gate.config, &visit, &none, error),
@@ -143,7 +145,11 @@ impl Site {
     ) -> Response {
         let id = reply::request_id(&request.headers);
         let is_api = !visit.is_for_doorward() || visit.path().starts_with("/_doorward/api/");
-        let cors = if is_api { browser::cors(&visit, &request.headers) } else { http::HeaderMap::new() };
+        let cors = if is_api {
+            cors::headers(&visit.app.config.allowed_origins, &request.headers)
+        } else {
+            http::HeaderMap::new()
+        };
         let response = match self.bodies.read(body, visit.address, self.gate.config.limits.request_time).await {
             Err(error) => error.into_response(),
             Ok(_) if request.method == Method::OPTIONS && !cors.is_empty() => StatusCode::NO_CONTENT.into_response(),

@@ -17,8 +17,8 @@ use tower::{Layer, Service};
 
 use super::dispatch::{Outcome, Site};
 use crate::config::{Config, Sources};
-use crate::gate::Peer;
 use crate::model::{Caller, SystemClock};
+use crate::web::peer::Peer;
 
 /// Stands for a listener, and for a peer, that is not known.
 const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
@@ -109,10 +109,10 @@ impl Doorward {
     /// The path and query of a link that makes the first account. `None` once there is an admin.
     pub async fn setup_path(&self) -> Result<Option<String>, Error> {
         let identity = &self.site.gate.identity;
-        if identity.setup_done().await.map_err(Error::of)? {
+        if identity.setup.is_done().await.map_err(Error::of)? {
             return Ok(None);
         }
-        Ok(Some(format!("/_doorward/setup?token={}", identity.mint_setup_token().await.map_err(Error::of)?.expose())))
+        Ok(Some(format!("/_doorward/setup?token={}", identity.setup.mint_token().await.map_err(Error::of)?.expose())))
     }
 
     /// The pages, the native API and the dialects' routes. Merge it into the outermost router.
@@ -179,9 +179,10 @@ where
                     if let Some(caller) = pass.caller() {
                         request.extensions.insert(User::of(caller));
                     }
-                    site.gate
-                        .let_in(visit, pass, Request::from_parts(request, body), move |request| inner.call(request))
-                        .await
+                    crate::proxy::let_in(&site.gate, visit, pass, Request::from_parts(request, body), move |request| {
+                        inner.call(request)
+                    })
+                    .await
                 }
             }
         })

@@ -163,7 +163,7 @@ fn apps_on(bound: &[(Wanted, SocketAddr)], config: &Config) -> Result<Apps, Star
 
 fn start_upkeep(gate: &Arc<Gate>) -> AbortOnDropHandle<()> {
     let gate = gate.clone();
-    AbortOnDropHandle::new(tokio::spawn(async move { gate.identity.upkeep().await }))
+    AbortOnDropHandle::new(tokio::spawn(async move { gate.identity.upkeep.run().await }))
 }
 
 fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {

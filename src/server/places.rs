@@ -11,8 +11,8 @@ use tokio::sync::Semaphore;
 
 use super::connection::refuse;
 use crate::config::Config;
-use crate::gate::Peer;
 use crate::model::one_host;
+use crate::web::peer::Peer;
 
 #[derive(Clone)]
 pub(super) struct Places {

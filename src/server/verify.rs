@@ -7,10 +7,11 @@ use http::header::LOCATION;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
-use crate::gate::{Gate, Peer, Visit};
+use crate::gate::{Gate, Visit};
 use crate::identity::Error;
 use crate::pages;
-use crate::proxy::forward_auth::{BadQuestion, Proxy};
+use crate::proxy::forward_auth::{self, BadQuestion, Proxy};
+use crate::web::peer::Peer;
 use crate::web::reply;
 
 /// nginx drops the body of a refusal and cannot relay a redirect, so its snippet fetches the whole answer from here.
@@ -31,7 +32,7 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
             ));
         }
     };
-    let mut visit = match gate.asked_about(proxy, request, peer) {
+    let mut visit = match forward_auth::asked_about(gate, proxy, request, peer) {
         Ok(visit) => visit,
         Err(why) => {
             if matches!(why, BadQuestion::Lacks(_) | BadQuestion::OwnRoute) {
@@ -43,14 +44,14 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
         }
     };
     if visit.app.backend.is_some()
-        && let Err(outage) = Box::pin(gate.check_proxy_secret(proxy, request, &mut visit)).await
+        && let Err(outage) = Box::pin(forward_auth::check_proxy_secret(gate, proxy, request, &mut visit)).await
     {
         return own(reply::native(&outage));
     }
     match gate.decide(&visit, &request.headers).await {
         // Things have changed since the refusal that this was to explain.
         Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),
-        Ok(pass) => gate.allow(proxy, &visit, &pass, &request.headers),
+        Ok(pass) => forward_auth::allow(gate, proxy, &visit, &pass, &request.headers),
         Err(error) => {
             let detour = visit.detour(&request.headers, &error);
             let refusal = detour.unwrap_or_else(|| pages::refusal(&gate.config, &visit, &request.headers, error));

@@ -152,7 +152,7 @@ async fn the_first_admin_from_elsewhere_needs_the_token() {
     let rig = Rig::fresh(Sqlite, "").await;
     let body =
         json!({ "email": "a@example.com", "username": "admin", "password": PASSWORD, "organization_slug": "acme" });
-    let (remote, token) = (rig.client().with("host", "nas.lan"), rig.identity().mint_setup_token().await.unwrap());
+    let (remote, token) = (rig.client().with("host", "nas.lan"), rig.identity().setup.mint_token().await.unwrap());
     remote.call("POST /setup/admin", body.clone()).await.expect(403);
     let holder = remote.with("x-setup-token", token.expose());
     assert_eq!(holder.call("POST /setup/admin", body.clone()).await.expect(200).json()["organization_slug"], "acme");

@@ -58,7 +58,7 @@ async fn a_pending_sign_in_dies_of_age_of_five_misses_and_of_revocation() {
     }
     answer(&rig, &token, &rig.code(&secret)).await.expect(401);
     let token = pending(&rig).await;
-    rig.identity().end_sessions_of(&operator(), rig.id("alice").await).await.unwrap();
+    rig.identity().accounts.end_sessions_of(&operator(), rig.id("alice").await).await.unwrap();
     answer(&rig, &token, &rig.code(&secret)).await.expect(401);
     answer(&rig, &pending(&rig).await, &rig.code(&secret)).await.expect(200);
 }

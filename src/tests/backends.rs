@@ -67,7 +67,7 @@ impl Mesh {
         let mut import = sources::read(Product::MeshDash, self.0.path().to_str().unwrap(), None).await.unwrap();
         let config = rig.config();
         let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app: &config.apps[0], confine: false };
-        assert!(rig.identity().import(&mut import, &plan).await.unwrap());
+        assert!(rig.identity().importer.import(&mut import, &plan).await.unwrap());
     }
 }
 
@@ -100,10 +100,10 @@ async fn each_change_of_an_account_reaches_its_row(engine: Engine) {
         (disabled(true), (OPERATOR, true)),
         (disabled(false), (OPERATOR, false)),
     ] {
-        command.change_account(&operator(), bob, changes).await.unwrap();
+        command.accounts.change(&operator(), bob, changes).await.unwrap();
         eventually(async || mesh.user("bob").await == Some(row)).await;
     }
-    command.delete_account(&operator(), bob).await.unwrap();
+    command.accounts.delete(&operator(), bob).await.unwrap();
     eventually(async || mesh.user("bob").await == Some((OPERATOR, true))).await;
     assert_eq!(mesh.user("root").await, Some((ADMIN, false)));
 
@@ -162,7 +162,7 @@ async fn only_a_proxy_with_the_secret_is_told_the_credential(engine: Engine) {
     assert!(!is_told(ask(&rig.client(), secret.expose()).await));
 
     rig.stop().await;
-    rig.beside().await.rotate_key(&rig.config(), None).await.unwrap();
+    rig.beside().await.key_rotation.rotate(&rig.config(), None).await.unwrap();
     rig.start().await;
     assert_eq!(rig.identity().backends.proxy_secret().await.unwrap(), secret);
     assert!(is_told(ask(&browser.at(&rig.client()), secret.expose()).await));
@@ -216,7 +216,7 @@ async fn nobody_chooses_a_name_that_a_backend_has() {
     let rig = Rig::with(Sqlite, &format!("allow_registration = true\n{}", mesh.settings())).await;
     for (email, start) in [("root@example.com", "root_"), ("free@example.com", "free")] {
         rig.client().call("POST /auth/register", json!({ "email": email, "password": PASSWORD })).await.expect(201);
-        let name = rig.identity().account_named(email).await.unwrap().username;
+        let name = rig.identity().accounts.named(email).await.unwrap().username;
         assert_eq!(name.trim_end_matches(|c: char| c.is_ascii_hexdigit() && start.ends_with('_')), start);
     }
 }

@@ -91,7 +91,7 @@ async fn the_published_page_with_all_its_error_codes(engine: Engine) {
     rig.remote().get("/api/accounts").await.expect(200);
 
     rig.add("alice", Role::SuperAdmin).await;
-    let token = rig.identity().mint_setup_token().await.unwrap();
+    let token = rig.identity().setup.mint_token().await.unwrap();
     done(&rig.remote(), "POST /password/setup", json!({ "password": SHARED, "bootstrapToken": token.expose() })).await;
     rig.remote().get("/api/accounts").await.expect(401);
 }
@@ -197,7 +197,7 @@ async fn another_account_is_told_where_its_own_password_is_changed() {
 async fn a_password_from_the_operator_closes_an_open_app() {
     let rig = standing_open().await;
     let account = rig.id("codex-lb").await;
-    rig.identity().set_password(&operator(), account, &SHARED.into()).await.unwrap();
+    rig.identity().accounts.set_password(&operator(), account, &SHARED.into()).await.unwrap();
     rig.remote().get("/api/accounts").await.expect(401);
 }
 
@@ -205,9 +205,10 @@ async fn a_password_from_the_operator_closes_an_open_app() {
 async fn a_password_from_a_reset_link_closes_an_open_app() {
     let rig = standing_open().await;
     let account = rig.id("codex-lb").await;
-    let link = rig.identity().make_reset_link(&operator(), account).await.unwrap();
+    let link = rig.identity().reset_links.make(&operator(), account).await.unwrap();
     let (_, token) = link.expose().split_once("token=").unwrap();
     rig.identity()
+        .recovery
         .reset_password(&Source::default(), &Default::default(), AddressLimit::Attempts, token, &SHARED.into())
         .await
         .unwrap();

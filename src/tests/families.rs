@@ -18,7 +18,7 @@ async fn browser(rig: &Rig, name: &str) -> (Client, Client) {
 async fn me(rig: &Rig, app: &str, client: &Client) -> Me {
     let cookie = client.cookie("doorward_session").unwrap();
     let credential = crate::identity::Credential::Handle(crate::model::SessionKind::Browser, &cookie);
-    let grant = rig.identity().authenticate(app, credential).await.unwrap();
+    let grant = rig.identity().credentials.authenticate(app, credential).await.unwrap();
     Me::new(grant, Default::default(), Default::default())
 }
 
@@ -53,7 +53,7 @@ async fn a_frontends_tokens_end_when_the_browsers_session_idles_out() {
     let rig = Rig::with(Sqlite, "dialect = 'freesdn'\nupstream = 'UPSTREAM'").await;
     let browser = rig.browser("alice").await;
     rig.advance(DAY * 6);
-    rig.identity().save_uses().await.unwrap();
+    rig.identity().last_uses.save().await.unwrap();
     browser.open("/_doorward/handoff").await.expect(302);
     let refresh = json!({ "refresh_token": browser.cookie("freesdn_refresh") });
     rig.advance(DAY * 6);
@@ -76,7 +76,7 @@ async fn a_hand_over_is_no_fresh_sign_in_and_its_sessions_do_not_pile_up() {
         hand_over(&portal, &fresh).await;
     }
     let me = me(&rig, "(sign-in)", &portal).await;
-    let sessions = rig.identity().sessions(&me).await.unwrap();
+    let sessions = rig.identity().sessions.list(&me).await.unwrap();
     assert_eq!(sessions.len(), 1 + 32);
     assert!(sessions.iter().all(|session| session.created_at == sessions[0].created_at));
     app.get("/").await.expect(401);
@@ -87,7 +87,7 @@ async fn a_password_link_ends_with_its_makers_rank() {
     let rig = Rig::new(Sqlite).await;
     rig.add("boss", Role::OrgAdmin).await;
     let admin = Admin::new(me(&rig, "default", &rig.browser("boss").await).await, None).unwrap();
-    let (_, link, _) = rig.identity().invite(&admin, NewAccount::new("new", None)).await.unwrap();
+    let (_, link, _) = rig.identity().reset_links.invite(&admin, NewAccount::new("new", None)).await.unwrap();
     rig.client().open(link.expose()).await.expect(200);
     rig.change("boss", Changes { role: Some(Role::Viewer), ..Changes::default() }).await;
     rig.client().open(link.expose()).await.expect(400);

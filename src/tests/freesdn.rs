@@ -70,7 +70,7 @@ async fn doorwards_own_sign_in_gives_the_frontend_its_cookies() {
 #[tokio::test]
 async fn an_account_without_an_email_has_an_empty_one_in_the_dialect_only() {
     let rig = Rig::with(Sqlite, FREESDN).await;
-    let account = rig.identity().add_account(&operator(), NewAccount::new("bob", None)).await.unwrap();
+    let account = rig.identity().accounts.add(&operator(), NewAccount::new("bob", None)).await.unwrap();
     let api = rig.api("alice").await;
     assert_eq!(api.get("/api/v1/users/?search=bob").await.json()["items"][0]["email"], "");
     assert_eq!(api.call(&format!("GET /users/{}", account.id), Value::Null).await.json()["email"], Value::Null);

@@ -187,7 +187,7 @@ async fn without_a_backend_doorward_tells_roles_and_second_factors() {
 #[tokio::test]
 async fn the_setup_token_moves_to_a_cookie_for_the_wizard() {
     let rig = Rig::speaking(Sqlite, "meshdash").await;
-    let token = rig.identity().mint_setup_token().await.unwrap();
+    let token = rig.identity().setup.mint_token().await.unwrap();
     let browser = rig.remote();
     browser.post("/setup").form(&[("token", "wrong")]).await.expect(403);
     assert_eq!(browser.post("/setup").form(&[("token", token.expose())]).await.header("location"), "/setup");

@@ -30,7 +30,7 @@ impl Edited {
     async fn edit(&self, admin: &str, fields: Value) -> Option<uuid::Uuid> {
         let route = format!("PATCH /auth/sso/providers/{}", self.id);
         self.rig.api(admin).await.call(&route, fields).await.expect(200);
-        self.rig.identity().provider(&operator(), self.id).await.unwrap().limited_author
+        self.rig.identity().providers.get(&operator(), self.id).await.unwrap().limited_author
     }
 }
 
@@ -58,8 +58,11 @@ async fn an_authors_redirect_uris_go_with_the_limit() {
     let provider = Edited::made_by_boss(json!({ "oidc_issuer": THEIRS, "extra_settings": extras })).await;
     assert_eq!(provider.edit("alice", json!({ "oidc_issuer": OURS })).await, None);
     let identity = provider.rig.identity();
-    let stored = identity.provider(&operator(), provider.id).await.unwrap();
-    assert_eq!(identity.provider_extras(&stored).unwrap().allowed_redirect_uris, ["http://localhost:7000/back"]);
+    let stored = identity.providers.get(&operator(), provider.id).await.unwrap();
+    assert_eq!(
+        identity.provider_lookup.extra_settings(&stored).unwrap().allowed_redirect_uris,
+        ["http://localhost:7000/back"]
+    );
 }
 
 #[tokio::test]
@@ -153,7 +156,7 @@ async fn ones_own_email_takes_the_password_at_the_sign_in_host_too() {
     let page = format!("/_doorward/admin/users/{}", rig.id("alice").await);
     let first = crate::model::FIRST_ORGANIZATION.to_string();
     let form = [("do", "save"), ("role", "super_admin"), ("organization", &first), ("email", "new@example.com")];
-    let email = async || rig.identity().account_named("alice").await.unwrap().email.unwrap();
+    let email = async || rig.identity().accounts.named("alice").await.unwrap().email.unwrap();
 
     assert!(portal.submit(&page, &form).await.text.contains("current_password"));
     assert_eq!(email().await, "alice@example.com");
@@ -174,7 +177,7 @@ async fn only_an_admin_gives_a_name_in_the_form_of_an_address() {
     };
     for name in ["ceo@example.com", "ceo\u{FF20}example.com", "ceo\u{FE6B}example.com"] {
         assert!(add("viewer", name).await.text.contains("your own verified email"), "{name}");
-        assert!(rig.identity().account_named(name).await.is_err());
+        assert!(rig.identity().accounts.named(name).await.is_err());
     }
     add("viewer", "plain").await.expect(200);
     add("alice", "ceo@example.com").await.expect(200);
@@ -235,9 +238,9 @@ async fn no_passkey_outlasts_a_shared_password() {
     tx.commit().await.unwrap();
     store.run("UPDATE accounts SET has_passkey = TRUE, backup_codes = 'sealed'").await;
 
-    rig.identity().set_password(&operator(), account, &"Another-horse-10".into()).await.unwrap();
+    rig.identity().accounts.set_password(&operator(), account, &"Another-horse-10".into()).await.unwrap();
     assert!(store.texts("SELECT name AS t FROM passkeys").await.is_empty());
-    let account = rig.identity().account_named("codex-lb").await.unwrap();
+    let account = rig.identity().accounts.named("codex-lb").await.unwrap();
     assert!(!account.has_second_factor() && account.backup_codes.is_none());
 }
 
@@ -253,7 +256,7 @@ async fn add_provider(rig: &Rig, listed: &[&str]) {
         "extra_settings": { "allowed_redirect_uris": listed },
     });
     let fields = fields.as_object().unwrap().clone();
-    rig.identity().add_provider(&operator(), "p", crate::model::Protocol::Oidc, None, fields).await.unwrap();
+    rig.identity().providers.add(&operator(), "p", crate::model::Protocol::Oidc, None, fields).await.unwrap();
 }
 
 async fn authorize(client: &Client, redirect_uri: &str) -> Reply {

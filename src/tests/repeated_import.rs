@@ -4,37 +4,37 @@ use uuid::Uuid;
 
 use super::prelude::*;
 use crate::identity::backends::StoreName;
-use crate::identity::{Import, ImportPlan, Newcomer};
+use crate::identity::{Import, ImportPlan, ImportedAccount};
 use crate::model::{Organization, Timestamp};
 
 on_both_engines!(a_deleted_organization_stays_deleted, a_deleted_account_stays_deleted_under_a_new_name);
 
 /// Returns how many accounts were taken.
-async fn import(rig: &Rig, organizations: &[&Organization], newcomers: Vec<Newcomer>) -> usize {
+async fn import(rig: &Rig, organizations: &[&Organization], accounts: Vec<ImportedAccount>) -> usize {
     let mut import = Import {
-        newcomers,
+        accounts,
         organizations: organizations.iter().copied().cloned().collect(),
         store: Some(StoreName::of_file("test", &rig.folder.path().join("users"))),
         ..Import::default()
     };
     let config = rig.config();
     let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app: &config.apps[0], confine: false };
-    assert!(rig.identity().import(&mut import, &plan).await.unwrap(), "{:?}", import.problems);
+    assert!(rig.identity().importer.import(&mut import, &plan).await.unwrap(), "{:?}", import.problems);
     import.taken
 }
 
-fn newcomer(name: &str) -> Newcomer {
-    Newcomer::new("row 1".into(), name, None)
+fn imported(name: &str) -> ImportedAccount {
+    ImportedAccount::new("row 1".into(), name, None)
 }
 
-fn member(name: &str, organization: &Organization) -> Vec<Newcomer> {
-    let mut new = newcomer(name);
+fn member(name: &str, organization: &Organization) -> Vec<ImportedAccount> {
+    let mut new = imported(name);
     new.account.organization = Some(organization.id);
     vec![new]
 }
 
 async fn organization_of(rig: &Rig, name: &str) -> Option<Uuid> {
-    rig.identity().account_named(name).await.unwrap().organization
+    rig.identity().accounts.named(name).await.unwrap().organization
 }
 
 async fn a_deleted_organization_stays_deleted(engine: Engine) {
@@ -42,7 +42,7 @@ async fn a_deleted_organization_stays_deleted(engine: Engine) {
     let [one, two] = ["one", "two"].map(|slug| Organization::new(slug, slug, Timestamp::default()));
     import(&rig, &[&one, &two], member("ann", &one)).await;
     assert_eq!(organization_of(&rig, "ann").await, Some(one.id));
-    rig.identity().delete_organization(&operator(), one.id).await.unwrap();
+    rig.identity().organizations.delete(&operator(), one.id).await.unwrap();
 
     let renamed = Organization { slug: "renamed".into(), ..one.clone() };
     let namesake = Organization::new("one", "one", Timestamp::default());
@@ -67,16 +67,16 @@ async fn a_deleted_account_stays_deleted_under_a_new_name(engine: Engine) {
     let id = Uuid::new_v4();
     let source = |suffix: &str| {
         vec![
-            Newcomer { id: Some(id), ..newcomer(&format!("ann{suffix}")) },
-            Newcomer { row_id: Some("7".into()), ..newcomer(&format!("bob{suffix}")) },
-            Newcomer { shared: true, ..newcomer("the shared password") },
+            ImportedAccount { id: Some(id), ..imported(&format!("ann{suffix}")) },
+            ImportedAccount { row_id: Some("7".into()), ..imported(&format!("bob{suffix}")) },
+            ImportedAccount { shared: true, ..imported("the shared password") },
         ]
     };
     assert_eq!(import(&rig, &[], source("")).await, 3);
     assert_eq!(import(&rig, &[], source("-renamed")).await, 0);
     for name in ["ann", "bob", "codex-lb"] {
         let id = rig.id(name).await;
-        rig.identity().delete_account(&operator(), id).await.unwrap();
+        rig.identity().accounts.delete(&operator(), id).await.unwrap();
     }
     // Neither of these is kept for ever.
     rig.store().await.run("DELETE FROM backend_links").await;

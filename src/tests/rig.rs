@@ -174,15 +174,15 @@ impl Rig {
         let email =
             name.is_ascii().then(|| format!("{name}@example.com")).filter(|email| crate::model::is_email(email));
         let new = NewAccount { email, role, ..NewAccount::new(name, Some(PASSWORD.into())) };
-        self.identity().add_account(&operator(), new).await.unwrap()
+        self.identity().accounts.add(&operator(), new).await.unwrap()
     }
 
     pub async fn id(&self, name: &str) -> uuid::Uuid {
-        self.identity().account_named(name).await.unwrap().id
+        self.identity().accounts.named(name).await.unwrap().id
     }
 
     pub async fn change(&self, name: &str, changes: Changes) {
-        self.identity().change_account(&operator(), self.id(name).await, changes).await.unwrap();
+        self.identity().accounts.change(&operator(), self.id(name).await, changes).await.unwrap();
     }
 
     pub async fn set_disabled(&self, name: &str, disabled: bool) {

@@ -38,7 +38,12 @@ async fn another_process_can_end_a_cached_session(engine: Engine) {
     let rig = Rig::new(engine).await;
     let browser = rig.browser("alice").await;
     browser.get("/").await.expect(200);
-    rig.beside().await.set_password(&operator(), rig.id("alice").await, &"Another-horse-9".into()).await.unwrap();
+    rig.beside()
+        .await
+        .accounts
+        .set_password(&operator(), rig.id("alice").await, &"Another-horse-9".into())
+        .await
+        .unwrap();
     // The promise itself: a cache is not trusted for longer than this.
     tokio::time::sleep(Duration::from_secs(1)).await;
     browser.get("/").await.expect(401);
@@ -57,7 +62,7 @@ async fn enabling_or_recreating_an_account_revives_nothing(engine: Engine) {
     }
     let browser = rig.browser("bob").await;
     browser.get("/").await.expect(200);
-    rig.identity().delete_account(&operator(), rig.id("bob").await).await.unwrap();
+    rig.identity().accounts.delete(&operator(), rig.id("bob").await).await.unwrap();
     rig.add("bob", Role::Viewer).await;
     browser.get("/").await.expect(401);
 }
@@ -69,14 +74,14 @@ async fn a_session_ends_after_a_week_unused_or_after_thirty_days(engine: Engine)
     for day in [6, 12, 18, 24] {
         rig.advance(DAY * 6);
         used.get("/").await.expect(200);
-        rig.identity().save_uses().await.unwrap();
+        rig.identity().last_uses.save().await.unwrap();
         if day == 12 {
             unused.get("/").await.expect(401);
         }
     }
     rig.advance(DAY * 6 + MINUTE);
     used.get("/").await.expect(401);
-    rig.identity().prune().await.unwrap();
+    rig.identity().upkeep.prune().await.unwrap();
     assert!(rig.store().await.texts("SELECT id AS t FROM sessions").await.is_empty());
 }
 

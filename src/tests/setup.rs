@@ -16,7 +16,7 @@ on_both_engines!(
 
 async fn the_link_leads_through_setup_into_the_app(engine: Engine) {
     let rig = Rig::fresh(engine, "upstream = 'UPSTREAM'").await;
-    let token = rig.identity().mint_setup_token().await.unwrap();
+    let token = rig.identity().setup.mint_token().await.unwrap();
     let browser = rig.client().with("host", "nas.lan:8000");
     assert_eq!(browser.open("/_doorward/login").await.header("location"), SETUP);
     assert!(browser.open(SETUP).await.text.contains("Setup token"));
@@ -35,21 +35,21 @@ async fn twenty_setups_at_once_make_one_admin(engine: Engine) {
     let replies = join_all((0..20).map(|n| set_up(&rig.client(), &format!("admin{n}")).into_future())).await;
     assert_eq!(Reply::count(&replies, 303), 1);
     assert_eq!(Reply::count(&replies, 403), 19);
-    assert_eq!(rig.identity().all_accounts().await.unwrap().len(), 1);
+    assert_eq!(rig.identity().accounts.all().await.unwrap().len(), 1);
 }
 
 async fn setup_stays_closed_when_the_admin_is_removed(engine: Engine) {
     let rig = Rig::new(engine).await;
-    rig.identity().delete_account(&operator(), rig.id("alice").await).await.unwrap();
+    rig.identity().accounts.delete(&operator(), rig.id("alice").await).await.unwrap();
     set_up(&rig.client(), "mallory").await.expect(403);
-    assert!(rig.identity().setup_done().await.unwrap());
+    assert!(rig.identity().setup.is_done().await.unwrap());
 }
 
 async fn being_local_counts_only_while_there_is_no_account(engine: Engine) {
     let rig = Rig::fresh(engine, "").await;
     rig.add("bob", Role::Viewer).await;
     set_up(&rig.client(), "mallory").await.expect(403);
-    let token = rig.identity().mint_setup_token().await.unwrap();
+    let token = rig.identity().setup.mint_token().await.unwrap();
     set_up(&rig.client().with("x-setup-token", token.expose()), "alice").await.expect(303);
 }
 
@@ -57,10 +57,10 @@ async fn the_initial_admin_is_made_once(engine: Engine) {
     let mut rig =
         Rig::fresh(engine, &format!("initial_admin_username = 'root'\ninitial_admin_password = '{PASSWORD}'")).await;
     rig.browser("root").await;
-    rig.identity().delete_account(&operator(), rig.id("root").await).await.unwrap();
+    rig.identity().accounts.delete(&operator(), rig.id("root").await).await.unwrap();
     rig.stop().await;
     rig.start().await;
-    assert!(rig.identity().all_accounts().await.unwrap().is_empty());
+    assert!(rig.identity().accounts.all().await.unwrap().is_empty());
 }
 
 #[tokio::test]

@@ -35,7 +35,7 @@ async fn an_unknown_name_is_answered_like_a_real_one(engine: Engine) {
     rig.add("carol", Role::Viewer).await;
     rig.set_disabled("carol", true).await;
     assert!(rig.client().sign_in("carol", PASSWORD).await.expect(403).text.contains("disabled"));
-    rig.identity().unlock(&operator(), rig.id("carol").await).await.unwrap();
+    rig.identity().accounts.unlock(&operator(), rig.id("carol").await).await.unwrap();
     for status in [401, 401, 401, 401, 401, 423] {
         let mut pages = Vec::new();
         for name in ["alice", "nobody", "carol"] {
@@ -44,7 +44,7 @@ async fn an_unknown_name_is_answered_like_a_real_one(engine: Engine) {
         assert!(pages.iter().all(|page| *page == pages[0]));
     }
     rig.client().sign_in("a\0b", "\0").await.expect(401);
-    rig.identity().unlock(&operator(), rig.id("alice").await).await.unwrap();
+    rig.identity().accounts.unlock(&operator(), rig.id("alice").await).await.unwrap();
     rig.browser("alice").await;
 }
 
@@ -90,7 +90,7 @@ async fn a_username_cannot_be_another_accounts_email(engine: Engine) {
     for (username, email) in [("ALICE", None), ("Alice@example.com", None), ("bob", Some("alice@EXAMPLE.com".into()))] {
         let new =
             crate::identity::NewAccount { email, ..crate::identity::NewAccount::new(username, Some(PASSWORD.into())) };
-        assert!(matches!(rig.identity().add_account(&operator(), new).await, Err(crate::identity::Error::Taken(_))));
+        assert!(matches!(rig.identity().accounts.add(&operator(), new).await, Err(crate::identity::Error::Taken(_))));
     }
 }
 

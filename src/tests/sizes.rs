@@ -76,7 +76,7 @@ async fn an_import_leaves_out_settings_over_the_limits_and_says_so(engine: Engin
     let mut import = Import { organizations: vec![theirs], ..Import::default() };
     let config = rig.config();
     let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app: &config.apps[0], confine: false };
-    assert!(rig.identity().import(&mut import, &plan).await.unwrap());
+    assert!(rig.identity().importer.import(&mut import, &plan).await.unwrap());
     assert_eq!(import.notes.iter().filter(|note| note.contains("left out")).count(), 2, "{:?}", import.notes);
     let stored = rig.store().await.texts("SELECT settings || COALESCE(description, '') AS t FROM organizations").await;
     assert_eq!(stored, ["{}"]);
@@ -87,7 +87,7 @@ async fn a_description_has_a_size_at_every_door() {
     let rig = Rig::new(Sqlite).await;
     for (length, fits) in [(2000, true), (2001, false)] {
         let changes = OrganizationChanges { description: Some("ü".repeat(length)), ..Default::default() };
-        let changed = rig.identity().change_organization(&operator(), FIRST_ORGANIZATION, changes).await;
+        let changed = rig.identity().organizations.change(&operator(), FIRST_ORGANIZATION, changes).await;
         assert_eq!(changed.is_ok(), fits);
     }
 }
@@ -99,7 +99,12 @@ async fn a_cached_credential_holds_no_settings_and_no_description() {
     let changes = json!({ "description": "bulky", "settings": { "a": "bulky" } });
     api.call(&format!("PATCH /organizations/{FIRST_ORGANIZATION}"), changes).await.expect(200);
     let key = api.call("POST /api-keys/", json!({ "name": "k", "description": "bulky" })).await.expect(201).json();
-    let grant = rig.identity().authenticate("default", Credential::Key(key["key"].as_str().unwrap())).await.unwrap();
+    let grant = rig
+        .identity()
+        .credentials
+        .authenticate("default", Credential::Key(key["key"].as_str().unwrap()))
+        .await
+        .unwrap();
     assert!(grant.caller.belongs_to("default", None));
     assert!(!format!("{grant:?}").contains("bulky"));
 }

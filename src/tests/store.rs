@@ -64,8 +64,12 @@ async fn a_dropped_transaction_leaves_nothing(engine: Engine) {
 /// A second process's store, and a grant for its cache.
 async fn follower(rig: &Rig) -> (Store, Digest, Arc<Grant>) {
     let cookie = rig.browser("alice").await.cookie("doorward_session").unwrap();
-    let grant =
-        rig.identity().authenticate("default", Credential::Handle(SessionKind::Browser, &cookie)).await.unwrap();
+    let grant = rig
+        .identity()
+        .credentials
+        .authenticate("default", Credential::Handle(SessionKind::Browser, &cookie))
+        .await
+        .unwrap();
     let store = rig.store().await;
     store.follow_changes().await.unwrap();
     (store, Digest::of(cookie), grant)
@@ -101,7 +105,7 @@ async fn processes_that_start_together_share_one_store_and_key(engine: Engine) {
         config.database_url = Some(crate::store::testing::empty_postgres().await.into());
     }
     for opened in join_all((0..6).map(|_| Identity::open(&config, rig.clock.clone()))).await {
-        assert!(opened.unwrap().is_fresh().await.unwrap());
+        assert!(opened.unwrap().setup.is_fresh().await.unwrap());
     }
 }
 
@@ -109,7 +113,7 @@ async fn old_rows_are_pruned(engine: Engine) {
     let rig = Rig::with(engine, "audit_days = 60").await;
     rig.browser("alice").await;
     rig.client().sign_in("nobody", "wrong").await.expect(401);
-    rig.identity().mint_setup_token().await.unwrap();
+    rig.identity().setup.mint_token().await.unwrap();
     let store = rig.store().await;
     store.run("UPDATE change_counter SET last = last + 1000").await;
     let sql =
@@ -121,7 +125,7 @@ async fn old_rows_are_pruned(engine: Engine) {
         (30, ""),
     ] {
         rig.advance(DAY * days);
-        rig.identity().prune().await.unwrap();
+        rig.identity().upkeep.prune().await.unwrap();
         assert_eq!(store.texts(sql).await.join(" "), left);
     }
 }

@@ -58,7 +58,8 @@ async fn sockets_streams_and_waiting_requests_end_with_their_session(engine: Eng
 
     rig.beside()
         .await
-        .change_account(&operator(), rig.id("bob").await, Changes { disabled: Some(true), ..Changes::default() })
+        .accounts
+        .change(&operator(), rig.id("bob").await, Changes { disabled: Some(true), ..Changes::default() })
         .await
         .unwrap();
     assert!(!matches!(timeout(PATIENCE, socket.next()).await.unwrap(), Some(Ok(_))));

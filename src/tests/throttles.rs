@@ -14,7 +14,7 @@ async fn lock(rig: &Rig, name: &str) {
 }
 
 async fn reset_password(rig: &Rig, browser: &Client, password: &str) {
-    let link = rig.identity().make_reset_link(&operator(), rig.id("alice").await).await.unwrap();
+    let link = rig.identity().reset_links.make(&operator(), rig.id("alice").await).await.unwrap();
     browser.submit(link.expose(), &[("new_password", password)]).await.expect(303);
 }
 
@@ -27,7 +27,7 @@ async fn a_locked_name_does_not_tell_which_email_is_its_owners(engine: Engine) {
             rig.client().sign_in(email, PASSWORD).await.expect(status);
         }
     }
-    rig.identity().unlock(&operator(), rig.id("alice").await).await.unwrap();
+    rig.identity().accounts.unlock(&operator(), rig.id("alice").await).await.unwrap();
     for name in ["alice", "alice@example.com"] {
         rig.browser(name).await;
     }
@@ -125,12 +125,12 @@ async fn an_app_that_a_reload_adds_brings_its_lockout_and_password_rule() {
     let dumb = "[[app]]\nname = 'dumb'\ndialect = 'dumb'\nhost = '127.0.0.1'\n";
     let rig = Rig::with(Sqlite, &format!("{NO_LIMIT}\n{dumb}")).await;
     let weak = "eight ok".into();
-    rig.identity().check_new_password("password", &weak).unwrap();
+    rig.identity().passwords.check_new("password", &weak).unwrap();
 
     let file = rig.folder.path().join("doorward.toml");
     let freesdn = "[[app]]\nname = 'freesdn'\ndialect = 'freesdn'\nhost = 'sdn.test'\n";
     std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + freesdn).unwrap();
     rig.identity().follow_settings(&rig.config()).await.unwrap();
     lock(&rig, "alice").await;
-    assert!(rig.identity().check_new_password("password", &weak).is_err());
+    assert!(rig.identity().passwords.check_new("password", &weak).is_err());
 }

@@ -5,6 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
+use super::headers::entries;
+
 /// Stands for a client whose address a proxy garbled. The proxy's own would lend it the proxy's standing.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
@@ -18,12 +20,6 @@ pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet
         client = hop;
     }
     client
-}
-
-/// The comma-separated entries of all headers of that name, last first. One that is not text comes out empty.
-pub(crate) fn entries<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
-    let entries = headers.get_all(name).iter().rev().flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','));
-    entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim())
 }
 
 pub(crate) fn is_secure_scheme(scheme: &str) -> bool {

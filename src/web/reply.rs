@@ -6,6 +6,7 @@ use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE, X_CON
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
+use super::headers::put;
 use crate::identity::Error;
 use crate::outside::dial::Cause;
 
@@ -111,7 +112,7 @@ pub(crate) fn own(config: &crate::config::Config, mut response: Response, reques
         *response.body_mut() = json!({ "error": error, "detail": message }).to_string().into();
     }
     let headers = response.headers_mut();
-    crate::proxy::headers::put(headers, http::HeaderName::from_static("x-request-id"), request_id);
+    put(headers, http::HeaderName::from_static("x-request-id"), request_id);
     headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response

@@ -9,42 +9,39 @@ use http::header::ALLOW;
 use http::{Method, StatusCode};
 
 use super::reply;
-use crate::gate::Call;
 
-type Handler = Arc<dyn Fn(Call) -> BoxFuture<'static, Response> + Send + Sync>;
+type Handler<C> = Arc<dyn Fn(C) -> BoxFuture<'static, Response> + Send + Sync>;
 
-pub(crate) trait Guard: Sized + Send + 'static {
-    type Refusal: IntoResponse + Send;
+/// A request that has been read whole.
+pub(crate) trait Incoming: Clone + Send + Sync + 'static {
+    fn method(&self) -> &Method;
 
-    fn admit(call: Call) -> impl Future<Output = Result<Self, Self::Refusal>> + Send;
+    /// Runs on the reply of whichever handler took the request.
+    fn finish(&self, response: &mut Response);
 }
 
-/// For routes that anyone may call.
-impl Guard for Call {
-    type Refusal = std::convert::Infallible;
+pub(crate) trait Guard<C>: Sized + Send + 'static {
+    type Refusal: IntoResponse + Send;
 
-    async fn admit(call: Call) -> Result<Self, Self::Refusal> {
-        Ok(call)
-    }
+    fn admit(call: C) -> impl Future<Output = Result<Self, Self::Refusal>> + Send;
 }
 
 /// A path may hold one `{parameter}`, and matches with or without a final slash.
-#[derive(Default)]
-pub(crate) struct Routes {
-    by_path: BTreeMap<String, Route>,
-    router: OnceLock<matchit::Router<Route>>,
+pub(crate) struct Routes<C> {
+    by_path: BTreeMap<String, Route<C>>,
+    router: OnceLock<matchit::Router<Route<C>>>,
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Route {
-    handlers: Vec<(Method, Handler)>,
+#[derive(Clone)]
+pub(crate) struct Route<C> {
+    handlers: Vec<(Method, Handler<C>)>,
     wrong_method: Option<fn() -> Response>,
     /// Whether the methods without a handler are the app's.
     is_shared: bool,
 }
 
-impl Routes {
-    pub fn on<G: Guard, F>(
+impl<C: Incoming> Routes<C> {
+    pub fn on<G: Guard<C>, F>(
         mut self,
         method: Method,
         path: &str,
@@ -53,7 +50,7 @@ impl Routes {
     where
         F: Future<Output: IntoResponse> + Send,
     {
-        let guarded: Handler = Arc::new(move |call| {
+        let guarded: Handler<C> = Arc::new(move |call| {
             Box::pin(async move {
                 match G::admit(call).await {
                     Ok(proof) => handler(proof).await.into_response(),
@@ -65,14 +62,14 @@ impl Routes {
         self
     }
 
-    pub fn get<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    pub fn get<G: Guard<C>, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
     where
         F: Future<Output: IntoResponse> + Send,
     {
         self.on(Method::GET, path, handler)
     }
 
-    pub fn post<G: Guard, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    pub fn post<G: Guard<C>, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
     where
         F: Future<Output: IntoResponse> + Send,
     {
@@ -92,13 +89,13 @@ impl Routes {
     }
 
     /// Each call to the routes added so far goes to `wrapper`, along with the route that it was meant for.
-    pub fn around<F>(mut self, wrapper: fn(Call, Route) -> F) -> Self
+    pub fn around<F>(mut self, wrapper: fn(C, Route<C>) -> F) -> Self
     where
         F: Future<Output = Response> + Send + 'static,
     {
         for route in self.by_path.values_mut() {
             let inner = route.clone();
-            let wrapped: Handler = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
+            let wrapped: Handler<C> = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
             route.handlers.iter_mut().for_each(|(_, handler)| *handler = wrapped.clone());
         }
         self
@@ -124,7 +121,7 @@ impl Routes {
     }
 
     /// The route, and its parameter.
-    pub fn find(&self, path: &str) -> Option<(Route, Option<String>)> {
+    pub fn find(&self, path: &str) -> Option<(Route<C>, Option<String>)> {
         let router = self.router.get_or_init(|| {
             let mut router = matchit::Router::new();
             for (path, route) in &self.by_path {
@@ -138,7 +135,7 @@ impl Routes {
     }
 }
 
-impl Route {
+impl<C: Incoming> Route<C> {
     /// Whether Doorward answers this method here, if only to say that it is the wrong one.
     pub fn claims(&self, method: &Method) -> bool {
         !self.is_shared || self.handler(method).is_some()
@@ -148,20 +145,32 @@ impl Route {
         self.is_shared
     }
 
-    fn handler(&self, method: &Method) -> Option<&Handler> {
+    fn handler(&self, method: &Method) -> Option<&Handler<C>> {
         let wanted = if method == Method::HEAD { &Method::GET } else { method };
         self.handlers.iter().find(|(own, _)| own == wanted).map(|(_, handler)| handler)
     }
 
-    pub async fn answer(self, call: Call) -> Response {
-        if let Some(handler) = self.handler(&call.visit.method) {
+    pub async fn answer(self, call: C) -> Response {
+        if let Some(handler) = self.handler(call.method()) {
             let mut response = handler(call.clone()).await;
-            call.keep_device_known(response.headers_mut());
+            call.finish(&mut response);
             return response;
         }
         let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
         let plain = || reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "This address does not take that method.");
         ([(ALLOW, allowed)], self.wrong_method.map_or_else(plain, |own| own())).into_response()
+    }
+}
+
+impl<C> Default for Routes<C> {
+    fn default() -> Self {
+        Self { by_path: BTreeMap::new(), router: OnceLock::new() }
+    }
+}
+
+impl<C> Default for Route<C> {
+    fn default() -> Self {
+        Self { handlers: Vec::new(), wrong_method: None, is_shared: false }
     }
 }
 

@@ -130,16 +130,16 @@ async fn set_password(call: Call) -> Answer {
     let body = body(&call)?;
     let (proof, password) = (call.setup_proof(body.bootstrap_token), needed("password", body.password)?.secret());
     let account =
-        call.identity().set_shared_password(&call.visit.app.config, &proof, &password, &call.source()).await?;
-    let door = call.identity().shared_door(call.visit.app.name()).await?;
-    let signed_in = call.identity().enter(account, &call.attempt(door)).await?;
+        call.identity().shared_passwords.set(&call.visit.app.config, &proof, &password, &call.source()).await?;
+    let door = call.identity().shared_passwords.door(call.visit.app.name()).await?;
+    let signed_in = call.identity().issuer.sign_in_proven(account, &call.attempt(door)).await?;
     enter(&call, &signed_in).await
 }
 
 async fn login(call: Call) -> Answer {
     let password = needed("password", body(&call)?.password)?.secret();
-    let door = call.identity().shared_door(call.visit.app.name()).await?;
-    match call.identity().sign_in_shared(&call.attempt(door), &password).await? {
+    let door = call.identity().shared_passwords.door(call.visit.app.name()).await?;
+    match call.identity().shared_passwords.sign_in(&call.attempt(door), &password).await? {
         Step::Done(signed_in) => enter(&call, &signed_in).await,
         Step::SecondFactor(pending) => {
             let response = state(&call, Progress { password: true, ..Progress::default() }).await?;
@@ -151,21 +151,22 @@ async fn login(call: Call) -> Answer {
 async fn change_password(call: Call) -> Answer {
     let (me, body) = (holder(&call).await?, body(&call)?);
     let (current, new) = (needed("currentPassword", body.current_password)?, needed("newPassword", body.new_password)?);
-    let me = call.identity().confirm(me, &current.secret(), AddressLimit::SharedPassword).await?;
-    call.identity().change_password(&me, &new.secret(), true).await?;
+    let me = call.identity().confirmation.by_password(me, &current.secret(), AddressLimit::SharedPassword).await?;
+    call.identity().profile.change_password(&me, &new.secret(), true).await?;
     Ok(done())
 }
 
 async fn remove_password(call: Call) -> Answer {
     let (me, password) = (holder(&call).await?, needed("password", body(&call)?.password)?);
     call.identity()
-        .remove_shared_password(&call.identity().confirm(me, &password.secret(), AddressLimit::SharedPassword).await?)
+        .shared_passwords
+        .remove(&call.identity().confirmation.by_password(me, &password.secret(), AddressLimit::SharedPassword).await?)
         .await?;
     Ok(without_cookie(&call, done()))
 }
 
 async fn begin_totp(call: Call) -> Answer {
-    let enrolment = call.identity().begin_totp(&without_totp(holder(&call).await?)?).await?;
+    let enrolment = call.identity().totp.begin(&without_totp(holder(&call).await?)?).await?;
     let uri = enrolment.uri("codex-lb", "dashboard");
     let (secret, image) = (&enrolment.secret, qr_png(&uri));
     let body = json!({
@@ -176,13 +177,13 @@ async fn begin_totp(call: Call) -> Answer {
 
 async fn enable_totp(call: Call) -> Answer {
     let (me, body) = (without_totp(holder(&call).await?)?, body(&call)?);
-    let (code, secret) = (needed("code", body.code)?, call.identity().enrolment(&me).await?.secret);
+    let (code, secret) = (needed("code", body.code)?, call.identity().totp.enrolment(&me).await?.secret);
     if body.setup_token != Some(secret.digest().to_hex().into()) && body.secret != Some(secret) {
         return Err(
             Error::invalid("setupToken", "The setup token is not that of the latest setup. Start again.").into()
         );
     }
-    call.identity().enable_totp(&me, &code, true).await?;
+    call.identity().totp.enable(&me, &code, true).await?;
     Ok(done())
 }
 
@@ -195,13 +196,14 @@ async fn verify_totp(call: Call) -> Answer {
                 &call,
                 &call
                     .identity()
-                    .second_step(&call.attempt(CODES), pending.unwrap_or_default().expose(), &code()?)
+                    .second_step
+                    .with_code(&call.attempt(CODES), pending.unwrap_or_default().expose(), &code()?)
                     .await?,
             )
             .await
         }
         me => {
-            call.identity().check_code(&with_totp(me?)?, &code()?, CODES.limit).await?;
+            call.identity().confirmation.check_code(&with_totp(me?)?, &code()?, CODES.limit).await?;
             session(call).await
         }
     }
@@ -210,16 +212,16 @@ async fn verify_totp(call: Call) -> Answer {
 async fn disable_totp(call: Call) -> Answer {
     let me = with_totp(holder(&call).await?)?;
     if let Some(code) = body(&call)?.code {
-        call.identity().check_code(&me, &code, CODES.limit).await?;
+        call.identity().confirmation.check_code(&me, &code, CODES.limit).await?;
     }
-    call.identity().disable_totp(&me.vouched_by_code(), true).await?;
+    call.identity().totp.disable(&me.vouched_by_code(), true).await?;
     Ok(done())
 }
 
 async fn logout(call: Call) -> Answer {
     call.refuse_other_origins()?;
     if let Some(pending) = unsealed(&call) {
-        call.identity().abandon_second_step(&pending).await?;
+        call.identity().pending.abandon(&pending).await?;
     }
     call.sign_out().await?;
     Ok(without_cookie(&call, done()))
@@ -232,7 +234,7 @@ async fn refuse_guests(_: Call) -> Refusal {
 async fn holder(call: &Call) -> Result<Me, Error> {
     match call.by_dialect(SessionKind::CodexLb).await {
         Err(Error::NoCredential | Error::BadCredential)
-            if call.identity().shared_account(call.visit.app.name()).await?.is_none() =>
+            if call.identity().shared_passwords.account(call.visit.app.name()).await?.is_none() =>
         {
             Err(Error::NotFound("password"))
         }
@@ -260,7 +262,7 @@ async fn enter(call: &Call, signed_in: &SignedIn) -> Answer {
 
 /// The published fields, and those that the frontend reads.
 async fn state(call: &Call, Progress { password, code, authenticated }: Progress) -> Answer {
-    let account = call.identity().shared_account(call.visit.app.name()).await?;
+    let account = call.identity().shared_passwords.account(call.visit.app.name()).await?;
     let (has_password, has_totp) = (account.is_some(), account.is_some_and(|account| account.has_second_factor()));
     let needs_token = !has_password && !call.is_local();
     let state: Value = json!({
@@ -287,17 +289,17 @@ fn cookie(headers: &HeaderMap) -> Option<&str> {
 }
 
 fn unsealed(call: &Call) -> Option<Secret> {
-    call.identity().unseal(call.visit.app.name(), cookie(&call.headers)?)
+    call.identity().credentials.unseal(call.visit.app.name(), cookie(&call.headers)?)
 }
 
 fn with_cookie(call: &Call, mut response: Response, secret: &Secret, life: Duration) -> Response {
-    let sealed = call.identity().seal(call.visit.app.name(), secret);
-    Cookie::new(COOKIES[0], &sealed, life).set(&call.visit, response.headers_mut());
+    let sealed = call.identity().credentials.seal(call.visit.app.name(), secret);
+    Cookie::new(COOKIES[0], &sealed, life).set(&call.visit.origin, response.headers_mut());
     response
 }
 
 fn without_cookie(call: &Call, mut response: Response) -> Response {
-    Cookie::removal(COOKIES[0]).set(&call.visit, response.headers_mut());
+    Cookie::removal(COOKIES[0]).set(&call.visit.origin, response.headers_mut());
     response
 }
 

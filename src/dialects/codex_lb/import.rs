@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::config::read_text;
 use crate::dialects::import::{Result, add, fernet, sqlite_rows, text};
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
     let database = if source.is_dir() { source.join("store.db") } else { source.to_owned() };
@@ -18,7 +18,7 @@ pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
         add(&mut import, format!("row {number}"), |place| {
             let name = text(row, "username").ok().filter(|name| *name != "admin");
             let mut new =
-                Newcomer::new(place, name.unwrap_or("the shared password"), Some(text(row, "password_hash")?));
+                ImportedAccount::new(place, name.unwrap_or("the shared password"), Some(text(row, "password_hash")?));
             (new.shared, new.disabled) = (name.is_none(), text(row, "status").is_ok_and(|status| status != "active"));
             new.id = text(row, "id").ok().and_then(|id| id.parse().ok()).filter(|_| !new.shared);
             new.totp_step = row["totp_last_verified_step"].as_i64().unwrap_or(0);

@@ -9,9 +9,9 @@ use serde_json::{Map, Value};
 use super::refusal::Answer;
 use crate::api::wire::json_body;
 use crate::gate::Call;
-use crate::identity::{Error, Steward};
+use crate::identity::{AppManager, Error};
 use crate::model::parse_json;
-use crate::proxy::relay::read_answer;
+use crate::proxy::relay::{Relay, read_answer};
 
 pub(super) const NO_GUESTS: Error = Error::Forbidden(
     "Doorward signs people in here, and offers no guest password. Give each person an account with `doorward user \
@@ -37,7 +37,7 @@ struct SignInSettings {
 }
 
 pub(super) async fn show(call: Call) -> Answer {
-    let answer = call.relay().send().await?;
+    let answer = Relay::new(&call).send().await?;
     Ok(with_sign_in_settings(&call, answer).await?)
 }
 
@@ -56,14 +56,14 @@ pub(super) async fn save(call: Call) -> Answer {
     }
     let mut new_life = None;
     if let Some(seconds) = take_change(&mut document, SESSION_LIFE, current.session_life.as_secs()) {
-        new_life = Some((steward(&call).await?, session_life(&seconds)?));
+        new_life = Some((manager(&call).await?, session_life(&seconds)?));
         // Codex-LB gets it too, so that its version check catches a form that still holds the former life.
         document.insert(SESSION_LIFE[0].into(), seconds);
     }
 
-    let answer = call.relay().with_body(Value::Object(document).to_string()).send().await?;
-    if let Some((steward, life)) = new_life.filter(|_| answer.status().is_success()) {
-        call.identity().set_shared_session_life(&steward, life).await?;
+    let answer = Relay::new(&call).with_body(Value::Object(document).to_string()).send().await?;
+    if let Some((manager, life)) = new_life.filter(|_| answer.status().is_success()) {
+        call.identity().shared_passwords.set_session_life(&manager, life).await?;
     }
     Ok(with_sign_in_settings(&call, answer).await?)
 }
@@ -71,8 +71,8 @@ pub(super) async fn save(call: Call) -> Answer {
 impl SignInSettings {
     async fn of(call: &Call) -> Result<Self, Error> {
         let app = call.visit.app.name();
-        let account = call.identity().shared_account(app).await?;
-        let door = call.identity().shared_door(app).await?;
+        let account = call.identity().shared_passwords.account(app).await?;
+        let door = call.identity().shared_passwords.door(app).await?;
         Ok(Self { has_totp: account.is_some_and(|account| account.has_second_factor()), session_life: door.lifetime })
     }
 }
@@ -91,10 +91,10 @@ fn session_life(seconds: &Value) -> Result<Duration, Error> {
     seconds.map(Duration::from_secs).ok_or_else(|| Error::invalid(SESSION_LIFE[0], WHY))
 }
 
-async fn steward(call: &Call) -> Result<Steward<'_>, Error> {
+async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
     let grant = call.gate.caller_of(&call.visit, &call.headers).await;
     let caller = grant.map(|grant| call.me(grant));
-    call.identity().steward(&call.visit.app.config, caller, call.is_local(), call.source()).await
+    call.identity().app_switch.manager(&call.visit.app.config, caller, call.is_local(), call.source()).await
 }
 
 /// An error, or whatever else is not the document, passes as it is.

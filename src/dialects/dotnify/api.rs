@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 use super::backend::Sessions;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, bearer, frontend};
+use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
 use crate::model::{Secret, SessionKind};
+use crate::web::authorization::bearer;
 use crate::web::reply;
 
 pub(in crate::dialects) struct Dotnify;
@@ -71,18 +72,18 @@ fn credentials(call: &Call) -> Result<Credentials, Error> {
 async fn me(call: Call) -> Answer {
     let name = call.signed_in().await?.map(|me| me.account().username.clone());
     Ok(success(
-        json!({ "setupRequired": call.identity().is_fresh().await?, "authenticated": name.is_some(), "username": name }),
+        json!({ "setupRequired": call.identity().setup.is_fresh().await?, "authenticated": name.is_some(), "username": name }),
     ))
 }
 
 async fn set_up(call: Call) -> Answer {
     let proof = call.setup_proof(None);
-    call.identity().may_set_up_first_user(&proof).await?;
+    call.identity().setup.may_set_up_first_user(&proof).await?;
     let Credentials { username, password, .. } = credentials(&call)?;
     let username = username.filter(|name| name.trim().encode_utf16().count() >= 3);
     let username = username.ok_or_else(|| Error::invalid("username", "Username must be at least 3 characters"))?;
     let new = NewAccount::new(username.0, Some(password.map(Text::secret).unwrap_or_default()));
-    let (admin, _) = call.identity().set_up(&proof, new, &call.source(), (None, None)).await?;
+    let (admin, _) = call.identity().setup.set_up(&proof, new, &call.source(), (None, None)).await?;
     let made = json!({ "username": admin.account().username, "createdAt": admin.account().created_at });
     Ok((StatusCode::CREATED, success(made)).into_response())
 }
@@ -94,12 +95,15 @@ async fn login(call: Call) -> Answer {
     else {
         return Ok(failure(StatusCode::UNAUTHORIZED, "Username and password required"));
     };
-    if call.identity().is_fresh().await? {
+    if call.identity().setup.is_fresh().await? {
         return Ok(failure(StatusCode::UNAUTHORIZED, "Admin not initialized"));
     }
     let code = code.as_deref().filter(|code| !code.is_empty());
-    let signed_in =
-        call.identity().sign_in_at_once(&call.attempt(Door::DOTNIFY), &name, &password.secret(), code).await?;
+    let signed_in = call
+        .identity()
+        .sign_in
+        .with_password_and_code(&call.attempt(Door::DOTNIFY), &name, &password.secret(), code)
+        .await?;
     let mut response = success(json!({ "token": signed_in.secret.expose(), "username": signed_in.account.username }));
     call.mark_device(&signed_in, response.headers_mut());
     Ok(response)

@@ -8,7 +8,7 @@ use super::backend::{ADMIN_KEY, Sessions};
 use crate::config::read_text;
 use crate::dialects::import::{PATIENCE, Result, add, parse, text, without_comments};
 use crate::identity::backends::UserStore;
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 use crate::model::Role;
 
 pub(in crate::dialects) async fn read(source: &str) -> Result<Import> {
@@ -29,7 +29,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
     }
     let mut import = Import::default();
     add(&mut import, "line 1".into(), |place| {
-        let mut admin = Newcomer::new(place, text(&record, "username")?, Some(text(&record, "passwordHash")?));
+        let mut admin = ImportedAccount::new(place, text(&record, "username")?, Some(text(&record, "passwordHash")?));
         admin.account.role = Role::SuperAdmin;
         admin.row_id = Some(ADMIN_KEY.into());
         Ok(admin)

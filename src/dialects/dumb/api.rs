@@ -18,7 +18,7 @@ use crate::gate::{
     Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend, read_only_socket,
 };
 use crate::identity::backends::UserStore;
-use crate::identity::{Credential, Door, Error, NewAccount, SignedIn, Steward, Switch, Tokens};
+use crate::identity::{AppManager, Credential, Door, Error, NewAccount, SignedIn, Switch, Tokens};
 use crate::model::{Secret, SessionKind};
 use crate::web::browser;
 
@@ -89,7 +89,7 @@ impl Dialect for Dumb {
     }
 
     fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
-        let tokens = call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session);
+        let tokens = call.identity().tokens.issue(Door::DUMB, &signed_in.account, &signed_in.session);
         call.hand_off_to_page_cookie(tokens.access.expose(), headers);
         vec![
             ("dumb_access_token", tokens.access),
@@ -130,7 +130,7 @@ impl Dialect for Dumb {
     fn carried<'a>(&self, visit: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
         let query = visit.target.query().filter(|_| browser::is_websocket(headers));
         let in_query = query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
-        let token = in_query.or_else(|| crate::gate::bearer(headers.get("authorization")?))?;
+        let token = in_query.or_else(|| crate::web::authorization::bearer(headers.get("authorization")?))?;
         Some((Credential::AccessToken(token), Carrier::Header))
     }
 
@@ -159,7 +159,7 @@ impl Credentials {
 
 async fn status(call: Call) -> Answer {
     let (switch, has_users) =
-        (call.identity().switch(call.visit.app.name()).await?, !call.identity().is_fresh().await?);
+        (call.identity().app_switch.state(call.visit.app.name()).await?, !call.identity().setup.is_fresh().await?);
     Ok(Json(json!({
         "enabled": has_users && switch.is_none(), "has_users": has_users, "setup_skipped": switch == Some(Switch::Skipped),
         "mode": "local", "local_login_enabled": true, "oidc_login_enabled": false, "oidc_provider_name": "",
@@ -169,8 +169,11 @@ async fn status(call: Call) -> Answer {
 async fn login(call: Call) -> Answer<Response> {
     let Credentials { username, password, code } = json_body(&call.body)?;
     let code = code.as_deref().filter(|code| !code.is_empty());
-    let signed_in =
-        call.identity().sign_in_at_once(&call.attempt(Door::DUMB), &username, &password.secret(), code).await?;
+    let signed_in = call
+        .identity()
+        .sign_in
+        .with_password_and_code(&call.attempt(Door::DUMB), &username, &password.secret(), code)
+        .await?;
     Ok(enter(&call, &signed_in, json!({})))
 }
 
@@ -180,7 +183,7 @@ async fn refresh(call: Call) -> Answer<Response> {
         refresh_token: String,
     }
     let Body { refresh_token } = json_body(&call.body)?;
-    let tokens = call.identity().refresh(&call.attempt(Door::DUMB), &refresh_token).await?;
+    let tokens = call.identity().tokens.refresh(&call.attempt(Door::DUMB), &refresh_token).await?;
     Ok(pair(&call, &tokens, json!({})))
 }
 
@@ -190,7 +193,7 @@ async fn verify(call: Call) -> Answer<Response> {
         token: String,
     }
     let token = call.query("token").map_or_else(|| json_body(&call.body).map(|Body { token }| token), Ok)?;
-    match call.identity().authenticate(call.visit.app.name(), Credential::AccessToken(&token)).await {
+    match call.identity().credentials.authenticate(call.visit.app.name(), Credential::AccessToken(&token)).await {
         Ok(grant) => {
             // The frontend asks this at each start, so a browser that has a token but no cookie gets one.
             let mut response =
@@ -205,39 +208,40 @@ async fn verify(call: Call) -> Answer<Response> {
 
 async fn set_up(call: Call) -> Answer<Response> {
     let (identity, proof) = (call.identity(), call.setup_proof(None));
-    identity.may_set_up_first_user(&proof).await?;
+    identity.setup.may_set_up_first_user(&proof).await?;
     let Credentials { username, password, .. } = Credentials::of_new_user(&call)?;
     let (admin, _) = identity
+        .setup
         .set_up(&proof, NewAccount::new(username.0, Some(password.secret())), &call.source(), (None, None))
         .await?;
-    identity.switch_on(&call.source()).await?;
+    identity.app_switch.switch_on(&call.source()).await?;
     Ok(enter(
         &call,
-        &identity.enter(admin, &call.attempt(Door::DUMB)).await?,
+        &identity.issuer.sign_in_proven(admin, &call.attempt(Door::DUMB)).await?,
         json!({ "message": "User created successfully" }),
     ))
 }
 
 async fn skip_setup(call: Call) -> Answer {
     let proof = call.setup_proof(None);
-    call.identity().may_set_up_first_user(&proof).await?;
+    call.identity().setup.may_set_up_first_user(&proof).await?;
     require_open_backend(&call).await?;
-    call.identity().skip_setup(&proof, &call.source()).await?;
+    call.identity().app_switch.skip_setup(&proof, &call.source()).await?;
     message("Setup skipped, authentication disabled")
 }
 
 async fn enable(call: Call) -> Answer {
     if !call.gate.stands_open(&call.visit.app, true).await? {
-        steward(&call).await?;
+        manager(&call).await?;
     }
-    call.identity().switch_on(&call.source()).await?;
+    call.identity().app_switch.switch_on(&call.source()).await?;
     message("Authentication enabled")
 }
 
 async fn disable(call: Call) -> Answer {
-    let steward = steward(&call).await?;
+    let manager = manager(&call).await?;
     require_open_backend(&call).await?;
-    call.identity().switch_off(&steward).await?;
+    call.identity().app_switch.switch_off(&manager).await?;
     message("Authentication disabled")
 }
 
@@ -264,15 +268,15 @@ async fn refuse_provider(call: Call) -> Answer {
 }
 
 async fn users(call: Call) -> Answer {
-    let accounts = call.identity().app_accounts(&steward(&call).await?).await?;
+    let accounts = call.identity().app_accounts.list(&manager(&call).await?).await?;
     let users: Vec<_> = accounts.iter().map(|it| json!({ "username": it.username, "disabled": it.disabled })).collect();
     Ok(Json(json!({ "users": users })))
 }
 
 async fn add_user(call: Call) -> Answer {
-    let steward = steward(&call).await?;
+    let manager = manager(&call).await?;
     let Credentials { username, password, .. } = Credentials::of_new_user(&call)?;
-    let account = call.identity().add_app_account(&steward, &username, password.secret()).await?;
+    let account = call.identity().app_accounts.add(&manager, &username, password.secret()).await?;
     Ok(Json(json!({ "message": "User created successfully", "username": account.username, "disabled": false })))
 }
 
@@ -281,25 +285,26 @@ async fn change_user(call: Call) -> Answer {
     struct Body {
         disabled: bool,
     }
-    let steward = steward(&call).await?;
+    let manager = manager(&call).await?;
     let Body { disabled } = json_body(&call.body)?;
-    let account = call.identity().set_app_account_disabled(&steward, &call.parameter, disabled).await?;
+    let account = call.identity().app_accounts.set_disabled(&manager, &call.parameter, disabled).await?;
     Ok(Json(json!({ "message": "User updated successfully", "username": account.username, "disabled": disabled })))
 }
 
 async fn delete_user(call: Call) -> Answer {
-    call.identity().delete_app_account(&steward(&call).await?, &call.parameter).await?;
+    call.identity().app_accounts.delete(&manager(&call).await?, &call.parameter).await?;
     message("User deleted successfully")
 }
 
-async fn steward(call: &Call) -> Result<Steward<'_>, Error> {
+async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
     call.identity()
-        .steward(&call.visit.app.config, call.by_dialect(SessionKind::Dumb).await, call.is_local(), call.source())
+        .app_switch
+        .manager(&call.visit.app.config, call.by_dialect(SessionKind::Dumb).await, call.is_local(), call.source())
         .await
 }
 
 fn enter(call: &Call, signed_in: &SignedIn, besides: Value) -> Response {
-    let tokens = call.identity().tokens(Door::DUMB, &signed_in.account, &signed_in.session);
+    let tokens = call.identity().tokens.issue(Door::DUMB, &signed_in.account, &signed_in.session);
     let mut response = pair(call, &tokens, besides);
     call.mark_device(signed_in, response.headers_mut());
     response

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::users_file::{NO_PASSWORD, store_name};
 use crate::config::read_text;
 use crate::dialects::import::{Result, add, flag, parse, text, without_comments};
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) fn read(path: &Path) -> Result<Import> {
     let import = from_text(&read_text(path)?)?;
@@ -34,10 +34,10 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
             let user: Value = parse(raw.get())?;
             let hash = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
             let name = text(&user, "username")?;
-            Ok(Newcomer {
+            Ok(ImportedAccount {
                 row_id: Some(name.to_owned()),
                 disabled: flag(&user, "disabled")?,
-                ..Newcomer::new(place, name, Some(hash).filter(|hash| *hash != NO_PASSWORD))
+                ..ImportedAccount::new(place, name, Some(hash).filter(|hash| *hash != NO_PASSWORD))
             })
         });
     }
@@ -58,7 +58,7 @@ mod tests {
     fn a_json_entry_is_reported_with_its_line() {
         let import = from_text("// mine\n{\"users\": [\n{\"username\": \"a\", \"password\": \"x\"},\n\n{\"username\": \"b\", \"password\": \"x\", \"disabled\": \"yes\"}]}").unwrap();
         assert_eq!(
-            (&*import.newcomers[0].place, &*import.problems[0]),
+            (&*import.accounts[0].place, &*import.problems[0]),
             ("line 3", "line 5: disabled is neither true nor false")
         );
     }

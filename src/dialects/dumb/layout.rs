@@ -74,7 +74,7 @@ fn to_sign_in_without_service(visit: &Visit, headers: &HeaderMap) -> Option<Resp
         return None;
     }
     let mut response = reply::redirect(StatusCode::FOUND, "/login");
-    Cookie::removal(SERVICE_COOKIE).set(visit, response.headers_mut());
+    Cookie::removal(SERVICE_COOKIE).set(&visit.origin, response.headers_mut());
     Some(response)
 }
 

@@ -41,7 +41,7 @@ impl Dialect for FreeSdn {
 
     fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
         let door = Door::api(&call.visit.app.config);
-        let tokens = call.identity().tokens(door, &signed_in.account, &signed_in.session);
+        let tokens = call.identity().tokens.issue(door, &signed_in.account, &signed_in.session);
         headers.extend(crate::api::cookies_at("/api/v1/", call, Some(&tokens)));
         Vec::new()
     }

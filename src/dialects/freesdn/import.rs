@@ -7,7 +7,7 @@ use super::backend::role_named;
 use super::database::{Database, NOT_DELETED, USERS};
 use crate::dialects::import::{PATIENCE, Result, add, fernet, flag, hashes, text};
 use crate::identity::backends::BackendError;
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 use crate::model::{FIRST_ORGANIZATION, Role, Secret};
 
 pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> Result<Import> {
@@ -28,7 +28,7 @@ pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> 
         add(&mut import, format!("row {}", user["id"].as_str().unwrap_or_default()), |place| {
             let optional = |field| text(&user, field).ok().map(str::to_owned);
             // A hash that begins with `!`, like `!SSO_MANAGED`, stands for no password.
-            let mut new = Newcomer::new(
+            let mut new = ImportedAccount::new(
                 place,
                 text(&user, "username").or(text(&user, "email"))?,
                 text(&user, "hashed_password").ok().filter(|hash| !hash.starts_with('!')),

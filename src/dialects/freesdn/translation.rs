@@ -56,7 +56,7 @@ async fn tell_backend(call: &Call, reply: &Value) -> Result<()> {
             me.filter(|me| call.visit.app.counts_in(me.caller())).map(|me| me.account().clone())
         }
         (&Method::POST, "/api/v1/users" | "/api/v1/setup/admin") => {
-            let account = identity.account_named(reply["username"].as_str().unwrap_or_default()).await.ok();
+            let account = identity.accounts.named(reply["username"].as_str().unwrap_or_default()).await.ok();
             account
                 .filter(|account| account.organization.is_some() && !account.confined_away_from(call.visit.app.name()))
         }

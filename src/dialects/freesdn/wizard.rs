@@ -11,7 +11,7 @@ use crate::config::AppConfig;
 use crate::gate::{Call, Routes};
 use crate::identity::Error;
 use crate::model::{Secret, parse_json};
-use crate::proxy::relay::read_answer;
+use crate::proxy::relay::{Relay, read_answer};
 
 /// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {
@@ -33,10 +33,10 @@ pub(super) fn relayed_steps(app: &AppConfig) -> Routes {
 }
 
 async fn relay(call: Call) -> Result<Response, Problem> {
-    if call.identity().setup_done().await? {
-        return Ok(call.relay().send().await?);
+    if call.identity().setup.is_done().await? {
+        return Ok(Relay::new(&call).send().await?);
     }
-    Ok(call.relay().send_for_setup(&call.setup_proof(None)).await?)
+    Ok(Relay::new(&call).send_for_setup(&call.setup_proof(None)).await?)
 }
 
 async fn refuse_restore(_: Call) -> Problem {
@@ -49,9 +49,9 @@ async fn refuse_restore(_: Call) -> Problem {
 async fn create_admin(call: Call) -> Result<Response, Problem> {
     let admin = FirstAdmin::read(&call)?;
     let proof = call.setup_proof(None);
-    let mut prepared = call.identity().prepare_setup(&proof, admin.account(), admin.organization()).await?;
+    let mut prepared = call.identity().setup.prepare(&proof, admin.account(), admin.organization()).await?;
 
-    let request = call.relay().with_body(for_backend(&call)?.to_string());
+    let request = Relay::new(&call).with_body(for_backend(&call)?.to_string());
     let answer = request.send_for_setup(&proof).await?;
     // These say that it has an admin already, or no wizard. Ours then gets a row like any other account.
     let has_nothing_to_do = matches!(answer.status(), StatusCode::FORBIDDEN | StatusCode::NOT_FOUND);
@@ -65,7 +65,7 @@ async fn create_admin(call: Call) -> Result<Response, Problem> {
     if let Some(id) = id_at("user_id") {
         prepared.take_id(id);
     }
-    let (admin, organization) = call.identity().finish_setup(&proof, prepared, &call.source()).await?;
+    let (admin, organization) = call.identity().setup.finish(&proof, prepared, &call.source()).await?;
     let mut result = SetupResult::new(admin.account(), organization);
     result.default_site_id = id_at("default_site_id");
     Ok(Json(result).into_response())

@@ -3,15 +3,19 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 use crate::model::{parse_json, parse_json_file, parse_stored_json};
 
 /// Why a source, or one entry of it, cannot be read.
 pub(in crate::dialects) type Result<T> = std::result::Result<T, String>;
 
-pub(in crate::dialects) fn add(import: &mut Import, place: String, read: impl FnOnce(String) -> Result<Newcomer>) {
+pub(in crate::dialects) fn add(
+    import: &mut Import,
+    place: String,
+    read: impl FnOnce(String) -> Result<ImportedAccount>,
+) {
     match read(place.clone()) {
-        Ok(newcomer) => import.newcomers.push(newcomer),
+        Ok(imported) => import.accounts.push(imported),
         Err(why) => import.problems.push(format!("{place}: {why}")),
     }
 }

@@ -1,7 +1,7 @@
 //! Reads the `htpasswd` files of Apache and nginx.
 
 use super::entries::add;
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) fn from_text(file: &str) -> Import {
     let mut import = Import::default();
@@ -12,7 +12,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Import {
             let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
             // nginx allows a comment after a second colon.
             let hash = rest.trim_start().split([':', ' ', '\t']).next();
-            Ok(Newcomer::new(place, name, hash))
+            Ok(ImportedAccount::new(place, name, hash))
         });
     }
     import
@@ -30,7 +30,7 @@ mod tests {
             let meant =
                 file.lines().filter(|line| line.trim().chars().next().is_some_and(|first| first != '#')).count();
             let import = from_text(&file);
-            assert_eq!(import.newcomers.len() + import.problems.len(), meant);
+            assert_eq!(import.accounts.len() + import.problems.len(), meant);
         }
     }
 }

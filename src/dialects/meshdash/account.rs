@@ -11,7 +11,7 @@ use super::roles;
 use crate::gate::Call;
 use crate::identity::Error;
 use crate::model::{Account, parse_json};
-use crate::proxy::relay::read_answer;
+use crate::proxy::relay::{Relay, read_answer};
 
 const USERS_ARE_OURS: Error = Error::Forbidden(
     "Doorward keeps the users, so nothing was changed. Manage users at /_doorward/admin, and change your own password \
@@ -33,7 +33,7 @@ pub(super) async fn refuse_factor_change(call: Call) -> Result<Response, Error> 
 
 pub(super) async fn totp_status(call: Call) -> Result<Response, Error> {
     let pass = call.gate.authorize(&call.visit, &call.headers).await?;
-    let Some(caller) = pass.caller() else { return call.relay().send().await };
+    let Some(caller) = pass.caller() else { return Relay::new(&call).send().await };
     let mut status = second_factor(&call, &caller.account)?;
     // The name under which the screen looks for it.
     status.insert("enabled".into(), caller.account.totp_secret.is_some().into());
@@ -43,7 +43,7 @@ pub(super) async fn totp_status(call: Call) -> Result<Response, Error> {
 /// A backend says who the caller is there, and with which role. How they sign in is known only here.
 pub(super) async fn me(call: Call) -> Result<Response, Error> {
     let pass = call.gate.authorize(&call.visit, &call.headers).await?;
-    let Some(caller) = pass.caller() else { return call.relay().send().await };
+    let Some(caller) = pass.caller() else { return Relay::new(&call).send().await };
     let account = &caller.account;
     let mut profile = json!({
         "username": account.username,
@@ -56,7 +56,7 @@ pub(super) async fn me(call: Call) -> Result<Response, Error> {
     });
     let app = &call.visit.app;
     if app.backend.is_some() && app.config.upstream.is_some() {
-        let answer = call.relay().send().await?;
+        let answer = Relay::new(&call).send().await?;
         if answer.status() != StatusCode::OK || call.visit.method == http::Method::HEAD {
             return Ok(answer);
         }
@@ -70,7 +70,7 @@ pub(super) async fn me(call: Call) -> Result<Response, Error> {
 }
 
 fn second_factor(call: &Call, account: &Account) -> Result<Map<String, Value>, Error> {
-    let backup_codes = call.identity().backup_codes_left(account)?;
+    let backup_codes = call.identity().codes.backup_codes_left(account)?;
     Ok(Map::from_iter([
         ("totp_available".into(), true.into()),
         ("totp_enabled".into(), account.totp_secret.is_some().into()),

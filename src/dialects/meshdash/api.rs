@@ -18,6 +18,7 @@ use crate::gate::{BackendCredential, Call, Carrier, Dialect, Routes, Visit};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, SignedIn, Step};
 use crate::model::{Role, Secret};
+use crate::proxy::relay::Relay;
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::{browser, reply};
@@ -143,7 +144,7 @@ async fn save_settings(call: Call) -> Answer {
     let values = json_body(&call.body)?;
     let saved = settings::of_backend(&call.visit.app.config)?;
     settings::check_update(&values, &saved)?;
-    Ok(call.relay().send().await?)
+    Ok(Relay::new(&call).send().await?)
 }
 
 async fn login_page(call: Call) -> Answer {
@@ -165,7 +166,7 @@ async fn why_sent_back(call: &Call) -> Option<&'static str> {
     if let Some(backend) = backend {
         backend.forget_credential(me.account().id);
     }
-    let home = call.relay().to(Method::GET, "/").send().await.ok()?;
+    let home = Relay::new(&call).to(Method::GET, "/").send().await.ok()?;
     let location = home.headers().get(http::header::LOCATION)?;
     if location != "/login" && location != "/setup" {
         return None;
@@ -181,8 +182,8 @@ async fn login(call: Call) -> Answer {
         return Ok(to("/"));
     }
     let [name, password] = form(&call, ["username", "password"]).await?;
-    let door = call.identity().signed_door(&call.visit.app.config).await?;
-    match call.identity().sign_in(&call.attempt(door), &name, &password.into()).await {
+    let door = call.identity().app_keys.signed_door(&call.visit.app.config).await?;
+    match call.identity().sign_in.with_password(&call.attempt(door), &name, &password.into()).await {
         Ok(Step::Done(signed_in)) => enter(&call, door, &signed_in, to("/")).await,
         Ok(Step::SecondFactor(pending)) if browser::is_navigation(&call.headers) => {
             Ok(render(StatusCode::OK, &Login { error: None, pending: Some(pending.expose()) }))
@@ -197,8 +198,8 @@ async fn login(call: Call) -> Answer {
 async fn second_step(call: Call) -> Answer {
     let [pending, code] = form(&call, ["preauth_token", "totp_code"]).await?;
     let (door, is_page) =
-        (call.identity().signed_door(&call.visit.app.config).await?, browser::is_navigation(&call.headers));
-    match call.identity().second_step(&call.attempt(door), &pending, &code).await {
+        (call.identity().app_keys.signed_door(&call.visit.app.config).await?, browser::is_navigation(&call.headers));
+    match call.identity().second_step.with_code(&call.attempt(door), &pending, &code).await {
         Ok(signed_in) if is_page => enter(&call, door, &signed_in, to("/")).await,
         Ok(signed_in) => {
             enter(&call, door, &signed_in, Json(json!({ "success": true, "redirect": "/" })).into_response()).await
@@ -218,7 +219,7 @@ async fn second_step(call: Call) -> Answer {
 async fn logout(call: Call) -> Answer {
     call.sign_out().await?;
     let mut response = to("/login");
-    Cookie::removal(COOKIE).set(&call.visit, response.headers_mut());
+    Cookie::removal(COOKIE).set(&call.visit.origin, response.headers_mut());
     Ok(response)
 }
 
@@ -234,17 +235,17 @@ async fn status(call: Call) -> Answer {
             (request.method, request.headers) = (call.visit.method.clone(), call.headers.clone());
             let down =
                 |_| (StatusCode::BAD_GATEWAY, Json(json!({ "detail": "The app is not answering." }))).into_response();
-            call.gate.forward(&call.visit, pass, request, Body::empty()).await.unwrap_or_else(down)
+            crate::proxy::forward(&call.gate, &call.visit, pass, request, Body::empty()).await.unwrap_or_else(down)
         }
         None => {
-            let is_ready = call.gate.config.public || !call.identity().is_fresh().await?;
+            let is_ready = call.gate.config.public || !call.identity().setup.is_fresh().await?;
             Json(json!({ "api_status": "online", "public_mode": call.gate.config.public, "is_system_ready": is_ready }))
                 .into_response()
         }
     };
     if let (Some(me), Some(token)) = (call.signed_in().await?, token(&call.headers)) {
-        let door = call.identity().signed_door(&call.visit.app.config).await?;
-        if let Some(renewed) = call.identity().renew_signed(door, me.caller(), token).await? {
+        let door = call.identity().app_keys.signed_door(&call.visit.app.config).await?;
+        if let Some(renewed) = call.identity().app_keys.renew_signed(door, me.caller(), token).await? {
             set_cookie(&call, door, &renewed, &mut response);
         }
     }
@@ -252,8 +253,11 @@ async fn status(call: Call) -> Answer {
 }
 
 pub(super) async fn enter(call: &Call, door: Door, signed_in: &SignedIn, mut response: Response) -> Answer {
-    let token =
-        call.identity().signed_token(&signed_in.account.username, &signed_in.session, &signed_in.secret).await?;
+    let token = call
+        .identity()
+        .app_keys
+        .signed_token(&signed_in.account.username, &signed_in.session, &signed_in.secret)
+        .await?;
     set_cookie(call, door, &token, &mut response);
     call.mark_device(signed_in, response.headers_mut());
     Ok(response)
@@ -276,7 +280,7 @@ fn back_to_login(error: Error) -> Answer {
 }
 
 fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
-    Cookie::new(COOKIE, &cookie_value(token), door.lifetime).set(&call.visit, response.headers_mut());
+    Cookie::new(COOKIE, &cookie_value(token), door.lifetime).set(&call.visit.origin, response.headers_mut());
 }
 
 fn cookie_value(token: &Secret) -> String {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::data_folder::DataFolder;
 use super::roles;
 use crate::dialects::import::{Result, add, flag, hashes, sqlite_rows, text};
-use crate::identity::{Import, Newcomer};
+use crate::identity::{Import, ImportedAccount};
 use crate::model::Role;
 
 pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
@@ -21,7 +21,7 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
             // The rows that Doorward made have no hash.
             let has_no_hash = user.get("hashed_password").is_some_and(Value::is_null);
             let hash = if has_no_hash { None } else { Some(text(user, "hashed_password")?) };
-            let mut new = Newcomer::new(place, username, hash);
+            let mut new = ImportedAccount::new(place, username, hash);
             new.row_id = Some(user["id"].as_i64().map_or_else(|| username.to_owned(), |id| id.to_string()));
             new.disabled = flag(user, "disabled")?;
             new.account.role = match roles::from_number(user["role"].as_i64()) {

@@ -48,7 +48,7 @@ struct Choices {
 
 /// By now the admin that the file names has been made, or setup was over already.
 pub(in crate::dialects) async fn prepare(identity: &Identity, app: &AppConfig, in_memory: bool) -> Result<(), String> {
-    identity.adopt_app_key(app).await.map_err(|error| error.to_string())?;
+    identity.app_keys.adopt(app).await.map_err(|error| error.to_string())?;
     let mut file = SettingsFile::read(&app.meshdash.settings_file)?;
     if file.get(INITIAL_PASSWORD).is_none() || in_memory {
         return Ok(());
@@ -109,7 +109,7 @@ fn refusal(error: Error) -> Detail {
 }
 
 async fn show(call: &Call, error: Option<Error>) -> Answer {
-    let needs_token = match call.identity().may_set_up_first_user(&call.setup_proof(None)).await {
+    let needs_token = match call.identity().setup.may_set_up_first_user(&call.setup_proof(None)).await {
         Err(Error::SetupClosed) => return Ok(to("/login")),
         Err(Error::SetupTokenNeeded) => true,
         verdict => verdict.map(|()| false)?,
@@ -125,7 +125,7 @@ async fn show(call: &Call, error: Option<Error>) -> Answer {
         error: error.map(|error| error.to_string()),
         asks_for_account: !needs_token || !has_backend || username.is_some(),
         username: username.unwrap_or_default(),
-        rule: call.identity().password_rule().describe(),
+        rule: call.identity().passwords.rule().describe(),
         needs_token,
     };
     Ok(render(status, &page))
@@ -134,11 +134,11 @@ async fn show(call: &Call, error: Option<Error>) -> Answer {
 /// The wizard has no field for the token, so its requests carry it in a cookie.
 async fn keep_token(call: &Call, token: &str) -> Answer {
     let proof = SetupProof { tokens: vec![token.into()], local: false };
-    if let Err(error) = call.identity().may_set_up_first_user(&proof).await {
+    if let Err(error) = call.identity().setup.may_set_up_first_user(&proof).await {
         return show(call, Some(error)).await;
     }
     let mut response = to("/setup");
-    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit, response.headers_mut());
+    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit.origin, response.headers_mut());
     Ok(response)
 }
 
@@ -147,7 +147,7 @@ async fn set_up(call: &Call, given: Values, token: Option<String>) -> Result<(Do
         return Err(Error::SetupClosed);
     }
     let proof = call.setup_proof(token);
-    call.identity().may_set_up_first_user(&proof).await?;
+    call.identity().setup.may_set_up_first_user(&proof).await?;
     let choices = Choices::read(given)?;
     match &call.visit.app.backend {
         Some(backend) => set_up_both(call, backend, &proof, choices).await,
@@ -172,11 +172,11 @@ async fn set_up_doorward_alone(call: &Call, proof: &SetupProof, choices: Choices
     }
     // Written before the admin is made, so that a full disk leaves setup open; put in place only by the winner.
     let staged = file.stage().map_err(|error| unwritable(error.to_string()))?;
-    let (admin, _) = identity.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
-    identity.apply_app_key(&admin, &app.name, choices.key.as_ref(), choices.minutes).await?;
+    let (admin, _) = identity.setup.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
+    identity.app_keys.set_at_setup(&admin, &app.name, choices.key.as_ref(), choices.minutes).await?;
     staged.replace().map_err(|error| unwritable(error.to_string()))?;
-    let door = identity.signed_door(app).await?;
-    let signed_in = identity.enter(admin, &call.attempt(door)).await?;
+    let door = identity.app_keys.signed_door(app).await?;
+    let signed_in = identity.issuer.sign_in_proven(admin, &call.attempt(door)).await?;
     Ok((door, signed_in))
 }
 
@@ -190,14 +190,14 @@ async fn set_up_both(
     let identity = call.identity();
     let app = &call.visit.app.config;
     require_fresh(backend).await?;
-    let username = identity.check_first_admin(&choices.username, &choices.password).await?;
+    let username = identity.setup.check_first_admin(&choices.username, &choices.password).await?;
     wizard::submit(call, Installer::First(proof), &username, choices.for_backend()).await?;
 
-    let (admin, _) = identity.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
+    let (admin, _) = identity.setup.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
     // Every user can read the backend's key, so it signs nothing of ours.
-    identity.apply_app_key(&admin, &app.name, None, choices.minutes).await?;
-    let door = identity.signed_door(app).await?;
-    let signed_in = identity.enter(admin, &call.attempt(door)).await?;
+    identity.app_keys.set_at_setup(&admin, &app.name, None, choices.minutes).await?;
+    let door = identity.app_keys.signed_door(app).await?;
+    let signed_in = identity.issuer.sign_in_proven(admin, &call.attempt(door)).await?;
     identity.backends.link(&Admin::operator(), backend, signed_in.account.id).await?;
     Ok((door, signed_in))
 }
@@ -214,7 +214,7 @@ async fn set_up_backend_alone(call: &Call, me: &Me, admin: &Admin, given: Values
         ));
     }
     if account.password_hash.is_some() {
-        identity.confirm(me.clone(), &choices.password, AddressLimit::Failures).await?;
+        identity.confirmation.by_password(me.clone(), &choices.password, AddressLimit::Failures).await?;
     }
     wizard::submit(call, Installer::Admin(admin), &account.username, choices.for_backend()).await?;
     identity.backends.link(admin, backend, account.id).await.map(drop)

@@ -43,7 +43,7 @@ pub(super) async fn awaits_setup(backend: &Backend) -> Result<bool, Error> {
 
 /// The upstream's page, if it offers one.
 pub(super) async fn page(call: &Call, installer: Installer<'_>) -> Option<Response> {
-    let answer = installer.send(call.relay()).await.ok()?;
+    let answer = installer.send(Relay::new(&call)).await.ok()?;
     let kind = answer.headers().get(CONTENT_TYPE);
     let is_html = kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
     let is_wizard = is_html || call.visit.app.backend.is_some();
@@ -77,7 +77,7 @@ pub(super) async fn submit(
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     let visit = Visit::clone(&call.visit);
     let as_json = Call::new(call.gate.clone(), visit, headers, body.to_string().into(), String::new());
-    let answer = installer.send(as_json.relay().to(Method::POST, SUBMIT)).await?;
+    let answer = installer.send(Relay::new(&as_json).to(Method::POST, SUBMIT)).await?;
     match answer.status() {
         status if status.is_success() => Ok(()),
         StatusCode::BAD_REQUEST => Err(Error::SetupClosed),

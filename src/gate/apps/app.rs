@@ -8,7 +8,7 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{Dialect, Routes};
 use crate::identity::backends::Backend;
 use crate::model::Caller;
-use crate::proxy::forward::Upstream;
+use crate::outside::upstream::Upstream;
 use crate::web::cookies;
 
 pub(crate) struct App {

@@ -1,20 +1,20 @@
-//! Finds Doorward's credentials in a request, and takes them out of it again for the app.
+//! Finds Doorward's credentials in a request.
 
 pub(super) mod backend;
+mod forgery;
 pub(super) mod page_cookie;
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use http::header::AUTHORIZATION;
-use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName};
 
+use self::forgery::refuse_forgery;
 use super::{Gate, Visit};
 use crate::identity::{Credential, Error, Grant, Result};
 use crate::model::SessionKind;
-use crate::web::{browser, cookies};
+use crate::web::authorization::{basic_password, bearer};
+use crate::web::cookies;
 
 pub(crate) const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
@@ -31,8 +31,10 @@ impl Gate {
     pub async fn identify(&self, visit: &Visit, headers: &HeaderMap) -> Result<(Arc<Grant>, Carrier)> {
         let authorization = headers.get(AUTHORIZATION);
         let password = authorization.and_then(basic_password);
-        let explicit =
-            authorization.and_then(bearer).or(password.as_deref()).and_then(|text| self.identity.recognise(text));
+        let explicit = authorization
+            .and_then(bearer)
+            .or(password.as_deref())
+            .and_then(|text| self.identity.credentials.recognise(text));
         let api_cookie = visit.takes_api_cookie().then(|| cookies::values(headers, cookies::ACCESS).next()).flatten();
         let key = headers.get(API_KEY).and_then(|key| key.to_str().ok()).map(Credential::Key);
         let carried = [
@@ -43,7 +45,7 @@ impl Gate {
         ];
         let mut first = None;
         for (credential, carrier) in carried.into_iter().flatten() {
-            match self.identity.authenticate(visit.app.name(), credential).await {
+            match self.identity.credentials.authenticate(visit.app.name(), credential).await {
                 Ok(grant) => return Ok((grant, carrier)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(error) => first = first.or(Some(error)),
@@ -73,64 +75,15 @@ impl Gate {
         let mut found = Err(Error::NoCredential);
         // A sibling host or a script can plant a cookie of the same name, which must not hide the real one.
         for handle in cookies::values(headers, &visit.app.cookie).take(4) {
-            found =
-                self.identity.authenticate(visit.app.name(), Credential::Handle(SessionKind::Browser, handle)).await;
+            found = self
+                .identity
+                .credentials
+                .authenticate(visit.app.name(), Credential::Handle(SessionKind::Browser, handle))
+                .await;
             if !matches!(found, Err(Error::BadCredential | Error::Disabled)) {
                 break;
             }
         }
         found.map_err(Error::into_ended_session)
     }
-
-    /// Whether the header holds a credential of ours that the app must not see.
-    pub(crate) fn is_withheld(&self, visit: &Visit, value: &HeaderValue) -> bool {
-        let password = basic_password(value);
-        let text = bearer(value).or(password.as_deref()).or_else(|| value.to_str().ok());
-        text.is_some_and(|text| self.withholds(visit, text))
-    }
-
-    /// The target, less each query value that is a credential of ours.
-    pub(crate) fn target_for_app(&self, visit: &Visit) -> Option<PathAndQuery> {
-        let is_ours = |pair: &&str| pair.split_once('=').is_some_and(|(_, value)| self.withholds(visit, value));
-        let Some(query) = visit.target.query().filter(|query| query.split('&').any(|pair| is_ours(&pair))) else {
-            return Some(visit.target.clone());
-        };
-        let kept = query.split('&').filter(|pair| !is_ours(pair)).collect::<Vec<_>>().join("&");
-        format!("{}{}{kept}", visit.path(), if kept.is_empty() { "" } else { "?" }).parse().ok()
-    }
-
-    fn withholds(&self, visit: &Visit, text: &str) -> bool {
-        match self.identity.recognise(text) {
-            Some(Credential::Key(_)) => true,
-            other => other.is_some() && !visit.app.config.pass_token,
-        }
-    }
-}
-
-/// Refuses a request that another origin's page may have made the browser send.
-fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
-    let has_api_cookie = || visit.takes_api_cookie() && cookies::values(headers, cookies::ACCESS).next().is_some();
-    if !visit.only_reads() && has_api_cookie() && !browser::repeats_csrf_cookie(headers) {
-        return Err(Error::Forbidden("The X-CSRF-Token header must repeat the freesdn_csrf cookie."));
-    }
-    if carrier == Carrier::Cookie && browser::rides_on_cookie(visit, headers) {
-        return Err(Error::Forbidden(
-            "This request comes from another origin. If the app should take it, list that one in allowed_origins.",
-        ));
-    }
-    Ok(())
-}
-
-pub(crate) fn bearer(authorization: &HeaderValue) -> Option<&str> {
-    after_scheme(authorization, "bearer")
-}
-
-fn basic_password(authorization: &HeaderValue) -> Option<String> {
-    let pair = BASE64_STANDARD.decode(after_scheme(authorization, "basic")?).ok()?;
-    Some(String::from_utf8_lossy(&pair).split_once(':')?.1.to_owned())
-}
-
-fn after_scheme<'a>(authorization: &'a HeaderValue, wanted: &str) -> Option<&'a str> {
-    let (scheme, rest) = authorization.to_str().ok()?.split_once([' ', '\t'])?;
-    scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
 }

@@ -87,7 +87,7 @@ impl Gate {
         let name = visit.cookie_name(PAGE);
         // A planted cookie of the same name must not hide the real one.
         for token in cookies::values(headers, &name).take(4) {
-            match self.identity.authenticate(visit.app.name(), Credential::PageToken(token)).await {
+            match self.identity.credentials.authenticate(visit.app.name(), Credential::PageToken(token)).await {
                 Ok(grant) => return Ok(Some(grant)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(_) => {}
@@ -109,12 +109,12 @@ impl Call {
     /// The same for a browser that signed in on Doorward's page, whose session then stops opening the API.
     pub fn hand_off_to_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
         self.put_page_cookie(access_token, headers);
-        Cookie::new(&self.visit.cookie_name(HANDED_OFF), "1", Door::PAGES.lifetime).set(&self.visit, headers);
+        Cookie::new(&self.visit.cookie_name(HANDED_OFF), "1", Door::PAGES.lifetime).set(&self.visit.origin, headers);
     }
 
     fn put_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
-        if let Some((token, life)) = self.identity().page_token(self.visit.app.name(), access_token) {
-            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life).set(&self.visit, headers);
+        if let Some((token, life)) = self.identity().tokens.page_token(self.visit.app.name(), access_token) {
+            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life).set(&self.visit.origin, headers);
         }
     }
 }

@@ -85,7 +85,7 @@ impl<'a> Asked<'a> {
     }
 
     pub fn only_reads(&self) -> bool {
-        !self.is_socket && [self.method].into_iter().chain(&self.overrides).all(crate::gate::visit::only_reads)
+        !self.is_socket && [self.method].into_iter().chain(&self.overrides).all(crate::web::request::only_reads)
     }
 }
 

@@ -1,11 +1,19 @@
 //! What admins do to accounts. Rank and organization are checked here, under the write lock.
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
-use super::writer::Ends;
-use crate::identity::{AccountFilter, Admin, Attempt, Door, Error, Identity, Me, NewAccount, Profile, Result, names};
-use crate::model::{Account, AuditEntry, AuditFilter, Caller, Paged, Paging, Proof, Role, Secret, Source, Timestamp};
-use crate::store::{Purpose, Tx};
+use super::passwords::Passwords;
+use super::writer::{AccountWriter, Ends};
+use crate::identity::audit::Audit;
+use crate::identity::factors::codes::erase_second_factors;
+use crate::identity::sign_in::attempt::new_session;
+use crate::identity::sign_in::lockout::Lockout;
+use crate::identity::transactions::Transactions;
+use crate::identity::{AccountFilter, Admin, Attempt, Door, Error, Me, NewAccount, Profile, Result, names};
+use crate::model::{Account, Caller, Clock, Paged, Paging, Proof, Role, Secret, Source};
+use crate::store::{Purpose, Store, Tx};
 
 /// Each field that is `None` stays as it is.
 #[derive(Default)]
@@ -23,34 +31,45 @@ pub(crate) struct Changes {
     pub confirmed: Option<Me>,
 }
 
-impl Identity {
-    pub async fn add_account(&self, admin: &Admin, new: NewAccount) -> Result<Account> {
+/// What admins do to accounts.
+pub(crate) struct Accounts {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) lockout: Arc<Lockout>,
+    pub(in crate::identity) passwords: Arc<Passwords>,
+    pub(in crate::identity) account_writer: Arc<AccountWriter>,
+}
+
+impl Accounts {
+    pub async fn add(&self, admin: &Admin, new: NewAccount) -> Result<Account> {
         admin.require_reach(new.organization)?;
         admin.require_above(new.role)?;
-        let mut account = self.prepare(new).await?;
-        let mut tx = self.begin_for(admin).await?;
+        let mut account = self.account_writer.prepare(new).await?;
+        let mut tx = self.transactions.begin_for(admin).await?;
         require_organization(&mut tx, account.organization).await?;
-        self.save(&mut tx, &mut account).await?;
-        self.commit_for(tx, admin, "account_created", &account).await.map(|()| account)
+        self.account_writer.save(&mut tx, &mut account).await?;
+        self.transactions.commit_for(tx, admin, "account_created", &account).await.map(|()| account)
     }
 
-    pub async fn accounts(&self, admin: &Admin, filter: AccountFilter, paging: Paging) -> Result<Paged<Account>> {
+    pub async fn list(&self, admin: &Admin, filter: AccountFilter, paging: Paging) -> Result<Paged<Account>> {
         let filter = AccountFilter { organization: admin.only_organization().or(filter.organization), ..filter };
         Ok(self.store.read().await?.accounts(filter, paging).await?)
     }
 
-    pub async fn account(&self, admin: &Admin, id: Uuid) -> Result<Account> {
+    pub async fn get(&self, admin: &Admin, id: Uuid) -> Result<Account> {
         let account = self.store.read().await?.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(account.organization).map(|()| account)
     }
 
-    pub async fn account_named(&self, name: &str) -> Result<Account> {
+    pub async fn named(&self, name: &str) -> Result<Account> {
         self.store.read().await?.account_named(name).await?.ok_or(Error::NotFound("account"))
     }
 
     /// The account as the gate would see it just after a sign-in at `app`. It has no credential, and opens nothing.
-    pub async fn imagine_signed_in(&self, admin: &Admin, name: &str, app: &str) -> Result<Caller> {
-        let account = self.account_named(name).await?;
+    pub async fn simulate_sign_in(&self, admin: &Admin, name: &str, app: &str) -> Result<Caller> {
+        let account = self.named(name).await?;
         admin.require_reach(account.organization).map_err(|_| Error::NotFound("account"))?;
         let organization = self.store.read().await?.organization(account.organization.unwrap_or_default()).await?;
         let attempt = Attempt {
@@ -60,13 +79,13 @@ impl Identity {
             for_all_apps: false,
         };
         Ok(Caller {
-            proof: Proof::Session(self.new_session(&account, account.has_second_factor(), &attempt)),
+            proof: Proof::Session(new_session(self.clock.now(), &account, account.has_second_factor(), &attempt)),
             account,
             organization,
         })
     }
 
-    pub async fn all_accounts(&self) -> Result<Vec<Account>> {
+    pub async fn all(&self) -> Result<Vec<Account>> {
         Ok(self.store.read().await?.all_accounts().await?)
     }
 
@@ -75,8 +94,8 @@ impl Identity {
     }
 
     /// A change of role, state, organization or confinement ends the account's sessions.
-    pub async fn change_account(&self, admin: &Admin, id: Uuid, changes: Changes) -> Result<Account> {
-        let mut tx = self.begin_for(admin).await?;
+    pub async fn change(&self, admin: &Admin, id: Uuid, changes: Changes) -> Result<Account> {
+        let mut tx = self.transactions.begin_for(admin).await?;
         let before = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(before.organization)?;
         let mut account = before.clone();
@@ -127,8 +146,8 @@ impl Identity {
         }
         let standing = |it: &Account| (it.role, it.disabled, it.organization, it.confined_to.clone());
         match standing(&account) == standing(&before) {
-            true => self.save(&mut tx, &mut account).await?,
-            false => self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?,
+            true => self.account_writer.save(&mut tx, &mut account).await?,
+            false => self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?,
         }
         keep_a_super_admin(&mut tx, admin, &before).await?;
         let action = match (before.disabled, account.disabled) {
@@ -136,89 +155,49 @@ impl Identity {
             (true, false) => "enabled",
             _ => "account_changed",
         };
-        tx.audit(self.admin_event(admin, action, Some(&account)).detail(differences(&before, &account))).await?;
+        tx.audit(self.audit.admin_event(admin, action, Some(&account)).detail(differences(&before, &account))).await?;
         tx.commit().await?;
         Ok(account)
     }
 
-    pub async fn delete_account(&self, admin: &Admin, id: Uuid) -> Result<()> {
+    pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         if admin.is(id) {
             return Err(Error::Impossible("You cannot delete your own account."));
         }
-        let (mut tx, account) = self.begin_over(admin, id).await?;
+        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
         tx.delete_account(&account).await?;
         keep_a_super_admin(&mut tx, admin, &account).await?;
-        self.commit_for(tx, admin, "account_deleted", &account).await
+        self.transactions.commit_for(tx, admin, "account_deleted", &account).await
     }
 
     pub async fn set_password(&self, admin: &Admin, id: Uuid, password: &Secret) -> Result<()> {
-        let hash = self.hash_new_password("password", password).await?;
-        let (mut tx, mut account) = self.begin_over(admin, id).await?;
+        let hash = self.passwords.hash_new("password", password).await?;
+        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
         account.password_hash = Some(hash);
-        self.forget_failures(&mut tx, &account).await?;
-        self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
-        self.commit_for(tx, admin, "password_set", &account).await
+        self.lockout.forget_failures(&mut tx, &account).await?;
+        self.account_writer.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
+        self.transactions.commit_for(tx, admin, "password_set", &account).await
     }
 
     pub async fn unlock(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        let (mut tx, account) = self.begin_over(admin, id).await?;
-        self.forget_failures(&mut tx, &account).await?;
-        self.commit_for(tx, admin, "unlocked", &account).await
+        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
+        self.lockout.forget_failures(&mut tx, &account).await?;
+        self.transactions.commit_for(tx, admin, "unlocked", &account).await
     }
 
     pub async fn reset_second_factor(&self, admin: &Admin, id: Uuid) -> Result<()> {
         admin.require_other(id)?;
-        let (mut tx, mut account) = self.begin_over(admin, id).await?;
-        self.erase_second_factors(&mut tx, &mut account).await?;
-        self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
-        self.commit_for(tx, admin, "second_factor_reset", &account).await
+        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
+        erase_second_factors(&mut tx, &mut account).await?;
+        self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
+        self.transactions.commit_for(tx, admin, "second_factor_reset", &account).await
     }
 
     /// Also revokes its keys.
     pub async fn end_sessions_of(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        let (mut tx, mut account) = self.begin_over(admin, id).await?;
-        self.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
-        self.commit_for(tx, admin, "sessions_ended", &account).await
-    }
-
-    pub async fn audit_trail(&self, admin: &Admin, filter: AuditFilter, paging: Paging) -> Result<Paged<AuditEntry>> {
-        let filter = AuditFilter { organization: admin.only_organization().or(filter.organization), ..filter };
-        Ok(self.store.read().await?.audit_trail(filter, paging).await?)
-    }
-
-    /// Sign-ins and failures on each of the last `days` days in UTC, oldest first.
-    pub async fn sign_ins_by_day(&self, admin: &Admin, days: i64) -> Result<Vec<(Timestamp, i64, i64)>> {
-        let (first, start) = (self.now().seconds() / 86_400 + 1 - days, |day| Timestamp::from_seconds(day * 86_400));
-        let filter = AuditFilter {
-            organization: admin.only_organization(),
-            since: Some(start(first)),
-            ..AuditFilter::default()
-        };
-        let counts = self.store.read().await?.audit_by_day(filter).await?;
-        let count = |day, wanted: &str| {
-            counts.iter().find(|(on, action, _)| *on == day && action == wanted).map_or(0, |(.., count)| *count)
-        };
-        Ok((first..first + days).map(|day| (start(day), count(day, "sign_in"), count(day, "sign_in_failed"))).collect())
-    }
-
-    /// Takes the write lock, and the account if it is in the admin's organization and below their rank.
-    pub(in crate::identity) async fn begin_over(&self, admin: &Admin, id: Uuid) -> Result<(Tx<'_>, Account)> {
-        let mut tx = self.begin_for(admin).await?;
-        let account = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
-        admin.require_reach(account.organization)?;
-        admin.require_above(account.role)?;
-        Ok((tx, account))
-    }
-
-    pub(in crate::identity) async fn commit_for(
-        &self,
-        mut tx: Tx<'_>,
-        admin: &Admin,
-        action: &str,
-        account: &Account,
-    ) -> Result<()> {
-        tx.audit(self.admin_event(admin, action, Some(account))).await?;
-        Ok(tx.commit().await?)
+        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
+        self.account_writer.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
+        self.transactions.commit_for(tx, admin, "sessions_ended", &account).await
     }
 }
 

@@ -1,23 +1,28 @@
 //! Takes in the accounts of another product, all in one transaction.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::writer::AccountWriter;
 use crate::config::AppConfig;
-use crate::identity::apps::accounts::shared_name;
+use crate::identity::apps::shared_password::{SharedPasswords, shared_name};
+use crate::identity::audit::Audit;
 use crate::identity::backends::{OrganizationIds, StoreName, note_imported_store, pair_organizations};
-use crate::identity::factors::totp::TOTP;
+use crate::identity::factors::codes::{Codes, TOTP};
 use crate::identity::organizations::{leave_out_oversize, organization_of};
 use crate::identity::secrets::foreign_hash::Foreign;
-use crate::identity::{Error, Identity, NewAccount, Result, Switch};
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::{Error, NewAccount, Result, Switch};
 use crate::model::{
-    Account, AuditFilter, BackendLink, Digest, FIRST_ORGANIZATION, Organization, Paging, Role, Secret, Source, name_key,
+    Account, AuditFilter, BackendLink, Clock, Digest, FIRST_ORGANIZATION, Organization, Paging, Role, Secret, Source,
+    name_key,
 };
-use crate::store::{Setting, Tx};
+use crate::store::{Setting, Store, Tx};
 
 /// One account, as its old product had it.
-pub(crate) struct Newcomer {
+pub(crate) struct ImportedAccount {
     /// Where the source has it, like `line 3`.
     pub place: String,
     pub account: NewAccount,
@@ -39,7 +44,7 @@ pub(crate) struct Newcomer {
 /// What a source holds.
 #[derive(Default)]
 pub(crate) struct Import {
-    pub newcomers: Vec<Newcomer>,
+    pub accounts: Vec<ImportedAccount>,
     /// The source, where it can also be a backend.
     pub store: Option<StoreName>,
     pub organizations: Vec<Organization>,
@@ -62,7 +67,7 @@ pub(crate) struct ImportPlan<'a> {
     pub confine: bool,
 }
 
-impl Newcomer {
+impl ImportedAccount {
     pub fn new(place: String, username: &str, password_hash: Option<&str>) -> Self {
         Self {
             place,
@@ -81,7 +86,18 @@ impl Newcomer {
     }
 }
 
-impl Identity {
+/// Takes in the accounts of another product.
+pub(crate) struct Importer {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) account_writer: Arc<AccountWriter>,
+    pub(in crate::identity) codes: Arc<Codes>,
+    pub(in crate::identity) shared_passwords: Arc<SharedPasswords>,
+}
+
+impl Importer {
     /// Fills in the import's lines, notes and problems. Returns whether it was stored.
     pub async fn import(&self, import: &mut Import, plan: &ImportPlan<'_>) -> Result<bool> {
         let mut tx = self.store.write().await?;
@@ -89,7 +105,7 @@ impl Identity {
         choose_admin(import, plan.admin, needs_admin)?;
         let organizations = self.import_organizations(&mut tx, import, plan.app).await?;
         let mut seen = HashMap::new();
-        for mut new in std::mem::take(&mut import.newcomers) {
+        for mut new in std::mem::take(&mut import.accounts) {
             let label = format!("{}: {}", new.place, new.account.username.escape_debug());
             if let Some(earlier) = seen.insert(name_key(&new.account.username), new.place.clone()) {
                 import
@@ -113,7 +129,7 @@ impl Identity {
             let source_keys = source_keys(&new, import.store.as_ref(), plan.app);
             let row_id = new.row_id.take();
             let row_name = new.account.username.clone();
-            match self.take_in(&mut tx, new, plan.app).await {
+            match self.import_account(&mut tx, new, plan.app).await {
                 Ok(it) => {
                     for key in &source_keys {
                         tx.retire_name(key).await?;
@@ -194,8 +210,8 @@ impl Identity {
                 None if import.organizations.len() == 1 && theirs.active => home,
                 None => {
                     tx.save_organization(&Organization {
-                        created_at: self.now(),
-                        updated_at: self.now(),
+                        created_at: self.clock.now(),
+                        updated_at: self.clock.now(),
                         ..theirs.clone()
                     })
                     .await?;
@@ -211,9 +227,12 @@ impl Identity {
         Ok(ids)
     }
 
-    async fn take_in(&self, tx: &mut Tx<'_>, new: Newcomer, app: &AppConfig) -> Result<Account> {
-        let mut account =
-            if new.shared { self.new_shared_account(tx, app).await? } else { self.prepare(new.account).await? };
+    async fn import_account(&self, tx: &mut Tx<'_>, new: ImportedAccount, app: &AppConfig) -> Result<Account> {
+        let mut account = if new.shared {
+            self.shared_passwords.new_account(tx, app).await?
+        } else {
+            self.account_writer.prepare(new.account).await?
+        };
         account.id = new.id.unwrap_or(account.id);
         account.email_verified &= new.email_verified;
         account.language = crate::identity::names::label("language", &new.language.unwrap_or_default(), 10)?
@@ -234,10 +253,10 @@ impl Identity {
                 return Err(Error::Impossible("its backup codes cannot be read"));
             }
             account.totp_secret = Some(self.keyring.seal(TOTP, account.id, secret.expose()));
-            account.backup_codes = Some(self.seal_backup_hashes(&account, &new.backup_hashes));
+            account.backup_codes = Some(self.codes.seal_backup_hashes(&account, &new.backup_hashes));
         }
-        self.save(tx, &mut account).await?;
-        tx.audit(self.event("account_imported", Some(&account), &Source::default())).await?;
+        self.account_writer.save(tx, &mut account).await?;
+        tx.audit(self.audit.event("account_imported", Some(&account), &Source::default())).await?;
         Ok(account)
     }
 }
@@ -245,7 +264,7 @@ impl Identity {
 /// What is here, or was, is not taken again. So a repeat brings back nothing that was deleted, under any name.
 async fn why_passed_over(
     tx: &mut Tx<'_>,
-    new: &Newcomer,
+    new: &ImportedAccount,
     store: Option<&StoreName>,
     app: &AppConfig,
 ) -> Result<Option<&'static str>> {
@@ -275,7 +294,7 @@ async fn why_passed_over(
 
 /// What the source knows the account by, besides its name. They are kept among the former names, which outlive an
 /// account. The tab sets them apart from every username.
-fn source_keys(new: &Newcomer, store: Option<&StoreName>, app: &AppConfig) -> Vec<String> {
+fn source_keys(new: &ImportedAccount, store: Option<&StoreName>, app: &AppConfig) -> Vec<String> {
     let id = new.id.map(|id| format!("id {id}"));
     let row = store.zip(new.row_id.as_ref()).map(|(store, row_id)| format!("row {row_id} of {}", store.as_str()));
     let shared = new.shared.then(|| format!("password of {}", app.name));
@@ -284,13 +303,13 @@ fn source_keys(new: &Newcomer, store: Option<&StoreName>, app: &AppConfig) -> Ve
 
 /// An import makes a `super_admin` only on a server that has none.
 fn choose_admin(import: &mut Import, named: Option<&str>, needs_admin: bool) -> Result<()> {
-    let is_named = |new: &Newcomer| named.is_some_and(|name| name_key(name) == name_key(&new.account.username));
-    if named.is_some() && !import.newcomers.iter().any(|new| is_named(new) && !new.disabled && !new.shared) {
+    let is_named = |new: &ImportedAccount| named.is_some_and(|name| name_key(name) == name_key(&new.account.username));
+    if named.is_some() && !import.accounts.iter().any(|new| is_named(new) && !new.disabled && !new.shared) {
         return Err(Error::Impossible(
             "--admin names no active account of the source; a shared password cannot be an admin.",
         ));
     }
-    for new in &mut import.newcomers {
+    for new in &mut import.accounts {
         let is_chosen =
             !new.disabled && if named.is_some() { is_named(new) } else { new.account.role == Role::SuperAdmin };
         new.account.role =

@@ -2,6 +2,11 @@
 
 pub(super) mod administration;
 pub(super) mod import;
+pub(super) mod own;
+pub(super) mod passwords;
 pub(super) mod recovery;
+pub(super) mod registration;
+pub(super) mod reset_links;
 pub(super) mod setup;
+pub(super) mod usernames;
 pub(super) mod writer;

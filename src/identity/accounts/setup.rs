@@ -1,10 +1,15 @@
 //! First run: who may make the first admin. Setup has one winner, and closes for good with the first `super_admin`.
 
+use std::sync::Arc;
+
+use super::passwords::Passwords;
+use super::writer::AccountWriter;
 use crate::config::Config;
-use crate::identity::sign_in::password::Proven;
-use crate::identity::{Error, Identity, NewAccount, Result, names};
-use crate::model::{Account, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
-use crate::store::{Conn, Purpose, Ticket, Tx};
+use crate::identity::audit::Audit;
+use crate::identity::sign_in::attempt::Proven;
+use crate::identity::{Error, NewAccount, Result, names};
+use crate::model::{Account, Clock, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
+use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
 /// What a caller brings to setup.
 pub(crate) struct SetupProof {
@@ -27,16 +32,24 @@ impl PreparedSetup {
     }
 }
 
-impl Identity {
+/// Makes the first admin.
+pub(crate) struct Setup {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) passwords: Arc<Passwords>,
+    pub(in crate::identity) account_writer: Arc<AccountWriter>,
+}
+
+impl Setup {
     /// Makes the unattended admin if setup is still open.
-    pub async fn begin_serving(&self, config: &Config) -> Result<()> {
-        self.follow_settings(config).await?;
+    pub async fn create_initial_admin(&self, config: &Config) -> Result<()> {
         let Some((username, password)) = &config.initial_admin else { return Ok(()) };
-        if self.setup_done().await? {
+        if self.is_done().await? {
             return Ok(());
         }
         let new = NewAccount { role: Role::SuperAdmin, ..NewAccount::new(username, Some(password.clone())) };
-        let mut account = self.prepare(new).await?;
+        let mut account = self.account_writer.prepare(new).await?;
         let mut tx = self.store.write().await?;
         if !tx.state().await?.setup_done() {
             self.save_first_admin(&mut tx, &mut account, &Source::default()).await?;
@@ -45,16 +58,16 @@ impl Identity {
     }
 
     /// Earlier ones stay good, since other nodes printed theirs. Once setup is closed, it can only set a shared password.
-    pub async fn mint_setup_token(&self) -> Result<Secret> {
+    pub async fn mint_token(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
         let token = Secret::generate();
-        let ticket = Ticket { account: None, data: (), expires_at: self.now() + DAY * 7 };
+        let ticket = Ticket { account: None, data: (), expires_at: self.clock.now() + DAY * 7 };
         tx.save_ticket(Purpose::Setup, token.digest(), &ticket).await?;
         tx.commit().await?;
         Ok(token)
     }
 
-    pub async fn setup_done(&self) -> Result<bool> {
+    pub async fn is_done(&self) -> Result<bool> {
         Ok(self.store.state().await?.setup_done())
     }
 
@@ -65,7 +78,7 @@ impl Identity {
     }
 
     pub async fn may_set_up(&self, proof: &SetupProof) -> Result<()> {
-        self.check_setup(&mut self.store.read().await?, proof).await
+        self.check_proof(&mut self.store.read().await?, proof).await
     }
 
     /// For products whose setup is over as soon as any user exists: without the token, that is what they are told.
@@ -79,7 +92,7 @@ impl Identity {
     /// Refuses what [`Self::set_up`] would, before an app is told of its admin. Returns the name as it will be stored.
     pub async fn check_first_admin(&self, username: &str, password: &Secret) -> Result<String> {
         let username = names::username(username)?;
-        self.check_new_password("password", password)?;
+        self.passwords.check_new("password", password)?;
         if self.store.read().await?.account_named(&username).await?.is_some() {
             return Err(Error::Taken("username"));
         }
@@ -94,21 +107,21 @@ impl Identity {
         source: &Source,
         organization: (Option<&str>, Option<&str>),
     ) -> Result<(Proven, Organization)> {
-        let prepared = self.prepare_setup(proof, new, organization).await?;
-        self.finish_setup(proof, prepared, source).await
+        let prepared = self.prepare(proof, new, organization).await?;
+        self.finish(proof, prepared, source).await
     }
 
     /// Makes every check of [`Self::set_up`], and stores nothing.
-    pub async fn prepare_setup(
+    pub async fn prepare(
         &self,
         proof: &SetupProof,
         new: NewAccount,
         (name, slug): (Option<&str>, Option<&str>),
     ) -> Result<PreparedSetup> {
         self.may_set_up(proof).await?;
-        let account = self.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let account = self.account_writer.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
         let mut tx = self.store.write().await?;
-        self.check_setup(&mut tx, proof).await?;
+        self.check_proof(&mut tx, proof).await?;
         let mut first = tx.organization(FIRST_ORGANIZATION).await?.ok_or(Error::NotFound("organization"))?;
         first.name = names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
         if let Some(slug) = slug.filter(|slug| *slug != first.slug) {
@@ -122,7 +135,7 @@ impl Identity {
         Ok(PreparedSetup { account, first })
     }
 
-    pub async fn finish_setup(
+    pub async fn finish(
         &self,
         proof: &SetupProof,
         prepared: PreparedSetup,
@@ -130,7 +143,7 @@ impl Identity {
     ) -> Result<(Proven, Organization)> {
         let PreparedSetup { mut account, first } = prepared;
         let mut tx = self.store.write().await?;
-        self.check_setup(&mut tx, proof).await?;
+        self.check_proof(&mut tx, proof).await?;
         // The id may be an app's choice, which must not replace an account.
         if tx.account(account.id).await?.is_some() {
             return Err(Error::Taken("id"));
@@ -142,11 +155,11 @@ impl Identity {
     }
 
     async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &mut Account, source: &Source) -> Result<()> {
-        self.save(tx, account).await?;
-        Ok(tx.audit(self.event("setup", Some(account), source)).await?)
+        self.account_writer.save(tx, account).await?;
+        Ok(tx.audit(self.audit.event("setup", Some(account), source)).await?)
     }
 
-    pub(in crate::identity) async fn check_setup(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
+    pub(in crate::identity) async fn check_proof(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
         let state = conn.state().await?;
         if state.setup_done() {
             return Err(Error::SetupClosed);
@@ -154,12 +167,12 @@ impl Identity {
         if proof.local && !state.has_accounts {
             return Ok(());
         }
-        self.setup_token(conn, proof).await.map(drop)
+        self.find_token(conn, proof).await.map(drop)
     }
 
-    pub(in crate::identity) async fn setup_token(&self, conn: &mut Conn, proof: &SetupProof) -> Result<Digest> {
+    pub(in crate::identity) async fn find_token(&self, conn: &mut Conn, proof: &SetupProof) -> Result<Digest> {
         for token in proof.tokens.iter().map(|token| Digest::of(token.expose().trim())) {
-            if conn.ticket::<()>(Purpose::Setup, token, self.now()).await?.is_some() {
+            if conn.ticket::<()>(Purpose::Setup, token, self.clock.now()).await?.is_some() {
                 return Ok(token);
             }
         }

@@ -1,16 +1,18 @@
 //! Tokens under a key that the app knows too, as MeshDash's are. Knowing the key makes no session: each token also
 //! carries a session's secret.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::json;
 
 use crate::config::AppConfig;
-use crate::identity::sessions::tokens::{sign, verify};
-use crate::identity::{Door, Error, Identity, Result};
-use crate::model::{Caller, MINUTE, Secret, Session, SessionKind, Timestamp};
-use crate::store::{Setting, Tx};
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::sessions::jwt::{sign, verify};
+use crate::identity::{Door, Error, Result};
+use crate::model::{Caller, Clock, MINUTE, Secret, Session, SessionKind, Timestamp};
+use crate::store::{Setting, Store, Tx};
 
 pub(crate) const BRIDGE: &str = "__c2_bridge__";
 pub(in crate::identity) const APP_KEY: &str = "app key";
@@ -25,7 +27,14 @@ struct Claims {
     internal: bool,
 }
 
-impl Identity {
+/// Keeps the key that an app shares with us, and signs tokens under it.
+pub(crate) struct AppSigningKeys {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+}
+
+impl AppSigningKeys {
     pub async fn signed_door(&self, app: &AppConfig) -> Result<Door> {
         let stored =
             self.store.state().await?.get(Setting::Minutes(&app.name)).and_then(|minutes| minutes.parse().ok());
@@ -37,7 +46,7 @@ impl Identity {
     }
 
     /// At start. What the settings name replaces what setup chose, if it is news; an app without any key gets one.
-    pub async fn adopt_app_key(&self, app: &AppConfig) -> Result<()> {
+    pub async fn adopt(&self, app: &AppConfig) -> Result<()> {
         let (name, given) = (app.name.as_str(), app.meshdash.signing_key.as_ref());
         let mut tx = self.store.write().await?;
         let (state, fingerprint) =
@@ -45,7 +54,7 @@ impl Identity {
         if state.get(Setting::SigningKey(name)).is_none()
             || given.is_some() && state.get(Setting::ConfiguredKey(name)) != Some(&fingerprint)
         {
-            self.replace_app_key(&mut tx, name, &given.cloned().unwrap_or_else(Secret::generate)).await?;
+            self.replace(&mut tx, name, &given.cloned().unwrap_or_else(Secret::generate)).await?;
             tx.set(Setting::ConfiguredKey(name), &fingerprint).await?;
         }
         if app.meshdash.minutes.is_some() {
@@ -55,16 +64,16 @@ impl Identity {
     }
 
     /// What first-run setup chose. `_first` shows that this caller won it.
-    pub async fn apply_app_key(
+    pub async fn set_at_setup(
         &self,
-        _first: &crate::identity::sign_in::password::Proven,
+        _first: &crate::identity::sign_in::attempt::Proven,
         app: &str,
         key: Option<&Secret>,
         minutes: Option<u32>,
     ) -> Result<()> {
         let mut tx = self.store.write().await?;
         if let Some(key) = key {
-            self.replace_app_key(&mut tx, app, key).await?;
+            self.replace(&mut tx, app, key).await?;
         }
         if let Some(minutes) = minutes {
             tx.set(Setting::Minutes(app), &minutes.to_string()).await?;
@@ -73,18 +82,19 @@ impl Identity {
     }
 
     pub async fn signed_token(&self, username: &str, session: &Session, secret: &Secret) -> Result<Secret> {
-        let claims = json!({ "sub": username, "iat": self.now().seconds(), "exp": session.expires_at.seconds(), "sid": secret.expose() });
-        Ok(sign(self.app_key(&session.app).await?.expose().as_bytes(), &claims))
+        let claims = json!({ "sub": username, "iat": self.clock.now().seconds(), "exp": session.expires_at.seconds(), "sid": secret.expose() });
+        Ok(sign(self.key_of(&session.app).await?.expose().as_bytes(), &claims))
     }
 
     /// A new token for the same session, once this one has less than half of the door's lifetime left.
     pub async fn renew_signed(&self, door: Door, caller: &Caller, token: &str) -> Result<Option<Secret>> {
         let Some(session) = caller.session().filter(|session| session.kind == door.kind) else { return Ok(None) };
         let (secret, ends_at) = self.read_signed(&session.app, token).await?;
-        if self.now().until(ends_at) >= door.lifetime / 2 {
+        if self.clock.now().until(ends_at) >= door.lifetime / 2 {
             return Ok(None);
         }
-        let session = Session { expires_at: self.now() + door.lifetime, last_seen_at: self.now(), ..session.clone() };
+        let session =
+            Session { expires_at: self.clock.now() + door.lifetime, last_seen_at: self.clock.now(), ..session.clone() };
         let mut tx = self.store.write().await?;
         tx.save_renewal(&session).await?;
         tx.commit().await?;
@@ -92,12 +102,12 @@ impl Identity {
     }
 
     pub async fn mint_bridge_token(&self, app: &str) -> Result<Secret> {
-        let claims = json!({ "sub": BRIDGE, "internal": true, "iat": self.now().seconds(), "exp": (self.now() + BRIDGE_LIFE).seconds() });
-        Ok(sign(self.app_key(app).await?.expose().as_bytes(), &claims))
+        let claims = json!({ "sub": BRIDGE, "internal": true, "iat": self.clock.now().seconds(), "exp": (self.clock.now() + BRIDGE_LIFE).seconds() });
+        Ok(sign(self.key_of(app).await?.expose().as_bytes(), &claims))
     }
 
     pub async fn is_bridge_token(&self, app: &str, token: &str) -> Result<bool> {
-        let is_brief = |end| self.now().until(end) <= BRIDGE_LIFE + Duration::from_secs(2);
+        let is_brief = |end| self.clock.now().until(end) <= BRIDGE_LIFE + Duration::from_secs(2);
         Ok(self
             .app_claims(app, token)
             .await?
@@ -112,14 +122,14 @@ impl Identity {
     }
 
     async fn app_claims(&self, app: &str, token: &str) -> Result<Option<(Claims, Timestamp)>> {
-        let claims = verify::<Claims>(self.app_key(app).await?.expose().as_bytes(), token);
+        let claims = verify::<Claims>(self.key_of(app).await?.expose().as_bytes(), token);
         Ok(claims
             .map(|claims| (Timestamp::from_seconds(claims.exp as i64), claims))
-            .filter(|(end, _)| self.now() < *end)
+            .filter(|(end, _)| self.clock.now() < *end)
             .map(|(end, claims)| (claims, end)))
     }
 
-    async fn app_key(&self, app: &str) -> Result<Secret> {
+    async fn key_of(&self, app: &str) -> Result<Secret> {
         let state = self.store.state().await?;
         let sealed = state
             .get(Setting::SigningKey(app))
@@ -127,7 +137,7 @@ impl Identity {
         self.keyring.open(APP_KEY, app, sealed).ok_or(Error::Unsealable)
     }
 
-    async fn replace_app_key(&self, tx: &mut Tx<'_>, app: &str, key: &Secret) -> Result<()> {
+    async fn replace(&self, tx: &mut Tx<'_>, app: &str, key: &Secret) -> Result<()> {
         let old = tx.setting(Setting::SigningKey(app)).await?.and_then(|old| self.keyring.open(APP_KEY, app, &old));
         if old.is_some_and(|old| old != *key) {
             tx.revoke_sessions_at(app).await?;

@@ -1,20 +1,36 @@
 //! From a person whom a provider vouches for to an account. Identity is the pair of provider and subject.
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
-use crate::identity::accounts::writer::Ends;
-use crate::identity::sign_in::lockout::{Target, Tested};
-use crate::identity::{Attempt, Error, Identity, Me, Result, Step, names};
-use crate::model::{Account, Link, Person, Protocol, Provider, Role, Source};
-use crate::store::{Conn, Tx};
+use super::lookup::ProviderLookup;
+use crate::identity::accounts::usernames::Usernames;
+use crate::identity::accounts::writer::AccountWriter;
+use crate::identity::audit::Audit;
+use crate::identity::transactions::Transactions;
+use crate::identity::{Error, Me, Result, names};
+use crate::model::{Account, Clock, Link, Person, Provider, Role, Source};
+use crate::store::{Conn, Store, Tx};
 
 const ADDRESS_TAKEN: Error = Error::NotAdmitted(
     "An account has your email address already. Sign in to it, and link this provider on the account page.",
 );
 
-impl Identity {
+/// Links accounts to the people whom providers vouch for.
+pub(crate) struct Links {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) usernames: Arc<Usernames>,
+    pub(in crate::identity) account_writer: Arc<AccountWriter>,
+    pub(in crate::identity) provider_lookup: Arc<ProviderLookup>,
+}
+
+impl Links {
     /// The caller's identities, each with its provider.
-    pub async fn links(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
+    pub async fn list(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
         let (mut conn, mut found) = (self.store.read().await?, Vec::new());
         for link in conn.links_of(me.account().id).await? {
             found.extend(conn.provider(link.provider).await?.map(|provider| (link, provider)));
@@ -23,58 +39,14 @@ impl Identity {
     }
 
     pub async fn unlink(&self, me: &Me, provider: Uuid) -> Result<()> {
-        let (mut tx, account) = self.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as(me).await?;
         if !tx.delete_link(account.id, provider).await? {
             return Err(Error::NotFound("linked identity"));
         }
         if account.password_hash.is_none() && tx.links_of(account.id).await?.is_empty() {
             return Err(Error::Impossible("That is your only way to sign in."));
         }
-        self.commit_as(tx, me, "identity_unlinked", &account).await
-    }
-
-    /// The provider's word stands in for the password. All that follows a password follows it too.
-    pub(in crate::identity) async fn sign_in_vouched(
-        &self,
-        attempt: &Attempt,
-        provider: &Provider,
-        person: Person,
-    ) -> Result<Step> {
-        // Slow for a long list, so it is done before the write lock is taken.
-        let groups = fitting(&person.groups);
-        let is_new = linked(&mut self.store.read().await?, provider, &person).await?.is_none();
-        let wish = if is_new {
-            self.name_no_backend_has(wished_name(&person)).await?
-        } else {
-            wished_name(&person).to_owned()
-        };
-        let mut tx = self.store.write().await?;
-        let current = tx.provider(provider.id).await?.filter(|current| current.updated_at == provider.updated_at);
-        let provider = &self.usable(&mut tx, current, provider.protocol).await?;
-        let mut account = match linked(&mut tx, provider, &person).await? {
-            Some(account) => account,
-            None => self.meet(&mut tx, provider, &person, &wish, &attempt.source).await?,
-        };
-        if !speaks_for(provider, &account) || !attempt.admits(&account) {
-            return Err(Error::NotAdmitted("That account cannot sign in here through this provider."));
-        }
-        let tested = if provider.protocol == Protocol::Ldap { Tested::Password } else { Tested::Neither };
-        let (mut tx, tally) = self.judge(tx, attempt.guess(Target::Account(&account), tested, None)).await?;
-        let role = mapped_role(provider, &person).filter(|_| {
-            account.role < if provider.limited_author.is_some() { Role::OrgAdmin } else { Role::SuperAdmin }
-        });
-        let role = role.map(|role| if account.confined_to.is_some() { role.min(Role::SiteAdmin) } else { role });
-        account.groups = groups;
-        account.full_name =
-            names::label("name", &person.full_name.unwrap_or_default(), 255).ok().flatten().or(account.full_name);
-        if let Some(role) = role.filter(|role| *role != account.role) {
-            let change =
-                format!("role: {} to {role}, by {}", std::mem::replace(&mut account.role, role), provider.slug);
-            tx.audit(self.event("account_changed", Some(&account), &attempt.source).detail(change)).await?;
-            self.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
-        }
-        self.save(&mut tx, &mut account).await?;
-        self.after_first_factor(tx, Some(tally), account, attempt).await
+        self.transactions.commit_as(tx, me, "identity_unlinked", &account).await
     }
 
     pub(in crate::identity) async fn link(
@@ -102,14 +74,14 @@ impl Identity {
             subject: person.subject.clone(),
             account: account.id,
             label: label.unwrap_or_default(),
-            created_at: self.now(),
+            created_at: self.clock.now(),
         };
         tx.insert_link(&link).await?;
-        Ok(tx.audit(self.event("identity_linked", Some(account), source).detail(&provider.slug)).await?)
+        Ok(tx.audit(self.audit.event("identity_linked", Some(account), source).detail(&provider.slug)).await?)
     }
 
     /// Someone who has not come through this provider before.
-    async fn meet(
+    pub(in crate::identity) async fn find_or_create_account(
         &self,
         tx: &mut Tx<'_>,
         provider: &Provider,
@@ -117,7 +89,7 @@ impl Identity {
         wish: &str,
         source: &Source,
     ) -> Result<Account> {
-        let extra = self.provider_secrets(provider)?.extra_settings;
+        let extra = self.provider_lookup.secrets(provider)?.extra_settings;
         let email = person.email.as_deref().and_then(|email| names::email(email).ok());
         let holder = match &email {
             Some(email) => tx.account_named(email).await?,
@@ -138,14 +110,14 @@ impl Identity {
                 return Err(Error::NotAdmitted("You have no account here. Ask an administrator for one."));
             }
             None => {
-                let mut account = Account::new(&self.free_name(tx, wish).await?, self.now());
+                let mut account = Account::new(&self.usernames.free_name(tx, wish).await?, self.clock.now());
                 (account.email_verified, account.email) = (person.email_verified && email.is_some(), email);
                 (account.organization, account.role) = (
                     Some(provider.organization),
                     mapped_role(provider, person).unwrap_or(provider.settings.default_role),
                 );
-                self.save(tx, &mut account).await?;
-                tx.audit(self.event("account_created", Some(&account), source).detail(&provider.slug)).await?;
+                self.account_writer.save(tx, &mut account).await?;
+                tx.audit(self.audit.event("account_created", Some(&account), source).detail(&provider.slug)).await?;
                 account
             }
         };
@@ -162,35 +134,19 @@ pub(in crate::identity) async fn linked(
     Ok(conn.account(link.account).await?)
 }
 
-fn wished_name(person: &Person) -> &str {
-    let wish = person.username.as_deref().or(person.email.as_deref()).unwrap_or_default();
-    // A username in the form of someone else's address would take that address from them.
-    wish.split('@').next().unwrap_or_default()
-}
-
 /// Whoever controls a provider can be anyone in it, so an `org_admin`'s must not speak for their peers or betters.
-fn speaks_for(provider: &Provider, account: &Account) -> bool {
+pub(super) fn speaks_for(provider: &Provider, account: &Account) -> bool {
     let is_within_reach =
         provider.limited_author.is_none_or(|author| account.role < Role::OrgAdmin || author == account.id);
     account.organization == Some(provider.organization) && is_within_reach && !account.shared
 }
 
 /// `None` if the provider maps no roles, which leaves them to admins.
-fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> {
+pub(super) fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> {
     let mapping = &provider.settings.role_mapping;
     let is_member = |group: &String| {
         person.groups.contains(group) || person.group_dns.iter().any(|dn| dn.eq_ignore_ascii_case(group))
     };
     let granted = mapping.iter().filter(|(_, group)| is_member(group)).filter_map(|(role, _)| role.parse().ok()).max();
     granted.or((!mapping.is_empty()).then_some(provider.settings.default_role))
-}
-
-/// As many of the groups as can be kept. One that cannot is left out, and never altered into another.
-fn fitting(groups: &[String]) -> Vec<String> {
-    groups.iter().filter(|group| group.trim() == *group).take(1000).cloned().fold(Vec::new(), |kept, group| {
-        names::groups([&kept[..], &[group]].concat()).unwrap_or_else(|error| {
-            tracing::warn!("a group from a provider was left out: {error}");
-            kept
-        })
-    })
 }

@@ -2,6 +2,9 @@
 
 pub(super) mod administration;
 pub(super) mod directory;
-pub(super) mod limit;
+pub(super) mod fields;
+mod limit;
 pub(super) mod links;
+pub(super) mod lookup;
 pub(super) mod oidc;
+pub(super) mod sign_in;

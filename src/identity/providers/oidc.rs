@@ -1,12 +1,19 @@
 //! The two halves of a sign-in at an OIDC provider, and the single-use state between them.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::identity::{AddressLimit, Attempt, Error, Identity, Me, Result, Step};
-use crate::model::{Digest, MINUTE, Origin, Protocol, Secret, SessionKind};
+use super::links::Links;
+use super::lookup::ProviderLookup;
+use super::sign_in::ProviderSignIn;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::sign_in::address_limit::AddressLimits;
+use crate::identity::{AddressLimit, Attempt, Error, Me, Result, Step};
+use crate::model::{Clock, Digest, MINUTE, Origin, Protocol, Secret, SessionKind};
 use crate::outside::oidc::{Client, Flow};
-use crate::store::{Purpose, Ticket};
+use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";
 const API_CALLBACKS: [&str; 2] = ["/auth/sso/callback", "/auth/callback"];
@@ -43,17 +50,29 @@ struct Begun {
     next: String,
 }
 
-impl Identity {
+/// Signs people in at an OIDC provider.
+pub(crate) struct OidcSignIn {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) address_limits: Arc<AddressLimits>,
+    pub(in crate::identity) provider_lookup: Arc<ProviderLookup>,
+    pub(in crate::identity) links: Arc<Links>,
+    pub(in crate::identity) provider_sign_in: Arc<ProviderSignIn>,
+}
+
+impl OidcSignIn {
     /// Returns where to send the person, and the state that they will come back with.
-    pub async fn begin_oidc(&self, attempt: &Attempt, start: SsoStart<'_>) -> Result<(String, Secret)> {
-        self.knock(AddressLimit::Beginnings, &attempt.source).await?;
+    pub async fn begin(&self, attempt: &Attempt, start: SsoStart<'_>) -> Result<(String, Secret)> {
+        self.address_limits.throttle(AddressLimit::Beginnings, &attempt.source).await?;
         start.linking.map(Me::require_confirmed).transpose()?;
-        let provider = self.usable_by_slug(start.slug, Protocol::Oidc).await?;
-        let secrets = &self.provider_secrets(&provider)?;
+        let provider = self.provider_lookup.usable_by_slug(start.slug, Protocol::Oidc).await?;
+        let secrets = &self.provider_lookup.secrets(&provider)?;
         check_redirect(attempt.door.kind, &start, &secrets.extra_settings.allowed_redirect_uris)?;
         let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
-        let url =
-            Client { settings: &provider.settings, secrets, reach: self.reach(&provider) }.authorize_url(&flow).await?;
+        let url = Client { settings: &provider.settings, secrets, reach: self.provider_lookup.reach(&provider) }
+            .authorize_url(&flow)
+            .await?;
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),
@@ -63,8 +82,11 @@ impl Identity {
             linking: start.linking.map(|me| me.account().token_version),
             next: start.next,
         };
-        let ticket =
-            Ticket { account: start.linking.map(|me| me.account().id), data, expires_at: self.now() + MINUTE * 10 };
+        let ticket = Ticket {
+            account: start.linking.map(|me| me.account().id),
+            data,
+            expires_at: self.clock.now() + MINUTE * 10,
+        };
         let mut tx = self.store.write().await?;
         tx.save_ticket(Purpose::Sso, flow.state.digest(), &ticket).await?;
         tx.commit().await?;
@@ -73,7 +95,7 @@ impl Identity {
 
     /// `browser` is the secret that a browser kept, empty if it has none, and `None` for other clients. So a browser
     /// can finish only what it began, and nobody else can.
-    pub async fn finish_oidc(
+    pub async fn finish(
         &self,
         attempt: &Attempt,
         (state, code, issuer): (&str, &str, Option<&str>),
@@ -86,38 +108,39 @@ impl Identity {
         let Ticket { account, data: begun, .. } = ticket.filter(|ticket| is_ours(&ticket.data)).ok_or(STALE)?;
         let mut conn = self.store.read().await?;
         let found = conn.provider(begun.provider).await?;
-        let provider = self.usable(&mut conn, found, Protocol::Oidc).await?;
+        let provider = self.provider_lookup.usable(&mut conn, found, Protocol::Oidc).await?;
         drop(conn);
 
         let client = Client {
             settings: &provider.settings,
-            secrets: &self.provider_secrets(&provider)?,
-            reach: self.reach(&provider),
+            secrets: &self.provider_lookup.secrets(&provider)?,
+            reach: self.provider_lookup.reach(&provider),
         };
-        let person = client.finish(&self.flow(state.into(), begun.redirect_uri), code, issuer, self.now()).await?;
+        let person =
+            client.finish(&self.flow(state.into(), begun.redirect_uri), code, issuer, self.clock.now()).await?;
         let Some(account) = account else {
-            return self.sign_in_vouched(attempt, &provider, person).await.map(Returned::SignIn);
+            return self.provider_sign_in.sign_in(attempt, &provider, person).await.map(Returned::SignIn);
         };
         let mut tx = self.store.write().await?;
         let account =
             tx.account(account).await?.filter(|account| Some(account.token_version) == begun.linking).ok_or(STALE)?;
-        self.link(&mut tx, &account, &provider, &person, &attempt.source).await?;
+        self.links.link(&mut tx, &account, &provider, &person, &attempt.source).await?;
         tx.commit().await?;
         Ok(Returned::Linked)
     }
 
     /// For a person who comes back without a code.
-    pub async fn abandon_oidc(&self, state: &str) -> Result<()> {
+    pub async fn abandon(&self, state: &str) -> Result<()> {
         self.spend_state(state).await.map(drop)
     }
 
     /// Where the sign-in with this state was to lead, for another try.
-    pub async fn oidc_goal(&self, state: &str) -> Result<Option<String>> {
+    pub async fn return_address(&self, state: &str) -> Result<Option<String>> {
         Ok(self
             .store
             .read()
             .await?
-            .ticket::<Begun>(Purpose::Sso, Digest::of(state), self.now())
+            .ticket::<Begun>(Purpose::Sso, Digest::of(state), self.clock.now())
             .await?
             .map(|ticket| ticket.data.next))
     }
@@ -125,7 +148,7 @@ impl Identity {
     /// Comes before every other check: a code that was shown in the wrong place may have been read there.
     async fn spend_state(&self, state: &str) -> Result<Option<Ticket<Begun>>> {
         let key = Digest::of(state);
-        let ticket = self.store.read().await?.ticket::<Begun>(Purpose::Sso, key, self.now()).await?;
+        let ticket = self.store.read().await?.ticket::<Begun>(Purpose::Sso, key, self.clock.now()).await?;
         if ticket.is_none() {
             return Ok(None);
         }

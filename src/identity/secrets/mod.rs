@@ -2,5 +2,6 @@
 
 pub(super) mod foreign_hash;
 pub(super) mod hashing;
+pub(super) mod key_file;
 pub(super) mod keyring;
 pub(super) mod rotation;

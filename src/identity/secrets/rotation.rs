@@ -1,30 +1,40 @@
 //! Replaces the secret key. All that is sealed under the old one is sealed anew, in one transaction.
 
 use std::path::Path;
+use std::sync::Arc;
 
+use super::key_file;
 use super::keyring::{self, Keyring};
 use crate::config::Config;
 use crate::identity::apps::signing_key::APP_KEY;
+use crate::identity::audit::Audit;
 use crate::identity::backends::PROXY_SECRET;
-use crate::identity::factors::totp::{BACKUP_CODES, TOTP};
-use crate::identity::providers::administration::PROVIDER;
-use crate::identity::{Error, Identity, Result};
+use crate::identity::factors::codes::{BACKUP_CODES, TOTP};
+use crate::identity::providers::lookup::PROVIDER;
+use crate::identity::{Error, Result};
 use crate::model::{Secret, Source};
-use crate::store::{Purpose, Setting};
+use crate::store::{Purpose, Setting, Store};
 
-impl Identity {
+/// Replaces the secret key.
+pub(crate) struct KeyRotation {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) audit: Arc<Audit>,
+}
+
+impl KeyRotation {
     /// Without a file that holds the new key, one is generated into the data folder.
-    pub async fn rotate_key(
+    pub async fn rotate(
         &self,
         config: &Config,
         new_key_file: Option<&Path>,
     ) -> std::result::Result<(), Box<dyn std::error::Error>> {
         let (path, is_in_folder) = (config.key_path(), config.secret_key.is_none());
-        let next = keyring::next_key_path(&path);
+        let next = key_file::next_key_path(&path);
         let key =
             match new_key_file {
-                Some(file) if !is_in_folder => keyring::read(file)?,
-                None if is_in_folder => keyring::generate(&next).and_then(|()| keyring::read(&next))?,
+                Some(file) if !is_in_folder => key_file::read(file)?,
+                None if is_in_folder => key_file::generate(&next).and_then(|()| key_file::read(&next))?,
                 Some(_) => {
                     return Err(
                         "the key is in the data folder, where a new one is generated; leave --new-key-file out".into(),
@@ -39,7 +49,7 @@ impl Identity {
             return Err("that is the key that is in use".into());
         }
         self.reseal(&key).await?;
-        Ok(keyring::finish_rotation(&path, Some(&keyring::fingerprint(&key)))?)
+        Ok(key_file::finish_rotation(&path, Some(&keyring::fingerprint(&key)))?)
     }
 
     async fn reseal(&self, key: &Secret) -> Result<()> {
@@ -76,7 +86,7 @@ impl Identity {
             tx.void_tickets(half_done, None).await?;
         }
         tx.set(Setting::KeyFingerprint, &keyring::fingerprint(key)).await?;
-        tx.audit(self.event("secret_key_rotated", None, &Source::default())).await?;
+        tx.audit(self.audit.event("secret_key_rotated", None, &Source::default())).await?;
         Ok(tx.commit().await?)
     }
 }

@@ -1,9 +1,16 @@
 //! API keys: `fk_`, four characters to recognise it by, `_`, and the secret.
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
-use crate::identity::{Error, Identity, Me, Result, names};
-use crate::model::{ApiKey, DAY, Digest, Proof, Secret, app_of_scope};
+use super::last_uses::LastUses;
+use crate::identity::audit::Audit;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::transactions::Transactions;
+use crate::identity::{Error, Me, Result, names};
+use crate::model::{ApiKey, Clock, DAY, Digest, Proof, Secret, app_of_scope};
+use crate::store::Store;
 
 const MOST_KEYS: usize = 50;
 const OUT_OF_SCOPE: Error = Error::Forbidden("A key with scopes cannot list keys, and can delete only itself.");
@@ -17,9 +24,19 @@ pub(crate) struct NewKey {
     pub app: Option<String>,
 }
 
-impl Identity {
+/// Makes, lists and deletes an account's API keys.
+pub(crate) struct ApiKeys {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) last_uses: Arc<LastUses>,
+}
+
+impl ApiKeys {
     /// `opens` are the apps that the caller may open. The key's text is returned here and never again.
-    pub async fn add_key(&self, me: &Me, new: NewKey, opens: &[String]) -> Result<(ApiKey, Secret)> {
+    pub async fn add(&self, me: &Me, new: NewKey, opens: &[String]) -> Result<(ApiKey, Secret)> {
         if me.session().is_none() {
             return Err(Error::Forbidden("A key cannot create keys. Sign in to make one."));
         }
@@ -52,50 +69,44 @@ impl Identity {
             prefix,
             scopes,
             two_factor: me.caller().two_factor(),
-            created_at: self.now(),
+            created_at: self.clock.now(),
             last_used_at: None,
-            expires_at: new.days.map(|days| self.now() + DAY * days),
+            expires_at: new.days.map(|days| self.clock.now() + DAY * days),
             revoked: false,
         };
-        let (mut tx, account) = self.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as(me).await?;
         if tx.keys_of(account.id).await?.iter().filter(|key| !key.revoked).count() >= MOST_KEYS {
             return Err(Error::Conflict("You have 50 keys, which is the most. Delete one first."));
         }
         tx.insert_key(&key, text.digest()).await?;
-        tx.audit(self.event("key_created", Some(&account), &me.source).detail(&key.name)).await?;
+        tx.audit(self.audit.event("key_created", Some(&account), &me.source).detail(&key.name)).await?;
         tx.commit().await?;
         Ok((key, text))
     }
 
-    /// Whether we issued it at some time. Takes no query.
-    pub(in crate::identity) fn is_our_key(&self, text: &str) -> bool {
-        secret_part(text)
-            .is_some_and(|secret| self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret)))
-    }
-
-    pub async fn keys(&self, me: &Me) -> Result<Vec<ApiKey>> {
+    pub async fn list(&self, me: &Me) -> Result<Vec<ApiKey>> {
         if me.caller().scopes().is_some() {
             return Err(OUT_OF_SCOPE);
         }
-        self.save_uses().await?;
+        self.last_uses.save().await?;
         Ok(self.store.read().await?.keys_of(me.account().id).await?)
     }
 
-    pub async fn delete_key(&self, me: &Me, id: Uuid) -> Result<()> {
+    pub async fn delete(&self, me: &Me, id: Uuid) -> Result<()> {
         let is_itself = matches!(&me.caller().proof, Proof::Key(key) if key.id == id);
         if me.caller().scopes().is_some() && !is_itself {
             return Err(OUT_OF_SCOPE);
         }
-        let (mut tx, account) = self.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as(me).await?;
         let key = tx.key(id).await?.filter(|key| key.account == account.id).ok_or(Error::NotFound("key"))?;
         tx.delete_key(&key).await?;
-        tx.audit(self.event("key_deleted", Some(&account), &me.source).detail(key.name)).await?;
+        tx.audit(self.audit.event("key_deleted", Some(&account), &me.source).detail(key.name)).await?;
         Ok(tx.commit().await?)
     }
 }
 
 /// Follows from the secret, so that one old secret cannot be dressed up as thousands of keys that each need a query.
-fn prefix_of(secret: &str) -> String {
+pub(super) fn prefix_of(secret: &str) -> String {
     format!("fk_{}", &Digest::of(secret).to_hex()[..4])
 }
 

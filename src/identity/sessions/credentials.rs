@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
-use std::time::Duration;
 
-use serde_json::json;
 use uuid::Uuid;
 
-use super::{api_keys, tokens};
-use crate::identity::{Error, Grant, Identity, Result};
-use crate::model::{Caller, Digest, Proof, Secret, SessionKind, Timestamp};
-use crate::store::Refusal;
+use super::api_keys::{self, prefix_of, secret_part};
+use super::jwt;
+use super::last_uses::LastUses;
+use super::tokens::TokenIssuer;
+use crate::identity::apps::signing_key::AppSigningKeys;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::sign_in::pending::PendingSignIns;
+use crate::identity::{Error, Grant, Result};
+use crate::model::{Caller, Clock, Digest, Proof, Secret, SessionKind, Timestamp};
+use crate::store::{Refusal, Store};
 
 const FOR_EVER: Timestamp = Timestamp(i64::MAX);
 
@@ -65,24 +69,27 @@ impl<'a> Credential<'a> {
     }
 }
 
-impl Identity {
+/// Turns a credential into its caller.
+pub(crate) struct Credentials {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) last_uses: Arc<LastUses>,
+    pub(in crate::identity) tokens: Arc<TokenIssuer>,
+    pub(in crate::identity) pending: Arc<PendingSignIns>,
+    pub(in crate::identity) app_keys: Arc<AppSigningKeys>,
+}
+
+impl Credentials {
     /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are none of our business.
     pub fn recognise<'a>(&self, text: &'a str) -> Option<Credential<'a>> {
-        if text.starts_with(tokens::HEADER) {
+        if text.starts_with(jwt::HEADER) {
             return Some(Credential::AccessToken(text));
         }
         if api_keys::secret_part(text).is_some() {
             return Some(Credential::Key(text));
         }
         self.keyring.is_opaque_token(text).then_some(Credential::Handle(SessionKind::Dotnify, text))
-    }
-
-    /// A page token with the session and the end of a live access token, and how long it has left.
-    pub fn page_token(&self, app: &str, access_token: &str) -> Option<(Secret, Duration)> {
-        let access = self.read_token(app, access_token, "access").ok()?;
-        let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
-        let token = tokens::sign(&*self.keyring.signing_key(app), &claims);
-        Some((token, self.now().until(Timestamp::from_seconds(access.exp))))
     }
 
     /// For a cookie that must show nothing of what it holds.
@@ -97,14 +104,14 @@ impl Identity {
     /// A credential holds only at the app, and through the kind of door, that issued it.
     pub async fn authenticate(&self, app: &str, credential: Credential<'_>) -> Result<Arc<Grant>> {
         let key = credential.cache_key();
-        let grant = match self.store.cache.grant(&key, self.now()) {
+        let grant = match self.store.cache.grant(&key, self.clock.now()) {
             Some(grant) => grant,
             None => Box::pin(self.look_up(app, key, credential)).await?,
         };
         if !credential.fits(&grant.caller.proof, app) {
             return Err(Error::BadCredential);
         }
-        self.note_use(&grant);
+        self.last_uses.note(&grant);
         Ok(grant)
     }
 
@@ -116,11 +123,11 @@ impl Identity {
         };
         // The prefix is not UTF-8, so no credential can have this key.
         let key = Digest::of([&[0xFF], id.as_bytes().as_slice()].concat());
-        let grant = match self.store.cache.grant(&key, self.now()) {
+        let grant = match self.store.cache.grant(&key, self.clock.now()) {
             Some(grant) => grant,
             None => self.load(key, lookup, FOR_EVER).await?,
         };
-        self.note_use(&grant);
+        self.last_uses.note(&grant);
         Ok(grant)
     }
 
@@ -132,17 +139,17 @@ impl Identity {
             }
             Credential::Key(text) if self.is_our_key(text) => self.load(key, Lookup::KeySecret(key), FOR_EVER).await,
             Credential::AccessToken(text) => {
-                let claims = self.read_token(app, text, "access")?;
+                let claims = self.tokens.read_token(app, text, "access")?;
                 self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
             }
             Credential::PageToken(text) => {
-                let claims = self.read_token(app, text, "page")?;
+                let claims = self.tokens.read_token(app, text, "page")?;
                 self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
             }
             Credential::Sealed(text) => {
                 let secret = self.unseal(app, text).ok_or(Error::BadCredential)?;
-                if secret.expose().starts_with(tokens::HEADER) {
-                    return Err(if self.is_waiting(app, SessionKind::CodexLb, secret.expose()).await? {
+                if secret.expose().starts_with(jwt::HEADER) {
+                    return Err(if self.pending.is_waiting(app, SessionKind::CodexLb, secret.expose()).await? {
                         Error::CodeOwed
                     } else {
                         Error::BadCredential
@@ -151,7 +158,7 @@ impl Identity {
                 self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER).await
             }
             Credential::Signed(text) => {
-                let (secret, ends_at) = self.read_signed(app, text).await?;
+                let (secret, ends_at) = self.app_keys.read_signed(app, text).await?;
                 self.load(key, Lookup::SessionSecret(secret.digest()), ends_at).await
             }
             _ => Err(Error::BadCredential),
@@ -161,14 +168,14 @@ impl Identity {
     /// Refusals are remembered too, so that replaying a credential does not cost a query each time.
     async fn load(&self, key: Digest, lookup: Lookup, expires_at: Timestamp) -> Result<Arc<Grant>> {
         let cache = &self.store.cache;
-        if let Some(refusal) = cache.refusal(&key, self.now()) {
+        if let Some(refusal) = cache.refusal(&key, self.clock.now()) {
             return Err(refusal.into());
         }
         let mark = cache.mark();
         let found = self.read_grant(lookup, expires_at).await?;
         match &found {
             Ok(grant) => cache.keep_grant(key, mark, grant.clone()),
-            Err(refusal) => cache.keep_refusal(key, mark, *refusal, self.now()),
+            Err(refusal) => cache.keep_refusal(key, mark, *refusal, self.clock.now()),
         }
         Ok(found?)
     }
@@ -184,19 +191,19 @@ impl Identity {
         };
         let Some(mut proof) = proof else { return Ok(Err(Refusal::Ended)) };
         match &mut proof {
-            Proof::Session(session) => self.uses.apply_to(session),
+            Proof::Session(session) => self.last_uses.apply_to(session),
             // No check reads it, and the cache is sized by its number of entries.
             Proof::Key(key) => key.description = None,
         }
         let (account, is_live, ends_at, used_at) = match &proof {
             Proof::Session(it) => {
-                let root = self.live_root(&mut conn, it).await?;
+                let root = self.last_uses.live_root(&mut conn, it).await?;
                 let ends_at = root.map_or(Timestamp::default(), |root| root.ends_at().min(it.ends_at()));
-                (it.account, !it.revoked && self.now() < ends_at, ends_at, it.last_seen_at)
+                (it.account, !it.revoked && self.clock.now() < ends_at, ends_at, it.last_seen_at)
             }
             Proof::Key(it) => (
                 it.account,
-                it.is_live(self.now()),
+                it.is_live(self.clock.now()),
                 it.expires_at.unwrap_or(FOR_EVER),
                 it.last_used_at.unwrap_or_default(),
             ),
@@ -216,6 +223,12 @@ impl Identity {
             headers: Default::default(),
             caller: Caller { account, organization, proof },
         })))
+    }
+
+    /// Whether we issued it at some time. Takes no query.
+    fn is_our_key(&self, text: &str) -> bool {
+        secret_part(text)
+            .is_some_and(|secret| self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret)))
     }
 }
 

@@ -1,11 +1,17 @@
 //! Carries a sign-in from the sign-in host to an app's host, by a code that works once, there, in one browser.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::identity::{Attempt, Error, Identity, Me, Result, SignedIn};
-use crate::model::{Digest, MINUTE, Origin, Secret};
-use crate::store::{Purpose, Ticket};
+use super::last_uses::LastUses;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::sign_in::attempt::new_session;
+use crate::identity::transactions::Transactions;
+use crate::identity::{Attempt, Error, Me, Result, SignedIn};
+use crate::model::{Account, Clock, Digest, MINUTE, Origin, Secret, Session};
+use crate::store::{Purpose, Store, Ticket, Tx};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Destination {
@@ -16,18 +22,28 @@ pub(crate) struct Destination {
     pub path: String,
 }
 
-impl Identity {
-    pub async fn begin_handover(&self, me: &Me, to: Destination) -> Result<Secret> {
+/// Derives further sessions from a browser's.
+pub(crate) struct Handover {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) last_uses: Arc<LastUses>,
+}
+
+impl Handover {
+    pub async fn begin(&self, me: &Me, to: Destination) -> Result<Secret> {
         let session = me.browser_session()?;
-        let (code, (mut tx, account)) = (Secret::generate(), self.begin_as(me).await?);
-        let ticket = Ticket { account: Some(account.id), data: (session.id, to), expires_at: self.now() + MINUTE };
+        let (code, (mut tx, account)) = (Secret::generate(), self.transactions.begin_as(me).await?);
+        let ticket =
+            Ticket { account: Some(account.id), data: (session.id, to), expires_at: self.clock.now() + MINUTE };
         tx.save_ticket(Purpose::Handover, code.digest(), &ticket).await?;
         tx.commit().await?;
         Ok(code)
     }
 
     /// Returns the app's own session, and the path to go on to. A code that is shown in the wrong place is spent too.
-    pub async fn finish_handover(
+    pub async fn finish(
         &self,
         attempt: &Attempt,
         origin: &Origin,
@@ -38,7 +54,7 @@ impl Identity {
             .store
             .read()
             .await?
-            .ticket::<(Uuid, Destination)>(Purpose::Handover, Digest::of(code), self.now())
+            .ticket::<(Uuid, Destination)>(Purpose::Handover, Digest::of(code), self.clock.now())
             .await?;
         let (parent, to) = ticket.ok_or(Error::StepExpired)?.data;
         let mut tx = self.store.write().await?;
@@ -47,12 +63,41 @@ impl Identity {
             && to.origin == origin.to_string()
             && to.browser == Digest::of(browser).to_hex();
         if let Some(parent) = tx.session(parent).await?.filter(|parent| is_first && is_here && !parent.revoked)
-            && self.live_root(&mut tx, &parent).await?.is_some()
+            && self.last_uses.live_root(&mut tx, &parent).await?.is_some()
             && let Some(account) = tx.account(parent.account).await?
         {
-            return Ok((self.issue_beside(tx, account, &parent, attempt).await?, to.path));
+            return Ok((self.issue_derived(tx, account, &parent, attempt).await?, to.path));
         }
         tx.commit().await?;
         Err(Error::StepExpired)
     }
+
+    /// Another session, through another door, that rests on this browser's and ends with it.
+    pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
+        let parent = me.browser_session()?;
+        let (tx, account) = self.transactions.begin_as(me).await?;
+        self.issue_derived(tx, account, parent, attempt).await
+    }
+
+    async fn issue_derived(
+        &self,
+        mut tx: Tx<'_>,
+        account: Account,
+        parent: &Session,
+        attempt: &Attempt,
+    ) -> Result<SignedIn> {
+        let mut session = new_session(self.clock.now(), &account, parent.two_factor, attempt);
+        session.parent = parent.parent.or(Some(parent.id));
+        // It is no fresher than the sign-in that it comes from, and lasts no longer.
+        session.created_at = parent.created_at;
+        session.expires_at = session.expires_at.min(parent.expires_at);
+        let secret = self.keyring.opaque_token();
+        tx.insert_session(&session, secret.digest()).await?;
+        tx.trim_family(&session, MOST_DERIVED).await?;
+        tx.commit().await?;
+        Ok(SignedIn { device: None, account, session, secret })
+    }
 }
+
+/// How many sessions one browser keeps at one app. Each hand-over makes one, and only the newest has the cookie.
+const MOST_DERIVED: i64 = 32;

@@ -3,5 +3,7 @@
 pub(super) mod api_keys;
 pub(super) mod credentials;
 pub(super) mod handover;
+pub(super) mod jwt;
+pub(super) mod last_uses;
 pub(super) mod own;
 pub(super) mod tokens;

@@ -1,24 +1,22 @@
 //! HS256 tokens. Each points at a session, which alone says whether it still holds.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::identity::{Attempt, Door, Error, Identity, Result};
-use crate::model::{Account, Secret, Session, SessionKind, Timestamp, is_safe_jwt};
+use super::jwt::{sign, verify};
+use super::last_uses::LastUses;
+use crate::identity::audit::Audit;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::{Attempt, Door, Error, Result};
+use crate::model::{Account, Clock, Secret, Session, SessionKind, Timestamp};
+use crate::store::Store;
 
 /// Within this, a refresh token that comes again is taken for a race between tabs. Later, for theft.
 const RACE: Duration = Duration::from_secs(30);
-
-/// Many times the size of any token that we sign.
-const TOKEN_BYTES: usize = 8 << 10;
-
-/// The encoded `{"typ":"JWT","alg":"HS256","kid":"doorward"}`, which tells our tokens from an app's own.
-pub(in crate::identity) const HEADER: &str = "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiIsImtpZCI6ImRvb3J3YXJkIn0.";
 
 pub(crate) struct Tokens {
     pub access: Secret,
@@ -39,9 +37,18 @@ pub(in crate::identity) struct Claims {
     remember: bool,
 }
 
-impl Identity {
-    pub fn tokens(&self, door: Door, account: &Account, session: &Session) -> Tokens {
-        let (now, key) = (self.now(), self.keyring.signing_key(&session.app));
+/// Issues, reads and refreshes tokens.
+pub(crate) struct TokenIssuer {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) last_uses: Arc<LastUses>,
+}
+
+impl TokenIssuer {
+    pub fn issue(&self, door: Door, account: &Account, session: &Session) -> Tokens {
+        let (now, key) = (self.clock.now(), self.keyring.signing_key(&session.app));
         let token = |purpose, end: Timestamp, more: Value| {
             let mut claims = match session.kind {
                 SessionKind::Dumb => {
@@ -72,12 +79,12 @@ impl Identity {
 
     /// Trades a refresh token, once, for a new pair of the same session.
     pub async fn refresh(&self, attempt: &Attempt, token: &str) -> Result<Tokens> {
-        let (Attempt { door, source, .. }, now) = (attempt, self.now());
+        let (Attempt { door, source, .. }, now) = (attempt, self.clock.now());
         let claims = self.read_token(&source.app, token, "refresh")?;
         let mut tx = self.store.write().await?;
         let session = tx.session(claims.sid).await?.filter(|session| session.kind == door.kind && session.is_live(now));
         let mut session = session.ok_or(Error::BadCredential)?;
-        let root = self.live_root(&mut tx, &session).await?.ok_or(Error::BadCredential)?;
+        let root = self.last_uses.live_root(&mut tx, &session).await?.ok_or(Error::BadCredential)?;
         let account =
             tx.account(session.account).await?.filter(|account| !account.disabled).ok_or(Error::BadCredential)?;
         session.rotations.retain(|at| now <= *at + RACE);
@@ -86,12 +93,12 @@ impl Identity {
             // DUMB's frontend refreshes from two places at once, and signs out if either is refused.
             behind if (1..=session.rotations.len() as i64).contains(&behind) => {
                 return (door.kind == SessionKind::Dumb)
-                    .then(|| self.tokens(*door, &account, &session))
+                    .then(|| self.issue(*door, &account, &session))
                     .ok_or(Error::BadCredential);
             }
             _ => {
                 tx.revoke_session(&session).await?;
-                tx.audit(self.event("refresh_token_reused", Some(&account), source)).await?;
+                tx.audit(self.audit.event("refresh_token_reused", Some(&account), source)).await?;
                 tx.commit().await?;
                 return Err(Error::BadCredential);
             }
@@ -106,41 +113,36 @@ impl Identity {
         }
         tx.save_renewal(&session).await?;
         tx.commit().await?;
-        Ok(self.tokens(*door, &account, &session))
+        Ok(self.issue(*door, &account, &session))
     }
 
     /// Its ticket is what counts; the claims are for clients that look inside.
     pub(in crate::identity) fn pending_token(&self, app: &str, account: &Account, life: Duration) -> Secret {
-        sign(&*self.keyring.signing_key(app), &self.claims(account, "mfa_pending", "freesdn-mfa", self.now() + life))
+        sign(
+            &*self.keyring.signing_key(app),
+            &self.claims(account, "mfa_pending", "freesdn-mfa", self.clock.now() + life),
+        )
     }
 
     pub(in crate::identity) fn read_token(&self, app: &str, token: &str, purpose: &str) -> Result<Claims> {
         let claims =
             verify::<Claims>(&*self.keyring.signing_key(app), token).filter(|claims| claims.purpose == purpose);
         let claims = claims.ok_or(Error::BadCredential)?;
-        if Timestamp::from_seconds(claims.exp) <= self.now() { Err(Error::Expired) } else { Ok(claims) }
+        if Timestamp::from_seconds(claims.exp) <= self.clock.now() { Err(Error::Expired) } else { Ok(claims) }
     }
 
     fn claims(&self, account: &Account, purpose: &str, audience: &str, end: Timestamp) -> Value {
         json!({
             "sub": account.id, "type": purpose, "iss": "freesdn", "aud": audience, "jti": Uuid::new_v4(),
-            "tv": account.token_version, "iat": self.now().seconds(), "exp": end.seconds(),
+            "tv": account.token_version, "iat": self.clock.now().seconds(), "exp": end.seconds(),
         })
     }
-}
 
-pub(in crate::identity) fn sign(key: &[u8], claims: &Value) -> Secret {
-    let header = Header { kid: Some("doorward".into()), ..Header::new(Algorithm::HS256) };
-    let token = EncodingKey::from_secret(key).and_then(|key| jsonwebtoken::encode(&header, claims, &key));
-    token.expect("HS256 signs any JSON").into()
-}
-
-/// Checks the signature only. Times are for the caller, who has the clock.
-pub(in crate::identity) fn verify<T: DeserializeOwned>(key: &[u8], token: &str) -> Option<T> {
-    if token.len() > TOKEN_BYTES || !is_safe_jwt(token) {
-        return None;
+    /// A page token with the session and the end of a live access token, and how long it has left.
+    pub fn page_token(&self, app: &str, access_token: &str) -> Option<(Secret, Duration)> {
+        let access = self.read_token(app, access_token, "access").ok()?;
+        let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
+        let token = sign(&*self.keyring.signing_key(app), &claims);
+        Some((token, self.clock.now().until(Timestamp::from_seconds(access.exp))))
     }
-    let mut checks = Validation::new(Algorithm::HS256);
-    (checks.validate_exp, checks.validate_aud) = (false, false);
-    jsonwebtoken::decode(token, &DecodingKey::from_secret(key).ok()?, &checks).ok().map(|token| token.claims)
 }

@@ -2,11 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::identity::{Error, Identity, Result};
-use crate::model::{MINUTE, Source, Timestamp, one_host};
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::{Error, Result};
+use crate::model::{Clock, MINUTE, Source, Timestamp, one_host};
 use crate::store::Counters;
 
 /// Past this, new addresses share one count, so that a flood can neither grow the table nor flush it.
@@ -52,19 +54,21 @@ impl Counter {
     }
 }
 
-impl Identity {
+/// Counts attempts for each client address.
+pub(crate) struct AddressLimits {
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) addresses: AddressCounts,
+}
+
+impl AddressLimits {
     /// Comes before the costly part of whatever tests a secret or sends mail.
-    pub(in crate::identity) async fn knock(&self, limit: AddressLimit, source: &Source) -> Result<()> {
+    pub async fn throttle(&self, limit: AddressLimit, source: &Source) -> Result<()> {
         self.check_address(limit, source, matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings)).await
     }
 
     /// Comes under the write lock, where parallel guesses are judged one by one.
-    pub(in crate::identity) async fn judge_address(
-        &self,
-        limit: AddressLimit,
-        source: &Source,
-        failed: bool,
-    ) -> Result<()> {
+    pub async fn record_outcome(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
         if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
             self.addresses.shared.iter().try_for_each(Counters::refuse_if_failing)?;
             self.check_address(limit, source, failed).await?;
@@ -81,7 +85,7 @@ impl Identity {
     }
 
     async fn check_address(&self, limit: AddressLimit, source: &Source, count: bool) -> Result<()> {
-        let (now, counts) = (self.now(), &self.addresses);
+        let (now, counts) = (self.clock.now(), &self.addresses);
         let Some(shared) = &counts.shared else {
             return counts.check(&Counter::of(limit, source), source.address, now, count);
         };
@@ -96,6 +100,10 @@ impl Identity {
         let Counter { limit, app } = Counter::of(limit, source);
         let name = format!("{limit:?} {:?}{app}", source.address.map(one_host));
         format!("doorward:{}", self.keyring.mac("address", &name).expose())
+    }
+
+    pub(in crate::identity) fn prune(&self) {
+        self.addresses.prune(self.clock.now());
     }
 }
 

@@ -2,10 +2,11 @@
 //!
 //! A new mark is five new guesses, so only someone who has just given or chosen the password gets one.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 
-use super::lockout::Tally;
-use crate::identity::Identity;
+use crate::identity::secrets::keyring::Keyring;
 use crate::model::{Account, Secret, hex, random};
 
 /// The browser that a request comes from.
@@ -34,26 +35,14 @@ pub(in crate::identity) enum IfUnknown {
     Nothing,
 }
 
-impl Identity {
-    /// `tally` is `None` for someone who chose the password in this very request.
-    pub(in crate::identity) fn mark_after_sign_in(&self, account: &Account, tally: Option<&Tally>) -> Option<Secret> {
-        match tally {
-            Some(tally) if !tally.tested.has_password() => {
-                // All browsers that came by a passkey or a provider share one count.
-                (!tally.is_known_device).then(|| self.device_mark(account, &account.id.simple().to_string()))
-            }
-            _ => Some(self.device_mark(account, &new_device_id())),
-        }
-    }
+/// Makes and recognises the marks of known browsers.
+pub(crate) struct Devices {
+    pub(in crate::identity) keyring: Arc<Keyring>,
+}
 
+impl Devices {
     /// Keeps the browser known across a change that it made itself. Its count of failures goes with it.
-    pub(in crate::identity) fn renew_mark(
-        &self,
-        device: &Device,
-        before: &Account,
-        after: &Account,
-        unknown: IfUnknown,
-    ) {
+    pub fn renew_mark(&self, device: &Device, before: &Account, after: &Account, unknown: IfUnknown) {
         if before.token_version == after.token_version {
             return;
         }
@@ -62,12 +51,12 @@ impl Identity {
         *device.renewed.lock() = id.map(|id| self.device_mark(after, &id));
     }
 
-    pub(in crate::identity) fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
+    pub fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
         let (id, mac) = mark.split_once('.')?;
         (self.device_mac(account, id) == mac.into()).then_some(id)
     }
 
-    fn device_mark(&self, account: &Account, id: &str) -> Secret {
+    pub fn device_mark(&self, account: &Account, id: &str) -> Secret {
         format!("{id}.{}", self.device_mac(account, id).expose()).into()
     }
 
@@ -76,6 +65,6 @@ impl Identity {
     }
 }
 
-fn new_device_id() -> String {
+pub(super) fn new_device_id() -> String {
     hex(&random::<16>())
 }

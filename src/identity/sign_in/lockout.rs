@@ -5,13 +5,19 @@
 //! wrong, so nobody learns that two names belong together. A known browser has a count of its own instead of these, so a
 //! stranger cannot lock the owner out.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use uuid::Uuid;
 
-use crate::identity::{AddressLimit, Error, Identity, Result};
-use crate::model::{Account, MINUTE, Protocol, Source, name_key};
-use crate::store::{Conn, Failures, Tx};
+use super::address_limit::AddressLimits;
+use super::devices::Devices;
+use crate::identity::audit::Audit;
+use crate::identity::policy::Policy;
+use crate::identity::secrets::keyring::Keyring;
+use crate::identity::{AddressLimit, Error, Result};
+use crate::model::{Account, Clock, MINUTE, Protocol, Source, name_key};
+use crate::store::{Conn, Failures, Store, Tx};
 
 const LOCK_AFTER: i64 = 5;
 const LOCK_FOR: Duration = MINUTE.saturating_mul(30);
@@ -90,11 +96,26 @@ impl Tested {
     }
 }
 
-impl Identity {
+/// Counts failures for each name, account and known browser.
+pub(crate) struct Lockout {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
+    pub(in crate::identity) policy: Arc<Policy>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) devices: Arc<Devices>,
+    pub(in crate::identity) address_limits: Arc<AddressLimits>,
+}
+
+impl Lockout {
     /// Gives the transaction back if the guess was right and allowed. Otherwise it commits the failure.
     ///
     /// Guesses are judged after their hash and under the write lock, so each sees the failures of all before it.
-    pub(in crate::identity) async fn judge<'t>(&self, mut tx: Tx<'t>, guess: Guess<'_>) -> Result<(Tx<'t>, Tally)> {
+    pub(in crate::identity) async fn record_guess<'t>(
+        &self,
+        mut tx: Tx<'t>,
+        guess: Guess<'_>,
+    ) -> Result<(Tx<'t>, Tally)> {
         let Guess { target, tested, limit, source, device, mut wrong } = guess;
         let counts = self.counts(&mut tx, target, device).await;
         let is_locked_in_secret = counts.as_ref().is_ok_and(|counts| counts.is_locked_in_secret);
@@ -103,7 +124,7 @@ impl Identity {
             let outage = wrong.map(|(_, error)| error).filter(|error| matches!(error, Error::Provider(_)));
             wrong = Some(("locked", outage.unwrap_or(Error::WrongCredentials)));
         }
-        self.judge_address(limit, source, wrong.is_some() || counts.is_err()).await?;
+        self.address_limits.record_outcome(limit, source, wrong.is_some() || counts.is_err()).await?;
         let counts = counts?;
         let Some((why, error)) = wrong else {
             let subjects = counts.all.into_iter().map(|(subject, _)| subject).collect();
@@ -111,15 +132,15 @@ impl Identity {
         };
 
         let account = target.account();
-        tx.audit(self.event("sign_in_failed", account, source).detail(why)).await?;
+        tx.audit(self.audit.event("sign_in_failed", account, source).detail(why)).await?;
         let locks = self.count_failure(&mut tx, counts, account).await?;
         if let Some(account) = account.filter(|account| !account.shared && !is_locked_in_secret) {
             if tested.has_code() {
-                let mark = Failures { in_a_row: 1, recent: vec![self.now()] };
+                let mark = Failures { in_a_row: 1, recent: vec![self.clock.now()] };
                 tx.save_failures(&wrong_codes(account), Some(account.id), &mark).await?;
             }
             if locks {
-                tx.audit(self.event("locked", Some(account), source)).await?;
+                tx.audit(self.audit.event("locked", Some(account), source)).await?;
             }
         }
         tx.commit().await?;
@@ -127,8 +148,8 @@ impl Identity {
     }
 
     pub async fn locked_accounts(&self) -> Result<Vec<Uuid>> {
-        let least = if self.policy().lockout { LOCK_AFTER } else { i64::MAX };
-        Ok(self.store.read().await?.accounts_failing(least, self.now() - LOCK_FOR).await?)
+        let least = if self.policy.lockout() { LOCK_AFTER } else { i64::MAX };
+        Ok(self.store.read().await?.accounts_failing(least, self.clock.now() - LOCK_FOR).await?)
     }
 
     /// Refuses if the count that the caller may be told of is full.
@@ -143,7 +164,7 @@ impl Identity {
         if account.is_some_and(|account| account.shared) {
             return Ok(Counts::default());
         }
-        let known = account.zip(device).and_then(|(account, mark)| self.known_device(account, mark));
+        let known = account.zip(device).and_then(|(account, mark)| self.devices.known_device(account, mark));
         let (told, others) = match (known, target) {
             (Some(device), _) => (format!("device:{device}"), Vec::new()),
             (None, Target::Typed(name, account)) => (self.name_subject(name), Vec::from_iter(account.map(all_names))),
@@ -206,7 +227,7 @@ impl Identity {
     }
 
     fn refuse_if_full(&self, failures: &Failures) -> Result<()> {
-        let now = self.now();
+        let now = self.clock.now();
         let waits = |time: Option<_>, span| time.map(|&time| now.until(time + span)).filter(|wait| !wait.is_zero());
         if let Some(wait) = waits(failures.recent.last().filter(|_| self.locks(failures)), LOCK_FOR) {
             return Err(Error::Locked(wait));
@@ -222,7 +243,7 @@ impl Identity {
         let mut locks = false;
         for (subject, mut failures) in counts.all {
             failures.in_a_row += 1;
-            failures.recent.push(self.now());
+            failures.recent.push(self.clock.now());
             failures.recent.drain(..failures.recent.len().saturating_sub(MOST_IN_WINDOW));
             tx.save_failures(&subject, account.map(|account| account.id), &failures).await?;
             locks |= self.locks(&failures);
@@ -231,7 +252,7 @@ impl Identity {
     }
 
     fn locks(&self, failures: &Failures) -> bool {
-        self.policy().lockout && failures.in_a_row >= LOCK_AFTER
+        self.policy.lockout() && failures.in_a_row >= LOCK_AFTER
     }
 
     /// People type passwords into the name field, so a name is not stored as it is.

@@ -57,7 +57,7 @@ async fn test(reader: &Reader, url: &str) -> Result<Answer, Error> {
         return Ok(Answer { explanation, admitted: None });
     }
     let (accounts, mut admitted) = (
-        call.identity().accounts(&reader.admin, AccountFilter::default(), Paging { page: 1, size: TRIED }).await?,
+        call.identity().accounts.list(&reader.admin, AccountFilter::default(), Paging { page: 1, size: TRIED }).await?,
         Vec::new(),
     );
     for account in accounts.items {

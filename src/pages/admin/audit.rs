@@ -48,8 +48,8 @@ pub(super) async fn show(reader: Reader) -> Page {
     let identity = reader.call.identity();
     let (filter, error) =
         filter(&reader).map_or_else(|error| (AuditFilter::default(), Some(error)), |filter| (filter, None));
-    let entries = identity.audit_trail(&reader.admin, filter, paging(&reader.call)).await?;
-    let days = identity.sign_ins_by_day(&reader.admin, DAYS).await?.into_iter();
+    let entries = identity.audit.trail(&reader.admin, filter, paging(&reader.call)).await?;
+    let days = identity.audit.sign_ins_by_day(&reader.admin, DAYS).await?.into_iter();
     let days: Vec<_> = days.map(|(start, sign_ins, failures)| Day { date: start.date(), sign_ins, failures }).collect();
     let most = days.iter().map(|day| day.sign_ins.max(day.failures)).fold(4, i64::max);
     let actions = [(String::new(), "All".into())]
@@ -64,7 +64,7 @@ pub(super) async fn show(reader: Reader) -> Page {
 
 pub(super) async fn export(reader: Reader) -> Page {
     let entries =
-        reader.call.identity().audit_trail(&reader.admin, filter(&reader)?, Paging { page: 1, size: EXPORTED }).await?;
+        reader.call.identity().audit.trail(&reader.admin, filter(&reader)?, Paging { page: 1, size: EXPORTED }).await?;
     // The mark makes spreadsheets read it as UTF-8.
     let mut csv = String::from("\u{FEFF}time,action,user,actor,app,address,detail\r\n");
     for it in entries.items {

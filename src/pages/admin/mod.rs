@@ -11,9 +11,10 @@ use std::ops::Deref;
 use super::confirm::Question;
 use super::notice::Failure;
 use super::shell::Person;
-use crate::gate::{Call, Guard, Routes};
+use crate::gate::{Call, Routes};
 use crate::identity::{Admin, Error};
 use crate::model::{Paging, Role};
+use crate::web::routes::Guard;
 
 pub(super) fn routes() -> Routes {
     Routes::default()
@@ -43,7 +44,7 @@ struct Reader {
 /// An administrator who has sent a form. The means to change anything come only with the confirmation.
 struct Writer(Reader);
 
-impl Guard for Reader {
+impl Guard<Call> for Reader {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
@@ -52,7 +53,7 @@ impl Guard for Reader {
     }
 }
 
-impl Guard for Writer {
+impl Guard<Call> for Writer {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
@@ -89,7 +90,7 @@ impl Reader {
     }
 
     async fn organization_choices(&self) -> Result<Choices, Error> {
-        let all = self.call.identity().organizations(&self.me, Paging { page: 1, size: 1000 }).await?;
+        let all = self.call.identity().organizations.list(&self.me, Paging { page: 1, size: 1000 }).await?;
         Ok(all.items.into_iter().map(|(it, _)| (it.id.to_string(), it.name)).collect())
     }
 }

@@ -35,7 +35,7 @@ pub(super) async fn list(reader: Reader) -> Page {
 pub(super) async fn create(writer: Writer) -> Page {
     let (admin, call) = (writer.confirmed(Question::change("Create the organization")).await?, &writer.0.call);
     let fields = OrganizationChanges { name: Some(field(call, "name")), ..Default::default() };
-    match call.identity().add_organization(&admin, &field(call, "slug"), fields).await {
+    match call.identity().organizations.add(&admin, &field(call, "slug"), fields).await {
         Ok(_) => Ok(done(LIST, "saved")),
         Err(error) => list_page(&writer.0, Some(error)).await,
     }
@@ -47,7 +47,7 @@ pub(super) async fn show(reader: Reader) -> Page {
 
 pub(super) async fn act(writer: Writer) -> Page {
     let (call, id) = (&writer.0.call, writer.0.id()?);
-    let name = call.identity().organization(&writer.0.me, id).await?.0.name;
+    let name = call.identity().organizations.get(&writer.0.me, id).await?.0.name;
     let loss = |action, fate| {
         writer.confirmed(Question::loss(action, format!("The accounts of “{name}” {fate}."), Proof::UnlessAtPortal))
     };
@@ -55,10 +55,8 @@ pub(super) async fn act(writer: Writer) -> Page {
     let (admin, changes) = match field(call, "do").as_str() {
         "delete" => {
             call.identity()
-                .delete_organization(
-                    &loss("Delete", "stay, but open no app until you move them to another organization").await?,
-                    id,
-                )
+                .organizations
+                .delete(&loss("Delete", "stay, but open no app until you move them to another organization").await?, id)
                 .await?;
             return Ok(done(LIST, "removed"));
         }
@@ -73,7 +71,7 @@ pub(super) async fn act(writer: Writer) -> Page {
             )
         }
     };
-    match call.identity().change_organization(&admin, id, changes).await {
+    match call.identity().organizations.change(&admin, id, changes).await {
         Ok(_) => Ok(done(call.visit.path(), "saved")),
         Err(error) => page(&writer.0, Some(error)).await,
     }
@@ -81,12 +79,12 @@ pub(super) async fn act(writer: Writer) -> Page {
 
 async fn list_page(reader: &Reader, error: Option<Error>) -> Page {
     let (organizations, shell) =
-        (reader.call.identity().organizations(&reader.me, paging(&reader.call)).await?, &reader.shell(error));
+        (reader.call.identity().organizations.list(&reader.me, paging(&reader.call)).await?, &reader.shell(error));
     shell.show(&Organizations { shell, organizations, is_super: reader.admin.is_super() })
 }
 
 async fn page(reader: &Reader, error: Option<Error>) -> Page {
-    let (organization, _) = &reader.call.identity().organization(&reader.me, reader.id()?).await?;
+    let (organization, _) = &reader.call.identity().organizations.get(&reader.me, reader.id()?).await?;
     let values = [
         ("name", Some(&organization.name)),
         ("description", organization.description.as_ref()),

@@ -53,7 +53,7 @@ struct One<'a> {
 
 pub(super) async fn list(reader: Reader) -> Page {
     let shell = &reader.shell(None);
-    shell.show(&Providers { shell, providers: reader.call.identity().providers(&reader.admin).await? })
+    shell.show(&Providers { shell, providers: reader.call.identity().providers.list(&reader.admin).await? })
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
@@ -65,7 +65,7 @@ pub(super) async fn act(writer: Writer) -> Page {
     let identity = call.identity();
     let saved = match (field(call, "do").as_str(), call.parameter.parse::<Protocol>()) {
         ("test", _) => {
-            let tested = identity.test_provider(&reader.admin, reader.id()?).await?;
+            let tested = identity.providers.test(&reader.admin, reader.id()?).await?;
             return page(
                 reader,
                 None,
@@ -77,23 +77,24 @@ pub(super) async fn act(writer: Writer) -> Page {
             .await;
         }
         ("delete", _) => {
-            let name = identity.provider(&reader.admin, reader.id()?).await?.settings.name;
+            let name = identity.providers.get(&reader.admin, reader.id()?).await?.settings.name;
             let question = Question::loss(
                 "Delete",
                 format!("Nobody can sign in through “{name}” any more, and its links to accounts are lost."),
                 Proof::UnlessAtPortal,
             );
-            identity.delete_provider(&writer.confirmed(question).await?, reader.id()?).await?;
+            identity.providers.delete(&writer.confirmed(question).await?, reader.id()?).await?;
             return Ok(done(LIST, "removed"));
         }
         (_, Ok(protocol)) => {
             let (admin, organization) =
                 (writer.confirmed(Question::change("Save")).await?, field(call, "organization").parse().ok());
-            identity.add_provider(&admin, &field(call, "slug"), protocol, organization, fields(call)).await
+            identity.providers.add(&admin, &field(call, "slug"), protocol, organization, fields(call)).await
         }
         (_, Err(_)) => {
             identity
-                .change_provider(&writer.confirmed(Question::change("Save")).await?, reader.id()?, fields(call))
+                .providers
+                .change(&writer.confirmed(Question::change("Save")).await?, reader.id()?, fields(call))
                 .await
         }
     };
@@ -131,13 +132,13 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
     let (provider, protocol) = match reader.call.parameter.parse() {
         Ok(protocol) => (None, protocol),
         Err(_) => {
-            let provider = identity.provider(&reader.admin, reader.id()?).await?;
+            let provider = identity.providers.get(&reader.admin, reader.id()?).await?;
             let protocol = provider.protocol;
             (Some(provider), protocol)
         }
     };
     let (settings, extra) = match &provider {
-        Some(it) => (it.settings.clone(), identity.provider_extras(it)?),
+        Some(it) => (it.settings.clone(), identity.provider_lookup.extra_settings(it)?),
         None => (
             ProviderSettings { status: ProviderStatus::Active, ..Default::default() },
             ExtraSettings { allowed_redirect_uris: vec![reader.call.absolute(SSO_CALLBACK)], ..Default::default() },

@@ -49,10 +49,10 @@ pub(super) async fn list(reader: Reader) -> Page {
     let filter =
         AccountFilter { search: Some(search.clone()).filter(|search| !search.trim().is_empty()), organization: None };
     let (users, shell) = (
-        identity.accounts(&reader.admin, filter, paging(&reader.call)).await?,
+        identity.accounts.list(&reader.admin, filter, paging(&reader.call)).await?,
         &reader.shell(None).starting_with([("search", search)]),
     );
-    shell.show(&Users { shell, users, locked: identity.locked_accounts().await? })
+    shell.show(&Users { shell, users, locked: identity.lockout.locked_accounts().await? })
 }
 
 pub(super) async fn show_invitation(reader: Reader) -> Page {
@@ -73,7 +73,7 @@ pub(super) async fn invite(writer: Writer) -> Page {
             confined_to: filled("confined_to"),
             ..NewAccount::new(field(call, "username"), None)
         };
-        call.identity().invite(&admin, new).await
+        call.identity().reset_links.invite(&admin, new).await
     };
     match invited.await {
         Ok((account, link, was_mailed)) => link_page(reader, &account, link.expose(), was_mailed),
@@ -82,11 +82,11 @@ pub(super) async fn invite(writer: Writer) -> Page {
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
-    form(&reader, Some(&reader.call.identity().account(&reader.admin, reader.id()?).await?), None).await
+    form(&reader, Some(&reader.call.identity().accounts.get(&reader.admin, reader.id()?).await?), None).await
 }
 
 pub(super) async fn act(writer: Writer) -> Page {
-    let account = writer.0.call.identity().account(&writer.0.admin, writer.0.id()?).await?;
+    let account = writer.0.call.identity().accounts.get(&writer.0.admin, writer.0.id()?).await?;
     match change(&writer, &account).await {
         Err(Failure::Core(error)) => form(&writer.0, Some(&account), Some(error)).await,
         other => other,
@@ -101,7 +101,7 @@ async fn change(writer: &Writer, account: &Account) -> Page {
     match field(call, "do").as_str() {
         "save" => save(writer, account).await?,
         "enable" => drop(
-            identity.change_account(&writer.confirmed(Question::change("Enable")).await?, id, disabled(false)).await?,
+            identity.accounts.change(&writer.confirmed(Question::change("Enable")).await?, id, disabled(false)).await?,
         ),
         "disable" => {
             let admin = loss(
@@ -109,17 +109,18 @@ async fn change(writer: &Writer, account: &Account) -> Page {
                 format!("{name} will be signed out, and cannot sign in or use a key until you enable the account."),
             )
             .await?;
-            drop(identity.change_account(&admin, id, disabled(true)).await?);
+            drop(identity.accounts.change(&admin, id, disabled(true)).await?);
         }
         "unlock" => {
             return Ok(identity
+                .accounts
                 .unlock(&writer.confirmed(Question::change("Unlock")).await?, id)
                 .await
                 .map(|()| done(here, "unlocked"))?);
         }
         "link-backend" => return link_backend(writer, account).await,
         "reset-link" => {
-            let link = identity.make_reset_link(&writer.confirmed(Question::change("Make a link")).await?, id).await?;
+            let link = identity.reset_links.make(&writer.confirmed(Question::change("Make a link")).await?, id).await?;
             return link_page(&writer.0, account, link.expose(), false);
         }
         "reset-mfa" => {
@@ -128,10 +129,11 @@ async fn change(writer: &Writer, account: &Account) -> Page {
                 format!("{name} loses their authenticator, passkeys and backup codes, and is signed out."),
             )
             .await?;
-            identity.reset_second_factor(&admin, id).await?;
+            identity.accounts.reset_second_factor(&admin, id).await?;
         }
         "end-sessions" => {
             identity
+                .accounts
                 .end_sessions_of(
                     &loss(
                         "End sessions",
@@ -145,7 +147,8 @@ async fn change(writer: &Writer, account: &Account) -> Page {
         }
         "delete" => {
             identity
-                .delete_account(
+                .accounts
+                .delete(
                     &loss("Delete", format!("The account {name} goes for good, with its keys and passkeys.")).await?,
                     id,
                 )
@@ -179,7 +182,7 @@ async fn save(writer: &Writer, account: &Account) -> Result<(), Failure> {
         confined_to: call.form("confined_to"),
         confirmed: changes_own_email.then_some(me),
     };
-    call.identity().change_account(&admin, account.id, changes).await?;
+    call.identity().accounts.change(&admin, account.id, changes).await?;
     Ok(())
 }
 
@@ -231,7 +234,7 @@ async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) 
         ("groups", shown.groups.join("\n")),
         ("confined_to", shown.confined_to.unwrap_or_default()),
     ]);
-    let is_locked = reader.call.identity().locked_accounts().await?.contains(&shown.id);
+    let is_locked = reader.call.identity().lockout.locked_accounts().await?.contains(&shown.id);
     let is_subject = shown.id != reader.me.account().id && reader.admin.outranks(shown.role);
     shell.show(&User {
         shell,

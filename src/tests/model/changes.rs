@@ -142,7 +142,7 @@ impl World {
             }
             Event::Delete => {
                 let id = self.rig.id(name).await;
-                self.rig.identity().delete_account(&operator(), id).await.unwrap();
+                self.rig.identity().accounts.delete(&operator(), id).await.unwrap();
                 self.model.people[owner].status = Status::Deleted;
                 self.model.people[owner].passkey = None;
                 self.model.end_sessions_and_keys(owner);
@@ -183,7 +183,7 @@ impl World {
 
     pub async fn back_up(&mut self) -> Option<()> {
         // The server does this every few seconds.
-        self.rig.identity().save_uses().await.unwrap();
+        self.rig.identity().last_uses.save().await.unwrap();
         backup::back_up(&self.rig.config(), &self.backup_file()).await.unwrap();
         self.backup = Some(self.model.clone());
         Some(())

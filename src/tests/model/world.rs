@@ -3,7 +3,7 @@
 use super::coverage::Coverage;
 use super::credential::Credential;
 use super::reference::{Model, Person};
-use crate::identity::{Import, ImportPlan, Newcomer};
+use crate::identity::{Import, ImportPlan, ImportedAccount};
 use crate::model::Clock;
 use crate::tests::prelude::*;
 use crate::tests::provider::Provider;
@@ -91,15 +91,18 @@ impl World {
     /// Imports one person and Codex-LB's shared password, always the same. Returns how many accounts that made.
     pub async fn import(&self) -> usize {
         let hash = bcrypt::hash(PASSWORD, 4).unwrap();
-        let person = Newcomer::new("line 1".into(), self.model.people[IMPORTED].name, Some(&hash));
-        let shared = Newcomer { shared: true, ..Newcomer::new("row 1".into(), "the shared password", Some(&hash)) };
+        let person = ImportedAccount::new("line 1".into(), self.model.people[IMPORTED].name, Some(&hash));
+        let shared = ImportedAccount {
+            shared: true,
+            ..ImportedAccount::new("row 1".into(), "the shared password", Some(&hash))
+        };
         let config = self.rig.config();
         let mut taken = 0;
-        for (newcomer, app) in [(person, PLAIN), (shared, CODEX_LB)] {
+        for (imported, app) in [(person, PLAIN), (shared, CODEX_LB)] {
             let app = config.apps.iter().find(|it| it.name == app).unwrap();
-            let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app, confine: newcomer.shared };
-            let mut import = Import { newcomers: vec![newcomer], ..Import::default() };
-            let is_stored = self.rig.identity().import(&mut import, &plan).await.unwrap();
+            let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app, confine: imported.shared };
+            let mut import = Import { accounts: vec![imported], ..Import::default() };
+            let is_stored = self.rig.identity().importer.import(&mut import, &plan).await.unwrap();
             assert!(is_stored, "{:?}", import.problems);
             taken += import.taken;
         }
@@ -128,8 +131,8 @@ impl World {
 
     /// Keeps the lockout, which the model leaves out, from refusing a later sign-in.
     pub async fn unlock(&self, name: &str) {
-        if let Ok(account) = self.rig.identity().account_named(name).await {
-            self.rig.identity().unlock(&operator(), account.id).await.unwrap();
+        if let Ok(account) = self.rig.identity().accounts.named(name).await {
+            self.rig.identity().accounts.unlock(&operator(), account.id).await.unwrap();
         }
     }
 }

@@ -1,11 +1,11 @@
-//! What must hold of the gate's parsers for any input.
+//! What must hold, for any input, of the parsers that a request passes on its way to an app.
 
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::App;
 use crate::config::AppConfig;
-use crate::web::{browser, cookies, forwarding};
+use crate::gate::{App, path_readings};
+use crate::web::{cookies, forwarding, return_address};
 
 /// What a URL parser serves for a path is one of the readings that were judged.
 pub(crate) fn path(path: &str) {
@@ -14,7 +14,7 @@ pub(crate) fn path(path: &str) {
     if let (true, Ok(url)) = (can_arrive, url::Url::parse(&format!("http://host{path}"))) {
         let served: Vec<u8> = percent_encoding::percent_decode_str(url.path()).collect();
         assert!(
-            super::rules::path::readings(path).is_none_or(|all| all.iter().any(|reading| **reading == *served)),
+            path_readings(path).is_none_or(|all| all.iter().any(|reading| **reading == *served)),
             "{path} is served as {}",
             url.path()
         );
@@ -34,10 +34,10 @@ pub(crate) fn forwarding(bytes: &[u8]) {
 pub(crate) fn cookies(bytes: &[u8]) {
     let app = App::new(&AppConfig::named("a".into()), ([127, 0, 0, 1], 0).into(), &[], |_| None).expect("an app");
     let cleaned: HeaderMap =
-        cookies::for_app(&lines(COOKIE, bytes), &app).map(|line| (COOKIE, line)).into_iter().collect();
+        super::cookies::for_app(&lines(COOKIE, bytes), &app).map(|line| (COOKIE, line)).into_iter().collect();
     assert_eq!(cookies::values(&cleaned, cookies::SESSION).count(), 0);
     let mut set = lines(SET_COOKIE, bytes);
-    cookies::keep_from_app(&mut set, &app);
+    super::cookies::keep_from_app(&mut set, &app);
     for pair in
         set.values().filter_map(|line| line.as_bytes().split(|byte| *byte == b';').next()).map(<[u8]>::trim_ascii)
     {
@@ -51,7 +51,7 @@ pub(crate) fn cookies(bytes: &[u8]) {
 /// An accepted address stays on the site as a browser reads it, and fits in a header.
 pub(crate) fn return_address(next: &str) {
     let base = url::Url::parse("https://app.example/_doorward/login").expect("a URL");
-    if let Some(path) = browser::return_path(next, &"https://app.example".parse().expect("an origin")) {
+    if let Some(path) = return_address::parse(next, &"https://app.example".parse().expect("an origin")) {
         assert_eq!(base.join(&path).map(|url| url.origin()), Ok(base.origin()));
         assert!(HeaderValue::try_from(path).is_ok());
     }

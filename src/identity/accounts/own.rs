@@ -1,0 +1,83 @@
+//! What people do with their own account.
+
+use std::sync::Arc;
+
+use super::passwords::Passwords;
+use super::usernames::Usernames;
+use super::writer::{AccountWriter, Ends};
+use crate::identity::backends::Backends;
+use crate::identity::policy::Policy;
+use crate::identity::transactions::Transactions;
+use crate::identity::{Error, Me, Result, names};
+use crate::model::{Account, Secret, name_key};
+
+/// Each field that is `None` stays as it is.
+#[derive(Default)]
+pub(crate) struct Profile {
+    pub username: Option<String>,
+    /// Empty to remove it.
+    pub full_name: Option<String>,
+    pub language: Option<String>,
+}
+
+impl Profile {
+    /// Returns the name that the account gives up, if any.
+    pub(in crate::identity) fn apply(self, account: &mut Account) -> Result<Option<String>> {
+        if let Some(name) = self.full_name {
+            account.full_name = names::label("full_name", &name, 255)?;
+        }
+        if let Some(language) = self.language {
+            account.language = names::label("language", &language, 10)?.unwrap_or_else(|| "en".into());
+        }
+        let Some(name) = self.username else { return Ok(None) };
+        let former = std::mem::replace(&mut account.username, names::username(&name)?);
+        Ok(Some(former).filter(|former| name_key(former) != name_key(&name)))
+    }
+}
+
+/// What people change of their own account.
+pub(crate) struct OwnAccount {
+    pub(in crate::identity) policy: Arc<Policy>,
+    pub(in crate::identity) backends: Backends,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) passwords: Arc<Passwords>,
+    pub(in crate::identity) usernames: Arc<Usernames>,
+    pub(in crate::identity) account_writer: Arc<AccountWriter>,
+}
+
+impl OwnAccount {
+    pub async fn update(&self, me: &Me, profile: Profile) -> Result<Account> {
+        let is_a_backends = match &profile.username {
+            Some(name) => self.backends.has_name(name, Some(me.account().id)).await?,
+            None => false,
+        };
+        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let given_up = profile.apply(&mut account)?;
+        if account.username != me.account().username && !self.policy.allows_self_rename() {
+            return Err(Error::Forbidden("Apps know you by your username, so only an administrator can change it."));
+        }
+        if let Some(former) = given_up {
+            let own_address = account.email.as_deref().filter(|_| account.email_verified);
+            if !self.usernames.may_choose(&mut tx, &account.username, own_address).await? || is_a_backends {
+                return Err(Error::Conflict(
+                    "That username was in use before, or a rule or an app knows it. Only an administrator can assign it.",
+                ));
+            }
+            tx.retire_name(&former).await?;
+        }
+        self.account_writer.save(&mut tx, &mut account).await?;
+        self.transactions.commit_as(tx, me, "profile_changed", &account).await.map(|()| account)
+    }
+
+    /// Ends the account's keys and sessions, unless `stay` keeps the caller's.
+    pub async fn change_password(&self, me: &Me, password: &Secret, stay: bool) -> Result<()> {
+        me.require_confirmed()?;
+        let hash = self.passwords.hash_new("new_password", password).await?;
+        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        account.password_hash = Some(hash);
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, me.session().filter(|_| stay))
+            .await?;
+        self.transactions.commit_as(tx, me, "password_changed", &account).await
+    }
+}

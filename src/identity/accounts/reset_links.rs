@@ -1,0 +1,131 @@
+//! Links that set a password: asked for by mail, or made by an admin.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::administration::Accounts;
+use crate::identity::audit::Audit;
+use crate::identity::sign_in::address_limit::AddressLimits;
+use crate::identity::transactions::Transactions;
+use crate::identity::{AddressLimit, Admin, Result};
+use crate::model::{Account, Clock, DAY, HOUR, Origin, Secret, Source};
+use crate::outside::mail::{Letter, Mailer};
+use crate::store::{Purpose, Store, Ticket, Tx};
+
+const FLOOR: Duration = Duration::from_millis(500);
+const MAILS_AN_HOUR: usize = 3;
+
+/// What a link holds only as long as.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub(super) enum Terms {
+    /// The account's token version.
+    Unchanged(i64),
+    /// Besides, the admin who made it must still be able to.
+    ByAdmin { token_version: i64, admin: Uuid },
+}
+
+/// Makes and mails the links that set a password.
+pub(crate) struct ResetLinks {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) mailer: Option<Arc<Mailer>>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) address_limits: Arc<AddressLimits>,
+    pub(in crate::identity) accounts: Arc<Accounts>,
+    pub(in crate::identity) link_base: Option<Origin>,
+    pub(in crate::identity) danger_show_reset_link: bool,
+}
+
+impl ResetLinks {
+    pub fn sends_mail(&self) -> bool {
+        self.mailer.is_some()
+    }
+
+    /// Answers alike, and no sooner than in half a second, whether or not the address is known.
+    /// Returns the link only under `danger_show_reset_link`.
+    pub async fn request(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
+        self.address_limits.throttle(AddressLimit::Attempts, source).await?;
+        let email = crate::identity::names::email(email)?;
+        let (link, ()) = tokio::join!(self.mail_reset(source, &email), tokio::time::sleep(FLOOR));
+        Ok(link?.filter(|_| self.danger_show_reset_link))
+    }
+
+    /// An account without a password signs in elsewhere, and a mail must not give it a way around that.
+    async fn mail_reset(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
+        let mut tx = self.store.write().await?;
+        let account = tx.account_named(email).await?;
+        let Some(account) = account.filter(|it| it.email.is_some() && it.password_hash.is_some() && !it.disabled)
+        else {
+            return Ok(None);
+        };
+        let subject = format!("mail:{}", account.id);
+        let mut sent = tx.failures(&subject).await?;
+        sent.recent.retain(|at| self.clock.now() < *at + HOUR);
+        if sent.recent.len() >= MAILS_AN_HOUR || !self.sends_mail() && !self.danger_show_reset_link {
+            return Ok(None);
+        }
+        sent.recent.push(self.clock.now());
+        tx.save_failures(&subject, Some(account.id), &sent).await?;
+        let link = self.store_link(&mut tx, &account, HOUR, None).await?;
+        tx.audit(self.audit.event("reset_requested", Some(&account), source)).await?;
+        tx.commit().await?;
+        let (name, link_text) = (&account.username, link.expose());
+        let text = format!(
+            "Someone asked to reset the password of {name}.\n\nTo choose a new one, open this link within an hour:\n\n\
+             {link_text}\n\nIf that was not you, ignore this mail. Nothing has changed.\n"
+        );
+        self.mail(&account, "Reset your password", text);
+        Ok(Some(link))
+    }
+
+    /// Good for a day or, as the invitation of an account that has no password yet, for a week.
+    /// It is a bare path if the settings name no address for links.
+    pub async fn make(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
+        admin.require_other(id)?;
+        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
+        let life = if account.password_hash.is_some() { DAY } else { DAY * 7 };
+        let link = self.store_link(&mut tx, &account, life, admin.account()).await?;
+        self.transactions.commit_for(tx, admin, "reset_link_made", &account).await.map(|()| link)
+    }
+
+    /// Makes an account without a password, and the link that gives it one. Mails that if it can, and says whether.
+    pub async fn invite(&self, admin: &Admin, new: crate::identity::NewAccount) -> Result<(Account, Secret, bool)> {
+        let account = self.accounts.add(admin, new).await?;
+        let link = self.make(admin, account.id).await?;
+        let (name, link_text) = (&account.username, link.expose());
+        let text = format!(
+            "You have been given the account {name}.\n\nTo choose its password, open this link within a week:\n\n{link_text}\n"
+        );
+        self.mail(&account, "You are invited", text);
+        let was_mailed = self.sends_mail() && account.email.is_some();
+        Ok((account, link, was_mailed))
+    }
+
+    async fn store_link(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &Account,
+        life: Duration,
+        by: Option<&Account>,
+    ) -> Result<Secret> {
+        let token_version = account.token_version;
+        let terms =
+            by.map_or(Terms::Unchanged(token_version), |admin| Terms::ByAdmin { token_version, admin: admin.id });
+        let token = Secret::generate();
+        let ticket = Ticket { account: Some(account.id), data: terms, expires_at: self.clock.now() + life };
+        tx.save_ticket(Purpose::Reset, token.digest(), &ticket).await?;
+        let base = self.link_base.as_ref().map(ToString::to_string).unwrap_or_default();
+        Ok(format!("{base}/_doorward/reset?token={}", token.expose()).into())
+    }
+
+    fn mail(&self, account: &Account, subject: &'static str, text: String) {
+        if let (Some(mailer), Some(to)) = (&self.mailer, account.email.clone()) {
+            mailer.send(Letter { to, subject, text: text.into(), date: self.clock.now() });
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The switch of an app's own sign-in, and who may manage the app.
+
+use std::sync::Arc;
+
+use crate::config::{AppConfig, Config};
+use crate::identity::accounts::setup::Setup;
+use crate::identity::audit::Audit;
+use crate::identity::transactions::Transactions;
+use crate::identity::{Admin, Error, Me, OpenError, Result, SetupProof};
+use crate::model::{Account, AuditEntry, Source};
+use crate::store::{Setting, Store, Tx};
+
+crate::model::named_enum! {
+    /// Why an app's sign-in is off.
+    Switch {
+        Off = "off",
+        /// Until the first `super_admin` is made.
+        Skipped = "skipped",
+    }
+}
+
+/// Proof that the caller may manage one app's own accounts and its switch.
+pub(crate) struct AppManager<'a> {
+    pub(super) app: &'a AppConfig,
+    /// Nobody, for a local caller while sign-in is off.
+    pub(super) by: Option<Me>,
+    source: Source,
+}
+
+impl AppManager<'_> {
+    pub(super) fn is_admin(&self) -> bool {
+        self.by.clone().is_some_and(|me| Admin::new(me, None).is_ok())
+    }
+}
+
+/// Switches an app's own sign-in off and on.
+pub(crate) struct AppSwitch {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) audit: Arc<Audit>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) setup: Arc<Setup>,
+}
+
+impl AppSwitch {
+    pub async fn state(&self, app: &str) -> Result<Option<Switch>> {
+        Ok(self.store.state().await?.get(Setting::Open(app)).and_then(|why| why.parse().ok()))
+    }
+
+    /// An admin, an account that is confined to the app or, while its sign-in is off, a local caller.
+    pub async fn manager<'a>(
+        &self,
+        app: &'a AppConfig,
+        caller: Result<Me>,
+        local: bool,
+        source: Source,
+    ) -> Result<AppManager<'a>> {
+        let mut manager = AppManager { app, by: None, source };
+        let refusal = match caller {
+            Ok(me) => {
+                let (is_own, counts_in) = (
+                    me.account().confined_to.is_some(),
+                    me.caller().belongs_to(&app.name, app.organization.as_deref()),
+                );
+                manager.by = Some(me);
+                if counts_in && (is_own || manager.is_admin()) {
+                    return Ok(manager);
+                }
+                Error::Forbidden("This takes an administrator, or one of this app's own users.")
+            }
+            Err(error) => error,
+        };
+        if local && !refusal.is_outage() && (self.state(&app.name).await?.is_some() || self.setup.is_fresh().await?) {
+            return Ok(AppManager { by: None, ..manager });
+        }
+        Err(refusal)
+    }
+
+    pub async fn switch_off(&self, manager: &AppManager<'_>) -> Result<()> {
+        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
+        // Being local opens nothing that is not open already.
+        if manager.by.is_some() {
+            tx.set(Setting::Open(&manager.app.name), Switch::Off.as_str()).await?;
+        }
+        self.commit_at(tx, manager, "auth_switched_off", None).await
+    }
+
+    /// Anyone may close an open app, once somebody could sign in to it.
+    pub async fn switch_on(&self, source: &Source) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        if !tx.has_accounts().await? {
+            return Err(Error::Impossible("No users exist - create a user first"));
+        }
+        if tx.setting(Setting::Open(&source.app)).await?.is_some() {
+            tx.unset(Setting::Open(&source.app)).await?;
+            tx.audit(self.audit.event("auth_switched_on", None, source)).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    pub async fn skip_setup(&self, proof: &SetupProof, source: &Source) -> Result<()> {
+        self.setup.may_set_up_first_user(proof).await?;
+        let mut tx = self.store.write().await?;
+        self.setup.check_proof(&mut tx, proof).await?;
+        tx.set(Setting::Open(&source.app), Switch::Skipped.as_str()).await?;
+        tx.audit(self.audit.event("auth_switched_off", None, source)).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(in crate::identity) async fn commit_at(
+        &self,
+        mut tx: Tx<'_>,
+        manager: &AppManager<'_>,
+        action: &str,
+        account: Option<&Account>,
+    ) -> Result<()> {
+        let actor = manager.by.as_ref().map(|me| me.account().username.clone());
+        tx.audit(AuditEntry { actor, ..self.audit.event(action, account, &manager.source) }).await?;
+        Ok(tx.commit().await?)
+    }
+}
+
+/// Whether the app's sign-in is off. It creates and changes nothing.
+pub(crate) async fn inspect_switch(config: &Config, app: &str) -> std::result::Result<bool, OpenError> {
+    if !Store::may_exist(config) {
+        return Ok(false);
+    }
+    let (store, fingerprint) = Store::connect(config).await?;
+    let switch = match fingerprint {
+        Some(_) => store.read().await?.setting(Setting::Open(app)).await?,
+        None => None,
+    };
+    store.close().await;
+    Ok(switch.is_some())
+}

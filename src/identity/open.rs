@@ -1,0 +1,114 @@
+//! Opening the store under its secret key, and closing it again.
+
+use std::sync::Arc;
+
+use super::providers::fields::check_declared;
+use super::secrets::key_file;
+use super::secrets::keyring::{self, Keyring};
+use super::sign_in::address_limit::AddressCounts;
+use super::wiring::{self, Resources};
+use super::{Identity, OpenError, organizations};
+use crate::config::Config;
+use crate::model::{Clock, FIRST_ORGANIZATION, Organization, Secret, Timestamp};
+use crate::outside::mail::Mailer;
+use crate::store::{Counters, FORMAT, Setting, Store};
+
+impl Identity {
+    /// Opens the store, creating or migrating it as needed.
+    pub async fn open(config: &Config, clock: Arc<dyn Clock>) -> Result<Self, OpenError> {
+        // A program that embeds Doorward may have enabled a second provider, and then there is no default.
+        if jsonwebtoken::crypto::CryptoProvider::try_get_default().is_none() {
+            let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
+        }
+        let mailer = mailer(config)?;
+        let (store, fingerprint) = Store::connect(config).await?;
+        let key = key_file::secret_key(config, fingerprint.as_deref())?;
+        store.migrate(config, FORMAT).await?;
+        let keyring = initialize(&store, config, &key, clock.now()).await?;
+        store.follow_changes().await?;
+
+        let resources = Resources {
+            store: Arc::new(store),
+            clock,
+            keyring: Arc::new(keyring),
+            mailer: mailer.map(Arc::new),
+            addresses: AddressCounts::new(config.limits.sign_ins_per_minute, shared_counters(config)?),
+        };
+        Ok(wiring::assemble(config, resources))
+    }
+
+    /// Like [`Self::open`], but a command that was not given the server's settings follows its password rule.
+    pub async fn open_for_command(config: &Config, clock: Arc<dyn Clock>) -> Result<Self, OpenError> {
+        let identity = Self::open(config, clock).await?;
+        let state = identity.store.state().await?;
+        let recorded = state.get(Setting::PasswordRule).and_then(|rule| serde_json::from_str(rule).ok());
+        if let Some(rule) = recorded.filter(|_| !config.describes_server) {
+            identity.policy.set_password_rule(rule);
+        }
+        Ok(identity)
+    }
+
+    /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
+    pub async fn inspect(config: &Config) -> Result<Option<Vec<String>>, OpenError> {
+        mailer(config)?;
+        if let Some(counters) = shared_counters(config)? {
+            counters.ping().await?;
+        }
+        check_declared(&config.providers).map_err(OpenError::Provider)?;
+        if !Store::may_exist(config) {
+            return Ok(None);
+        }
+        let (store, fingerprint) = Store::connect(config).await?;
+        let Some(known) = fingerprint else { return Ok(None) };
+        let warnings = organizations::unknown_organizations(&store, &config.apps).await;
+        store.close().await;
+        key_file::secret_key(config, Some(&known))?;
+        Ok(Some(warnings?))
+    }
+
+    /// At start, and after the apps have been read anew. Records the password rule for commands.
+    pub async fn follow_settings(&self, config: &Config) -> super::Result<()> {
+        let rule = serde_json::json!(config.passwords.rule).to_string();
+        let mut tx = self.store.write().await?;
+        tx.set(Setting::PasswordRule, &rule).await?;
+        tx.commit().await?;
+        self.policy.follow(config);
+        Ok(())
+    }
+
+    pub async fn close(&self) {
+        if let Err(error) = self.last_uses.save().await {
+            tracing::warn!("cannot save the last use of sessions: {error}");
+        }
+        self.store.close().await;
+    }
+}
+
+/// Binds a new store to the secret key, and gives it its first organization.
+async fn initialize(store: &Store, config: &Config, key: &Secret, now: Timestamp) -> Result<Keyring, OpenError> {
+    let fingerprint = keyring::fingerprint(key);
+    let mut tx = store.write().await?;
+    let state = tx.state().await?;
+    // Another node may have made the database since it was first looked at.
+    key_file::check(config, key, state.get(Setting::KeyFingerprint))?;
+    tx.set(Setting::KeyFingerprint, &fingerprint).await?;
+    let tag_key = state.get(Setting::TagKey).map_or_else(Secret::generate, Secret::from);
+    tx.set(Setting::TagKey, tag_key.expose()).await?;
+    if tx.organization(FIRST_ORGANIZATION).await?.is_none() {
+        let first = Organization { id: FIRST_ORGANIZATION, ..Organization::new("default", "Default", now) };
+        tx.save_organization(&first).await?;
+    }
+    tx.commit().await?;
+    store.keyed_by.get_or_init(|| [(Setting::KeyFingerprint, fingerprint), (Setting::TagKey, tag_key.expose().into())]);
+    Ok(Keyring::new(key, &tag_key))
+}
+
+fn mailer(config: &Config) -> Result<Option<Mailer>, OpenError> {
+    let mailer = config.mail.as_ref().map(Mailer::new).transpose();
+    mailer.map_err(|error| OpenError::Mail(error.to_string()))
+}
+
+fn shared_counters(config: &Config) -> Result<Option<Counters>, OpenError> {
+    let Some(url) = &config.redis_url else { return Ok(None) };
+    Ok(Some(Counters::new(url, config.redis_ca.as_deref())?))
+}

@@ -1,0 +1,66 @@
+//! What the settings ask of accounts: the strictest that any app asks for. A reload changes it along with the apps.
+
+use std::collections::HashSet;
+
+use parking_lot::RwLock;
+
+use crate::config::{Config, DialectName};
+use crate::model::PasswordRule;
+
+pub(crate) struct Policy(RwLock<Current>);
+
+struct Current {
+    password_rule: PasswordRule,
+    lockout: bool,
+    allow_registration: bool,
+    self_rename: bool,
+    names_in_rules: HashSet<String>,
+}
+
+impl Policy {
+    pub fn new(config: &Config) -> Self {
+        Self(RwLock::new(Current::of(config)))
+    }
+
+    pub fn follow(&self, config: &Config) {
+        *self.0.write() = Current::of(config);
+    }
+
+    pub fn set_password_rule(&self, rule: PasswordRule) {
+        self.0.write().password_rule = rule;
+    }
+
+    pub fn password_rule(&self) -> PasswordRule {
+        self.0.read().password_rule
+    }
+
+    pub fn lockout(&self) -> bool {
+        self.0.read().lockout
+    }
+
+    pub fn allow_registration(&self) -> bool {
+        self.0.read().allow_registration
+    }
+
+    /// Whether people may change their own username.
+    pub fn allows_self_rename(&self) -> bool {
+        self.0.read().self_rename
+    }
+
+    pub fn is_named_in_a_rule(&self, name_key: &str) -> bool {
+        self.0.read().names_in_rules.contains(name_key)
+    }
+}
+
+impl Current {
+    fn of(config: &Config) -> Self {
+        let rules = config.apps.iter().flat_map(|app| &app.rules);
+        Self {
+            password_rule: config.passwords.rule,
+            lockout: config.limits.lockout,
+            allow_registration: config.allow_registration,
+            self_rename: matches!(&config.apps[..], [only] if only.dialect == Some(DialectName::FreeSdn)),
+            names_in_rules: rules.flat_map(|rule| rule.users.clone()).collect(),
+        }
+    }
+}

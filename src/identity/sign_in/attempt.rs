@@ -1,0 +1,129 @@
+//! What goes into a sign-in, and what comes out of it.
+
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use super::lockout::{Guess, Target, Tested};
+use crate::config::AppConfig;
+use crate::identity::{AddressLimit, Error};
+use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp};
+
+/// What differs between the ways in.
+#[derive(Clone, Copy)]
+pub(crate) struct Door {
+    pub kind: SessionKind,
+    pub lifetime: Duration,
+    /// Of each access token, where the door has those.
+    pub access_life: Duration,
+    pub limit: AddressLimit,
+    /// How long a right password waits for its code, and how many wrong ones it survives.
+    pub second_step: (Duration, u32),
+}
+
+impl Door {
+    pub const PAGES: Self = Self {
+        kind: SessionKind::Browser,
+        lifetime: DAY.saturating_mul(30),
+        access_life: Duration::ZERO,
+        limit: AddressLimit::Failures,
+        second_step: (MINUTE.saturating_mul(5), 5),
+    };
+
+    pub fn api(app: &AppConfig) -> Self {
+        let (lifetime, access_life) = (app.refresh_life, app.access_life);
+        Self { kind: SessionKind::Api, lifetime, access_life, limit: AddressLimit::Attempts, ..Self::PAGES }
+    }
+
+    pub const DUMB: Self = Self { kind: SessionKind::Dumb, access_life: MINUTE.saturating_mul(60), ..Self::PAGES };
+    pub const DOTNIFY: Self = Self { kind: SessionKind::Dotnify, lifetime: DAY.saturating_mul(7), ..Self::PAGES };
+    /// Only the address limit guards a shared password and its codes.
+    pub const CODEX_LB: Self = Self {
+        kind: SessionKind::CodexLb,
+        lifetime: MINUTE.saturating_mul(720),
+        limit: AddressLimit::SharedPassword,
+        second_step: (MINUTE.saturating_mul(15), u32::MAX),
+        ..Self::PAGES
+    };
+
+    /// For someone who asked to be remembered.
+    pub fn remembering(self, remember: bool) -> Self {
+        Self { lifetime: if remember { self.lifetime.max(DAY * 30) } else { self.lifetime }, ..self }
+    }
+}
+
+/// Who is knocking, and where.
+pub(crate) struct Attempt {
+    pub door: Door,
+    pub source: Source,
+    /// The mark that an earlier sign-in left in this browser.
+    pub device: Option<String>,
+    /// At the sign-in host, which also admits accounts that are confined to some app.
+    pub for_all_apps: bool,
+}
+
+impl Attempt {
+    pub(in crate::identity) fn admits(&self, account: &Account) -> bool {
+        self.for_all_apps || !account.confined_away_from(&self.source.app)
+    }
+
+    pub(in crate::identity) fn guess<'a>(
+        &'a self,
+        target: Target<'a>,
+        tested: Tested,
+        wrong: Option<(&'static str, Error)>,
+    ) -> Guess<'a> {
+        Guess { target, tested, limit: self.door.limit, source: &self.source, device: self.device.as_deref(), wrong }
+    }
+}
+
+pub(crate) enum Step {
+    Done(Box<SignedIn>),
+    /// The token that [`Identity::second_step`] takes. It opens nothing.
+    SecondFactor(Secret),
+}
+
+pub(crate) struct SignedIn {
+    pub account: Account,
+    pub session: Session,
+    pub secret: Secret,
+    /// The mark that the browser gets, if this sign-in has earned it one.
+    pub device: Option<Secret>,
+}
+
+/// An account that has passed every check. Nothing else can be turned into a session.
+pub(crate) struct Proven {
+    pub(in crate::identity) account: Account,
+    pub(in crate::identity) two_factor: bool,
+}
+
+impl Proven {
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+}
+
+pub(in crate::identity) fn new_session(
+    now: Timestamp,
+    account: &Account,
+    two_factor: bool,
+    attempt: &Attempt,
+) -> Session {
+    let Attempt { door, source, .. } = attempt;
+    Session {
+        id: Uuid::new_v4(),
+        account: account.id,
+        app: source.app.clone(),
+        kind: door.kind,
+        two_factor,
+        address: source.address.map(|address| address.to_string()),
+        user_agent: source.user_agent.clone(),
+        created_at: now,
+        last_seen_at: now,
+        expires_at: now + door.lifetime,
+        revoked: false,
+        parent: None,
+        generation: 0,
+        rotations: Vec::new(),
+    }
+}

@@ -1,0 +1,78 @@
+//! Asks a signed-in caller for their password or code again, before a change that must not ride on a stolen session.
+
+use std::sync::Arc;
+
+use super::address_limit::AddressLimits;
+use super::lockout::{Guess, Lockout, Target, Tested};
+use super::password_check::PasswordCheck;
+use crate::identity::actor::Me;
+use crate::identity::factors::codes::Codes;
+use crate::identity::transactions::Transactions;
+use crate::identity::{AddressLimit, Error, Result};
+use crate::model::{Clock, Secret};
+
+/// Checks that a signed-in caller is the account's holder.
+pub(crate) struct Confirmation {
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) transactions: Arc<Transactions>,
+    pub(in crate::identity) address_limits: Arc<AddressLimits>,
+    pub(in crate::identity) lockout: Arc<Lockout>,
+    pub(in crate::identity) codes: Arc<Codes>,
+    pub(in crate::identity) password_check: Arc<PasswordCheck>,
+}
+
+impl Confirmation {
+    /// Wrong passwords count as they do at sign-in, so a stolen session buys no guesses.
+    pub async fn by_password(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
+        self.address_limits.throttle(limit, &me.source).await?;
+        let device = me.device.mark.as_deref();
+        let (tx, account, matches) = self.password_check.check(Some(me.account().clone()), password, device).await?;
+        let account = account.ok_or(Error::BadCredential)?;
+        let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
+        let guess = Guess {
+            target: Target::Account(&account),
+            tested: Tested::Password,
+            limit,
+            source: &me.source,
+            device,
+            wrong,
+        };
+        let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
+        self.lockout.clear_failures(&mut tx, &tally, Some(&account)).await?;
+        tx.commit().await?;
+        Ok(me.confirmed())
+    }
+
+    /// An account that has nothing to show but its provider's word must have signed in within ten minutes.
+    pub fn by_recency(&self, me: Me) -> Result<Me> {
+        let is_recent = me
+            .caller()
+            .session()
+            .is_some_and(|session| self.clock.now() < session.created_at + crate::model::MINUTE * 10);
+        match me.account().password_hash.is_none() && is_recent {
+            true => Ok(me.confirmed()),
+            false => Err(Error::Forbidden(
+                "This takes a fresh sign-in. Sign out, sign in again, and do it within ten minutes.",
+            )),
+        }
+    }
+
+    /// Spends a code of a caller who is signed in already.
+    pub async fn check_code(&self, me: &Me, code: &str, limit: AddressLimit) -> Result<()> {
+        self.address_limits.throttle(limit, &me.source).await?;
+        let code = self.codes.read_code(me.account(), code).await?;
+        let (tx, mut account) = self.transactions.begin_as(me).await?;
+        let wrong = (!self.codes.spend_code(&mut account, &code)?).then_some(("wrong code", Error::WrongCode));
+        let guess = Guess {
+            target: Target::Account(&account),
+            tested: Tested::Code,
+            limit,
+            source: &me.source,
+            device: me.device.mark.as_deref(),
+            wrong,
+        };
+        let (mut tx, _) = self.lockout.record_guess(tx, guess).await?;
+        tx.save_account(&account).await?;
+        Ok(tx.commit().await?)
+    }
+}

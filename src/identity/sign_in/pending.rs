@@ -1,0 +1,91 @@
+//! The state between a right first factor and a session.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::lockout::Tested;
+use crate::identity::sessions::tokens::TokenIssuer;
+use crate::identity::{Attempt, Door, Error, Result};
+use crate::model::{Account, Clock, Digest, Secret, SessionKind};
+use crate::store::{Conn, Purpose, Store, Ticket, Tx};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Waiting {
+    app: String,
+    kind: SessionKind,
+    token_version: i64,
+    pub lifetime: Duration,
+    pub misses: u32,
+    /// Whether the first factor was an OIDC provider's word, and no password.
+    #[serde(default)]
+    pub vouched: bool,
+}
+
+/// Keeps sign-ins that wait for their second factor.
+pub(crate) struct PendingSignIns {
+    pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) tokens: Arc<TokenIssuer>,
+}
+
+impl PendingSignIns {
+    pub(in crate::identity) async fn begin(
+        &self,
+        mut tx: Tx<'_>,
+        account: &Account,
+        attempt: &Attempt,
+        first_factor: Tested,
+    ) -> Result<Secret> {
+        let (Door { kind, lifetime, second_step: (life, _), .. }, app) = (attempt.door, attempt.source.app.clone());
+        let token = self.tokens.pending_token(&app, account, life);
+        let data = Waiting {
+            app,
+            kind,
+            token_version: account.token_version,
+            lifetime,
+            misses: 0,
+            vouched: !first_factor.has_password(),
+        };
+        let ticket = Ticket { account: Some(account.id), data, expires_at: self.clock.now() + life };
+        tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket).await?;
+        tx.commit().await?;
+        Ok(token)
+    }
+
+    /// The account whose sign-in waits under this token, at this door.
+    pub async fn account(&self, attempt: &Attempt, token: &str) -> Result<Account> {
+        Ok(self.find(&mut self.store.read().await?, &attempt.source.app, attempt.door.kind, token).await?.1)
+    }
+
+    pub(in crate::identity) async fn is_waiting(&self, app: &str, kind: SessionKind, token: &str) -> Result<bool> {
+        match self.find(&mut self.store.read().await?, app, kind, token).await {
+            Err(error) if error.is_outage() => Err(error),
+            found => Ok(found.is_ok()),
+        }
+    }
+
+    pub async fn abandon(&self, token: &Secret) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.spend_ticket(token.digest()).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(super) async fn find(
+        &self,
+        conn: &mut Conn,
+        app: &str,
+        kind: SessionKind,
+        token: &str,
+    ) -> Result<(Ticket<Waiting>, Account)> {
+        let ticket = conn.ticket::<Waiting>(Purpose::SecondStep, Digest::of(token), self.clock.now()).await?;
+        let ticket = ticket.filter(|ticket| ticket.data.app == app && ticket.data.kind == kind);
+        let ticket = ticket.ok_or(Error::StepExpired)?;
+        match conn.account(ticket.account.unwrap_or_default()).await? {
+            Some(account) if account.disabled => Err(Error::Disabled),
+            Some(account) if account.token_version == ticket.data.token_version => Ok((ticket, account)),
+            _ => Err(Error::StepExpired),
+        }
+    }
+}

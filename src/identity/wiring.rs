@@ -1,0 +1,402 @@
+//! Puts the parts together. Each comes after all that it holds, so no two can depend on each other.
+
+use std::sync::Arc;
+
+use super::Identity;
+use super::accounts::administration::Accounts;
+use super::accounts::import::Importer;
+use super::accounts::own::OwnAccount;
+use super::accounts::passwords::Passwords;
+use super::accounts::recovery::Recovery;
+use super::accounts::registration::Registration;
+use super::accounts::reset_links::ResetLinks;
+use super::accounts::setup::Setup;
+use super::accounts::usernames::Usernames;
+use super::accounts::writer::AccountWriter;
+use super::apps::accounts::AppAccounts;
+use super::apps::shared_password::SharedPasswords;
+use super::apps::signing_key::AppSigningKeys;
+use super::apps::switch::AppSwitch;
+use super::audit::Audit;
+use super::backends::Backends;
+use super::factors::challenges::Challenges;
+use super::factors::codes::Codes;
+use super::factors::passkeys::Passkeys;
+use super::factors::totp::Totp;
+use super::organizations::Organizations;
+use super::policy::Policy;
+use super::providers::administration::Providers;
+use super::providers::directory::DirectorySignIn;
+use super::providers::links::Links;
+use super::providers::lookup::ProviderLookup;
+use super::providers::oidc::OidcSignIn;
+use super::providers::sign_in::ProviderSignIn;
+use super::secrets::hashing::Hasher;
+use super::secrets::keyring::Keyring;
+use super::secrets::rotation::KeyRotation;
+use super::sessions::api_keys::ApiKeys;
+use super::sessions::credentials::Credentials;
+use super::sessions::handover::Handover;
+use super::sessions::last_uses::{LastUses, Uses};
+use super::sessions::own::Sessions;
+use super::sessions::tokens::TokenIssuer;
+use super::sign_in::address_limit::{AddressCounts, AddressLimits};
+use super::sign_in::confirmation::Confirmation;
+use super::sign_in::devices::Devices;
+use super::sign_in::issuer::SessionIssuer;
+use super::sign_in::lockout::Lockout;
+use super::sign_in::passkey::PasskeySignIn;
+use super::sign_in::password::PasswordSignIn;
+use super::sign_in::password_check::PasswordCheck;
+use super::sign_in::pending::PendingSignIns;
+use super::sign_in::second_step::SecondStep;
+use super::transactions::Transactions;
+use super::upkeep::Upkeep;
+use crate::config::Config;
+use crate::model::Clock;
+use crate::outside::mail::Mailer;
+use crate::store::Store;
+
+/// What the parts are built from.
+pub(super) struct Resources {
+    pub store: Arc<Store>,
+    pub clock: Arc<dyn Clock>,
+    pub keyring: Arc<Keyring>,
+    pub mailer: Option<Arc<Mailer>>,
+    pub addresses: AddressCounts,
+}
+
+pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
+    let Resources { store, clock, keyring, mailer, addresses } = resources;
+    let hasher = Arc::new(Hasher::new(&config.passwords));
+    let policy = Arc::new(Policy::new(config));
+    let backends = Backends::new(store.clone(), clock.clone(), keyring.clone());
+
+    let audit = Arc::new(Audit { store: store.clone(), clock: clock.clone() });
+    let devices = Arc::new(Devices { keyring: keyring.clone() });
+    let transactions = Arc::new(Transactions { store: store.clone(), audit: audit.clone(), devices: devices.clone() });
+    let address_limits = Arc::new(AddressLimits { clock: clock.clone(), keyring: keyring.clone(), addresses });
+    let lockout = Arc::new(Lockout {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        policy: policy.clone(),
+        audit: audit.clone(),
+        devices: devices.clone(),
+        address_limits: address_limits.clone(),
+    });
+    let passwords = Arc::new(Passwords { hasher: hasher.clone(), policy: policy.clone() });
+    let usernames = Arc::new(Usernames { policy: policy.clone(), backends: backends.clone() });
+    let account_writer =
+        Arc::new(AccountWriter { clock: clock.clone(), audit: audit.clone(), passwords: passwords.clone() });
+    let codes = Arc::new(Codes { clock: clock.clone(), keyring: keyring.clone(), hasher: hasher.clone() });
+    let totp = Arc::new(Totp {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        transactions: transactions.clone(),
+        account_writer: account_writer.clone(),
+        codes: codes.clone(),
+    });
+    let challenges = Arc::new(Challenges { store: store.clone(), clock: clock.clone(), keyring: keyring.clone() });
+    let passkeys = Arc::new(Passkeys {
+        store: store.clone(),
+        clock: clock.clone(),
+        transactions: transactions.clone(),
+        account_writer: account_writer.clone(),
+        codes: codes.clone(),
+        challenges: challenges.clone(),
+    });
+    let last_uses = Arc::new(LastUses { store: store.clone(), clock: clock.clone(), uses: Uses::default() });
+    let tokens = Arc::new(TokenIssuer {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        last_uses: last_uses.clone(),
+    });
+    let pending = Arc::new(PendingSignIns { store: store.clone(), clock: clock.clone(), tokens: tokens.clone() });
+    let issuer = Arc::new(SessionIssuer {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        devices: devices.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        pending: pending.clone(),
+    });
+    let password_check =
+        Arc::new(PasswordCheck { store: store.clone(), hasher: hasher.clone(), devices: devices.clone() });
+    let sign_in = Arc::new(PasswordSignIn {
+        store: store.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        codes: codes.clone(),
+        issuer: issuer.clone(),
+        password_check: password_check.clone(),
+    });
+    let second_step = Arc::new(SecondStep {
+        store: store.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        codes: codes.clone(),
+        pending: pending.clone(),
+        issuer: issuer.clone(),
+    });
+    let passkey_sign_in = Arc::new(PasskeySignIn {
+        store: store.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        challenges: challenges.clone(),
+        issuer: issuer.clone(),
+        second_step: second_step.clone(),
+    });
+    let confirmation = Arc::new(Confirmation {
+        clock: clock.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        codes: codes.clone(),
+        password_check: password_check.clone(),
+    });
+    let app_keys = Arc::new(AppSigningKeys { store: store.clone(), clock: clock.clone(), keyring: keyring.clone() });
+    let api_keys = Arc::new(ApiKeys {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        last_uses: last_uses.clone(),
+    });
+    let credentials = Arc::new(Credentials {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        last_uses: last_uses.clone(),
+        tokens: tokens.clone(),
+        pending: pending.clone(),
+        app_keys: app_keys.clone(),
+    });
+    let sessions = Arc::new(Sessions {
+        store: store.clone(),
+        clock: clock.clone(),
+        transactions: transactions.clone(),
+        account_writer: account_writer.clone(),
+        last_uses: last_uses.clone(),
+    });
+    let handover = Arc::new(Handover {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        transactions: transactions.clone(),
+        last_uses: last_uses.clone(),
+    });
+    let setup = Arc::new(Setup {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        passwords: passwords.clone(),
+        account_writer: account_writer.clone(),
+    });
+    let profile = Arc::new(OwnAccount {
+        policy: policy.clone(),
+        backends: backends.clone(),
+        transactions: transactions.clone(),
+        passwords: passwords.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+    });
+    let registration = Arc::new(Registration {
+        store: store.clone(),
+        policy: policy.clone(),
+        audit: audit.clone(),
+        address_limits: address_limits.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+        setup: setup.clone(),
+    });
+    let accounts = Arc::new(Accounts {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        lockout: lockout.clone(),
+        passwords: passwords.clone(),
+        account_writer: account_writer.clone(),
+    });
+    let reset_links = Arc::new(ResetLinks {
+        store: store.clone(),
+        clock: clock.clone(),
+        mailer: mailer.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        accounts: accounts.clone(),
+        link_base: config.link_base.clone(),
+        danger_show_reset_link: config.danger_show_reset_link,
+    });
+    let recovery = Arc::new(Recovery {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        devices: devices.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        passwords: passwords.clone(),
+        account_writer: account_writer.clone(),
+    });
+    let organizations = Arc::new(Organizations {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+    });
+    let app_switch = Arc::new(AppSwitch {
+        store: store.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        setup: setup.clone(),
+    });
+    let app_accounts = Arc::new(AppAccounts {
+        store: store.clone(),
+        backends: backends.clone(),
+        transactions: transactions.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+        app_switch: app_switch.clone(),
+    });
+    let shared_passwords = Arc::new(SharedPasswords {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        passwords: passwords.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+        sign_in: sign_in.clone(),
+        setup: setup.clone(),
+        app_switch: app_switch.clone(),
+    });
+    let importer = Arc::new(Importer {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        account_writer: account_writer.clone(),
+        codes: codes.clone(),
+        shared_passwords: shared_passwords.clone(),
+    });
+    let provider_lookup = Arc::new(ProviderLookup {
+        store: store.clone(),
+        keyring: keyring.clone(),
+        setup: setup.clone(),
+        sso_allowed_networks: config.sso_allowed_networks.clone(),
+    });
+    let providers = Arc::new(Providers {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        provider_lookup: provider_lookup.clone(),
+    });
+    let links = Arc::new(Links {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+        provider_lookup: provider_lookup.clone(),
+    });
+    let provider_sign_in = Arc::new(ProviderSignIn {
+        store: store.clone(),
+        audit: audit.clone(),
+        lockout: lockout.clone(),
+        usernames: usernames.clone(),
+        account_writer: account_writer.clone(),
+        issuer: issuer.clone(),
+        provider_lookup: provider_lookup.clone(),
+        links: links.clone(),
+    });
+    let oidc = Arc::new(OidcSignIn {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        address_limits: address_limits.clone(),
+        provider_lookup: provider_lookup.clone(),
+        links: links.clone(),
+        provider_sign_in: provider_sign_in.clone(),
+    });
+    let directory = Arc::new(DirectorySignIn {
+        store: store.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        lockout: lockout.clone(),
+        password_check: password_check.clone(),
+        sign_in: sign_in.clone(),
+        provider_lookup: provider_lookup.clone(),
+        links: links.clone(),
+        provider_sign_in: provider_sign_in.clone(),
+    });
+    let key_rotation = Arc::new(KeyRotation { store: store.clone(), keyring: keyring.clone(), audit: audit.clone() });
+    let upkeep = Arc::new(Upkeep {
+        store: store.clone(),
+        clock: clock.clone(),
+        hasher: hasher.clone(),
+        backends: backends.clone(),
+        mailer: mailer.clone(),
+        address_limits: address_limits.clone(),
+        last_uses: last_uses.clone(),
+        audit_life: config.audit_life,
+    });
+
+    Identity {
+        backends,
+        accounts,
+        api_keys,
+        app_accounts,
+        app_keys,
+        app_switch,
+        audit,
+        challenges,
+        codes,
+        confirmation,
+        credentials,
+        directory,
+        handover,
+        importer,
+        issuer,
+        key_rotation,
+        last_uses,
+        links,
+        lockout,
+        oidc,
+        organizations,
+        passkey_sign_in,
+        passkeys,
+        passwords,
+        pending,
+        profile,
+        provider_lookup,
+        providers,
+        recovery,
+        registration,
+        reset_links,
+        second_step,
+        sessions,
+        setup,
+        shared_passwords,
+        sign_in,
+        tokens,
+        totp,
+        upkeep,
+        store,
+        clock,
+        policy,
+    }
+}

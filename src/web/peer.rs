@@ -1,0 +1,27 @@
+//! The other end of a connection.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::config::Config;
+
+/// The other end of a connection.
+pub(crate) struct Peer {
+    pub address: IpAddr,
+    /// Where it connected to.
+    pub listener: SocketAddr,
+    /// Whether it is one of `trusted_proxies`.
+    pub trusted: bool,
+    pub tls: bool,
+    /// Cancelling it closes the connection, even if the client has stopped reading.
+    pub hang_up: tokio_util::sync::CancellationToken,
+    /// Its place among the open connections, given back when the last request or socket on it is gone.
+    pub _place: Box<dyn Send + Sync>,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, listener: SocketAddr, config: &Config) -> Self {
+        let address = address.to_canonical();
+        let trusted = config.trusted_proxies.iter().any(|network| network.contains(&address));
+        Self { address, listener, trusted, tls: false, hang_up: Default::default(), _place: Box::new(()) }
+    }
+}
