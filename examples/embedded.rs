@@ -17,8 +17,15 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:8000".into());
     let listener = tokio::net::TcpListener::bind(&address).await?;
-    println!("Open http://{address}{}", doorward.setup_path().await?.unwrap_or_default());
-    axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?;
+    println!(
+        "Open http://{address}{}",
+        doorward.setup_path().await?.unwrap_or_default()
+    );
+    axum::serve(
+        listener,
+        app.into_make_service_with_connect_info::<SocketAddr>(),
+    )
+    .await?;
     Ok(())
 }
 

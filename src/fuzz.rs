@@ -19,17 +19,25 @@ pub fn run(target: &str, bytes: &[u8]) {
         "cookies" => crate::proxy::fuzz::cookies(bytes),
         "return_address" => crate::proxy::fuzz::return_address(&text),
         "hashes" => crate::identity::fuzz_hash(&text),
-        "imports" => decode_text(bytes).iter().for_each(|text| crate::dialects::sources::fuzz(text)),
-        "backups" => assert!(crate::store::archive::verify(bytes).is_err() || text.contains("sha256")),
+        "imports" => decode_text(bytes)
+            .iter()
+            .for_each(|text| crate::dialects::sources::fuzz(text)),
+        "backups" => {
+            assert!(crate::store::archive::verify(bytes).is_err() || text.contains("sha256"))
+        }
         _ => panic!("there is no target {target}"),
     }
 }
 
 #[test]
 fn each_target_takes_its_seeds() {
-    let targets = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/seeds")).unwrap().map(Result::unwrap);
+    let targets = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/seeds"))
+        .unwrap()
+        .map(Result::unwrap);
     let run_all = |target: std::fs::DirEntry| {
-        let seeds = std::fs::read_dir(target.path()).unwrap().map(|seed| std::fs::read(seed.unwrap().path()).unwrap());
+        let seeds = std::fs::read_dir(target.path())
+            .unwrap()
+            .map(|seed| std::fs::read(seed.unwrap().path()).unwrap());
         seeds.for_each(|seed| run(target.file_name().to_str().unwrap(), &seed));
     };
     assert_eq!(targets.map(run_all).count(), 7);

@@ -9,15 +9,28 @@ use super::catalogue::Catalogue;
 use super::guards::{AnySession, ApiSession};
 use super::sign_in::cookies;
 use super::users::User;
-use super::wire::{Answer, Message, Nothing, Password, Problem, Reply, Text, clearable, id, nullable, ok, say, text};
+use super::wire::{
+    Answer, Message, Nothing, Password, Problem, Reply, Text, clearable, id, nullable, ok, say,
+    text,
+};
 use crate::config::DialectName;
 use crate::gate::Call;
 use crate::identity::{AddressLimit, Error, Me, Profile};
 use crate::model::{Secret, SessionKind, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /auth/me", "The caller's account and permissions", &[], me);
-    api.add("PATCH /auth/me", "Change the caller's profile", &[409], update);
+    api.add(
+        "GET /auth/me",
+        "The caller's account and permissions",
+        &[],
+        me,
+    );
+    api.add(
+        "PATCH /auth/me",
+        "Change the caller's profile",
+        &[409],
+        update,
+    );
     api.add(
         "POST /auth/password",
         "Change the password, ending all sessions and keys",
@@ -25,12 +38,42 @@ pub(super) fn list(api: &mut Catalogue) {
         change_password,
     );
     api.add("POST /auth/logout", "End this session", &[], logout);
-    api.add("POST /auth/logout-all", "End all sessions and keys", &[], logout_all);
-    api.add("GET /auth/sessions", "The live sessions, at every app", &[], sessions);
-    api.add("DELETE /auth/sessions/{id}", "End one session", &[], end_session);
-    api.add("POST /auth/mfa/setup", "Begin to enrol an authenticator", &[423, 429], begin_totp);
-    api.add("POST /auth/mfa/enable", "Confirm it with a code, ending all sessions", &[400], enable_totp);
-    api.add("POST /auth/mfa/disable", "Remove it, ending all sessions", &[400, 423, 429], disable_totp);
+    api.add(
+        "POST /auth/logout-all",
+        "End all sessions and keys",
+        &[],
+        logout_all,
+    );
+    api.add(
+        "GET /auth/sessions",
+        "The live sessions, at every app",
+        &[],
+        sessions,
+    );
+    api.add(
+        "DELETE /auth/sessions/{id}",
+        "End one session",
+        &[],
+        end_session,
+    );
+    api.add(
+        "POST /auth/mfa/setup",
+        "Begin to enrol an authenticator",
+        &[423, 429],
+        begin_totp,
+    );
+    api.add(
+        "POST /auth/mfa/enable",
+        "Confirm it with a code, ending all sessions",
+        &[400],
+        enable_totp,
+    );
+    api.add(
+        "POST /auth/mfa/disable",
+        "Remove it, ending all sessions",
+        &[400, 423, 429],
+        disable_totp,
+    );
 }
 
 async fn me(_: Call, AnySession(me): AnySession, _: Nothing) -> Answer<User> {
@@ -46,9 +89,14 @@ struct ProfileChanges {
 }
 
 async fn update(call: Call, ApiSession(me): ApiSession, body: ProfileChanges) -> Answer<User> {
-    let profile =
-        Profile { username: text(body.username), full_name: clearable(body.full_name), language: text(body.language) };
-    ok(User::with_rights(call.identity().profile.update(&me, profile).await?))
+    let profile = Profile {
+        username: text(body.username),
+        full_name: clearable(body.full_name),
+        language: text(body.language),
+    };
+    ok(User::with_rights(
+        call.identity().profile.update(&me, profile).await?,
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -57,20 +105,33 @@ struct PasswordChange {
     new_password: Password,
 }
 
-async fn change_password(call: Call, ApiSession(me): ApiSession, body: PasswordChange) -> Answer<Message> {
+async fn change_password(
+    call: Call,
+    ApiSession(me): ApiSession,
+    body: PasswordChange,
+) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
-    call.identity().profile.change_password(&me, &body.new_password.secret(), false).await?;
+    call.identity()
+        .profile
+        .change_password(&me, &body.new_password.secret(), false)
+        .await?;
     say("The password is changed. Sign in again.")
 }
 
 async fn logout(call: Call, AnySession(me): AnySession, _: Nothing) -> Answer<Message> {
     call.identity().sessions.sign_out(&me).await?;
-    Ok(Reply { headers: cookies(&call, None), ..say("Signed out.")? })
+    Ok(Reply {
+        headers: cookies(&call, None),
+        ..say("Signed out.")?
+    })
 }
 
 async fn logout_all(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
     call.identity().sessions.sign_out_everywhere(&me).await?;
-    Ok(Reply { headers: cookies(&call, None), ..say("Signed out everywhere. All API keys are revoked.")? })
+    Ok(Reply {
+        headers: cookies(&call, None),
+        ..say("Signed out everywhere. All API keys are revoked.")?
+    })
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -105,7 +166,16 @@ async fn sessions(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<
         revoked_at: None,
         is_revoked: it.revoked,
     };
-    ok(Sessions { sessions: call.identity().sessions.list(&me).await?.into_iter().map(shape).collect() })
+    ok(Sessions {
+        sessions: call
+            .identity()
+            .sessions
+            .list(&me)
+            .await?
+            .into_iter()
+            .map(shape)
+            .collect(),
+    })
 }
 
 async fn end_session(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
@@ -127,16 +197,39 @@ struct Enrolment {
     backup_codes: Vec<String>,
 }
 
-async fn begin_totp(call: Call, ApiSession(mut me): ApiSession, body: MaybePassword) -> Answer<Enrolment> {
-    let forbidden = Problem::with(StatusCode::FORBIDDEN, |error| matches!(error, Error::WrongPassword));
+async fn begin_totp(
+    call: Call,
+    ApiSession(mut me): ApiSession,
+    body: MaybePassword,
+) -> Answer<Enrolment> {
+    let forbidden = Problem::with(StatusCode::FORBIDDEN, |error| {
+        matches!(error, Error::WrongPassword)
+    });
     if let Some(password) = body.password.filter(|_| me.account().has_second_factor()) {
-        me = confirm(&call, me, Text(password.0)).await.map_err(&forbidden)?;
+        me = confirm(&call, me, Text(password.0))
+            .await
+            .map_err(&forbidden)?;
     }
     let enrolment = call.identity().totp.begin(&me).await.map_err(&forbidden)?;
-    let issuer = if call.visit.app.config.dialect == Some(DialectName::FreeSdn) { "FreeSDN" } else { "Doorward" };
-    let uri = enrolment.uri(issuer, me.account().email.as_ref().unwrap_or(&me.account().username));
+    let issuer = if call.visit.app.config.dialect == Some(DialectName::FreeSdn) {
+        "FreeSDN"
+    } else {
+        "Doorward"
+    };
+    let uri = enrolment.uri(
+        issuer,
+        me.account()
+            .email
+            .as_ref()
+            .unwrap_or(&me.account().username),
+    );
     let backup_codes = shown(&enrolment.backup_codes);
-    ok(Enrolment { secret: enrolment.secret.expose().into(), provisioning_uri: uri.clone(), uri, backup_codes })
+    ok(Enrolment {
+        secret: enrolment.secret.expose().into(),
+        provisioning_uri: uri.clone(),
+        uri,
+        backup_codes,
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -154,13 +247,23 @@ pub(super) struct CurrentPassword {
     pub password: Password,
 }
 
-async fn disable_totp(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<Message> {
-    call.identity().totp.disable(&confirm(&call, me, body.password).await?, false).await?;
+async fn disable_totp(
+    call: Call,
+    ApiSession(me): ApiSession,
+    body: CurrentPassword,
+) -> Answer<Message> {
+    call.identity()
+        .totp
+        .disable(&confirm(&call, me, body.password).await?, false)
+        .await?;
     say("The authenticator is removed. Sign in again.")
 }
 
 pub(super) async fn confirm(call: &Call, me: Me, password: Password) -> Result<Me, Error> {
-    call.identity().confirmation.by_password(me, &password.secret(), AddressLimit::Attempts).await
+    call.identity()
+        .confirmation
+        .by_password(me, &password.secret(), AddressLimit::Attempts)
+        .await
 }
 
 pub(super) fn shown(codes: &[Secret]) -> Vec<String> {

@@ -11,7 +11,12 @@ use crate::gate::Call;
 use crate::model::{AuditFilter, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /audit-log/", "What happened, newest first; an org_admin sees their organization's part", &[], search);
+    api.add(
+        "GET /audit-log/",
+        "What happened, newest first; an org_admin sees their organization's part",
+        &[],
+        search,
+    );
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -42,8 +47,16 @@ struct AuditEntry {
     detail: Option<String>,
 }
 
-async fn search(call: Call, Administrator(admin): Administrator, query: Search) -> Answer<Page<AuditEntry>> {
-    let paging = PageQuery { page: query.page, per_page: query.per_page }.paging();
+async fn search(
+    call: Call,
+    Administrator(admin): Administrator,
+    query: Search,
+) -> Answer<Page<AuditEntry>> {
+    let paging = PageQuery {
+        page: query.page,
+        per_page: query.per_page,
+    }
+    .paging();
     let filter = AuditFilter {
         action: text(query.action),
         account: query.user_id,
@@ -53,16 +66,19 @@ async fn search(call: Call, Administrator(admin): Administrator, query: Search) 
         since: query.since,
         until: query.until,
     };
-    page(call.identity().audit.trail(&admin, filter, paging).await?, |it| AuditEntry {
-        id: it.id,
-        at: it.at,
-        action: it.action,
-        actor: it.actor,
-        user_id: it.account,
-        username: it.username,
-        organization_id: it.organization,
-        app: it.app,
-        ip_address: it.address,
-        detail: it.detail,
-    })
+    page(
+        call.identity().audit.trail(&admin, filter, paging).await?,
+        |it| AuditEntry {
+            id: it.id,
+            at: it.at,
+            action: it.action,
+            actor: it.actor,
+            user_id: it.account,
+            username: it.username,
+            organization_id: it.organization,
+            app: it.app,
+            ip_address: it.address,
+            detail: it.detail,
+        },
+    )
 }

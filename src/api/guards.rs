@@ -60,7 +60,9 @@ impl Access for ApiSession {
     const SCHEMES: &[&str] = &["bearer", "cookie"];
 
     async fn admit(call: &Call) -> Result<Self> {
-        caller(call, |kind| kind == Some(SessionKind::Api)).await.map(Self)
+        caller(call, |kind| kind == Some(SessionKind::Api))
+            .await
+            .map(Self)
     }
 }
 
@@ -70,10 +72,12 @@ impl Access for SessionOrKey {
     const WHO: &str = "a session from this API's own sign-in, or a key";
 
     async fn admit(call: &Call) -> Result<Self> {
-        caller(call, |kind| kind.is_none_or(|kind| kind == SessionKind::Api))
-            .await
-            .map(Self)
-            .map_err(Error::into_ended_session)
+        caller(call, |kind| {
+            kind.is_none_or(|kind| kind == SessionKind::Api)
+        })
+        .await
+        .map(Self)
+        .map_err(Error::into_ended_session)
     }
 }
 
@@ -104,10 +108,13 @@ impl Access for UserWriter {
 
 /// `takes` is given the kind of the session, or nothing for a key.
 async fn caller(call: &Call, takes: fn(Option<SessionKind>) -> bool) -> Result<Me> {
-    let is_bare =
-        [AUTHORIZATION.as_str(), "x-api-key", COOKIE.as_str()].iter().all(|name| !call.headers.contains_key(*name));
+    let is_bare = [AUTHORIZATION.as_str(), "x-api-key", COOKIE.as_str()]
+        .iter()
+        .all(|name| !call.headers.contains_key(*name));
     if is_bare && !call.visit.only_reads() {
-        return Err(Error::Forbidden("A write needs a Bearer token, a key, or the cookies with their CSRF token."));
+        return Err(Error::Forbidden(
+            "A write needs a Bearer token, a key, or the cookies with their CSRF token.",
+        ));
     }
     let grant = call.gate.caller_of(&call.visit, &call.headers).await?;
     if !takes(grant.caller.session().map(|session| session.kind)) {

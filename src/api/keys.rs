@@ -12,9 +12,24 @@ use crate::identity::NewKey;
 use crate::model::{ApiKey, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("POST /api-keys/", "Make a key; its text is shown this once", &[409], create);
-    api.add("GET /api-keys/", "The caller's keys; not for a key with scopes", &[], all);
-    api.add("DELETE /api-keys/{id}", "Delete a key; a key with scopes can delete only itself", &[], delete);
+    api.add(
+        "POST /api-keys/",
+        "Make a key; its text is shown this once",
+        &[409],
+        create,
+    );
+    api.add(
+        "GET /api-keys/",
+        "The caller's keys; not for a key with scopes",
+        &[],
+        all,
+    );
+    api.add(
+        "DELETE /api-keys/{id}",
+        "Delete a key; a key with scopes can delete only itself",
+        &[],
+        delete,
+    );
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -66,16 +81,36 @@ async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: Wanted) -> Ans
     let new = NewKey {
         name: body.name.0,
         description: text(body.description),
-        scopes: body.scopes.into_iter().flatten().map(|scope| scope.0).collect(),
+        scopes: body
+            .scopes
+            .into_iter()
+            .flatten()
+            .map(|scope| scope.0)
+            .collect(),
         days: body.expires_in_days.map(|days| days.0),
-        app: (!call.visit.is_at_sign_in_host(&call.gate.config)).then(|| call.visit.app.name().to_owned()),
+        app: (!call.visit.is_at_sign_in_host(&call.gate.config))
+            .then(|| call.visit.app.name().to_owned()),
     };
-    let (key, text) = call.identity().api_keys.add(&me, new, &call.apps_open_to(&me)).await?;
-    ok(Key { key: Some(text.expose().into()), ..key.into() })
+    let (key, text) = call
+        .identity()
+        .api_keys
+        .add(&me, new, &call.apps_open_to(&me))
+        .await?;
+    ok(Key {
+        key: Some(text.expose().into()),
+        ..key.into()
+    })
 }
 
 async fn all(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<Vec<Key>> {
-    ok(call.identity().api_keys.list(&me).await?.into_iter().map(Key::from).collect())
+    ok(call
+        .identity()
+        .api_keys
+        .list(&me)
+        .await?
+        .into_iter()
+        .map(Key::from)
+        .collect())
 }
 
 async fn delete(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<(), 204> {

@@ -7,17 +7,39 @@ use uuid::Uuid;
 
 use super::catalogue::Catalogue;
 use super::guards::{Administrator, SessionOrKey};
-use super::wire::{Answer, Nothing, Page, PageQuery, Text, clearable, id, nullable, ok, page, text};
+use super::wire::{
+    Answer, Nothing, Page, PageQuery, Text, clearable, id, nullable, ok, page, text,
+};
 use crate::gate::Call;
 use crate::identity::OrganizationChanges;
 use crate::model::{self, Timestamp};
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /organizations/", "The caller's organization; all of them for a super_admin", &[], all);
-    api.add("POST /organizations/", "Make an organization", &[409], create);
+    api.add(
+        "GET /organizations/",
+        "The caller's organization; all of them for a super_admin",
+        &[],
+        all,
+    );
+    api.add(
+        "POST /organizations/",
+        "Make an organization",
+        &[409],
+        create,
+    );
     api.add("GET /organizations/{id}", "One organization", &[], one);
-    api.add("PATCH /organizations/{id}", "Change an organization", &[400], change);
-    api.add("DELETE /organizations/{id}", "Delete an organization; its accounts then reach no app", &[400], delete);
+    api.add(
+        "PATCH /organizations/{id}",
+        "Change an organization",
+        &[400],
+        change,
+    );
+    api.add(
+        "DELETE /organizations/{id}",
+        "Delete an organization; its accounts then reach no app",
+        &[400],
+        delete,
+    );
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -60,15 +82,36 @@ fn shape(it: model::Organization) -> Organization {
 }
 
 fn counted((organization, user_count): (model::Organization, i64)) -> CountedOrganization {
-    CountedOrganization { organization: shape(organization), user_count, site_count: 0, device_count: 0 }
+    CountedOrganization {
+        organization: shape(organization),
+        user_count,
+        site_count: 0,
+        device_count: 0,
+    }
 }
 
-async fn all(call: Call, SessionOrKey(me): SessionOrKey, query: PageQuery) -> Answer<Page<CountedOrganization>> {
-    page(call.identity().organizations.list(&me, query.paging()).await?, counted)
+async fn all(
+    call: Call,
+    SessionOrKey(me): SessionOrKey,
+    query: PageQuery,
+) -> Answer<Page<CountedOrganization>> {
+    page(
+        call.identity()
+            .organizations
+            .list(&me, query.paging())
+            .await?,
+        counted,
+    )
 }
 
-async fn one(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<CountedOrganization> {
-    ok(counted(call.identity().organizations.get(&me, id(&call)?).await?))
+async fn one(
+    call: Call,
+    SessionOrKey(me): SessionOrKey,
+    _: Nothing,
+) -> Answer<CountedOrganization> {
+    ok(counted(
+        call.identity().organizations.get(&me, id(&call)?).await?,
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -82,7 +125,11 @@ struct Wanted {
     settings: Option<Map<String, Value>>,
 }
 
-async fn create(call: Call, Administrator(admin): Administrator, body: Wanted) -> Answer<Organization, 201> {
+async fn create(
+    call: Call,
+    Administrator(admin): Administrator,
+    body: Wanted,
+) -> Answer<Organization, 201> {
     let fields = OrganizationChanges {
         name: Some(body.name.0),
         description: text(body.description),
@@ -91,7 +138,12 @@ async fn create(call: Call, Administrator(admin): Administrator, body: Wanted) -
         settings: body.settings,
         active: None,
     };
-    ok(shape(call.identity().organizations.add(&admin, &body.slug, fields).await?))
+    ok(shape(
+        call.identity()
+            .organizations
+            .add(&admin, &body.slug, fields)
+            .await?,
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -107,7 +159,11 @@ struct Changes {
     is_active: Option<bool>,
 }
 
-async fn change(call: Call, Administrator(admin): Administrator, body: Changes) -> Answer<Organization> {
+async fn change(
+    call: Call,
+    Administrator(admin): Administrator,
+    body: Changes,
+) -> Answer<Organization> {
     let changes = OrganizationChanges {
         name: text(body.name),
         description: clearable(body.description),
@@ -116,9 +172,18 @@ async fn change(call: Call, Administrator(admin): Administrator, body: Changes) 
         settings: body.settings,
         active: body.is_active,
     };
-    ok(shape(call.identity().organizations.change(&admin, id(&call)?, changes).await?))
+    ok(shape(
+        call.identity()
+            .organizations
+            .change(&admin, id(&call)?, changes)
+            .await?,
+    ))
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().organizations.delete(&admin, id(&call)?).await?)
+    ok(call
+        .identity()
+        .organizations
+        .delete(&admin, id(&call)?)
+        .await?)
 }

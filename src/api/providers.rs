@@ -13,11 +13,31 @@ use crate::model::{self, Protocol, ProviderSecrets, ProviderSettings, Timestamp}
 
 pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /auth/sso/providers", "List providers", &[], all);
-    api.add("POST /auth/sso/providers", "Make a provider", &[400, 404, 409], create);
+    api.add(
+        "POST /auth/sso/providers",
+        "Make a provider",
+        &[400, 404, 409],
+        create,
+    );
     api.add("GET /auth/sso/providers/{id}", "One provider", &[], one);
-    api.add("PATCH /auth/sso/providers/{id}", "Change a provider; maps are replaced whole", &[400, 409], change);
-    api.add("DELETE /auth/sso/providers/{id}", "Delete a provider", &[409], delete);
-    api.add("POST /auth/sso/providers/{id}/test", "Try to reach a provider", &[], test);
+    api.add(
+        "PATCH /auth/sso/providers/{id}",
+        "Change a provider; maps are replaced whole",
+        &[400, 409],
+        change,
+    );
+    api.add(
+        "DELETE /auth/sso/providers/{id}",
+        "Delete a provider",
+        &[409],
+        delete,
+    );
+    api.add(
+        "POST /auth/sso/providers/{id}/test",
+        "Try to reach a provider",
+        &[],
+        test,
+    );
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -57,9 +77,15 @@ impl JsonSchema for Fields {
     }
 
     fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        let both = [ProviderSettings::json_schema(generator), ProviderSecrets::json_schema(generator)];
-        let properties: Map<_, _> =
-            both.iter().filter_map(|schema| schema.get("properties")?.as_object().cloned()).flatten().collect();
+        let both = [
+            ProviderSettings::json_schema(generator),
+            ProviderSecrets::json_schema(generator),
+        ];
+        let properties: Map<_, _> = both
+            .iter()
+            .filter_map(|schema| schema.get("properties")?.as_object().cloned())
+            .flatten()
+            .collect();
         schemars::json_schema!({ "type": "object", "properties": properties })
     }
 }
@@ -69,14 +95,32 @@ struct Filter {
     protocol: Option<Text<0, 10>>,
 }
 
-async fn all(call: Call, Administrator(admin): Administrator, query: Filter) -> Answer<Vec<Provider>> {
-    let wanted =
-        |it: &model::Provider| query.protocol.as_deref().is_none_or(|protocol| protocol == it.protocol.as_str());
-    ok(call.identity().providers.list(&admin).await?.into_iter().filter(wanted).map(shape).collect())
+async fn all(
+    call: Call,
+    Administrator(admin): Administrator,
+    query: Filter,
+) -> Answer<Vec<Provider>> {
+    let wanted = |it: &model::Provider| {
+        query
+            .protocol
+            .as_deref()
+            .is_none_or(|protocol| protocol == it.protocol.as_str())
+    };
+    ok(call
+        .identity()
+        .providers
+        .list(&admin)
+        .await?
+        .into_iter()
+        .filter(wanted)
+        .map(shape)
+        .collect())
 }
 
 async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Provider> {
-    ok(shape(call.identity().providers.get(&admin, id(&call)?).await?))
+    ok(shape(
+        call.identity().providers.get(&admin, id(&call)?).await?,
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -90,14 +134,36 @@ struct Wanted {
     fields: Fields,
 }
 
-async fn create(call: Call, Administrator(admin): Administrator, body: Wanted) -> Answer<Provider, 201> {
+async fn create(
+    call: Call,
+    Administrator(admin): Administrator,
+    body: Wanted,
+) -> Answer<Provider, 201> {
     ok(shape(
-        call.identity().providers.add(&admin, &body.slug, body.protocol, body.organization_id, body.fields.0).await?,
+        call.identity()
+            .providers
+            .add(
+                &admin,
+                &body.slug,
+                body.protocol,
+                body.organization_id,
+                body.fields.0,
+            )
+            .await?,
     ))
 }
 
-async fn change(call: Call, Administrator(admin): Administrator, fields: Fields) -> Answer<Provider> {
-    ok(shape(call.identity().providers.change(&admin, id(&call)?, fields.0).await?))
+async fn change(
+    call: Call,
+    Administrator(admin): Administrator,
+    fields: Fields,
+) -> Answer<Provider> {
+    ok(shape(
+        call.identity()
+            .providers
+            .change(&admin, id(&call)?, fields.0)
+            .await?,
+    ))
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
@@ -112,10 +178,18 @@ struct TestResult {
 }
 
 async fn test(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<TestResult> {
-    ok(match call.identity().providers.test(&admin, id(&call)?).await? {
-        Ok(details) => TestResult { success: true, message: "The provider answers.".into(), details: Some(details) },
-        Err(failure) => {
-            TestResult { success: false, message: format!("{failure} ({})", failure.detail), details: None }
-        }
-    })
+    ok(
+        match call.identity().providers.test(&admin, id(&call)?).await? {
+            Ok(details) => TestResult {
+                success: true,
+                message: "The provider answers.".into(),
+                details: Some(details),
+            },
+            Err(failure) => TestResult {
+                success: false,
+                message: format!("{failure} ({})", failure.detail),
+                details: None,
+            },
+        },
+    )
 }

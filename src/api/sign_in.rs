@@ -14,14 +14,54 @@ use crate::model::{Account, Organization, Secret};
 use crate::web::cookies::{ACCESS, CSRF, Cookie, REFRESH};
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("POST /auth/login", "Sign in by email or username", &[423, 429], login);
-    api.add("POST /auth/token", "Sign in by the OAuth2 password grant", &[400, 423, 429], token);
-    api.add("POST /auth/login/mfa", "Finish a sign-in with a TOTP or backup code", &[423, 429], second_step);
-    api.add("POST /auth/refresh", "Trade a refresh token, once, for a new pair", &[], refresh);
-    api.add("POST /auth/register", "Make an account that waits to be admitted", &[403, 429], register);
-    api.add("POST /auth/password/reset-request", "Ask for a reset link by mail", &[429], request_reset);
-    api.add("POST /auth/password/reset", "Set a password with the token of a reset link", &[400, 429], reset);
-    api.add("GET /setup/status", "Whether there is an administrator yet", &[], setup_status);
+    api.add(
+        "POST /auth/login",
+        "Sign in by email or username",
+        &[423, 429],
+        login,
+    );
+    api.add(
+        "POST /auth/token",
+        "Sign in by the OAuth2 password grant",
+        &[400, 423, 429],
+        token,
+    );
+    api.add(
+        "POST /auth/login/mfa",
+        "Finish a sign-in with a TOTP or backup code",
+        &[423, 429],
+        second_step,
+    );
+    api.add(
+        "POST /auth/refresh",
+        "Trade a refresh token, once, for a new pair",
+        &[],
+        refresh,
+    );
+    api.add(
+        "POST /auth/register",
+        "Make an account that waits to be admitted",
+        &[403, 429],
+        register,
+    );
+    api.add(
+        "POST /auth/password/reset-request",
+        "Ask for a reset link by mail",
+        &[429],
+        request_reset,
+    );
+    api.add(
+        "POST /auth/password/reset",
+        "Set a password with the token of a reset link",
+        &[400, 429],
+        reset,
+    );
+    api.add(
+        "GET /setup/status",
+        "Whether there is an administrator yet",
+        &[],
+        setup_status,
+    );
     api.add(
         "POST /setup/admin",
         "Make the first administrator; from elsewhere, send X-Setup-Token",
@@ -45,7 +85,10 @@ pub(super) struct Pair {
 #[serde(untagged)]
 enum PairOrChallenge {
     Pair(Pair),
-    Challenge { require_mfa: bool, mfa_token: String },
+    Challenge {
+        require_mfa: bool,
+        mfa_token: String,
+    },
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -56,14 +99,25 @@ struct Login {
 }
 
 async fn login(call: Call, _: OwnOrigin, body: Login) -> Answer<PairOrChallenge> {
-    match first_step(&call, &body.login, body.password, body.remember_me.unwrap_or(false)).await? {
+    match first_step(
+        &call,
+        &body.login,
+        body.password,
+        body.remember_me.unwrap_or(false),
+    )
+    .await?
+    {
         Step::Done(signed_in) => {
             let Reply { body, headers } = enter(&call, &signed_in);
-            Ok(Reply { body: PairOrChallenge::Pair(body), headers })
+            Ok(Reply {
+                body: PairOrChallenge::Pair(body),
+                headers,
+            })
         }
-        Step::SecondFactor(token) => {
-            ok(PairOrChallenge::Challenge { require_mfa: true, mfa_token: token.expose().into() })
-        }
+        Step::SecondFactor(token) => ok(PairOrChallenge::Challenge {
+            require_mfa: true,
+            mfa_token: token.expose().into(),
+        }),
     }
 }
 
@@ -84,21 +138,33 @@ enum GrantType {
 async fn token(call: Call, _: OwnOrigin, form: Grant) -> Answer<Pair> {
     match first_step(&call, &form.username, form.password, false).await? {
         Step::Done(signed_in) => Ok(enter(&call, &signed_in)),
-        Step::SecondFactor(_) => {
-            Err(Error::Impossible("This account has a second factor (MFA). Use /auth/login.").into())
-        }
+        Step::SecondFactor(_) => Err(Error::Impossible(
+            "This account has a second factor (MFA). Use /auth/login.",
+        )
+        .into()),
     }
 }
 
-async fn first_step(call: &Call, name: &str, password: Password, remember: bool) -> Result<Step, Problem> {
+async fn first_step(
+    call: &Call,
+    name: &str,
+    password: Password,
+    remember: bool,
+) -> Result<Step, Problem> {
     let attempt = call.attempt(Door::api(&call.visit.app.config).remembering(remember));
-    let step = call.identity().sign_in.with_password(&attempt, name, &password.secret()).await;
+    let step = call
+        .identity()
+        .sign_in
+        .with_password(&attempt, name, &password.secret())
+        .await;
     step.map_err(refused)
 }
 
 /// At sign-in, a disabled account gets 401.
 pub(super) fn refused(error: Error) -> Problem {
-    Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::Disabled))(error)
+    Problem::with(StatusCode::UNAUTHORIZED, |error| {
+        matches!(error, Error::Disabled)
+    })(error)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -108,10 +174,16 @@ struct SecondStep {
 }
 
 async fn second_step(call: Call, _: OwnOrigin, body: SecondStep) -> Answer<Pair> {
-    let signed_in = call.identity().second_step.with_code(&attempt(&call), &body.mfa_token, &body.code).await;
+    let signed_in = call
+        .identity()
+        .second_step
+        .with_code(&attempt(&call), &body.mfa_token, &body.code)
+        .await;
     Ok(enter(
         &call,
-        &signed_in.map_err(Problem::with(StatusCode::UNAUTHORIZED, |error| matches!(error, Error::WrongCode)))?,
+        &signed_in.map_err(Problem::with(StatusCode::UNAUTHORIZED, |error| {
+            matches!(error, Error::WrongCode)
+        }))?,
     ))
 }
 
@@ -121,9 +193,21 @@ struct Refresh {
 }
 
 async fn refresh(call: Call, _: OwnOrigin, body: Refresh) -> Answer<Pair> {
-    let in_body = body.refresh_token.as_deref().filter(|token| !token.is_empty());
-    let token = in_body.or(call.cookie(REFRESH)).ok_or(Error::NoCredential)?;
-    let mut reply = hand_out(&call, &call.identity().tokens.refresh(&attempt(&call), token).await?);
+    let in_body = body
+        .refresh_token
+        .as_deref()
+        .filter(|token| !token.is_empty());
+    let token = in_body
+        .or(call.cookie(REFRESH))
+        .ok_or(Error::NoCredential)?;
+    let mut reply = hand_out(
+        &call,
+        &call
+            .identity()
+            .tokens
+            .refresh(&attempt(&call), token)
+            .await?,
+    );
     if in_body.is_none() {
         (reply.body.access_token, reply.body.refresh_token) = (None, None);
     }
@@ -140,7 +224,10 @@ struct Registration {
 
 async fn register(call: Call, _: Anyone, body: Registration) -> Answer<Message, 201> {
     let name = full_name(body.first_name, body.last_name);
-    call.identity().registration.register(&attempt(&call), &body.email, body.password.secret(), name).await?;
+    call.identity()
+        .registration
+        .register(&attempt(&call), &body.email, body.password.secret(), name)
+        .await?;
     say("If that address was free, it now has an account, which an administrator can admit.")
 }
 
@@ -158,7 +245,11 @@ struct ResetRequested {
 }
 
 async fn request_reset(call: Call, _: Anyone, body: ResetRequest) -> Answer<ResetRequested> {
-    let link = call.identity().reset_links.request(&call.source(), &body.email).await?;
+    let link = call
+        .identity()
+        .reset_links
+        .request(&call.source(), &body.email)
+        .await?;
     ok(ResetRequested {
         message: "If an account has that address, a link is on its way.",
         reset_url: link.map(|link| link.expose().into()),
@@ -174,7 +265,13 @@ struct Reset {
 async fn reset(call: Call, _: Anyone, body: Reset) -> Answer<Message> {
     call.identity()
         .recovery
-        .reset_password(&call.source(), &call.device, AddressLimit::Attempts, &body.token, &body.new_password.secret())
+        .reset_password(
+            &call.source(),
+            &call.device,
+            AddressLimit::Attempts,
+            &body.token,
+            &body.new_password.secret(),
+        )
         .await?;
     say("The password is set. Sign in with it.")
 }
@@ -229,8 +326,11 @@ pub(crate) struct SetupResult {
 
 async fn set_up(call: Call, _: Anyone, body: FirstAdmin) -> Answer<SetupResult> {
     let proof = call.setup_proof(None);
-    let (admin, organization) =
-        call.identity().setup.set_up(&proof, body.account(), &call.source(), body.organization()).await?;
+    let (admin, organization) = call
+        .identity()
+        .setup
+        .set_up(&proof, body.account(), &call.source(), body.organization())
+        .await?;
     ok(SetupResult::new(admin.account(), organization))
 }
 
@@ -250,7 +350,12 @@ impl FirstAdmin {
 
     /// Its name and slug.
     pub fn organization(&self) -> (Option<&str>, Option<&str>) {
-        (self.organization_name.as_deref(), self.organization_slug.as_deref().filter(|slug| !slug.is_empty()))
+        (
+            self.organization_name.as_deref(),
+            self.organization_slug
+                .as_deref()
+                .filter(|slug| !slug.is_empty()),
+        )
     }
 }
 
@@ -270,7 +375,10 @@ impl SetupResult {
 }
 
 fn full_name(first: Option<Text<0, 100>>, last: Option<Text<0, 100>>) -> Option<String> {
-    [first, last].into_iter().filter_map(text).reduce(|first, last| format!("{first} {last}"))
+    [first, last]
+        .into_iter()
+        .filter_map(text)
+        .reduce(|first, last| format!("{first} {last}"))
 }
 
 pub(super) fn attempt(call: &Call) -> Attempt {
@@ -279,7 +387,13 @@ pub(super) fn attempt(call: &Call) -> Attempt {
 
 pub(super) fn enter(call: &Call, signed_in: &SignedIn) -> Reply<Pair, 200> {
     let door = Door::api(&call.visit.app.config);
-    let mut reply = hand_out(call, &call.identity().tokens.issue(door, &signed_in.account, &signed_in.session));
+    let mut reply = hand_out(
+        call,
+        &call
+            .identity()
+            .tokens
+            .issue(door, &signed_in.account, &signed_in.session),
+    );
     call.mark_device(signed_in, &mut reply.headers);
     reply
 }
@@ -291,18 +405,29 @@ fn hand_out(call: &Call, tokens: &Tokens) -> Reply<Pair, 200> {
         token_type: "bearer",
         expires_in: tokens.access_life.as_secs(),
     };
-    Reply { body, headers: cookies(call, Some(tokens)) }
+    Reply {
+        body,
+        headers: cookies(call, Some(tokens)),
+    }
 }
 
 /// Sets the three cookies or, without tokens, removes them.
 pub(super) fn cookies(call: &Call, tokens: Option<&Tokens>) -> HeaderMap {
-    let base = if call.visit.is_for_doorward() { "/_doorward/api/v1/" } else { "/api/v1/" };
+    let base = if call.visit.is_for_doorward() {
+        "/_doorward/api/v1/"
+    } else {
+        "/api/v1/"
+    };
     cookies_at(base, call, tokens)
 }
 
 /// The same, for the API whose paths begin with `base`.
 pub(crate) fn cookies_at(base: &str, call: &Call, tokens: Option<&Tokens>) -> HeaderMap {
-    let (csrf, refresh_path, mut headers) = (Secret::generate(), format!("{base}auth/refresh"), HeaderMap::new());
+    let (csrf, refresh_path, mut headers) = (
+        Secret::generate(),
+        format!("{base}auth/refresh"),
+        HeaderMap::new(),
+    );
     let all = match tokens {
         Some(it) => [
             Cookie::new(ACCESS, it.access.expose(), it.access_life),

@@ -18,9 +18,24 @@ use crate::model::{Origin, Protocol, Timestamp};
 use crate::web::cookies;
 
 pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /auth/sso/providers/public", "One organization's active providers", &[], offered);
-    api.add("POST /auth/sso/oidc/authorize", "Begin a sign-in at an OIDC provider", &[400, 404, 429, 502], authorize);
-    api.add("POST /auth/sso/oidc/callback", "Finish it, or finish linking", &[400, 404, 423, 502], callback);
+    api.add(
+        "GET /auth/sso/providers/public",
+        "One organization's active providers",
+        &[],
+        offered,
+    );
+    api.add(
+        "POST /auth/sso/oidc/authorize",
+        "Begin a sign-in at an OIDC provider",
+        &[400, 404, 429, 502],
+        authorize,
+    );
+    api.add(
+        "POST /auth/sso/oidc/callback",
+        "Finish it, or finish linking",
+        &[400, 404, 423, 502],
+        callback,
+    );
     api.add(
         "POST /auth/sso/ldap/authenticate",
         "Sign in with a directory password",
@@ -39,8 +54,18 @@ pub(super) fn list(api: &mut Catalogue) {
         &[400, 404, 423, 429, 502],
         link_directory,
     );
-    api.add("GET /auth/sso/identities", "The caller's linked identities", &[], identities);
-    api.add("DELETE /auth/sso/identities/{id}", "Unlink one, by its provider's id", &[400], unlink);
+    api.add(
+        "GET /auth/sso/identities",
+        "The caller's linked identities",
+        &[],
+        identities,
+    );
+    api.add(
+        "DELETE /auth/sso/identities/{id}",
+        "Unlink one, by its provider's id",
+        &[400],
+        unlink,
+    );
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -59,7 +84,9 @@ struct OfferedProvider {
 }
 
 async fn offered(call: Call, _: Anyone, query: Whose) -> Answer<Vec<OfferedProvider>> {
-    let Some(slug) = query.organization_slug else { return ok(Vec::new()) };
+    let Some(slug) = query.organization_slug else {
+        return ok(Vec::new());
+    };
     let shape = |it: crate::model::Provider| OfferedProvider {
         id: it.id,
         name: it.settings.name,
@@ -68,7 +95,14 @@ async fn offered(call: Call, _: Anyone, query: Whose) -> Answer<Vec<OfferedProvi
         icon_url: it.settings.icon_url,
         display_order: it.settings.display_order,
     };
-    ok(call.identity().provider_lookup.offered(Some(&slug)).await?.into_iter().map(shape).collect())
+    ok(call
+        .identity()
+        .provider_lookup
+        .offered(Some(&slug))
+        .await?
+        .into_iter()
+        .map(shape)
+        .collect())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -94,9 +128,21 @@ struct OidcLink {
     current_password: Password,
 }
 
-async fn link_oidc(call: Call, ApiSession(me): ApiSession, body: OidcLink) -> Answer<Authorization> {
+async fn link_oidc(
+    call: Call,
+    ApiSession(me): ApiSession,
+    body: OidcLink,
+) -> Answer<Authorization> {
     let me = confirm(&call, me, body.current_password).await?;
-    begin(&call, Authorize { provider_slug: body.provider_slug, redirect_uri: body.redirect_uri }, Some(&me)).await
+    begin(
+        &call,
+        Authorize {
+            provider_slug: body.provider_slug,
+            redirect_uri: body.redirect_uri,
+        },
+        Some(&me),
+    )
+    .await
 }
 
 async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Authorization> {
@@ -104,14 +150,21 @@ async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Aut
     let browser = is_browser(call).then(|| call.flow_secret(&mut headers));
     let start = SsoStart {
         slug: &body.provider_slug,
-        redirect_uri: text(body.redirect_uri).unwrap_or_else(|| call.absolute("/auth/sso/callback")),
+        redirect_uri: text(body.redirect_uri)
+            .unwrap_or_else(|| call.absolute("/auth/sso/callback")),
         own_origins: own_origins(call),
         browser: browser.as_ref(),
         linking,
         next: String::new(),
     };
     let (authorize_url, state) = call.identity().oidc.begin(&attempt(call), start).await?;
-    Ok(Reply { body: Authorization { authorize_url, state: state.expose().into() }, headers })
+    Ok(Reply {
+        body: Authorization {
+            authorize_url,
+            state: state.expose().into(),
+        },
+        headers,
+    })
 }
 
 /// The API's usual callbacks lie outside `/_doorward/`, where an app's script or server could read the code. So they
@@ -123,8 +176,13 @@ fn own_origins(call: &Call) -> Vec<Origin> {
         app.is_portal() || app.config.dialect == Some(DialectName::FreeSdn) && !may_front_any_app
     };
     let apps = call.gate.apps.read();
-    let asked_at = call.known_origin().filter(|_| may_see_codes(&call.visit.app));
-    let linked_to = config.link_base.as_ref().filter(|base| apps.likely_at(base).is_some_and(|app| may_see_codes(app)));
+    let asked_at = call
+        .known_origin()
+        .filter(|_| may_see_codes(&call.visit.app));
+    let linked_to = config
+        .link_base
+        .as_ref()
+        .filter(|base| apps.likely_at(base).is_some_and(|app| may_see_codes(app)));
     asked_at.into_iter().chain(linked_to).cloned().collect()
 }
 
@@ -166,12 +224,20 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
     match call
         .identity()
         .oidc
-        .finish(&attempt(&call), (&body.state, &code, body.iss.as_deref()), browser)
+        .finish(
+            &attempt(&call),
+            (&body.state, &code, body.iss.as_deref()),
+            browser,
+        )
         .await
         .map_err(refused)?
     {
         Returned::SignIn(step) => result(&call, step, Protocol::Oidc),
-        Returned::Linked => ok(SsoResult { token_type: "bearer", linked: true, ..SsoResult::default() }),
+        Returned::Linked => ok(SsoResult {
+            token_type: "bearer",
+            linked: true,
+            ..SsoResult::default()
+        }),
     }
 }
 
@@ -186,7 +252,12 @@ async fn directory(call: Call, _: OwnOrigin, body: DirectoryLogin) -> Answer<Sso
     let step = call
         .identity()
         .directory
-        .sign_in(&attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
+        .sign_in(
+            &attempt(&call),
+            &body.provider_slug,
+            &body.username,
+            &body.password.secret(),
+        )
         .await;
     result(&call, step.map_err(refused)?, Protocol::Ldap)
 }
@@ -199,11 +270,21 @@ struct DirectoryLink {
     current_password: Password,
 }
 
-async fn link_directory(call: Call, ApiSession(me): ApiSession, body: DirectoryLink) -> Answer<Message> {
+async fn link_directory(
+    call: Call,
+    ApiSession(me): ApiSession,
+    body: DirectoryLink,
+) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
     call.identity()
         .directory
-        .link(&me, &attempt(&call), &body.provider_slug, &body.username, &body.password.secret())
+        .link(
+            &me,
+            &attempt(&call),
+            &body.provider_slug,
+            &body.username,
+            &body.password.secret(),
+        )
         .await?;
     say("The directory entry is linked.")
 }
@@ -217,14 +298,24 @@ struct LinkedIdentity {
     created_at: Timestamp,
 }
 
-async fn identities(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Vec<LinkedIdentity>> {
-    let links = call.identity().links.list(&me).await?.into_iter().map(|(link, provider)| LinkedIdentity {
-        provider_id: provider.id,
-        provider_name: provider.settings.name,
-        protocol: provider.protocol,
-        label: link.label,
-        created_at: link.created_at,
-    });
+async fn identities(
+    call: Call,
+    ApiSession(me): ApiSession,
+    _: Nothing,
+) -> Answer<Vec<LinkedIdentity>> {
+    let links = call
+        .identity()
+        .links
+        .list(&me)
+        .await?
+        .into_iter()
+        .map(|(link, provider)| LinkedIdentity {
+            provider_id: provider.id,
+            provider_name: provider.settings.name,
+            protocol: provider.protocol,
+            label: link.label,
+            created_at: link.created_at,
+        });
     ok(links.collect())
 }
 
@@ -233,18 +324,36 @@ async fn unlink(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<()
 }
 
 fn result(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult> {
-    let blank = SsoResult { token_type: "bearer", ..SsoResult::default() };
+    let blank = SsoResult {
+        token_type: "bearer",
+        ..SsoResult::default()
+    };
     match step {
-        Step::SecondFactor(token) => {
-            ok(SsoResult { require_mfa: true, mfa_token: Some(token.expose().into()), ..blank })
-        }
+        Step::SecondFactor(token) => ok(SsoResult {
+            require_mfa: true,
+            mfa_token: Some(token.expose().into()),
+            ..blank
+        }),
         Step::Done(signed_in) => {
-            let Reply { body: pair, headers } = enter(call, &signed_in);
-            let user = Some(SsoUser { user: User::with_rights(signed_in.account), auth_provider });
+            let Reply {
+                body: pair,
+                headers,
+            } = enter(call, &signed_in);
+            let user = Some(SsoUser {
+                user: User::with_rights(signed_in.account),
+                auth_provider,
+            });
             let (access_token, refresh_token, expires_in) =
                 (pair.access_token, pair.refresh_token, Some(pair.expires_in));
             Ok(Reply {
-                body: SsoResult { access_token, refresh_token, expires_in, authenticated: true, user, ..blank },
+                body: SsoResult {
+                    access_token,
+                    refresh_token,
+                    expires_in,
+                    authenticated: true,
+                    user,
+                    ..blank
+                },
                 headers,
             })
         }

@@ -8,8 +8,8 @@ use super::account::confirm;
 use super::catalogue::Catalogue;
 use super::guards::{Access, Administrator, ApiSession, UserWriter};
 use super::wire::{
-    Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, id, nullable, ok, page, say,
-    text,
+    Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, id,
+    nullable, ok, page, say, text,
 };
 use crate::gate::Call;
 use crate::identity::{AccountFilter, Changes, NewAccount, Profile};
@@ -19,12 +19,37 @@ pub(super) fn list(api: &mut Catalogue) {
     api.add("GET /users/", "List accounts, newest first", &[], all);
     api.add("POST /users/", "Make an account", &[404, 409], create);
     api.add("GET /users/{id}", "One account", &[], one);
-    api.add("PATCH /users/{id}", "Change an account", &[400, 409, 423, 429], change);
+    api.add(
+        "PATCH /users/{id}",
+        "Change an account",
+        &[400, 409, 423, 429],
+        change,
+    );
     api.add("DELETE /users/{id}", "Delete an account", &[400], delete);
-    api.add("POST /users/{id}/unlock", "Forget its failed sign-ins", &[], unlock);
-    api.add("POST /users/{id}/reset-mfa", "Remove its second factors", &[], reset_second_factor);
-    api.add("POST /users/{id}/reset-link", "Make a link that sets its password", &[], reset_link);
-    api.add("POST /users/{id}/logout-all", "End its sessions, and revoke its keys", &[], end_sessions);
+    api.add(
+        "POST /users/{id}/unlock",
+        "Forget its failed sign-ins",
+        &[],
+        unlock,
+    );
+    api.add(
+        "POST /users/{id}/reset-mfa",
+        "Remove its second factors",
+        &[],
+        reset_second_factor,
+    );
+    api.add(
+        "POST /users/{id}/reset-link",
+        "Make a link that sets its password",
+        &[],
+        reset_link,
+    );
+    api.add(
+        "POST /users/{id}/logout-all",
+        "End its sessions, and revoke its keys",
+        &[],
+        end_sessions,
+    );
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -95,13 +120,28 @@ struct Search {
 }
 
 async fn all(call: Call, Administrator(admin): Administrator, query: Search) -> Answer<Page<User>> {
-    let paging = PageQuery { page: query.page, per_page: query.per_page }.paging();
-    let filter = AccountFilter { search: text(query.search), organization: query.organization_id };
-    page(call.identity().accounts.list(&admin, filter, paging).await?, User::new)
+    let paging = PageQuery {
+        page: query.page,
+        per_page: query.per_page,
+    }
+    .paging();
+    let filter = AccountFilter {
+        search: text(query.search),
+        organization: query.organization_id,
+    };
+    page(
+        call.identity()
+            .accounts
+            .list(&admin, filter, paging)
+            .await?,
+        User::new,
+    )
 }
 
 async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<User> {
-    ok(User::new(call.identity().accounts.get(&admin, id(&call)?).await?))
+    ok(User::new(
+        call.identity().accounts.get(&admin, id(&call)?).await?,
+    ))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -125,7 +165,9 @@ async fn create(call: Call, UserWriter(admin): UserWriter, body: Wanted) -> Answ
         full_name: text(body.full_name),
         password: Some(body.password.secret()),
         role: body.role.unwrap_or(Role::Viewer),
-        organization: body.organization_id.unwrap_or(admin.is_super().then_some(FIRST_ORGANIZATION)),
+        organization: body
+            .organization_id
+            .unwrap_or(admin.is_super().then_some(FIRST_ORGANIZATION)),
         groups: body.groups.map(names).unwrap_or_default(),
         confined_to: text(body.confined_to),
     };
@@ -152,7 +194,9 @@ struct UserChanges {
 
 async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) -> Answer<User> {
     let id = id(&call)?;
-    let is_own_session = admin.caller().is_some_and(|caller| caller.account.id == id && caller.session().is_some());
+    let is_own_session = admin
+        .caller()
+        .is_some_and(|caller| caller.account.id == id && caller.session().is_some());
     let mut confirmed = None;
     if let Some(password) = body.current_password.filter(|_| is_own_session) {
         let ApiSession(me) = ApiSession::admit(&call).await?;
@@ -172,7 +216,9 @@ async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) ->
         confined_to: clearable(body.confined_to),
         confirmed,
     };
-    ok(User::new(call.identity().accounts.change(&admin, id, changes).await?))
+    ok(User::new(
+        call.identity().accounts.change(&admin, id, changes).await?,
+    ))
 }
 
 async fn delete(call: Call, UserWriter(admin): UserWriter, _: Nothing) -> Answer<(), 204> {
@@ -184,13 +230,27 @@ async fn unlock(call: Call, Administrator(admin): Administrator, _: Nothing) -> 
     say("The account is unlocked.")
 }
 
-async fn reset_second_factor(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().accounts.reset_second_factor(&admin, id(&call)?).await?;
+async fn reset_second_factor(
+    call: Call,
+    Administrator(admin): Administrator,
+    _: Nothing,
+) -> Answer<Message> {
+    call.identity()
+        .accounts
+        .reset_second_factor(&admin, id(&call)?)
+        .await?;
     say("Its second factors are removed, and its sessions have ended.")
 }
 
-async fn end_sessions(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().accounts.end_sessions_of(&admin, id(&call)?).await?;
+async fn end_sessions(
+    call: Call,
+    Administrator(admin): Administrator,
+    _: Nothing,
+) -> Answer<Message> {
+    call.identity()
+        .accounts
+        .end_sessions_of(&admin, id(&call)?)
+        .await?;
     say("Its sessions have ended, and its keys are revoked.")
 }
 
@@ -199,8 +259,20 @@ struct ResetLink {
     reset_url: String,
 }
 
-async fn reset_link(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<ResetLink> {
-    ok(ResetLink { reset_url: call.absolute(call.identity().reset_links.make(&admin, id(&call)?).await?.expose()) })
+async fn reset_link(
+    call: Call,
+    Administrator(admin): Administrator,
+    _: Nothing,
+) -> Answer<ResetLink> {
+    ok(ResetLink {
+        reset_url: call.absolute(
+            call.identity()
+                .reset_links
+                .make(&admin, id(&call)?)
+                .await?
+                .expose(),
+        ),
+    })
 }
 
 fn names(given: Vec<Text<1, 255>>) -> Vec<String> {

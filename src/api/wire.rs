@@ -70,7 +70,10 @@ pub(super) struct Page<T> {
 }
 
 pub(super) fn ok<T, const STATUS: u16>(body: T) -> Answer<T, STATUS> {
-    Ok(Reply { body, headers: HeaderMap::new() })
+    Ok(Reply {
+        body,
+        headers: HeaderMap::new(),
+    })
 }
 
 pub(super) fn say<const STATUS: u16>(message: &'static str) -> Answer<Message, STATUS> {
@@ -78,8 +81,21 @@ pub(super) fn say<const STATUS: u16>(message: &'static str) -> Answer<Message, S
 }
 
 pub(super) fn page<T, U>(found: Paged<T>, shape: impl Fn(T) -> U) -> Answer<Page<U>> {
-    let (pages, Paged { items, total, paging }) = (found.pages(), found);
-    ok(Page { items: items.into_iter().map(shape).collect(), total, page: paging.page, per_page: paging.size, pages })
+    let (
+        pages,
+        Paged {
+            items,
+            total,
+            paging,
+        },
+    ) = (found.pages(), found);
+    ok(Page {
+        items: items.into_iter().map(shape).collect(),
+        total,
+        page: paging.page,
+        per_page: paging.size,
+        pages,
+    })
 }
 
 impl PageQuery {
@@ -93,20 +109,29 @@ impl PageQuery {
 
 /// The id in the path.
 pub(super) fn id(call: &Call) -> Result<Uuid, Problem> {
-    Ok(call.parameter.parse().map_err(|_| Unreadable { field: "path.id".into(), why: "expected a UUID".into() })?)
+    Ok(call.parameter.parse().map_err(|_| Unreadable {
+        field: "path.id".into(),
+        why: "expected a UUID".into(),
+    })?)
 }
 
-pub(super) fn text<const MIN: usize, const MAX: usize>(given: Option<Text<MIN, MAX>>) -> Option<String> {
+pub(super) fn text<const MIN: usize, const MAX: usize>(
+    given: Option<Text<MIN, MAX>>,
+) -> Option<String> {
     given.map(|text| text.0)
 }
 
 /// For a field where `null` removes the value, and leaving it out keeps it.
-pub(super) fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Result<Option<Option<T>>, D::Error> {
+pub(super) fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(from).map(Some)
 }
 
 /// As the core takes such a field: empty to remove it.
-pub(super) fn clearable<const MIN: usize, const MAX: usize>(given: Option<Option<Text<MIN, MAX>>>) -> Option<String> {
+pub(super) fn clearable<const MIN: usize, const MAX: usize>(
+    given: Option<Option<Text<MIN, MAX>>>,
+) -> Option<String> {
     given.map(|given| text(given).unwrap_or_default())
 }
 
@@ -121,22 +146,43 @@ pub(crate) fn json_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Unreadabl
         Ok(_) => "expected a JSON object".into(),
         // Any JSON fits a `Value`, so this is one of the parser's limits, and quotes nothing of the body.
         Err(error) if error.is_data() => error.to_string(),
-        Err(error) => format!("expected a JSON object (line {}, column {})", error.line(), error.column()),
+        Err(error) => format!(
+            "expected a JSON object (line {}, column {})",
+            error.line(),
+            error.column()
+        ),
     };
-    Err(Unreadable { field: "body".into(), why })
+    Err(Unreadable {
+        field: "body".into(),
+        why,
+    })
 }
 
 pub(super) fn encoded<T: DeserializeOwned>(place: &str, pairs: &[u8]) -> Result<T, Unreadable> {
-    read(place, serde_urlencoded::Deserializer::new(form_urlencoded::parse(pairs)))
+    read(
+        place,
+        serde_urlencoded::Deserializer::new(form_urlencoded::parse(pairs)),
+    )
 }
 
-fn read<'de, T: Deserialize<'de>>(place: &str, from: impl Deserializer<'de>) -> Result<T, Unreadable> {
+fn read<'de, T: Deserialize<'de>>(
+    place: &str,
+    from: impl Deserializer<'de>,
+) -> Result<T, Unreadable> {
     serde_path_to_error::deserialize(from).map_err(|error| {
         let why: String = error.inner().to_string().chars().take(200).collect();
-        let missing = why.strip_prefix("missing field `").and_then(|rest| rest.split('`').next());
-        let steps = error.path().iter().map(ToString::to_string).chain(missing.map(str::to_owned));
+        let missing = why
+            .strip_prefix("missing field `")
+            .and_then(|rest| rest.split('`').next());
+        let steps = error
+            .path()
+            .iter()
+            .map(ToString::to_string)
+            .chain(missing.map(str::to_owned));
         Unreadable {
-            field: steps.fold(place.to_owned(), |field, step| format!("{field}.{}", step.trim_matches(['[', ']']))),
+            field: steps.fold(place.to_owned(), |field, step| {
+                format!("{field}.{}", step.trim_matches(['[', ']']))
+            }),
             why,
         }
     })
@@ -151,7 +197,13 @@ impl std::fmt::Display for Unreadable {
 impl Problem {
     /// For the few refusals whose status depends on the route.
     pub fn with(status: StatusCode, applies: fn(&Error) -> bool) -> impl Fn(Error) -> Self {
-        move |error| if applies(&error) { Self::Core(status, error) } else { error.into() }
+        move |error| {
+            if applies(&error) {
+                Self::Core(status, error)
+            } else {
+                error.into()
+            }
+        }
     }
 }
 
@@ -170,13 +222,17 @@ impl From<Unreadable> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         match self {
-            Self::Unreadable(it) => {
-                reply::field_error(StatusCode::UNPROCESSABLE_ENTITY, &it.to_string(), Some(it.field))
-            }
+            Self::Unreadable(it) => reply::field_error(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                &it.to_string(),
+                Some(it.field),
+            ),
             Self::Core(status, Error::Invalid { field, why }) => {
                 reply::field_error(status, &why, Some(format!("body.{field}")))
             }
-            Self::Core(status, error) => reply::refusing(&error, reply::json_error(status, &error.to_string())),
+            Self::Core(status, error) => {
+                reply::refusing(&error, reply::json_error(status, &error.to_string()))
+            }
         }
     }
 }
@@ -207,17 +263,25 @@ impl<const MIN: usize, const MAX: usize> Deref for Text<MIN, MAX> {
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Text<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         match String::deserialize(from)? {
-            text if text.contains('\0') => Err(D::Error::custom("it must not hold a NUL character")),
+            text if text.contains('\0') => {
+                Err(D::Error::custom("it must not hold a NUL character"))
+            }
             text if (MIN..=MAX).contains(&text.chars().count()) => Ok(Self(text)),
-            _ => Err(D::Error::custom(format!("it must be {MIN} to {MAX} characters"))),
+            _ => Err(D::Error::custom(format!(
+                "it must be {MIN} to {MAX} characters"
+            ))),
         }
     }
 }
 
 impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let number = u32::deserialize(from).ok().filter(|number| (MIN..=MAX).contains(number));
-        number.map(Self).ok_or_else(|| D::Error::custom(format!("it must be a whole number from {MIN} to {MAX}")))
+        let number = u32::deserialize(from)
+            .ok()
+            .filter(|number| (MIN..=MAX).contains(number));
+        number.map(Self).ok_or_else(|| {
+            D::Error::custom(format!("it must be a whole number from {MIN} to {MAX}"))
+        })
     }
 }
 

@@ -18,6 +18,10 @@ pub(super) struct AppFlags {
 impl AppFlags {
     /// By the names of their settings.
     pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
-        vec![("upstream", self.upstream.clone()), ("dialect", self.dialect.clone()), ("backend", self.backend.clone())]
+        vec![
+            ("upstream", self.upstream.clone()),
+            ("dialect", self.dialect.clone()),
+            ("backend", self.backend.clone()),
+        ]
     }
 }

@@ -22,20 +22,47 @@ pub(super) struct Options {
     #[arg(long, default_value = "GET")]
     method: String,
     /// The client's address; without one, none that a rule names
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0", hide_default_value = true)]
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        default_value = "0.0.0.0",
+        hide_default_value = true
+    )]
     from: IpAddr,
 }
 
 pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     config.in_memory = !Store::may_exist(&config);
     let apps = Server::check(&config)?.into();
-    let gate = Gate { identity: Identity::open(&config, Arc::new(SystemClock)).await?, config, apps };
-    let explained =
-        gate.explain(&Admin::operator(), &options.url, &options.method, options.user.as_deref(), options.from).await;
+    let gate = Gate {
+        identity: Identity::open(&config, Arc::new(SystemClock)).await?,
+        config,
+        apps,
+    };
+    let explained = gate
+        .explain(
+            &Admin::operator(),
+            &options.url,
+            &options.method,
+            options.user.as_deref(),
+            options.from,
+        )
+        .await;
     gate.identity.close().await;
     let explained = explained?;
     say(format!("App:     {}", explained.app));
-    explained.rules.iter().for_each(|rule| say(format!("Matches: {rule}")));
-    say(format!("{} {}", if explained.allowed { "Allowed:" } else { "Refused:" }, explained.verdict));
+    explained
+        .rules
+        .iter()
+        .for_each(|rule| say(format!("Matches: {rule}")));
+    say(format!(
+        "{} {}",
+        if explained.allowed {
+            "Allowed:"
+        } else {
+            "Refused:"
+        },
+        explained.verdict
+    ));
     Ok(())
 }

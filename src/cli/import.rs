@@ -37,7 +37,9 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     let app = match config.apps.iter().find(|app| app.name == name) {
         Some(app) => app.clone(),
         None if confine && config.describes_server => {
-            return Err(Failure(format!("no app is called {name:?}; name one with --app")));
+            return Err(Failure(format!(
+                "no app is called {name:?}; name one with --app"
+            )));
         }
         None => {
             if confine {
@@ -49,9 +51,14 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
         }
     };
     // A URL may hold a password.
-    let shown = if options.source.contains("://") { "the source" } else { &options.source };
+    let shown = if options.source.contains("://") {
+        "the source"
+    } else {
+        &options.source
+    };
     let product_key = std::env::var("SECRET_KEY").ok().map(Into::into);
-    let import = crate::dialects::sources::read(options.product, &options.source, product_key).await;
+    let import =
+        crate::dialects::sources::read(options.product, &options.source, product_key).await;
     let mut import = import.map_err(|why| Failure(format!("cannot import {shown}: {why}")))?;
 
     config.in_memory = options.dry_run && !Store::may_exist(&config);
@@ -70,11 +77,24 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     if stored || options.dry_run {
         import.lines.iter().chain(&import.notes).for_each(say);
     }
-    import.problems.iter().for_each(|problem| eprintln!("cannot take {problem}"));
+    import
+        .problems
+        .iter()
+        .for_each(|problem| eprintln!("cannot take {problem}"));
     if !import.problems.is_empty() && !options.skip_bad {
-        return Err(Failure("nothing was imported. Mend those entries, or leave them out with --skip-bad".into()));
+        return Err(Failure(
+            "nothing was imported. Mend those entries, or leave them out with --skip-bad".into(),
+        ));
     }
-    let count = format!("{} account{}", import.taken, if import.taken == 1 { "" } else { "s" });
-    say(if stored { format!("Imported {count}.") } else { format!("Would import {count}. Nothing was changed.") });
+    let count = format!(
+        "{} account{}",
+        import.taken,
+        if import.taken == 1 { "" } else { "s" }
+    );
+    say(if stored {
+        format!("Imported {count}.")
+    } else {
+        format!("Would import {count}. Nothing was changed.")
+    });
     Ok(())
 }

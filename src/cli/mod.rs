@@ -97,8 +97,12 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
         // The operator may see what callers over HTTP are spared.
         match (&error as &dyn std::error::Error).downcast_ref() {
-            Some(identity::Error::Store(cause)) => Self(format!("cannot use the database: {cause}")),
-            Some(identity::Error::Backend(cause)) => Self(format!("cannot use the backend: {cause}")),
+            Some(identity::Error::Store(cause)) => {
+                Self(format!("cannot use the database: {cause}"))
+            }
+            Some(identity::Error::Backend(cause)) => {
+                Self(format!("cannot use the backend: {cause}"))
+            }
             _ => Self(error.to_string()),
         }
     }
@@ -119,14 +123,21 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
     match &command {
         Command::Serve(options) => flags.extend(options.flags()),
         Command::Snippet(options) => flags.extend(options.flags()),
-        Command::Check(app) | Command::User(user::Command::Link { flags: app, .. }) => flags.extend(app.flags()),
+        Command::Check(app) | Command::User(user::Command::Link { flags: app, .. }) => {
+            flags.extend(app.flags())
+        }
         _ => {}
     }
     let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
     let sources = Sources {
         file: place.config,
-        flags: flags.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
-        variables: std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect(),
+        flags: flags
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .collect(),
+        variables: std::env::vars_os()
+            .map(|(name, value)| (text(name), text(value)))
+            .collect(),
         ..Sources::default()
     };
     let config = Config::load(sources.clone())?;
@@ -144,7 +155,9 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
             Command::Snippet(options) => snippet::run(&options, &config).await,
             Command::Backup { file } => store::back_up(&config, &file).await,
             Command::Restore { file } => store::restore(&config, &file).await,
-            Command::RotateKey { new_key_file } => store::rotate_key(&config, new_key_file.as_deref()).await,
+            Command::RotateKey { new_key_file } => {
+                store::rotate_key(&config, new_key_file.as_deref()).await
+            }
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
@@ -169,7 +182,13 @@ fn require_store(config: &Config) -> Outcome {
 
 async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
     require_store(config)?;
-    Ok(identity::Identity::open_for_command(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
+    Ok(
+        identity::Identity::open_for_command(
+            config,
+            std::sync::Arc::new(crate::model::SystemClock),
+        )
+        .await?,
+    )
 }
 
 /// For a command that is of use before the first start.

@@ -17,7 +17,10 @@ pub(super) async fn report(config: &Config, apps: &[Arc<App>]) -> String {
         let mut open = Vec::from_iter(whole_app(config, app).await);
         open.extend(app.open_paths());
         if open.is_empty() {
-            lines.push(format!("Nothing of the app {:?} is open to strangers.", app.name()));
+            lines.push(format!(
+                "Nothing of the app {:?} is open to strangers.",
+                app.name()
+            ));
         } else {
             lines.push(format!("Open to strangers in the app {:?}:", app.name()));
             lines.extend(open.iter().map(|item| indented(item)));
@@ -36,7 +39,11 @@ async fn whole_app(config: &Config, app: &App) -> Option<String> {
         match crate::identity::inspect_switch(config, app.name()).await {
             Ok(true) => return Some(format!("{ALL}, because its sign-in is switched off")),
             Ok(false) => {}
-            Err(why) => return Some(format!("{ALL}, if its sign-in is switched off; the store cannot tell: {why}")),
+            Err(why) => {
+                return Some(format!(
+                    "{ALL}, if its sign-in is switched off; the store cannot tell: {why}"
+                ));
+            }
         }
     }
     let has_local_callers = config.public_url.is_none() && config.trusted_proxies.is_empty();

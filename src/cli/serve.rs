@@ -47,7 +47,11 @@ pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
 
 async fn announce(gate: &Gate) -> Outcome {
     let (config, apps) = (&gate.config, gate.apps.read().with_portal().to_vec());
-    let scheme = if config.tls.is_some() { "https" } else { "http" };
+    let scheme = if config.tls.is_some() {
+        "https"
+    } else {
+        "http"
+    };
     for warning in gate
         .identity
         .organizations
@@ -69,22 +73,31 @@ async fn announce(gate: &Gate) -> Outcome {
             Some(upstream) => format!("for the app {:?}, in front of {upstream}", app.name()),
             None => format!("for the app {:?}, with no upstream", app.name()),
         };
-        lines.push(format!("Doorward is listening on {scheme}://{} {purpose}", app.listener));
+        lines.push(format!(
+            "Doorward is listening on {scheme}://{} {purpose}",
+            app.listener
+        ));
     }
     lines.push(open_paths::report(config, &apps).await);
     if let (Some(token), Some(app)) = (token, apps.first()) {
-        let base =
-            config.public_url.as_ref().map_or_else(|| format!("{scheme}://{}", likely_host(app)), ToString::to_string);
+        let base = config.public_url.as_ref().map_or_else(
+            || format!("{scheme}://{}", likely_host(app)),
+            ToString::to_string,
+        );
         lines.push(format!(
             "\nOpen this link to create the first account:\n\n    {base}/_doorward/setup?token={}\n",
             token.expose()
         ));
         if app.listener.ip().is_unspecified() && config.public_url.is_none() {
-            lines.push("From another device, put this machine's name or address in the link.\n".into());
+            lines.push(
+                "From another device, put this machine's name or address in the link.\n".into(),
+            );
         }
     }
     if config.public {
-        eprintln!("\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n");
+        eprintln!(
+            "\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n"
+        );
     }
     say(lines.join("\n"));
     Ok(())
@@ -103,10 +116,13 @@ fn reload_on_signal(control: Arc<Control>, sources: Sources) -> std::io::Result<
     let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
-            let reload = async { Outcome::Ok(control.reload(&Config::load(sources.clone())?).await?) };
+            let reload =
+                async { Outcome::Ok(control.reload(&Config::load(sources.clone())?).await?) };
             match reload.await {
                 Ok(()) => {
-                    tracing::info!("reloaded the apps, rules and certificates; other settings take a restart");
+                    tracing::info!(
+                        "reloaded the apps, rules and certificates; other settings take a restart"
+                    );
                     let apps = control.gate().apps.read().with_portal().to_vec();
                     say(open_paths::report(&control.gate().config, &apps).await);
                 }
@@ -125,11 +141,25 @@ fn reload_on_signal(_: Arc<Control>, _: Sources) -> std::io::Result<()> {
 fn start_logging(level: tracing::Level, as_json: bool) {
     use tracing_subscriber::prelude::*;
     // Libraries log URLs and SQL at their lower levels, and those can hold secrets.
-    let filter =
-        tracing_subscriber::filter::Targets::new().with_target("doorward", level).with_default(tracing::Level::ERROR);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-    let lines = if as_json { lines.json().flatten_event(true).with_span_list(false).boxed() } else { lines.boxed() };
-    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
+    let filter = tracing_subscriber::filter::Targets::new()
+        .with_target("doorward", level)
+        .with_default(tracing::Level::ERROR);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(std::io::stderr);
+    let lines = if as_json {
+        lines
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .boxed()
+    } else {
+        lines.boxed()
+    };
+    let _ = tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .try_init();
 }
 
 /// The usual soft limit of 1024 descriptors is below the limit on connections.
@@ -138,7 +168,13 @@ fn allow_many_sockets() {
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
         let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let _ = setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: maximum,
+                maximum,
+            },
+        );
     }
 }
 
@@ -146,7 +182,10 @@ fn stop_on_signal(stop: CancellationToken) -> std::io::Result<()> {
     #[cfg(unix)]
     let signalled = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut terminate, mut interrupt) = (
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        );
         async move {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         }

@@ -16,8 +16,15 @@ use crate::proxy::identity_headers;
 use crate::server::Server;
 
 /// The headers of an allow that go on to the app.
-const IDENTITY: [&str; 7] =
-    ["Remote-User", "Remote-Id", "Remote-Email", "Remote-Name", "Remote-Groups", "Remote-Role", "Remote-Scopes"];
+const IDENTITY: [&str; 7] = [
+    "Remote-User",
+    "Remote-Id",
+    "Remote-Email",
+    "Remote-Name",
+    "Remote-Groups",
+    "Remote-Role",
+    "Remote-Scopes",
+];
 /// Apps believe these as they do identity headers, so a client's must not reach them.
 const DROPPED: [&str; 4] = ["X-Original-URL", "X-Rewrite-URL", "Forwarded", "X-Real-IP"];
 const CLEANED: [&str; 3] = ["Cookie", "Authorization", "X-Api-Key"];
@@ -89,7 +96,9 @@ templates!(Nginx "snippets/nginx.conf" Caddy "snippets/Caddyfile" Traefik "snipp
 
 pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
     if config.tls.is_some() {
-        return Err(Failure("behind a proxy, leave TLS to the proxy: take [tls] out of the settings".into()));
+        return Err(Failure(
+            "behind a proxy, leave TLS to the proxy: take [tls] out of the settings".into(),
+        ));
     }
     if config.trusted_proxies.is_empty() {
         eprintln!(
@@ -101,18 +110,32 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
         && config.public_url.as_ref().is_some_and(|url| url.https);
     let https = tls.is_some() || gets_its_own;
     if !https && config.public_url.as_ref().is_some_and(|url| url.https) {
-        eprintln!("warning: public_url is HTTPS, and this config is plain HTTP. Give --certificate and --key");
+        eprintln!(
+            "warning: public_url is HTTPS, and this config is plain HTTP. Give --certificate and --key"
+        );
     }
     let port = options.port.unwrap_or(if https { 443 } else { 80 });
     let apps = Server::check(config)?;
-    let sites: Vec<_> = apps.with_portal().iter().map(|app| Site::of(app, port)).collect();
+    let sites: Vec<_> = apps
+        .with_portal()
+        .iter()
+        .map(|app| Site::of(app, port))
+        .collect();
     if sites.len() > 1 && sites.iter().any(|site| site.host.is_none()) {
-        return Err(Failure("a proxy tells apps apart by their hosts; give each [[app]] a host".into()));
+        return Err(Failure(
+            "a proxy tells apps apart by their hosts; give each [[app]] a host".into(),
+        ));
     }
     let open = open_paths::report(config, apps.with_portal()).await;
     eprintln!("{open}");
     let secret = proxy_secret(config).await?;
-    let plan = &Plan { sites, bind: options.bind, tls, https, secret };
+    let plan = &Plan {
+        sites,
+        bind: options.bind,
+        tls,
+        https,
+        secret,
+    };
     say(match options.proxy {
         Proxy::Nginx => Nginx { plan }.render(),
         Proxy::Caddy => Caddy { plan }.render(),
@@ -137,17 +160,28 @@ async fn proxy_secret(config: &Config) -> Outcome<Option<Secret>> {
 
 impl Site {
     fn traefik_rule(&self) -> String {
-        self.host.as_ref().map_or("PathPrefix(`/`)".into(), |name| format!("Host(`{name}`)"))
+        self.host
+            .as_ref()
+            .map_or("PathPrefix(`/`)".into(), |name| format!("Host(`{name}`)"))
     }
 
     fn of(app: &App, port: u16) -> Self {
         let upstream = (!app.is_portal()).then(|| {
             app.config.upstream.clone().or_else(|| {
-                eprintln!("warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address", app.name());
+                eprintln!(
+                    "warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address",
+                    app.name()
+                );
                 "http://127.0.0.1:3000".parse().ok()
             })
         });
-        if app.config.upstream.as_ref().is_some_and(|upstream| upstream.https) || !app.config.preserve_host {
+        if app
+            .config
+            .upstream
+            .as_ref()
+            .is_some_and(|upstream| upstream.https)
+            || !app.config.preserve_host
+        {
             eprintln!(
                 "warning: app {:?}: set up the check of its certificate, and the Host that it gets, in the proxy yourself",
                 app.name()
@@ -172,18 +206,31 @@ impl Site {
             app.routes.exclusive_paths().collect()
         };
         let paths = claimed.into_iter().chain(proxied.iter().copied());
-        let of_dialect = paths.map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
+        let of_dialect =
+            paths.map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
         let mut doorward = app.listener;
         if doorward.ip().is_unspecified() {
             doorward.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         Self {
-            name: if app.is_portal() { "doorward-sign-in".into() } else { app.name().into() },
+            name: if app.is_portal() {
+                "doorward-sign-in".into()
+            } else {
+                app.name().into()
+            },
             host: app.config.host.as_ref().map(|host| host.name.clone()),
-            port: app.config.host.as_ref().and_then(|host| host.port).unwrap_or(port),
+            port: app
+                .config
+                .host
+                .as_ref()
+                .and_then(|host| host.port)
+                .unwrap_or(port),
             doorward,
             upstream: upstream.flatten(),
-            own: ["/_doorward(/.*)?".into()].into_iter().chain(of_dialect).collect(),
+            own: ["/_doorward(/.*)?".into()]
+                .into_iter()
+                .chain(of_dialect)
+                .collect(),
         }
     }
 }
@@ -201,7 +248,12 @@ impl Plan {
     }
 
     fn address(&self, port: &u16) -> String {
-        format!("{}:{port}", self.bind.map(|address| address.to_string()).unwrap_or_default())
+        format!(
+            "{}:{port}",
+            self.bind
+                .map(|address| address.to_string())
+                .unwrap_or_default()
+        )
     }
 }
 
@@ -216,7 +268,10 @@ fn dropped_names() -> impl Iterator<Item = &'static str> {
 
 /// nginx removes headers by name only. By default it ignores those with `_` or `.` in their names.
 fn dropped_by_nginx() -> Vec<String> {
-    dropped_names().map(String::from).chain(identity_headers::known_family_members()).collect()
+    dropped_names()
+        .map(String::from)
+        .chain(identity_headers::known_family_members())
+        .collect()
 }
 
 /// Each family ends in `*`.
@@ -226,7 +281,10 @@ fn dropped_patterns() -> Vec<String> {
 }
 
 fn dropped_regex() -> String {
-    dropped_patterns().join("|").replace('*', ".*").replace('-', "[^a-z0-9]")
+    dropped_patterns()
+        .join("|")
+        .replace('*', ".*")
+        .replace('-', "[^a-z0-9]")
 }
 
 /// Envoy removes the headers that an allow names, so it must show Doorward each one that may be among them.

@@ -12,19 +12,26 @@ pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
         .await
         .map_err(|why| Failure(format!("cannot back up to {}: {why}", file.display())))?;
     say(format!("Wrote {rows} rows to {}.", file.display()));
-    let key = config
-        .secret_key
-        .as_ref()
-        .map_or_else(|| config.key_path().display().to_string(), |_| "the secret_key setting".into());
-    say(format!("Restoring it needs the secret key, which it does not hold. Keep a copy of {key} in another place."));
+    let key = config.secret_key.as_ref().map_or_else(
+        || config.key_path().display().to_string(),
+        |_| "the secret_key setting".into(),
+    );
+    say(format!(
+        "Restoring it needs the secret key, which it does not hold. Keep a copy of {key} in another place."
+    ));
     Ok(())
 }
 
 pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
-    let rows = backup::restore(config, file)
-        .await
-        .map_err(|why| Failure(format!("cannot restore {}: {why}. Nothing was restored", file.display())))?;
-    say(format!("Restored {rows} rows. Sessions, keys and passwords are as they were when the backup was made."));
+    let rows = backup::restore(config, file).await.map_err(|why| {
+        Failure(format!(
+            "cannot restore {}: {why}. Nothing was restored",
+            file.display()
+        ))
+    })?;
+    say(format!(
+        "Restored {rows} rows. Sessions, keys and passwords are as they were when the backup was made."
+    ));
     Ok(())
 }
 

@@ -67,28 +67,44 @@ impl MeshDash {
     pub const MINUTES: std::ops::RangeInclusive<u32> = 1..=5_256_000;
 
     fn read(settings_file: PathBuf, root: &Section<'_>) -> Self {
-        let file = SettingsFile::read(&settings_file).map_err(|why| root.problem("settings_file", why)).ok();
+        let file = SettingsFile::read(&settings_file)
+            .map_err(|why| root.problem("settings_file", why))
+            .ok();
         let text = |key: &str| {
-            root.foreign(key, |text| Ok(text.to_owned())).or_else(|| Some(file.as_ref()?.get(key)?.to_owned()))
+            root.foreign(key, |text| Ok(text.to_owned()))
+                .or_else(|| Some(file.as_ref()?.get(key)?.to_owned()))
         };
         let (key, minutes) = ("AUTH_SECRET_KEY", "AUTH_TOKEN_EXPIRE_MINUTES");
         let username = text("INITIAL_ADMIN_USERNAME").unwrap_or_else(|| "admin".into());
         Self {
             signing_key: text(key)
-                .filter(|text| long_enough_key(text).map_err(|why| root.problem(key, why)).is_ok())
+                .filter(|text| {
+                    long_enough_key(text)
+                        .map_err(|why| root.problem(key, why))
+                        .is_ok()
+                })
                 .map(Secret::from),
-            minutes: text(minutes)
-                .and_then(|text| number(&text, Self::MINUTES).map_err(|why| root.problem(minutes, why)).ok()),
-            initial_admin: text("INITIAL_ADMIN_PASSWORD").map(|password| (username, password.into())),
+            minutes: text(minutes).and_then(|text| {
+                number(&text, Self::MINUTES)
+                    .map_err(|why| root.problem(minutes, why))
+                    .ok()
+            }),
+            initial_admin: text("INITIAL_ADMIN_PASSWORD")
+                .map(|password| (username, password.into())),
             settings_file,
         }
     }
 }
 
 /// Returns the apps, and whether any setting described them.
-pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path) -> (Vec<AppConfig>, bool) {
-    for key in
-        ["upstream", "dialect", "backend", "backend_secret"].into_iter().filter(|key| root.has(key) && root.has("app"))
+pub(super) fn read_all(
+    root: &mut Section<'_>,
+    main: SocketAddr,
+    data_dir: &Path,
+) -> (Vec<AppConfig>, bool) {
+    for key in ["upstream", "dialect", "backend", "backend_secret"]
+        .into_iter()
+        .filter(|key| root.has(key) && root.has("app"))
     {
         root.problem(key, "the file has an [[app]]; set it there");
     }
@@ -98,14 +114,23 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path
     let backend_secret = root.secret("backend_secret", not_empty);
     let mut sections = root.tables("app", "[[app]]");
     let given = upstream.is_some() || dialect.is_some() || !sections.is_empty();
-    let mut apps: Vec<_> = sections.iter_mut().map(|section| AppConfig::read(section, main)).collect();
+    let mut apps: Vec<_> = sections
+        .iter_mut()
+        .map(|section| AppConfig::read(section, main))
+        .collect();
     for (index, section) in sections.iter().enumerate() {
-        apps[..index].iter().for_each(|earlier| apps[index].check_against(earlier, section));
+        apps[..index]
+            .iter()
+            .for_each(|earlier| apps[index].check_against(earlier, section));
     }
     if apps.is_empty() {
         let dialect_is_implied = dialect.is_none() && upstream.is_none() && !root.is_embedded();
         let dialect = dialect_is_implied.then_some(DialectName::FreeSdn);
-        apps.push(AppConfig { dialect, dialect_is_implied, ..AppConfig::named("default".into()) });
+        apps.push(AppConfig {
+            dialect,
+            dialect_is_implied,
+            ..AppConfig::named("default".into())
+        });
     }
     if let [only] = apps.as_mut_slice() {
         only.upstream = upstream.or(only.upstream.take());
@@ -122,7 +147,10 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path
         .iter()
         .filter(|(_, set)| *set)
         {
-            root.problem(key, "there are several apps; set it in the [[app]] it is for");
+            root.problem(
+                key,
+                "there are several apps; set it in the [[app]] it is for",
+            );
         }
     }
     for app in &mut apps {
@@ -134,8 +162,15 @@ pub(super) fn read_all(root: &mut Section<'_>, main: SocketAddr, data_dir: &Path
                 || own.ip().is_unspecified() && to.host.is_loopback()
                 || to.host.name == "localhost" && own.ip().is_loopback()
         };
-        if let Some(to) = app.upstream.as_ref().filter(|to| to.port() == own.port() && is_here(to)) {
-            root.problem("upstream", format!("{to} is where Doorward itself listens; give one of them another port"));
+        if let Some(to) = app
+            .upstream
+            .as_ref()
+            .filter(|to| to.port() == own.port() && is_here(to))
+        {
+            root.problem(
+                "upstream",
+                format!("{to} is where Doorward itself listens; give one of them another port"),
+            );
         }
     }
     (apps, given)
@@ -168,12 +203,17 @@ impl AppConfig {
 
     fn read(section: &mut Section<'_>, main: SocketAddr) -> Self {
         if !section.has("name") {
-            section.problem("name", "missing; give the app a short name, like name = \"grafana\"");
+            section.problem(
+                "name",
+                "missing; give the app a short name, like name = \"grafana\"",
+            );
         }
         Self {
             name: section.value("name", identifier).unwrap_or_default(),
             host: section.value("host", str::parse),
-            listen: section.value("listen", socket_address).filter(|own| *own != main || own.port() == 0),
+            listen: section
+                .value("listen", socket_address)
+                .filter(|own| *own != main || own.port() == 0),
             upstream: section.value("upstream", str::parse),
             upstream_ca: section.file("upstream_ca"),
             preserve_host: section.boolean("preserve_host").unwrap_or(true),
@@ -184,7 +224,11 @@ impl AppConfig {
             backend: section.url_or_path("backend"),
             backend_secret: section.secret("backend_secret", not_empty),
             pass_token: section.boolean("pass_token").unwrap_or(false),
-            rules: section.tables("rule", "[[app.rule]]").iter_mut().map(Rule::read).collect(),
+            rules: section
+                .tables("rule", "[[app.rule]]")
+                .iter_mut()
+                .map(Rule::read)
+                .collect(),
             meshdash: MeshDash {
                 settings_file: section.path("settings_file").unwrap_or_default(),
                 ..MeshDash::default()
@@ -197,14 +241,20 @@ impl AppConfig {
     fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
         if self.dialect == Some(DialectName::MeshDash) {
             let named = Some(self.meshdash.settings_file.clone()).filter(|path| path != "");
-            self.meshdash = MeshDash::read(named.unwrap_or_else(|| data_dir.join(".mesh-dash_config")), root);
+            self.meshdash = MeshDash::read(
+                named.unwrap_or_else(|| data_dir.join(".mesh-dash_config")),
+                root,
+            );
         }
         let span = |name, unit: Duration, most: u32| {
-            root.foreign(name, |text| number(text, 1..=most)).map(|count| unit * count)
+            root.foreign(name, |text| number(text, 1..=most))
+                .map(|count| unit * count)
         };
         if self.dialect == Some(DialectName::FreeSdn) {
-            self.access_life = span("ACCESS_TOKEN_EXPIRE_MINUTES", MINUTE, 525_600).unwrap_or(self.access_life);
-            self.refresh_life = span("REFRESH_TOKEN_EXPIRE_DAYS", DAY, 3650).unwrap_or(self.refresh_life);
+            self.access_life =
+                span("ACCESS_TOKEN_EXPIRE_MINUTES", MINUTE, 525_600).unwrap_or(self.access_life);
+            self.refresh_life =
+                span("REFRESH_TOKEN_EXPIRE_DAYS", DAY, 3650).unwrap_or(self.refresh_life);
             if self.backend.is_some() && self.backend_secret.is_none() {
                 self.backend_secret = root.foreign("SECRET_KEY", |key| Ok(key.into()));
             }
@@ -215,22 +265,31 @@ impl AppConfig {
         let name = &self.name;
         if self.backend.is_none() {
             if self.backend_secret.is_some() {
-                root.problem("backend_secret", format!("app {name:?} has no backend for it; set backend as well"));
+                root.problem(
+                    "backend_secret",
+                    format!("app {name:?} has no backend for it; set backend as well"),
+                );
             }
             return;
         }
         if self.dialect.is_none() || self.dialect_is_implied {
-            root.problem("backend", format!("app {name:?} needs a dialect, which says whose store that is"));
+            root.problem(
+                "backend",
+                format!("app {name:?} needs a dialect, which says whose store that is"),
+            );
         }
         if self.pass_token {
-            root.problem("backend", format!("app {name:?} gets its backend's credential; take pass_token out"));
+            root.problem(
+                "backend",
+                format!("app {name:?} gets its backend's credential; take pass_token out"),
+            );
         }
     }
 
     pub fn answers_at(&self, origin: &Origin) -> bool {
-        self.host
-            .as_ref()
-            .is_none_or(|own| own.name == origin.host.name && own.port.is_none_or(|port| port == origin.port()))
+        self.host.as_ref().is_none_or(|own| {
+            own.name == origin.host.name && own.port.is_none_or(|port| port == origin.port())
+        })
     }
 
     /// What this app asks of new passwords, and whether it asks for lockout.
@@ -239,23 +298,40 @@ impl AppConfig {
             Some(DialectName::FreeSdn) => (12, true, true),
             None => (12, false, true),
             Some(DialectName::MeshDash) => (8, false, true),
-            Some(DialectName::Dumb | DialectName::Dotnify | DialectName::CodexLb) => (8, false, false),
+            Some(DialectName::Dumb | DialectName::Dotnify | DialectName::CodexLb) => {
+                (8, false, false)
+            }
         };
-        (PasswordRule { min_length, four_classes }, lockout)
+        (
+            PasswordRule {
+                min_length,
+                four_classes,
+            },
+            lockout,
+        )
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.
     fn check_against(&self, earlier: &Self, section: &Section<'_>) {
         let other = &earlier.name;
         if self.name == *other && !other.is_empty() {
-            section.problem("name", format!("another app is called {other:?}; rename one"));
+            section.problem(
+                "name",
+                format!("another app is called {other:?}; rename one"),
+            );
         }
         let overlap = match (&self.host, &earlier.host) {
-            (Some(a), Some(b)) => a.name == b.name && (a.port == b.port || a.port.is_none() || b.port.is_none()),
+            (Some(a), Some(b)) => {
+                a.name == b.name && (a.port == b.port || a.port.is_none() || b.port.is_none())
+            }
             _ => true,
         };
-        if overlap && self.listen == earlier.listen && self.listen.is_none_or(|own| own.port() != 0) {
-            section.problem("host", format!("it overlaps app {other:?}; give each its own host or its own listen"));
+        if overlap && self.listen == earlier.listen && self.listen.is_none_or(|own| own.port() != 0)
+        {
+            section.problem(
+                "host",
+                format!("it overlaps app {other:?}; give each its own host or its own listen"),
+            );
         }
     }
 }
@@ -266,5 +342,7 @@ fn identifier(text: &str) -> Result<String, String> {
     if (1..=64).contains(&text.len()) && text.chars().all(allowed) {
         return Ok(text.to_owned());
     }
-    Err(format!("{text:?} must be 1 to 64 letters, digits, hyphens or underscores"))
+    Err(format!(
+        "{text:?} must be 1 to 64 letters, digits, hyphens or underscores"
+    ))
 }

@@ -12,16 +12,28 @@ pub(crate) struct Mail {
 }
 
 /// Returns the mail server, if there is one, and the start of links. That never comes from a request.
-pub(super) fn read(mut section: Section<'_>, public_url: Option<&Origin>) -> (Option<Mail>, Option<Origin>) {
-    let link_base = section.value("link_base", str::parse).or(public_url.cloned());
+pub(super) fn read(
+    mut section: Section<'_>,
+    public_url: Option<&Origin>,
+) -> (Option<Mail>, Option<Origin>) {
+    let link_base = section
+        .value("link_base", str::parse)
+        .or(public_url.cloned());
     let from = section.value("from", |text| match is_email(text) {
         true => Ok(text.to_owned()),
-        false => Err(format!("{text:?} is not a plain address like doorward@example.com")),
+        false => Err(format!(
+            "{text:?} is not a plain address like doorward@example.com"
+        )),
     });
     let ca = section.file("ca");
-    let Some(smtp_url) = section.secret("smtp_url", check_url) else { return (None, link_base) };
+    let Some(smtp_url) = section.secret("smtp_url", check_url) else {
+        return (None, link_base);
+    };
     if from.is_none() {
-        section.problem("from", "mail needs a sender, like from = \"doorward@example.com\"");
+        section.problem(
+            "from",
+            "mail needs a sender, like from = \"doorward@example.com\"",
+        );
     }
     if link_base.is_none() {
         section.problem(

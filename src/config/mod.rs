@@ -86,7 +86,13 @@ impl Certificate {
                 "missing; TLS needs the files of both a certificate and its key",
             );
         }
-        section.file("certificate").zip(section.file("key")).map(|(chain, key)| Self { chain, key: key.into() })
+        section
+            .file("certificate")
+            .zip(section.file("key"))
+            .map(|(chain, key)| Self {
+                chain,
+                key: key.into(),
+            })
     }
 }
 
@@ -132,13 +138,18 @@ impl fmt::Display for Problems {
             1 => f.write_str("the settings have 1 problem:")?,
             count => write!(f, "the settings have {count} problems:")?,
         }
-        self.0.iter().try_for_each(|problem| write!(f, "\n  {problem}"))
+        self.0
+            .iter()
+            .try_for_each(|problem| write!(f, "\n  {problem}"))
     }
 }
 
 impl Config {
     pub fn load(mut sources: Sources) -> Result<Self, Problems> {
-        let named = sources.variables.remove("DOORWARD_CONFIG").map(PathBuf::from);
+        let named = sources
+            .variables
+            .remove("DOORWARD_CONFIG")
+            .map(PathBuf::from);
         let file = sources.file.take().or(named);
         let table = match &file {
             Some(path) => read_text(path)
@@ -159,7 +170,9 @@ impl Config {
     fn read(mut root: Section<'_>) -> Self {
         let named = root.value("listen", socket_address);
         let listen = named.unwrap_or(([127, 0, 0, 1], 8000).into());
-        let data_dir = root.path("data_dir").unwrap_or_else(|| "doorward-data".into());
+        let data_dir = root
+            .path("data_dir")
+            .unwrap_or_else(|| "doorward-data".into());
         let (apps, apps_given) = app::read_all(&mut root, listen, &data_dir);
         let mut passwords = root.table("passwords");
         let min_length = passwords.number("min_length", 8..=PasswordRule::MAX_LENGTH);
@@ -167,63 +180,100 @@ impl Config {
         let strictness = || apps.iter().map(AppConfig::strictness);
         let public_url = root.value("public_url", str::parse);
         let (mail, link_base) = mail::read(root.table("mail"), public_url.as_ref());
-        let speaks_freesdn = apps.iter().any(|app| app.dialect == Some(DialectName::FreeSdn));
-        let freesdn_registration =
-            speaks_freesdn.then(|| root.foreign("ALLOW_REGISTRATION", reader::boolean)).flatten();
+        let speaks_freesdn = apps
+            .iter()
+            .any(|app| app.dialect == Some(DialectName::FreeSdn));
+        let freesdn_registration = speaks_freesdn
+            .then(|| root.foreign("ALLOW_REGISTRATION", reader::boolean))
+            .flatten();
         let rule = PasswordRule {
-            min_length: min_length.or(strictness().map(|(rule, _)| rule.min_length).max()).unwrap_or(12),
+            min_length: min_length
+                .or(strictness().map(|(rule, _)| rule.min_length).max())
+                .unwrap_or(12),
             four_classes: four_classes.unwrap_or(strictness().any(|(rule, _)| rule.four_classes)),
         };
         let database_url = root.secret("database_url", |url| match url.split_once("://") {
             Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
-            _ => Err("write it like postgres://user:password@host/database, or leave it out for SQLite".into()),
+            _ => Err(
+                "write it like postgres://user:password@host/database, or leave it out for SQLite"
+                    .into(),
+            ),
         });
         let public = public_mode(&mut root, &apps, database_url.is_some());
         let tls = Certificate::read(root.table("tls"));
         if tls.is_none() && apps.iter().any(|app| app.tls.is_some()) {
-            root.problem("tls", "an app has a certificate of its own, which needs a [tls] one for all other names");
+            root.problem(
+                "tls",
+                "an app has a certificate of its own, which needs a [tls] one for all other names",
+            );
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             tls,
-            listen: (named.is_some() || public_url.is_some() || apps.iter().any(|app| app.listen.is_none()))
-                .then_some(listen),
+            listen: (named.is_some()
+                || public_url.is_some()
+                || apps.iter().any(|app| app.listen.is_none()))
+            .then_some(listen),
             data_dir,
             public,
             in_memory: public,
             embedded: root.is_embedded(),
             public_url,
-            allow_registration: root.boolean("allow_registration").or(freesdn_registration).unwrap_or(false),
-            danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false) && mail.is_none(),
+            allow_registration: root
+                .boolean("allow_registration")
+                .or(freesdn_registration)
+                .unwrap_or(false),
+            danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false)
+                && mail.is_none(),
             mail,
             link_base,
             trusted_proxies: root.list("trusted_proxies", network),
-            providers: root.tables("sso", "[[sso]]").iter_mut().filter_map(sso::read).collect(),
+            providers: root
+                .tables("sso", "[[sso]]")
+                .iter_mut()
+                .filter_map(sso::read)
+                .collect(),
             sso_allowed_networks: root.list("sso_allowed_networks", network),
             database_url,
-            redis_url: root.secret("redis_url", |url| match url::Url::parse(url).as_ref().map(url::Url::scheme) {
-                Ok("redis" | "rediss") => Ok(()),
-                _ => Err("write it like redis://host:6379, or rediss://:password@host for TLS".into()),
+            redis_url: root.secret("redis_url", |url| {
+                match url::Url::parse(url).as_ref().map(url::Url::scheme) {
+                    Ok("redis" | "rediss") => Ok(()),
+                    _ => Err(
+                        "write it like redis://host:6379, or rediss://:password@host for TLS"
+                            .into(),
+                    ),
+                }
             }),
             redis_ca: root.file("redis_ca"),
             metrics_listen: root.value("metrics_listen", socket_address),
             audit_life: crate::model::DAY * root.number("audit_days", 1..=36_500).unwrap_or(365),
             log_json: root.value("log_format", is_json).unwrap_or(false),
             secret_key: root.secret("secret_key", long_enough_key),
-            log_level: root.value("log_level", log_level).unwrap_or(tracing::Level::INFO),
+            log_level: root
+                .value("log_level", log_level)
+                .unwrap_or(tracing::Level::INFO),
             title: root
                 .value("title", |title| Ok(title.to_owned()))
                 .filter(|title| !title.is_empty())
                 .unwrap_or_else(|| "Doorward".into()),
             logo: root.path("logo").and_then(|path| {
-                logo(&path).map_err(|why| root.problem("logo", format!("{}: {why}", path.display()))).ok()
+                logo(&path)
+                    .map_err(|why| root.problem("logo", format!("{}: {why}", path.display())))
+                    .ok()
             }),
-            initial_admin: initial_admin(&mut root, rule)
-                .or_else(|| apps.iter().find_map(|app| app.meshdash.initial_admin.clone())),
-            limits: Limits::read(root.table("limits"), strictness().any(|(_, lockout)| lockout)),
+            initial_admin: initial_admin(&mut root, rule).or_else(|| {
+                apps.iter()
+                    .find_map(|app| app.meshdash.initial_admin.clone())
+            }),
+            limits: Limits::read(
+                root.table("limits"),
+                strictness().any(|(_, lockout)| lockout),
+            ),
             passwords: Passwords {
                 rule,
-                workers: passwords.number("workers", 1..=64).unwrap_or((cores / 2).clamp(1, 4)),
+                workers: passwords
+                    .number("workers", 1..=64)
+                    .unwrap_or((cores / 2).clamp(1, 4)),
                 memory_kib: 64 * 1024,
             },
             describes_server: apps_given || min_length.is_some() || four_classes.is_some(),
@@ -238,22 +288,38 @@ impl Limits {
             sign_ins_per_minute: section.number("sign_ins_per_minute", 1..=1_000_000_000),
             lockout: section.boolean("lockout").unwrap_or(lockout),
             connections: section.number("connections", 1..=1_000_000).unwrap_or(4096),
-            header_bytes: section.number("header_bytes", 8192..=262_144).unwrap_or(32_768),
-            request_time: Duration::from_secs(section.number("request_seconds", 1..=600).unwrap_or(10)),
-            cache_entries: section.number("cache_entries", 16..=10_000_000).unwrap_or(20_000),
+            header_bytes: section
+                .number("header_bytes", 8192..=262_144)
+                .unwrap_or(32_768),
+            request_time: Duration::from_secs(
+                section.number("request_seconds", 1..=600).unwrap_or(10),
+            ),
+            cache_entries: section
+                .number("cache_entries", 16..=10_000_000)
+                .unwrap_or(20_000),
         }
     }
 }
 
 fn public_mode(root: &mut Section<'_>, apps: &[AppConfig], has_database: bool) -> bool {
-    let speaks_meshdash = apps.iter().any(|app| app.dialect == Some(DialectName::MeshDash));
-    let products = speaks_meshdash.then(|| root.foreign("PUBLIC_MODE", reader::boolean)).flatten();
+    let speaks_meshdash = apps
+        .iter()
+        .any(|app| app.dialect == Some(DialectName::MeshDash));
+    let products = speaks_meshdash
+        .then(|| root.foreign("PUBLIC_MODE", reader::boolean))
+        .flatten();
     let public = root.boolean("public").or(products).unwrap_or(false);
     if public && apps.iter().any(|app| app.backend.is_some()) {
-        root.problem("public", "public mode has no accounts, so it takes no backend");
+        root.problem(
+            "public",
+            "public mode has no accounts, so it takes no backend",
+        );
     }
     if public && (!speaks_meshdash || apps.len() > 1 || has_database) {
-        root.problem("public", "public mode takes exactly one app, of the meshdash dialect, and no database_url");
+        root.problem(
+            "public",
+            "public mode takes exactly one app, of the meshdash dialect, and no database_url",
+        );
     }
     public
 }
@@ -262,12 +328,19 @@ fn initial_admin(root: &mut Section<'_>, rule: PasswordRule) -> Option<(String, 
     let username = root.value("initial_admin_username", |name| Ok(name.to_owned()));
     let password = root.secret("initial_admin_password", |_| Ok(()));
     match (username, password) {
-        (Some(_), Some(password)) if !rule.allows(&password) => {
-            root.problem("initial_admin_password", format!("it must be {}", rule.describe()))
-        }
+        (Some(_), Some(password)) if !rule.allows(&password) => root.problem(
+            "initial_admin_password",
+            format!("it must be {}", rule.describe()),
+        ),
         (Some(username), Some(password)) => return Some((username, password)),
-        (Some(_), None) => root.problem("initial_admin_username", "set DOORWARD_INITIAL_ADMIN_PASSWORD as well"),
-        (None, Some(_)) => root.problem("initial_admin_password", "set DOORWARD_INITIAL_ADMIN_USERNAME as well"),
+        (Some(_), None) => root.problem(
+            "initial_admin_username",
+            "set DOORWARD_INITIAL_ADMIN_PASSWORD as well",
+        ),
+        (None, Some(_)) => root.problem(
+            "initial_admin_password",
+            "set DOORWARD_INITIAL_ADMIN_USERNAME as well",
+        ),
         (None, None) => {}
     }
     None
@@ -280,29 +353,54 @@ pub(crate) fn read_text(path: &Path) -> Result<String, String> {
 /// A syntax error names its place but does not quote the line, which may hold a secret.
 fn parse(text: &str) -> Result<toml::Table, String> {
     text.parse().map_err(|error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let is_escape = before.rsplit('\n').next().is_some_and(|line| line.contains('\\'));
-        let hint = if is_escape { "; put text with backslashes in single quotes" } else { "" };
-        format!("line {} is not valid TOML: {}{hint}", before.matches('\n').count() + 1, error.message())
+        let before = error
+            .span()
+            .and_then(|span| text.get(..span.start))
+            .unwrap_or_default();
+        let is_escape = before
+            .rsplit('\n')
+            .next()
+            .is_some_and(|line| line.contains('\\'));
+        let hint = if is_escape {
+            "; put text with backslashes in single quotes"
+        } else {
+            ""
+        };
+        format!(
+            "line {} is not valid TOML: {}{hint}",
+            before.matches('\n').count() + 1,
+            error.message()
+        )
     })
 }
 
 pub(crate) fn long_enough_key(key: &str) -> Result<(), String> {
     match key.chars().count() {
         32.. => Ok(()),
-        length => Err(format!("it has {length} characters and needs 32; make one with `openssl rand -hex 32`")),
+        length => Err(format!(
+            "it has {length} characters and needs 32; make one with `openssl rand -hex 32`"
+        )),
     }
 }
 
 fn logo(path: &Path) -> Result<(bytes::Bytes, &'static str), String> {
-    let kind = match path.extension().map(|end| end.to_string_lossy().to_lowercase()).as_deref() {
+    let kind = match path
+        .extension()
+        .map(|end| end.to_string_lossy().to_lowercase())
+        .as_deref()
+    {
         Some("svg") => "image/svg+xml",
         Some("png") => "image/png",
         Some("jpg" | "jpeg") => "image/jpeg",
         Some("webp") => "image/webp",
         _ => return Err("its name must end in .svg, .png, .jpg or .webp".into()),
     };
-    Ok((std::fs::read(path).map_err(|error| format!("cannot read it: {error}"))?.into(), kind))
+    Ok((
+        std::fs::read(path)
+            .map_err(|error| format!("cannot read it: {error}"))?
+            .into(),
+        kind,
+    ))
 }
 
 fn is_json(format: &str) -> Result<bool, String> {
@@ -312,7 +410,8 @@ fn is_json(format: &str) -> Result<bool, String> {
 }
 
 fn log_level(text: &str) -> Result<tracing::Level, String> {
-    text.parse().map_err(|_| format!("{text:?} is not one of: error, warn, info, debug, trace"))
+    text.parse()
+        .map_err(|_| format!("{text:?} is not one of: error, warn, info, debug, trace"))
 }
 
 fn socket_address(text: &str) -> Result<SocketAddr, String> {
@@ -321,10 +420,17 @@ fn socket_address(text: &str) -> Result<SocketAddr, String> {
         Some(("", port)) => format!("0.0.0.0:{port}"),
         _ => text.to_owned(),
     };
-    spelt_out.parse().map_err(|_| format!("{text:?} is not an address and port like 127.0.0.1:8000 or 0.0.0.0:8000"))
+    spelt_out.parse().map_err(|_| {
+        format!("{text:?} is not an address and port like 127.0.0.1:8000 or 0.0.0.0:8000")
+    })
 }
 
 fn network(text: &str) -> Result<IpNet, String> {
-    let single = || text.parse::<IpAddr>().map(|address| address.to_canonical().into());
-    text.parse().or_else(|_| single()).map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
+    let single = || {
+        text.parse::<IpAddr>()
+            .map(|address| address.to_canonical().into())
+    };
+    text.parse()
+        .or_else(|_| single())
+        .map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
 }

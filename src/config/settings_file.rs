@@ -17,15 +17,28 @@ pub(crate) struct Staged(tempfile::NamedTempFile, PathBuf);
 impl SettingsFile {
     /// A missing file is an empty one.
     pub fn read(path: &Path) -> Result<Self, String> {
-        let text = if matches!(path.try_exists(), Ok(false)) { Ok(String::new()) } else { read_text(path) };
+        let text = if matches!(path.try_exists(), Ok(false)) {
+            Ok(String::new())
+        } else {
+            read_text(path)
+        };
         let text = text.map_err(|why| format!("{}: {why}", path.display()))?;
-        Ok(Self { path: path.to_owned(), lines: text.lines().map(str::to_owned).collect() })
+        Ok(Self {
+            path: path.to_owned(),
+            lines: text.lines().map(str::to_owned).collect(),
+        })
     }
 
     /// The last line for a key counts. An empty value counts as none.
     pub fn get(&self, key: &str) -> Option<&str> {
-        let value = self.lines.iter().rev().find_map(|line| value_of(line, key))?;
-        let unquoted = ['"', '\''].into_iter().find_map(|quote| value.strip_prefix(quote)?.strip_suffix(quote));
+        let value = self
+            .lines
+            .iter()
+            .rev()
+            .find_map(|line| value_of(line, key))?;
+        let unquoted = ['"', '\'']
+            .into_iter()
+            .find_map(|quote| value.strip_prefix(quote)?.strip_suffix(quote));
         Some(unquoted.unwrap_or(value)).filter(|value| !value.is_empty())
     }
 
@@ -35,8 +48,14 @@ impl SettingsFile {
 
     /// Whether the pair makes one line, which sets no other key.
     pub fn check(key: &str, value: &str) -> Result<(), String> {
-        if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return Err(format!("{key:?} is not a key of letters, digits and underscores."));
+        if key.is_empty()
+            || !key
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        {
+            return Err(format!(
+                "{key:?} is not a key of letters, digits and underscores."
+            ));
         }
         if value.contains(|c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}')) {
             return Err(format!("The value of {key} must not hold a line break."));
@@ -53,8 +72,11 @@ impl SettingsFile {
 
     pub fn stage(&self) -> io::Result<Staged> {
         let folder = self.path.parent().unwrap_or(Path::new(""));
-        let mut file = tempfile::NamedTempFile::new_in(if folder == "" { Path::new(".") } else { folder })?;
-        self.lines.iter().try_for_each(|line| writeln!(file, "{line}"))?;
+        let mut file =
+            tempfile::NamedTempFile::new_in(if folder == "" { Path::new(".") } else { folder })?;
+        self.lines
+            .iter()
+            .try_for_each(|line| writeln!(file, "{line}"))?;
         file.as_file().sync_all()?;
         Ok(Staged(file, self.path.clone()))
     }
@@ -67,7 +89,9 @@ impl Staged {
 }
 
 fn value_of<'a>(line: &'a str, key: &str) -> Option<&'a str> {
-    line.split_once('=').filter(|(name, _)| name.trim() == key).map(|(_, value)| value.trim())
+    line.split_once('=')
+        .filter(|(name, _)| name.trim() == key)
+        .map(|(_, value)| value.trim())
 }
 
 #[cfg(test)]
@@ -76,12 +100,20 @@ mod tests {
 
     #[test]
     fn no_value_can_set_another_key() {
-        let (pieces, mut rng) = (["\n", "\r", "\u{85}", "B=1", "=", " ", "a", "#"], fastrand::Rng::with_seed(8));
+        let (pieces, mut rng) = (
+            ["\n", "\r", "\u{85}", "B=1", "=", " ", "a", "#"],
+            fastrand::Rng::with_seed(8),
+        );
         let folder = tempfile::tempdir().unwrap();
         let mut file = SettingsFile::read(&folder.path().join("settings")).unwrap();
         for number in 0..2000 {
-            let value: String = (0..rng.usize(..5)).filter_map(|_| rng.choice(pieces)).collect();
-            let _ = (file.set(&format!("A{number}"), &value), file.set(&value, "x"));
+            let value: String = (0..rng.usize(..5))
+                .filter_map(|_| rng.choice(pieces))
+                .collect();
+            let _ = (
+                file.set(&format!("A{number}"), &value),
+                file.set(&value, "x"),
+            );
         }
         file.stage().unwrap().replace().unwrap();
         let again = SettingsFile::read(&file.path).unwrap();

@@ -20,18 +20,43 @@ impl std::fmt::Debug for DeclaredProvider {
 }
 
 pub(super) fn read(section: &mut Section<'_>) -> Option<DeclaredProvider> {
-    for key in ["slug", "protocol"].into_iter().filter(|key| !section.has(key)) {
-        section.problem(key, "missing; a provider needs a slug, and protocol = \"oidc\" or \"ldap\"");
+    for key in ["slug", "protocol"]
+        .into_iter()
+        .filter(|key| !section.has(key))
+    {
+        section.problem(
+            key,
+            "missing; a provider needs a slug, and protocol = \"oidc\" or \"ldap\"",
+        );
     }
     let text = |text: &str| Ok(text.to_owned());
-    let (slug, protocol, organization) =
-        (section.value("slug", text), section.value("protocol", str::parse), section.value("organization", text));
-    let mut fields = Map::from_iter([("name".into(), json!(slug)), ("status".into(), "active".into())]);
-    for key in json!(ProviderSettings::default()).as_object().into_iter().flat_map(Map::keys) {
+    let (slug, protocol, organization) = (
+        section.value("slug", text),
+        section.value("protocol", str::parse),
+        section.value("organization", text),
+    );
+    let mut fields = Map::from_iter([
+        ("name".into(), json!(slug)),
+        ("status".into(), "active".into()),
+    ]);
+    for key in json!(ProviderSettings::default())
+        .as_object()
+        .into_iter()
+        .flat_map(Map::keys)
+    {
         fields.extend(section.take(key).map(|value| (key.clone(), json!(value))));
     }
-    for key in ["oidc_client_secret", "oidc_tls_ca_cert", "ldap_bind_password", "ldap_tls_ca_cert"] {
-        fields.extend(section.secret(key, |_| Ok(())).map(|secret| (key.into(), secret.expose().into())));
+    for key in [
+        "oidc_client_secret",
+        "oidc_tls_ca_cert",
+        "ldap_bind_password",
+        "ldap_tls_ca_cert",
+    ] {
+        fields.extend(
+            section
+                .secret(key, |_| Ok(()))
+                .map(|secret| (key.into(), secret.expose().into())),
+        );
     }
     let mut extra = section.table("extra_settings");
     let extra = json!({
@@ -40,5 +65,10 @@ pub(super) fn read(section: &mut Section<'_>) -> Option<DeclaredProvider> {
         "email_optional": extra.boolean("email_optional").unwrap_or(false),
     });
     fields.insert("extra_settings".into(), extra);
-    Some(DeclaredProvider { slug: slug?, protocol: protocol?, organization, fields })
+    Some(DeclaredProvider {
+        slug: slug?,
+        protocol: protocol?,
+        organization,
+        fields,
+    })
 }

@@ -1,6 +1,10 @@
 use super::*;
 
-fn load(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[(&'static str, &str)]) -> Result<Config, String> {
+fn load(
+    file: impl AsRef<[u8]>,
+    variables: &[(&str, &str)],
+    flags: &[(&'static str, &str)],
+) -> Result<Config, String> {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("doorward.toml");
     std::fs::write(&path, file).unwrap();
@@ -9,8 +13,14 @@ fn load(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[(&'static s
         file: Some(path),
         text: String::new(),
         embedded: false,
-        flags: flags.iter().map(|(name, value)| (*name, value.to_string())).collect(),
-        variables: variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
+        flags: flags
+            .iter()
+            .map(|(name, value)| (*name, value.to_string()))
+            .collect(),
+        variables: variables
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string()))
+            .collect(),
     })
     .map_err(|problems| problems.to_string())
 }
@@ -18,11 +28,24 @@ fn load(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[(&'static s
 #[test]
 fn flags_beat_variables_which_beat_the_file() {
     let file = "listen = '127.0.0.1:1'\n[limits]\nconnections = 5";
-    let variables = [("DOORWARD_LISTEN", "127.0.0.1:2"), ("DOORWARD_LIMITS_CONNECTIONS", "6")];
+    let variables = [
+        ("DOORWARD_LISTEN", "127.0.0.1:2"),
+        ("DOORWARD_LIMITS_CONNECTIONS", "6"),
+    ];
     assert_eq!(load(file, &[], &[]).unwrap().listen.unwrap().port(), 1);
-    assert_eq!(load(file, &variables, &[]).unwrap().listen.unwrap().port(), 2);
+    assert_eq!(
+        load(file, &variables, &[]).unwrap().listen.unwrap().port(),
+        2
+    );
     assert_eq!(load(file, &variables, &[]).unwrap().limits.connections, 6);
-    assert_eq!(load(file, &variables, &[("listen", ":3")]).unwrap().listen.unwrap().to_string(), "0.0.0.0:3");
+    assert_eq!(
+        load(file, &variables, &[("listen", ":3")])
+            .unwrap()
+            .listen
+            .unwrap()
+            .to_string(),
+        "0.0.0.0:3"
+    );
 }
 
 #[test]
@@ -40,7 +63,10 @@ fn all_problems_are_reported_at_once_with_key_and_fix() {
         "app[1].upstream: \"localhost:3000\" has no scheme; write http://localhost:3000",
         "DOORWARD_DATADIR: unknown variable; did you mean DOORWARD_DATA_DIR?",
     ] {
-        assert!(report.contains(expected), "{expected} is missing from {report}");
+        assert!(
+            report.contains(expected),
+            "{expected} is missing from {report}"
+        );
     }
     assert!(!report.contains("hunter2"));
 }
@@ -48,7 +74,10 @@ fn all_problems_are_reported_at_once_with_key_and_fix() {
 #[test]
 fn a_syntax_error_names_its_line_without_quoting_it() {
     let report = load("\nsecret_key = \"hunter2", &[], &[]).unwrap_err();
-    assert!(report.contains("line 2") && !report.contains("hunter2"), "{report}");
+    assert!(
+        report.contains("line 2") && !report.contains("hunter2"),
+        "{report}"
+    );
 }
 
 #[test]
@@ -57,7 +86,10 @@ fn a_file_saved_by_windows_reads_the_same() {
     let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [text.as_bytes(), &utf16] {
         let config = load(bytes, &[], &[]).unwrap();
-        assert_eq!((config.listen.unwrap().port(), config.apps[0].name.as_str()), (81, "wiki"));
+        assert_eq!(
+            (config.listen.unwrap().port(), config.apps[0].name.as_str()),
+            (81, "wiki")
+        );
     }
 }
 
@@ -67,20 +99,37 @@ fn a_secret_comes_from_a_file_and_a_missing_file_is_an_error() {
     assert_eq!(config.secret_key, Some("k".repeat(32).into()));
     assert!(!format!("{config:?}").contains("kkkk"));
     let report = load("", &[("DOORWARD_SECRET_KEY_FILE", "absent")], &[]).unwrap_err();
-    assert!(report.contains("DOORWARD_SECRET_KEY_FILE: absent: cannot read it"), "{report}");
-    assert!(Config::load(Sources { file: Some("absent.toml".into()), ..Sources::default() }).is_err());
+    assert!(
+        report.contains("DOORWARD_SECRET_KEY_FILE: absent: cannot read it"),
+        "{report}"
+    );
+    assert!(
+        Config::load(Sources {
+            file: Some("absent.toml".into()),
+            ..Sources::default()
+        })
+        .is_err()
+    );
 }
 
 #[test]
 fn apps_that_could_be_confused_are_refused() {
     for second in ["", "host = 'A.lan.'", "host = 'a.lan:81'"] {
         let file = format!("[[app]]\nname = 'a'\nhost = 'a.lan'\n[[app]]\nname = 'b'\n{second}");
-        assert!(load(file, &[], &[]).unwrap_err().contains("overlaps app \"a\""));
+        assert!(
+            load(file, &[], &[])
+                .unwrap_err()
+                .contains("overlaps app \"a\"")
+        );
     }
 }
 
 #[test]
 fn variables_that_kubernetes_injects_are_no_typos() {
-    let variables = [("DOORWARD_PORT_80_TCP", "tcp://x"), ("DOORWARD_SERVICE_HOST", "x"), ("PATH", "x")];
+    let variables = [
+        ("DOORWARD_PORT_80_TCP", "tcp://x"),
+        ("DOORWARD_SERVICE_HOST", "x"),
+        ("PATH", "x"),
+    ];
     assert_eq!(load("", &variables, &[]).unwrap().apps[0].name, "default");
 }

@@ -26,7 +26,11 @@ impl Detail {
 }
 
 pub(super) fn wrong_method() -> Response {
-    (StatusCode::METHOD_NOT_ALLOWED, Json(json!({ "detail": "Method Not Allowed" }))).into_response()
+    (
+        StatusCode::METHOD_NOT_ALLOWED,
+        Json(json!({ "detail": "Method Not Allowed" })),
+    )
+        .into_response()
 }
 
 impl From<Error> for Detail {
@@ -50,7 +54,11 @@ impl IntoResponse for Detail {
             )),
             Self::Unreadable(Unreadable { field, why }) => {
                 let entry = json!({ "type": "value_error", "loc": field.split('.').collect::<Vec<_>>(), "msg": why, "input": null });
-                (StatusCode::UNPROCESSABLE_ENTITY, Json(json!({ "detail": [entry] }))).into_response()
+                (
+                    StatusCode::UNPROCESSABLE_ENTITY,
+                    Json(json!({ "detail": [entry] })),
+                )
+                    .into_response()
             }
         }
     }

@@ -25,13 +25,25 @@ pub(crate) fn adapter(name: DialectName) -> &'static dyn Dialect {
 
 /// What dialects do before their apps are served.
 pub(crate) async fn prepare(identity: &Identity, config: &Config) -> Result<(), String> {
-    for app in config.apps.iter().filter(|app| app.dialect == Some(DialectName::MeshDash)) {
+    for app in config
+        .apps
+        .iter()
+        .filter(|app| app.dialect == Some(DialectName::MeshDash))
+    {
         meshdash::setup::prepare(identity, app, config.in_memory)
             .await
             .map_err(|why| format!("app {:?}: {why}", app.name))?;
     }
-    for app in config.apps.iter().filter(|app| app.dialect == Some(DialectName::CodexLb)) {
-        identity.shared_passwords.enforce(&app.name).await.map_err(|why| format!("app {:?}: {why}", app.name))?;
+    for app in config
+        .apps
+        .iter()
+        .filter(|app| app.dialect == Some(DialectName::CodexLb))
+    {
+        identity
+            .shared_passwords
+            .enforce(&app.name)
+            .await
+            .map_err(|why| format!("app {:?}: {why}", app.name))?;
     }
     Ok(())
 }

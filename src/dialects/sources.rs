@@ -20,7 +20,11 @@ crate::model::named_enum! {
 }
 
 /// `product_key` is FreeSDN's `SECRET_KEY`.
-pub(crate) async fn read(product: Product, source: &str, product_key: Option<Secret>) -> Result<Import> {
+pub(crate) async fn read(
+    product: Product,
+    source: &str,
+    product_key: Option<Secret>,
+) -> Result<Import> {
     let path = Path::new(source);
     let import = match product {
         Product::Htpasswd => htpasswd::from_text(&read_text(path)?),
@@ -39,9 +43,13 @@ pub(crate) async fn read(product: Product, source: &str, product_key: Option<Sec
 /// Each entry that is read has a place to be reported by.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(text: &str) {
-    for import in [Ok(htpasswd::from_text(text)), dumb::import::from_text(text), dotnify::import::from_text(text)]
-        .into_iter()
-        .flatten()
+    for import in [
+        Ok(htpasswd::from_text(text)),
+        dumb::import::from_text(text),
+        dotnify::import::from_text(text),
+    ]
+    .into_iter()
+    .flatten()
     {
         assert!(
             import

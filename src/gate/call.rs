@@ -28,9 +28,24 @@ pub(crate) struct CallParts {
 }
 
 impl Call {
-    pub fn new(gate: Arc<Gate>, visit: Visit, headers: HeaderMap, body: Bytes, parameter: String) -> Self {
-        let device = Arc::new(Device::new(cookies::values(&headers, cookies::DEVICE).next()));
-        Self(Arc::new(CallParts { gate, visit: Arc::new(visit), headers, body, parameter, device }))
+    pub fn new(
+        gate: Arc<Gate>,
+        visit: Visit,
+        headers: HeaderMap,
+        body: Bytes,
+        parameter: String,
+    ) -> Self {
+        let device = Arc::new(Device::new(
+            cookies::values(&headers, cookies::DEVICE).next(),
+        ));
+        Self(Arc::new(CallParts {
+            gate,
+            visit: Arc::new(visit),
+            headers,
+            body,
+            parameter,
+            device,
+        }))
     }
 
     pub fn identity(&self) -> &Identity {
@@ -83,7 +98,10 @@ impl Call {
     pub async fn signed_in(&self) -> Result<Option<Me>, Error> {
         match self.gate.identify(&self.visit, &self.headers).await {
             Err(error) if error.is_outage() => Err(error),
-            found => Ok(found.ok().map(|(grant, _)| self.me(grant)).filter(|me| me.session().is_some())),
+            found => Ok(found
+                .ok()
+                .map(|(grant, _)| self.me(grant))
+                .filter(|me| me.session().is_some())),
         }
     }
 
@@ -117,9 +135,12 @@ impl Call {
 
     /// The secret that ties a flow to this browser. Tabs share it, so that one does not spoil another's.
     pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
-        let kept = self.cookie(cookies::FLOW).filter(|kept| Secret::has_generated_form(kept));
+        let kept = self
+            .cookie(cookies::FLOW)
+            .filter(|kept| Secret::has_generated_form(kept));
         let secret = kept.map_or_else(Secret::generate, Secret::from);
-        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR).set(&self.visit.origin, headers);
+        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR)
+            .set(&self.visit.origin, headers);
         secret
     }
 
@@ -127,30 +148,42 @@ impl Call {
         match browser::is_cross_origin(&self.visit.origin, &self.headers)
             && !self.visit.is_from_allowed_origin(&self.headers)
         {
-            true => {
-                Err(Error::Forbidden("This request comes from another origin, which allowed_origins does not list."))
-            }
+            true => Err(Error::Forbidden(
+                "This request comes from another origin, which allowed_origins does not list.",
+            )),
             false => Ok(()),
         }
     }
 
     /// Completes a bare path with this request's origin. For links that go back to the caller, never into mail.
     pub fn absolute(&self, link: &str) -> String {
-        if link.starts_with('/') { format!("{}{link}", self.visit.origin) } else { link.to_owned() }
+        if link.starts_with('/') {
+            format!("{}{link}", self.visit.origin)
+        } else {
+            link.to_owned()
+        }
     }
 
     /// The names of the apps that the caller may open.
     pub fn apps_open_to(&self, me: &Me) -> Vec<String> {
-        self.gate.apps_open_to(me.caller()).iter().map(|app| app.name().to_owned()).collect()
+        self.gate
+            .apps_open_to(me.caller())
+            .iter()
+            .map(|app| app.name().to_owned())
+            .collect()
     }
 
     /// `field` is the door's own place for the token, if it has one.
     pub fn setup_proof(&self, field: Option<String>) -> SetupProof {
         // The cookie counts for nothing when another origin's page makes the browser send it.
-        let foreign = !self.visit.only_reads() && browser::is_cross_origin(&self.visit.origin, &self.headers);
+        let foreign =
+            !self.visit.only_reads() && browser::is_cross_origin(&self.visit.origin, &self.headers);
         let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
-        SetupProof { tokens: tokens.into_iter().flatten().map(Secret::from).collect(), local: self.is_local() }
+        SetupProof {
+            tokens: tokens.into_iter().flatten().map(Secret::from).collect(),
+            local: self.is_local(),
+        }
     }
 
     /// Lets this browser keep its own count of failures from now on.
@@ -166,7 +199,9 @@ impl Call {
 }
 
 fn field(encoded: &[u8], name: &str) -> Option<String> {
-    form_urlencoded::parse(encoded).find(|(found, _)| found == name).map(|(_, value)| value.into_owned())
+    form_urlencoded::parse(encoded)
+        .find(|(found, _)| found == name)
+        .map(|(_, value)| value.into_owned())
 }
 
 impl Deref for Call {

@@ -14,10 +14,11 @@ use crate::identity::{Credential, Error, Grant, Result};
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let decision = match rules::refuse_claimed_route(&visit.app, &rules::Asked::of(visit, headers)) {
-            Ok(()) => self.authorize(visit, headers).await,
-            Err(refusal) => Err(refusal),
-        };
+        let decision =
+            match rules::refuse_claimed_route(&visit.app, &rules::Asked::of(visit, headers)) {
+                Ok(()) => self.authorize(visit, headers).await,
+                Err(refusal) => Err(refusal),
+            };
         let metrics = self.identity.metrics();
         match &decision {
             Ok(_) => metrics.allowed.inc(),
@@ -36,11 +37,20 @@ impl Gate {
         let grant = self.caller_of(visit, headers).await;
         let pass = match judge(&visit.app, &asked, &rules, grant) {
             Ok(grant) => Pass::new(Holder::Account(grant)),
-            Err(_) if is_left_to_app(&visit.app, &rules) && Box::pin(self.is_bridge(visit, headers)).await? => {
+            Err(_)
+                if is_left_to_app(&visit.app, &rules)
+                    && Box::pin(self.is_bridge(visit, headers)).await? =>
+            {
                 Pass::new(Holder::Bridge)
             }
             Err(refusal) => {
-                Box::pin(self.without_account(visit, &rules, visit.is_local(headers, &self.config), refusal)).await?
+                Box::pin(self.without_account(
+                    visit,
+                    &rules,
+                    visit.is_local(headers, &self.config),
+                    refusal,
+                ))
+                .await?
             }
         };
         if visit.app.backend.is_none() {
@@ -52,48 +62,89 @@ impl Gate {
 
     /// Whether a request that was let through earlier would still be.
     pub async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
-        let app =
-            self.apps.read().named(visit.app.name()).cloned().ok_or(Error::Forbidden("This app has been removed."))?;
-        let visit = &Visit { app, ..visit.clone() };
+        let app = self
+            .apps
+            .read()
+            .named(visit.app.name())
+            .cloned()
+            .ok_or(Error::Forbidden("This app has been removed."))?;
+        let visit = &Visit {
+            app,
+            ..visit.clone()
+        };
         let asked = rules::Asked::of(visit, &HeaderMap::new());
         let rules = rules::applying(&visit.app, &asked)?;
         match &earlier.holder {
             // The app was told who this is, so the stream ends with them even on a public path.
-            Holder::Account(grant) => {
-                judge(&visit.app, &asked, &rules, self.identity.credentials.recheck(&grant.caller).await).map(drop)
-            }
-            Holder::Anyone { local } => {
-                self.without_account(visit, &rules, *local, Error::NoCredential).await.map(drop)
-            }
+            Holder::Account(grant) => judge(
+                &visit.app,
+                &asked,
+                &rules,
+                self.identity.credentials.recheck(&grant.caller).await,
+            )
+            .map(drop),
+            Holder::Anyone { local } => self
+                .without_account(visit, &rules, *local, Error::NoCredential)
+                .await
+                .map(drop),
             Holder::Setup => Ok(()),
-            Holder::Public | Holder::Bridge => {
-                is_left_to_app(&visit.app, &rules).then_some(()).ok_or(Error::NoCredential)
-            }
+            Holder::Public | Holder::Bridge => is_left_to_app(&visit.app, &rules)
+                .then_some(())
+                .ok_or(Error::NoCredential),
         }
     }
 
     /// Whether the app's sign-in is off, or not set up yet while the caller is local.
     pub async fn stands_open(&self, app: &App, local: bool) -> Result<bool> {
-        let Some(dialect) = app.dialect else { return Ok(false) };
+        let Some(dialect) = app.dialect else {
+            return Ok(false);
+        };
         Ok(self.config.public
-            || dialect.can_switch_off() && self.identity.app_switch.state(app.name()).await?.is_some()
+            || dialect.can_switch_off()
+                && self.identity.app_switch.state(app.name()).await?.is_some()
             || local && dialect.is_open_before_setup() && self.identity.setup.is_fresh().await?)
     }
 
-    async fn without_account(&self, visit: &Visit, rules: &[Match<'_>], local: bool, refusal: Error) -> Result<Pass> {
+    async fn without_account(
+        &self,
+        visit: &Visit,
+        rules: &[Match<'_>],
+        local: bool,
+        refusal: Error,
+    ) -> Result<Pass> {
         let is_public_path = rules.iter().all(Match::is_public);
-        if is_public_path || is_left_to_app(&visit.app, rules) && self.stands_open(&visit.app, local).await? {
-            return Ok(Pass::new(if self.config.public { Holder::Public } else { Holder::Anyone { local } }));
+        if is_public_path
+            || is_left_to_app(&visit.app, rules) && self.stands_open(&visit.app, local).await?
+        {
+            return Ok(Pass::new(if self.config.public {
+                Holder::Public
+            } else {
+                Holder::Anyone { local }
+            }));
         }
         let awaits_setup = is_left_to_app(&visit.app, rules)
-            && visit.app.dialect.is_some_and(|dialect| dialect.is_open_before_setup());
-        Err(if awaits_setup && self.identity.setup.is_fresh().await? { Error::SetupTokenNeeded } else { refusal })
+            && visit
+                .app
+                .dialect
+                .is_some_and(|dialect| dialect.is_open_before_setup());
+        Err(if awaits_setup && self.identity.setup.is_fresh().await? {
+            Error::SetupTokenNeeded
+        } else {
+            refusal
+        })
     }
 
     async fn is_bridge(&self, visit: &Visit, headers: &HeaderMap) -> Result<bool> {
-        match visit.app.dialect.and_then(|dialect| dialect.carried(visit, headers)) {
+        match visit
+            .app
+            .dialect
+            .and_then(|dialect| dialect.carried(visit, headers))
+        {
             Some((Credential::Signed(token), _)) if visit.is_from_loopback(headers) => {
-                self.identity.app_keys.is_bridge_token(visit.app.name(), token).await
+                self.identity
+                    .app_keys
+                    .is_bridge_token(visit.app.name(), token)
+                    .await
             }
             _ => Ok(false),
         }
@@ -101,18 +152,29 @@ impl Gate {
 }
 
 /// Each reading of the request has its rule, and all must admit it.
-fn judge(app: &App, asked: &rules::Asked<'_>, rules: &[Match<'_>], grant: Result<Arc<Grant>>) -> Result<Arc<Grant>> {
+fn judge(
+    app: &App,
+    asked: &rules::Asked<'_>,
+    rules: &[Match<'_>],
+    grant: Result<Arc<Grant>>,
+) -> Result<Arc<Grant>> {
     if rules.iter().any(Match::is_closed) {
         return Err(Error::Forbidden("Nobody may open this address."));
     }
     let grant = grant?;
-    rules.iter().try_for_each(|matched| rules::admit(*matched, app, &grant.caller, asked))?;
+    rules
+        .iter()
+        .try_for_each(|matched| rules::admit(*matched, app, &grant.caller, asked))?;
     Ok(grant)
 }
 
 /// A dialect's own ways in never get past a rule that the operator wrote.
 pub(super) fn is_left_to_app(app: &App, rules: &[Match<'_>]) -> bool {
-    let is_apps_own = |matched: &Match<'_>| matched.rule.from_dialect || std::ptr::eq(matched.rule, &app.fallback);
+    let is_apps_own = |matched: &Match<'_>| {
+        matched.rule.from_dialect || std::ptr::eq(matched.rule, &app.fallback)
+    };
     app.dialect.is_some()
-        && rules.iter().all(|matched| matched.is_public() || is_apps_own(matched) && !matched.is_closed())
+        && rules
+            .iter()
+            .all(|matched| matched.is_public() || is_apps_own(matched) && !matched.is_closed())
 }

@@ -44,6 +44,11 @@ pub(crate) struct Gate {
 
 impl Gate {
     pub fn apps_open_to(&self, caller: &Caller) -> Vec<Arc<App>> {
-        self.apps.read().protected().filter(|app| app.counts_in(caller)).cloned().collect()
+        self.apps
+            .read()
+            .protected()
+            .filter(|app| app.counts_in(caller))
+            .cloned()
+            .collect()
     }
 }

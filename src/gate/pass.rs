@@ -15,7 +15,10 @@ pub(crate) struct Pass {
 
 impl Pass {
     pub fn new(holder: Holder) -> Self {
-        Self { holder, backend_credential: None }
+        Self {
+            holder,
+            backend_credential: None,
+        }
     }
 
     pub fn caller(&self) -> Option<&Caller> {

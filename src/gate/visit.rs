@@ -47,18 +47,30 @@ pub(crate) enum Unroutable {
 impl Visit {
     pub fn new(request: &Parts, peer: &Arc<Peer>, gate: &Gate) -> Result<Self, Unroutable> {
         let (apps, config) = (gate.apps.read(), &gate.config);
-        let target = request.uri.path_and_query().filter(|target| target.path().starts_with('/'));
+        let target = request
+            .uri
+            .path_and_query()
+            .filter(|target| target.path().starts_with('/'));
         let target = target.ok_or(Unroutable::Malformed)?.clone();
-        let forwarded = |name| entries(&request.headers, name).next().filter(|_| peer.trusted);
+        let forwarded = |name| {
+            entries(&request.headers, name)
+                .next()
+                .filter(|_| peer.trusted)
+        };
         let https = forwarded("x-forwarded-proto").map_or(peer.tls, forwarding::is_secure_scheme);
         let origin_of = |host: Host| {
-            let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
-            Origin::new(https || config.public_url.as_ref().is_some_and(is_public), host)
+            let is_public =
+                |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
+            Origin::new(
+                https || config.public_url.as_ref().is_some_and(is_public),
+                host,
+            )
         };
         let mut origin = origin_of(host(request, peer).ok_or(Unroutable::Malformed)?);
         // A proxy sends the sign-in routes of all its apps to one listener.
         let find = |origin: &Origin| {
-            apps.on(peer.listener, origin).or_else(|| apps.with_host(origin).filter(|_| peer.trusted))
+            apps.on(peer.listener, origin)
+                .or_else(|| apps.with_host(origin).filter(|_| peer.trusted))
         };
         let mut app = find(&origin);
         // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so Host comes first.
@@ -69,15 +81,22 @@ impl Visit {
             app = find(&origin);
         }
         let visit = Self {
-            app: app.ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?.clone(),
+            app: app
+                .ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?
+                .clone(),
             origin,
             method: request.method.clone(),
             target,
-            address: forwarding::client_address(peer.address, &request.headers, &config.trusted_proxies),
+            address: forwarding::client_address(
+                peer.address,
+                &request.headers,
+                &config.trusted_proxies,
+            ),
             peer: peer.clone(),
             is_direct: true,
             // The built-in proxy switches to no other protocol, but an app behind the layer may.
-            is_socket: browser::is_websocket(&request.headers) || config.embedded && asks_to_upgrade(&request.headers),
+            is_socket: browser::is_websocket(&request.headers)
+                || config.embedded && asks_to_upgrade(&request.headers),
             may_be_told_secrets: true,
             version: request.version,
         };
@@ -94,12 +113,17 @@ impl Visit {
     fn is_answered_by_doorward(&self) -> bool {
         self.is_for_doorward()
             || self.app.is_portal()
-            || self.app.routes.find(self.path()).is_some_and(|(route, _)| route.claims(&self.method))
+            || self
+                .app
+                .routes
+                .find(self.path())
+                .is_some_and(|(route, _)| route.claims(&self.method))
     }
 
     /// Whether it is for Doorward's own front page. That also greets the visitors of an install without an app.
     pub fn is_for_front_page(&self) -> bool {
-        let is_welcomed = self.app.config.dialect_is_implied && matches!(self.method, Method::GET | Method::HEAD);
+        let is_welcomed =
+            self.app.config.dialect_is_implied && matches!(self.method, Method::GET | Method::HEAD);
         self.path() == "/" && (self.app.is_portal() || is_welcomed)
     }
 
@@ -112,16 +136,24 @@ impl Visit {
     }
 
     pub fn is_at_sign_in_host(&self, config: &Config) -> bool {
-        self.app.signs_in && config.public_url.as_ref().is_some_and(|public| public.host == self.origin.host)
+        self.app.signs_in
+            && config
+                .public_url
+                .as_ref()
+                .is_some_and(|public| public.host == self.origin.host)
     }
 
     /// `public_url`, if that is where this browser must go to sign in.
     pub fn sign_in_elsewhere<'a>(&self, config: &'a Config) -> Option<&'a Origin> {
-        config.public_url.as_ref().filter(|_| !self.is_at_sign_in_host(config))
+        config
+            .public_url
+            .as_ref()
+            .filter(|_| !self.is_at_sign_in_host(config))
     }
 
     pub(crate) fn takes_api_cookie(&self) -> bool {
-        self.app.config.dialect == Some(crate::config::DialectName::FreeSdn) || self.is_for_doorward()
+        self.app.config.dialect == Some(crate::config::DialectName::FreeSdn)
+            || self.is_for_doorward()
     }
 
     pub fn is_from_allowed_origin(&self, headers: &HeaderMap) -> bool {
@@ -151,11 +183,19 @@ impl Visit {
     }
 
     pub fn source(&self, headers: &HeaderMap) -> Source {
-        let agent = headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()));
+        let agent = headers
+            .get(USER_AGENT)
+            .map(|agent| String::from_utf8_lossy(agent.as_bytes()));
         Source {
             app: self.app.name().to_owned(),
             address: Some(self.address),
-            user_agent: agent.map(|agent| agent.chars().filter(|c| !c.is_control()).take(256).collect()),
+            user_agent: agent.map(|agent| {
+                agent
+                    .chars()
+                    .filter(|c| !c.is_control())
+                    .take(256)
+                    .collect()
+            }),
         }
     }
 }

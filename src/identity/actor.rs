@@ -26,7 +26,12 @@ pub(crate) struct Admin {
 
 impl Me {
     pub fn new(grant: Arc<Grant>, source: Source, device: Arc<Device>) -> Self {
-        Self { grant, source, device, confirmed: false }
+        Self {
+            grant,
+            source,
+            device,
+            confirmed: false,
+        }
     }
 
     pub fn caller(&self) -> &Caller {
@@ -42,25 +47,41 @@ impl Me {
     }
 
     pub(super) fn browser_session(&self) -> Result<&Session> {
-        self.caller().session().filter(|session| session.kind == SessionKind::Browser).ok_or(Error::WrongDoor)
+        self.caller()
+            .session()
+            .filter(|session| session.kind == SessionKind::Browser)
+            .ok_or(Error::WrongDoor)
     }
 
     /// Where a product's API asks for no password: a shared account's session that has passed its code is enough.
     pub fn vouched_by_code(self) -> Self {
-        Self { confirmed: self.account().shared && self.caller().two_factor(), ..self }
+        Self {
+            confirmed: self.account().shared && self.caller().two_factor(),
+            ..self
+        }
     }
 
     /// At a sign-in host of its own no app's script can act for the browser, so its session is proof enough.
     pub fn vouched_by_host(self, is_portal: bool) -> Self {
-        Self { confirmed: self.confirmed || is_portal, ..self }
+        Self {
+            confirmed: self.confirmed || is_portal,
+            ..self
+        }
     }
 
     pub(super) fn confirmed(self) -> Self {
-        Self { confirmed: true, ..self }
+        Self {
+            confirmed: true,
+            ..self
+        }
     }
 
     pub(super) fn require_confirmed(&self) -> Result<()> {
-        if self.confirmed { Ok(()) } else { Err(Error::WrongPassword) }
+        if self.confirmed {
+            Ok(())
+        } else {
+            Err(Error::WrongPassword)
+        }
     }
 }
 
@@ -71,14 +92,20 @@ impl Admin {
 
     /// A scoped key passes no gate of roles. It gets through only where `scope` names one that it has.
     pub fn new(me: Me, scope: Option<&str>) -> Result<Self> {
-        let Caller { account, organization, .. } = me.caller();
+        let Caller {
+            account,
+            organization,
+            ..
+        } = me.caller();
         let has_post = account.role == Role::SuperAdmin
-            || account.role == Role::OrgAdmin && organization.as_ref().is_some_and(|own| own.active);
+            || account.role == Role::OrgAdmin
+                && organization.as_ref().is_some_and(|own| own.active);
         if !has_post || account.confined_to.is_some() {
             return Err(Error::Forbidden("This takes an administrator."));
         }
         if me.caller().scopes().is_some()
-            && !scope.is_some_and(|scope| me.caller().is_in_scope(scope) && account.role.holds(scope))
+            && !scope
+                .is_some_and(|scope| me.caller().is_in_scope(scope) && account.role.holds(scope))
         {
             return Err(Error::Forbidden("This key's scopes do not allow that."));
         }
@@ -95,7 +122,9 @@ impl Admin {
 
     /// The one organization that they are held to. A `super_admin` is held to none.
     pub fn only_organization(&self) -> Option<Uuid> {
-        let held = self.account().filter(|account| account.role != Role::SuperAdmin);
+        let held = self
+            .account()
+            .filter(|account| account.role != Role::SuperAdmin);
         held.map(|account| account.organization.unwrap_or_default())
     }
 
@@ -104,23 +133,35 @@ impl Admin {
     }
 
     pub fn require_super(&self) -> Result<()> {
-        if self.is_super() { Ok(()) } else { Err(Error::Forbidden("This takes a super_admin.")) }
+        if self.is_super() {
+            Ok(())
+        } else {
+            Err(Error::Forbidden("This takes a super_admin."))
+        }
     }
 
     pub(super) fn require_reach(&self, organization: Option<Uuid>) -> Result<()> {
         match self.only_organization() {
-            Some(own) if organization != Some(own) => Err(Error::Forbidden("That is outside your organization.")),
+            Some(own) if organization != Some(own) => {
+                Err(Error::Forbidden("That is outside your organization."))
+            }
             _ => Ok(()),
         }
     }
 
     /// Only a role with `*` reaches its own rank, and never through a scoped key.
     pub fn outranks(&self, role: Role) -> bool {
-        self.by.as_ref().is_none_or(|me| role < me.account().role || self.is_super() && me.caller().scopes().is_none())
+        self.by.as_ref().is_none_or(|me| {
+            role < me.account().role || self.is_super() && me.caller().scopes().is_none()
+        })
     }
 
     pub(super) fn require_above(&self, role: Role) -> Result<()> {
-        if self.outranks(role) { Ok(()) } else { Err(Error::Forbidden("That role is not below yours.")) }
+        if self.outranks(role) {
+            Ok(())
+        } else {
+            Err(Error::Forbidden("That role is not below yours."))
+        }
     }
 
     pub(super) fn is(&self, id: Uuid) -> bool {
@@ -129,7 +170,11 @@ impl Admin {
 
     /// Whether this is their own account, and they act with all of its rights.
     pub(super) fn is_self_in_full(&self, account: &Account) -> bool {
-        self.is(account.id) && self.by.as_ref().is_some_and(|me| me.caller().scopes().is_none())
+        self.is(account.id)
+            && self
+                .by
+                .as_ref()
+                .is_some_and(|me| me.caller().scopes().is_none())
     }
 
     /// On one's own account, this would be a way around the password that the same change asks for elsewhere.

@@ -14,7 +14,12 @@ pub(crate) struct Audit {
 }
 
 impl Audit {
-    pub(in crate::identity) fn event(&self, action: &str, account: Option<&Account>, source: &Source) -> AuditEntry {
+    pub(in crate::identity) fn event(
+        &self,
+        action: &str,
+        account: Option<&Account>,
+        source: &Source,
+    ) -> AuditEntry {
         AuditEntry::new(self.clock.now(), action, account, source)
     }
 
@@ -24,20 +29,40 @@ impl Audit {
         action: &str,
         account: Option<&Account>,
     ) -> crate::model::AuditEntry {
-        let source = admin.by.as_ref().map(|me| me.source.clone()).unwrap_or_default();
+        let source = admin
+            .by
+            .as_ref()
+            .map(|me| me.source.clone())
+            .unwrap_or_default();
         let actor = admin.account().map(|account| account.username.clone());
-        crate::model::AuditEntry { actor, ..self.event(action, account, &source) }
+        crate::model::AuditEntry {
+            actor,
+            ..self.event(action, account, &source)
+        }
     }
 
-    pub async fn trail(&self, admin: &Admin, filter: AuditFilter, paging: Paging) -> Result<Paged<AuditEntry>> {
-        let filter = AuditFilter { organization: admin.only_organization().or(filter.organization), ..filter };
+    pub async fn trail(
+        &self,
+        admin: &Admin,
+        filter: AuditFilter,
+        paging: Paging,
+    ) -> Result<Paged<AuditEntry>> {
+        let filter = AuditFilter {
+            organization: admin.only_organization().or(filter.organization),
+            ..filter
+        };
         Ok(self.store.read().await?.audit_trail(filter, paging).await?)
     }
 
     /// Sign-ins and failures on each of the last `days` days in UTC, oldest first.
-    pub async fn sign_ins_by_day(&self, admin: &Admin, days: i64) -> Result<Vec<(Timestamp, i64, i64)>> {
-        let (first, start) =
-            (self.clock.now().seconds() / 86_400 + 1 - days, |day| Timestamp::from_seconds(day * 86_400));
+    pub async fn sign_ins_by_day(
+        &self,
+        admin: &Admin,
+        days: i64,
+    ) -> Result<Vec<(Timestamp, i64, i64)>> {
+        let (first, start) = (self.clock.now().seconds() / 86_400 + 1 - days, |day| {
+            Timestamp::from_seconds(day * 86_400)
+        });
         let filter = AuditFilter {
             organization: admin.only_organization(),
             since: Some(start(first)),
@@ -45,9 +70,20 @@ impl Audit {
         };
         let counts = self.store.read().await?.audit_by_day(filter).await?;
         let count = |day, wanted: &str| {
-            counts.iter().find(|(on, action, _)| *on == day && action == wanted).map_or(0, |(.., count)| *count)
+            counts
+                .iter()
+                .find(|(on, action, _)| *on == day && action == wanted)
+                .map_or(0, |(.., count)| *count)
         };
-        Ok((first..first + days).map(|day| (start(day), count(day, "sign_in"), count(day, "sign_in_failed"))).collect())
+        Ok((first..first + days)
+            .map(|day| {
+                (
+                    start(day),
+                    count(day, "sign_in"),
+                    count(day, "sign_in_failed"),
+                )
+            })
+            .collect())
     }
 
     /// The latest entries of the audit trail about the caller's own account.
@@ -56,7 +92,13 @@ impl Audit {
             .store
             .read()
             .await?
-            .audit_trail(AuditFilter { account: Some(me.account().id), ..AuditFilter::default() }, paging)
+            .audit_trail(
+                AuditFilter {
+                    account: Some(me.account().id),
+                    ..AuditFilter::default()
+                },
+                paging,
+            )
             .await?)
     }
 }

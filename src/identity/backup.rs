@@ -12,15 +12,24 @@ use crate::store::{FORMAT, Store, archive};
 pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
     let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let is_replaceable = match path.symlink_metadata() {
-        Ok(old) => old.is_file() && (old.len() == 0 || archive::Reader::new(BufReader::new(File::open(path)?)).is_ok()),
+        Ok(old) => {
+            old.is_file()
+                && (old.len() == 0
+                    || archive::Reader::new(BufReader::new(File::open(path)?)).is_ok())
+        }
         Err(error) => error.kind() == io::ErrorKind::NotFound,
     };
     if !is_replaceable {
-        return Err(io::Error::other("that exists and is no backup file, so it is left alone"));
+        return Err(io::Error::other(
+            "that exists and is no backup file, so it is left alone",
+        ));
     }
     let (store, fingerprint) = Store::connect(config).await.map_err(io::Error::other)?;
     fingerprint.ok_or_else(|| io::Error::other(format!("{} is empty", Store::place(config))))?;
-    let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+    let folder = path
+        .parent()
+        .filter(|folder| *folder != "")
+        .unwrap_or(Path::new("."));
     let file = tempfile::NamedTempFile::new_in(folder)?;
     let rows = store.back_up(BufWriter::new(file.as_file())).await?;
     file.as_file().sync_all()?;
@@ -33,7 +42,9 @@ pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
 /// Into a store without accounts, in one transaction. Returns the number of rows.
 pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
     if !path.metadata()?.is_file() {
-        return Err(io::Error::other("it is read twice, so it must be a file, not a pipe"));
+        return Err(io::Error::other(
+            "it is read twice, so it must be a file, not a pipe",
+        ));
     }
     let open = || File::open(path).map(BufReader::new);
     let heading = archive::verify(open()?)?;
@@ -45,14 +56,23 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
         ))
     })?;
     let (store, _) = Store::connect(config).await.map_err(io::Error::other)?;
-    store.migrate(config, heading.format).await.map_err(io::Error::other)?;
+    store
+        .migrate(config, heading.format)
+        .await
+        .map_err(io::Error::other)?;
     let mut tx = store.write().await?;
     if tx.has_accounts().await? {
-        return Err(io::Error::other(format!("{} has accounts; restore into an empty one", Store::place(config))));
+        return Err(io::Error::other(format!(
+            "{} has accounts; restore into an empty one",
+            Store::place(config)
+        )));
     }
     let rows = tx.restore(archive::Reader::new(open()?)?.0).await?;
     tx.commit().await?;
-    store.migrate(config, FORMAT).await.map_err(io::Error::other)?;
+    store
+        .migrate(config, FORMAT)
+        .await
+        .map_err(io::Error::other)?;
     store.close().await;
     Ok(rows)
 }

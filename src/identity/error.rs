@@ -30,7 +30,9 @@ pub(crate) enum Error {
     StepExpired,
     #[error("This link has expired, or has been used already. Ask for a new one.")]
     BadLink,
-    #[error("This route does not take that kind of credential. Use a token from the API's own sign-in.")]
+    #[error(
+        "This route does not take that kind of credential. Use a token from the API's own sign-in."
+    )]
     WrongDoor,
     #[error("The password was right. Now enter the code from your authenticator.")]
     CodeOwed,
@@ -78,7 +80,10 @@ pub(crate) enum Error {
 
 impl Error {
     pub fn invalid(field: &'static str, why: impl Into<String>) -> Self {
-        Self::Invalid { field, why: why.into() }
+        Self::Invalid {
+            field,
+            why: why.into(),
+        }
     }
 
     pub fn store_down() -> Self {
@@ -87,7 +92,11 @@ impl Error {
 
     /// To most callers, the credential of a disabled account is one more ended session.
     pub fn into_ended_session(self) -> Self {
-        if matches!(self, Self::Disabled) { Self::BadCredential } else { self }
+        if matches!(self, Self::Disabled) {
+            Self::BadCredential
+        } else {
+            self
+        }
     }
 
     /// Whether signing in, or setting up, is what the caller should do next.
@@ -104,7 +113,14 @@ impl Error {
     }
 
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Store(_) | Self::Busy | Self::Unsealable | Self::Backend(_) | Self::Misconfigured(_))
+        matches!(
+            self,
+            Self::Store(_)
+                | Self::Busy
+                | Self::Unsealable
+                | Self::Backend(_)
+                | Self::Misconfigured(_)
+        )
     }
 
     pub fn is_known_outage(&self) -> bool {
@@ -164,7 +180,9 @@ pub(crate) enum OpenError {
         path.display()
     )]
     KeyMissing { place: String, path: PathBuf },
-    #[error("the secret key is wrong: {origin} is not the key that {place} was made with. Nothing was changed")]
+    #[error(
+        "the secret key is wrong: {origin} is not the key that {place} was made with. Nothing was changed"
+    )]
     KeyWrong { place: String, origin: String },
     #[error("cannot use the secret key in {}: {why}", path.display())]
     KeyFile { path: PathBuf, why: String },

@@ -19,7 +19,10 @@ pub(super) fn username(text: &str) -> Result<String> {
         return Err(wrong_length());
     }
     if name.contains(is_unprintable) {
-        return Err(Error::invalid("username", "The username must not hold line breaks or invisible characters."));
+        return Err(Error::invalid(
+            "username",
+            "The username must not hold line breaks or invisible characters.",
+        ));
     }
     if RESERVED.contains(&name_key(&name).as_str()) {
         return Err(Error::invalid("username", "That username is reserved."));
@@ -30,14 +33,22 @@ pub(super) fn username(text: &str) -> Result<String> {
 pub(super) fn email(text: &str) -> Result<String> {
     let email = (text.len() <= MOST_TYPED_BYTES).then(|| text.trim().to_lowercase());
     let email = email.filter(|email| is_email(email));
-    email.ok_or_else(|| Error::invalid("email", "The email must be an address like name@example.com."))
+    email.ok_or_else(|| {
+        Error::invalid(
+            "email",
+            "The email must be an address like name@example.com.",
+        )
+    })
 }
 
 /// One line of text that is shown to people. `None` if it is empty.
 pub(super) fn label(field: &'static str, text: &str, most: usize) -> Result<Option<String>> {
     let text = text.trim();
     if text.chars().count() > most || text.contains(is_unprintable) {
-        return Err(Error::invalid(field, format!("This must be one line of at most {most} visible characters.")));
+        return Err(Error::invalid(
+            field,
+            format!("This must be one line of at most {most} visible characters."),
+        ));
     }
     Ok(Some(text.to_owned()).filter(|text| !text.is_empty()))
 }
@@ -49,28 +60,42 @@ pub(super) fn required_label(field: &'static str, text: &str, most: usize) -> Re
 pub(super) fn slug(field: &'static str, text: &str) -> Result<String> {
     let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
     if !(1..=100).contains(&text.len()) || !text.bytes().all(allowed) {
-        return Err(Error::invalid(field, "The slug must be 1 to 100 lower-case letters, digits or hyphens."));
+        return Err(Error::invalid(
+            field,
+            "The slug must be 1 to 100 lower-case letters, digits or hyphens.",
+        ));
     }
     Ok(text.to_owned())
 }
 
 /// Sorted, without repeats, and short enough for a header.
 pub(super) fn groups(given: Vec<String>) -> Result<Vec<String>> {
-    let mut groups =
-        given.iter().filter_map(|name| label("groups", name, 255).transpose()).collect::<Result<Vec<_>>>()?;
+    let mut groups = given
+        .iter()
+        .filter_map(|name| label("groups", name, 255).transpose())
+        .collect::<Result<Vec<_>>>()?;
     groups.sort();
     groups.dedup();
     if groups.iter().map(|name| name.len() + 1).sum::<usize>() > 4096 {
-        return Err(Error::invalid("groups", "The groups' names must fit in 4096 bytes."));
+        return Err(Error::invalid(
+            "groups",
+            "The groups' names must fit in 4096 bytes.",
+        ));
     }
     Ok(groups)
 }
 
 /// Usernames and emails share one space, since either can be typed at sign-in.
 pub(super) async fn ensure_free(tx: &mut Tx<'_>, account: &Account) -> Result<()> {
-    for (field, name) in [("email", account.email.as_ref()), ("username", Some(&account.username))] {
+    for (field, name) in [
+        ("email", account.email.as_ref()),
+        ("username", Some(&account.username)),
+    ] {
         if let Some(name) = name
-            && tx.account_named(name).await?.is_some_and(|holder| holder.id != account.id)
+            && tx
+                .account_named(name)
+                .await?
+                .is_some_and(|holder| holder.id != account.id)
         {
             return Err(Error::Taken(field));
         }

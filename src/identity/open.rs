@@ -32,16 +32,24 @@ impl Identity {
             clock,
             keyring: Arc::new(keyring),
             mailer: mailer.map(Arc::new),
-            addresses: AddressCounts::new(config.limits.sign_ins_per_minute, shared_counters(config)?),
+            addresses: AddressCounts::new(
+                config.limits.sign_ins_per_minute,
+                shared_counters(config)?,
+            ),
         };
         Ok(wiring::assemble(config, resources))
     }
 
     /// Like [`Self::open`], but a command that was not given the server's settings follows its password rule.
-    pub async fn open_for_command(config: &Config, clock: Arc<dyn Clock>) -> Result<Self, OpenError> {
+    pub async fn open_for_command(
+        config: &Config,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, OpenError> {
         let identity = Self::open(config, clock).await?;
         let state = identity.store.state().await?;
-        let recorded = state.get(Setting::PasswordRule).and_then(|rule| serde_json::from_str(rule).ok());
+        let recorded = state
+            .get(Setting::PasswordRule)
+            .and_then(|rule| serde_json::from_str(rule).ok());
         if let Some(rule) = recorded.filter(|_| !config.describes_server) {
             identity.policy.set_password_rule(rule);
         }
@@ -59,7 +67,9 @@ impl Identity {
             return Ok(None);
         }
         let (store, fingerprint) = Store::connect(config).await?;
-        let Some(known) = fingerprint else { return Ok(None) };
+        let Some(known) = fingerprint else {
+            return Ok(None);
+        };
         let warnings = organizations::unknown_organizations(&store, &config.apps).await;
         store.close().await;
         key_file::secret_key(config, Some(&known))?;
@@ -85,21 +95,36 @@ impl Identity {
 }
 
 /// Binds a new store to the secret key, and gives it its first organization.
-async fn initialize(store: &Store, config: &Config, key: &Secret, now: Timestamp) -> Result<Keyring, OpenError> {
+async fn initialize(
+    store: &Store,
+    config: &Config,
+    key: &Secret,
+    now: Timestamp,
+) -> Result<Keyring, OpenError> {
     let fingerprint = keyring::fingerprint(key);
     let mut tx = store.write().await?;
     let state = tx.state().await?;
     // Another node may have made the database since it was first looked at.
     key_file::check(config, key, state.get(Setting::KeyFingerprint))?;
     tx.set(Setting::KeyFingerprint, &fingerprint).await?;
-    let tag_key = state.get(Setting::TagKey).map_or_else(Secret::generate, Secret::from);
+    let tag_key = state
+        .get(Setting::TagKey)
+        .map_or_else(Secret::generate, Secret::from);
     tx.set(Setting::TagKey, tag_key.expose()).await?;
     if tx.organization(FIRST_ORGANIZATION).await?.is_none() {
-        let first = Organization { id: FIRST_ORGANIZATION, ..Organization::new("default", "Default", now) };
+        let first = Organization {
+            id: FIRST_ORGANIZATION,
+            ..Organization::new("default", "Default", now)
+        };
         tx.save_organization(&first).await?;
     }
     tx.commit().await?;
-    store.keyed_by.get_or_init(|| [(Setting::KeyFingerprint, fingerprint), (Setting::TagKey, tag_key.expose().into())]);
+    store.keyed_by.get_or_init(|| {
+        [
+            (Setting::KeyFingerprint, fingerprint),
+            (Setting::TagKey, tag_key.expose().into()),
+        ]
+    });
     Ok(Keyring::new(key, &tag_key))
 }
 
@@ -109,6 +134,8 @@ fn mailer(config: &Config) -> Result<Option<Mailer>, OpenError> {
 }
 
 fn shared_counters(config: &Config) -> Result<Option<Counters>, OpenError> {
-    let Some(url) = &config.redis_url else { return Ok(None) };
+    let Some(url) = &config.redis_url else {
+        return Ok(None);
+    };
     Ok(Some(Counters::new(url, config.redis_ca.as_deref())?))
 }

@@ -9,7 +9,9 @@ use super::audit::Audit;
 use super::transactions::Transactions;
 use super::{Admin, Error, Me, Result, names};
 use crate::config::AppConfig;
-use crate::model::{AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json};
+use crate::model::{
+    AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json,
+};
 use crate::store::{self, Store, Tx};
 
 const SETTINGS_BYTES: usize = 64 << 10;
@@ -39,7 +41,10 @@ impl OrganizationChanges {
             it.description = Some(text.replace('\0', "")).filter(|text| !text.is_empty());
         }
         if let Some(text) = self.contact_email {
-            let email = || names::email(&text).map_err(|error| Error::invalid("contact_email", error.to_string()));
+            let email = || {
+                names::email(&text)
+                    .map_err(|error| Error::invalid("contact_email", error.to_string()))
+            };
             it.contact_email = (!text.is_empty()).then(email).transpose()?;
         }
         if let Some(text) = self.contact_phone {
@@ -72,7 +77,11 @@ impl Organizations {
             let members = conn.members(organization.id).await?;
             items.push((organization, members));
         }
-        Ok(Paged { items, total: page.total, paging })
+        Ok(Paged {
+            items,
+            total: page.total,
+            paging,
+        })
     }
 
     pub async fn get(&self, me: &Me, id: Uuid) -> Result<(Organization, i64)> {
@@ -80,7 +89,12 @@ impl Organizations {
             return Err(Error::Forbidden("That is outside your organization."));
         }
         let mut conn = self.store.read().await?;
-        Ok((conn.organization(id).await?.ok_or(Error::NotFound("organization"))?, conn.members(id).await?))
+        Ok((
+            conn.organization(id)
+                .await?
+                .ok_or(Error::NotFound("organization"))?,
+            conn.members(id).await?,
+        ))
     }
 
     /// A warning for each app whose organization does not exist.
@@ -88,44 +102,80 @@ impl Organizations {
         Ok(unknown_organizations(&self.store, apps).await?)
     }
 
-    pub async fn add(&self, admin: &Admin, slug: &str, fields: OrganizationChanges) -> Result<Organization> {
+    pub async fn add(
+        &self,
+        admin: &Admin,
+        slug: &str,
+        fields: OrganizationChanges,
+    ) -> Result<Organization> {
         admin.require_super()?;
-        let mut organization = Organization::new(&names::slug("slug", slug)?, slug, self.clock.now());
+        let mut organization =
+            Organization::new(&names::slug("slug", slug)?, slug, self.clock.now());
         fields.apply(&mut organization)?;
         let mut tx = self.transactions.begin_for(admin).await?;
         if tx.organization_by_slug(slug).await?.is_some() {
             return Err(Error::Taken("slug"));
         }
-        self.commit(tx, admin, "organization_created", organization).await
+        self.commit(tx, admin, "organization_created", organization)
+            .await
     }
 
-    pub async fn change(&self, admin: &Admin, id: Uuid, changes: OrganizationChanges) -> Result<Organization> {
+    pub async fn change(
+        &self,
+        admin: &Admin,
+        id: Uuid,
+        changes: OrganizationChanges,
+    ) -> Result<Organization> {
         admin.require_reach(Some(id))?;
         let mut tx = self.transactions.begin_for(admin).await?;
-        let mut organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
-        if changes.active.is_some_and(|active| active != organization.active) {
+        let mut organization = tx
+            .organization(id)
+            .await?
+            .ok_or(Error::NotFound("organization"))?;
+        if changes
+            .active
+            .is_some_and(|active| active != organization.active)
+        {
             admin.require_super()?;
         }
         if changes.active == Some(false) && id == FIRST_ORGANIZATION {
             return Err(Error::Impossible("The first organization stays active."));
         }
         changes.apply(&mut organization)?;
-        self.commit(tx, admin, "organization_changed", organization).await
+        self.commit(tx, admin, "organization_changed", organization)
+            .await
     }
 
     /// Its accounts stay, and reach no app until they are moved.
     pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         admin.require_super()?;
         if id == FIRST_ORGANIZATION {
-            return Err(Error::Impossible("The first organization cannot be deleted."));
+            return Err(Error::Impossible(
+                "The first organization cannot be deleted.",
+            ));
         }
         let mut tx = self.transactions.begin_for(admin).await?;
-        let organization = tx.organization(id).await?.ok_or(Error::NotFound("organization"))?;
-        let gone = Organization { deleted: true, slug: format!("{}/{id}", organization.slug), ..organization };
-        self.commit(tx, admin, "organization_deleted", gone).await.map(drop)
+        let organization = tx
+            .organization(id)
+            .await?
+            .ok_or(Error::NotFound("organization"))?;
+        let gone = Organization {
+            deleted: true,
+            slug: format!("{}/{id}", organization.slug),
+            ..organization
+        };
+        self.commit(tx, admin, "organization_deleted", gone)
+            .await
+            .map(drop)
     }
 
-    async fn commit(&self, mut tx: Tx<'_>, admin: &Admin, action: &str, mut it: Organization) -> Result<Organization> {
+    async fn commit(
+        &self,
+        mut tx: Tx<'_>,
+        admin: &Admin,
+        action: &str,
+        mut it: Organization,
+    ) -> Result<Organization> {
         it.updated_at = self.clock.now();
         tx.save_organization(&it).await?;
         tx.audit(AuditEntry {
@@ -159,22 +209,37 @@ pub(super) fn leave_out_oversize(theirs: &mut Organization) -> Vec<String> {
         theirs.name.truncate(end);
         left_out.push(("end of the name", "It is over 255 characters.".into()));
     }
-    let note = |(field, why)| format!("Doorward left out the {field} of the organization {:?}. {why}", theirs.slug);
+    let note = |(field, why)| {
+        format!(
+            "Doorward left out the {field} of the organization {:?}. {why}",
+            theirs.slug
+        )
+    };
     left_out.into_iter().map(note).collect()
 }
 
 fn check_settings(settings: &Map<String, Value>) -> Result<()> {
     let text = serde_json::json!(settings).to_string();
     if text.len() > SETTINGS_BYTES {
-        return Err(Error::invalid("settings", "The settings must fit in 64 KiB of JSON."));
+        return Err(Error::invalid(
+            "settings",
+            "The settings must fit in 64 KiB of JSON.",
+        ));
     }
-    check_json(text.as_bytes(), SETTINGS_LEVELS)
-        .map_err(|why| Error::invalid("settings", format!("The settings' JSON cannot be kept: {why}.")))
+    check_json(text.as_bytes(), SETTINGS_LEVELS).map_err(|why| {
+        Error::invalid(
+            "settings",
+            format!("The settings' JSON cannot be kept: {why}."),
+        )
+    })
 }
 
 fn check_description(text: &str) -> Result<()> {
     if text.chars().count() > DESCRIPTION_CHARS {
-        return Err(Error::invalid("description", format!("This must be at most {DESCRIPTION_CHARS} characters.")));
+        return Err(Error::invalid(
+            "description",
+            format!("This must be at most {DESCRIPTION_CHARS} characters."),
+        ));
     }
     Ok(())
 }
@@ -182,7 +247,11 @@ fn check_description(text: &str) -> Result<()> {
 /// The one that a setting names by its slug or, without one, the first.
 pub(super) async fn organization_of(conn: &mut store::Conn, slug: Option<&str>) -> Result<Uuid> {
     match slug {
-        Some(slug) => Ok(conn.organization_by_slug(slug).await?.ok_or(Error::NotFound("organization"))?.id),
+        Some(slug) => Ok(conn
+            .organization_by_slug(slug)
+            .await?
+            .ok_or(Error::NotFound("organization"))?
+            .id),
         None => Ok(FIRST_ORGANIZATION),
     }
 }
@@ -192,9 +261,20 @@ pub(super) async fn unknown_organizations(
     apps: &[AppConfig],
 ) -> std::result::Result<Vec<String>, store::Error> {
     let mut warnings = Vec::new();
-    for (app, slug) in apps.iter().filter_map(|app| Some((&app.name, app.organization.as_ref()?))) {
-        if store.read().await?.organization_by_slug(slug).await?.is_none() {
-            warnings.push(format!("app {app:?}: no organization has the slug {slug:?}, so nobody can open it"));
+    for (app, slug) in apps
+        .iter()
+        .filter_map(|app| Some((&app.name, app.organization.as_ref()?)))
+    {
+        if store
+            .read()
+            .await?
+            .organization_by_slug(slug)
+            .await?
+            .is_none()
+        {
+            warnings.push(format!(
+                "app {app:?}: no organization has the slug {slug:?}, so nobody can open it"
+            ));
         }
     }
     Ok(warnings)
@@ -205,5 +285,6 @@ fn only_visible(me: &Me) -> Result<Option<Uuid>> {
     if !me.caller().is_in_scope("organization:read") {
         return Err(Error::Forbidden("This key's scopes do not allow that."));
     }
-    Ok((me.account().role != Role::SuperAdmin).then(|| me.account().organization.unwrap_or_default()))
+    Ok((me.account().role != Role::SuperAdmin)
+        .then(|| me.account().organization.unwrap_or_default()))
 }

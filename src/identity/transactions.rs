@@ -23,21 +23,37 @@ impl Transactions {
     pub async fn begin_as(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
         let mut tx = self.store.write().await?;
         let is_live = match &me.caller().proof {
-            Proof::Session(session) => tx.session(session.id).await?.is_some_and(|session| !session.revoked),
+            Proof::Session(session) => tx
+                .session(session.id)
+                .await?
+                .is_some_and(|session| !session.revoked),
             Proof::Key(key) => tx.key(key.id).await?.is_some_and(|key| !key.revoked),
         };
         let account = tx.account(me.account().id).await?;
-        let account = account
-            .filter(|account| is_live && !account.disabled && account.token_version == me.account().token_version);
+        let account = account.filter(|account| {
+            is_live && !account.disabled && account.token_version == me.account().token_version
+        });
         Ok((tx, account.ok_or(Error::BadCredential)?))
     }
 
-    pub async fn commit_as(&self, mut tx: Tx<'_>, me: &Me, action: &str, account: &Account) -> Result<()> {
-        tx.audit(self.audit.event(action, Some(account), &me.source)).await?;
+    pub async fn commit_as(
+        &self,
+        mut tx: Tx<'_>,
+        me: &Me,
+        action: &str,
+        account: &Account,
+    ) -> Result<()> {
+        tx.audit(self.audit.event(action, Some(account), &me.source))
+            .await?;
         tx.commit().await?;
         let chose_password = account.password_hash != me.account().password_hash;
-        let if_unknown = if chose_password { IfUnknown::NewMark } else { IfUnknown::Nothing };
-        self.devices.renew_mark(&me.device, me.account(), account, if_unknown);
+        let if_unknown = if chose_password {
+            IfUnknown::NewMark
+        } else {
+            IfUnknown::Nothing
+        };
+        self.devices
+            .renew_mark(&me.device, me.account(), account, if_unknown);
         Ok(())
     }
 
@@ -62,8 +78,15 @@ impl Transactions {
         Ok((tx, account))
     }
 
-    pub async fn commit_for(&self, mut tx: Tx<'_>, admin: &Admin, action: &str, account: &Account) -> Result<()> {
-        tx.audit(self.audit.admin_event(admin, action, Some(account))).await?;
+    pub async fn commit_for(
+        &self,
+        mut tx: Tx<'_>,
+        admin: &Admin,
+        action: &str,
+        account: &Account,
+    ) -> Result<()> {
+        tx.audit(self.audit.admin_event(admin, action, Some(account)))
+            .await?;
         Ok(tx.commit().await?)
     }
 }

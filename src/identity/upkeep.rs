@@ -33,7 +33,12 @@ impl Upkeep {
                 mailer.deliver_all().await;
             }
         };
-        tokio::join!(self.follow_changes(), self.tidy(), self.backends.follow_accounts(), mail);
+        tokio::join!(
+            self.follow_changes(),
+            self.tidy(),
+            self.backends.follow_accounts(),
+            mail
+        );
     }
 
     pub async fn prune(&self) -> Result<(), store::Error> {
@@ -53,7 +58,9 @@ impl Upkeep {
             sleep(Duration::from_millis(200)).await;
             let followed = self.store.follow_changes().await;
             match &followed {
-                Err(error) if !was_down => tracing::error!("the database is not answering: {error}"),
+                Err(error) if !was_down => {
+                    tracing::error!("the database is not answering: {error}")
+                }
                 Ok(()) if was_down => tracing::info!("the database is answering again"),
                 _ => {}
             }

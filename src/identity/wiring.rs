@@ -67,15 +67,34 @@ pub(super) struct Resources {
 }
 
 pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
-    let Resources { store, clock, keyring, mailer, addresses } = resources;
+    let Resources {
+        store,
+        clock,
+        keyring,
+        mailer,
+        addresses,
+    } = resources;
     let hasher = Arc::new(Hasher::new(&config.passwords));
     let policy = Arc::new(Policy::new(config));
     let backends = Backends::new(store.clone(), clock.clone(), keyring.clone());
 
-    let audit = Arc::new(Audit { store: store.clone(), clock: clock.clone() });
-    let devices = Arc::new(Devices { keyring: keyring.clone() });
-    let transactions = Arc::new(Transactions { store: store.clone(), audit: audit.clone(), devices: devices.clone() });
-    let address_limits = Arc::new(AddressLimits { clock: clock.clone(), keyring: keyring.clone(), addresses });
+    let audit = Arc::new(Audit {
+        store: store.clone(),
+        clock: clock.clone(),
+    });
+    let devices = Arc::new(Devices {
+        keyring: keyring.clone(),
+    });
+    let transactions = Arc::new(Transactions {
+        store: store.clone(),
+        audit: audit.clone(),
+        devices: devices.clone(),
+    });
+    let address_limits = Arc::new(AddressLimits {
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        addresses,
+    });
     let lockout = Arc::new(Lockout {
         store: store.clone(),
         clock: clock.clone(),
@@ -85,11 +104,24 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         devices: devices.clone(),
         address_limits: address_limits.clone(),
     });
-    let passwords = Arc::new(Passwords { hasher: hasher.clone(), policy: policy.clone() });
-    let usernames = Arc::new(Usernames { policy: policy.clone(), backends: backends.clone() });
-    let account_writer =
-        Arc::new(AccountWriter { clock: clock.clone(), audit: audit.clone(), passwords: passwords.clone() });
-    let codes = Arc::new(Codes { clock: clock.clone(), keyring: keyring.clone(), hasher: hasher.clone() });
+    let passwords = Arc::new(Passwords {
+        hasher: hasher.clone(),
+        policy: policy.clone(),
+    });
+    let usernames = Arc::new(Usernames {
+        policy: policy.clone(),
+        backends: backends.clone(),
+    });
+    let account_writer = Arc::new(AccountWriter {
+        clock: clock.clone(),
+        audit: audit.clone(),
+        passwords: passwords.clone(),
+    });
+    let codes = Arc::new(Codes {
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        hasher: hasher.clone(),
+    });
     let totp = Arc::new(Totp {
         store: store.clone(),
         clock: clock.clone(),
@@ -98,7 +130,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         account_writer: account_writer.clone(),
         codes: codes.clone(),
     });
-    let challenges = Arc::new(Challenges { store: store.clone(), clock: clock.clone(), keyring: keyring.clone() });
+    let challenges = Arc::new(Challenges {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+    });
     let passkeys = Arc::new(Passkeys {
         store: store.clone(),
         clock: clock.clone(),
@@ -107,7 +143,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         codes: codes.clone(),
         challenges: challenges.clone(),
     });
-    let last_uses = Arc::new(LastUses { store: store.clone(), clock: clock.clone(), uses: Uses::default() });
+    let last_uses = Arc::new(LastUses {
+        store: store.clone(),
+        clock: clock.clone(),
+        uses: Uses::default(),
+    });
     let tokens = Arc::new(TokenIssuer {
         store: store.clone(),
         clock: clock.clone(),
@@ -115,7 +155,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         audit: audit.clone(),
         last_uses: last_uses.clone(),
     });
-    let pending = Arc::new(PendingSignIns { store: store.clone(), clock: clock.clone(), tokens: tokens.clone() });
+    let pending = Arc::new(PendingSignIns {
+        store: store.clone(),
+        clock: clock.clone(),
+        tokens: tokens.clone(),
+    });
     let issuer = Arc::new(SessionIssuer {
         store: store.clone(),
         clock: clock.clone(),
@@ -126,8 +170,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         lockout: lockout.clone(),
         pending: pending.clone(),
     });
-    let password_check =
-        Arc::new(PasswordCheck { store: store.clone(), hasher: hasher.clone(), devices: devices.clone() });
+    let password_check = Arc::new(PasswordCheck {
+        store: store.clone(),
+        hasher: hasher.clone(),
+        devices: devices.clone(),
+    });
     let sign_in = Arc::new(PasswordSignIn {
         store: store.clone(),
         address_limits: address_limits.clone(),
@@ -162,7 +209,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         codes: codes.clone(),
         password_check: password_check.clone(),
     });
-    let app_keys = Arc::new(AppSigningKeys { store: store.clone(), clock: clock.clone(), keyring: keyring.clone() });
+    let app_keys = Arc::new(AppSigningKeys {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+    });
     let api_keys = Arc::new(ApiKeys {
         store: store.clone(),
         clock: clock.clone(),
@@ -343,7 +394,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         links: links.clone(),
         provider_sign_in: provider_sign_in.clone(),
     });
-    let key_rotation = Arc::new(KeyRotation { store: store.clone(), keyring: keyring.clone(), audit: audit.clone() });
+    let key_rotation = Arc::new(KeyRotation {
+        store: store.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+    });
     let upkeep = Arc::new(Upkeep {
         store: store.clone(),
         clock: clock.clone(),

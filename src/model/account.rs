@@ -141,8 +141,12 @@ impl PasswordRule {
     pub const MAX_LENGTH: usize = 256;
 
     pub fn allows(self, password: &Secret) -> bool {
-        let classes: [fn(char) -> bool; 4] =
-            [char::is_uppercase, char::is_lowercase, char::is_numeric, |c| !c.is_alphanumeric() && !c.is_whitespace()];
+        let classes: [fn(char) -> bool; 4] = [
+            char::is_uppercase,
+            char::is_lowercase,
+            char::is_numeric,
+            |c| !c.is_alphanumeric() && !c.is_whitespace(),
+        ];
         let text = password.expose();
         (self.min_length..=Self::MAX_LENGTH).contains(&text.chars().count())
             && (!self.four_classes || classes.into_iter().all(|class| text.chars().any(class)))
@@ -151,6 +155,10 @@ impl PasswordRule {
     /// Completes "The password must be …".
     pub fn describe(self) -> String {
         let classes = ", with an upper-case letter, a lower-case letter, a digit and a symbol";
-        format!("at least {} characters{}", self.min_length, if self.four_classes { classes } else { "" })
+        format!(
+            "at least {} characters{}",
+            self.min_length,
+            if self.four_classes { classes } else { "" }
+        )
     }
 }

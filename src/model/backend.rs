@@ -49,7 +49,8 @@ impl BackendLink {
     pub const RESTORED: i64 = -2;
 
     pub fn is_restored(&self) -> bool {
-        self.revision.is_some_and(|(version, _)| version == Self::RESTORED)
+        self.revision
+            .is_some_and(|(version, _)| version == Self::RESTORED)
     }
 
     /// For a row that agrees with the account as it is now.

@@ -123,7 +123,8 @@ impl Caller {
 
     /// No wildcard expands in a scope.
     pub fn is_in_scope(&self, permission: &str) -> bool {
-        self.scopes().is_none_or(|scopes| scopes.iter().any(|scope| scope == permission))
+        self.scopes()
+            .is_none_or(|scopes| scopes.iter().any(|scope| scope == permission))
     }
 
     /// By the account's present role, or by its being let into `app`.
@@ -133,8 +134,14 @@ impl Caller {
 
     /// Whether the account is in the app's organization (the first, if it names none) and not confined elsewhere.
     pub fn belongs_to(&self, app: &str, organization: Option<&str>) -> bool {
-        let is_its = |own: &Organization| organization.map_or(own.id == FIRST_ORGANIZATION, |slug| own.slug == slug);
-        !self.account.confined_away_from(app) && self.organization.as_ref().is_some_and(|own| own.active && is_its(own))
+        let is_its = |own: &Organization| {
+            organization.map_or(own.id == FIRST_ORGANIZATION, |slug| own.slug == slug)
+        };
+        !self.account.confined_away_from(app)
+            && self
+                .organization
+                .as_ref()
+                .is_some_and(|own| own.active && is_its(own))
     }
 }
 

@@ -18,7 +18,11 @@ impl Host {
     }
 
     pub fn is_loopback(&self) -> bool {
-        self.name == "localhost" || self.bare_name().parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+        self.name == "localhost"
+            || self
+                .bare_name()
+                .parse::<IpAddr>()
+                .is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 }
 
@@ -26,24 +30,37 @@ impl FromStr for Host {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let invalid = || format!("{text:?} is not a host; write it like app.example.com or 192.168.1.5:8443");
+        let invalid =
+            || format!("{text:?} is not a host; write it like app.example.com or 192.168.1.5:8443");
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
                 (name, Some(port.parse().map_err(|_| invalid())?))
             }
             _ => (text, None),
         };
-        if let Some(address) = name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            return Ok(Self { name: format!("[{}]", address.parse::<Ipv6Addr>().map_err(|_| invalid())?), port });
+        if let Some(address) = name
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+        {
+            return Ok(Self {
+                name: format!("[{}]", address.parse::<Ipv6Addr>().map_err(|_| invalid())?),
+                port,
+            });
         }
         let name = name.strip_suffix('.').unwrap_or(name);
         let is_label = |label: &str| {
-            !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
+            !label.is_empty()
+                && label
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
         };
         if name.len() > 253 || !name.split('.').all(is_label) {
             return Err(invalid());
         }
-        Ok(Self { name: name.to_ascii_lowercase(), port })
+        Ok(Self {
+            name: name.to_ascii_lowercase(),
+            port,
+        })
     }
 }
 
@@ -105,10 +122,18 @@ impl FromStr for Origin {
     fn from_str(text: &str) -> Result<Self, String> {
         match Self::split(text) {
             Some((origin, "" | "/")) => Ok(origin),
-            Some((origin, _)) => Err(format!("a path or query cannot be part of it; write {origin}")),
-            None if text.contains('@') => Err("a user name or password cannot be part of it".into()),
-            None if text.parse::<Host>().is_ok() => Err(format!("{text:?} has no scheme; write http://{text}")),
-            None => Err(format!("{text:?} is not a URL like http://127.0.0.1:3000 or https://app.example.com")),
+            Some((origin, _)) => Err(format!(
+                "a path or query cannot be part of it; write {origin}"
+            )),
+            None if text.contains('@') => {
+                Err("a user name or password cannot be part of it".into())
+            }
+            None if text.parse::<Host>().is_ok() => {
+                Err(format!("{text:?} has no scheme; write http://{text}"))
+            }
+            None => Err(format!(
+                "{text:?} is not a URL like http://127.0.0.1:3000 or https://app.example.com"
+            )),
         }
     }
 }
@@ -126,24 +151,41 @@ mod tests {
     #[test]
     fn case_a_trailing_dot_and_a_default_port_make_no_other_origin() {
         for spelling in ["https://App.Example.com", "HTTPS://app.example.com.:443/"] {
-            assert_eq!(spelling.parse::<Origin>().unwrap().to_string(), "https://app.example.com");
+            assert_eq!(
+                spelling.parse::<Origin>().unwrap().to_string(),
+                "https://app.example.com"
+            );
         }
-        assert_eq!("http://[0:0::1]:81".parse::<Origin>().unwrap().to_string(), "http://[::1]:81");
+        assert_eq!(
+            "http://[0:0::1]:81".parse::<Origin>().unwrap().to_string(),
+            "http://[::1]:81"
+        );
         assert_ne!("http://a:81".parse::<Origin>(), "http://a".parse());
     }
 
     #[test]
     fn an_accepted_origin_is_the_one_that_a_browser_would_read() {
-        let pieces = ["a", "B", "example", ".", ":", "81", "@", "/", "\\", "[::1]", "?", "#", " ", "%2e", "\t"];
+        let pieces = [
+            "a", "B", "example", ".", ":", "81", "@", "/", "\\", "[::1]", "?", "#", " ", "%2e",
+            "\t",
+        ];
         let mut rng = fastrand::Rng::with_seed(3);
         let mut accepted = 0;
         for _ in 0..20_000 {
-            let rest: String = (0..rng.usize(1..6)).filter_map(|_| rng.choice(pieces)).collect();
+            let rest: String = (0..rng.usize(1..6))
+                .filter_map(|_| rng.choice(pieces))
+                .collect();
             let text = format!("http://{rest}");
-            let (Some((origin, _)), Ok(url)) = (Origin::split(&text), url::Url::parse(&text)) else { continue };
+            let (Some((origin, _)), Ok(url)) = (Origin::split(&text), url::Url::parse(&text))
+            else {
+                continue;
+            };
             assert_eq!(origin.to_string().parse().as_ref(), Ok(&origin));
             if let Some(domain) = url.domain() {
-                assert_eq!((domain.trim_end_matches('.'), url.port()), (&*origin.host.name, origin.host.port));
+                assert_eq!(
+                    (domain.trim_end_matches('.'), url.port()),
+                    (&*origin.host.name, origin.host.port)
+                );
                 accepted += 1;
             }
         }

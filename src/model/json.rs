@@ -49,15 +49,32 @@ pub(crate) fn is_safe_json(text: &[u8]) -> bool {
 
 /// The same for a JWT, whose header is parsed before its signature is checked.
 pub(crate) fn is_safe_jwt(token: &str) -> bool {
-    let is_safe = |part| BASE64_URL_SAFE_NO_PAD.decode(part).is_ok_and(|json| is_safe_json(&json));
+    let is_safe = |part| {
+        BASE64_URL_SAFE_NO_PAD
+            .decode(part)
+            .is_ok_and(|json| is_safe_json(&json))
+    };
     let parts: Vec<&str> = token.splitn(4, '.').collect();
     matches!(parts[..], [header, claims, _] if is_safe(header) && is_safe(claims))
 }
 
-fn read(text: &[u8], most_levels: usize, most_values: usize, reserved_key: ReservedKey) -> serde_json::Result<Value> {
-    let limits = Limits { most_levels, values_left: Cell::new(most_values), reserved_key };
+fn read(
+    text: &[u8],
+    most_levels: usize,
+    most_values: usize,
+    reserved_key: ReservedKey,
+) -> serde_json::Result<Value> {
+    let limits = Limits {
+        most_levels,
+        values_left: Cell::new(most_values),
+        reserved_key,
+    };
     let mut parser = serde_json::Deserializer::from_slice(text);
-    let value = Reader { limits: &limits, level: 0 }.deserialize(&mut parser)?;
+    let value = Reader {
+        limits: &limits,
+        level: 0,
+    }
+    .deserialize(&mut parser)?;
     parser.end()?;
     Ok(value)
 }
@@ -84,9 +101,15 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn one_level_down<E: Error>(self) -> Result<Self, E> {
         if self.level == self.limits.most_levels {
-            return Err(E::custom(format!("it is nested more than {} levels deep", self.level)));
+            return Err(E::custom(format!(
+                "it is nested more than {} levels deep",
+                self.level
+            )));
         }
-        Ok(Self { level: self.level + 1, ..self })
+        Ok(Self {
+            level: self.level + 1,
+            ..self
+        })
     }
 }
 
@@ -95,7 +118,9 @@ impl<'de> DeserializeSeed<'de> for Reader<'_> {
 
     fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<Value, D::Error> {
         let Some(left) = self.limits.values_left.get().checked_sub(1) else {
-            return Err(D::Error::custom(format!("it holds more than {MOST_VALUES} values")));
+            return Err(D::Error::custom(format!(
+                "it holds more than {MOST_VALUES} values"
+            )));
         };
         self.limits.values_left.set(left);
         from.deserialize_any(self)
@@ -148,7 +173,9 @@ impl<'de> Visitor<'de> for Reader<'_> {
         while let Some(key) = given.next_key::<String>()? {
             // In any place, since an object is written back with its keys sorted.
             if key == RESERVED_KEY && self.limits.reserved_key == ReservedKey::Refuse {
-                return Err(A::Error::custom(format!("the key {RESERVED_KEY} is reserved")));
+                return Err(A::Error::custom(format!(
+                    "the key {RESERVED_KEY} is reserved"
+                )));
             }
             fields.insert(key, given.next_value_seed(inner)?);
         }
@@ -162,11 +189,27 @@ mod tests {
 
     #[test]
     fn any_text_reads_as_serde_json_reads_it() {
-        let pieces = ["[", "]", "{", "}", "{\"a\":", ",\"\\u00fc\":", ",", "-1", "2.5", "7", "null", "true", "\"x\""];
+        let pieces = [
+            "[",
+            "]",
+            "{",
+            "}",
+            "{\"a\":",
+            ",\"\\u00fc\":",
+            ",",
+            "-1",
+            "2.5",
+            "7",
+            "null",
+            "true",
+            "\"x\"",
+        ];
         let mut rng = fastrand::Rng::with_seed(13);
         let mut accepted = 0;
         for _ in 0..30_000 {
-            let text: String = (0..rng.usize(1..8)).filter_map(|_| rng.choice(pieces)).collect();
+            let text: String = (0..rng.usize(1..8))
+                .filter_map(|_| rng.choice(pieces))
+                .collect();
             let expected = serde_json::from_str::<Value>(&text).ok();
             assert_eq!(parse_stored_json(text.as_bytes()).ok(), expected, "{text}");
             assert_eq!(is_safe_json(text.as_bytes()), expected.is_some(), "{text}");
@@ -178,13 +221,26 @@ mod tests {
     #[test]
     fn the_reserved_key_is_refused_in_any_place_and_spelling() {
         for key in [RESERVED_KEY, r"\u0024serde_json::private::Raw\u0056alue"] {
-            for text in [format!(r#"[{{"{key}":"[1]"}}]"#), format!(r#"[{{"a":1,"{key}":"[1]"}}]"#)] {
-                assert!(parse_json::<Value>(text.as_bytes()).unwrap_err().to_string().contains("is reserved"));
+            for text in [
+                format!(r#"[{{"{key}":"[1]"}}]"#),
+                format!(r#"[{{"a":1,"{key}":"[1]"}}]"#),
+            ] {
+                assert!(
+                    parse_json::<Value>(text.as_bytes())
+                        .unwrap_err()
+                        .to_string()
+                        .contains("is reserved")
+                );
                 assert!(parse_json_file::<Value>(text.as_bytes()).is_err());
-                assert_eq!(parse_stored_json(text.as_bytes()).unwrap()[0][RESERVED_KEY], "[1]");
+                assert_eq!(
+                    parse_stored_json(text.as_bytes()).unwrap()[0][RESERVED_KEY],
+                    "[1]"
+                );
             }
         }
-        assert!(is_safe_json(format!(r#"{{"a":"{RESERVED_KEY}"}}"#).as_bytes()));
+        assert!(is_safe_json(
+            format!(r#"{{"a":"{RESERVED_KEY}"}}"#).as_bytes()
+        ));
     }
 
     #[test]

@@ -21,9 +21,13 @@ pub(crate) struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (mut registry, checks, events) =
-            (Registry::with_prefix("doorward"), Labelled::default(), Labelled::default());
-        let (lookups, connections, store_up) = (Counter::default(), Gauge::default(), Gauge::default());
+        let (mut registry, checks, events) = (
+            Registry::with_prefix("doorward"),
+            Labelled::default(),
+            Labelled::default(),
+        );
+        let (lookups, connections, store_up) =
+            (Counter::default(), Gauge::default(), Gauge::default());
         registry.register("checks", "Decisions of the gate", checks.clone());
         registry.register("events", "Entries of the audit log", events.clone());
         registry.register(
@@ -32,23 +36,40 @@ impl Default for Metrics {
             lookups.clone(),
         );
         registry.register("connections", "Open connections", connections.clone());
-        registry.register("store_up", "Whether the database answered within the last second", store_up.clone());
+        registry.register(
+            "store_up",
+            "Whether the database answered within the last second",
+            store_up.clone(),
+        );
         let check = |result: &str| checks.get_or_create(&[("result", result.into())]).clone();
         let [allowed, asked_to_sign_in, forbidden, undecided] =
             ["allowed", "sign_in", "forbidden", "undecided"].map(check);
-        Self { registry, events, allowed, asked_to_sign_in, forbidden, undecided, lookups, connections, store_up }
+        Self {
+            registry,
+            events,
+            allowed,
+            asked_to_sign_in,
+            forbidden,
+            undecided,
+            lookups,
+            connections,
+            store_up,
+        }
     }
 }
 
 impl Metrics {
     pub fn count_event(&self, action: &str) {
-        self.events.get_or_create(&[("action", action.into())]).inc();
+        self.events
+            .get_or_create(&[("action", action.into())])
+            .inc();
     }
 
     /// In the OpenMetrics format.
     pub fn text(&self) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("a string takes any text");
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+            .expect("a string takes any text");
         text
     }
 }

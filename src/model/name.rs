@@ -12,7 +12,13 @@ pub(crate) fn name_key(name: &str) -> String {
         // Folding can make text eleven times as long. No real name holds this control character, so the key finds none.
         return "\u{1}too long".into();
     }
-    let folded: String = name.nfd().default_case_fold().nfkd().default_case_fold().nfkc().collect();
+    let folded: String = name
+        .nfd()
+        .default_case_fold()
+        .nfkd()
+        .default_case_fold()
+        .nfkc()
+        .collect();
     folded.trim().to_owned()
 }
 
@@ -21,7 +27,14 @@ pub(crate) fn is_unprintable(c: char) -> bool {
     c.is_control()
         || matches!(
             c,
-            '\u{AD}' | '\u{34F}' | '\u{61C}' | '\u{115F}' | '\u{1160}' | '\u{180E}' | '\u{3164}' | '\u{FEFF}'
+            '\u{AD}'
+                | '\u{34F}'
+                | '\u{61C}'
+                | '\u{115F}'
+                | '\u{1160}'
+                | '\u{180E}'
+                | '\u{3164}'
+                | '\u{FEFF}'
         )
         || matches!(c, '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{206F}')
         || matches!(c, '\u{FFA0}' | '\u{E0000}'..='\u{E007F}')
@@ -29,12 +42,19 @@ pub(crate) fn is_unprintable(c: char) -> bool {
 
 /// A plain `local@domain`: no display name, comment or quoting, so it is safe in a mail header.
 pub(crate) fn is_email(text: &str) -> bool {
-    let Some((local, domain)) = text.split_once('@') else { return false };
+    let Some((local, domain)) = text.split_once('@') else {
+        return false;
+    };
     let is_atom = |part: &str, extra: &str| {
-        !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() && !is_unprintable(c) || extra.contains(c))
+        !part.is_empty()
+            && part
+                .chars()
+                .all(|c| c.is_alphanumeric() && !is_unprintable(c) || extra.contains(c))
     };
     text.len() <= 254
-        && local.split('.').all(|part| is_atom(part, "!#$%&'*+-/=?^_`{|}~"))
+        && local
+            .split('.')
+            .all(|part| is_atom(part, "!#$%&'*+-/=?^_`{|}~"))
         && domain.split('.').all(|label| is_atom(label, "-"))
 }
 
@@ -55,7 +75,9 @@ mod tests {
     fn a_key_is_its_own_key() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            let name: String = (0..rng.usize(..8)).map(|_| rng.char(' '..'\u{3000}')).collect();
+            let name: String = (0..rng.usize(..8))
+                .map(|_| rng.char(' '..'\u{3000}'))
+                .collect();
             assert_eq!(name_key(&name_key(&name)), name_key(&name), "{name:?}");
         }
     }
@@ -65,7 +87,19 @@ mod tests {
         for good in ["a@b", "first.last+tag@example.com", "jörg@müller.de"] {
             assert!(is_email(good), "{good}");
         }
-        for bad in ["", "a", "@b", "a@", "a@b@c", "a b@c", "a@b\r\nBcc: c", "<a@b>", "a,b@c", "a..b@c", "a@b."] {
+        for bad in [
+            "",
+            "a",
+            "@b",
+            "a@",
+            "a@b@c",
+            "a b@c",
+            "a@b\r\nBcc: c",
+            "<a@b>",
+            "a,b@c",
+            "a..b@c",
+            "a@b.",
+        ] {
             assert!(!is_email(bad), "{bad}");
         }
     }

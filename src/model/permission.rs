@@ -27,7 +27,8 @@ const ORG_ADMIN: &str = "{site,controller,network,firewall,hypervisor,device,age
 /// In the order of [`Role`].
 static HELD: LazyLock<[Vec<String>; 5]> = LazyLock::new(|| {
     let operator = format!("{VIEWER} {OPERATOR_BESIDES}");
-    [VIEWER, &operator, SITE_ADMIN, ORG_ADMIN, "*"].map(|list| list.split_whitespace().flat_map(expand).collect())
+    [VIEWER, &operator, SITE_ADMIN, ORG_ADMIN, "*"]
+        .map(|list| list.split_whitespace().flat_map(expand).collect())
 });
 
 impl Role {
@@ -38,11 +39,15 @@ impl Role {
 
     /// `x:*` covers `x:y`, and `x.*` covers `x.y`. Only `*` covers a name of three parts.
     pub fn holds(self, permission: &str) -> bool {
-        self.permissions().iter().any(|held| match held.strip_suffix('*') {
-            Some("") => true,
-            Some(start) => permission.strip_prefix(start).is_some_and(|rest| !rest.contains([':', '.'])),
-            None => held == permission,
-        })
+        self.permissions()
+            .iter()
+            .any(|held| match held.strip_suffix('*') {
+                Some("") => true,
+                Some(start) => permission
+                    .strip_prefix(start)
+                    .is_some_and(|rest| !rest.contains([':', '.'])),
+                None => held == permission,
+            })
     }
 }
 
@@ -58,10 +63,14 @@ pub(crate) fn app_of_scope(scope: &str) -> Option<&str> {
 }
 
 fn expand(short: &str) -> Vec<String> {
-    match short.split_once('{').and_then(|(start, rest)| Some((start, rest.split_once('}')?))) {
-        Some((start, (choices, end))) => {
-            choices.split(',').flat_map(|choice| expand(&format!("{start}{choice}{end}"))).collect()
-        }
+    match short
+        .split_once('{')
+        .and_then(|(start, rest)| Some((start, rest.split_once('}')?)))
+    {
+        Some((start, (choices, end))) => choices
+            .split(',')
+            .flat_map(|choice| expand(&format!("{start}{choice}{end}")))
+            .collect(),
         None => vec![short.to_owned()],
     }
 }
@@ -72,9 +81,13 @@ mod tests {
 
     #[test]
     fn a_wildcard_covers_two_parts_and_its_own_separator() {
-        for (permission, held) in
-            [("device:x", true), ("cameras.x", true), ("vpn:write", true), ("cameras:x", false), ("cameras.x.y", false)]
-        {
+        for (permission, held) in [
+            ("device:x", true),
+            ("cameras.x", true),
+            ("vpn:write", true),
+            ("cameras:x", false),
+            ("cameras.x.y", false),
+        ] {
             assert_eq!(Role::OrgAdmin.holds(permission), held, "{permission}");
             assert!(Role::SuperAdmin.holds(permission) && !Role::Viewer.holds(permission));
         }

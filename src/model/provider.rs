@@ -103,13 +103,20 @@ impl ProviderSettings {
     /// Each address that Doorward may dial for it.
     pub fn addresses(&self) -> impl Iterator<Item = url::Url> {
         let fields = [&self.oidc_issuer, &self.oidc_discovery_url, &self.ldap_url];
-        fields.into_iter().flatten().filter_map(|address| address.parse().ok())
+        fields
+            .into_iter()
+            .flatten()
+            .filter_map(|address| address.parse().ok())
     }
 }
 
 impl Default for ProviderSettings {
     fn default() -> Self {
-        let mapping = [("email", "email"), ("username", "preferred_username"), ("full_name", "name")];
+        let mapping = [
+            ("email", "email"),
+            ("username", "preferred_username"),
+            ("full_name", "name"),
+        ];
         Self {
             name: String::new(),
             description: None,
@@ -128,7 +135,10 @@ impl Default for ProviderSettings {
             ldap_user_search_filter: Some(Self::USER_FILTER.into()),
             ldap_group_search_filter: None,
             ldap_use_tls: true,
-            attribute_mapping: mapping.into_iter().map(|(field, claim)| (field.into(), claim.into())).collect(),
+            attribute_mapping: mapping
+                .into_iter()
+                .map(|(field, claim)| (field.into(), claim.into()))
+                .collect(),
             role_mapping: BTreeMap::new(),
         }
     }

@@ -8,23 +8,35 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count() + 1;
+            let line = bytes[..error.utf8_error().valid_up_to()]
+                .iter()
+                .filter(|&&byte| byte == b'\n')
+                .count()
+                + 1;
             format!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };
-    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{FEFF}')
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
-    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok();
+    let text = char::decode_utf16(pairs.iter().copied().map(unit))
+        .collect::<Result<String, _>>()
+        .ok();
     text.filter(|text| rest.is_empty() && !text.contains('\0'))
         .ok_or_else(|| "it is neither UTF-8 nor whole UTF-16; save the file as UTF-8".to_owned())
 }
 
 /// Drops one line ending, as `echo` and editors add it.
 pub(crate) fn without_line_ending(text: &str) -> &str {
-    text.strip_suffix("\r\n").or_else(|| text.strip_suffix('\n')).unwrap_or(text)
+    text.strip_suffix("\r\n")
+        .or_else(|| text.strip_suffix('\n'))
+        .unwrap_or(text)
 }
 
 #[cfg(test)]
@@ -35,9 +47,14 @@ mod tests {
     fn every_way_to_save_a_text_reads_the_same() {
         let mut rng = fastrand::Rng::with_seed(2);
         for _ in 0..500 {
-            let tail = (0..rng.usize(..30)).filter_map(|_| rng.choice(['a', '=', '\n', 'ü', '李', '🔑']));
+            let tail =
+                (0..rng.usize(..30)).filter_map(|_| rng.choice(['a', '=', '\n', 'ü', '李', '🔑']));
             let text: String = std::iter::once('#').chain(tail).collect();
-            for saved in [text.clone(), text.replace('\n', "\r\n"), format!("\u{FEFF}{text}")] {
+            for saved in [
+                text.clone(),
+                text.replace('\n', "\r\n"),
+                format!("\u{FEFF}{text}"),
+            ] {
                 let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
                 let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
                 for bytes in [saved.as_bytes(), &little, &big] {
@@ -49,6 +66,10 @@ mod tests {
 
     #[test]
     fn a_code_page_is_refused_with_its_line() {
-        assert!(decode_text(b"a\nM\xFCller").unwrap_err().starts_with("line 2 "));
+        assert!(
+            decode_text(b"a\nM\xFCller")
+                .unwrap_err()
+                .starts_with("line 2 ")
+        );
     }
 }

@@ -46,7 +46,15 @@ pub(crate) type Result<T> = std::result::Result<T, Failure>;
 
 impl Cause {
     pub fn because(self, detail: impl std::fmt::Display) -> Failure {
-        Failure { cause: self, detail: detail.to_string().chars().filter(|c| !c.is_control()).take(300).collect() }
+        Failure {
+            cause: self,
+            detail: detail
+                .to_string()
+                .chars()
+                .filter(|c| !c.is_control())
+                .take(300)
+                .collect(),
+        }
     }
 }
 
@@ -74,7 +82,8 @@ impl Reach<'_> {
         match self {
             Self::Anywhere => true,
             Self::Limited(listed) => {
-                listed.iter().any(|network| network.contains(&address)) || encrypted && is_public(address)
+                listed.iter().any(|network| network.contains(&address))
+                    || encrypted && is_public(address)
             }
         }
     }
@@ -84,17 +93,29 @@ pub(super) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<
     in_time_since(tokio::time::Instant::now(), work).await
 }
 
-pub(super) async fn in_time_since<T>(began: tokio::time::Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout_at(began + PATIENCE, work).await.unwrap_or_else(|_| Err(Cause::Slow.because("timed out")))
+pub(super) async fn in_time_since<T>(
+    began: tokio::time::Instant,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    tokio::time::timeout_at(began + PATIENCE, work)
+        .await
+        .unwrap_or_else(|_| Err(Cause::Slow.because("timed out")))
 }
 
 /// The name is resolved once, and the address that was judged is the one that is dialled.
-pub(super) async fn connect(url: &Url, port: u16, encrypted: bool, reach: Reach<'_>) -> Result<TcpStream> {
+pub(super) async fn connect(
+    url: &Url,
+    port: u16,
+    encrypted: bool,
+    reach: Reach<'_>,
+) -> Result<TcpStream> {
     let (host, port) = (host(url), url.port().unwrap_or(port));
-    let found =
-        tokio::net::lookup_host((host, port)).await.map_err(|error| Cause::Dns.because(format!("{host}: {error}")))?;
-    let mut failure =
-        Cause::Address.because(format!("{host} is not a public address with TLS, nor in sso_allowed_networks"));
+    let found = tokio::net::lookup_host((host, port))
+        .await
+        .map_err(|error| Cause::Dns.because(format!("{host}: {error}")))?;
+    let mut failure = Cause::Address.because(format!(
+        "{host} is not a public address with TLS, nor in sso_allowed_networks"
+    ));
     for address in found.filter(|address| reach.allows(address.ip(), encrypted)) {
         failure = match tokio::time::timeout(PATIENCE / 3, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => return Ok(stream),
@@ -110,15 +131,24 @@ pub(crate) fn host(url: &Url) -> &str {
 }
 
 pub(super) fn tls_config(authorities: Option<&String>) -> Result<Arc<rustls::ClientConfig>> {
-    let trust = authorities.cloned().map_or(tls::Trust::System, tls::Trust::Pem);
-    tls::client(&trust).map(Arc::new).map_err(|why| Cause::Tls.because(why))
+    let trust = authorities
+        .cloned()
+        .map_or(tls::Trust::System, tls::Trust::Pem);
+    tls::client(&trust)
+        .map(Arc::new)
+        .map_err(|why| Cause::Tls.because(why))
 }
 
 fn is_public(address: IpAddr) -> bool {
     const SPECIAL: &str = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 168.63.129.16/32 169.254.0.0/16 172.16.0.0/12 \
         192.0.0.0/24 192.0.2.0/24 192.88.99.0/24 192.168.0.0/16 198.18.0.0/15 198.51.100.0/24 203.0.113.0/24 224.0.0.0/3 \
         ::/3 4000::/2 8000::/1 2001::/23 2001:db8::/32 2002::/16 3fff::/20";
-    !SPECIAL.split(' ').any(|network| network.parse::<IpNet>().ok().is_none_or(|network| network.contains(&address)))
+    !SPECIAL.split(' ').any(|network| {
+        network
+            .parse::<IpNet>()
+            .ok()
+            .is_none_or(|network| network.contains(&address))
+    })
 }
 
 #[cfg(test)]
@@ -128,10 +158,14 @@ mod tests {
     #[test]
     fn a_limited_author_reaches_public_addresses_over_tls_and_listed_networks() {
         let listed = ["10.1.0.0/16".parse().unwrap()];
-        let allows = |address: &str, encrypted| Reach::Limited(&listed).allows(address.parse().unwrap(), encrypted);
+        let allows = |address: &str, encrypted| {
+            Reach::Limited(&listed).allows(address.parse().unwrap(), encrypted)
+        };
         let inner = "127.0.0.1 0.0.0.0 10.2.0.1 100.64.0.1 169.254.0.1 172.31.0.1 192.168.1.1 255.255.255.255 :: ::1 fe80::1 \
                      fd00::1 ::ffff:127.0.0.1 ::10.2.0.1 64:ff9b::a02:1 2002:a02:1:: 2001::1 ff02::1";
-        inner.split(' ').for_each(|address| assert!(!allows(address, true), "{address}"));
+        inner
+            .split(' ')
+            .for_each(|address| assert!(!allows(address, true), "{address}"));
         for public in ["172.32.0.1", "2a00::1"] {
             assert!(allows(public, true) && !allows(public, false));
         }

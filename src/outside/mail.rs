@@ -29,17 +29,27 @@ pub(crate) struct Letter {
 
 impl Mailer {
     pub fn new(config: &config::Mail) -> Result<Self, Failure> {
-        let mut transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(config.smtp_url.expose())?;
+        let mut transport =
+            AsyncSmtpTransport::<Tokio1Executor>::from_url(config.smtp_url.expose())?;
         if let Some(pem) = &config.ca {
             let url = url::Url::parse(config.smtp_url.expose())?;
             let tls = TlsParameters::builder(super::dial::host(&url).into())
                 .certificate_store(CertificateStore::None)
                 .add_root_certificate(Certificate::from_pem(pem.as_bytes())?)
                 .build()?;
-            transport = transport.tls(if url.scheme() == "smtps" { Tls::Wrapper(tls) } else { Tls::Required(tls) });
+            transport = transport.tls(if url.scheme() == "smtps" {
+                Tls::Wrapper(tls)
+            } else {
+                Tls::Required(tls)
+            });
         }
         let (queue, waiting) = mpsc::channel(256);
-        Ok(Self { transport: transport.build(), from: config.from.parse()?, queue, waiting: Mutex::new(waiting) })
+        Ok(Self {
+            transport: transport.build(),
+            from: config.from.parse()?,
+            queue,
+            waiting: Mutex::new(waiting),
+        })
     }
 
     pub fn send(&self, letter: Letter) {
@@ -56,8 +66,13 @@ impl Mailer {
                 tokio::time::sleep(Duration::from_secs(pause)).await;
                 match tokio::time::timeout(Duration::from_secs(20), self.deliver(&letter)).await {
                     Ok(Ok(())) => break,
-                    Ok(Err(error)) => tracing::error!(to = letter.to, "cannot send mail: {:?}", error.to_string()),
-                    Err(_) => tracing::error!(to = letter.to, "cannot send mail: the server took over 20 seconds"),
+                    Ok(Err(error)) => {
+                        tracing::error!(to = letter.to, "cannot send mail: {:?}", error.to_string())
+                    }
+                    Err(_) => tracing::error!(
+                        to = letter.to,
+                        "cannot send mail: the server took over 20 seconds"
+                    ),
                 }
             }
         }

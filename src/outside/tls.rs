@@ -18,16 +18,24 @@ pub(crate) fn client(trust: &Trust) -> Result<ClientConfig, String> {
     let mut roots = RootCertStore::empty();
     match trust {
         Trust::Nobody => {}
-        Trust::System => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
+        Trust::System => {
+            drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs))
+        }
         Trust::Pem(text) => {
-            roots.add_parsable_certificates(CertificateDer::pem_slice_iter(text.as_bytes()).flatten());
+            roots.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(text.as_bytes()).flatten(),
+            );
             if roots.is_empty() {
                 return Err("it holds no PEM certificate".into());
             }
         }
     }
     // Named, since a program that embeds Doorward may have installed another provider, or none.
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    let builder = ClientConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }

@@ -32,20 +32,40 @@ impl Upstream {
             (true, Some(pem)) => tls::Trust::Pem(pem.into()),
         };
         let tls = tls::client(&trust).map_err(|why| format!("upstream_ca: {why}"))?;
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             // Node, uvicorn and Apache close an idle connection after five seconds; a request must not meet that.
             .pool_idle_timeout(Duration::from_secs(4))
             .set_host(false)
             .build(connector);
-        let authority = origin.host.to_string().parse().map_err(|error| format!("upstream: {error}"))?;
-        Ok(Self { origin: origin.clone(), authority, client })
+        let authority = origin
+            .host
+            .to_string()
+            .parse()
+            .map_err(|error| format!("upstream: {error}"))?;
+        Ok(Self {
+            origin: origin.clone(),
+            authority,
+            client,
+        })
     }
 
     pub fn address(&self, target: PathAndQuery) -> Option<Uri> {
-        let scheme = if self.origin.https { Scheme::HTTPS } else { Scheme::HTTP };
-        Uri::builder().scheme(scheme).authority(self.authority.clone()).path_and_query(target).build().ok()
+        let scheme = if self.origin.https {
+            Scheme::HTTPS
+        } else {
+            Scheme::HTTP
+        };
+        Uri::builder()
+            .scheme(scheme)
+            .authority(self.authority.clone())
+            .path_and_query(target)
+            .build()
+            .ok()
     }
 }

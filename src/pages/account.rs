@@ -36,22 +36,36 @@ pub(super) async fn profile(person: Person) -> Page {
 }
 
 pub(super) async fn save_profile(person: Person) -> Page {
-    let profile = identity::Profile { full_name: Some(field(&person.call, "full_name")), ..Default::default() };
-    match person.call.identity().profile.update(&person.me, profile).await {
+    let profile = identity::Profile {
+        full_name: Some(field(&person.call, "full_name")),
+        ..Default::default()
+    };
+    match person
+        .call
+        .identity()
+        .profile
+        .update(&person.me, profile)
+        .await
+    {
         Ok(_) => Ok(done("/_doorward/account", "saved")),
         Err(error) => profile_page(&person, Some(error)),
     }
 }
 
 fn profile_page(person: &Person, error: Option<Error>) -> Page {
-    let shell =
-        &person.shell(error).starting_with([("full_name", person.me.account().full_name.clone().unwrap_or_default())]);
+    let shell = &person.shell(error).starting_with([(
+        "full_name",
+        person.me.account().full_name.clone().unwrap_or_default(),
+    )]);
     shell.show(&Profile { shell })
 }
 
 pub(super) async fn sessions(person: Person) -> Page {
     let shell = &person.shell(None);
-    shell.show(&Sessions { shell, sessions: person.call.identity().sessions.list(&person.me).await? })
+    shell.show(&Sessions {
+        shell,
+        sessions: person.call.identity().sessions.list(&person.me).await?,
+    })
 }
 
 pub(super) async fn end_sessions(person: Person) -> Page {
@@ -65,41 +79,67 @@ pub(super) async fn end_sessions(person: Person) -> Page {
             .into_iter()
             .find(|session| session.id == id)
             .ok_or(Error::NotFound("session"))?;
-        let name = if person.me.session() == Some(id) { "This browser".into() } else { device(&session) };
+        let name = if person.me.session() == Some(id) {
+            "This browser".into()
+        } else {
+            device(&session)
+        };
         identity
             .sessions
             .end(
                 &person
-                    .confirm(Question::loss("Sign out", format!("{name} will have to sign in again."), Proof::Nothing))
+                    .confirm(Question::loss(
+                        "Sign out",
+                        format!("{name} will have to sign in again."),
+                        Proof::Nothing,
+                    ))
                     .await?,
                 id,
             )
             .await?;
         return Ok(done("/_doorward/account/sessions", "ended"));
     }
-    let warning =
-        "Every device, this one too, will have to sign in again. All your API keys will stop working for good.";
+    let warning = "Every device, this one too, will have to sign in again. All your API keys will stop working for good.";
     identity
         .sessions
         .sign_out_everywhere(
-            &person.confirm(Question::loss("Sign out everywhere", warning, Proof::UnlessAtPortal)).await?,
+            &person
+                .confirm(Question::loss(
+                    "Sign out everywhere",
+                    warning,
+                    Proof::UnlessAtPortal,
+                ))
+                .await?,
         )
         .await?;
-    Ok(reply::redirect(http::StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out")))
+    Ok(reply::redirect(
+        http::StatusCode::SEE_OTHER,
+        &format!("{LOGIN}?signed_out"),
+    ))
 }
 
 pub(super) async fn activity(person: Person) -> Page {
     let shell = &person.shell(None);
     shell.show(&Activity {
         shell,
-        entries: person.call.identity().audit.activity(&person.me, paging(&person.call)).await?,
+        entries: person
+            .call
+            .identity()
+            .audit
+            .activity(&person.me, paging(&person.call))
+            .await?,
     })
 }
 
 /// Like "Firefox on Linux".
 fn device(session: &Session) -> String {
-    const BROWSERS: [(&str, &str); 5] =
-        [("Edg", "Edge"), ("OPR/", "Opera"), ("Firefox/", "Firefox"), ("Chrome/", "Chrome"), ("Safari/", "Safari")];
+    const BROWSERS: [(&str, &str); 5] = [
+        ("Edg", "Edge"),
+        ("OPR/", "Opera"),
+        ("Firefox/", "Firefox"),
+        ("Chrome/", "Chrome"),
+        ("Safari/", "Safari"),
+    ];
     const SYSTEMS: [(&str, &str); 7] = [
         ("Android", "Android"),
         ("iPhone", "iPhone"),
@@ -110,9 +150,14 @@ fn device(session: &Session) -> String {
         ("Linux", "Linux"),
     ];
     let agent = session.user_agent.as_deref().unwrap_or("Unknown device");
-    let named =
-        |known: &[(&str, &'static str)]| known.iter().find(|(mark, _)| agent.contains(mark)).map(|(_, name)| *name);
-    named(&BROWSERS)
-        .zip(named(&SYSTEMS))
-        .map_or_else(|| agent.chars().take(60).collect(), |(browser, system)| format!("{browser} on {system}"))
+    let named = |known: &[(&str, &'static str)]| {
+        known
+            .iter()
+            .find(|(mark, _)| agent.contains(mark))
+            .map(|(_, name)| *name)
+    };
+    named(&BROWSERS).zip(named(&SYSTEMS)).map_or_else(
+        || agent.chars().take(60).collect(),
+        |(browser, system)| format!("{browser} on {system}"),
+    )
 }

@@ -44,11 +44,19 @@ struct Confirm<'a> {
 
 impl<'a> Question<'a> {
     pub fn change(action: &'a str) -> Self {
-        Self { action, warning: None, proof: Proof::UnlessAtPortal }
+        Self {
+            action,
+            warning: None,
+            proof: Proof::UnlessAtPortal,
+        }
     }
 
     pub fn loss(action: &'a str, warning: impl Into<String>, proof: Proof) -> Self {
-        Self { action, warning: Some(warning.into()), proof }
+        Self {
+            action,
+            warning: Some(warning.into()),
+            proof,
+        }
     }
 }
 
@@ -57,15 +65,19 @@ impl Person {
     pub async fn confirm(&self, question: Question<'_>) -> Result<Me, Failure> {
         let (call, me, account) = (&self.call, self.me.clone(), self.me.account());
         let (identity, is_portal) = (call.identity(), call.visit.app.is_portal());
-        let needs_proof = question.proof == Proof::Always || question.proof == Proof::UnlessAtPortal && !is_portal;
+        let needs_proof = question.proof == Proof::Always
+            || question.proof == Proof::UnlessAtPortal && !is_portal;
         let by_password = needs_proof && account.password_hash.is_some();
         let works_here = |passkey: &Passkey| {
-            passkey.host == call.visit.origin.host.name && why_no_passkeys(&call.visit.origin).is_none()
+            passkey.host == call.visit.origin.host.name
+                && why_no_passkeys(&call.visit.origin).is_none()
         };
         let by_passkey = needs_proof && identity.passkeys.list(&me).await?.iter().any(works_here);
         let (is_answered, ticket) = (call.form("sure").is_some(), field(call, "ticket"));
         let form = match signed(call, &ticket) {
-            _ if !is_answered && (question.warning.is_some() || by_password || by_passkey) => Form::new(call),
+            _ if !is_answered && (question.warning.is_some() || by_password || by_passkey) => {
+                Form::new(call)
+            }
             _ if !needs_proof => return Ok(me.vouched_by_host(is_portal)),
             _ if !by_password && !by_passkey => return Ok(identity.confirmation.by_recency(me)?),
             answer => {
@@ -74,7 +86,11 @@ impl Person {
                     None if by_password => {
                         identity
                             .confirmation
-                            .by_password(me, &field(call, "current_password").into(), AddressLimit::Failures)
+                            .by_password(
+                                me,
+                                &field(call, "current_password").into(),
+                                AddressLimit::Failures,
+                            )
                             .await
                     }
                     None => Err(Error::Impossible("Use your passkey to confirm.")),
@@ -85,7 +101,10 @@ impl Person {
                 }
             }
         };
-        let fields = call.form_fields().filter(|(name, _)| !OWN_FIELDS.contains(&name.as_str())).collect();
+        let fields = call
+            .form_fields()
+            .filter(|(name, _)| !OWN_FIELDS.contains(&name.as_str()))
+            .collect();
         let back = call.visit.target.as_str();
         Err(form
             .show(&Confirm {

@@ -24,7 +24,10 @@ pub(super) struct Form {
 
 impl Form {
     pub fn new(call: &Call) -> Self {
-        let known = call.cookie(cookies::FORM).filter(|token| Secret::has_generated_form(token)).map(str::to_owned);
+        let known = call
+            .cookie(cookies::FORM)
+            .filter(|token| Secret::has_generated_form(token))
+            .map(str::to_owned);
         Self {
             call: call.clone(),
             token: known.unwrap_or_else(|| Secret::generate().expose().into()),
@@ -34,23 +37,46 @@ impl Form {
     }
 
     pub fn failed(call: &Call, error: Error) -> Self {
-        Self { error: Some(error), ..Self::new(call) }
+        Self {
+            error: Some(error),
+            ..Self::new(call)
+        }
     }
 
     /// Empty on the sign-in page itself: a form without an action carries the address's fragment through to the app.
     pub fn login_action(&self) -> &'static str {
-        if self.call.visit.path() == super::LOGIN { "" } else { "action=/_doorward/login" }
+        if self.call.visit.path() == super::LOGIN {
+            ""
+        } else {
+            "action=/_doorward/login"
+        }
     }
 
-    pub fn starting_with<T: Into<String>>(mut self, values: impl IntoIterator<Item = (&'static str, T)>) -> Self {
-        self.initial.extend(values.into_iter().map(|(field, value)| (field.into(), value.into())));
+    pub fn starting_with<T: Into<String>>(
+        mut self,
+        values: impl IntoIterator<Item = (&'static str, T)>,
+    ) -> Self {
+        self.initial.extend(
+            values
+                .into_iter()
+                .map(|(field, value)| (field.into(), value.into())),
+        );
         self
     }
 
     /// What was typed, if the form is being shown again.
     pub fn value(&self, field: &str) -> String {
-        let initial = || self.initial.iter().find(|(name, _)| name == field).map(|(_, value)| value.clone());
-        self.error.as_ref().and_then(|_| self.call.form(field)).or_else(initial).unwrap_or_default()
+        let initial = || {
+            self.initial
+                .iter()
+                .find(|(name, _)| name == field)
+                .map(|(_, value)| value.clone())
+        };
+        self.error
+            .as_ref()
+            .and_then(|_| self.call.form(field))
+            .or_else(initial)
+            .unwrap_or_default()
     }
 
     pub fn is(&self, field: &str, value: &str) -> bool {
@@ -59,7 +85,8 @@ impl Form {
 
     /// A person's password or code is typed anew. A provider's secret is kept, since an empty one means "unchanged".
     pub fn is_shown_again(&self, field: &str, kind: &str) -> bool {
-        kind != "password" && field != "code" || ["oidc_client_secret", "ldap_bind_password"].contains(&field)
+        kind != "password" && field != "code"
+            || ["oidc_client_secret", "ldap_bind_password"].contains(&field)
     }
 
     /// For check boxes, of which only the ticked ones are sent.
@@ -84,15 +111,20 @@ impl Form {
         self.error
             .as_ref()
             .filter(|error| {
-                field_of(error).is_none_or(|field| self.call.form(field).or(self.call.query(field)).is_none())
+                field_of(error)
+                    .is_none_or(|field| self.call.form(field).or(self.call.query(field)).is_none())
             })
             .map(Error::to_string)
     }
 
     /// `page` is the one that holds this form.
     pub fn show(&self, page: &impl Template) -> Response {
-        let mut response = render(self.error.as_ref().map_or(StatusCode::OK, reply::status), page);
-        Cookie::new(cookies::FORM, &self.token, DAY * 30).set(&self.call.visit.origin, response.headers_mut());
+        let mut response = render(
+            self.error.as_ref().map_or(StatusCode::OK, reply::status),
+            page,
+        );
+        Cookie::new(cookies::FORM, &self.token, DAY * 30)
+            .set(&self.call.visit.origin, response.headers_mut());
         match &self.error {
             Some(error) => reply::refusing(error, response),
             None => response,
@@ -115,7 +147,9 @@ pub(super) fn field(call: &Call, name: &str) -> String {
 }
 
 pub(super) fn parsed<T: std::str::FromStr>(call: &Call, name: &'static str) -> Result<T, Error> {
-    field(call, name).parse().map_err(|_| Error::invalid(name, "Choose one of the options."))
+    field(call, name)
+        .parse()
+        .map_err(|_| Error::invalid(name, "Choose one of the options."))
 }
 
 /// The script puts a passkey's answer into these two fields.
@@ -131,7 +165,9 @@ pub(super) fn signed<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> 
 pub(super) fn new_password(call: &Call, field: &str) -> Result<Secret, Error> {
     let password = Secret::from(call.form(field).unwrap_or_default());
     match call.form("confirm") {
-        Some(again) if password != again.as_str().into() => Err(Error::invalid("confirm", "The two passwords differ.")),
+        Some(again) if password != again.as_str().into() => {
+            Err(Error::invalid("confirm", "The two passwords differ."))
+        }
         _ => Ok(password),
     }
 }
@@ -155,8 +191,15 @@ impl Guard<Call> for Posted {
         } else {
             return Ok(Self(call));
         };
-        let link =
-            return_address::parse(call.visit.target.as_str(), &call.visit.origin).map(|path| ("Try again", path));
-        Err(render(StatusCode::FORBIDDEN, &Notice { title: "That form was not accepted", text: why, link }))
+        let link = return_address::parse(call.visit.target.as_str(), &call.visit.origin)
+            .map(|path| ("Try again", path));
+        Err(render(
+            StatusCode::FORBIDDEN,
+            &Notice {
+                title: "That form was not accepted",
+                text: why,
+                link,
+            },
+        ))
     }
 }

@@ -26,13 +26,27 @@ struct Welcome {
 }
 
 pub(super) async fn show(call: Call) -> Page {
-    let is_bare =
-        call.gate.apps.read().protected().all(|app| app.config.upstream.is_none() && app.config.host.is_none())
-            && !call.gate.config.embedded;
+    let is_bare = call
+        .gate
+        .apps
+        .read()
+        .protected()
+        .all(|app| app.config.upstream.is_none() && app.config.host.is_none())
+        && !call.gate.config.embedded;
     let Some(grant) = session(&call).await? else {
-        return Ok(render(StatusCode::OK, &Welcome { setup_done: call.identity().setup.is_done().await?, is_bare }));
+        return Ok(render(
+            StatusCode::OK,
+            &Welcome {
+                setup_done: call.identity().setup.is_done().await?,
+                is_bare,
+            },
+        ));
     };
-    let shell = &Person { me: call.me(grant), call }.shell(None);
+    let shell = &Person {
+        me: call.me(grant),
+        call,
+    }
+    .shell(None);
     let open = shell
         .call
         .gate
@@ -40,5 +54,11 @@ pub(super) async fn show(call: Call) -> Page {
         .into_iter()
         .filter(|app| !is_bare && app.has_a_way_in(shell.me.caller(), shell.call.visit.address));
     let label = |name: &str| if name == "default" { "Your app" } else { name }.to_owned();
-    shell.show(&Home { shell, apps: open.map(|app| (label(app.name()), shell.address_of(&app))).collect(), is_bare })
+    shell.show(&Home {
+        shell,
+        apps: open
+            .map(|app| (label(app.name()), shell.address_of(&app)))
+            .collect(),
+        is_bare,
+    })
 }

@@ -59,23 +59,47 @@ pub(super) async fn act(person: Person) -> Page {
 
 async fn create(person: &Person) -> Result<(ApiKey, Secret), Failure> {
     let call = &person.call;
-    let mut scopes: Vec<_> = call.form_fields().filter(|(name, _)| name == "scope").map(|(_, scope)| scope).collect();
+    let mut scopes: Vec<_> = call
+        .form_fields()
+        .filter(|(name, _)| name == "scope")
+        .map(|(_, scope)| scope)
+        .collect();
     match scopes.iter().any(String::is_empty) {
         true => scopes.clear(),
-        false if scopes.is_empty() => return Err(Error::invalid("scopes", "Choose what the key may do.").into()),
+        false if scopes.is_empty() => {
+            return Err(Error::invalid("scopes", "Choose what the key may do.").into());
+        }
         false => {}
     }
-    let days = (!field(call, "expires_in_days").is_empty()).then(|| parsed(call, "expires_in_days")).transpose()?;
+    let days = (!field(call, "expires_in_days").is_empty())
+        .then(|| parsed(call, "expires_in_days"))
+        .transpose()?;
     let me = person.confirm(Question::change("Create the key")).await?;
-    let new = NewKey { name: field(call, "name"), description: None, scopes, days, app: None };
-    Ok(call.identity().api_keys.add(&me, new, &call.apps_open_to(&me)).await?)
+    let new = NewKey {
+        name: field(call, "name"),
+        description: None,
+        scopes,
+        days,
+        app: None,
+    };
+    Ok(call
+        .identity()
+        .api_keys
+        .add(&me, new, &call.apps_open_to(&me))
+        .await?)
 }
 
 async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secret)>) -> Page {
-    let shell = &person.shell(error).starting_with([("expires_in_days", "90")]);
-    let (apps, role) = (person.call.gate.apps_open_to(person.me.caller()), person.me.account().role);
+    let shell = &person
+        .shell(error)
+        .starting_with([("expires_in_days", "90")]);
+    let (apps, role) = (
+        person.call.gate.apps_open_to(person.me.caller()),
+        person.me.account().role,
+    );
     let choices = |name: &str| {
-        [(true, "Read"), (false, "Write to")].map(|(reads, verb)| (app_scope(name, reads), format!("{verb} {name}")))
+        [(true, "Read"), (false, "Write to")]
+            .map(|(reads, verb)| (app_scope(name, reads), format!("{verb} {name}")))
     };
     let named = apps
         .iter()
@@ -85,9 +109,16 @@ async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secre
     let made = made.map(|(key, text)| {
         let app = apps
             .iter()
-            .find(|app| key.scopes.iter().any(|scope| app_of_scope(scope) == Some(app.name())))
+            .find(|app| {
+                key.scopes
+                    .iter()
+                    .any(|scope| app_of_scope(scope) == Some(app.name()))
+            })
             .or(apps.first());
-        (text, app.map_or_else(|| person.call.absolute("/"), |app| shell.address_of(app)))
+        (
+            text,
+            app.map_or_else(|| person.call.absolute("/"), |app| shell.address_of(app)),
+        )
     });
     let keys = person.call.identity().api_keys.list(&person.me).await?;
     shell.show(&Keys {

@@ -21,11 +21,27 @@ pub(super) struct Notice<'a> {
 }
 
 pub(crate) fn notice(is_page: bool, status: StatusCode, title: &str, text: &str) -> Response {
-    if is_page { render(status, &Notice { title, text, link: None }) } else { reply::json_error(status, text) }
+    if is_page {
+        render(
+            status,
+            &Notice {
+                title,
+                text,
+                link: None,
+            },
+        )
+    } else {
+        reply::json_error(status, text)
+    }
 }
 
 /// The answer to a request that the gate did not let through.
-pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
+pub(crate) fn refusal(
+    config: &Config,
+    visit: &Visit,
+    headers: &HeaderMap,
+    error: Error,
+) -> Response {
     let app = &visit.app;
     let signed_out = error.asks_to_sign_in();
     // Behind a dialect that nobody named may stand any app, with no sign-in page and with pages under `/api/`.
@@ -39,17 +55,36 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
         _ if matches!(error, Error::SecondFactorNeeded) => {
             let link = Some((
                 "Set up a second factor",
-                super::handover::at_sign_in_host(config, visit, SECURITY, &return_address::of_target(&visit.target)),
+                super::handover::at_sign_in_host(
+                    config,
+                    visit,
+                    SECURITY,
+                    &return_address::of_target(&visit.target),
+                ),
             ));
             let text = "This address takes a sign-in with a second factor. Add one to your account or, if you have one, sign out and in again.";
-            render(StatusCode::FORBIDDEN, &Notice { title: "One more step", text, link })
+            render(
+                StatusCode::FORBIDDEN,
+                &Notice {
+                    title: "One more step",
+                    text,
+                    link,
+                },
+            )
         }
         Some(dialect)
             if let Some(page) = dialect.setup_page()
                 && matches!(error, Error::Backend(BackendError::AwaitsSetup)) =>
         {
             let link = Some(("Set it up", page.to_owned()));
-            render(reply::status(&error), &Notice { title: "One more step", text: &error.to_string(), link })
+            render(
+                reply::status(&error),
+                &Notice {
+                    title: "One more step",
+                    text: &error.to_string(),
+                    link,
+                },
+            )
         }
         // A form that is posted after its session has ended cannot be repeated.
         _ if !signed_out || !browser::is_page_load(&visit.method, headers) => {
@@ -57,14 +92,21 @@ pub(crate) fn refusal(config: &Config, visit: &Visit, headers: &HeaderMap, error
         }
         Some(dialect)
             if let page = dialect.sign_in_page(&error)
-                && (app.config.upstream.is_some() || !visit.is_direct || app.routes.find(page).is_some())
+                && (app.config.upstream.is_some()
+                    || !visit.is_direct
+                    || app.routes.find(page).is_some())
                 && visit.path() != page =>
         {
             reply::redirect(StatusCode::FOUND, page)
         }
         _ => reply::redirect(
             StatusCode::FOUND,
-            &super::handover::at_sign_in_host(config, visit, LOGIN, &return_address::of_target(&visit.target)),
+            &super::handover::at_sign_in_host(
+                config,
+                visit,
+                LOGIN,
+                &return_address::of_target(&visit.target),
+            ),
         ),
     }
 }
@@ -98,14 +140,32 @@ impl IntoResponse for Failure {
             Self::Detour(response) => return *response,
         };
         let (title, link) = match error {
-            Error::NoCredential | Error::BadCredential => ("You are signed out", Some(("Sign in", LOGIN))),
-            Error::Forbidden(_) => ("You cannot open this", Some(("Use another account", LOGOUT))),
+            Error::NoCredential | Error::BadCredential => {
+                ("You are signed out", Some(("Sign in", LOGIN)))
+            }
+            Error::Forbidden(_) => (
+                "You cannot open this",
+                Some(("Use another account", LOGOUT)),
+            ),
             Error::SetupClosed => ("Nothing to set up", Some(("Sign in", LOGIN))),
             Error::BadLink => ("This link no longer works", Some(("Sign in", LOGIN))),
             _ if error.is_outage() => ("Back in a moment", None),
-            _ => ("That did not work", Some(("Back to the start", "/_doorward/"))),
+            _ => (
+                "That did not work",
+                Some(("Back to the start", "/_doorward/")),
+            ),
         };
         let link = link.map(|(label, path)| (label, path.to_owned()));
-        reply::refusing(&error, render(reply::status(&error), &Notice { title, text: &error.to_string(), link }))
+        reply::refusing(
+            &error,
+            render(
+                reply::status(&error),
+                &Notice {
+                    title,
+                    text: &error.to_string(),
+                    link,
+                },
+            ),
+        )
     }
 }

@@ -30,18 +30,35 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
         let password = new_password(&call, "new_password")?;
         call.identity()
             .recovery
-            .reset_password(&call.source(), &call.device, AddressLimit::Failures, &token(&call), &password)
+            .reset_password(
+                &call.source(),
+                &call.device,
+                AddressLimit::Failures,
+                &token(&call),
+                &password,
+            )
             .await
     };
     match reset.await {
-        Ok(()) => Ok(reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?password_set"))),
+        Ok(()) => Ok(reply::redirect(
+            StatusCode::SEE_OTHER,
+            &format!("{LOGIN}?password_set"),
+        )),
         Err(error) => page(&call, &Form::failed(&call, error)).await,
     }
 }
 
 async fn page(call: &Call, form: &Form) -> Page {
-    let account = call.identity().recovery.account_of_link(&token(call)).await?;
-    Ok(form.show(&Reset { form, account, rule: call.identity().passwords.rule() }))
+    let account = call
+        .identity()
+        .recovery
+        .account_of_link(&token(call))
+        .await?;
+    Ok(form.show(&Reset {
+        form,
+        account,
+        rule: call.identity().passwords.rule(),
+    }))
 }
 
 fn token(call: &Call) -> String {
@@ -60,14 +77,25 @@ pub(super) async fn show_forgot(call: Call) -> Page {
 }
 
 pub(super) async fn forgot(Posted(call): Posted) -> Page {
-    match call.identity().reset_links.request(&call.source(), &field(&call, "email")).await {
-        Ok(_) => told("Check your mail", "If an account has that address, a link is on its way. It works for an hour."),
+    match call
+        .identity()
+        .reset_links
+        .request(&call.source(), &field(&call, "email"))
+        .await
+    {
+        Ok(_) => told(
+            "Check your mail",
+            "If an account has that address, a link is on its way. It works for an hour.",
+        ),
         Err(error) => forgot_page(&call, &Form::failed(&call, error)),
     }
 }
 
 fn forgot_page(call: &Call, form: &Form) -> Page {
-    Ok(form.show(&Forgot { form, sends_mail: call.identity().reset_links.sends_mail() }))
+    Ok(form.show(&Forgot {
+        form,
+        sends_mail: call.identity().reset_links.sends_mail(),
+    }))
 }
 
 #[derive(Template)]
@@ -104,11 +132,23 @@ pub(super) async fn register(Posted(call): Posted) -> Page {
 
 async fn register_page(call: &Call, form: &Form) -> Page {
     if !call.identity().registration.is_open().await? {
-        return Err(Error::NotFound("registration page. Ask an administrator for an account").into());
+        return Err(
+            Error::NotFound("registration page. Ask an administrator for an account").into(),
+        );
     }
-    Ok(form.show(&Register { form, rule: call.identity().passwords.rule() }))
+    Ok(form.show(&Register {
+        form,
+        rule: call.identity().passwords.rule(),
+    }))
 }
 
 fn told(title: &str, text: &str) -> Page {
-    Ok(render(StatusCode::OK, &Notice { title, text, link: Some(("Back to sign-in", LOGIN.into())) }))
+    Ok(render(
+        StatusCode::OK,
+        &Notice {
+            title,
+            text,
+            link: Some(("Back to sign-in", LOGIN.into())),
+        },
+    ))
 }

@@ -60,36 +60,62 @@ pub(super) async fn act(person: Person) -> Page {
 
 async fn change(person: &Person) -> Page {
     let (call, me, identity) = (&person.call, &person.me, person.call.identity());
-    let loss = |action, warning: &str| person.confirm(Question::loss(action, warning, Proof::Always));
+    let loss =
+        |action, warning: &str| person.confirm(Question::loss(action, warning, Proof::Always));
     let adding = |action| {
-        let proof = if me.account().has_second_factor() { Proof::Always } else { Proof::UnlessAtPortal };
-        person.confirm(Question { proof, ..Question::change(action) })
+        let proof = if me.account().has_second_factor() {
+            Proof::Always
+        } else {
+            Proof::UnlessAtPortal
+        };
+        person.confirm(Question {
+            proof,
+            ..Question::change(action)
+        })
     };
     match field(call, "do").as_str() {
         "password" => {
             let password = new_password(call, "new_password")?;
             let me = identity
                 .confirmation
-                .by_password(me.clone(), &field(call, "current_password").into(), AddressLimit::Failures)
+                .by_password(
+                    me.clone(),
+                    &field(call, "current_password").into(),
+                    AddressLimit::Failures,
+                )
                 .await?;
-            identity.profile.change_password(&me, &password, true).await?;
+            identity
+                .profile
+                .change_password(&me, &password, true)
+                .await?;
             Ok(done(SECURITY, "password"))
         }
-        "begin-totp" => {
-            totp_page(person, identity.totp.begin(&adding("Set up an authenticator").await?).await?.secret, None)
-        }
+        "begin-totp" => totp_page(
+            person,
+            identity
+                .totp
+                .begin(&adding("Set up an authenticator").await?)
+                .await?
+                .secret,
+            None,
+        ),
         "enable-totp" => match identity.totp.enable(me, &field(call, "code"), true).await {
             Ok(codes) => codes_page(person, &codes),
             // The secret comes back with the form. Reading it from the store would show it to whoever posts.
-            Err(error @ Error::WrongCode) => totp_page(person, field(call, "secret").into(), Some(error)),
+            Err(error @ Error::WrongCode) => {
+                totp_page(person, field(call, "secret").into(), Some(error))
+            }
             Err(error) => Err(error.into()),
         },
         "disable-totp" => {
             identity
                 .totp
                 .disable(
-                    &loss("Remove the authenticator", "Its codes will stop working, and your other sessions will end.")
-                        .await?,
+                    &loss(
+                        "Remove the authenticator",
+                        "Its codes will stop working, and your other sessions will end.",
+                    )
+                    .await?,
                     true,
                 )
                 .await?;
@@ -100,21 +126,36 @@ async fn change(person: &Person) -> Page {
             &identity
                 .totp
                 .renew_backup_codes(
-                    &loss("Make new backup codes", "The ones that you have now will stop working.").await?,
+                    &loss(
+                        "Make new backup codes",
+                        "The ones that you have now will stop working.",
+                    )
+                    .await?,
                 )
                 .await?,
         ),
         "begin-passkey" => {
             let (challenge, shell) = (
-                identity.passkeys.begin(&adding("Add a passkey").await?, &call.visit.origin).await?,
+                identity
+                    .passkeys
+                    .begin(&adding("Add a passkey").await?, &call.visit.origin)
+                    .await?,
                 &person.shell(None),
             );
             shell.show(&NewPasskey { shell, challenge })
         }
         "add-passkey" => {
             let ticket = field(call, "ticket");
-            let signed = signed(call, &ticket).ok_or(Error::Impossible("Adding a passkey takes JavaScript."))?;
-            codes_page(person, &identity.passkeys.add(me, &field(call, "label"), signed).await?.1)
+            let signed = signed(call, &ticket)
+                .ok_or(Error::Impossible("Adding a passkey takes JavaScript."))?;
+            codes_page(
+                person,
+                &identity
+                    .passkeys
+                    .add(me, &field(call, "label"), signed)
+                    .await?
+                    .1,
+            )
         }
         "rename-passkey" => Ok(identity
             .passkeys
@@ -135,7 +176,9 @@ async fn change(person: &Person) -> Page {
                 .remove(
                     &loss(
                         "Remove the passkey",
-                        &format!("“{name}” will no longer sign you in, and your other sessions will end."),
+                        &format!(
+                            "“{name}” will no longer sign you in, and your other sessions will end."
+                        ),
                     )
                     .await?,
                     parsed(call, "id")?,
@@ -145,13 +188,19 @@ async fn change(person: &Person) -> Page {
         }
         "link-oidc" => Ok(super::sso::leave(
             call,
-            Some(&person.confirm(Question::change("Link the identity")).await?),
+            Some(
+                &person
+                    .confirm(Question::change("Link the identity"))
+                    .await?,
+            ),
             format!("{SECURITY}?done=linked"),
         )
         .await?),
         "link-ldap" => {
             let (me, password) = (
-                person.confirm(Question::change("Link the identity")).await?,
+                person
+                    .confirm(Question::change("Link the identity"))
+                    .await?,
                 field(call, "directory_password").into(),
             );
             identity
@@ -168,9 +217,17 @@ async fn change(person: &Person) -> Page {
         }
         "unlink" => {
             let me = person
-                .confirm(Question::loss("Unlink the identity", "It will no longer sign you in.", Proof::UnlessAtPortal))
+                .confirm(Question::loss(
+                    "Unlink the identity",
+                    "It will no longer sign you in.",
+                    Proof::UnlessAtPortal,
+                ))
                 .await?;
-            Ok(identity.links.unlink(&me, parsed(call, "id")?).await.map(|()| done(SECURITY, "removed"))?)
+            Ok(identity
+                .links
+                .unlink(&me, parsed(call, "id")?)
+                .await
+                .map(|()| done(SECURITY, "removed"))?)
         }
         _ => Err(Error::NotFound("action").into()),
     }
@@ -180,11 +237,19 @@ async fn page(person: &Person, error: Option<Error>) -> Page {
     let (identity, me, shell) = (person.call.identity(), &person.me, &person.shell(error));
     let links = identity.links.list(me).await?;
     let mut linkable = match &me.caller().organization {
-        Some(organization) => identity.provider_lookup.offered(Some(&organization.slug)).await?,
+        Some(organization) => {
+            identity
+                .provider_lookup
+                .offered(Some(&organization.slug))
+                .await?
+        }
         None => Vec::new(),
     };
     linkable.retain(|provider| links.iter().all(|(link, _)| link.provider != provider.id));
-    let (passkeys, codes_left) = (identity.passkeys.list(me).await?, identity.codes.backup_codes_left(me.account())?);
+    let (passkeys, codes_left) = (
+        identity.passkeys.list(me).await?,
+        identity.codes.backup_codes_left(me.account())?,
+    );
     shell.show(&Security {
         shell,
         passkeys,
@@ -196,23 +261,50 @@ async fn page(person: &Person, error: Option<Error>) -> Page {
 }
 
 fn totp_page(person: &Person, secret: Secret, error: Option<Error>) -> Page {
-    let (shell, enrolment) = (&person.shell(error), Enrolment { secret, backup_codes: Vec::new() });
-    let image =
-        qr_png(&enrolment.uri(&person.call.gate.config.title, &person.me.account().username)).unwrap_or_default();
-    shell.show(&Totp { shell, secret: enrolment.secret.expose(), image })
+    let (shell, enrolment) = (
+        &person.shell(error),
+        Enrolment {
+            secret,
+            backup_codes: Vec::new(),
+        },
+    );
+    let image = qr_png(&enrolment.uri(
+        &person.call.gate.config.title,
+        &person.me.account().username,
+    ))
+    .unwrap_or_default();
+    shell.show(&Totp {
+        shell,
+        secret: enrolment.secret.expose(),
+        image,
+    })
 }
 
 /// Someone who was sent here by a rule goes on to the address that asked for a second factor.
 fn codes_page(person: &Person, codes: &[Secret]) -> Page {
     let (call, shell) = (&person.call, &person.shell(None));
-    let onward =
-        if call.query("next").is_some() { onward(call, &next(call)) } else { format!("{SECURITY}?done=saved") };
+    let onward = if call.query("next").is_some() {
+        onward(call, &next(call))
+    } else {
+        format!("{SECURITY}?done=saved")
+    };
     if codes.is_empty() {
-        return Ok(crate::web::reply::redirect(http::StatusCode::SEE_OTHER, &onward));
+        return Ok(crate::web::reply::redirect(
+            http::StatusCode::SEE_OTHER,
+            &onward,
+        ));
     }
     let codes: Vec<_> = codes.iter().map(Secret::expose).collect();
-    let file = format!("data:text/plain,{}", utf8_percent_encode(&(codes.join("\n") + "\n"), NON_ALPHANUMERIC));
-    shell.show(&Codes { shell, codes, file, onward })
+    let file = format!(
+        "data:text/plain,{}",
+        utf8_percent_encode(&(codes.join("\n") + "\n"), NON_ALPHANUMERIC)
+    );
+    shell.show(&Codes {
+        shell,
+        codes,
+        file,
+        onward,
+    })
 }
 
 fn is_directory(provider: &Provider) -> bool {

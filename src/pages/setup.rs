@@ -25,19 +25,34 @@ struct Setup<'a> {
 
 pub(super) async fn show(call: Call) -> Page {
     let in_link = call.query("token");
-    match (call.identity().setup.may_set_up(&call.setup_proof(in_link.clone())).await, in_link) {
+    match (
+        call.identity()
+            .setup
+            .may_set_up(&call.setup_proof(in_link.clone()))
+            .await,
+        in_link,
+    ) {
         // The token moves to a cookie, out of the address bar, where an app's own wizard benefits from it too.
         (Ok(()), Some(token)) if token.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-            let mut response = reply::redirect(StatusCode::FOUND, &return_address::with_next(SETUP, &next(&call)));
-            Cookie::new(cookies::SETUP, &token, DAY).set(&call.visit.origin, response.headers_mut());
+            let mut response = reply::redirect(
+                StatusCode::FOUND,
+                &return_address::with_next(SETUP, &next(&call)),
+            );
+            Cookie::new(cookies::SETUP, &token, DAY)
+                .set(&call.visit.origin, response.headers_mut());
             Ok(response)
         }
         (Ok(()), _) => Ok(page(&call, &Form::new(&call), false)),
         (Err(Error::SetupTokenNeeded), None) => Ok(page(&call, &Form::new(&call), true)),
-        (Err(Error::SetupTokenNeeded), Some(_)) => Ok(page(&call, &Form::failed(&call, Error::SetupTokenNeeded), true)),
-        (Err(Error::SetupClosed), _) => {
-            Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(LOGIN, &next(&call))))
-        }
+        (Err(Error::SetupTokenNeeded), Some(_)) => Ok(page(
+            &call,
+            &Form::failed(&call, Error::SetupTokenNeeded),
+            true,
+        )),
+        (Err(Error::SetupClosed), _) => Ok(reply::redirect(
+            StatusCode::FOUND,
+            &return_address::with_next(LOGIN, &next(&call)),
+        )),
         (Err(error), _) => Err(error.into()),
     }
 }
@@ -45,11 +60,28 @@ pub(super) async fn show(call: Call) -> Page {
 pub(super) async fn submit(Posted(call): Posted) -> Page {
     let token = call.form("token");
     let made = async {
-        let new = NewAccount::new(call.form("username").unwrap_or_default(), Some(new_password(&call, "password")?));
-        let new = NewAccount { email: call.form("email").filter(|email| !email.trim().is_empty()), ..new };
-        let (admin, _) =
-            call.identity().setup.set_up(&call.setup_proof(token.clone()), new, &call.source(), (None, None)).await?;
-        call.identity().issuer.sign_in_proven(admin, &call.attempt(Door::PAGES)).await
+        let new = NewAccount::new(
+            call.form("username").unwrap_or_default(),
+            Some(new_password(&call, "password")?),
+        );
+        let new = NewAccount {
+            email: call.form("email").filter(|email| !email.trim().is_empty()),
+            ..new
+        };
+        let (admin, _) = call
+            .identity()
+            .setup
+            .set_up(
+                &call.setup_proof(token.clone()),
+                new,
+                &call.source(),
+                (None, None),
+            )
+            .await?;
+        call.identity()
+            .issuer
+            .sign_in_proven(admin, &call.attempt(Door::PAGES))
+            .await
     };
     match made.await {
         Ok(signed_in) => {
@@ -66,5 +98,10 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 }
 
 fn page(call: &Call, form: &Form, needs_token: bool) -> Response {
-    form.show(&Setup { form, next: next(call), rule: call.identity().passwords.rule(), needs_token })
+    form.show(&Setup {
+        form,
+        next: next(call),
+        rule: call.identity().passwords.rule(),
+        needs_token,
+    })
 }

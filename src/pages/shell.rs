@@ -27,12 +27,25 @@ impl Guard<Call> for Person {
 
     async fn admit(call: Call) -> Result<Self, Failure> {
         // Browsers say this only over HTTPS and at localhost.
-        if call.header("sec-fetch-mode").is_some_and(|mode| mode != "navigate") && !call.visit.app.is_portal() {
-            return Err(Error::Forbidden("These pages are for people. Scripts use the API.").into());
+        if call
+            .header("sec-fetch-mode")
+            .is_some_and(|mode| mode != "navigate")
+            && !call.visit.app.is_portal()
+        {
+            return Err(
+                Error::Forbidden("These pages are for people. Scripts use the API.").into(),
+            );
         }
-        let call = if call.visit.only_reads() { call } else { Posted::admit(call).await?.0 };
+        let call = if call.visit.only_reads() {
+            call
+        } else {
+            Posted::admit(call).await?.0
+        };
         match session(&call).await? {
-            Some(grant) => Ok(Self { me: call.me(grant), call }),
+            Some(grant) => Ok(Self {
+                me: call.me(grant),
+                call,
+            }),
             None => Err(reply::redirect(
                 StatusCode::SEE_OTHER,
                 &return_address::with_next(LOGIN, call.visit.target.as_str()),
@@ -57,24 +70,47 @@ pub(super) struct Tab {
 
 impl Person {
     pub fn shell(&self, error: Option<Error>) -> Shell {
-        let form = error.map_or_else(|| Form::new(&self.call), |error| Form::failed(&self.call, error));
-        Shell { call: self.call.clone(), me: self.me.clone(), form }
+        let form = error.map_or_else(
+            || Form::new(&self.call),
+            |error| Form::failed(&self.call, error),
+        );
+        Shell {
+            call: self.call.clone(),
+            me: self.me.clone(),
+            form,
+        }
     }
 }
 
 impl Shell {
-    pub fn starting_with<T: Into<String>>(self, values: impl IntoIterator<Item = (&'static str, T)>) -> Self {
-        Self { form: self.form.starting_with(values), ..self }
+    pub fn starting_with<T: Into<String>>(
+        self,
+        values: impl IntoIterator<Item = (&'static str, T)>,
+    ) -> Self {
+        Self {
+            form: self.form.starting_with(values),
+            ..self
+        }
     }
 
     pub fn show(&self, page: &impl Template) -> Result<Response, Failure> {
         // Keeps an app's script from reading this page in a window that it opened.
-        Ok(([("cross-origin-opener-policy", "same-origin")], self.form.show(page)).into_response())
+        Ok((
+            [("cross-origin-opener-policy", "same-origin")],
+            self.form.show(page),
+        )
+            .into_response())
     }
 
     pub fn sections(&self) -> Vec<Tab> {
-        let admin = Admin::new(self.me.clone(), None).is_ok().then_some(("Admin", "/admin"));
-        self.links([("Apps", "/"), ("Account", "/account")].into_iter().chain(admin))
+        let admin = Admin::new(self.me.clone(), None)
+            .is_ok()
+            .then_some(("Admin", "/admin"));
+        self.links(
+            [("Apps", "/"), ("Account", "/account")]
+                .into_iter()
+                .chain(admin),
+        )
     }
 
     pub fn tabs(&self) -> Vec<Tab> {
@@ -101,24 +137,42 @@ impl Shell {
     fn links(&self, links: impl IntoIterator<Item = (&'static str, &'static str)>) -> Vec<Tab> {
         let mut tabs: Vec<_> = links
             .into_iter()
-            .map(|(label, path)| Tab { label, path: format!("/_doorward{path}"), is_current: false })
+            .map(|(label, path)| Tab {
+                label,
+                path: format!("/_doorward{path}"),
+                is_current: false,
+            })
             .collect();
-        let current = tabs.iter().rposition(|tab| self.call.visit.path().starts_with(&tab.path)).unwrap_or(0);
-        tabs.get_mut(current).into_iter().for_each(|tab| tab.is_current = true);
+        let current = tabs
+            .iter()
+            .rposition(|tab| self.call.visit.path().starts_with(&tab.path))
+            .unwrap_or(0);
+        tabs.get_mut(current)
+            .into_iter()
+            .for_each(|tab| tab.is_current = true);
         tabs
     }
 
     /// What the form that led here has done. Only fixed texts, so that a link cannot put words on the page.
     pub fn news(&self) -> Option<&'static str> {
-        Some(match self.call.query("done").filter(|_| self.call.visit.only_reads())?.as_str() {
-            "saved" => "Saved.",
-            "removed" => "Removed.",
-            "password" => "Your password is changed. Your other sessions and your API keys have ended.",
-            "ended" => "Signed out.",
-            "linked" => "The identity is linked.",
-            "unlocked" => "Unlocked.",
-            _ => return None,
-        })
+        Some(
+            match self
+                .call
+                .query("done")
+                .filter(|_| self.call.visit.only_reads())?
+                .as_str()
+            {
+                "saved" => "Saved.",
+                "removed" => "Removed.",
+                "password" => {
+                    "Your password is changed. Your other sessions and your API keys have ended."
+                }
+                "ended" => "Signed out.",
+                "linked" => "The identity is linked.",
+                "unlocked" => "Unlocked.",
+                _ => return None,
+            },
+        )
     }
 
     pub fn ago(&self, time: &Timestamp) -> String {
@@ -136,12 +190,15 @@ impl Shell {
         let is_behind_proxy = self.call.visit.peer.trusted;
         match &app.config.host {
             Some(host) if host.port.is_some() || is_behind_proxy && app.config.listen.is_none() => {
-                (origin.host.name, origin.host.port) = (host.name.clone(), host.port.or(origin.host.port));
+                (origin.host.name, origin.host.port) =
+                    (host.name.clone(), host.port.or(origin.host.port));
             }
             Some(host) if app.config.listen.is_none() => origin.host.name = host.name.clone(),
             host if app.name() != self.call.visit.app.name() => {
-                (origin.host.name, origin.host.port) =
-                    (host.as_ref().unwrap_or(&origin.host).name.clone(), Some(app.listener.port()));
+                (origin.host.name, origin.host.port) = (
+                    host.as_ref().unwrap_or(&origin.host).name.clone(),
+                    Some(app.listener.port()),
+                );
             }
             _ => {}
         }
@@ -152,19 +209,29 @@ impl Shell {
     pub fn neighbours<T>(&self, list: &Paged<T>) -> (Option<String>, Option<String>) {
         let link = |page: i64| {
             let query = self.call.visit.target.query().unwrap_or_default();
-            let kept = form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name != "page" && name != "done");
+            let kept = form_urlencoded::parse(query.as_bytes())
+                .filter(|(name, _)| name != "page" && name != "done");
             let query = form_urlencoded::Serializer::new(String::new())
                 .extend_pairs(kept)
                 .append_pair("page", &page.to_string())
                 .finish();
-            (1..=list.pages()).contains(&page).then(|| format!("?{query}"))
+            (1..=list.pages())
+                .contains(&page)
+                .then(|| format!("?{query}"))
         };
         (link(list.paging.page - 1), link(list.paging.page + 1))
     }
 }
 
 pub(super) fn paging(call: &Call) -> Paging {
-    Paging { page: call.query("page").and_then(|page| page.parse().ok()).unwrap_or(1).clamp(1, 1_000_000), size: 25 }
+    Paging {
+        page: call
+            .query("page")
+            .and_then(|page| page.parse().ok())
+            .unwrap_or(1)
+            .clamp(1, 1_000_000),
+        size: 25,
+    }
 }
 
 /// Sends the browser to a page that tells what was done, so that reloading repeats nothing.
@@ -174,6 +241,14 @@ pub(super) fn done(path: &str, news: &str) -> Response {
 
 /// `sign_in_failed` as "Sign in failed".
 pub(super) fn in_words(name: impl ToString) -> String {
-    let words = name.to_string().replace('_', " ").replace("totp", "authenticator");
-    words.chars().take(1).flat_map(char::to_uppercase).chain(words.chars().skip(1)).collect()
+    let words = name
+        .to_string()
+        .replace('_', " ")
+        .replace("totp", "authenticator");
+    words
+        .chars()
+        .take(1)
+        .flat_map(char::to_uppercase)
+        .chain(words.chars().skip(1))
+        .collect()
 }

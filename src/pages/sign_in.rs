@@ -50,14 +50,21 @@ struct Logout<'a> {
 
 pub(super) async fn show(call: Call) -> Page {
     if call.visit.sign_in_elsewhere(&call.gate.config).is_some() {
-        let news = if call.query("signed_out").is_some() { "&signed_out" } else { "" };
+        let news = if call.query("signed_out").is_some() {
+            "&signed_out"
+        } else {
+            ""
+        };
         return Ok(reply::redirect(
             StatusCode::FOUND,
             &(at_sign_in_host(&call.gate.config, &call.visit, LOGIN, &next(&call)) + news),
         ));
     }
     if awaits_setup(&call).await? {
-        return Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(SETUP, &next(&call))));
+        return Ok(reply::redirect(
+            StatusCode::FOUND,
+            &return_address::with_next(SETUP, &next(&call)),
+        ));
     }
     if session(&call).await?.is_some() {
         return Ok(unless_looping(&call, &onward(&call, &next(&call))));
@@ -71,7 +78,11 @@ async fn awaits_setup(call: &Call) -> Result<bool, Error> {
     if !call.identity().setup.is_fresh().await? {
         return Ok(false);
     }
-    let verdict = call.identity().setup.may_set_up(&call.setup_proof(None)).await;
+    let verdict = call
+        .identity()
+        .setup
+        .may_set_up(&call.setup_proof(None))
+        .await;
     Ok(!matches!(verdict, Err(Error::SetupClosed)))
 }
 
@@ -79,20 +90,44 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
     let (identity, attempt, next) = (call.identity(), call.attempt(Door::PAGES), next(&call));
     let (pending, ticket) = (call.form("pending"), field(&call, "ticket"));
     let finished = match (signed(&call, &ticket), &pending) {
-        (Some(signed), _) => identity.passkey_sign_in.sign_in(&attempt, pending.as_deref(), signed).await,
-        (None, Some(pending)) => identity.second_step.with_code(&attempt, pending, &field(&call, "code")).await,
+        (Some(signed), _) => {
+            identity
+                .passkey_sign_in
+                .sign_in(&attempt, pending.as_deref(), signed)
+                .await
+        }
+        (None, Some(pending)) => {
+            identity
+                .second_step
+                .with_code(&attempt, pending, &field(&call, "code"))
+                .await
+        }
         (None, None) => {
             let (name, password) = (field(&call, "username"), field(&call, "password").into());
             let step = identity
                 .directory
-                .sign_in_here_or_there(&attempt, organization(&call, &next).as_deref(), &name, &password)
+                .sign_in_here_or_there(
+                    &attempt,
+                    organization(&call, &next).as_deref(),
+                    &name,
+                    &password,
+                )
                 .await;
             return go_on(&call, step, &next).await;
         }
     };
     match (finished, pending) {
-        (Err(error), Some(pending)) => second_step(&call, &Form::failed(&call, error), &pending, &next).await,
-        (finished, _) => go_on(&call, finished.map(|signed_in| Step::Done(signed_in.into())), &next).await,
+        (Err(error), Some(pending)) => {
+            second_step(&call, &Form::failed(&call, error), &pending, &next).await
+        }
+        (finished, _) => {
+            go_on(
+                &call,
+                finished.map(|signed_in| Step::Done(signed_in.into())),
+                &next,
+            )
+            .await
+        }
     }
 }
 
@@ -100,10 +135,20 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 pub(super) async fn challenge(Posted(call): Posted) -> Response {
     let asked = async {
         let account = match call.form("pending") {
-            Some(pending) => Some(call.identity().pending.account(&call.attempt(Door::PAGES), &pending).await?),
-            None => session(&call).await?.map(|grant| grant.caller.account.clone()),
+            Some(pending) => Some(
+                call.identity()
+                    .pending
+                    .account(&call.attempt(Door::PAGES), &pending)
+                    .await?,
+            ),
+            None => session(&call)
+                .await?
+                .map(|grant| grant.caller.account.clone()),
         };
-        call.identity().challenges.ask_for_passkey(&call.visit.origin, account.as_ref()).await
+        call.identity()
+            .challenges
+            .ask_for_passkey(&call.visit.origin, account.as_ref())
+            .await
     };
     asked.await.map_or_else(
         |error| reply::native(&error),
@@ -116,17 +161,27 @@ pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) ->
     match step {
         Ok(Step::Done(signed_in)) => {
             if let Some(former) = session(call).await? {
-                call.identity().sessions.replace(&call.me(former), &signed_in).await?;
+                call.identity()
+                    .sessions
+                    .replace(&call.me(former), &signed_in)
+                    .await?;
             }
             Ok(enter(call, &signed_in, next))
         }
-        Ok(Step::SecondFactor(pending)) => second_step(call, &Form::new(call), pending.expose(), next).await,
+        Ok(Step::SecondFactor(pending)) => {
+            second_step(call, &Form::new(call), pending.expose(), next).await
+        }
         Err(error) => login(call, &Form::failed(call, error), next).await,
     }
 }
 
 async fn second_step(call: &Call, form: &Form, pending: &str, next: &str) -> Page {
-    let account = match call.identity().pending.account(&call.attempt(Door::PAGES), pending).await {
+    let account = match call
+        .identity()
+        .pending
+        .account(&call.attempt(Door::PAGES), pending)
+        .await
+    {
         Ok(account) => account,
         Err(error) => return login(call, &Form::failed(call, error), next).await,
     };
@@ -156,8 +211,11 @@ pub(super) fn onward(call: &Call, next: &str) -> String {
     if let Some((_, origin, path)) = destination(call, next) {
         return return_address::with_next(&format!("{origin}{ENTER}"), &path);
     }
-    let keeps_tokens =
-        call.visit.app.dialect.is_some_and(|dialect| dialect.frontend_door(&call.visit.app.config).is_some());
+    let keeps_tokens = call
+        .visit
+        .app
+        .dialect
+        .is_some_and(|dialect| dialect.frontend_door(&call.visit.app.config).is_some());
     match keeps_tokens && browser::is_navigation(&call.headers) && !next.starts_with("/_doorward") {
         true => return_address::with_next(HANDOFF, next),
         false => next.to_owned(),
@@ -169,9 +227,14 @@ pub(super) async fn confirm_sign_out(call: Call) -> Page {
         Some(grant) => Some(grant),
         None => call.gate.page_session(&call.visit, &call.headers).await?,
     };
-    let Some(grant) = grant else { return Ok(reply::redirect(StatusCode::FOUND, LOGIN)) };
+    let Some(grant) = grant else {
+        return Ok(reply::redirect(StatusCode::FOUND, LOGIN));
+    };
     let form = Form::new(&call);
-    Ok(form.show(&Logout { form: &form, name: &grant.caller.account.username }))
+    Ok(form.show(&Logout {
+        form: &form,
+        name: &grant.caller.account.username,
+    }))
 }
 
 pub(super) async fn sign_out(Posted(call): Posted) -> Page {
@@ -190,7 +253,11 @@ pub(super) async fn sign_out(Posted(call): Posted) -> Page {
 /// Gives the browser its session and sends it where it was going.
 pub(super) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &onward(call, next));
-    let cookie = Cookie::new(&call.visit.app.cookie, signed_in.secret.expose(), Door::PAGES.lifetime);
+    let cookie = Cookie::new(
+        &call.visit.app.cookie,
+        signed_in.secret.expose(),
+        Door::PAGES.lifetime,
+    );
     cookie.set(&call.visit.origin, response.headers_mut());
     call.mark_device(signed_in, response.headers_mut());
     response
@@ -205,21 +272,33 @@ pub(super) async fn session(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
 
 pub(super) fn next(call: &Call) -> String {
     let asked = call.form("next").or_else(|| call.query("next"));
-    let elsewhere = |next: &str| destination(call, next).map(|(_, origin, path)| format!("{origin}{path}"));
+    let elsewhere =
+        |next: &str| destination(call, next).map(|(_, origin, path)| format!("{origin}{path}"));
     asked
-        .and_then(|next| return_address::parse(&next, &call.visit.origin).or_else(|| elsewhere(&next)))
+        .and_then(|next| {
+            return_address::parse(&next, &call.visit.origin).or_else(|| elsewhere(&next))
+        })
         .unwrap_or_else(|| "/".into())
 }
 
 async fn login(call: &Call, form: &Form, next: &str) -> Page {
-    let mut providers = call.identity().provider_lookup.offered(organization(call, next).as_deref()).await?;
+    let mut providers = call
+        .identity()
+        .provider_lookup
+        .offered(organization(call, next).as_deref())
+        .await?;
     providers.retain(|provider| provider.protocol == Protocol::Oidc);
     let place = match goal(call, next) {
         app if app.name() == "default" || app.is_portal() => call.visit.origin.host.to_string(),
         app => app.name().to_owned(),
     };
-    let news = [("signed_out", "You are signed out."), ("password_set", "Your password is set. Sign in with it.")];
-    let done = news.into_iter().find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());
+    let news = [
+        ("signed_out", "You are signed out."),
+        ("password_set", "Your password is set. Sign in with it."),
+    ];
+    let done = news
+        .into_iter()
+        .find(|(flag, _)| call.visit.only_reads() && call.query(flag).is_some());
     Ok(form.show(&Login {
         form,
         place,

@@ -29,18 +29,31 @@ pub(super) async fn begin(Posted(call): Posted) -> Page {
     }
 }
 
-pub(super) async fn leave(call: &Call, linking: Option<&Me>, next: String) -> Result<Response, Error> {
+pub(super) async fn leave(
+    call: &Call,
+    linking: Option<&Me>,
+    next: String,
+) -> Result<Response, Error> {
     let (slug, mut headers) = (call.form("provider").unwrap_or_default(), HeaderMap::new());
     let browser = call.flow_secret(&mut headers);
     let start = SsoStart {
         slug: &slug,
         redirect_uri: call.absolute(SSO_CALLBACK),
-        own_origins: call.known_origin().into_iter().chain(&call.gate.config.link_base).cloned().collect(),
+        own_origins: call
+            .known_origin()
+            .into_iter()
+            .chain(&call.gate.config.link_base)
+            .cloned()
+            .collect(),
         browser: Some(&browser),
         linking,
         next,
     };
-    let (url, _) = call.identity().oidc.begin(&call.attempt(Door::PAGES), start).await?;
+    let (url, _) = call
+        .identity()
+        .oidc
+        .begin(&call.attempt(Door::PAGES), start)
+        .await?;
     Ok((headers, reply::redirect(StatusCode::SEE_OTHER, &url)).into_response())
 }
 
@@ -65,29 +78,48 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
     let issuer = call.query("iss");
     let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
     let attempt = call.attempt(Door::PAGES);
-    call.identity().oidc.finish(&attempt, (state, &code, issuer.as_deref()), browser).await
+    call.identity()
+        .oidc
+        .finish(&attempt, (state, &code, issuer.as_deref()), browser)
+        .await
 }
 
 /// The page's address may hold a code that is still good. A sandbox gives the page an origin of its own, so that an
 /// app's script cannot read the address from a window that it opened.
 fn failed_callback(error: &Error, next: &str) -> Response {
     let link = Some(("Back to sign-in", return_address::with_next(LOGIN, next)));
-    let notice = Notice { title: "That did not work", text: &error.to_string(), link };
+    let notice = Notice {
+        title: "That did not work",
+        text: &error.to_string(),
+        link,
+    };
     let mut response = reply::refusing(error, render(reply::status(error), &notice));
-    response.headers_mut().append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+    response
+        .headers_mut()
+        .append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     response
 }
 
 pub(super) async fn hand_off(call: Call) -> Page {
-    let Some((dialect, door)) =
-        call.visit.app.dialect.and_then(|dialect| Some((dialect, dialect.frontend_door(&call.visit.app.config)?)))
+    let Some((dialect, door)) = call
+        .visit
+        .app
+        .dialect
+        .and_then(|dialect| Some((dialect, dialect.frontend_door(&call.visit.app.config)?)))
     else {
         return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
     };
     let Some(grant) = session(&call).await? else {
-        return Ok(reply::redirect(StatusCode::FOUND, &return_address::with_next(LOGIN, &next(&call))));
+        return Ok(reply::redirect(
+            StatusCode::FOUND,
+            &return_address::with_next(LOGIN, &next(&call)),
+        ));
     };
-    let signed_in = call.identity().handover.derive_session(&call.me(grant), &call.attempt(door)).await?;
+    let signed_in = call
+        .identity()
+        .handover
+        .derive_session(&call.me(grant), &call.attempt(door))
+        .await?;
     let mut headers = HeaderMap::new();
     let entries = dialect.hand_off(&call, &signed_in, &mut headers);
     let next = next(&call);

@@ -32,7 +32,9 @@ pub(crate) enum UpstreamError {
 
 /// An app that was not shown the outside host redirects to its own address, which would lead around the gate.
 fn mend_location(upstream: &Origin, headers: &mut HeaderMap, visit: &Visit) {
-    let location = headers.get(LOCATION).and_then(|location| Origin::split(location.to_str().ok()?));
+    let location = headers
+        .get(LOCATION)
+        .and_then(|location| Origin::split(location.to_str().ok()?));
     if let Some((_, rest)) = location.filter(|(origin, _)| origin == upstream) {
         let outside = format!("{}{rest}", visit.origin);
         put(headers, LOCATION, &outside);
@@ -52,7 +54,11 @@ where
 {
     drop_where(request.headers_mut(), headers::only_we_may_send);
     headers::vouch(request.headers_mut(), gate, &visit, &pass);
-    let watch = Watch { gate: gate.clone(), visit, pass };
+    let watch = Watch {
+        gate: gate.clone(),
+        visit,
+        pass,
+    };
     Ok(app(request).await?.map(|body| watch.over(body)))
 }
 
@@ -64,19 +70,34 @@ pub(crate) async fn forward(
     body: Body,
 ) -> Result<Response, UpstreamError> {
     if !visit.is_on_apps_listener() {
-        return Err(UpstreamError::Refused(identity::Error::Forbidden("This app is served on another listener.")));
+        return Err(UpstreamError::Refused(identity::Error::Forbidden(
+            "This app is served on another listener.",
+        )));
     }
     let upstream = visit.app.upstream.as_ref().ok_or(UpstreamError::Missing)?;
     let down = |error: &(dyn std::error::Error + 'static)| {
-        let causes: Vec<_> =
-            std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
-        tracing::warn!(app = visit.app.name(), "no answer from {}: {}", upstream.origin, causes.join(": "));
+        let causes: Vec<_> = std::iter::successors(Some(error), |error| error.source())
+            .map(ToString::to_string)
+            .collect();
+        tracing::warn!(
+            app = visit.app.name(),
+            "no answer from {}: {}",
+            upstream.origin,
+            causes.join(": ")
+        );
         UpstreamError::Down
     };
     // No other protocol may be switched to: through h2c, later requests would reach the app unjudged.
-    let socket = request.extensions.remove::<OnUpgrade>().filter(|_| browser::asks_for_websocket(&request.headers));
+    let socket = request
+        .extensions
+        .remove::<OnUpgrade>()
+        .filter(|_| browser::asks_for_websocket(&request.headers));
     headers::to_app(&mut request.headers, gate, visit, &pass);
-    let host = if visit.app.config.preserve_host { &visit.origin.host } else { &upstream.origin.host };
+    let host = if visit.app.config.preserve_host {
+        &visit.origin.host
+    } else {
+        &upstream.origin.host
+    };
     put(&mut request.headers, HOST, &host.to_string());
     if socket.is_some() {
         upgrade_to_websocket(&mut request.headers);
@@ -85,15 +106,27 @@ pub(crate) async fn forward(
     if let Some(credential @ BackendCredential::Query(..)) = &pass.backend_credential {
         target = target.and_then(|target| credential.with_target(target.as_str()).parse().ok());
     }
-    request.uri = target.and_then(|target| upstream.address(target)).ok_or(UpstreamError::Down)?;
+    request.uri = target
+        .and_then(|target| upstream.address(target))
+        .ok_or(UpstreamError::Down)?;
     request.version = Version::HTTP_11;
 
-    let watch = Watch { gate: gate.clone(), visit: visit.clone(), pass };
+    let watch = Watch {
+        gate: gate.clone(),
+        visit: visit.clone(),
+        pass,
+    };
     if body.size_hint().exact().is_none() && !request.headers.contains_key(CONTENT_LENGTH) {
         // hyper would drop the body of a GET that does not announce one.
-        request.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        request
+            .headers
+            .insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
-    let body = if body.is_end_stream() { body } else { watch.clone().over(body) };
+    let body = if body.is_end_stream() {
+        body
+    } else {
+        watch.clone().over(body)
+    };
     let mut response = tokio::select! {
         biased;
         response = upstream.client.request(Request::from_parts(request, body)) => response.map_err(|error| down(&error))?,
@@ -117,7 +150,9 @@ pub(crate) async fn forward(
             tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), watch));
             Ok(response.map(|_| Body::empty()))
         }
-        _ if switched => Err(down(&std::io::Error::other("it switched to a protocol that was not asked for"))),
+        _ if switched => Err(down(&std::io::Error::other(
+            "it switched to a protocol that was not asked for",
+        ))),
         _ => Ok(response.map(|body| watch.over(body))),
     }
 }
@@ -130,7 +165,9 @@ fn upgrade_to_websocket(headers: &mut HeaderMap) {
 async fn tunnel(client: OnUpgrade, app: OnUpgrade, watch: Watch) {
     let copy = async {
         let (client, app) = tokio::try_join!(client, app).ok()?;
-        tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(app)).await.ok()
+        tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(app))
+            .await
+            .ok()
     };
     tokio::select! {
         _ = copy => {}

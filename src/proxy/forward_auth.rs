@@ -50,7 +50,9 @@ crate::model::named_enum! {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BadQuestion {
-    #[error("Only the proxies in trusted_proxies may use the verify routes, and {0} is not one of them.")]
+    #[error(
+        "Only the proxies in trusted_proxies may use the verify routes, and {0} is not one of them."
+    )]
     Untrusted(std::net::IpAddr),
     #[error("The verify routes are for the proxy, not for its clients.")]
     FromClient,
@@ -65,7 +67,12 @@ pub(crate) enum BadQuestion {
 }
 
 /// The request that the proxy is asking about.
-pub(crate) fn asked_about(gate: &Gate, proxy: Proxy, request: &Parts, peer: &Arc<Peer>) -> Result<Visit, BadQuestion> {
+pub(crate) fn asked_about(
+    gate: &Gate,
+    proxy: Proxy,
+    request: &Parts,
+    peer: &Arc<Peer>,
+) -> Result<Visit, BadQuestion> {
     if !peer.trusted {
         return Err(BadQuestion::Untrusted(peer.address));
     }
@@ -75,19 +82,28 @@ pub(crate) fn asked_about(gate: &Gate, proxy: Proxy, request: &Parts, peer: &Arc
     let (method, origin, target) = described(proxy, request)?;
     // A URI parser drops a fragment that the app might still read.
     let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
-    let target = target.and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
+    let target = target
+        .and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
     let apps = gate.apps.read();
     // Envoy asks one listener about all its sites.
-    let app = apps.on(peer.listener, &origin).or_else(|| apps.with_host(&origin));
+    let app = apps
+        .on(peer.listener, &origin)
+        .or_else(|| apps.with_host(&origin));
     // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
     let pinned = parameter(proxy, request, "doorward_app");
-    let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal()).cloned();
+    let app = app
+        .filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal())
+        .cloned();
     let visit = Visit {
         app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
         origin,
         method,
         target: target.ok_or(BadQuestion::Lacks("path"))?,
-        address: forwarding::client_address(peer.address, &request.headers, &gate.config.trusted_proxies),
+        address: forwarding::client_address(
+            peer.address,
+            &request.headers,
+            &gate.config.trusted_proxies,
+        ),
         peer: peer.clone(),
         is_direct: false,
         is_socket: browser::is_websocket(&request.headers)
@@ -96,7 +112,11 @@ pub(crate) fn asked_about(gate: &Gate, proxy: Proxy, request: &Parts, peer: &Arc
         may_be_told_secrets: false,
         version: request.version,
     };
-    if visit.is_for_doorward() { Err(BadQuestion::OwnRoute) } else { Ok(visit) }
+    if visit.is_for_doorward() {
+        Err(BadQuestion::OwnRoute)
+    } else {
+        Ok(visit)
+    }
 }
 
 /// Notes whether the question carries the proxy's secret, for an app whose allows hold secrets.
@@ -106,7 +126,10 @@ pub(crate) async fn check_proxy_secret(
     request: &Parts,
     visit: &mut Visit,
 ) -> Result<(), Error> {
-    let in_header = request.headers.get(SECRET_HEADER).and_then(|secret| secret.to_str().ok());
+    let in_header = request
+        .headers
+        .get(SECRET_HEADER)
+        .and_then(|secret| secret.to_str().ok());
     if let Some(shown) = parameter(proxy, request, SECRET_PARAMETER).or(in_header) {
         visit.may_be_told_secrets = gate.identity.backends.is_proxy_secret(shown).await?;
     }
@@ -114,13 +137,27 @@ pub(crate) async fn check_proxy_secret(
 }
 
 /// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
-pub(crate) fn allow(gate: &Gate, proxy: Proxy, visit: &Visit, pass: &Pass, asked: &HeaderMap) -> Response {
+pub(crate) fn allow(
+    gate: &Gate,
+    proxy: Proxy,
+    visit: &Visit,
+    pass: &Pass,
+    asked: &HeaderMap,
+) -> Response {
     let mut reply = HeaderMap::with_capacity(12);
     for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
         reply.insert(name, if value.is_empty() { NONE } else { value });
     }
-    let own = |name| asked.get(name).filter(|value| !is_withheld(gate, visit, value)).cloned();
-    let of_backend = pass.backend_credential.as_ref().and_then(BackendCredential::authorization);
+    let own = |name| {
+        asked
+            .get(name)
+            .filter(|value| !is_withheld(gate, visit, value))
+            .cloned()
+    };
+    let of_backend = pass
+        .backend_credential
+        .as_ref()
+        .and_then(BackendCredential::authorization);
     let mut unwanted = Vec::new();
     for (name, kept) in [
         (COOKIE, headers::cookie_line(asked, visit, pass)),
@@ -134,7 +171,11 @@ pub(crate) fn allow(gate: &Gate, proxy: Proxy, visit: &Visit, pass: &Pass, asked
             (None, _) => {}
         }
     }
-    if proxy == Proxy::Caddy && asked.keys().any(|name| headers::is_disguised(name.as_str())) {
+    if proxy == Proxy::Caddy
+        && asked
+            .keys()
+            .any(|name| headers::is_disguised(name.as_str()))
+    {
         reply.insert(DISGUISED, HeaderValue::from_static("1"));
     }
     if proxy == Proxy::Envoy {
@@ -142,8 +183,16 @@ pub(crate) fn allow(gate: &Gate, proxy: Proxy, visit: &Visit, pass: &Pass, asked
             identity_headers::contains(name.as_str()) && !IDENTITY.contains(name)
                 || headers::is_disguised(name.as_str())
         };
-        let names: Vec<_> = unwanted.iter().chain(asked.keys().filter(is_forged)).map(HeaderName::as_str).collect();
-        put(&mut reply, HeaderName::from_static("x-envoy-auth-headers-to-remove"), &names.join(","));
+        let names: Vec<_> = unwanted
+            .iter()
+            .chain(asked.keys().filter(is_forged))
+            .map(HeaderName::as_str)
+            .collect();
+        put(
+            &mut reply,
+            HeaderName::from_static("x-envoy-auth-headers-to-remove"),
+            &names.join(","),
+        );
     }
     let mut response = Response::new(Body::empty());
     *response.headers_mut() = reply;
@@ -153,35 +202,53 @@ pub(crate) fn allow(gate: &Gate, proxy: Proxy, visit: &Visit, pass: &Pass, asked
 /// A parameter of the verify route itself. Under Envoy the query is the client's.
 fn parameter<'a>(proxy: Proxy, request: &'a Parts, name: &str) -> Option<&'a str> {
     let query = request.uri.query().filter(|_| proxy != Proxy::Envoy)?;
-    query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    query
+        .split('&')
+        .find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
 }
 
 fn described(proxy: Proxy, request: &Parts) -> Result<(Method, Origin, &[u8]), BadQuestion> {
     fn single<'a>(request: &'a Parts, name: &'static str) -> Result<&'a [u8], BadQuestion> {
         let mut values = request.headers.get_all(name).iter();
-        values.next().filter(|_| values.next().is_none()).map(HeaderValue::as_bytes).ok_or(BadQuestion::Lacks(name))
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .map(HeaderValue::as_bytes)
+            .ok_or(BadQuestion::Lacks(name))
     }
-    let method = |name| Method::from_bytes(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
+    let method =
+        |name| Method::from_bytes(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
     let text = |name| str::from_utf8(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
     let origin = |host| {
         let https = forwarding::is_secure_scheme(text("x-forwarded-proto")?);
-        Ok(Origin::new(https, text(host)?.parse().map_err(|_| BadQuestion::Lacks(host))?))
+        Ok(Origin::new(
+            https,
+            text(host)?.parse().map_err(|_| BadQuestion::Lacks(host))?,
+        ))
     };
     Ok(match proxy {
         Proxy::Nginx => {
-            let (origin, target) =
-                Origin::split(text("x-original-url")?).ok_or(BadQuestion::Lacks("x-original-url"))?;
+            let (origin, target) = Origin::split(text("x-original-url")?)
+                .ok_or(BadQuestion::Lacks("x-original-url"))?;
             (method("x-original-method")?, origin, target.as_bytes())
         }
-        Proxy::Caddy | Proxy::Traefik => {
-            (method("x-forwarded-method")?, origin("x-forwarded-host")?, single(request, "x-forwarded-uri")?)
-        }
+        Proxy::Caddy | Proxy::Traefik => (
+            method("x-forwarded-method")?,
+            origin("x-forwarded-host")?,
+            single(request, "x-forwarded-uri")?,
+        ),
         Proxy::Envoy => {
-            let whole = request.uri.path_and_query().map_or("", PathAndQuery::as_str);
+            let whole = request
+                .uri
+                .path_and_query()
+                .map_or("", PathAndQuery::as_str);
             (
                 request.method.clone(),
                 origin("host")?,
-                whole.get(ROUTES.len() + proxy.as_str().len()..).unwrap_or_default().as_bytes(),
+                whole
+                    .get(ROUTES.len() + proxy.as_str().len()..)
+                    .unwrap_or_default()
+                    .as_bytes(),
             )
         }
     })

@@ -26,28 +26,52 @@ pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
     drop_hop_by_hop(headers);
     drop_where(headers, only_we_may_send);
     let address = visit.address.to_string();
-    put(headers, HeaderName::from_static("x-forwarded-for"), &address);
+    put(
+        headers,
+        HeaderName::from_static("x-forwarded-for"),
+        &address,
+    );
     put(headers, HeaderName::from_static("x-real-ip"), &address);
-    put(headers, HeaderName::from_static("x-forwarded-proto"), visit.origin.scheme());
-    put(headers, HeaderName::from_static("x-forwarded-host"), &visit.origin.host.to_string());
+    put(
+        headers,
+        HeaderName::from_static("x-forwarded-proto"),
+        visit.origin.scheme(),
+    );
+    put(
+        headers,
+        HeaderName::from_static("x-forwarded-host"),
+        &visit.origin.host.to_string(),
+    );
     vouch(headers, gate, visit, pass);
 }
 
 /// Puts the caller's identity in the place of their credentials.
 pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     for name in [AUTHORIZATION, API_KEY] {
-        if headers.get_all(&name).iter().any(|value| is_withheld(gate, visit, value)) {
+        if headers
+            .get_all(&name)
+            .iter()
+            .any(|value| is_withheld(gate, visit, value))
+        {
             headers.remove(name);
         }
     }
-    if let Some(authorization) = pass.backend_credential.as_ref().and_then(BackendCredential::authorization) {
+    if let Some(authorization) = pass
+        .backend_credential
+        .as_ref()
+        .and_then(BackendCredential::authorization)
+    {
         headers.insert(AUTHORIZATION, authorization);
     }
     match cookie_line(headers, visit, pass) {
         Some(line) => headers.insert(COOKIE, line),
         None => headers.remove(COOKIE),
     };
-    for (name, value) in IDENTITY.into_iter().zip(identity(pass)).filter(|(_, value)| !value.is_empty()) {
+    for (name, value) in IDENTITY
+        .into_iter()
+        .zip(identity(pass))
+        .filter(|(_, value)| !value.is_empty())
+    {
         headers.insert(name, value);
     }
 }
@@ -65,16 +89,25 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
     drop_hop_by_hop(headers);
     cookies::keep_from_app(headers, &visit.app);
     // Under `no-referrer` a page posts its forms as `Origin: null`, which over plain HTTP is all that we have to go by.
-    if !visit.origin.https && headers.get(REFERRER_POLICY).is_some_and(|policy| policy == "no-referrer") {
+    if !visit.origin.https
+        && headers
+            .get(REFERRER_POLICY)
+            .is_some_and(|policy| policy == "no-referrer")
+    {
         headers.insert(REFERRER_POLICY, HeaderValue::from_static("same-origin"));
     }
 }
 
 /// In the order of [`IDENTITY`].
 pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
-    let only = |name| std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }));
+    let only = |name| {
+        std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }))
+    };
     match &pass.holder {
-        Holder::Account(grant) => grant.headers.get_or_init(|| side_by_side(texts(&grant.caller))).clone(),
+        Holder::Account(grant) => grant
+            .headers
+            .get_or_init(|| side_by_side(texts(&grant.caller)))
+            .clone(),
         Holder::Anyone { .. } | Holder::Setup => only(""),
         Holder::Public => only("public"),
         Holder::Bridge => only(crate::identity::BRIDGE),
@@ -84,7 +117,10 @@ pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
 /// In one buffer, so that a check reads one place in memory.
 fn side_by_side(texts: [Cow<'_, str>; 7]) -> [HeaderValue; 7] {
     let mut all = bytes::Bytes::from(texts.concat());
-    texts.map(|text| HeaderValue::from_maybe_shared(all.split_to(text.len())).unwrap_or(HeaderValue::from_static("")))
+    texts.map(|text| {
+        HeaderValue::from_maybe_shared(all.split_to(text.len()))
+            .unwrap_or(HeaderValue::from_static(""))
+    })
 }
 
 fn texts(caller: &crate::model::Caller) -> [Cow<'_, str>; 7] {
@@ -92,7 +128,12 @@ fn texts(caller: &crate::model::Caller) -> [Cow<'_, str>; 7] {
     [
         account.username.as_str().into(),
         account.id.to_string().into(),
-        account.email.as_deref().filter(|_| account.email_verified).unwrap_or_default().into(),
+        account
+            .email
+            .as_deref()
+            .filter(|_| account.email_verified)
+            .unwrap_or_default()
+            .into(),
         account.display_name().into(),
         list(&account.groups).into(),
         account.role.as_str().into(),
@@ -102,7 +143,11 @@ fn texts(caller: &crate::model::Caller) -> [Cow<'_, str>; 7] {
 
 /// A comma inside an item is escaped, so that one group cannot pass for two.
 fn list(items: &[String]) -> String {
-    items.iter().map(|item| item.replace('%', "%25").replace(',', "%2C")).collect::<Vec<_>>().join(",")
+    items
+        .iter()
+        .map(|item| item.replace('%', "%25").replace(',', "%2C"))
+        .collect::<Vec<_>>()
+        .join(",")
 }
 
 pub(super) fn only_we_may_send(name: &str) -> bool {
@@ -112,7 +157,13 @@ pub(super) fn only_we_may_send(name: &str) -> bool {
         || name.starts_with("x-forwarded-")
         || matches!(
             &*name,
-            "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url" | "x-setup-token" | "proxy" | "expect"
+            "forwarded"
+                | "x-real-ip"
+                | "x-original-url"
+                | "x-rewrite-url"
+                | "x-setup-token"
+                | "proxy"
+                | "expect"
         )
 }
 

@@ -6,18 +6,42 @@ use std::borrow::Cow;
 /// Each prefix, with the known ends of its names for a proxy that cannot remove a whole family.
 const FAMILIES: &[(&str, &str)] = &[
     // Authelia and many apps. Doorward's own seven are of this family too.
-    ("remote-", "username user-id user-name user-email uid sub login mail group roles"),
-    ("x-remote-", "user username user-id user-name user-display-name uid name email group groups role roles"),
+    (
+        "remote-",
+        "username user-id user-name user-email uid sub login mail group roles",
+    ),
+    (
+        "x-remote-",
+        "user username user-id user-name user-display-name uid name email group groups role roles",
+    ),
     // Grafana, Gitea and their kin
-    ("x-webauth-", "user username login name fullname email group groups role"),
+    (
+        "x-webauth-",
+        "user username login name fullname email group groups role",
+    ),
     // oauth2-proxy
-    ("x-auth-request-", "user username preferred-username name email groups access-token"),
-    ("x-authentik-", "username uid name email groups entitlements jwt"),
-    ("x-pomerium-", "claim-user claim-sub claim-name claim-email claim-groups jwt-assertion authenticated-user-email"),
-    ("x-vouch-", "user success token idp-idtoken idp-accesstoken idp-claims-email idp-claims-groups"),
+    (
+        "x-auth-request-",
+        "user username preferred-username name email groups access-token",
+    ),
+    (
+        "x-authentik-",
+        "username uid name email groups entitlements jwt",
+    ),
+    (
+        "x-pomerium-",
+        "claim-user claim-sub claim-name claim-email claim-groups jwt-assertion authenticated-user-email",
+    ),
+    (
+        "x-vouch-",
+        "user success token idp-idtoken idp-accesstoken idp-claims-email idp-claims-groups",
+    ),
     // Cloudflare Access
     ("cf-access-", "authenticated-user-email jwt-assertion"),
-    ("tailscale-", "user login name tailnet user-login user-name user-profile-pic app-capabilities"),
+    (
+        "tailscale-",
+        "user login name tailnet user-login user-name user-profile-pic app-capabilities",
+    ),
     ("ngrok-auth-", "user-id user-name user-email"),
     // Google's Identity-Aware Proxy
     ("x-goog-authenticated-user-", "id email"),
@@ -28,20 +52,32 @@ const FAMILIES: &[(&str, &str)] = &[
     ("x-ms-client-principal-", "id name idp"),
     ("x-ms-token-", "aad-id-token aad-access-token"),
     // mod_auth_openidc and mod_auth_mellon
-    ("oidc-", "claim-sub claim-name claim-email claim-groups claim-preferred-username access-token id-token"),
+    (
+        "oidc-",
+        "claim-sub claim-name claim-email claim-groups claim-preferred-username access-token id-token",
+    ),
     ("mellon-", "name-id"),
     // caddy-security
     ("x-token-user-", "name email roles"),
     // Kong, and a name that many others use
     ("x-consumer-", "id custom-id username groups"),
     ("x-credential-", "identifier username"),
-    ("x-authenticated-", "user userid username email groups scope"),
+    (
+        "x-authenticated-",
+        "user userid username email groups scope",
+    ),
     ("x-auth-couchdb-", "username roles"),
     ("x-sandstorm-", "user-id username permissions"),
     // Client certificates
-    ("ssl-client-", "cert verify s-dn s-dn-cn subject-dn issuer-dn"),
+    (
+        "ssl-client-",
+        "cert verify s-dn s-dn-cn subject-dn issuer-dn",
+    ),
     ("x-ssl-client-", "cert verify dn s-dn cn"),
-    ("x-amzn-mtls-", "clientcert clientcert-leaf clientcert-subject"),
+    (
+        "x-amzn-mtls-",
+        "clientcert clientcert-leaf clientcert-subject",
+    ),
     ("cf-client-cert-", "der-base64 sha256"),
 ];
 const NAMES: &[&str] = &[
@@ -101,7 +137,9 @@ pub(crate) fn with_hyphens(name: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
     match name.bytes().all(is_plain) {
         true => name.into(),
-        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
+        false => name
+            .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+            .into(),
     }
 }
 
@@ -115,5 +153,7 @@ pub(crate) fn single_names() -> impl Iterator<Item = &'static str> {
 }
 
 pub(crate) fn known_family_members() -> impl Iterator<Item = String> {
-    FAMILIES.iter().flat_map(|(prefix, ends)| ends.split(' ').map(move |end| format!("{prefix}{end}")))
+    FAMILIES
+        .iter()
+        .flat_map(|(prefix, ends)| ends.split(' ').map(move |end| format!("{prefix}{end}")))
 }

@@ -27,7 +27,11 @@ pub(crate) struct Relay<'a> {
 impl<'a> Relay<'a> {
     /// This very request, until something of it is replaced.
     pub fn new(call: &'a Call) -> Self {
-        Self { call, visit: Visit::clone(&call.visit), body: call.body.clone() }
+        Self {
+            call,
+            visit: Visit::clone(&call.visit),
+            body: call.body.clone(),
+        }
     }
 
     pub fn to(mut self, method: Method, target: &'static str) -> Self {
@@ -37,12 +41,19 @@ impl<'a> Relay<'a> {
     }
 
     pub fn with_body(self, body: impl Into<Bytes>) -> Self {
-        Self { body: body.into(), ..self }
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 
     /// As the caller, if the gate lets them.
     pub async fn send(self) -> Result<Response> {
-        let pass = self.call.gate.authorize(&self.visit, &self.call.headers).await?;
+        let pass = self
+            .call
+            .gate
+            .authorize(&self.visit, &self.call.headers)
+            .await?;
         self.send_with(pass).await
     }
 
@@ -64,8 +75,14 @@ impl<'a> Relay<'a> {
         request.headers = self.call.headers.clone();
         request.headers.remove(ACCEPT_ENCODING);
         request.headers.remove(CONTENT_LENGTH);
-        let answer =
-            crate::proxy::forward(&self.call.gate, &Arc::new(self.visit), pass, request, self.body.into()).await;
+        let answer = crate::proxy::forward(
+            &self.call.gate,
+            &Arc::new(self.visit),
+            pass,
+            request,
+            self.body.into(),
+        )
+        .await;
         answer.map_err(|error| match error {
             UpstreamError::Missing => Error::NotFound("upstream for this app"),
             UpstreamError::Down => Error::AppDown,
@@ -78,6 +95,8 @@ impl<'a> Relay<'a> {
 pub(crate) async fn read_answer(answer: Response<Body>) -> Result<(http::response::Parts, Bytes)> {
     let (mut head, body) = answer.into_parts();
     head.headers.remove(CONTENT_LENGTH);
-    let body = axum::body::to_bytes(body, ANSWER_BYTES).await.map_err(|_| Error::AppDown)?;
+    let body = axum::body::to_bytes(body, ANSWER_BYTES)
+        .await
+        .map_err(|_| Error::AppDown)?;
     Ok((head, body))
 }

@@ -49,7 +49,12 @@ impl Watch {
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {
-        Body::new(Watched { body, watch: Some(self), polled: false, ended: None })
+        Body::new(Watched {
+            body,
+            watch: Some(self),
+            polled: false,
+            ended: None,
+        })
     }
 }
 
@@ -61,11 +66,16 @@ struct Watched<B> {
     ended: Option<(oneshot::Receiver<()>, AbortOnDropHandle<()>)>,
 }
 
-impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body::Body for Watched<B> {
+impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body::Body
+    for Watched<B>
+{
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if !std::mem::replace(&mut self.polled, true)
             && let ready @ Poll::Ready(_) = Pin::new(&mut self.body).poll_frame(context)
         {
@@ -82,11 +92,17 @@ impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body:
             });
             self.ended = Some((told, AbortOnDropHandle::new(task)));
         }
-        if self.ended.as_mut().is_none_or(|(told, _)| Pin::new(told).poll(context).is_ready()) {
+        if self
+            .ended
+            .as_mut()
+            .is_none_or(|(told, _)| Pin::new(told).poll(context).is_ready())
+        {
             self.ended = None;
             return Poll::Ready(Some(Err("the caller lost access".into())));
         }
-        Pin::new(&mut self.body).poll_frame(context).map_err(Into::into)
+        Pin::new(&mut self.body)
+            .poll_frame(context)
+            .map_err(Into::into)
     }
 
     fn is_end_stream(&self) -> bool {

@@ -10,18 +10,37 @@ use crate::web::authorization::{basic_password, bearer};
 /// Whether the header holds a credential of ours that the app must not see.
 pub(super) fn is_withheld(gate: &Gate, visit: &Visit, value: &HeaderValue) -> bool {
     let password = basic_password(value);
-    let text = bearer(value).or(password.as_deref()).or_else(|| value.to_str().ok());
+    let text = bearer(value)
+        .or(password.as_deref())
+        .or_else(|| value.to_str().ok());
     text.is_some_and(|text| withholds(gate, visit, text))
 }
 
 /// The target, less each query value that is a credential of ours.
 pub(super) fn target_for_app(gate: &Gate, visit: &Visit) -> Option<PathAndQuery> {
-    let is_ours = |pair: &&str| pair.split_once('=').is_some_and(|(_, value)| withholds(gate, visit, value));
-    let Some(query) = visit.target.query().filter(|query| query.split('&').any(|pair| is_ours(&pair))) else {
+    let is_ours = |pair: &&str| {
+        pair.split_once('=')
+            .is_some_and(|(_, value)| withholds(gate, visit, value))
+    };
+    let Some(query) = visit
+        .target
+        .query()
+        .filter(|query| query.split('&').any(|pair| is_ours(&pair)))
+    else {
         return Some(visit.target.clone());
     };
-    let kept = query.split('&').filter(|pair| !is_ours(pair)).collect::<Vec<_>>().join("&");
-    format!("{}{}{kept}", visit.path(), if kept.is_empty() { "" } else { "?" }).parse().ok()
+    let kept = query
+        .split('&')
+        .filter(|pair| !is_ours(pair))
+        .collect::<Vec<_>>()
+        .join("&");
+    format!(
+        "{}{}{kept}",
+        visit.path(),
+        if kept.is_empty() { "" } else { "?" }
+    )
+    .parse()
+    .ok()
 }
 
 fn withholds(gate: &Gate, visit: &Visit, text: &str) -> bool {

@@ -56,20 +56,36 @@ struct Buffer {
 
 impl BodyBudget {
     /// The body stays charged for as long as anyone holds it.
-    pub async fn read(&self, body: Body, client: IpAddr, patience: Duration) -> Result<Bytes, BodyError> {
+    pub async fn read(
+        &self,
+        body: Body,
+        client: IpAddr,
+        patience: Duration,
+    ) -> Result<Bytes, BodyError> {
         if body.size_hint().lower() > BYTES_PER_BODY as u64 {
             return Err(BodyError::TooLarge);
         }
-        let buffer = Buffer { bytes: Vec::new(), charged: 0, host: one_host(client), budget: self.clone() };
+        let buffer = Buffer {
+            bytes: Vec::new(),
+            charged: 0,
+            host: one_host(client),
+            budget: self.clone(),
+        };
         let filled = tokio::time::timeout(patience, buffer.fill(body)).await;
-        filled.unwrap_or(Err(BodyError::TooSlow)).map(Bytes::from_owner)
+        filled
+            .unwrap_or(Err(BodyError::TooSlow))
+            .map(Bytes::from_owner)
     }
 
     fn charge(&self, host: IpAddr, bytes: usize) -> Result<(), BodyError> {
         let mut used = self.0.lock();
         let in_all = used.in_all + bytes;
         let of_host = used.by_host.get(&host).unwrap_or(&0) + bytes;
-        let share = if in_all <= BYTES_IN_ALL / 2 { BYTES_PER_HOST } else { RESERVED_SHARE };
+        let share = if in_all <= BYTES_IN_ALL / 2 {
+            BYTES_PER_HOST
+        } else {
+            RESERVED_SHARE
+        };
         if in_all > BYTES_IN_ALL || of_host > share {
             return Err(BodyError::OverBudget);
         }
@@ -81,7 +97,11 @@ impl BodyBudget {
     fn refund(&self, host: IpAddr, bytes: usize) {
         let mut used = self.0.lock();
         used.in_all -= bytes;
-        if let Some(of_host) = used.by_host.remove(&host).filter(|of_host| *of_host > bytes) {
+        if let Some(of_host) = used
+            .by_host
+            .remove(&host)
+            .filter(|of_host| *of_host > bytes)
+        {
             used.by_host.insert(host, of_host - bytes);
         }
     }
@@ -90,7 +110,10 @@ impl BodyBudget {
 impl Buffer {
     /// Copies each piece, since a small one can keep a connection's large read buffer alive.
     async fn fill(mut self, mut body: Body) -> Result<Self, BodyError> {
-        let announced = body.size_hint().exact().map_or(BYTES_PER_BODY, |length| length as usize);
+        let announced = body
+            .size_hint()
+            .exact()
+            .map_or(BYTES_PER_BODY, |length| length as usize);
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| BodyError::BrokeOff)?;
             if let Some(piece) = frame.data_ref() {
@@ -141,7 +164,9 @@ impl IntoResponse for BodyError {
         };
         let mut response = reply::json_error(status, &self.to_string());
         if self == Self::OverBudget {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+            response
+                .headers_mut()
+                .insert(RETRY_AFTER, HeaderValue::from_static("1"));
         }
         response
     }
@@ -152,7 +177,13 @@ mod tests {
     use super::*;
 
     async fn read(budget: &BodyBudget, client: &str, bytes: usize) -> Result<Bytes, BodyError> {
-        budget.read(Body::from(vec![0; bytes]), client.parse().unwrap(), Duration::from_secs(60)).await
+        budget
+            .read(
+                Body::from(vec![0; bytes]),
+                client.parse().unwrap(),
+                Duration::from_secs(60),
+            )
+            .await
     }
 
     #[tokio::test]
@@ -160,9 +191,16 @@ mod tests {
         let budget = BodyBudget::default();
         let mut held = Vec::new();
         for number in 1..=4 {
-            held.push(read(&budget, &format!("2001:db8::{number}"), 1 << 20).await.unwrap());
+            held.push(
+                read(&budget, &format!("2001:db8::{number}"), 1 << 20)
+                    .await
+                    .unwrap(),
+            );
         }
-        assert_eq!(read(&budget, "2001:db8::5", 1).await, Err(BodyError::OverBudget));
+        assert_eq!(
+            read(&budget, "2001:db8::5", 1).await,
+            Err(BodyError::OverBudget)
+        );
         assert!(read(&budget, "2001:db8::5", 0).await.is_ok());
         assert!(read(&budget, "2001:db8:1::1", 1 << 20).await.is_ok());
         held.clear();
@@ -176,11 +214,19 @@ mod tests {
         let budget = BodyBudget::default();
         let mut held = Vec::new();
         for number in 0..40 {
-            held.extend(read(&budget, &format!("192.0.2.{number}"), 1 << 20).await.ok());
+            held.extend(
+                read(&budget, &format!("192.0.2.{number}"), 1 << 20)
+                    .await
+                    .ok(),
+            );
         }
         assert_eq!(held.len(), 16);
         for number in 0..600 {
-            held.extend(read(&budget, &format!("2001:db8:{number}::1"), 32 << 10).await.ok());
+            held.extend(
+                read(&budget, &format!("2001:db8:{number}::1"), 32 << 10)
+                    .await
+                    .ok(),
+            );
         }
         assert_eq!(held.len(), 16 + 512);
     }

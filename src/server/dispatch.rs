@@ -38,19 +38,44 @@ pub(super) enum Outcome {
 }
 
 impl Site {
-    pub async fn open(config: Config, apps: Apps, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
+    pub async fn open(
+        config: Config,
+        apps: Apps,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, StartError> {
         let identity = Identity::open(&config, clock).await?;
-        identity.follow_settings(&config).await.map_err(StartError::InitialAdmin)?;
-        identity.setup.create_initial_admin(&config).await.map_err(StartError::InitialAdmin)?;
-        identity.providers.declare(&config.providers).await.map_err(StartError::Settings)?;
-        crate::dialects::prepare(&identity, &config).await.map_err(StartError::Settings)?;
-        identity.backends.serve(apps.backends()).await.map_err(StartError::Record)?;
+        identity
+            .follow_settings(&config)
+            .await
+            .map_err(StartError::InitialAdmin)?;
+        identity
+            .setup
+            .create_initial_admin(&config)
+            .await
+            .map_err(StartError::InitialAdmin)?;
+        identity
+            .providers
+            .declare(&config.providers)
+            .await
+            .map_err(StartError::Settings)?;
+        crate::dialects::prepare(&identity, &config)
+            .await
+            .map_err(StartError::Settings)?;
+        identity
+            .backends
+            .serve(apps.backends())
+            .await
+            .map_err(StartError::Record)?;
         let routes = pages::routes()
             .with("/_doorward/api/v1", &api::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);
         Ok(Self {
-            gate: Arc::new(Gate { identity, config, apps: apps.into() }),
+            gate: Arc::new(Gate {
+                identity,
+                config,
+                apps: apps.into(),
+            }),
             routes,
             bodies: BodyBudget::default(),
             metrics_listener: None,
@@ -64,7 +89,11 @@ impl Site {
                 "/metrics" | probes::METRICS => probes::metrics(&self.gate),
                 path => probes::answer(&self.gate, path).unwrap_or_else(|| not_found(false)),
             };
-            return reply::own(&self.gate.config, answer, &reply::request_id(&request.headers));
+            return reply::own(
+                &self.gate.config,
+                answer,
+                &reply::request_id(&request.headers),
+            );
         }
         if let Some(route) = request.uri.path().strip_prefix(forward_auth::ROUTES) {
             return verify::answer(&self.gate, route, &request, peer).await;
@@ -80,28 +109,47 @@ impl Site {
                     && visit.app.config.upstream.is_none()
                     && let Some((home, _)) = self.routes.find("/_doorward") =>
             {
-                Box::pin(self.own_route(home, None, Arc::unwrap_or_clone(visit), request, body)).await
+                Box::pin(self.own_route(home, None, Arc::unwrap_or_clone(visit), request, body))
+                    .await
             }
-            Outcome::Passed(visit, pass, request, body) => self.forward(visit, pass, request, body).await,
+            Outcome::Passed(visit, pass, request, body) => {
+                self.forward(visit, pass, request, body).await
+            }
             Outcome::Answered(response) => response,
         }
     }
 
     pub async fn judge(&self, mut request: Parts, body: Body, peer: &Arc<Peer>) -> Outcome {
-        let (is_page, config) = (|| browser::is_page_load(&request.method, &request.headers), &self.gate.config);
-        let own = match (probes::answer(&self.gate, request.uri.path()), Visit::new(&request, peer, &self.gate)) {
+        let (is_page, config) = (
+            || browser::is_page_load(&request.method, &request.headers),
+            &self.gate.config,
+        );
+        let own = match (
+            probes::answer(&self.gate, request.uri.path()),
+            Visit::new(&request, peer, &self.gate),
+        ) {
             (Some(answer), _) => answer,
             _ if request.method == Method::CONNECT => {
                 reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not served.")
             }
-            (_, Err(why @ Unroutable::Malformed)) => {
-                notice(is_page(), StatusCode::BAD_REQUEST, "Bad request", &why.to_string())
-            }
-            (_, Err(why)) => notice(is_page(), StatusCode::MISDIRECTED_REQUEST, "Unknown host", &why.to_string()),
+            (_, Err(why @ Unroutable::Malformed)) => notice(
+                is_page(),
+                StatusCode::BAD_REQUEST,
+                "Bad request",
+                &why.to_string(),
+            ),
+            (_, Err(why)) => notice(
+                is_page(),
+                StatusCode::MISDIRECTED_REQUEST,
+                "Unknown host",
+                &why.to_string(),
+            ),
             (_, Ok(visit)) if let Some(answer) = pages::moved(config, &visit) => answer,
             (_, Ok(visit)) => match self.route(&visit) {
                 Some((route, parameter)) => {
-                    return Outcome::Answered(Box::pin(self.own_route(route, parameter, visit, request, body)).await);
+                    return Outcome::Answered(
+                        Box::pin(self.own_route(route, parameter, visit, request, body)).await,
+                    );
                 }
                 None if visit.is_for_doorward() || visit.app.is_portal() => not_found(is_page()),
                 None => match self.gate.decide(&visit, &request.headers).await {
@@ -112,25 +160,43 @@ impl Site {
                 },
             },
         };
-        Outcome::Answered(reply::own(&self.gate.config, own, &reply::request_id(&request.headers)))
+        Outcome::Answered(reply::own(
+            &self.gate.config,
+            own,
+            &reply::request_id(&request.headers),
+        ))
     }
 
     fn route(&self, visit: &Visit) -> Option<(Route, Option<String>)> {
         match visit.path() {
             _ if visit.is_for_front_page() => self.routes.find("/_doorward"),
             path if visit.is_for_doorward() => self.routes.find(path),
-            path => visit.app.routes.find(path).filter(|(route, _)| route.claims(&visit.method)),
+            path => visit
+                .app
+                .routes
+                .find(path)
+                .filter(|(route, _)| route.claims(&visit.method)),
         }
     }
 
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         const DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be reached. Doorward's log has the cause.";
-        let (is_page, none) = (browser::is_page_load(&request.method, &request.headers), http::HeaderMap::new());
+        let (is_page, none) = (
+            browser::is_page_load(&request.method, &request.headers),
+            http::HeaderMap::new(),
+        );
         let failure = match crate::proxy::forward(&self.gate, &visit, pass, request, body).await {
             Ok(from_app) => return from_app,
             Err(UpstreamError::Missing) => not_found(is_page),
-            Err(UpstreamError::Refused(error)) => pages::refusal(&self.gate.config, &visit, &none, error),
-            Err(UpstreamError::Down) => notice(is_page, StatusCode::BAD_GATEWAY, "The app is not answering", DOWN),
+            Err(UpstreamError::Refused(error)) => {
+                pages::refusal(&self.gate.config, &visit, &none, error)
+            }
+            Err(UpstreamError::Down) => notice(
+                is_page,
+                StatusCode::BAD_GATEWAY,
+                "The app is not answering",
+                DOWN,
+            ),
         };
         reply::own(&self.gate.config, failure, &reply::request_id(&none))
     }
@@ -150,16 +216,35 @@ impl Site {
         } else {
             http::HeaderMap::new()
         };
-        let response = match self.bodies.read(body, visit.address, self.gate.config.limits.request_time).await {
+        let response = match self
+            .bodies
+            .read(body, visit.address, self.gate.config.limits.request_time)
+            .await
+        {
             Err(error) => error.into_response(),
-            Ok(_) if request.method == Method::OPTIONS && !cors.is_empty() => StatusCode::NO_CONTENT.into_response(),
+            Ok(_) if request.method == Method::OPTIONS && !cors.is_empty() => {
+                StatusCode::NO_CONTENT.into_response()
+            }
             Ok(body) => {
-                let call = Call::new(self.gate.clone(), visit, request.headers, body, parameter.unwrap_or_default());
+                let call = Call::new(
+                    self.gate.clone(),
+                    visit,
+                    request.headers,
+                    body,
+                    parameter.unwrap_or_default(),
+                );
                 // A task of its own, so that a client that hangs up cannot stop a change half-way.
-                let answer =
-                    tokio::spawn(route.answer(call).instrument(tracing::error_span!("request", request_id = id))).await;
+                let answer = tokio::spawn(
+                    route
+                        .answer(call)
+                        .instrument(tracing::error_span!("request", request_id = id)),
+                )
+                .await;
                 answer.unwrap_or_else(|_| {
-                    reply::json_error(StatusCode::INTERNAL_SERVER_ERROR, "Doorward failed. Its log has the cause.")
+                    reply::json_error(
+                        StatusCode::INTERNAL_SERVER_ERROR,
+                        "Doorward failed. Its log has the cause.",
+                    )
                 })
             }
         };
@@ -168,5 +253,10 @@ impl Site {
 }
 
 fn not_found(is_page: bool) -> Response {
-    notice(is_page, StatusCode::NOT_FOUND, "Not found", "There is nothing at this address.")
+    notice(
+        is_page,
+        StatusCode::NOT_FOUND,
+        "Not found",
+        "There is nothing at this address.",
+    )
 }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use axum::Router;
-use axum::extract::{ConnectInfo, FromRequestParts, OptionalFromRequestParts, OriginalUri, Request};
+use axum::extract::{
+    ConnectInfo, FromRequestParts, OptionalFromRequestParts, OriginalUri, Request,
+};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use http::request::Parts;
@@ -75,7 +77,9 @@ pub struct User {
 impl Builder {
     /// The folder of the database and the secret key. The default is `doorward-data`.
     pub fn data_dir(mut self, folder: impl AsRef<Path>) -> Self {
-        self.0.flags.insert("data_dir", folder.as_ref().to_string_lossy().into_owned());
+        self.0
+            .flags
+            .insert("data_dir", folder.as_ref().to_string_lossy().into_owned());
         self
     }
 
@@ -95,15 +99,25 @@ impl Builder {
     pub async fn open(self) -> Result<Doorward, Error> {
         let config = Config::load(self.0).map_err(Error::of)?;
         let apps = super::apps(&config, |_| NOWHERE).map_err(Error::of)?;
-        let site = Arc::new(Site::open(config, apps, Arc::new(SystemClock)).await.map_err(Error::of)?);
-        Ok(Doorward { _upkeep: Arc::new(super::start_upkeep(&site.gate)), site })
+        let site = Arc::new(
+            Site::open(config, apps, Arc::new(SystemClock))
+                .await
+                .map_err(Error::of)?,
+        );
+        Ok(Doorward {
+            _upkeep: Arc::new(super::start_upkeep(&site.gate)),
+            site,
+        })
     }
 }
 
 impl Doorward {
     /// Starts with the default settings.
     pub fn builder() -> Builder {
-        Builder(Sources { embedded: true, ..Sources::default() })
+        Builder(Sources {
+            embedded: true,
+            ..Sources::default()
+        })
     }
 
     /// The path and query of a link that makes the first account. `None` once there is an admin.
@@ -112,22 +126,44 @@ impl Doorward {
         if identity.setup.is_done().await.map_err(Error::of)? {
             return Ok(None);
         }
-        Ok(Some(format!("/_doorward/setup?token={}", identity.setup.mint_token().await.map_err(Error::of)?.expose())))
+        Ok(Some(format!(
+            "/_doorward/setup?token={}",
+            identity
+                .setup
+                .mint_token()
+                .await
+                .map_err(Error::of)?
+                .expose()
+        )))
     }
 
     /// The pages, the native API and the dialects' routes. Merge it into the outermost router.
     pub fn routes<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         let apps = self.site.gate.apps.read();
         // A path that is shared with the app is the app's to route, and the layer takes Doorward's methods there.
-        let of_dialects = apps.protected().flat_map(|app| app.routes.exclusive_paths());
-        let mut paths: Vec<_> =
-            ["/_doorward", "/_doorward/{*rest}"].into_iter().chain(of_dialects).map(str::to_owned).collect();
-        paths.extend(paths.clone().into_iter().filter(|path| !path.contains('*')).map(|path| path + "/"));
+        let of_dialects = apps
+            .protected()
+            .flat_map(|app| app.routes.exclusive_paths());
+        let mut paths: Vec<_> = ["/_doorward", "/_doorward/{*rest}"]
+            .into_iter()
+            .chain(of_dialects)
+            .map(str::to_owned)
+            .collect();
+        paths.extend(
+            paths
+                .clone()
+                .into_iter()
+                .filter(|path| !path.contains('*'))
+                .map(|path| path + "/"),
+        );
         paths.sort();
         paths.dedup();
-        let not_found =
-            tower::service_fn(|_: Request| async { Ok::<_, Infallible>(StatusCode::NOT_FOUND.into_response()) });
-        paths.iter().fold(Router::new(), |router, path| router.route_service(path, self.layer().layer(not_found)))
+        let not_found = tower::service_fn(|_: Request| async {
+            Ok::<_, Infallible>(StatusCode::NOT_FOUND.into_response())
+        });
+        paths.iter().fold(Router::new(), |router, path| {
+            router.route_service(path, self.layer().layer(not_found))
+        })
     }
 
     /// Sends a page load without a session to sign in, and answers a script with 401.
@@ -164,14 +200,24 @@ where
         let mut inner = std::mem::replace(&mut self.1, spare);
         Box::pin(async move {
             let (mut request, body) = request.into_parts();
-            let from = request.extensions.get::<ConnectInfo<SocketAddr>>().map_or(NOWHERE, |info| info.0);
+            let from = request
+                .extensions
+                .get::<ConnectInfo<SocketAddr>>()
+                .map_or(NOWHERE, |info| info.0);
             // Under `nest`, the router has cut the start off the path. Rules are about the whole.
             let whole = request
                 .extensions
                 .get::<OriginalUri>()
                 .map_or_else(|| request.uri.clone(), |original| original.0.clone());
             let nested = std::mem::replace(&mut request.uri, whole);
-            match site.judge(request, body, &Arc::new(Peer::new(from.ip(), NOWHERE, &site.gate.config))).await {
+            match site
+                .judge(
+                    request,
+                    body,
+                    &Arc::new(Peer::new(from.ip(), NOWHERE, &site.gate.config)),
+                )
+                .await
+            {
                 Outcome::Answered(response) => Ok(response),
                 Outcome::Passed(visit, pass, mut request, body) => {
                     request.uri = nested;
@@ -179,9 +225,13 @@ where
                     if let Some(caller) = pass.caller() {
                         request.extensions.insert(User::of(caller));
                     }
-                    crate::proxy::let_in(&site.gate, visit, pass, Request::from_parts(request, body), move |request| {
-                        inner.call(request)
-                    })
+                    crate::proxy::let_in(
+                        &site.gate,
+                        visit,
+                        pass,
+                        Request::from_parts(request, body),
+                        move |request| inner.call(request),
+                    )
                     .await
                 }
             }
@@ -209,7 +259,11 @@ impl<S: Send + Sync> FromRequestParts<S> for User {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        parts.extensions.get().cloned().ok_or(StatusCode::UNAUTHORIZED)
+        parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or(StatusCode::UNAUTHORIZED)
     }
 }
 

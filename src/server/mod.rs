@@ -71,11 +71,15 @@ impl Server {
         let certificates = Arc::new(Certificates::read(&config).map_err(StartError::Settings)?);
         let (mut sockets, mut bound) = (Vec::new(), Vec::new());
         // Before the store is opened, so that a taken port leaves no data behind.
-        for place in
-            config.listen.map(|main| (main, None)).into_iter().chain(config.apps.iter().map(|app| wanted(&config, app)))
+        for place in config
+            .listen
+            .map(|main| (main, None))
+            .into_iter()
+            .chain(config.apps.iter().map(|app| wanted(&config, app)))
         {
             if bound.iter().all(|(known, _)| *known != place) {
-                let (socket, address) = listen(place.0).map_err(|error| StartError::Listen(place.0, error))?;
+                let (socket, address) =
+                    listen(place.0).map_err(|error| StartError::Listen(place.0, error))?;
                 sockets.push((socket, address));
                 bound.push((place, address));
             }
@@ -89,7 +93,14 @@ impl Server {
         site.metrics_listener = for_metrics.as_ref().map(|(_, address)| *address);
         sockets.extend(for_metrics);
         let site = Arc::new(site);
-        Ok(Self { control: Arc::new(Control { site, certificates, bound }), sockets })
+        Ok(Self {
+            control: Arc::new(Control {
+                site,
+                certificates,
+                bound,
+            }),
+            sockets,
+        })
     }
 
     pub async fn run(self, stop: CancellationToken) {
@@ -97,12 +108,21 @@ impl Server {
         let (gate, tls) = (control.gate().clone(), control.certificates.acceptor());
         let (tasks, places) = (
             TaskTracker::new(),
-            Places::new(gate.config.limits.connections, gate.identity.metrics().connections.clone()),
+            Places::new(
+                gate.config.limits.connections,
+                gate.identity.metrics().connections.clone(),
+            ),
         );
         let upkeep = start_upkeep(&gate);
         for socket in sockets {
-            let accepting =
-                accept(socket, tls.clone(), control.site.clone(), places.clone(), tasks.clone(), stop.clone());
+            let accepting = accept(
+                socket,
+                tls.clone(),
+                control.site.clone(),
+                places.clone(),
+                tasks.clone(),
+                stop.clone(),
+            );
             tasks.spawn(stop.clone().run_until_cancelled_owned(accepting));
         }
         stop.cancelled().await;
@@ -131,10 +151,22 @@ impl Control {
                 "changing public_url or public, or switching TLS on or off, takes a restart".into(),
             ));
         }
-        let (apps, certificates) = (apps_on(&self.bound, new)?, Certificates::read(new).map_err(StartError::Settings)?);
-        crate::dialects::prepare(&gate.identity, new).await.map_err(StartError::Settings)?;
-        gate.identity.backends.serve(apps.backends()).await.map_err(StartError::Record)?;
-        gate.identity.follow_settings(new).await.map_err(StartError::Record)?;
+        let (apps, certificates) = (
+            apps_on(&self.bound, new)?,
+            Certificates::read(new).map_err(StartError::Settings)?,
+        );
+        crate::dialects::prepare(&gate.identity, new)
+            .await
+            .map_err(StartError::Settings)?;
+        gate.identity
+            .backends
+            .serve(apps.backends())
+            .await
+            .map_err(StartError::Record)?;
+        gate.identity
+            .follow_settings(new)
+            .await
+            .map_err(StartError::Record)?;
         *gate.apps.write() = apps;
         self.certificates.replace(certificates);
         Ok(())
@@ -142,32 +174,54 @@ impl Control {
 }
 
 fn wanted(config: &Config, app: &AppConfig) -> Wanted {
-    let address = app.listen.or(config.listen).unwrap_or(([127, 0, 0, 1], 8000).into());
-    (address, app.listen.filter(|own| own.port() == 0).map(|_| app.name.clone()))
+    let address = app
+        .listen
+        .or(config.listen)
+        .unwrap_or(([127, 0, 0, 1], 8000).into());
+    (
+        address,
+        app.listen
+            .filter(|own| own.port() == 0)
+            .map(|_| app.name.clone()),
+    )
 }
 
 fn apps(config: &Config, listener: impl Fn(&AppConfig) -> SocketAddr) -> Result<Apps, StartError> {
-    Apps::new(config, listener, |app| app.dialect.map(crate::dialects::adapter)).map_err(StartError::Settings)
+    Apps::new(config, listener, |app| {
+        app.dialect.map(crate::dialects::adapter)
+    })
+    .map_err(StartError::Settings)
 }
 
 fn apps_on(bound: &[(Wanted, SocketAddr)], config: &Config) -> Result<Apps, StartError> {
-    let address =
-        |app: &AppConfig| bound.iter().find(|(place, _)| *place == wanted(config, app)).map(|(_, address)| *address);
+    let address = |app: &AppConfig| {
+        bound
+            .iter()
+            .find(|(place, _)| *place == wanted(config, app))
+            .map(|(_, address)| *address)
+    };
     match config.apps.iter().find(|app| address(app).is_none()) {
-        Some(app) => {
-            Err(StartError::Settings(format!("app {:?} needs a new listener, which takes a restart", app.name)))
-        }
+        Some(app) => Err(StartError::Settings(format!(
+            "app {:?} needs a new listener, which takes a restart",
+            app.name
+        ))),
         None => apps(config, |app| address(app).unwrap_or(bound[0].1)),
     }
 }
 
 fn start_upkeep(gate: &Arc<Gate>) -> AbortOnDropHandle<()> {
     let gate = gate.clone();
-    AbortOnDropHandle::new(tokio::spawn(async move { gate.identity.upkeep.run().await }))
+    AbortOnDropHandle::new(tokio::spawn(
+        async move { gate.identity.upkeep.run().await },
+    ))
 }
 
 fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_reuseaddr(cfg!(unix))?;
     socket.bind(address)?;
     let address = socket.local_addr()?;
@@ -185,9 +239,13 @@ async fn accept(
     loop {
         match socket.accept().await {
             Ok((stream, from)) => match places.admit(from.ip(), address, &site.gate.config) {
-                Some(peer) => {
-                    drop(tasks.spawn(connection::serve(stream, peer, tls.clone(), site.clone(), stop.child_token())))
-                }
+                Some(peer) => drop(tasks.spawn(connection::serve(
+                    stream,
+                    peer,
+                    tls.clone(),
+                    site.clone(),
+                    stop.child_token(),
+                ))),
                 None => places.turn_away(stream),
             },
             Err(error) => {

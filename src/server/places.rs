@@ -35,7 +35,10 @@ impl Places {
     pub fn new(most: usize, gauge: Gauge) -> Self {
         Self {
             most,
-            taken: Arc::new(Mutex::new(Taken { gauge, ..Taken::default() })),
+            taken: Arc::new(Mutex::new(Taken {
+                gauge,
+                ..Taken::default()
+            })),
             refusals: Arc::new(Semaphore::new(128)),
         }
     }
@@ -43,15 +46,26 @@ impl Places {
     pub fn admit(&self, address: IpAddr, listener: SocketAddr, config: &Config) -> Option<Peer> {
         let peer = Peer::new(address, listener, config);
         // A proxy or a tunnel speaks for everyone.
-        let place = self.take(one_host(peer.address), peer.trusted || peer.address.is_loopback())?;
-        Some(Peer { tls: config.tls.is_some(), _place: Box::new(place), ..peer })
+        let place = self.take(
+            one_host(peer.address),
+            peer.trusted || peer.address.is_loopback(),
+        )?;
+        Some(Peer {
+            tls: config.tls.is_some(),
+            _place: Box::new(place),
+            ..peer
+        })
     }
 
     pub fn turn_away(&self, stream: TcpStream) {
         if let Ok(turn) = self.refusals.clone().try_acquire_owned() {
             tokio::spawn(async move {
-                refuse(stream, "503 Service Unavailable", "Too many connections are open. Try again in a moment.")
-                    .await;
+                refuse(
+                    stream,
+                    "503 Service Unavailable",
+                    "Too many connections are open. Try again in a moment.",
+                )
+                .await;
                 drop(turn);
             });
         }
@@ -87,8 +101,11 @@ mod tests {
 
     #[test]
     fn one_address_gets_a_quarter_of_the_places_and_gives_them_back() {
-        let (places, one, other) =
-            (Places::new(8, Gauge::default()), IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
+        let (places, one, other) = (
+            Places::new(8, Gauge::default()),
+            IpAddr::from([192, 0, 2, 1]),
+            IpAddr::from([192, 0, 2, 2]),
+        );
         let held: Vec<_> = (0..8).filter_map(|_| places.take(one, false)).collect();
         assert_eq!(held.len(), 2);
         assert!(places.take(other, false).is_some());

@@ -20,15 +20,23 @@ pub(super) struct Certificates(RwLock<HashMap<String, Arc<CertifiedKey>>>);
 
 impl Certificates {
     pub fn read(config: &Config) -> Result<Self, String> {
-        let of_apps = config.apps.iter().filter_map(|app| Some((app.host.as_ref()?.name.as_str(), app.tls.as_ref()?)));
+        let of_apps = config
+            .apps
+            .iter()
+            .filter_map(|app| Some((app.host.as_ref()?.name.as_str(), app.tls.as_ref()?)));
         let all = config.tls.iter().map(|own| ("", own)).chain(of_apps);
         let read = |(name, files): (&str, _)| {
             Ok((
                 name.to_owned(),
-                Arc::new(certified(files).map_err(|why| format!("tls {name}: {why}").replace(" :", ":"))?),
+                Arc::new(
+                    certified(files)
+                        .map_err(|why| format!("tls {name}: {why}").replace(" :", ":"))?,
+                ),
             ))
         };
-        Ok(Self(RwLock::new(all.map(read).collect::<Result<_, String>>()?)))
+        Ok(Self(RwLock::new(
+            all.map(read).collect::<Result<_, String>>()?,
+        )))
     }
 
     pub fn replace(&self, new: Self) {
@@ -39,8 +47,8 @@ impl Certificates {
         if self.0.read().is_empty() {
             return None;
         }
-        let builder =
-            ServerConfig::builder_with_provider(Arc::new(default_provider())).with_safe_default_protocol_versions();
+        let builder = ServerConfig::builder_with_provider(Arc::new(default_provider()))
+            .with_safe_default_protocol_versions();
         let mut config = builder
             .expect("the provider has suites for both versions")
             .with_no_client_auth()
@@ -53,7 +61,11 @@ impl Certificates {
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let all = self.0.read();
-        hello.server_name().and_then(|name| all.get(name)).or(all.get("")).cloned()
+        hello
+            .server_name()
+            .and_then(|name| all.get(name))
+            .or(all.get(""))
+            .cloned()
     }
 }
 
@@ -64,6 +76,10 @@ fn certified(files: &Certificate) -> Result<CertifiedKey, String> {
         .filter(|chain| !chain.is_empty());
     let key = PrivateKeyDer::from_pem_slice(files.key.expose().as_bytes())
         .map_err(|_| "the key file holds no unencrypted PEM key")?;
-    CertifiedKey::from_der(chain.ok_or("the certificate file holds no PEM certificate")?, key, &default_provider())
-        .map_err(|error| format!("the key does not go with the certificate: {error}"))
+    CertifiedKey::from_der(
+        chain.ok_or("the certificate file holds no PEM certificate")?,
+        key,
+        &default_provider(),
+    )
+    .map_err(|error| format!("the key does not go with the certificate: {error}"))
 }

@@ -18,7 +18,12 @@ use crate::web::reply;
 const NGINX_ANSWER: &str = "nginx/answer";
 
 /// `route` is the path after `/_doorward/verify/`.
-pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc<Peer>) -> Response {
+pub(super) async fn answer(
+    gate: &Gate,
+    route: &str,
+    request: &Parts,
+    peer: &Arc<Peer>,
+) -> Response {
     let own = |response| reply::own(&gate.config, response, &reply::request_id(&request.headers));
     let proxy = match route {
         "nginx" | NGINX_ANSWER => Proxy::Nginx,
@@ -38,13 +43,19 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
             if matches!(why, BadQuestion::Lacks(_) | BadQuestion::OwnRoute) {
                 tracing::warn!("{why}");
             }
-            let status =
-                if matches!(why, BadQuestion::Lacks(_)) { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
+            let status = if matches!(why, BadQuestion::Lacks(_)) {
+                StatusCode::BAD_REQUEST
+            } else {
+                StatusCode::FORBIDDEN
+            };
             return own(reply::json_error(status, &why.to_string()));
         }
     };
     if visit.app.backend.is_some()
-        && let Err(outage) = Box::pin(forward_auth::check_proxy_secret(gate, proxy, request, &mut visit)).await
+        && let Err(outage) = Box::pin(forward_auth::check_proxy_secret(
+            gate, proxy, request, &mut visit,
+        ))
+        .await
     {
         return own(reply::native(&outage));
     }
@@ -54,17 +65,25 @@ pub(super) async fn answer(gate: &Gate, route: &str, request: &Parts, peer: &Arc
         Ok(pass) => forward_auth::allow(gate, proxy, &visit, &pass, &request.headers),
         Err(error) => {
             let detour = visit.detour(&request.headers, &error);
-            let refusal = detour.unwrap_or_else(|| pages::refusal(&gate.config, &visit, &request.headers, error));
+            let refusal = detour
+                .unwrap_or_else(|| pages::refusal(&gate.config, &visit, &request.headers, error));
             own(for_proxy(route, &visit, refusal))
         }
     }
 }
 
 fn for_proxy(route: &str, visit: &Visit, mut refusal: Response) -> Response {
-    let Some(location) = refusal.headers_mut().get_mut(LOCATION) else { return refusal };
+    let Some(location) = refusal.headers_mut().get_mut(LOCATION) else {
+        return refusal;
+    };
     // Traefik would resolve a bare path against our own address.
-    if let Some(path) = location.to_str().ok().filter(|location| location.starts_with('/')) {
-        *location = HeaderValue::try_from(format!("{}{path}", visit.origin)).unwrap_or(location.clone());
+    if let Some(path) = location
+        .to_str()
+        .ok()
+        .filter(|location| location.starts_with('/'))
+    {
+        *location =
+            HeaderValue::try_from(format!("{}{path}", visit.origin)).unwrap_or(location.clone());
     }
     if route == "nginx" {
         *refusal.status_mut() = StatusCode::UNAUTHORIZED;

@@ -15,41 +15,80 @@ pub(crate) struct AccountFilter {
 
 impl Conn {
     pub async fn account(&mut self, id: Uuid) -> Result<Option<Account>> {
-        self.first("SELECT * FROM accounts WHERE id = $1", values![id], account).await
+        self.first("SELECT * FROM accounts WHERE id = $1", values![id], account)
+            .await
     }
 
     /// By username or email, in any spelling.
     pub async fn account_named(&mut self, name: &str) -> Result<Option<Account>> {
         // PostgreSQL cannot even compare text that holds a NUL.
         let key = Some(name_key(name)).filter(|key| !key.contains('\0'));
-        self.first("SELECT * FROM accounts WHERE username_key = $1 OR email_key = $1", values![key], account).await
+        self.first(
+            "SELECT * FROM accounts WHERE username_key = $1 OR email_key = $1",
+            values![key],
+            account,
+        )
+        .await
     }
 
     pub async fn all_accounts(&mut self) -> Result<Vec<Account>> {
-        self.all("SELECT * FROM accounts ORDER BY username_key", values![], account).await
+        self.all(
+            "SELECT * FROM accounts ORDER BY username_key",
+            values![],
+            account,
+        )
+        .await
     }
 
     /// Newest first.
-    pub async fn accounts(&mut self, filter: AccountFilter, paging: Paging) -> Result<Paged<Account>> {
-        let literal = |text: String| name_key(&text).replace('!', "!!").replace('%', "!%").replace('_', "!_");
-        let pattern = filter.search.map(|text| format!("%{}%", literal(text).replace('\0', "\n")));
+    pub async fn accounts(
+        &mut self,
+        filter: AccountFilter,
+        paging: Paging,
+    ) -> Result<Paged<Account>> {
+        let literal = |text: String| {
+            name_key(&text)
+                .replace('!', "!!")
+                .replace('%', "!%")
+                .replace('_', "!_")
+        };
+        let pattern = filter
+            .search
+            .map(|text| format!("%{}%", literal(text).replace('\0', "\n")));
         let from = Filter::on("accounts").and("organization_id = ?", filter.organization).and(
             "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' OR full_name_key LIKE ? ESCAPE '!'",
             pattern,
         );
-        self.paged(from, "created_at DESC, id DESC", paging, account).await
+        self.paged(from, "created_at DESC, id DESC", paging, account)
+            .await
     }
 
     pub async fn accounts_confined_to(&mut self, app: &str) -> Result<Vec<Account>> {
-        self.all("SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id", values![app], account).await
+        self.all(
+            "SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id",
+            values![app],
+            account,
+        )
+        .await
     }
 
     pub async fn shared_account(&mut self, app: &str) -> Result<Option<Account>> {
-        self.first("SELECT * FROM accounts WHERE confined_to = $1 AND shared", values![app], account).await
+        self.first(
+            "SELECT * FROM accounts WHERE confined_to = $1 AND shared",
+            values![app],
+            account,
+        )
+        .await
     }
 
-    pub async fn another_can_open(&mut self, app: &str, organization: Uuid, than: Uuid) -> Result<bool> {
-        let sql = "SELECT 1 FROM accounts WHERE organization_id = $2 AND COALESCE(confined_to, $1) = $1
+    pub async fn another_can_open(
+        &mut self,
+        app: &str,
+        organization: Uuid,
+        than: Uuid,
+    ) -> Result<bool> {
+        let sql =
+            "SELECT 1 FROM accounts WHERE organization_id = $2 AND COALESCE(confined_to, $1) = $1
                    AND NOT disabled AND id <> $3 LIMIT 1";
         self.exists(sql, values![app, organization, than]).await
     }
@@ -61,11 +100,16 @@ impl Conn {
     }
 
     pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
-        self.exists("SELECT 1 FROM former_names WHERE name_key = $1", values![name_key(name)]).await
+        self.exists(
+            "SELECT 1 FROM former_names WHERE name_key = $1",
+            values![name_key(name)],
+        )
+        .await
     }
 
     pub async fn has_accounts(&mut self) -> Result<bool> {
-        self.exists("SELECT 1 FROM accounts LIMIT 1", values![]).await
+        self.exists("SELECT 1 FROM accounts LIMIT 1", values![])
+            .await
     }
 
     pub async fn active_super_admins(&mut self) -> Result<i64> {
@@ -121,7 +165,8 @@ impl Tx<'_> {
 
     /// Its sessions and other credentials go with it.
     pub async fn delete_account(&mut self, account: &Account) -> Result<()> {
-        self.execute("DELETE FROM accounts WHERE id = $1", values![account.id]).await?;
+        self.execute("DELETE FROM accounts WHERE id = $1", values![account.id])
+            .await?;
         let was_last = !self.has_accounts().await?;
         self.changed(Some(account.id).filter(|_| !was_last));
         self.retire_name(&account.username).await

@@ -43,8 +43,17 @@ pub(crate) struct Reader<R> {
 
 impl<W: Write> Writer<W> {
     pub fn new(file: W, format: i64, key_fingerprint: String) -> io::Result<Self> {
-        let mut writer = Self { file, sum: Context::new(&SHA256) };
-        writer.write(&Heading { doorward_backup: VERSION, format, key_fingerprint }).map(|()| writer)
+        let mut writer = Self {
+            file,
+            sum: Context::new(&SHA256),
+        };
+        writer
+            .write(&Heading {
+                doorward_backup: VERSION,
+                format,
+                key_fingerprint,
+            })
+            .map(|()| writer)
     }
 
     pub fn write(&mut self, line: &impl Serialize) -> io::Result<()> {
@@ -54,18 +63,27 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        self.write(&Line::End { sha256: hex(self.sum.clone().finish().as_ref()) })?;
+        self.write(&Line::End {
+            sha256: hex(self.sum.clone().finish().as_ref()),
+        })?;
         self.file.flush()
     }
 }
 
 impl<R: BufRead> Reader<R> {
     pub fn new(file: R) -> io::Result<(Self, Heading)> {
-        let mut reader = Self { file, sum: Context::new(&SHA256), number: 0 };
-        let heading: Heading = parse_json(&reader.raw()?)
-            .map_err(|_| io::Error::other("it is no backup of Doorward, or an editor has changed its encoding"))?;
+        let mut reader = Self {
+            file,
+            sum: Context::new(&SHA256),
+            number: 0,
+        };
+        let heading: Heading = parse_json(&reader.raw()?).map_err(|_| {
+            io::Error::other("it is no backup of Doorward, or an editor has changed its encoding")
+        })?;
         if heading.doorward_backup != VERSION || !(1..=super::FORMAT).contains(&heading.format) {
-            return Err(io::Error::other("it was made by a newer release of Doorward, or is damaged"));
+            return Err(io::Error::other(
+                "it was made by a newer release of Doorward, or is damaged",
+            ));
         }
         Ok((reader, heading))
     }
@@ -74,18 +92,27 @@ impl<R: BufRead> Reader<R> {
     pub fn line(&mut self) -> io::Result<Option<Line>> {
         let sum = self.sum.clone();
         match parse_json(&self.raw()?) {
-            Ok(Line::End { sha256 }) if sha256 == hex(sum.finish().as_ref()) && self.raw()?.is_empty() => Ok(None),
+            Ok(Line::End { sha256 })
+                if sha256 == hex(sum.finish().as_ref()) && self.raw()?.is_empty() =>
+            {
+                Ok(None)
+            }
             Ok(Line::End { .. }) => Err(io::Error::other(
                 "it is damaged: its checksum does not match, as also when its line ends were changed",
             )),
             Ok(line) => Ok(Some(line)),
-            Err(_) => Err(io::Error::other(format!("it is damaged or cut short at line {}", self.number))),
+            Err(_) => Err(io::Error::other(format!(
+                "it is damaged or cut short at line {}",
+                self.number
+            ))),
         }
     }
 
     fn raw(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
-        (&mut self.file).take(LONGEST_LINE).read_until(b'\n', &mut line)?;
+        (&mut self.file)
+            .take(LONGEST_LINE)
+            .read_until(b'\n', &mut line)?;
         self.sum.update(&line);
         self.number += 1;
         Ok(line)
@@ -107,7 +134,12 @@ mod tests {
     fn any_changed_or_missing_byte_is_noticed() {
         let mut file = Vec::new();
         let mut writer = Writer::new(&mut file, 1, "f".into()).unwrap();
-        writer.write(&Line::Table { table: "t".into(), columns: vec!["a".into()] }).unwrap();
+        writer
+            .write(&Line::Table {
+                table: "t".into(),
+                columns: vec!["a".into()],
+            })
+            .unwrap();
         writer.write(&Line::Row(vec!["x\ny".into()])).unwrap();
         writer.finish().unwrap();
         assert!(verify(&file[..]).is_ok());
@@ -115,7 +147,10 @@ mod tests {
         for at in 0..file.len() - 1 {
             let mut changed = file.clone();
             changed[at] ^= rng.u8(1..);
-            assert!(verify(&changed[..]).is_err() && verify(&file[..at]).is_err(), "byte {at}");
+            assert!(
+                verify(&changed[..]).is_err() && verify(&file[..at]).is_err(),
+                "byte {at}"
+            );
         }
     }
 }

@@ -8,12 +8,20 @@ impl Conn {
     /// How often each action happened on each day, counted in UTC days since the epoch.
     pub async fn audit_by_day(&mut self, filter: AuditFilter) -> Result<Vec<(i64, String, i64)>> {
         let Filter { sql, values } = matching(filter);
-        let sql = format!("SELECT at / 86400000 AS day, action, COUNT(*) AS n FROM {sql} GROUP BY 1, 2");
-        self.all(sqlx::AssertSqlSafe(sql), values, |row| Ok((row.get("day")?, row.get("action")?, row.get("n")?))).await
+        let sql =
+            format!("SELECT at / 86400000 AS day, action, COUNT(*) AS n FROM {sql} GROUP BY 1, 2");
+        self.all(sqlx::AssertSqlSafe(sql), values, |row| {
+            Ok((row.get("day")?, row.get("action")?, row.get("n")?))
+        })
+        .await
     }
 
     /// Newest first.
-    pub async fn audit_trail(&mut self, filter: AuditFilter, paging: Paging) -> Result<Paged<AuditEntry>> {
+    pub async fn audit_trail(
+        &mut self,
+        filter: AuditFilter,
+        paging: Paging,
+    ) -> Result<Paged<AuditEntry>> {
         self.paged(matching(filter), "id DESC", paging, entry).await
     }
 }
@@ -21,10 +29,31 @@ impl Conn {
 impl Tx<'_> {
     pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
         self.events.push(entry.clone());
-        let AuditEntry { at, action, actor, account, username, organization, app, address, detail, .. } = entry;
+        let AuditEntry {
+            at,
+            action,
+            actor,
+            account,
+            username,
+            organization,
+            app,
+            address,
+            detail,
+            ..
+        } = entry;
         let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id, app, address, detail)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
-        let values = values![at, action, actor, account, username, organization, app, address, detail];
+        let values = values![
+            at,
+            action,
+            actor,
+            account,
+            username,
+            organization,
+            app,
+            address,
+            detail
+        ];
         self.execute(sql, values).await.map(drop)
     }
 }

@@ -10,18 +10,30 @@ use crate::model::{BackendLink, Timestamp};
 const DELETED: i64 = -1;
 
 impl Conn {
-    pub async fn backend_link(&mut self, store: &str, account: Uuid) -> Result<Option<BackendLink>> {
+    pub async fn backend_link(
+        &mut self,
+        store: &str,
+        account: Uuid,
+    ) -> Result<Option<BackendLink>> {
         let sql = "SELECT * FROM backend_links WHERE store = $1 AND account_id = $2";
         self.first(sql, values![store, account], link).await
     }
 
-    pub async fn backend_link_of_row(&mut self, store: &str, row_id: &str) -> Result<Option<BackendLink>> {
+    pub async fn backend_link_of_row(
+        &mut self,
+        store: &str,
+        row_id: &str,
+    ) -> Result<Option<BackendLink>> {
         let sql = "SELECT * FROM backend_links WHERE store = $1 AND row_id = $2";
         self.first(sql, values![store, row_id], link).await
     }
 
     pub async fn has_backend_links(&mut self, store: &str) -> Result<bool> {
-        self.exists("SELECT 1 FROM backend_links WHERE store = $1 LIMIT 1", values![store]).await
+        self.exists(
+            "SELECT 1 FROM backend_links WHERE store = $1 LIMIT 1",
+            values![store],
+        )
+        .await
     }
 
     /// The accounts that were changed or deleted since their row last heard of them.
@@ -30,7 +42,8 @@ impl Conn {
                    WHERE link.store = $1
                      AND (COALESCE(accounts.token_version, $2) <> link.account_version
                           OR accounts.updated_at <> link.account_updated_at)";
-        self.all(sql, values![store, DELETED], |row| row.get("account_id")).await
+        self.all(sql, values![store, DELETED], |row| row.get("account_id"))
+            .await
     }
 }
 
@@ -49,7 +62,15 @@ impl Tx<'_> {
         let sql = "INSERT INTO backend_links (store, account_id, row_id, row_name, written, account_version,
                                               account_updated_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7)";
-        let values = values![store, account, link.row_id, link.row_name, json(&link.written), version, updated_at];
+        let values = values![
+            store,
+            account,
+            link.row_id,
+            link.row_name,
+            json(&link.written),
+            version,
+            updated_at
+        ];
         self.execute(sql, values).await.map(drop)
     }
 
@@ -60,12 +81,22 @@ impl Tx<'_> {
 
     /// After a restore, each row is compared with its account once.
     pub(super) async fn mark_backend_links_restored(&mut self) -> Result<()> {
-        self.execute("UPDATE backend_links SET account_version = $1", values![BackendLink::RESTORED]).await.map(drop)
+        self.execute(
+            "UPDATE backend_links SET account_version = $1",
+            values![BackendLink::RESTORED],
+        )
+        .await
+        .map(drop)
     }
 
     /// For a store that is found at another address now.
     pub async fn move_backend_links(&mut self, from: &str, to: &str) -> Result<()> {
-        self.execute("UPDATE backend_links SET store = $2 WHERE store = $1", values![from, to]).await.map(drop)
+        self.execute(
+            "UPDATE backend_links SET store = $2 WHERE store = $1",
+            values![from, to],
+        )
+        .await
+        .map(drop)
     }
 }
 

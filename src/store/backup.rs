@@ -28,7 +28,10 @@ const TABLES: &[(&str, i64)] = &[
 ];
 
 pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static str> {
-    TABLES.iter().filter(move |(_, since)| *since <= format).map(|(table, _)| *table)
+    TABLES
+        .iter()
+        .filter(move |(_, since)| *since <= format)
+        .map(|(table, _)| *table)
 }
 
 enum Kind {
@@ -51,14 +54,18 @@ impl Store {
         conn.discard();
         let begin: &[&str] = match conn {
             Conn::Sqlite(_) => &["BEGIN"],
-            Conn::Postgres(_) => {
-                &["SET idle_in_transaction_session_timeout = 0", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]
-            }
+            Conn::Postgres(_) => &[
+                "SET idle_in_transaction_session_timeout = 0",
+                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+            ],
         };
         for statement in begin {
             conn.execute(*statement, values![]).await?;
         }
-        let fingerprint = conn.setting(Setting::KeyFingerprint).await?.unwrap_or_default();
+        let fingerprint = conn
+            .setting(Setting::KeyFingerprint)
+            .await?
+            .unwrap_or_default();
         let format = conn.format().await?;
         let mut writer = Writer::new(file, format, fingerprint)?;
         let mut rows = 0;
@@ -68,10 +75,18 @@ impl Store {
                 table: table.into(),
                 columns: columns.iter().map(|(name, _)| name.clone()).collect(),
             })?;
-            let sql = format!("SELECT * FROM {table}{}", if table == "audit" { " ORDER BY id" } else { "" });
+            let sql = format!(
+                "SELECT * FROM {table}{}",
+                if table == "audit" { " ORDER BY id" } else { "" }
+            );
             let write = |row: &Row| {
                 rows += 1;
-                writer.write(&columns.iter().map(|(name, kind)| kind.read(row, name)).collect::<Result<Vec<_>, _>>()?)
+                writer.write(
+                    &columns
+                        .iter()
+                        .map(|(name, kind)| kind.read(row, name))
+                        .collect::<Result<Vec<_>, _>>()?,
+                )
             };
             conn.each(AssertSqlSafe(sql), write).await?;
         }
@@ -86,24 +101,39 @@ impl Tx<'_> {
         self.changed(None);
         let format = self.format().await?;
         for table in tables(format).rev() {
-            self.execute(AssertSqlSafe(format!("DELETE FROM {table}")), values![]).await?;
+            self.execute(AssertSqlSafe(format!("DELETE FROM {table}")), values![])
+                .await?;
         }
         let (mut insert, mut kinds, mut rows) = (String::new(), Vec::new(), 0);
         while let Some(line) = reader.line()? {
             match line {
                 Line::Table { table, columns } => {
                     // Only names that the database itself knows enter a statement.
-                    let table = tables(format).find(|known| *known == table).ok_or_else(misfit)?;
+                    let table = tables(format)
+                        .find(|known| *known == table)
+                        .ok_or_else(misfit)?;
                     let (names, own): (Vec<_>, _) = self.columns(table).await?.into_iter().unzip();
                     (names == columns).then_some(()).ok_or_else(misfit)?;
-                    let places: Vec<_> = (1..=names.len()).map(|place| format!("${place}")).collect();
-                    (insert, kinds) =
-                        (format!("INSERT INTO {table} ({}) VALUES ({})", names.join(", "), places.join(", ")), own);
+                    let places: Vec<_> =
+                        (1..=names.len()).map(|place| format!("${place}")).collect();
+                    (insert, kinds) = (
+                        format!(
+                            "INSERT INTO {table} ({}) VALUES ({})",
+                            names.join(", "),
+                            places.join(", ")
+                        ),
+                        own,
+                    );
                 }
                 Line::Row(cells) if cells.len() == kinds.len() && !cells.is_empty() => {
-                    let values =
-                        kinds.iter().zip(cells).map(|(kind, cell): (&Kind, _)| kind.write(cell)).collect::<Option<_>>();
-                    rows += self.execute(AssertSqlSafe(insert.as_str()), values.ok_or_else(misfit)?).await?;
+                    let values = kinds
+                        .iter()
+                        .zip(cells)
+                        .map(|(kind, cell): (&Kind, _)| kind.write(cell))
+                        .collect::<Option<_>>();
+                    rows += self
+                        .execute(AssertSqlSafe(insert.as_str()), values.ok_or_else(misfit)?)
+                        .await?;
                 }
                 _ => return Err(misfit()),
             }
@@ -130,8 +160,11 @@ impl Conn {
             "boolean" => Kind::Boolean,
             _ => Kind::Integer,
         };
-        let mut columns: Vec<(String, Kind)> =
-            self.all(sql, values![table], |row| Ok((row.get("name")?, kind(row.get("kind")?)))).await?;
+        let mut columns: Vec<(String, Kind)> = self
+            .all(sql, values![table], |row| {
+                Ok((row.get("name")?, kind(row.get("kind")?)))
+            })
+            .await?;
         columns.retain(|(name, _)| (table, name.as_str()) != ("audit", "id"));
         columns.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(columns)

@@ -105,11 +105,16 @@ impl Cache {
     }
 
     pub fn keep_refusal(&self, key: Digest, mark: Mark, refusal: Refusal, now: Timestamp) {
-        self.refusals.insert(key, (mark, now + Duration::from_secs(10), refusal));
+        self.refusals
+            .insert(key, (mark, now + Duration::from_secs(10), refusal));
     }
 
     pub(super) fn state(&self) -> Option<Arc<ServerState>> {
-        self.state.read().as_ref().filter(|(mark, _)| self.holds(*mark)).map(|(_, state)| state.clone())
+        self.state
+            .read()
+            .as_ref()
+            .filter(|(mark, _)| self.holds(*mark))
+            .map(|(_, state)| state.clone())
     }
 
     pub(super) fn keep_state(&self, mark: Mark, state: Arc<ServerState>) {
@@ -119,13 +124,16 @@ impl Cache {
     /// Voids what is known of one account, or everything.
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
-        account.map_or(&self.flushed, |account| self.stripe(account)).fetch_max(stamp, SeqCst);
+        account
+            .map_or(&self.flushed, |account| self.stripe(account))
+            .fetch_max(stamp, SeqCst);
         self.changed.notify_one();
     }
 
     /// Records that every change made before `read_began` has been applied.
     pub(super) fn caught_up(&self, read_began: Instant) {
-        self.trusted_until.fetch_max(self.millis(read_began + TRUSTED_FOR), SeqCst);
+        self.trusted_until
+            .fetch_max(self.millis(read_began + TRUSTED_FOR), SeqCst);
     }
 
     pub fn is_trusted(&self) -> bool {

@@ -13,7 +13,8 @@ impl Store {
     /// Applies the changes since the last call. The cache is trusted for a second from the start of each call.
     pub async fn follow_changes(&self) -> Result<()> {
         let followed = self.read_changes().await;
-        self.is_down.store(followed.is_err(), std::sync::atomic::Ordering::Relaxed);
+        self.is_down
+            .store(followed.is_err(), std::sync::atomic::Ordering::Relaxed);
         followed
     }
 
@@ -21,13 +22,23 @@ impl Store {
         let mut followed = self.followed.lock().await;
         let began = Instant::now();
         let mut conn = self.reader().await?;
-        let last = conn.number("SELECT last AS n FROM change_counter", values![]).await?;
+        let last = conn
+            .number("SELECT last AS n FROM change_counter", values![])
+            .await?;
         if last != *followed {
-            self.check_key(&mut conn).await.inspect_err(|_| self.cache.forget(None))?;
+            self.check_key(&mut conn)
+                .await
+                .inspect_err(|_| self.cache.forget(None))?;
             let sql = "SELECT account_id FROM changes WHERE number > $1 AND number <= $2 LIMIT $3";
-            let accounts = conn.all(sql, values![*followed, last, KEPT], |row| row.optional("account_id")).await?;
+            let accounts = conn
+                .all(sql, values![*followed, last, KEPT], |row| {
+                    row.optional("account_id")
+                })
+                .await?;
             if accounts.len() as i64 == last - *followed {
-                accounts.into_iter().for_each(|account| self.cache.forget(account));
+                accounts
+                    .into_iter()
+                    .for_each(|account| self.cache.forget(account));
             } else {
                 // Rows were pruned before they were read, or the database was replaced.
                 self.cache.forget(None);
@@ -43,8 +54,11 @@ impl Tx<'_> {
     /// Removes a batch of rows that can no longer matter. Returns whether there may be more.
     pub async fn prune(&mut self, now: Timestamp, audit_life: std::time::Duration) -> Result<bool> {
         const BATCH: i64 = 5000;
-        self.execute("DELETE FROM changes WHERE number <= (SELECT last FROM change_counter) - $1", values![KEPT])
-            .await?;
+        self.execute(
+            "DELETE FROM changes WHERE number <= (SELECT last FROM change_counter) - $1",
+            values![KEPT],
+        )
+        .await?;
         let mut more = false;
         for (table, key, column, before) in [
             ("sessions", "id", "expires_at", now),
@@ -59,9 +73,13 @@ impl Tx<'_> {
                 now - DAY * 7,
             ),
         ] {
-            let sql =
-                format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {column} < $1 LIMIT $2)");
-            more |= self.execute(sqlx::AssertSqlSafe(sql), values![before, BATCH]).await? == BATCH as u64;
+            let sql = format!(
+                "DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {column} < $1 LIMIT $2)"
+            );
+            more |= self
+                .execute(sqlx::AssertSqlSafe(sql), values![before, BATCH])
+                .await?
+                == BATCH as u64;
         }
         Ok(more)
     }

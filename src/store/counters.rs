@@ -34,17 +34,28 @@ impl Counters {
     /// Connects at the first use, so that a node can start while Redis is down.
     pub fn new(url: &Secret, authorities: Option<&str>) -> Result<Self> {
         let client = match authorities {
-            Some(pem) => {
-                Client::build_with_tls(url.expose(), TlsCertificates { client_tls: None, root_cert: Some(pem.into()) })
-            }
+            Some(pem) => Client::build_with_tls(
+                url.expose(),
+                TlsCertificates {
+                    client_tls: None,
+                    root_cert: Some(pem.into()),
+                },
+            ),
             None => Client::open(url.expose()),
         };
-        Ok(Self { client: client?, connection: Mutex::default(), failed_at: Mutex::default() })
+        Ok(Self {
+            client: client?,
+            connection: Mutex::default(),
+            failed_at: Mutex::default(),
+        })
     }
 
     /// For a caller who holds the write lock, and must not make all other writes wait for a Redis that hangs.
     pub fn refuse_if_failing(&self) -> Result<()> {
-        let is_failing = self.failed_at.lock().is_some_and(|at| at.elapsed() < Duration::from_secs(10));
+        let is_failing = self
+            .failed_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < Duration::from_secs(10));
         if is_failing {
             Err(redis::RedisError::from((redis::ErrorKind::Io, "it failed a moment ago")).into())
         } else {
@@ -53,10 +64,27 @@ impl Counters {
     }
 
     /// The time of the oldest entry, if there are `most` already. Otherwise it adds one, if `count` says so.
-    pub async fn check(&self, key: &str, most: usize, now: Timestamp, count: bool) -> Result<Option<Timestamp>> {
-        let member = if count { uuid::Uuid::new_v4().to_string() } else { String::new() };
+    pub async fn check(
+        &self,
+        key: &str,
+        most: usize,
+        now: Timestamp,
+        count: bool,
+    ) -> Result<Option<Timestamp>> {
+        let member = if count {
+            uuid::Uuid::new_v4().to_string()
+        } else {
+            String::new()
+        };
         let mut command = redis::cmd("EVAL");
-        command.arg(CHECK).arg(1).arg(key).arg(now.0).arg(MINUTE.as_millis() as u64).arg(most).arg(member);
+        command
+            .arg(CHECK)
+            .arg(1)
+            .arg(key)
+            .arg(now.0)
+            .arg(MINUTE.as_millis() as u64)
+            .arg(most)
+            .arg(member);
         Ok(self.run::<Option<i64>>(&command).await?.map(Timestamp))
     }
 
@@ -83,8 +111,13 @@ impl Counters {
                 Err(_) => *self.connection.lock() = None,
             }
         }
-        let config = AsyncConnectionConfig::new().set_connection_timeout(PATIENCE).set_response_timeout(PATIENCE);
-        let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(PATIENCE)
+            .set_response_timeout(PATIENCE);
+        let mut connection = self
+            .client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await?;
         let answer = command.query_async(&mut connection).await?;
         *self.connection.lock() = Some(connection);
         Ok(answer)

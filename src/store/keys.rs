@@ -11,11 +11,17 @@ const LISTED: i64 = 100;
 
 impl Conn {
     pub async fn key(&mut self, id: Uuid) -> Result<Option<ApiKey>> {
-        self.first("SELECT * FROM api_keys WHERE id = $1", values![id], key).await
+        self.first("SELECT * FROM api_keys WHERE id = $1", values![id], key)
+            .await
     }
 
     pub async fn key_by_secret(&mut self, secret: Digest) -> Result<Option<ApiKey>> {
-        self.first("SELECT * FROM api_keys WHERE secret_hash = $1", values![secret], key).await
+        self.first(
+            "SELECT * FROM api_keys WHERE secret_hash = $1",
+            values![secret],
+            key,
+        )
+        .await
     }
 
     /// Newest first, revoked ones last.
@@ -46,7 +52,9 @@ impl Tx<'_> {
         self.execute(sql, values).await?;
         let sql = "DELETE FROM api_keys WHERE account_id = $1 AND revoked AND id NOT IN
                    (SELECT id FROM api_keys WHERE account_id = $1 ORDER BY revoked, created_at DESC LIMIT $2)";
-        self.execute(sql, values![key.account, LISTED]).await.map(drop)
+        self.execute(sql, values![key.account, LISTED])
+            .await
+            .map(drop)
     }
 
     pub async fn note_key_use(&mut self, id: Uuid, at: Timestamp) -> Result<()> {
@@ -56,12 +64,19 @@ impl Tx<'_> {
 
     pub async fn delete_key(&mut self, key: &ApiKey) -> Result<()> {
         self.changed(Some(key.account));
-        self.execute("DELETE FROM api_keys WHERE id = $1", values![key.id]).await.map(drop)
+        self.execute("DELETE FROM api_keys WHERE id = $1", values![key.id])
+            .await
+            .map(drop)
     }
 
     pub async fn revoke_keys(&mut self, account: Uuid) -> Result<()> {
         self.changed(Some(account));
-        self.execute("UPDATE api_keys SET revoked = TRUE WHERE account_id = $1", values![account]).await.map(drop)
+        self.execute(
+            "UPDATE api_keys SET revoked = TRUE WHERE account_id = $1",
+            values![account],
+        )
+        .await
+        .map(drop)
     }
 }
 

@@ -55,8 +55,14 @@ pub(crate) struct Store {
 
 /// Writes happen one at a time anyway. With a connection of their own, those that queue do not starve the reads.
 enum Pools {
-    Sqlite { readers: SqlitePool, writer: SqlitePool },
-    Postgres { readers: PgPool, writer: PgPool },
+    Sqlite {
+        readers: SqlitePool,
+        writer: SqlitePool,
+    },
+    Postgres {
+        readers: PgPool,
+        writer: PgPool,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +86,11 @@ type Result<T> = std::result::Result<T, Error>;
 impl Store {
     /// Give it back before hashing, and before asking for another: the pools are small.
     pub async fn read(&self) -> Result<Conn> {
-        if self.is_down.load(Relaxed) { Err(Error::Down) } else { self.reader().await }
+        if self.is_down.load(Relaxed) {
+            Err(Error::Down)
+        } else {
+            self.reader().await
+        }
     }
 
     async fn reader(&self) -> Result<Conn> {

@@ -9,7 +9,12 @@ use crate::model::{Organization, Paged, Paging, parse_stored_json};
 
 impl Conn {
     pub async fn organization(&mut self, id: Uuid) -> Result<Option<Organization>> {
-        self.first("SELECT * FROM organizations WHERE id = $1 AND NOT deleted", values![id], organization).await
+        self.first(
+            "SELECT * FROM organizations WHERE id = $1 AND NOT deleted",
+            values![id],
+            organization,
+        )
+        .await
     }
 
     /// Without its settings and description, for each of its members' cached credentials. It must never be saved.
@@ -21,25 +26,48 @@ impl Conn {
     }
 
     pub async fn organization_by_slug(&mut self, slug: &str) -> Result<Option<Organization>> {
-        self.first("SELECT * FROM organizations WHERE slug = $1 AND NOT deleted", values![slug], organization).await
+        self.first(
+            "SELECT * FROM organizations WHERE slug = $1 AND NOT deleted",
+            values![slug],
+            organization,
+        )
+        .await
     }
 
     pub async fn is_deleted_organization(&mut self, id: Uuid) -> Result<bool> {
-        self.exists("SELECT 1 FROM organizations WHERE id = $1 AND deleted", values![id]).await
+        self.exists(
+            "SELECT 1 FROM organizations WHERE id = $1 AND deleted",
+            values![id],
+        )
+        .await
     }
 
     /// A deleted one frees its slug by taking its id as a suffix.
     pub async fn is_slug_of_deleted_organization(&mut self, slug: &str) -> Result<bool> {
-        self.exists("SELECT 1 FROM organizations WHERE slug = $1 || '/' || id AND deleted", values![slug]).await
+        self.exists(
+            "SELECT 1 FROM organizations WHERE slug = $1 || '/' || id AND deleted",
+            values![slug],
+        )
+        .await
     }
 
-    pub async fn organizations(&mut self, only: Option<Uuid>, paging: Paging) -> Result<Paged<Organization>> {
-        let from = Filter::on("organizations").and("deleted = ?", Some(false)).and("id = ?", only);
+    pub async fn organizations(
+        &mut self,
+        only: Option<Uuid>,
+        paging: Paging,
+    ) -> Result<Paged<Organization>> {
+        let from = Filter::on("organizations")
+            .and("deleted = ?", Some(false))
+            .and("id = ?", only);
         self.paged(from, "name, id", paging, organization).await
     }
 
     pub async fn members(&mut self, organization: Uuid) -> Result<i64> {
-        self.number("SELECT COUNT(*) AS n FROM accounts WHERE organization_id = $1", values![organization]).await
+        self.number(
+            "SELECT COUNT(*) AS n FROM accounts WHERE organization_id = $1",
+            values![organization],
+        )
+        .await
     }
 }
 

@@ -8,11 +8,21 @@ use crate::model::Passkey;
 
 impl Conn {
     pub async fn passkeys_of(&mut self, account: Uuid) -> Result<Vec<Passkey>> {
-        self.all("SELECT * FROM passkeys WHERE account_id = $1 ORDER BY created_at", values![account], passkey).await
+        self.all(
+            "SELECT * FROM passkeys WHERE account_id = $1 ORDER BY created_at",
+            values![account],
+            passkey,
+        )
+        .await
     }
 
     pub async fn passkey_by_credential(&mut self, credential_id: &str) -> Result<Option<Passkey>> {
-        self.first("SELECT * FROM passkeys WHERE credential_id = $1", values![credential_id], passkey).await
+        self.first(
+            "SELECT * FROM passkeys WHERE credential_id = $1",
+            values![credential_id],
+            passkey,
+        )
+        .await
     }
 }
 
@@ -24,7 +34,16 @@ impl Tx<'_> {
                    ON CONFLICT (id) DO UPDATE SET name = $5, data = $6, last_used_at = $8";
         self.execute(
             sql,
-            values![it.id, it.account, it.credential_id, it.host, it.name, it.data, it.created_at, it.last_used_at],
+            values![
+                it.id,
+                it.account,
+                it.credential_id,
+                it.host,
+                it.name,
+                it.data,
+                it.created_at,
+                it.last_used_at
+            ],
         )
         .await
         .map(drop)
@@ -33,7 +52,10 @@ impl Tx<'_> {
     /// That one of the account's or, without an id, all. Returns whether there was any.
     pub async fn delete_passkeys(&mut self, account: Uuid, id: Option<Uuid>) -> Result<bool> {
         Ok(self
-            .execute("DELETE FROM passkeys WHERE account_id = $1 AND ($2 IS NULL OR id = $2)", values![account, id])
+            .execute(
+                "DELETE FROM passkeys WHERE account_id = $1 AND ($2 IS NULL OR id = $2)",
+                values![account, id],
+            )
             .await?
             > 0)
     }

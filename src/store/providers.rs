@@ -16,7 +16,12 @@ impl Conn {
     }
 
     pub async fn provider(&mut self, id: Uuid) -> Result<Option<Provider>> {
-        self.first("SELECT * FROM providers WHERE id = $1 AND NOT deleted", values![id], provider).await
+        self.first(
+            "SELECT * FROM providers WHERE id = $1 AND NOT deleted",
+            values![id],
+            provider,
+        )
+        .await
     }
 
     pub async fn provider_by_slug(&mut self, slug: &str) -> Result<Option<Provider>> {
@@ -29,12 +34,21 @@ impl Conn {
     }
 
     pub async fn link(&mut self, provider: Uuid, subject: &str) -> Result<Option<Link>> {
-        self.first("SELECT * FROM links WHERE provider_id = $1 AND subject = $2", values![provider, subject], link)
-            .await
+        self.first(
+            "SELECT * FROM links WHERE provider_id = $1 AND subject = $2",
+            values![provider, subject],
+            link,
+        )
+        .await
     }
 
     pub async fn links_of(&mut self, account: Uuid) -> Result<Vec<Link>> {
-        self.all("SELECT * FROM links WHERE account_id = $1 ORDER BY created_at", values![account], link).await
+        self.all(
+            "SELECT * FROM links WHERE account_id = $1 ORDER BY created_at",
+            values![account],
+            link,
+        )
+        .await
     }
 }
 
@@ -60,17 +74,30 @@ impl Tx<'_> {
             it.updated_at,
         ];
         self.execute(sql, values).await?;
-        self.execute("DELETE FROM links WHERE provider_id = $1 AND $2", values![it.id, it.deleted]).await.map(drop)
+        self.execute(
+            "DELETE FROM links WHERE provider_id = $1 AND $2",
+            values![it.id, it.deleted],
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn insert_link(&mut self, it: &Link) -> Result<()> {
         let sql = "INSERT INTO links (provider_id, subject, account_id, label, created_at) VALUES ($1, $2, $3, $4, $5)";
-        self.execute(sql, values![it.provider, it.subject, it.account, it.label, it.created_at]).await.map(drop)
+        self.execute(
+            sql,
+            values![it.provider, it.subject, it.account, it.label, it.created_at],
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn delete_link(&mut self, account: Uuid, provider: Uuid) -> Result<bool> {
         Ok(self
-            .execute("DELETE FROM links WHERE account_id = $1 AND provider_id = $2", values![account, provider])
+            .execute(
+                "DELETE FROM links WHERE account_id = $1 AND provider_id = $2",
+                values![account, provider],
+            )
             .await?
             > 0)
     }

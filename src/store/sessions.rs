@@ -10,11 +10,17 @@ use crate::model::{Digest, Session, Timestamp};
 
 impl Conn {
     pub async fn session(&mut self, id: Uuid) -> Result<Option<Session>> {
-        self.first("SELECT * FROM sessions WHERE id = $1", values![id], session).await
+        self.first("SELECT * FROM sessions WHERE id = $1", values![id], session)
+            .await
     }
 
     pub async fn session_by_secret(&mut self, secret: Digest) -> Result<Option<Session>> {
-        self.first("SELECT * FROM sessions WHERE secret_hash = $1", values![secret], session).await
+        self.first(
+            "SELECT * FROM sessions WHERE secret_hash = $1",
+            values![secret],
+            session,
+        )
+        .await
     }
 
     /// The live ones, newest first.
@@ -22,10 +28,14 @@ impl Conn {
         let sql = "SELECT * FROM sessions WHERE account_id = $1 AND NOT revoked AND expires_at > $2
                    ORDER BY created_at DESC LIMIT 1000";
         let sessions = self.all(sql, values![account, now], session).await?;
-        let live: HashSet<Uuid> =
-            sessions.iter().filter(|session| session.is_live(now)).map(|session| session.id).collect();
-        let holds =
-            |session: &Session| live.contains(&session.id) && live.contains(&session.parent.unwrap_or(session.id));
+        let live: HashSet<Uuid> = sessions
+            .iter()
+            .filter(|session| session.is_live(now))
+            .map(|session| session.id)
+            .collect();
+        let holds = |session: &Session| {
+            live.contains(&session.id) && live.contains(&session.parent.unwrap_or(session.id))
+        };
         Ok(sessions.into_iter().filter(holds).collect())
     }
 }
@@ -79,14 +89,24 @@ impl Tx<'_> {
     pub async fn revoke_session(&mut self, session: &Session) -> Result<()> {
         self.changed(Some(session.account));
         let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
-        self.execute(sql, values![session.account, session.parent.unwrap_or(session.id)]).await.map(drop)
+        self.execute(
+            sql,
+            values![session.account, session.parent.unwrap_or(session.id)],
+        )
+        .await
+        .map(drop)
     }
 
     /// Makes the session, and all that end with it, rest on `root`.
     pub async fn move_family(&mut self, session: &Session, root: Uuid) -> Result<()> {
         self.changed(Some(session.account));
         let sql = "UPDATE sessions SET parent_id = $3 WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
-        self.execute(sql, values![session.account, session.parent.unwrap_or(session.id), root]).await.map(drop)
+        self.execute(
+            sql,
+            values![session.account, session.parent.unwrap_or(session.id), root],
+        )
+        .await
+        .map(drop)
     }
 
     /// Of the sessions that share this new one's parent and app, keeps it and those that were used last: `most` in all.
@@ -95,7 +115,14 @@ impl Tx<'_> {
             "DELETE FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4 AND id NOT IN
                        (SELECT id FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4
                         ORDER BY last_seen_at DESC LIMIT $5)";
-        if self.execute(sql, values![new.account, new.parent, new.app, new.id, most - 1]).await? > 0 {
+        if self
+            .execute(
+                sql,
+                values![new.account, new.parent, new.app, new.id, most - 1],
+            )
+            .await?
+            > 0
+        {
             self.changed(Some(new.account));
         }
         Ok(())
@@ -103,7 +130,12 @@ impl Tx<'_> {
 
     pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
         self.changed(None);
-        self.execute("UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked", values![app]).await.map(drop)
+        self.execute(
+            "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked",
+            values![app],
+        )
+        .await
+        .map(drop)
     }
 
     /// The session that is kept keeps the one that it rests on.
@@ -111,7 +143,9 @@ impl Tx<'_> {
         self.changed(Some(account));
         let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked AND id <> $2
                    AND id NOT IN (SELECT parent_id FROM sessions WHERE id = $2 AND parent_id IS NOT NULL)";
-        self.execute(sql, values![account, except.unwrap_or_default()]).await.map(drop)
+        self.execute(sql, values![account, except.unwrap_or_default()])
+            .await
+            .map(drop)
     }
 }
 

@@ -63,9 +63,12 @@ impl ServerState {
 
     /// Each app that has a signing key of its own, with that key, sealed.
     pub fn signing_keys(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.settings
-            .iter()
-            .filter_map(|(name, key)| Some((name.strip_prefix(&Setting::SigningKey("").name())?, key.as_str())))
+        self.settings.iter().filter_map(|(name, key)| {
+            Some((
+                name.strip_prefix(&Setting::SigningKey("").name())?,
+                key.as_str(),
+            ))
+        })
     }
 
     pub fn setup_done(&self) -> bool {
@@ -89,25 +92,47 @@ impl Store {
 impl Conn {
     pub async fn state(&mut self) -> Result<ServerState> {
         let sql = "SELECT name, value FROM settings";
-        let settings = self.all(sql, values![], |row| Ok((row.get("name")?, row.get("value")?))).await?;
-        Ok(ServerState { settings: settings.into_iter().collect(), has_accounts: self.has_accounts().await? })
+        let settings = self
+            .all(sql, values![], |row| {
+                Ok((row.get("name")?, row.get("value")?))
+            })
+            .await?;
+        Ok(ServerState {
+            settings: settings.into_iter().collect(),
+            has_accounts: self.has_accounts().await?,
+        })
     }
 
     pub async fn setting(&mut self, setting: Setting<'_>) -> Result<Option<String>> {
-        self.first("SELECT value FROM settings WHERE name = $1", values![setting.name()], |row| row.get("value")).await
+        self.first(
+            "SELECT value FROM settings WHERE name = $1",
+            values![setting.name()],
+            |row| row.get("value"),
+        )
+        .await
     }
 }
 
 impl Tx<'_> {
     pub async fn unset(&mut self, setting: Setting<'_>) -> Result<()> {
         self.changed(None);
-        self.execute("DELETE FROM settings WHERE name = $1", values![setting.name()]).await.map(drop)
+        self.execute(
+            "DELETE FROM settings WHERE name = $1",
+            values![setting.name()],
+        )
+        .await
+        .map(drop)
     }
 
     /// Switches sign-in back on for each app where it is off for that reason.
     pub async fn close_apps(&mut self, reason: &str) -> Result<()> {
         self.changed(None);
-        self.execute("DELETE FROM settings WHERE name LIKE 'open:%' AND value = $1", values![reason]).await.map(drop)
+        self.execute(
+            "DELETE FROM settings WHERE name LIKE 'open:%' AND value = $1",
+            values![reason],
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn set(&mut self, setting: Setting<'_>, value: &str) -> Result<()> {

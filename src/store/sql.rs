@@ -40,14 +40,20 @@ pub(super) struct Filter {
 
 impl Filter {
     pub fn on(table: &'static str) -> Self {
-        Self { sql: format!("{table} WHERE TRUE"), values: Vec::new() }
+        Self {
+            sql: format!("{table} WHERE TRUE"),
+            values: Vec::new(),
+        }
     }
 
     /// `?` in the condition stands for the value. Without a value, the condition is left out.
     pub fn and(mut self, condition: &'static str, value: Option<impl Bind>) -> Self {
         if let Some(value) = value {
             self.values.push(Bind::bind(Some(&value)));
-            self.sql += &format!(" AND ({})", condition.replace('?', &format!("${}", self.values.len())));
+            self.sql += &format!(
+                " AND ({})",
+                condition.replace('?', &format!("${}", self.values.len()))
+            );
         }
         self
     }
@@ -61,24 +67,38 @@ pub(super) use values;
 
 macro_rules! bound {
     ($sql:expr, $values:expr) => {
-        $values.into_iter().fold(sqlx::query($sql), |query, value| match value {
-            Value::Integer(value) => query.bind(value),
-            Value::Text(value) => query.bind(value),
-            Value::Boolean(value) => query.bind(value),
-        })
+        $values
+            .into_iter()
+            .fold(sqlx::query($sql), |query, value| match value {
+                Value::Integer(value) => query.bind(value),
+                Value::Text(value) => query.bind(value),
+                Value::Boolean(value) => query.bind(value),
+            })
     };
 }
 
 impl Conn {
     /// Returns the number of rows changed.
-    pub(super) async fn execute(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<u64> {
+    pub(super) async fn execute(
+        &mut self,
+        sql: impl SqlSafeStr,
+        values: Vec<Value>,
+    ) -> Result<u64> {
         let run = async {
             Ok(match self {
-                Self::Sqlite(conn) => bound!(sql, values).execute(&mut **conn).await?.rows_affected(),
-                Self::Postgres(conn) => bound!(sql, values).execute(&mut **conn).await?.rows_affected(),
+                Self::Sqlite(conn) => bound!(sql, values)
+                    .execute(&mut **conn)
+                    .await?
+                    .rows_affected(),
+                Self::Postgres(conn) => bound!(sql, values)
+                    .execute(&mut **conn)
+                    .await?
+                    .rows_affected(),
             })
         };
-        tokio::time::timeout(STATEMENT_TIME, Box::pin(run)).await.unwrap_or_else(|_| self.timed_out())
+        tokio::time::timeout(STATEMENT_TIME, Box::pin(run))
+            .await
+            .unwrap_or_else(|_| self.timed_out())
     }
 
     pub(super) async fn all<T>(
@@ -87,7 +107,11 @@ impl Conn {
         values: Vec<Value>,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.rows(sql.into_sql_str(), values).await?.iter().map(read).collect()
+        self.rows(sql.into_sql_str(), values)
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     pub(super) async fn first<T>(
@@ -96,15 +120,26 @@ impl Conn {
         values: Vec<Value>,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.rows(sql.into_sql_str(), values).await?.first().map(read).transpose()
+        self.rows(sql.into_sql_str(), values)
+            .await?
+            .first()
+            .map(read)
+            .transpose()
     }
 
     /// For a query whose one column is called `n`.
     pub(super) async fn number(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<i64> {
-        Ok(self.first(sql, values, |row| row.get("n")).await?.unwrap_or(0))
+        Ok(self
+            .first(sql, values, |row| row.get("n"))
+            .await?
+            .unwrap_or(0))
     }
 
-    pub(super) async fn exists(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<bool> {
+    pub(super) async fn exists(
+        &mut self,
+        sql: impl SqlSafeStr,
+        values: Vec<Value>,
+    ) -> Result<bool> {
         Ok(!self.rows(sql.into_sql_str(), values).await?.is_empty())
     }
 
@@ -115,8 +150,14 @@ impl Conn {
         mut visit: impl FnMut(&Row) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         let mut rows = match self {
-            Self::Sqlite(conn) => sqlx::query(sql).fetch(&mut **conn).map_ok(Row::Sqlite).boxed(),
-            Self::Postgres(conn) => sqlx::query(sql).fetch(&mut **conn).map_ok(Row::Postgres).boxed(),
+            Self::Sqlite(conn) => sqlx::query(sql)
+                .fetch(&mut **conn)
+                .map_ok(Row::Sqlite)
+                .boxed(),
+            Self::Postgres(conn) => sqlx::query(sql)
+                .fetch(&mut **conn)
+                .map_ok(Row::Postgres)
+                .boxed(),
         };
         while let Some(row) = rows.try_next().await.map_err(Error::from)? {
             visit(&row)?;
@@ -133,9 +174,22 @@ impl Conn {
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Paged<T>> {
         let Filter { sql, values } = from;
-        let total = self.number(AssertSqlSafe(format!("SELECT COUNT(*) AS n FROM {sql}")), values.clone()).await?;
-        let page = format!("SELECT * FROM {sql} ORDER BY {order} LIMIT {} OFFSET {}", paging.size, paging.offset());
-        Ok(Paged { items: self.all(AssertSqlSafe(page), values, read).await?, total, paging })
+        let total = self
+            .number(
+                AssertSqlSafe(format!("SELECT COUNT(*) AS n FROM {sql}")),
+                values.clone(),
+            )
+            .await?;
+        let page = format!(
+            "SELECT * FROM {sql} ORDER BY {order} LIMIT {} OFFSET {}",
+            paging.size,
+            paging.offset()
+        );
+        Ok(Paged {
+            items: self.all(AssertSqlSafe(page), values, read).await?,
+            total,
+            paging,
+        })
     }
 
     /// Keeps a connection whose state is unknown from returning to its pool.
@@ -149,15 +203,23 @@ impl Conn {
     async fn rows(&mut self, sql: sqlx::SqlStr, values: Vec<Value>) -> Result<Vec<Row>> {
         let run = async {
             Ok(match self {
-                Self::Sqlite(conn) => {
-                    bound!(sql, values).fetch_all(&mut **conn).await?.into_iter().map(Row::Sqlite).collect()
-                }
-                Self::Postgres(conn) => {
-                    bound!(sql, values).fetch_all(&mut **conn).await?.into_iter().map(Row::Postgres).collect()
-                }
+                Self::Sqlite(conn) => bound!(sql, values)
+                    .fetch_all(&mut **conn)
+                    .await?
+                    .into_iter()
+                    .map(Row::Sqlite)
+                    .collect(),
+                Self::Postgres(conn) => bound!(sql, values)
+                    .fetch_all(&mut **conn)
+                    .await?
+                    .into_iter()
+                    .map(Row::Postgres)
+                    .collect(),
             })
         };
-        tokio::time::timeout(STATEMENT_TIME, Box::pin(run)).await.unwrap_or_else(|_| self.timed_out())
+        tokio::time::timeout(STATEMENT_TIME, Box::pin(run))
+            .await
+            .unwrap_or_else(|_| self.timed_out())
     }
 
     fn timed_out<T>(&mut self) -> Result<T> {
@@ -168,7 +230,8 @@ impl Conn {
 
 impl Row {
     pub fn get<T: Column>(&self, name: &'static str) -> Result<T> {
-        self.optional(name)?.ok_or_else(|| Error::Unreadable(name.into()))
+        self.optional(name)?
+            .ok_or_else(|| Error::Unreadable(name.into()))
     }
 
     pub fn optional<T: Column>(&self, name: &str) -> Result<Option<T>> {
@@ -176,11 +239,15 @@ impl Row {
             Self::Sqlite(row) => row.try_get(name)?,
             Self::Postgres(row) => row.try_get(name)?,
         };
-        stored.map(|stored| T::read(stored).ok_or_else(|| Error::Unreadable(name.into()))).transpose()
+        stored
+            .map(|stored| T::read(stored).ok_or_else(|| Error::Unreadable(name.into())))
+            .transpose()
     }
 
     pub fn parse<T: std::str::FromStr>(&self, name: &'static str) -> Result<T> {
-        self.get::<String>(name)?.parse().map_err(|_| Error::Unreadable(name.into()))
+        self.get::<String>(name)?
+            .parse()
+            .map_err(|_| Error::Unreadable(name.into()))
     }
 
     pub fn json<T: serde::de::DeserializeOwned>(&self, name: &'static str) -> Result<T> {
@@ -193,7 +260,10 @@ pub(super) fn json(value: &impl serde::Serialize) -> String {
 }
 
 pub(super) trait Column: Sized {
-    type Stored: for<'r> Decode<'r, Sqlite> + for<'r> Decode<'r, Postgres> + Type<Sqlite> + Type<Postgres>;
+    type Stored: for<'r> Decode<'r, Sqlite>
+        + for<'r> Decode<'r, Postgres>
+        + Type<Sqlite>
+        + Type<Postgres>;
 
     fn read(stored: Self::Stored) -> Option<Self>;
 }

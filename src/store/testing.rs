@@ -7,32 +7,58 @@ use super::sql::values;
 
 /// The URL of an empty schema on the server at `TEST_POSTGRES_URL`.
 pub(crate) async fn empty_postgres() -> String {
-    let url =
-        std::env::var("TEST_POSTGRES_URL").expect("TEST_POSTGRES_URL names a throwaway server; scripts/test sets it");
+    let url = std::env::var("TEST_POSTGRES_URL")
+        .expect("TEST_POSTGRES_URL names a throwaway server; scripts/test sets it");
     let schema = format!("test_{}", uuid::Uuid::new_v4().simple());
     let mut conn = PgConnection::connect(&url).await.unwrap();
-    sqlx::query(AssertSqlSafe(format!("CREATE SCHEMA {schema}"))).execute(&mut conn).await.unwrap();
+    sqlx::query(AssertSqlSafe(format!("CREATE SCHEMA {schema}")))
+        .execute(&mut conn)
+        .await
+        .unwrap();
     format!("{url}?options[search_path]={schema}")
 }
 
 impl Store {
     pub async fn run(&self, sql: &'static str) {
-        self.writer().await.unwrap().execute(sql, values![]).await.unwrap();
+        self.writer()
+            .await
+            .unwrap()
+            .execute(sql, values![])
+            .await
+            .unwrap();
     }
 
     /// For a query whose one column is text called `t`.
     pub async fn texts(&self, sql: &'static str) -> Vec<String> {
-        self.read().await.unwrap().all(sql, values![], |row| row.get("t")).await.unwrap()
+        self.read()
+            .await
+            .unwrap()
+            .all(sql, values![], |row| row.get("t"))
+            .await
+            .unwrap()
     }
 }
 
 #[tokio::test]
 async fn a_backup_leaves_out_no_table_by_accident() {
-    let sources = crate::config::Sources { text: "dialect = 'meshdash'\npublic = true".into(), ..Default::default() };
+    let sources = crate::config::Sources {
+        text: "dialect = 'meshdash'\npublic = true".into(),
+        ..Default::default()
+    };
     let config = crate::config::Config::load(sources).unwrap();
     let (store, _) = Store::connect(&config).await.unwrap();
     store.migrate(&config, super::FORMAT).await.unwrap();
-    let mut tables = store.texts("SELECT name AS t FROM sqlite_master WHERE type = 'table' ORDER BY name").await;
+    let mut tables = store
+        .texts("SELECT name AS t FROM sqlite_master WHERE type = 'table' ORDER BY name")
+        .await;
     tables.retain(|table| super::backup::tables(super::FORMAT).all(|known| known != table));
-    assert_eq!(tables, ["_sqlx_migrations", "change_counter", "changes", "sqlite_sequence"]);
+    assert_eq!(
+        tables,
+        [
+            "_sqlx_migrations",
+            "change_counter",
+            "changes",
+            "sqlite_sequence"
+        ]
+    );
 }

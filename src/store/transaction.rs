@@ -22,11 +22,17 @@ impl<'a> Tx<'a> {
     pub(super) async fn begin(conn: Conn, store: &'a Store) -> Result<Self> {
         let statements: &[&'static str] = match conn {
             Conn::Sqlite(_) => &["BEGIN IMMEDIATE"],
-            Conn::Postgres(_) => {
-                &["BEGIN ISOLATION LEVEL READ COMMITTED", "SELECT last FROM change_counter FOR UPDATE"]
-            }
+            Conn::Postgres(_) => &[
+                "BEGIN ISOLATION LEVEL READ COMMITTED",
+                "SELECT last FROM change_counter FOR UPDATE",
+            ],
         };
-        let mut tx = Self { conn: Some(conn), store, events: Vec::new(), changed: Vec::new() };
+        let mut tx = Self {
+            conn: Some(conn),
+            store,
+            events: Vec::new(),
+            changed: Vec::new(),
+        };
         for statement in statements {
             tx.execute(*statement, values![]).await?;
         }
@@ -42,9 +48,14 @@ impl<'a> Tx<'a> {
     /// Returns once the writes are durable.
     pub async fn commit(mut self) -> Result<()> {
         const MOST_ROWS: usize = 100;
-        let changed = if self.changed.len() > MOST_ROWS { vec![None] } else { std::mem::take(&mut self.changed) };
+        let changed = if self.changed.len() > MOST_ROWS {
+            vec![None]
+        } else {
+            std::mem::take(&mut self.changed)
+        };
         for account in &changed {
-            self.execute("UPDATE change_counter SET last = last + 1", values![]).await?;
+            self.execute("UPDATE change_counter SET last = last + 1", values![])
+                .await?;
             self.execute(
                 "INSERT INTO changes (number, account_id) SELECT last, $1 FROM change_counter",
                 values![account],
@@ -53,10 +64,21 @@ impl<'a> Tx<'a> {
         }
         // A commit that reports an error may still have happened.
         let committed = self.execute("COMMIT", values![]).await;
-        changed.into_iter().for_each(|account| self.store.cache.forget(account));
+        changed
+            .into_iter()
+            .for_each(|account| self.store.cache.forget(account));
         committed?;
         self.conn = None;
-        for AuditEntry { action, username, actor, app, address, detail, .. } in std::mem::take(&mut self.events) {
+        for AuditEntry {
+            action,
+            username,
+            actor,
+            app,
+            address,
+            detail,
+            ..
+        } in std::mem::take(&mut self.events)
+        {
             tracing::info!(user = username, actor, app, address, detail, "{action}");
             self.store.metrics.count_event(&action);
         }
@@ -68,19 +90,25 @@ impl Deref for Tx<'_> {
     type Target = Conn;
 
     fn deref(&self) -> &Conn {
-        self.conn.as_ref().expect("the connection is only taken when the transaction is consumed")
+        self.conn
+            .as_ref()
+            .expect("the connection is only taken when the transaction is consumed")
     }
 }
 
 impl DerefMut for Tx<'_> {
     fn deref_mut(&mut self) -> &mut Conn {
-        self.conn.as_mut().expect("the connection is only taken when the transaction is consumed")
+        self.conn
+            .as_mut()
+            .expect("the connection is only taken when the transaction is consumed")
     }
 }
 
 impl Drop for Tx<'_> {
     fn drop(&mut self) {
-        if let (Some(mut conn), Ok(runtime)) = (self.conn.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(mut conn), Ok(runtime)) =
+            (self.conn.take(), tokio::runtime::Handle::try_current())
+        {
             runtime.spawn(async move {
                 if conn.execute("ROLLBACK", values![]).await.is_err() {
                     conn.discard();

@@ -57,12 +57,15 @@ impl Authenticator {
     }
 
     fn client_data(&self, ceremony: &str, options: &Value) -> String {
-        json!({ "type": ceremony, "challenge": options["challenge"], "origin": self.origin }).to_string()
+        json!({ "type": ceremony, "challenge": options["challenge"], "origin": self.origin })
+            .to_string()
     }
 
     /// The signature counter stays at zero, as that of a synced passkey does.
     fn authenticator_data(&self, flags: u8) -> Vec<u8> {
-        let mut data = digest(&SHA256, self.relying_party.as_bytes()).as_ref().to_vec();
+        let mut data = digest(&SHA256, self.relying_party.as_bytes())
+            .as_ref()
+            .to_vec();
         data.push(flags);
         data.extend(0_u32.to_be_bytes());
         data
@@ -86,6 +89,12 @@ impl Authenticator {
     /// In CBOR: `{kty: EC2, alg: ES256, crv: P-256, x: …, y: …}`.
     fn cose_key(&self) -> Vec<u8> {
         let (x, y) = self.key.public_key().as_ref()[1..].split_at(32);
-        [b"\xa5\x01\x02\x03\x26\x20\x01\x21\x58\x20", x, b"\x22\x58\x20", y].concat()
+        [
+            b"\xa5\x01\x02\x03\x26\x20\x01\x21\x58\x20",
+            x,
+            b"\x22\x58\x20",
+            y,
+        ]
+        .concat()
     }
 }

@@ -38,25 +38,38 @@ pub struct Reply {
 
 impl Client {
     pub fn new(address: SocketAddr) -> Self {
-        Self { address, jar: Arc::default(), headers: HeaderMap::new() }
+        Self {
+            address,
+            jar: Arc::default(),
+            headers: HeaderMap::new(),
+        }
     }
 
     /// The same client and cookies, with one more header on each request.
     pub fn with(&self, name: &'static str, value: &str) -> Self {
         let mut client = self.clone();
-        client.headers.insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
+        client
+            .headers
+            .insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
         client
     }
 
     pub fn bearer(&self, token: &Value) -> Self {
-        self.with("authorization", &format!("Bearer {}", token.as_str().unwrap()))
+        self.with(
+            "authorization",
+            &format!("Bearer {}", token.as_str().unwrap()),
+        )
     }
 
     /// `route` is a method and a path. A null body is left out.
     pub fn send(&self, route: &str, body: Value) -> Request {
         let (method, target) = route.split_once(' ').unwrap();
         let request = self.request(method, target);
-        if body.is_null() { request } else { request.body("application/json", body.to_string()) }
+        if body.is_null() {
+            request
+        } else {
+            request.body("application/json", body.to_string())
+        }
     }
 
     /// Like [`Self::send`], with a path of the native API.
@@ -70,13 +83,23 @@ impl Client {
 
     /// The same cookies, at another listener.
     pub fn at(&self, other: &Client) -> Self {
-        Self { address: other.address, ..self.clone() }
+        Self {
+            address: other.address,
+            ..self.clone()
+        }
     }
 
     pub fn request(&self, method: &str, target: &str) -> Request {
-        let mut request = http::Request::builder().method(method).uri(target).body(Full::default()).unwrap();
+        let mut request = http::Request::builder()
+            .method(method)
+            .uri(target)
+            .body(Full::default())
+            .unwrap();
         *request.headers_mut() = self.headers.clone();
-        Request { client: self.clone(), request }
+        Request {
+            client: self.clone(),
+            request,
+        }
     }
 
     pub fn get(&self, target: &str) -> Request {
@@ -97,18 +120,26 @@ impl Client {
     }
 
     pub fn set_cookie(&self, name: &str, value: &str) {
-        self.jar.lock().insert(name.into(), (value.into(), "/".into()));
+        self.jar
+            .lock()
+            .insert(name.into(), (value.into(), "/".into()));
     }
 
     /// Posts one of Doorward's forms, with the token that its page would hold.
     pub fn submit(&self, target: &str, fields: &[(&str, &str)]) -> Request {
-        let token = self.cookie("doorward_form").unwrap_or_else(|| "a".repeat(64));
+        let token = self
+            .cookie("doorward_form")
+            .unwrap_or_else(|| "a".repeat(64));
         self.set_cookie("doorward_form", &token);
-        self.post(target).form(&[&[("csrf", token.as_str())], fields].concat())
+        self.post(target)
+            .form(&[&[("csrf", token.as_str())], fields].concat())
     }
 
     pub fn sign_in(&self, name: &str, password: &str) -> Request {
-        self.submit("/_doorward/login", &[("username", name), ("password", password)])
+        self.submit(
+            "/_doorward/login",
+            &[("username", name), ("password", password)],
+        )
     }
 
     /// Sends bytes that no well-behaved client would, and reads until the server closes.
@@ -123,22 +154,35 @@ impl Client {
     pub fn cookie_line(&self, path: &str) -> String {
         let jar = self.jar.lock();
         let sent = jar.iter().filter(|(_, (_, scope))| path.starts_with(scope));
-        sent.map(|(name, (value, _))| format!("{name}={value}")).collect::<Vec<_>>().join("; ")
+        sent.map(|(name, (value, _))| format!("{name}={value}"))
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 
     fn keep(&self, line: &str) {
-        let Some((name, value)) = line.split(';').next().and_then(|pair| pair.split_once('=')) else { return };
-        let path = line.split("; ").find_map(|part| part.strip_prefix("Path=")).unwrap_or("/");
+        let Some((name, value)) = line.split(';').next().and_then(|pair| pair.split_once('='))
+        else {
+            return;
+        };
+        let path = line
+            .split("; ")
+            .find_map(|part| part.strip_prefix("Path="))
+            .unwrap_or("/");
         match line.contains("Max-Age=0") {
             true => self.jar.lock().remove(name),
-            false => self.jar.lock().insert(name.into(), (value.into(), path.into())),
+            false => self
+                .jar
+                .lock()
+                .insert(name.into(), (value.into(), path.into())),
         };
     }
 }
 
 impl Request {
     pub fn header(mut self, name: &str, value: &str) -> Self {
-        self.request.headers_mut().append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
+        self.request
+            .headers_mut()
+            .append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
         self
     }
 
@@ -148,23 +192,37 @@ impl Request {
     }
 
     pub fn form(self, fields: &[(&str, &str)]) -> Self {
-        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        let body = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(fields)
+            .finish();
         self.body("application/x-www-form-urlencoded", body)
     }
 
     /// Returns as soon as the head has arrived.
     pub async fn stream(self) -> http::Response<Incoming> {
-        let Self { client, mut request } = self;
+        let Self {
+            client,
+            mut request,
+        } = self;
         let cookies = client.cookie_line(request.uri().path());
-        request.headers_mut().entry(HOST).or_insert(client.address.to_string().parse().unwrap());
+        request
+            .headers_mut()
+            .entry(HOST)
+            .or_insert(client.address.to_string().parse().unwrap());
         if !cookies.is_empty() {
-            request.headers_mut().append(COOKIE, HeaderValue::try_from(cookies).unwrap());
+            request
+                .headers_mut()
+                .append(COOKIE, HeaderValue::try_from(cookies).unwrap());
         }
         let stream = TokioIo::new(TcpStream::connect(client.address).await.unwrap());
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
         tokio::spawn(connection);
         let response = sender.send_request(request).await.unwrap();
-        response.headers().get_all(SET_COOKIE).iter().for_each(|line| client.keep(line.to_str().unwrap()));
+        response
+            .headers()
+            .get_all(SET_COOKIE)
+            .iter()
+            .for_each(|line| client.keep(line.to_str().unwrap()));
         response
     }
 }
@@ -176,15 +234,23 @@ impl IntoFuture for Request {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let (head, body) = self.stream().await.into_parts();
-            let text = String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
-            Reply { status: head.status.as_u16(), headers: head.headers, text }
+            let text =
+                String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
+            Reply {
+                status: head.status.as_u16(),
+                headers: head.headers,
+                text,
+            }
         })
     }
 }
 
 impl Reply {
     pub fn count(replies: &[Self], status: u16) -> usize {
-        replies.iter().filter(|reply| reply.status == status).count()
+        replies
+            .iter()
+            .filter(|reply| reply.status == status)
+            .count()
     }
 
     #[track_caller]
@@ -200,12 +266,20 @@ impl Reply {
 
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     /// The whole `Set-Cookie` line; empty if there is none.
     pub fn set_cookie(&self, name: &str) -> &str {
-        let mut lines = self.headers.get_all(SET_COOKIE).iter().map(|line| line.to_str().unwrap());
-        lines.find(|line| line.starts_with(&format!("{name}="))).unwrap_or_default()
+        let mut lines = self
+            .headers
+            .get_all(SET_COOKIE)
+            .iter()
+            .map(|line| line.to_str().unwrap());
+        lines
+            .find(|line| line.starts_with(&format!("{name}=")))
+            .unwrap_or_default()
     }
 }

@@ -4,7 +4,10 @@ use super::handover::{SETTINGS, hand_over};
 use super::prelude::*;
 use crate::identity::{Admin, Me, NewAccount};
 
-on_both_engines!(using_one_app_keeps_the_sign_in_that_ends_it, a_second_sign_in_in_one_browser_takes_over_the_first);
+on_both_engines!(
+    using_one_app_keeps_the_sign_in_that_ends_it,
+    a_second_sign_in_in_one_browser_takes_over_the_first
+);
 
 /// One browser, at the sign-in host and at the app `a`.
 async fn browser(rig: &Rig, name: &str) -> (Client, Client) {
@@ -17,8 +20,14 @@ async fn browser(rig: &Rig, name: &str) -> (Client, Client) {
 
 async fn me(rig: &Rig, app: &str, client: &Client) -> Me {
     let cookie = client.cookie("doorward_session").unwrap();
-    let credential = crate::identity::Credential::Handle(crate::model::SessionKind::Browser, &cookie);
-    let grant = rig.identity().credentials.authenticate(app, credential).await.unwrap();
+    let credential =
+        crate::identity::Credential::Handle(crate::model::SessionKind::Browser, &cookie);
+    let grant = rig
+        .identity()
+        .credentials
+        .authenticate(app, credential)
+        .await
+        .unwrap();
     Me::new(grant, Default::default(), Default::default())
 }
 
@@ -57,12 +66,20 @@ async fn a_frontends_tokens_end_when_the_browsers_session_idles_out() {
     browser.open("/_doorward/handoff").await.expect(302);
     let refresh = json!({ "refresh_token": browser.cookie("freesdn_refresh") });
     rig.advance(DAY * 6);
-    let pair = rig.client().send("POST /api/v1/auth/refresh", refresh).await.expect(200).json();
+    let pair = rig
+        .client()
+        .send("POST /api/v1/auth/refresh", refresh)
+        .await
+        .expect(200)
+        .json();
 
     // The refresh was a use of the browser's session too.
     rig.advance(DAY * 6);
     browser.submit("/_doorward/logout", &[]).await.expect(303);
-    rig.client().send("POST /api/v1/auth/refresh", pair).await.expect(401);
+    rig.client()
+        .send("POST /api/v1/auth/refresh", pair)
+        .await
+        .expect(401);
 }
 
 #[tokio::test]
@@ -78,7 +95,11 @@ async fn a_hand_over_is_no_fresh_sign_in_and_its_sessions_do_not_pile_up() {
     let me = me(&rig, "(sign-in)", &portal).await;
     let sessions = rig.identity().sessions.list(&me).await.unwrap();
     assert_eq!(sessions.len(), 1 + 32);
-    assert!(sessions.iter().all(|session| session.created_at == sessions[0].created_at));
+    assert!(
+        sessions
+            .iter()
+            .all(|session| session.created_at == sessions[0].created_at)
+    );
     app.get("/").await.expect(401);
 }
 
@@ -87,8 +108,20 @@ async fn a_password_link_ends_with_its_makers_rank() {
     let rig = Rig::new(Sqlite).await;
     rig.add("boss", Role::OrgAdmin).await;
     let admin = Admin::new(me(&rig, "default", &rig.browser("boss").await).await, None).unwrap();
-    let (_, link, _) = rig.identity().reset_links.invite(&admin, NewAccount::new("new", None)).await.unwrap();
+    let (_, link, _) = rig
+        .identity()
+        .reset_links
+        .invite(&admin, NewAccount::new("new", None))
+        .await
+        .unwrap();
     rig.client().open(link.expose()).await.expect(200);
-    rig.change("boss", Changes { role: Some(Role::Viewer), ..Changes::default() }).await;
+    rig.change(
+        "boss",
+        Changes {
+            role: Some(Role::Viewer),
+            ..Changes::default()
+        },
+    )
+    .await;
     rig.client().open(link.expose()).await.expect(400);
 }

@@ -21,7 +21,12 @@ async fn set_up() -> (Rig, Client) {
         "MESHTASTIC_SERIAL_PORT": "/dev/ttyACM0", "WEBSERVER_PORT": 8000,
     });
     assert!(
-        client.send(SETUP, body).await.expect(200).set_cookie("access_token").contains("; HttpOnly; Max-Age=6000;")
+        client
+            .send(SETUP, body)
+            .await
+            .expect(200)
+            .set_cookie("access_token")
+            .contains("; HttpOnly; Max-Age=6000;")
     );
     (rig, client)
 }
@@ -37,32 +42,77 @@ async fn the_published_page() {
         std::fs::read_to_string(settings(&rig)).unwrap(),
         "MESHTASTIC_SERIAL_PORT=/dev/ttyACM0\nWEBSERVER_PORT=8000\n"
     );
-    assert_eq!(admin.send(SETUP, json!({})).await.expect(400).json()["detail"], "System already initialized");
+    assert_eq!(
+        admin.send(SETUP, json!({})).await.expect(400).json()["detail"],
+        "System already initialized"
+    );
     assert_eq!(admin.get("/setup").await.header("location"), "/login");
     let client = rig.client();
     for path in ["/", "/map", "/api/nodes"] {
-        assert_eq!(client.get(path).await.expect(302).header("location"), "/login");
+        assert_eq!(
+            client.get(path).await.expect(302).header("location"),
+            "/login"
+        );
     }
-    assert!(client.get("/login?error=%3Cb%3E").await.expect(200).text.contains("&#60;b&#62;"));
-    let login = |password| client.post("/login").form(&[("username", "admin@example.com"), ("password", password)]);
-    assert_eq!(login("wrong").await.expect(302).header("location"), "/login?error=Invalid+Credentials");
-    login("").await.expect(422);
-    login("securepassword").header("origin", "http://evil.test").await.expect(403);
-    assert_eq!(login("securepassword").await.expect(302).header("location"), "/");
-    let part = |name, value| format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n");
-    let multipart = format!("{}{}--b--\r\n", part("username", "admin@example.com"), part("password", "securepassword"));
+    assert!(
+        client
+            .get("/login?error=%3Cb%3E")
+            .await
+            .expect(200)
+            .text
+            .contains("&#60;b&#62;")
+    );
+    let login = |password| {
+        client
+            .post("/login")
+            .form(&[("username", "admin@example.com"), ("password", password)])
+    };
     assert_eq!(
-        rig.client().post("/login").body("multipart/form-data; boundary=b", multipart).await.header("location"),
+        login("wrong").await.expect(302).header("location"),
+        "/login?error=Invalid+Credentials"
+    );
+    login("").await.expect(422);
+    login("securepassword")
+        .header("origin", "http://evil.test")
+        .await
+        .expect(403);
+    assert_eq!(
+        login("securepassword").await.expect(302).header("location"),
+        "/"
+    );
+    let part = |name, value| {
+        format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
+    };
+    let multipart = format!(
+        "{}{}--b--\r\n",
+        part("username", "admin@example.com"),
+        part("password", "securepassword")
+    );
+    assert_eq!(
+        rig.client()
+            .post("/login")
+            .body("multipart/form-data; boundary=b", multipart)
+            .await
+            .header("location"),
         "/"
     );
 
     let cookie = client.cookie("access_token").unwrap();
     let bare = cookie.trim_matches('"');
-    let with = async |name, value: &str| rig.client().get("/api/nodes").header(name, value).await.status;
+    let with = async |name, value: &str| {
+        rig.client()
+            .get("/api/nodes")
+            .header(name, value)
+            .await
+            .status
+    };
     assert_eq!(with("cookie", &format!("access_token={cookie}")).await, 200);
     assert_eq!(with("cookie", &format!("access_token={bare}")).await, 200);
     assert_eq!(with("authorization", bare).await, 302);
-    assert_eq!(client.get("/logout").await.expect(302).header("location"), "/login");
+    assert_eq!(
+        client.get("/logout").await.expect(302).header("location"),
+        "/login"
+    );
     assert_eq!(with("cookie", &format!("access_token={bare}")).await, 302);
 }
 
@@ -77,7 +127,10 @@ async fn status_renews_a_cookie_under_half_its_life() {
         rig.advance(MINUTE * minutes);
         let reply = admin.get("/api/status?slot_id=1").await.expect(200);
         assert_eq!(
-            (!reply.set_cookie("access_token").is_empty(), &reply.json()["target"]),
+            (
+                !reply.set_cookie("access_token").is_empty(),
+                &reply.json()["target"]
+            ),
             (renews, &json!("/api/status?slot_id=1"))
         );
     }
@@ -90,12 +143,26 @@ async fn the_key_makes_a_bridge_token_for_loopback_and_nothing_else() {
     let (rig, _) = set_up().await;
     let now = rig.clock.now().seconds();
     let bridge = |life: i64| {
-        rig.client().with("cookie", &signed(json!({ "sub": "__c2_bridge__", "internal": true, "exp": now + life })))
+        rig.client().with(
+            "cookie",
+            &signed(json!({ "sub": "__c2_bridge__", "internal": true, "exp": now + life })),
+        )
     };
-    assert_eq!(bridge(30).get("/api/nodes").await.expect(200).json()["headers"]["remote-user"], "__c2_bridge__");
+    assert_eq!(
+        bridge(30).get("/api/nodes").await.expect(200).json()["headers"]["remote-user"],
+        "__c2_bridge__"
+    );
     assert_eq!(bridge(30).status("GET /auth/me").await, 401);
-    let forged = rig.client().with("cookie", &signed(json!({ "sub": "admin@example.com", "exp": now + 30 })));
-    for refused in [bridge(0), bridge(3600), bridge(30).with("x-forwarded-for", "192.0.2.1"), forged] {
+    let forged = rig.client().with(
+        "cookie",
+        &signed(json!({ "sub": "admin@example.com", "exp": now + 30 })),
+    );
+    for refused in [
+        bridge(0),
+        bridge(3600),
+        bridge(30).with("x-forwarded-for", "192.0.2.1"),
+        forged,
+    ] {
         refused.get("/api/nodes").await.expect(302);
     }
 }
@@ -105,11 +172,24 @@ async fn the_wizards_setup_refuses_line_breaks_and_strangers() {
     let rig = Rig::speaking(Sqlite, "meshdash").await;
     let body = |value| json!({ "adminUser": { "username": "admin", "password": "securepassword" }, "configValues": { "A": value }, "rawSelections": {} });
     assert_eq!(rig.remote().get("/").await.header("location"), "/setup");
-    assert!(rig.remote().get("/setup").await.expect(200).text.contains("Setup token"));
+    assert!(
+        rig.remote()
+            .get("/setup")
+            .await
+            .expect(200)
+            .text
+            .contains("Setup token")
+    );
     rig.remote().send(SETUP, body("1")).await.expect(403);
-    rig.client().send(SETUP, body("1\nPUBLIC_MODE=true")).await.expect(400);
+    rig.client()
+        .send(SETUP, body("1\nPUBLIC_MODE=true"))
+        .await
+        .expect(400);
     assert!(!settings(&rig).exists());
-    assert_eq!(rig.client().send(SETUP, body("1")).await.expect(200).json()["redirect"], "/");
+    assert_eq!(
+        rig.client().send(SETUP, body("1")).await.expect(200).json()["redirect"],
+        "/"
+    );
 }
 
 #[tokio::test]
@@ -120,11 +200,24 @@ async fn its_file_makes_the_admin_and_a_new_key_ends_the_sessions() {
         std::fs::write(settings(rig), file).unwrap();
         rig.start().await;
     };
-    restart(&mut rig, "# mine\nINITIAL_ADMIN_USERNAME=root\nINITIAL_ADMIN_PASSWORD=\"securepassword\"\n").await;
-    assert_eq!(std::fs::read_to_string(settings(&rig)).unwrap(), "# mine\nINITIAL_ADMIN_USERNAME=root\n");
+    restart(
+        &mut rig,
+        "# mine\nINITIAL_ADMIN_USERNAME=root\nINITIAL_ADMIN_PASSWORD=\"securepassword\"\n",
+    )
+    .await;
+    assert_eq!(
+        std::fs::read_to_string(settings(&rig)).unwrap(),
+        "# mine\nINITIAL_ADMIN_USERNAME=root\n"
+    );
     let client = rig.client();
-    client.post("/login").form(&[("username", "root"), ("password", "securepassword")]).await;
-    for (file, status) in [(String::new(), 200), (format!("AUTH_SECRET_KEY={KEY}"), 302)] {
+    client
+        .post("/login")
+        .form(&[("username", "root"), ("password", "securepassword")])
+        .await;
+    for (file, status) in [
+        (String::new(), 200),
+        (format!("AUTH_SECRET_KEY={KEY}"), 302),
+    ] {
         restart(&mut rig, &file).await;
         client.at(&rig.client()).get("/").await.expect(status);
     }
@@ -132,8 +225,15 @@ async fn its_file_makes_the_admin_and_a_new_key_ends_the_sessions() {
 
 #[tokio::test]
 async fn in_public_mode_everyone_is_public_and_nothing_is_stored() {
-    let rig = Rig::fresh(Sqlite, "dialect = 'meshdash'\nupstream = 'UPSTREAM'\npublic = true").await;
-    assert_eq!(rig.remote().post("/api/nodes").await.expect(200).json()["headers"]["remote-user"], "public");
+    let rig = Rig::fresh(
+        Sqlite,
+        "dialect = 'meshdash'\nupstream = 'UPSTREAM'\npublic = true",
+    )
+    .await;
+    assert_eq!(
+        rig.remote().post("/api/nodes").await.expect(200).json()["headers"]["remote-user"],
+        "public"
+    );
     assert_eq!(rig.remote().get("/login").await.header("location"), "/");
     assert!(!rig.folder.path().join("data").exists());
 }
@@ -154,13 +254,25 @@ async fn its_screens_for_users_and_second_factors_refuse_and_say_where_to_go() {
         ("POST /api/totp/confirm", "/_doorward/account/security"),
         ("POST /api/totp/disable", "/_doorward/account/security"),
         ("POST /login/setup-totp", "/_doorward/account/security"),
-        ("POST /login/confirm-totp-setup", "/_doorward/account/security"),
+        (
+            "POST /login/confirm-totp-setup",
+            "/_doorward/account/security",
+        ),
     ] {
         let refusal = admin.send(route, json!({})).await.expect(403).json();
-        assert!(refusal["detail"].as_str().unwrap().contains(place), "{route}");
-        assert_eq!(rig.client().send(route, json!({})).await.header("location"), "/login");
+        assert!(
+            refusal["detail"].as_str().unwrap().contains(place),
+            "{route}"
+        );
+        assert_eq!(
+            rig.client().send(route, json!({})).await.header("location"),
+            "/login"
+        );
     }
-    admin.send("DELETE /api/%75sers/bob", json!({})).await.expect(403);
+    admin
+        .send("DELETE /api/%75sers/bob", json!({}))
+        .await
+        .expect(403);
 }
 
 #[tokio::test]
@@ -171,13 +283,26 @@ async fn without_a_backend_doorward_tells_roles_and_second_factors() {
     admin.get("/api/users").await.expect(200);
     bob.get("/api/users").await.expect(403);
     let me = bob.get("/api/account/me").await.expect(200).json();
-    assert_eq!([&me["username"], &me["role"], &me["totp_enabled"]], [&json!("bob"), &json!(2), &json!(false)]);
+    assert_eq!(
+        [&me["username"], &me["role"], &me["totp_enabled"]],
+        [&json!("bob"), &json!(2), &json!(false)]
+    );
 
     let (secret, _) = rig.enrol("bob").await;
-    let step = bob.post("/login").form(&[("username", "bob"), ("password", PASSWORD)]).await.json();
+    let step = bob
+        .post("/login")
+        .form(&[("username", "bob"), ("password", PASSWORD)])
+        .await
+        .json();
     let code = rig.code(&secret);
-    let fields = [("preauth_token", step["preauth_token"].as_str().unwrap()), ("totp_code", &code)];
-    bob.post("/login/verify-totp").form(&fields).await.expect(200);
+    let fields = [
+        ("preauth_token", step["preauth_token"].as_str().unwrap()),
+        ("totp_code", &code),
+    ];
+    bob.post("/login/verify-totp")
+        .form(&fields)
+        .await
+        .expect(200);
     assert_eq!(
         bob.get("/api/totp/status").await.expect(200).json(),
         json!({ "enabled": true, "totp_enabled": true, "totp_available": true, "backup_codes_remaining": 10 })
@@ -189,9 +314,26 @@ async fn the_setup_token_moves_to_a_cookie_for_the_wizard() {
     let rig = Rig::speaking(Sqlite, "meshdash").await;
     let token = rig.identity().setup.mint_token().await.unwrap();
     let browser = rig.remote();
-    browser.post("/setup").form(&[("token", "wrong")]).await.expect(403);
-    assert_eq!(browser.post("/setup").form(&[("token", token.expose())]).await.header("location"), "/setup");
-    browser.send(SETUP, json!({ "username": "admin", "password": "securepassword" })).await.expect(200);
+    browser
+        .post("/setup")
+        .form(&[("token", "wrong")])
+        .await
+        .expect(403);
+    assert_eq!(
+        browser
+            .post("/setup")
+            .form(&[("token", token.expose())])
+            .await
+            .header("location"),
+        "/setup"
+    );
+    browser
+        .send(
+            SETUP,
+            json!({ "username": "admin", "password": "securepassword" }),
+        )
+        .await
+        .expect(200);
 }
 
 #[tokio::test]

@@ -4,11 +4,17 @@ use super::prelude::*;
 #[tokio::test]
 async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
     let rig = Rig::new(Sqlite).await;
-    let (user, browser) =
-        (format!("/admin/users/{}", rig.add("bob", Role::Viewer).await.id), rig.browser("alice").await);
+    let (user, browser) = (
+        format!("/admin/users/{}", rig.add("bob", Role::Viewer).await.id),
+        rig.browser("alice").await,
+    );
     let organization = format!("/admin/organizations/{}", crate::model::FIRST_ORGANIZATION);
-    let changes =
-        async || rig.store().await.texts("SELECT action AS t FROM audit WHERE action <> 'sign_in_failed'").await;
+    let changes = async || {
+        rig.store()
+            .await
+            .texts("SELECT action AS t FROM audit WHERE action <> 'sign_in_failed'")
+            .await
+    };
     let before = changes().await;
     for (path, actions) in [
         (
@@ -18,7 +24,10 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         ("/account/keys", "create"),
         ("/account/sessions", "all"),
         ("/admin/users/new", "invite"),
-        (&user, "save enable disable unlock reset-link reset-mfa end-sessions delete"),
+        (
+            &user,
+            "save enable disable unlock reset-link reset-mfa end-sessions delete",
+        ),
         ("/admin/organizations", "create"),
         (&organization, "save suspend resume delete"),
         ("/admin/providers/oidc", "save"),
@@ -46,5 +55,9 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         }
     }
     assert_eq!(changes().await, before);
-    browser.get("/_doorward/admin/audit.csv").header("sec-fetch-mode", "cors").await.expect(403);
+    browser
+        .get("/_doorward/admin/audit.csv")
+        .header("sec-fetch-mode", "cors")
+        .await
+        .expect(403);
 }

@@ -61,7 +61,10 @@ impl Provider {
             .route("/token", post(token))
             .with_state(issuer.clone());
         let server = tokio::spawn(async move { axum::serve(listener, routes).await.unwrap() });
-        Self { issuer, _server: AbortOnDropHandle::new(server) }
+        Self {
+            issuer,
+            _server: AbortOnDropHandle::new(server),
+        }
     }
 
     /// A body for `POST /auth/sso/providers`.
@@ -86,7 +89,10 @@ impl Provider {
             state: request["state"].clone(),
             code: Secret::generate().expose().into(),
         };
-        self.issuer.authorizations.lock().insert(callback.code.clone(), Authorization { request, claims });
+        self.issuer
+            .authorizations
+            .lock()
+            .insert(callback.code.clone(), Authorization { request, claims });
         callback
     }
 }
@@ -101,15 +107,25 @@ impl Callback {
 
 impl Issuer {
     fn id_token(&self, authorization: Authorization) -> String {
-        let Authorization { request, mut claims } = authorization;
+        let Authorization {
+            request,
+            mut claims,
+        } = authorization;
         let now = self.clock.now().seconds();
         claims["iss"] = json!(self.url);
         claims["aud"] = json!(request["client_id"]);
         claims["nonce"] = json!(request["nonce"]);
         claims["iat"] = json!(now);
         claims["exp"] = json!(now + 300);
-        let message = format!("{}.{}", BASE64URL.encode(r#"{"alg":"ES256"}"#), BASE64URL.encode(claims.to_string()));
-        let signature = self.key.sign(&SystemRandom::new(), message.as_bytes()).unwrap();
+        let message = format!(
+            "{}.{}",
+            BASE64URL.encode(r#"{"alg":"ES256"}"#),
+            BASE64URL.encode(claims.to_string())
+        );
+        let signature = self
+            .key
+            .sign(&SystemRandom::new(), message.as_bytes())
+            .unwrap();
         format!("{message}.{}", BASE64URL.encode(signature))
     }
 }
@@ -126,21 +142,33 @@ async fn discovery(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
 
 async fn keys(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
     let (x, y) = issuer.key.public_key().as_ref()[1..].split_at(32);
-    Json(json!({ "keys": [{ "kty": "EC", "crv": "P-256", "x": BASE64URL.encode(x), "y": BASE64URL.encode(y) }] }))
+    Json(
+        json!({ "keys": [{ "kty": "EC", "crv": "P-256", "x": BASE64URL.encode(x), "y": BASE64URL.encode(y) }] }),
+    )
 }
 
 async fn token(State(issuer): State<Arc<Issuer>>, body: String) -> (StatusCode, Json<Value>) {
     let form = parameters(&body);
     let challenge = BASE64URL.encode(digest(&SHA256, form["code_verifier"].as_bytes()));
     let authorization = issuer.authorizations.lock().remove(&form["code"]);
-    let authorization = authorization
-        .filter(|it| it.request["code_challenge"] == challenge && it.request["redirect_uri"] == form["redirect_uri"]);
+    let authorization = authorization.filter(|it| {
+        it.request["code_challenge"] == challenge
+            && it.request["redirect_uri"] == form["redirect_uri"]
+    });
     match authorization {
-        Some(authorization) => (StatusCode::OK, Json(json!({ "id_token": issuer.id_token(authorization) }))),
-        None => (StatusCode::BAD_REQUEST, Json(json!({ "error": "invalid_grant" }))),
+        Some(authorization) => (
+            StatusCode::OK,
+            Json(json!({ "id_token": issuer.id_token(authorization) })),
+        ),
+        None => (
+            StatusCode::BAD_REQUEST,
+            Json(json!({ "error": "invalid_grant" })),
+        ),
     }
 }
 
 fn parameters(encoded: &str) -> Parameters {
-    form_urlencoded::parse(encoded.as_bytes()).into_owned().collect()
+    form_urlencoded::parse(encoded.as_bytes())
+        .into_owned()
+        .collect()
 }

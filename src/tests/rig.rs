@@ -70,7 +70,11 @@ impl Rig {
 
     /// One app of that dialect in front of the test upstream, without any account.
     pub async fn speaking(engine: Engine, dialect: &str) -> Self {
-        Self::fresh(engine, &format!("dialect = '{dialect}'\nupstream = 'UPSTREAM'")).await
+        Self::fresh(
+            engine,
+            &format!("dialect = '{dialect}'\nupstream = 'UPSTREAM'"),
+        )
+        .await
     }
 
     /// A client that is not at this machine, by all signs.
@@ -102,24 +106,43 @@ impl Rig {
         if let Some(url) = &self.database_url {
             file += &format!("database_url = '{url}'\n");
         }
-        file += &self.settings.replace("UPSTREAM", &format!("http://{}", self.upstream.address));
+        file += &self
+            .settings
+            .replace("UPSTREAM", &format!("http://{}", self.upstream.address));
         std::fs::write(self.folder.path().join("doorward.toml"), file).unwrap();
     }
 
     pub fn config(&self) -> Config {
         let file = Some(self.folder.path().join("doorward.toml"));
-        let mut config = Config::load(Sources { file, ..Sources::default() }).unwrap();
+        let mut config = Config::load(Sources {
+            file,
+            ..Sources::default()
+        })
+        .unwrap();
         config.passwords.memory_kib = 64;
         config
     }
 
     pub async fn start(&mut self) {
-        let server = Server::bind(self.config(), self.clock.clone()).await.unwrap();
-        let addresses =
-            server.control.gate().apps.read().protected().map(|app| (app.name().to_owned(), app.listener)).collect();
+        let server = Server::bind(self.config(), self.clock.clone())
+            .await
+            .unwrap();
+        let addresses = server
+            .control
+            .gate()
+            .apps
+            .read()
+            .protected()
+            .map(|app| (app.name().to_owned(), app.listener))
+            .collect();
         let control = server.control.clone();
         let stop = CancellationToken::new();
-        self.running = Some(Running { control, addresses, task: tokio::spawn(server.run(stop.clone())), stop });
+        self.running = Some(Running {
+            control,
+            addresses,
+            task: tokio::spawn(server.run(stop.clone())),
+            stop,
+        });
     }
 
     pub async fn stop(&mut self) {
@@ -132,7 +155,13 @@ impl Rig {
     pub async fn reload(&mut self, settings: &str) {
         self.settings = settings.into();
         self.write_settings();
-        self.running.as_ref().unwrap().control.reload(&self.config()).await.unwrap();
+        self.running
+            .as_ref()
+            .unwrap()
+            .control
+            .reload(&self.config())
+            .await
+            .unwrap();
     }
 
     /// Loses the database, keeps the secret key, and starts again from that backup, on another port.
@@ -159,7 +188,9 @@ impl Rig {
 
     /// The core as another process has it.
     pub async fn beside(&self) -> Identity {
-        Identity::open(&self.config(), self.clock.clone()).await.unwrap()
+        Identity::open(&self.config(), self.clock.clone())
+            .await
+            .unwrap()
     }
 
     pub async fn store(&self) -> Store {
@@ -171,10 +202,20 @@ impl Rig {
     }
 
     pub async fn add(&self, name: &str, role: Role) -> Account {
-        let email =
-            name.is_ascii().then(|| format!("{name}@example.com")).filter(|email| crate::model::is_email(email));
-        let new = NewAccount { email, role, ..NewAccount::new(name, Some(PASSWORD.into())) };
-        self.identity().accounts.add(&operator(), new).await.unwrap()
+        let email = name
+            .is_ascii()
+            .then(|| format!("{name}@example.com"))
+            .filter(|email| crate::model::is_email(email));
+        let new = NewAccount {
+            email,
+            role,
+            ..NewAccount::new(name, Some(PASSWORD.into()))
+        };
+        self.identity()
+            .accounts
+            .add(&operator(), new)
+            .await
+            .unwrap()
     }
 
     pub async fn id(&self, name: &str) -> uuid::Uuid {
@@ -182,11 +223,22 @@ impl Rig {
     }
 
     pub async fn change(&self, name: &str, changes: Changes) {
-        self.identity().accounts.change(&operator(), self.id(name).await, changes).await.unwrap();
+        self.identity()
+            .accounts
+            .change(&operator(), self.id(name).await, changes)
+            .await
+            .unwrap();
     }
 
     pub async fn set_disabled(&self, name: &str, disabled: bool) {
-        self.change(name, Changes { disabled: Some(disabled), ..Changes::default() }).await;
+        self.change(
+            name,
+            Changes {
+                disabled: Some(disabled),
+                ..Changes::default()
+            },
+        )
+        .await;
     }
 
     /// The code that an authenticator shows now.
@@ -202,26 +254,54 @@ impl Rig {
     /// Gives the account TOTP, and moves on to the next code. Returns the secret and the backup codes.
     pub async fn enrol(&self, name: &str) -> (String, Vec<String>) {
         let api = self.api(name).await;
-        let setup = api.call("POST /auth/mfa/setup", json!({})).await.expect(200).json();
+        let setup = api
+            .call("POST /auth/mfa/setup", json!({}))
+            .await
+            .expect(200)
+            .json();
         let secret = setup["secret"].as_str().unwrap().to_owned();
-        api.call("POST /auth/mfa/enable", json!({ "code": self.code(&secret) })).await.expect(200);
+        api.call(
+            "POST /auth/mfa/enable",
+            json!({ "code": self.code(&secret) }),
+        )
+        .await
+        .expect(200);
         self.advance(Duration::from_secs(30));
-        (secret, serde_json::from_value(setup["backup_codes"].clone()).unwrap())
+        (
+            secret,
+            serde_json::from_value(setup["backup_codes"].clone()).unwrap(),
+        )
     }
 
     pub async fn login(&self, name: &str) -> serde_json::Value {
-        self.client().call("POST /auth/login", json!({ "login": name, "password": PASSWORD })).await.expect(200).json()
+        self.client()
+            .call(
+                "POST /auth/login",
+                json!({ "login": name, "password": PASSWORD }),
+            )
+            .await
+            .expect(200)
+            .json()
     }
 
     /// A script that has signed in to the native API.
     pub async fn api(&self, name: &str) -> Client {
-        self.client().bearer(&self.login(name).await["access_token"])
+        self.client()
+            .bearer(&self.login(name).await["access_token"])
     }
 
     /// A script with a new key of that session's account.
     pub async fn key(&self, owner: &Client, scopes: &[&str]) -> Client {
-        let key = owner.call("POST /api-keys/", json!({ "name": "test", "scopes": scopes })).await.expect(201).json();
-        self.client().with("x-api-key", key["key"].as_str().unwrap())
+        let key = owner
+            .call(
+                "POST /api-keys/",
+                json!({ "name": "test", "scopes": scopes }),
+            )
+            .await
+            .expect(201)
+            .json();
+        self.client()
+            .with("x-api-key", key["key"].as_str().unwrap())
     }
 
     /// A client of the first app, with no cookies yet.
@@ -230,7 +310,16 @@ impl Rig {
     }
 
     pub fn client_of(&self, app: &str) -> Client {
-        Client::new(self.running.as_ref().unwrap().addresses.iter().find(|(name, _)| name == app).unwrap().1)
+        Client::new(
+            self.running
+                .as_ref()
+                .unwrap()
+                .addresses
+                .iter()
+                .find(|(name, _)| name == app)
+                .unwrap()
+                .1,
+        )
     }
 
     /// A browser that has signed in on the sign-in page.

@@ -21,10 +21,23 @@ async fn each_kind_of_rule_admits_whom_it_says() {
     let rig = Rig::with(Sqlite, &format!("{RULES}\n{NO_LIMIT}")).await;
     rig.add("viewer", Role::Viewer).await;
     rig.add("operator", Role::Operator).await;
-    rig.change("operator", Changes { groups: Some(vec!["ops".into()]), ..Changes::default() }).await;
+    rig.change(
+        "operator",
+        Changes {
+            groups: Some(vec!["ops".into()]),
+            ..Changes::default()
+        },
+    )
+    .await;
     let (_, backups) = rig.enrol("operator").await;
-    let second = json!({ "mfa_token": rig.login("operator").await["mfa_token"], "code": backups[0] });
-    let operator = rig.client().bearer(&rig.client().call("POST /auth/login/mfa", second).await.json()["access_token"]);
+    let second =
+        json!({ "mfa_token": rig.login("operator").await["mfa_token"], "code": backups[0] });
+    let operator = rig.client().bearer(
+        &rig.client()
+            .call("POST /auth/login/mfa", second)
+            .await
+            .json()["access_token"],
+    );
     let scoped = rig.key(&rig.api("alice").await, &["app.a:read"]).await;
     let callers = [
         rig.client(),
@@ -47,18 +60,47 @@ async fn each_kind_of_rule_admits_whom_it_says() {
         ("GET /vault/x", [401, 401, 403, 200, 403, 403]),
     ] {
         assert_eq!(
-            join_all(callers.iter().map(async |caller| caller.send(route, Value::Null).await.status)).await,
+            join_all(
+                callers
+                    .iter()
+                    .map(async |caller| caller.send(route, Value::Null).await.status)
+            )
+            .await,
             statuses,
             "{route}"
         );
     }
     assert!(
-        callers[2].open("/vault/x").await.expect(403).text.contains("/_doorward/account/security?next=%2Fvault%2Fx")
+        callers[2]
+            .open("/vault/x")
+            .await
+            .expect(403)
+            .text
+            .contains("/_doorward/account/security?next=%2Fvault%2Fx")
     );
-    callers[2].post("/files/x").header("x-http-method-override", "delete").await.expect(403);
-    callers[5].get("/x").header("x-http-method-override", "PUT").await.expect(403);
-    for path in ["/ADMIN/x", "/reboot/", "/public/%2e%2e/admin/x", "/x?/../public/", "/public/SECRET/", "/admin;/x"] {
+    callers[2]
+        .post("/files/x")
+        .header("x-http-method-override", "delete")
+        .await
+        .expect(403);
+    callers[5]
+        .get("/x")
+        .header("x-http-method-override", "PUT")
+        .await
+        .expect(403);
+    for path in [
+        "/ADMIN/x",
+        "/reboot/",
+        "/public/%2e%2e/admin/x",
+        "/x?/../public/",
+        "/public/SECRET/",
+        "/admin;/x",
+    ] {
         assert_ne!(callers[0].get(path).await.status, 200, "{path}");
-        assert_eq!(callers[2].get(path).await.status == 200, path.contains('?'), "{path}");
+        assert_eq!(
+            callers[2].get(path).await.status == 200,
+            path.contains('?'),
+            "{path}"
+        );
     }
 }

@@ -16,8 +16,18 @@ on_both_engines!(
 );
 
 async fn refusal(rig: &Rig) -> String {
-    let inspected = Identity::inspect(&rig.config()).await.unwrap_err().to_string();
-    assert_eq!(Identity::open(&rig.config(), rig.clock.clone()).await.err().unwrap().to_string(), inspected);
+    let inspected = Identity::inspect(&rig.config())
+        .await
+        .unwrap_err()
+        .to_string();
+    assert_eq!(
+        Identity::open(&rig.config(), rig.clock.clone())
+            .await
+            .err()
+            .unwrap()
+            .to_string(),
+        inspected
+    );
     inspected
 }
 
@@ -25,11 +35,17 @@ async fn a_newer_database_is_refused_untouched(engine: Engine) {
     let mut rig = Rig::new(engine).await;
     let store = rig.store().await;
     rig.stop().await;
-    store.run("UPDATE _sqlx_migrations SET version = 99 WHERE version = 1").await;
+    store
+        .run("UPDATE _sqlx_migrations SET version = 99 WHERE version = 1")
+        .await;
     store.close().await;
     let file = || std::fs::read(rig.folder.path().join("data/doorward.db")).ok();
     let before = file();
-    assert!(refusal(&rig).await.contains("newer release of Doorward (format 99"));
+    assert!(
+        refusal(&rig)
+            .await
+            .contains("newer release of Doorward (format 99")
+    );
     assert!(file() == before);
 }
 
@@ -38,7 +54,10 @@ async fn a_missing_or_wrong_key_is_refused_by_name(engine: Engine) {
     rig.stop().await;
     let path = rig.folder.path().join("data/secret.key");
     #[cfg(unix)]
-    assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
+    assert_eq!(
+        std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777,
+        0o600
+    );
     let key = std::fs::read(&path).unwrap();
     std::fs::remove_file(&path).unwrap();
     assert!(refusal(&rig).await.contains("secret key is missing") && !path.exists());
@@ -63,7 +82,11 @@ async fn a_dropped_transaction_leaves_nothing(engine: Engine) {
 
 /// A second process's store, and a grant for its cache.
 async fn follower(rig: &Rig) -> (Store, Digest, Arc<Grant>) {
-    let cookie = rig.browser("alice").await.cookie("doorward_session").unwrap();
+    let cookie = rig
+        .browser("alice")
+        .await
+        .cookie("doorward_session")
+        .unwrap();
     let grant = rig
         .identity()
         .credentials
@@ -115,12 +138,17 @@ async fn old_rows_are_pruned(engine: Engine) {
     rig.client().sign_in("nobody", "wrong").await.expect(401);
     rig.identity().setup.mint_token().await.unwrap();
     let store = rig.store().await;
-    store.run("UPDATE change_counter SET last = last + 1000").await;
+    store
+        .run("UPDATE change_counter SET last = last + 1000")
+        .await;
     let sql =
         "SELECT 'session' AS t FROM sessions UNION SELECT 'ticket' FROM tickets UNION SELECT 'failure' FROM failures
                UNION SELECT 'change' FROM changes UNION SELECT action FROM audit ORDER BY t";
     for (days, left) in [
-        (0, "account_created failure session sign_in sign_in_failed ticket"),
+        (
+            0,
+            "account_created failure session sign_in sign_in_failed ticket",
+        ),
         (31, "account_created sign_in"),
         (30, ""),
     ] {

@@ -15,11 +15,26 @@ use super::prelude::*;
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The socket, or the status that refused it.
-pub async fn connect(client: &Client, target: &str, origin: Option<&str>) -> Result<WebSocketStream<TcpStream>, u16> {
-    let mut request = format!("ws://{}{target}", client.address).into_client_request().unwrap();
-    request.headers_mut().insert("cookie", client.cookie_line("/").parse().unwrap());
-    request.headers_mut().extend(origin.map(|origin| (http::header::ORIGIN, origin.parse().unwrap())));
-    match tokio_tungstenite::client_async(request, TcpStream::connect(client.address).await.unwrap()).await {
+pub async fn connect(
+    client: &Client,
+    target: &str,
+    origin: Option<&str>,
+) -> Result<WebSocketStream<TcpStream>, u16> {
+    let mut request = format!("ws://{}{target}", client.address)
+        .into_client_request()
+        .unwrap();
+    request
+        .headers_mut()
+        .insert("cookie", client.cookie_line("/").parse().unwrap());
+    request
+        .headers_mut()
+        .extend(origin.map(|origin| (http::header::ORIGIN, origin.parse().unwrap())));
+    match tokio_tungstenite::client_async(
+        request,
+        TcpStream::connect(client.address).await.unwrap(),
+    )
+    .await
+    {
         Ok((socket, _)) => Ok(socket),
         Err(Error::Http(response)) => Err(response.status().as_u16()),
         Err(error) => panic!("{error}"),
@@ -37,9 +52,18 @@ async fn a_socket_needs_a_session_and_the_apps_own_origin() {
     let browser = rig.browser("alice").await;
     assert_eq!(connect(&rig.client(), "/ws", None).await.err(), Some(401));
     for origin in ["http://evil.test", "http://127.0.0.1:1", "null"] {
-        assert_eq!(connect(&browser, "/ws", Some(origin)).await.err(), Some(403));
+        assert_eq!(
+            connect(&browser, "/ws", Some(origin)).await.err(),
+            Some(403)
+        );
     }
-    let mut socket = connect(&browser, "/ws?a=1", Some(&format!("http://{}", browser.address))).await.unwrap();
+    let mut socket = connect(
+        &browser,
+        "/ws?a=1",
+        Some(&format!("http://{}", browser.address)),
+    )
+    .await
+    .unwrap();
     assert_eq!(echo(&mut socket).await, "/ws?a=1 ping");
 }
 
@@ -52,28 +76,56 @@ async fn sockets_streams_and_waiting_requests_end_with_their_session(engine: Eng
     let mut socket = connect(&bob, "/ws", None).await.unwrap();
     let mut bystander = connect(&alice, "/ws", None).await.unwrap();
     let mut events = bob.get("/events").stream().await.into_body();
-    assert_eq!(events.frame().await.unwrap().unwrap().into_data().unwrap(), "data: hello\n\n");
+    assert_eq!(
+        events.frame().await.unwrap().unwrap().into_data().unwrap(),
+        "data: hello\n\n"
+    );
     let waiting = tokio::spawn(bob.get("/never").into_future());
     eventually(async || rig.upstream.requests.load(SeqCst) == 4).await;
 
     rig.beside()
         .await
         .accounts
-        .change(&operator(), rig.id("bob").await, Changes { disabled: Some(true), ..Changes::default() })
+        .change(
+            &operator(),
+            rig.id("bob").await,
+            Changes {
+                disabled: Some(true),
+                ..Changes::default()
+            },
+        )
         .await
         .unwrap();
-    assert!(!matches!(timeout(PATIENCE, socket.next()).await.unwrap(), Some(Ok(_))));
-    assert!(timeout(PATIENCE, events.frame()).await.unwrap().unwrap().is_err());
-    timeout(PATIENCE, waiting).await.unwrap().unwrap().expect(401);
+    assert!(!matches!(
+        timeout(PATIENCE, socket.next()).await.unwrap(),
+        Some(Ok(_))
+    ));
+    assert!(
+        timeout(PATIENCE, events.frame())
+            .await
+            .unwrap()
+            .unwrap()
+            .is_err()
+    );
+    timeout(PATIENCE, waiting)
+        .await
+        .unwrap()
+        .unwrap()
+        .expect(401);
     assert_eq!(echo(&mut bystander).await, "/ws ping");
 }
 
 #[tokio::test]
 async fn a_socket_ends_when_its_session_expires() {
     let rig = Rig::new(Sqlite).await;
-    let mut socket = connect(&rig.browser("alice").await, "/ws", None).await.unwrap();
+    let mut socket = connect(&rig.browser("alice").await, "/ws", None)
+        .await
+        .unwrap();
     rig.advance(DAY * 31);
-    assert!(!matches!(timeout(PATIENCE, socket.next()).await.unwrap(), Some(Ok(_))));
+    assert!(!matches!(
+        timeout(PATIENCE, socket.next()).await.unwrap(),
+        Some(Ok(_))
+    ));
 }
 
 #[tokio::test]
@@ -85,7 +137,10 @@ async fn an_upload_reaches_the_app_before_it_is_complete() {
         "POST /mirror HTTP/1.1\r\nHost: a\r\nCookie: {}\r\nContent-Length: 9999999999",
         browser.cookie_line("/")
     );
-    stream.write_all(format!("{head}\r\n\r\nfirst part").as_bytes()).await.unwrap();
+    stream
+        .write_all(format!("{head}\r\n\r\nfirst part").as_bytes())
+        .await
+        .unwrap();
     let mut answer = Vec::new();
     while !answer.ends_with(b"first part") {
         answer.push(timeout(PATIENCE, stream.read_u8()).await.unwrap().unwrap());

@@ -30,8 +30,11 @@ pub struct Upstream {
 impl Upstream {
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let upstream =
-            Self { address: listener.local_addr().unwrap(), connections: Arc::default(), requests: Arc::default() };
+        let upstream = Self {
+            address: listener.local_addr().unwrap(),
+            connections: Arc::default(),
+            requests: Arc::default(),
+        };
         let (connections, requests) = (upstream.connections.clone(), upstream.requests.clone());
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
@@ -43,7 +46,10 @@ impl Upstream {
     }
 }
 
-pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, requests: Arc<AtomicUsize>) {
+pub async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    requests: Arc<AtomicUsize>,
+) {
     let service = hyper::service::service_fn(|request| {
         requests.fetch_add(1, SeqCst);
         async { Ok::<_, Infallible>(answer(request).await) }
@@ -59,23 +65,34 @@ async fn answer(mut request: Request<Incoming>) -> Response {
         let accept = derive_accept_key(key.as_bytes());
         let (upgrade, target) = (hyper::upgrade::on(&mut request), request.uri().to_string());
         tokio::spawn(async move {
-            let mut socket =
-                WebSocketStream::from_raw_socket(TokioIo::new(upgrade.await.unwrap()), Role::Server, None).await;
+            let mut socket = WebSocketStream::from_raw_socket(
+                TokioIo::new(upgrade.await.unwrap()),
+                Role::Server,
+                None,
+            )
+            .await;
             while let Some(Ok(message)) = socket.next().await {
                 let _ = socket.send(format!("{target} {message}").into()).await;
             }
         });
-        let headers = [("upgrade", "websocket"), ("connection", "upgrade"), ("sec-websocket-accept", &accept)];
+        let headers = [
+            ("upgrade", "websocket"),
+            ("connection", "upgrade"),
+            ("sec-websocket-accept", &accept),
+        ];
         return (StatusCode::SWITCHING_PROTOCOLS, headers).into_response();
     }
     match request.uri().path() {
         "/events" => {
-            let first = futures_util::stream::once(async { Ok::<_, Infallible>("data: hello\n\n") });
+            let first =
+                futures_util::stream::once(async { Ok::<_, Infallible>("data: hello\n\n") });
             return Body::from_stream(first.chain(futures_util::stream::pending())).into_response();
         }
         "/endless" => {
-            return Body::from_stream(futures_util::stream::repeat_with(|| Ok::<_, Infallible>(vec![0; 1 << 16])))
-                .into_response();
+            return Body::from_stream(futures_util::stream::repeat_with(|| {
+                Ok::<_, Infallible>(vec![0; 1 << 16])
+            }))
+            .into_response();
         }
         "/mirror" => return Body::new(request.into_body()).into_response(),
         "/never" => std::future::pending().await,
@@ -85,18 +102,23 @@ async fn answer(mut request: Request<Incoming>) -> Response {
     let (head, body) = request.into_parts();
     let mut headers = Map::new();
     for name in head.headers.keys() {
-        let values: Vec<_> =
-            head.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
+        let values: Vec<_> = head
+            .headers
+            .get_all(name)
+            .iter()
+            .map(|value| String::from_utf8_lossy(value.as_bytes()))
+            .collect();
         headers.insert(name.to_string(), values.join(" | ").into());
     }
     let body = String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
-    let echo =
-        json!({ "method": head.method.as_str(), "target": head.uri.to_string(), "headers": headers, "body": body });
+    let echo = json!({ "method": head.method.as_str(), "target": head.uri.to_string(), "headers": headers, "body": body });
     let mut response = axum::Json(echo).into_response();
     // A request header `reply-NAME` comes back as the header `NAME`.
     for (name, value) in &head.headers {
         if let Some(name) = name.as_str().strip_prefix("reply-") {
-            response.headers_mut().append(name.parse::<http::HeaderName>().unwrap(), value.clone());
+            response
+                .headers_mut()
+                .append(name.parse::<http::HeaderName>().unwrap(), value.clone());
         }
     }
     response

@@ -9,7 +9,9 @@ pub(crate) fn bearer(authorization: &HeaderValue) -> Option<&str> {
 }
 
 pub(crate) fn basic_password(authorization: &HeaderValue) -> Option<String> {
-    let pair = BASE64_STANDARD.decode(after_scheme(authorization, "basic")?).ok()?;
+    let pair = BASE64_STANDARD
+        .decode(after_scheme(authorization, "basic")?)
+        .ok()?;
     Some(String::from_utf8_lossy(&pair).split_once(':')?.1.to_owned())
 }
 

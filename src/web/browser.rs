@@ -13,11 +13,17 @@ pub(crate) fn is_page_load(method: &Method, headers: &HeaderMap) -> bool {
 
 /// A page load, or a form that a person posts.
 pub(crate) fn is_navigation(headers: &HeaderMap) -> bool {
-    let wants_html =
-        || headers.get_all(ACCEPT).iter().any(|value| value.to_str().is_ok_and(|text| text.contains("text/html")));
+    let wants_html = || {
+        headers
+            .get_all(ACCEPT)
+            .iter()
+            .any(|value| value.to_str().is_ok_and(|text| text.contains("text/html")))
+    };
     !is_websocket(headers)
         && !headers.contains_key("x-requested-with")
-        && headers.get("sec-fetch-mode").map_or_else(wants_html, |mode| mode == "navigate")
+        && headers
+            .get("sec-fetch-mode")
+            .map_or_else(wants_html, |mode| mode == "navigate")
 }
 
 pub(crate) fn is_websocket(headers: &HeaderMap) -> bool {
@@ -35,13 +41,16 @@ pub(crate) fn is_cross_origin(own: &Origin, headers: &HeaderMap) -> bool {
         Some(b"same-origin" | b"none") => false,
         Some(_) => true,
         // Fetch metadata is not sent over plain HTTP, nor with sockets. TLS may end at a proxy that we were not told of.
-        None => sender(headers)
-            .is_some_and(|sender| sender.is_none_or(|sender| sender.host != own.host || own.https && !sender.https)),
+        None => sender(headers).is_some_and(|sender| {
+            sender.is_none_or(|sender| sender.host != own.host || own.https && !sender.https)
+        }),
     }
 }
 
 pub(crate) fn is_from_one_of(origins: &[Origin], headers: &HeaderMap) -> bool {
-    sender(headers).flatten().is_some_and(|sender| origins.contains(&sender))
+    sender(headers)
+        .flatten()
+        .is_some_and(|sender| origins.contains(&sender))
 }
 
 /// `Some(None)` if the request names its sender, but as no origin that can be read.

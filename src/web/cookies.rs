@@ -30,7 +30,12 @@ pub(crate) struct Cookie<'a> {
 
 impl<'a> Cookie<'a> {
     pub fn new(name: &'a str, value: &'a str, life: Duration) -> Self {
-        Self { name, value, path: "/", life }
+        Self {
+            name,
+            value,
+            path: "/",
+            life,
+        }
     }
 
     pub fn at(self, path: &'a str) -> Self {
@@ -42,26 +47,50 @@ impl<'a> Cookie<'a> {
     }
 
     pub fn set(self, origin: &Origin, headers: &mut HeaderMap) {
-        let Self { name, value, path, life } = self;
+        let Self {
+            name,
+            value,
+            path,
+            life,
+        } = self;
         let secure = if origin.https { "; Secure" } else { "" };
         // Scripts repeat this one in a header.
         let hidden = if name == CSRF { "" } else { "; HttpOnly" };
-        let line = format!("{name}={value}{hidden}; Max-Age={}; Path={path}; SameSite=Lax{secure}", life.as_secs());
-        headers.extend(HeaderValue::try_from(line).ok().map(|line| (SET_COOKIE, line)));
+        let line = format!(
+            "{name}={value}{hidden}; Max-Age={}; Path={path}; SameSite=Lax{secure}",
+            life.as_secs()
+        );
+        headers.extend(
+            HeaderValue::try_from(line)
+                .ok()
+                .map(|line| (SET_COOKIE, line)),
+        );
     }
 }
 
 pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a str> {
-    let named = pairs(headers).map(split).filter(move |(found, _)| *found == name.as_bytes());
-    named.filter_map(|(_, value)| str::from_utf8(value).ok()).map(|value| value.trim_matches('"'))
+    let named = pairs(headers)
+        .map(split)
+        .filter(move |(found, _)| *found == name.as_bytes());
+    named
+        .filter_map(|(_, value)| str::from_utf8(value).ok())
+        .map(|value| value.trim_matches('"'))
 }
 
 pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+    let pairs = headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    pairs
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty())
 }
 
 pub(crate) fn split(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
-    (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
+    (
+        halves.next().unwrap_or_default(),
+        halves.next().unwrap_or_default(),
+    )
 }

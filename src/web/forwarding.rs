@@ -16,7 +16,9 @@ pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet
     let mut client = peer;
     while trusted.iter().any(|network| network.contains(&client)) {
         let Some(hop) = hops.next() else { break };
-        let Some(hop) = address(hop) else { return UNKNOWN };
+        let Some(hop) = address(hop) else {
+            return UNKNOWN;
+        };
         client = hop;
     }
     client
@@ -28,14 +30,28 @@ pub(crate) fn is_secure_scheme(scheme: &str) -> bool {
 
 pub(crate) fn tells_of_a_proxy(name: &HeaderName) -> bool {
     let name = name.as_str();
-    matches!(name, "forwarded" | "via" | "x-real-ip" | "x-client-ip" | "true-client-ip" | "cdn-loop")
-        || ["x-forwarded", "x-original-", "x-envoy-", "cf-", "tailscale-"].iter().any(|start| name.starts_with(start))
+    matches!(
+        name,
+        "forwarded" | "via" | "x-real-ip" | "x-client-ip" | "true-client-ip" | "cdn-loop"
+    ) || [
+        "x-forwarded",
+        "x-original-",
+        "x-envoy-",
+        "cf-",
+        "tailscale-",
+    ]
+    .iter()
+    .any(|start| name.starts_with(start))
 }
 
 fn address(text: &str) -> Option<IpAddr> {
     let with_port = || text.parse::<SocketAddr>().ok().map(|address| address.ip());
     let in_brackets = || text.strip_prefix('[')?.strip_suffix(']')?.parse().ok();
-    text.parse().ok().or_else(with_port).or_else(in_brackets).map(|address: IpAddr| address.to_canonical())
+    text.parse()
+        .ok()
+        .or_else(with_port)
+        .or_else(in_brackets)
+        .map(|address: IpAddr| address.to_canonical())
 }
 
 #[cfg(test)]
@@ -45,28 +61,59 @@ mod tests {
     fn client(peer: &str, lines: &[&[u8]]) -> String {
         let mut headers = HeaderMap::new();
         for line in lines {
-            headers.append("x-forwarded-for", http::HeaderValue::from_bytes(line).unwrap());
+            headers.append(
+                "x-forwarded-for",
+                http::HeaderValue::from_bytes(line).unwrap(),
+            );
         }
-        client_address(peer.parse().unwrap(), &headers, &["10.0.0.0/8".parse().unwrap()]).to_string()
+        client_address(
+            peer.parse().unwrap(),
+            &headers,
+            &["10.0.0.0/8".parse().unwrap()],
+        )
+        .to_string()
     }
 
     #[test]
     fn the_client_is_the_last_hop_that_is_not_trusted() {
         assert_eq!(client("192.0.2.1", &[b"198.51.100.1"]), "192.0.2.1");
         assert_eq!(client("10.0.0.1", &[]), "10.0.0.1");
-        assert_eq!(client("10.0.0.1", &[b"203.0.113.9", b"198.51.100.1:443, 10.0.0.2"]), "198.51.100.1");
-        assert_eq!(client("10.0.0.1", &[b"[2001:db8::1], ::ffff:10.0.0.2"]), "2001:db8::1");
+        assert_eq!(
+            client("10.0.0.1", &[b"203.0.113.9", b"198.51.100.1:443, 10.0.0.2"]),
+            "198.51.100.1"
+        );
+        assert_eq!(
+            client("10.0.0.1", &[b"[2001:db8::1], ::ffff:10.0.0.2"]),
+            "2001:db8::1"
+        );
         assert_eq!(client("10.0.0.1", &[b"198.51.100.1, unknown"]), "0.0.0.0");
     }
 
     #[test]
     fn nothing_that_a_client_writes_changes_its_address() {
-        let pieces: [&[u8]; 8] = [b"10.0.0.5", b"203.0.113.9", b",", b" ", b"\xFF", b"\"", b"[", b":"];
+        let pieces: [&[u8]; 8] = [
+            b"10.0.0.5",
+            b"203.0.113.9",
+            b",",
+            b" ",
+            b"\xFF",
+            b"\"",
+            b"[",
+            b":",
+        ];
         let mut rng = fastrand::Rng::with_seed(4);
         for _ in 0..5000 {
-            let junk: Vec<u8> = (0..rng.usize(..6)).flat_map(|_| rng.choice(pieces).unwrap().to_vec()).collect();
-            assert_eq!(client("10.0.0.1", &[&junk, b"198.51.100.1"]), "198.51.100.1");
-            assert_eq!(client("10.0.0.1", &[&[&junk[..], b", 198.51.100.1"].concat()]), "198.51.100.1");
+            let junk: Vec<u8> = (0..rng.usize(..6))
+                .flat_map(|_| rng.choice(pieces).unwrap().to_vec())
+                .collect();
+            assert_eq!(
+                client("10.0.0.1", &[&junk, b"198.51.100.1"]),
+                "198.51.100.1"
+            );
+            assert_eq!(
+                client("10.0.0.1", &[&[&junk[..], b", 198.51.100.1"].concat()]),
+                "198.51.100.1"
+            );
         }
     }
 }

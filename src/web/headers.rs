@@ -11,8 +11,14 @@ pub(crate) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
 }
 
 pub(crate) fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
-    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name.as_str())).cloned().collect();
-    names.into_iter().for_each(|name| drop(headers.remove(name)));
+    let names: Vec<HeaderName> = headers
+        .keys()
+        .filter(|name| unwanted(name.as_str()))
+        .cloned()
+        .collect();
+    names
+        .into_iter()
+        .for_each(|name| drop(headers.remove(name)));
 }
 
 pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
@@ -20,17 +26,30 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
         headers.remove(CONTENT_LENGTH);
     }
     if headers.contains_key(CONNECTION) {
-        let named: Vec<HeaderName> = entries(headers, "connection").filter_map(|name| name.parse().ok()).collect();
-        named.into_iter().for_each(|name| drop(headers.remove(name)));
+        let named: Vec<HeaderName> = entries(headers, "connection")
+            .filter_map(|name| name.parse().ok())
+            .collect();
+        named
+            .into_iter()
+            .for_each(|name| drop(headers.remove(name)));
     }
     drop_where(headers, |name| {
-        matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
-            || name.starts_with("proxy-")
+        matches!(
+            name,
+            "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
+        ) || name.starts_with("proxy-")
     });
 }
 
 /// The comma-separated entries of all headers of that name, last first. One that is not text comes out empty.
-pub(crate) fn entries<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
-    let entries = headers.get_all(name).iter().rev().flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','));
+pub(crate) fn entries<'a>(
+    headers: &'a HeaderMap,
+    name: &'static str,
+) -> impl Iterator<Item = &'a str> {
+    let entries = headers
+        .get_all(name)
+        .iter()
+        .rev()
+        .flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','));
     entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim())
 }

@@ -21,7 +21,17 @@ pub(crate) struct Peer {
 impl Peer {
     pub fn new(address: IpAddr, listener: SocketAddr, config: &Config) -> Self {
         let address = address.to_canonical();
-        let trusted = config.trusted_proxies.iter().any(|network| network.contains(&address));
-        Self { address, listener, trusted, tls: false, hang_up: Default::default(), _place: Box::new(()) }
+        let trusted = config
+            .trusted_proxies
+            .iter()
+            .any(|network| network.contains(&address));
+        Self {
+            address,
+            listener,
+            trusted,
+            tls: false,
+            hang_up: Default::default(),
+            _place: Box::new(()),
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    CACHE_CONTROL, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
@@ -13,9 +15,11 @@ use crate::outside::dial::Cause;
 /// The status of a refusal wherever a dialect does not ask for another.
 pub(crate) fn status(error: &Error) -> StatusCode {
     match error {
-        Error::Store(_) | Error::Busy | Error::Unsealable | Error::Backend(_) | Error::Misconfigured(_) => {
-            StatusCode::SERVICE_UNAVAILABLE
-        }
+        Error::Store(_)
+        | Error::Busy
+        | Error::Unsealable
+        | Error::Backend(_)
+        | Error::Misconfigured(_) => StatusCode::SERVICE_UNAVAILABLE,
         Error::AppDown => StatusCode::BAD_GATEWAY,
         Error::WrongCredentials
         | Error::NoCredential
@@ -29,13 +33,17 @@ pub(crate) fn status(error: &Error) -> StatusCode {
         | Error::SecondFactorNeeded
         | Error::SetupClosed
         | Error::SetupTokenNeeded => StatusCode::FORBIDDEN,
-        Error::WrongPassword | Error::WrongCode | Error::BadLink | Error::Impossible(_) => StatusCode::BAD_REQUEST,
+        Error::WrongPassword | Error::WrongCode | Error::BadLink | Error::Impossible(_) => {
+            StatusCode::BAD_REQUEST
+        }
         Error::NotAdmitted(_) => StatusCode::UNAUTHORIZED,
         Error::RedirectNotAllowed(_) => StatusCode::BAD_REQUEST,
         Error::Provider(failure) => match failure.cause {
             Cause::Incomplete | Cause::Address | Cause::WrongIssuer => StatusCode::BAD_REQUEST,
             Cause::BadBind | Cause::Rejected | Cause::BadToken => StatusCode::UNAUTHORIZED,
-            Cause::Dns | Cause::Unreachable | Cause::Tls | Cause::Slow | Cause::Nonsense => StatusCode::BAD_GATEWAY,
+            Cause::Dns | Cause::Unreachable | Cause::Tls | Cause::Slow | Cause::Nonsense => {
+                StatusCode::BAD_GATEWAY
+            }
         },
         Error::Locked(_) => StatusCode::LOCKED,
         Error::Throttled(_) => StatusCode::TOO_MANY_REQUESTS,
@@ -53,7 +61,11 @@ pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
     {
         tracing::warn!("cannot decide a request: {cause}");
     }
-    response.headers_mut().extend(error.retry_after().map(|seconds| (RETRY_AFTER, seconds.into())));
+    response.headers_mut().extend(
+        error
+            .retry_after()
+            .map(|seconds| (RETRY_AFTER, seconds.into())),
+    );
     response
 }
 
@@ -71,7 +83,10 @@ pub(crate) fn json_error(status: StatusCode, message: &str) -> Response {
 /// `field` is dotted, like `body.password`.
 pub(crate) fn field_error(status: StatusCode, message: &str, field: Option<String>) -> Response {
     let mut response = ask_for_bearer((status, Json(())).into_response());
-    response.extensions_mut().insert(Envelope { message: message.to_owned(), field });
+    response.extensions_mut().insert(Envelope {
+        message: message.to_owned(),
+        field,
+    });
     response
 }
 
@@ -82,7 +97,9 @@ pub(crate) fn native(error: &Error) -> Response {
 
 pub(crate) fn ask_for_bearer(mut response: Response) -> Response {
     if response.status() == StatusCode::UNAUTHORIZED {
-        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        response
+            .headers_mut()
+            .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     response
 }
@@ -90,10 +107,19 @@ pub(crate) fn ask_for_bearer(mut response: Response) -> Response {
 /// The client's own id, marked as such, if it is fit for a log.
 pub(crate) fn request_id(headers: &http::HeaderMap) -> String {
     let is_plain = |id: &&str| {
-        (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        (1..=64).contains(&id.len())
+            && id
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
     };
-    let given = headers.get("x-request-id").and_then(|id| id.to_str().ok()).filter(is_plain);
-    given.map_or_else(|| uuid::Uuid::new_v4().to_string(), |id| format!("ext-{id}"))
+    let given = headers
+        .get("x-request-id")
+        .and_then(|id| id.to_str().ok())
+        .filter(is_plain);
+    given.map_or_else(
+        || uuid::Uuid::new_v4().to_string(),
+        |id| format!("ext-{id}"),
+    )
 }
 
 pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
@@ -101,19 +127,32 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 }
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
-pub(crate) fn own(config: &crate::config::Config, mut response: Response, request_id: &str) -> Response {
+pub(crate) fn own(
+    config: &crate::config::Config,
+    mut response: Response,
+    request_id: &str,
+) -> Response {
     tracing::debug!(request_id, status = response.status().as_u16(), "answered");
     super::page::finish(&mut response, &config.title);
     if let Some(Envelope { message, field }) = response.extensions_mut().remove() {
         let mut error = json!({ "code": response.status().as_u16(), "message": message, "request_id": request_id });
         if let Some(field) = field {
-            error["details"] = json!([{ "field": field, "message": message, "type": "value_error" }]);
+            error["details"] =
+                json!([{ "field": field, "message": message, "type": "value_error" }]);
         }
-        *response.body_mut() = json!({ "error": error, "detail": message }).to_string().into();
+        *response.body_mut() = json!({ "error": error, "detail": message })
+            .to_string()
+            .into();
     }
     let headers = response.headers_mut();
-    put(headers, http::HeaderName::from_static("x-request-id"), request_id);
-    headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    put(
+        headers,
+        http::HeaderName::from_static("x-request-id"),
+        request_id,
+    );
+    headers
+        .entry(CACHE_CONTROL)
+        .or_insert(HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }

@@ -23,7 +23,9 @@ pub(crate) fn host(request: &Parts, peer: &Peer) -> Option<Host> {
         (_, _, Some(_)) => None,
         (Some(authority), ..) => authority.as_str().parse().ok(),
         (None, Some(host), _) => host.to_str().ok()?.parse().ok(),
-        (None, None, _) if request.version < Version::HTTP_11 => peer.listener.to_string().parse().ok(),
+        (None, None, _) if request.version < Version::HTTP_11 => {
+            peer.listener.to_string().parse().ok()
+        }
         (None, None, _) => None,
     }
 }

@@ -30,7 +30,15 @@ pub(crate) fn of_target(target: &PathAndQuery) -> String {
     if target.as_str().len() > RETURN_ADDRESS_BYTES {
         return "/".into();
     }
-    format!("{}{}", if target.path().starts_with("//") { "/." } else { "" }, target)
+    format!(
+        "{}{}",
+        if target.path().starts_with("//") {
+            "/."
+        } else {
+            ""
+        },
+        target
+    )
 }
 
 /// `page`, with the address to return to afterwards.
@@ -72,9 +80,15 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(6);
         let mut accepted = 0;
         for _ in 0..50_000 {
-            let next: String = (0..rng.usize(1..7)).filter_map(|_| rng.choice(pieces)).collect();
+            let next: String = (0..rng.usize(1..7))
+                .filter_map(|_| rng.choice(pieces))
+                .collect();
             if let Some(path) = parse(&next, &own) {
-                assert_eq!(base.join(&path).unwrap().origin(), base.origin(), "{next:?}");
+                assert_eq!(
+                    base.join(&path).unwrap().origin(),
+                    base.origin(),
+                    "{next:?}"
+                );
                 http::HeaderValue::try_from(path).unwrap().to_str().unwrap();
                 accepted += 1;
             }

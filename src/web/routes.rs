@@ -58,18 +58,30 @@ impl<C: Incoming> Routes<C> {
                 }
             })
         });
-        self.by_path.entry(without_final_slash(path).into()).or_default().handlers.push((method, guarded));
+        self.by_path
+            .entry(without_final_slash(path).into())
+            .or_default()
+            .handlers
+            .push((method, guarded));
         self
     }
 
-    pub fn get<G: Guard<C>, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    pub fn get<G: Guard<C>, F>(
+        self,
+        path: &str,
+        handler: impl Fn(G) -> F + Copy + Send + Sync + 'static,
+    ) -> Self
     where
         F: Future<Output: IntoResponse> + Send,
     {
         self.on(Method::GET, path, handler)
     }
 
-    pub fn post<G: Guard<C>, F>(self, path: &str, handler: impl Fn(G) -> F + Copy + Send + Sync + 'static) -> Self
+    pub fn post<G: Guard<C>, F>(
+        self,
+        path: &str,
+        handler: impl Fn(G) -> F + Copy + Send + Sync + 'static,
+    ) -> Self
     where
         F: Future<Output: IntoResponse> + Send,
     {
@@ -78,13 +90,17 @@ impl<C: Incoming> Routes<C> {
 
     /// How the routes added so far answer a method that they do not take.
     pub fn wrong_method(mut self, answer: fn() -> Response) -> Self {
-        self.by_path.values_mut().for_each(|route| route.wrong_method = Some(answer));
+        self.by_path
+            .values_mut()
+            .for_each(|route| route.wrong_method = Some(answer));
         self
     }
 
     /// For the routes added so far, a method that has no handler goes to the app.
     pub fn leaving_other_methods(mut self) -> Self {
-        self.by_path.values_mut().for_each(|route| route.is_shared = true);
+        self.by_path
+            .values_mut()
+            .for_each(|route| route.is_shared = true);
         self
     }
 
@@ -96,7 +112,10 @@ impl<C: Incoming> Routes<C> {
         for route in self.by_path.values_mut() {
             let inner = route.clone();
             let wrapped: Handler<C> = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
-            route.handlers.iter_mut().for_each(|(_, handler)| *handler = wrapped.clone());
+            route
+                .handlers
+                .iter_mut()
+                .for_each(|(_, handler)| *handler = wrapped.clone());
         }
         self
     }
@@ -107,7 +126,12 @@ impl<C: Incoming> Routes<C> {
 
     /// Adds the other's routes, each with `prefix` before its path.
     pub fn with(mut self, prefix: &str, other: &Self) -> Self {
-        self.by_path.extend(other.by_path.iter().map(|(path, route)| (format!("{prefix}{path}"), route.clone())));
+        self.by_path.extend(
+            other
+                .by_path
+                .iter()
+                .map(|(path, route)| (format!("{prefix}{path}"), route.clone())),
+        );
         self
     }
 
@@ -117,7 +141,10 @@ impl<C: Incoming> Routes<C> {
 
     /// The paths on which no method is left to the app.
     pub fn exclusive_paths(&self) -> impl Iterator<Item = &str> {
-        self.by_path.iter().filter(|(_, route)| !route.is_shared).map(|(path, _)| path.as_str())
+        self.by_path
+            .iter()
+            .filter(|(_, route)| !route.is_shared)
+            .map(|(path, _)| path.as_str())
     }
 
     /// The route, and its parameter.
@@ -125,12 +152,18 @@ impl<C: Incoming> Routes<C> {
         let router = self.router.get_or_init(|| {
             let mut router = matchit::Router::new();
             for (path, route) in &self.by_path {
-                router.insert(path, route.clone()).expect("the paths are constants that do not conflict");
+                router
+                    .insert(path, route.clone())
+                    .expect("the paths are constants that do not conflict");
             }
             router
         });
         let found = router.at(without_final_slash(path)).ok()?;
-        let decode = |(_, value)| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
+        let decode = |(_, value)| {
+            percent_encoding::percent_decode_str(value)
+                .decode_utf8_lossy()
+                .into_owned()
+        };
         Some((found.value.clone(), found.params.iter().next().map(decode)))
     }
 }
@@ -146,8 +179,15 @@ impl<C: Incoming> Route<C> {
     }
 
     fn handler(&self, method: &Method) -> Option<&Handler<C>> {
-        let wanted = if method == Method::HEAD { &Method::GET } else { method };
-        self.handlers.iter().find(|(own, _)| own == wanted).map(|(_, handler)| handler)
+        let wanted = if method == Method::HEAD {
+            &Method::GET
+        } else {
+            method
+        };
+        self.handlers
+            .iter()
+            .find(|(own, _)| own == wanted)
+            .map(|(_, handler)| handler)
     }
 
     pub async fn answer(self, call: C) -> Response {
@@ -156,24 +196,47 @@ impl<C: Incoming> Route<C> {
             call.finish(&mut response);
             return response;
         }
-        let allowed = self.handlers.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
-        let plain = || reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "This address does not take that method.");
-        ([(ALLOW, allowed)], self.wrong_method.map_or_else(plain, |own| own())).into_response()
+        let allowed = self
+            .handlers
+            .iter()
+            .map(|(method, _)| method.as_str())
+            .collect::<Vec<_>>()
+            .join(", ");
+        let plain = || {
+            reply::json_error(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "This address does not take that method.",
+            )
+        };
+        (
+            [(ALLOW, allowed)],
+            self.wrong_method.map_or_else(plain, |own| own()),
+        )
+            .into_response()
     }
 }
 
 impl<C> Default for Routes<C> {
     fn default() -> Self {
-        Self { by_path: BTreeMap::new(), router: OnceLock::new() }
+        Self {
+            by_path: BTreeMap::new(),
+            router: OnceLock::new(),
+        }
     }
 }
 
 impl<C> Default for Route<C> {
     fn default() -> Self {
-        Self { handlers: Vec::new(), wrong_method: None, is_shared: false }
+        Self {
+            handlers: Vec::new(),
+            wrong_method: None,
+            is_shared: false,
+        }
     }
 }
 
 fn without_final_slash(path: &str) -> &str {
-    path.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(path)
+    path.strip_suffix('/')
+        .filter(|rest| !rest.is_empty())
+        .unwrap_or(path)
 }

@@ -20,7 +20,10 @@ use crate::model::{Secret, SessionKind, qr_png};
 use crate::web::cookies::{self, Cookie};
 
 const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
-const CODES: Door = Door { limit: AddressLimit::SharedCode, ..Door::CODEX_LB };
+const CODES: Door = Door {
+    limit: AddressLimit::SharedCode,
+    ..Door::CODEX_LB
+};
 
 pub(in crate::dialects) struct CodexLb;
 
@@ -45,11 +48,15 @@ impl Dialect for CodexLb {
             // Doorward could not pass the other settings on.
             return routes;
         }
-        routes.get("/api/settings", settings::show).on(Method::PUT, "/api/settings", settings::save)
+        routes
+            .get("/api/settings", settings::show)
+            .on(Method::PUT, "/api/settings", settings::save)
     }
 
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend("/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations /firewall")
+        frontend(
+            "/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations /firewall",
+        )
     }
 
     fn sign_in_page(&self, _: &Error) -> &'static str {
@@ -68,15 +75,21 @@ impl Dialect for CodexLb {
         &COOKIES
     }
 
-    fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
+    fn carried<'a>(
+        &self,
+        _: &'a Visit,
+        headers: &'a HeaderMap,
+    ) -> Option<(Credential<'a>, Carrier)> {
         Some((Credential::Sealed(cookie(headers)?), Carrier::Cookie))
     }
 
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
         match error {
-            Error::SetupTokenNeeded => {
-                failure(StatusCode::UNAUTHORIZED, "bootstrap_required", "Set the dashboard password first.")
-            }
+            Error::SetupTokenNeeded => failure(
+                StatusCode::UNAUTHORIZED,
+                "bootstrap_required",
+                "Set the dashboard password first.",
+            ),
             error => Refusal(error.into_ended_session()).into_response(),
         }
     }
@@ -111,15 +124,28 @@ struct Progress {
 async fn session(call: Call) -> Answer {
     let progress = match call.signed_in().await? {
         Some(me) if call.visit.app.counts_in(me.caller()) => {
-            let password = me.caller().session().is_some_and(|session| session.kind == SessionKind::CodexLb);
-            Progress { password, code: password && me.caller().two_factor(), authenticated: true }
+            let password = me
+                .caller()
+                .session()
+                .is_some_and(|session| session.kind == SessionKind::CodexLb);
+            Progress {
+                password,
+                code: password && me.caller().two_factor(),
+                authenticated: true,
+            }
         }
         _ => {
-            let password = matches!(call.gate.identify(&call.visit, &call.headers).await, Err(Error::CodeOwed));
+            let password = matches!(
+                call.gate.identify(&call.visit, &call.headers).await,
+                Err(Error::CodeOwed)
+            );
             Progress {
                 password,
                 code: false,
-                authenticated: call.gate.stands_open(&call.visit.app, call.is_local()).await?,
+                authenticated: call
+                    .gate
+                    .stands_open(&call.visit.app, call.is_local())
+                    .await?,
             }
         }
     };
@@ -128,21 +154,51 @@ async fn session(call: Call) -> Answer {
 
 async fn set_password(call: Call) -> Answer {
     let body = body(&call)?;
-    let (proof, password) = (call.setup_proof(body.bootstrap_token), needed("password", body.password)?.secret());
-    let account =
-        call.identity().shared_passwords.set(&call.visit.app.config, &proof, &password, &call.source()).await?;
-    let door = call.identity().shared_passwords.door(call.visit.app.name()).await?;
-    let signed_in = call.identity().issuer.sign_in_proven(account, &call.attempt(door)).await?;
+    let (proof, password) = (
+        call.setup_proof(body.bootstrap_token),
+        needed("password", body.password)?.secret(),
+    );
+    let account = call
+        .identity()
+        .shared_passwords
+        .set(&call.visit.app.config, &proof, &password, &call.source())
+        .await?;
+    let door = call
+        .identity()
+        .shared_passwords
+        .door(call.visit.app.name())
+        .await?;
+    let signed_in = call
+        .identity()
+        .issuer
+        .sign_in_proven(account, &call.attempt(door))
+        .await?;
     enter(&call, &signed_in).await
 }
 
 async fn login(call: Call) -> Answer {
     let password = needed("password", body(&call)?.password)?.secret();
-    let door = call.identity().shared_passwords.door(call.visit.app.name()).await?;
-    match call.identity().shared_passwords.sign_in(&call.attempt(door), &password).await? {
+    let door = call
+        .identity()
+        .shared_passwords
+        .door(call.visit.app.name())
+        .await?;
+    match call
+        .identity()
+        .shared_passwords
+        .sign_in(&call.attempt(door), &password)
+        .await?
+    {
         Step::Done(signed_in) => enter(&call, &signed_in).await,
         Step::SecondFactor(pending) => {
-            let response = state(&call, Progress { password: true, ..Progress::default() }).await?;
+            let response = state(
+                &call,
+                Progress {
+                    password: true,
+                    ..Progress::default()
+                },
+            )
+            .await?;
             Ok(with_cookie(&call, response, &pending, door.lifetime))
         }
     }
@@ -150,23 +206,46 @@ async fn login(call: Call) -> Answer {
 
 async fn change_password(call: Call) -> Answer {
     let (me, body) = (holder(&call).await?, body(&call)?);
-    let (current, new) = (needed("currentPassword", body.current_password)?, needed("newPassword", body.new_password)?);
-    let me = call.identity().confirmation.by_password(me, &current.secret(), AddressLimit::SharedPassword).await?;
-    call.identity().profile.change_password(&me, &new.secret(), true).await?;
+    let (current, new) = (
+        needed("currentPassword", body.current_password)?,
+        needed("newPassword", body.new_password)?,
+    );
+    let me = call
+        .identity()
+        .confirmation
+        .by_password(me, &current.secret(), AddressLimit::SharedPassword)
+        .await?;
+    call.identity()
+        .profile
+        .change_password(&me, &new.secret(), true)
+        .await?;
     Ok(done())
 }
 
 async fn remove_password(call: Call) -> Answer {
-    let (me, password) = (holder(&call).await?, needed("password", body(&call)?.password)?);
+    let (me, password) = (
+        holder(&call).await?,
+        needed("password", body(&call)?.password)?,
+    );
     call.identity()
         .shared_passwords
-        .remove(&call.identity().confirmation.by_password(me, &password.secret(), AddressLimit::SharedPassword).await?)
+        .remove(
+            &call
+                .identity()
+                .confirmation
+                .by_password(me, &password.secret(), AddressLimit::SharedPassword)
+                .await?,
+        )
         .await?;
     Ok(without_cookie(&call, done()))
 }
 
 async fn begin_totp(call: Call) -> Answer {
-    let enrolment = call.identity().totp.begin(&without_totp(holder(&call).await?)?).await?;
+    let enrolment = call
+        .identity()
+        .totp
+        .begin(&without_totp(holder(&call).await?)?)
+        .await?;
     let uri = enrolment.uri("codex-lb", "dashboard");
     let (secret, image) = (&enrolment.secret, qr_png(&uri));
     let body = json!({
@@ -177,11 +256,16 @@ async fn begin_totp(call: Call) -> Answer {
 
 async fn enable_totp(call: Call) -> Answer {
     let (me, body) = (without_totp(holder(&call).await?)?, body(&call)?);
-    let (code, secret) = (needed("code", body.code)?, call.identity().totp.enrolment(&me).await?.secret);
+    let (code, secret) = (
+        needed("code", body.code)?,
+        call.identity().totp.enrolment(&me).await?.secret,
+    );
     if body.setup_token != Some(secret.digest().to_hex().into()) && body.secret != Some(secret) {
-        return Err(
-            Error::invalid("setupToken", "The setup token is not that of the latest setup. Start again.").into()
-        );
+        return Err(Error::invalid(
+            "setupToken",
+            "The setup token is not that of the latest setup. Start again.",
+        )
+        .into());
     }
     call.identity().totp.enable(&me, &code, true).await?;
     Ok(done())
@@ -197,13 +281,20 @@ async fn verify_totp(call: Call) -> Answer {
                 &call
                     .identity()
                     .second_step
-                    .with_code(&call.attempt(CODES), pending.unwrap_or_default().expose(), &code()?)
+                    .with_code(
+                        &call.attempt(CODES),
+                        pending.unwrap_or_default().expose(),
+                        &code()?,
+                    )
                     .await?,
             )
             .await
         }
         me => {
-            call.identity().confirmation.check_code(&with_totp(me?)?, &code()?, CODES.limit).await?;
+            call.identity()
+                .confirmation
+                .check_code(&with_totp(me?)?, &code()?, CODES.limit)
+                .await?;
             session(call).await
         }
     }
@@ -212,9 +303,15 @@ async fn verify_totp(call: Call) -> Answer {
 async fn disable_totp(call: Call) -> Answer {
     let me = with_totp(holder(&call).await?)?;
     if let Some(code) = body(&call)?.code {
-        call.identity().confirmation.check_code(&me, &code, CODES.limit).await?;
+        call.identity()
+            .confirmation
+            .check_code(&me, &code, CODES.limit)
+            .await?;
     }
-    call.identity().totp.disable(&me.vouched_by_code(), true).await?;
+    call.identity()
+        .totp
+        .disable(&me.vouched_by_code(), true)
+        .await?;
     Ok(done())
 }
 
@@ -234,7 +331,12 @@ async fn refuse_guests(_: Call) -> Refusal {
 async fn holder(call: &Call) -> Result<Me, Error> {
     match call.by_dialect(SessionKind::CodexLb).await {
         Err(Error::NoCredential | Error::BadCredential)
-            if call.identity().shared_passwords.account(call.visit.app.name()).await?.is_none() =>
+            if call
+                .identity()
+                .shared_passwords
+                .account(call.visit.app.name())
+                .await?
+                .is_none() =>
         {
             Err(Error::NotFound("password"))
         }
@@ -246,24 +348,53 @@ async fn holder(call: &Call) -> Result<Me, Error> {
 }
 
 fn with_totp(me: Me) -> Result<Me, Error> {
-    if me.account().totp_secret.is_some() { Ok(me) } else { Err(Error::NotFound("authenticator")) }
+    if me.account().totp_secret.is_some() {
+        Ok(me)
+    } else {
+        Err(Error::NotFound("authenticator"))
+    }
 }
 
 fn without_totp(me: Me) -> Result<Me, Error> {
-    if me.account().totp_secret.is_none() { Ok(me) } else { Err(Error::Conflict("TOTP is set up already.")) }
+    if me.account().totp_secret.is_none() {
+        Ok(me)
+    } else {
+        Err(Error::Conflict("TOTP is set up already."))
+    }
 }
 
 async fn enter(call: &Call, signed_in: &SignedIn) -> Answer {
-    let progress = Progress { password: true, code: signed_in.session.two_factor, authenticated: true };
+    let progress = Progress {
+        password: true,
+        code: signed_in.session.two_factor,
+        authenticated: true,
+    };
     let response = state(call, progress).await?;
-    let life = signed_in.session.created_at.until(signed_in.session.expires_at);
+    let life = signed_in
+        .session
+        .created_at
+        .until(signed_in.session.expires_at);
     Ok(with_cookie(call, response, &signed_in.secret, life))
 }
 
 /// The published fields, and those that the frontend reads.
-async fn state(call: &Call, Progress { password, code, authenticated }: Progress) -> Answer {
-    let account = call.identity().shared_passwords.account(call.visit.app.name()).await?;
-    let (has_password, has_totp) = (account.is_some(), account.is_some_and(|account| account.has_second_factor()));
+async fn state(
+    call: &Call,
+    Progress {
+        password,
+        code,
+        authenticated,
+    }: Progress,
+) -> Answer {
+    let account = call
+        .identity()
+        .shared_passwords
+        .account(call.visit.app.name())
+        .await?;
+    let (has_password, has_totp) = (
+        account.is_some(),
+        account.is_some_and(|account| account.has_second_factor()),
+    );
     let needs_token = !has_password && !call.is_local();
     let state: Value = json!({
         "isPasswordConfigured": has_password, "isPasswordVerified": password, "isTotpConfigured": has_totp,
@@ -285,15 +416,22 @@ fn needed<T>(field: &'static str, given: Option<T>) -> Result<T, Error> {
 }
 
 fn cookie(headers: &HeaderMap) -> Option<&str> {
-    COOKIES.iter().find_map(|name| cookies::values(headers, name).next())
+    COOKIES
+        .iter()
+        .find_map(|name| cookies::values(headers, name).next())
 }
 
 fn unsealed(call: &Call) -> Option<Secret> {
-    call.identity().credentials.unseal(call.visit.app.name(), cookie(&call.headers)?)
+    call.identity()
+        .credentials
+        .unseal(call.visit.app.name(), cookie(&call.headers)?)
 }
 
 fn with_cookie(call: &Call, mut response: Response, secret: &Secret, life: Duration) -> Response {
-    let sealed = call.identity().credentials.seal(call.visit.app.name(), secret);
+    let sealed = call
+        .identity()
+        .credentials
+        .seal(call.visit.app.name(), secret);
     Cookie::new(COOKIES[0], &sealed, life).set(&call.visit.origin, response.headers_mut());
     response
 }

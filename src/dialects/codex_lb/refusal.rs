@@ -13,7 +13,11 @@ pub(super) struct Refusal(pub Error);
 pub(super) type Answer = Result<Response, Refusal>;
 
 pub(super) fn failure(status: StatusCode, code: &str, message: &str) -> Response {
-    (status, Json(json!({ "error": { "code": code, "message": message } }))).into_response()
+    (
+        status,
+        Json(json!({ "error": { "code": code, "message": message } })),
+    )
+        .into_response()
 }
 
 impl From<Error> for Refusal {
@@ -25,7 +29,9 @@ impl From<Error> for Refusal {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let (status, code) = match self.0 {
-            Error::WrongCredentials | Error::WrongPassword => (StatusCode::UNAUTHORIZED, "invalid_credentials"),
+            Error::WrongCredentials | Error::WrongPassword => {
+                (StatusCode::UNAUTHORIZED, "invalid_credentials")
+            }
             Error::CodeOwed => (StatusCode::UNAUTHORIZED, "totp_required"),
             Error::WrongCode => (StatusCode::BAD_REQUEST, "totp_invalid_code"),
             Error::SetupClosed => (StatusCode::CONFLICT, "password_already_configured"),
@@ -37,7 +43,9 @@ impl IntoResponse for Refusal {
             Error::NotFound("authenticator") => (StatusCode::BAD_REQUEST, "totp_not_configured"),
             Error::Conflict(_) => (StatusCode::CONFLICT, "totp_already_configured"),
             Error::Throttled(_) => (StatusCode::TOO_MANY_REQUESTS, "rate_limit_exceeded"),
-            Error::Invalid { .. } | Error::Impossible(_) => (StatusCode::BAD_REQUEST, "validation_error"),
+            Error::Invalid { .. } | Error::Impossible(_) => {
+                (StatusCode::BAD_REQUEST, "validation_error")
+            }
             _ => match reply::status(&self.0) {
                 StatusCode::UNAUTHORIZED => (StatusCode::UNAUTHORIZED, "authentication_required"),
                 status if status.is_server_error() => (status, "service_unavailable"),

@@ -17,8 +17,9 @@ pub(super) const NO_GUESTS: Error = Error::Forbidden(
     "Doorward signs people in here, and offers no guest password. Give each person an account with `doorward user \
      add`; they sign in at /_doorward/login.",
 );
-const TOTP_STAYS_REQUIRED: Error =
-    Error::Impossible("TOTP is required for as long as it is set up. To switch it off, press Disable under TOTP.");
+const TOTP_STAYS_REQUIRED: Error = Error::Impossible(
+    "TOTP is required for as long as it is set up. To switch it off, press Disable under TOTP.",
+);
 const TOTP_IS_MISSING: Error =
     Error::Impossible("Press Enable TOTP first. From then on, each sign-in asks for a code.");
 
@@ -26,7 +27,10 @@ const TOTP_IS_MISSING: Error =
 type Field = [&'static str; 2];
 const TOTP_REQUIRED: Field = ["totpRequiredOnLogin", "totp_required_on_login"];
 const GUEST_ACCESS: Field = ["guestAccessEnabled", "guest_access_enabled"];
-const SESSION_LIFE: Field = ["dashboardSessionTtlSeconds", "dashboard_session_ttl_seconds"];
+const SESSION_LIFE: Field = [
+    "dashboardSessionTtlSeconds",
+    "dashboard_session_ttl_seconds",
+];
 
 type Document = Map<String, Value>;
 
@@ -44,26 +48,38 @@ pub(super) async fn show(call: Call) -> Answer {
 /// The frontend sends every field with each change, so only a value that differs from ours asks for anything.
 pub(super) async fn save(call: Call) -> Answer {
     call.gate.authorize(&call.visit, &call.headers).await?;
-    let mut document: Document =
-        json_body(&call.body).map_err(|unreadable| Error::invalid("body", unreadable.to_string()))?;
+    let mut document: Document = json_body(&call.body)
+        .map_err(|unreadable| Error::invalid("body", unreadable.to_string()))?;
     let current = SignInSettings::of(&call).await?;
 
     if take_change(&mut document, GUEST_ACCESS, false).is_some() {
         return Err(NO_GUESTS.into());
     }
     if take_change(&mut document, TOTP_REQUIRED, current.has_totp).is_some() {
-        return Err(if current.has_totp { TOTP_STAYS_REQUIRED } else { TOTP_IS_MISSING }.into());
+        return Err(if current.has_totp {
+            TOTP_STAYS_REQUIRED
+        } else {
+            TOTP_IS_MISSING
+        }
+        .into());
     }
     let mut new_life = None;
-    if let Some(seconds) = take_change(&mut document, SESSION_LIFE, current.session_life.as_secs()) {
+    if let Some(seconds) = take_change(&mut document, SESSION_LIFE, current.session_life.as_secs())
+    {
         new_life = Some((manager(&call).await?, session_life(&seconds)?));
         // Codex-LB gets it too, so that its version check catches a form that still holds the former life.
         document.insert(SESSION_LIFE[0].into(), seconds);
     }
 
-    let answer = Relay::new(&call).with_body(Value::Object(document).to_string()).send().await?;
+    let answer = Relay::new(&call)
+        .with_body(Value::Object(document).to_string())
+        .send()
+        .await?;
     if let Some((manager, life)) = new_life.filter(|_| answer.status().is_success()) {
-        call.identity().shared_passwords.set_session_life(&manager, life).await?;
+        call.identity()
+            .shared_passwords
+            .set_session_life(&manager, life)
+            .await?;
     }
     Ok(with_sign_in_settings(&call, answer).await?)
 }
@@ -73,7 +89,10 @@ impl SignInSettings {
         let app = call.visit.app.name();
         let account = call.identity().shared_passwords.account(app).await?;
         let door = call.identity().shared_passwords.door(app).await?;
-        Ok(Self { has_totp: account.is_some_and(|account| account.has_second_factor()), session_life: door.lifetime })
+        Ok(Self {
+            has_totp: account.is_some_and(|account| account.has_second_factor()),
+            session_life: door.lifetime,
+        })
     }
 }
 
@@ -81,20 +100,35 @@ impl SignInSettings {
 fn take_change(document: &mut Document, field: Field, current: impl Into<Value>) -> Option<Value> {
     let current = current.into();
     let given = field.map(|name| document.remove(name));
-    given.into_iter().flatten().find(|value| !value.is_null() && *value != current)
+    given
+        .into_iter()
+        .flatten()
+        .find(|value| !value.is_null() && *value != current)
 }
 
 fn session_life(seconds: &Value) -> Result<Duration, Error> {
     const HOUR_TO_YEAR: std::ops::RangeInclusive<u64> = 3600..=365 * 86_400;
     const WHY: &str = "The session lifetime must be from 1 hour to 365 days, in whole minutes.";
-    let seconds = seconds.as_u64().filter(|seconds| HOUR_TO_YEAR.contains(seconds) && seconds % 60 == 0);
-    seconds.map(Duration::from_secs).ok_or_else(|| Error::invalid(SESSION_LIFE[0], WHY))
+    let seconds = seconds
+        .as_u64()
+        .filter(|seconds| HOUR_TO_YEAR.contains(seconds) && seconds % 60 == 0);
+    seconds
+        .map(Duration::from_secs)
+        .ok_or_else(|| Error::invalid(SESSION_LIFE[0], WHY))
 }
 
 async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
     let grant = call.gate.caller_of(&call.visit, &call.headers).await;
     let caller = grant.map(|grant| call.me(grant));
-    call.identity().app_switch.manager(&call.visit.app.config, caller, call.is_local(), call.source()).await
+    call.identity()
+        .app_switch
+        .manager(
+            &call.visit.app.config,
+            caller,
+            call.is_local(),
+            call.source(),
+        )
+        .await
 }
 
 /// An error, or whatever else is not the document, passes as it is.
@@ -109,8 +143,14 @@ async fn with_sign_in_settings(call: &Call, answer: Response) -> Result<Response
     let settings = SignInSettings::of(call).await?;
     document.insert("totpConfigured".into(), settings.has_totp.into());
     document.insert(TOTP_REQUIRED[0].into(), settings.has_totp.into());
-    document.insert(SESSION_LIFE[0].into(), settings.session_life.as_secs().into());
+    document.insert(
+        SESSION_LIFE[0].into(),
+        settings.session_life.as_secs().into(),
+    );
     document.insert(GUEST_ACCESS[0].into(), false.into());
     document.insert("guestPasswordConfigured".into(), false.into());
-    Ok(Response::from_parts(head, Value::Object(document).to_string().into()))
+    Ok(Response::from_parts(
+        head,
+        Value::Object(document).to_string().into(),
+    ))
 }

@@ -41,12 +41,24 @@ impl Dialect for Dotnify {
         Some(Door::DOTNIFY)
     }
 
-    fn hand_off(&self, _: &Call, signed_in: &SignedIn, _: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+    fn hand_off(
+        &self,
+        _: &Call,
+        signed_in: &SignedIn,
+        _: &mut HeaderMap,
+    ) -> Vec<(&'static str, Secret)> {
         vec![("dotnify.token", signed_in.secret.clone())]
     }
 
-    fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
-        Some((Credential::Handle(SessionKind::Dotnify, bearer(headers.get("authorization")?)?), Carrier::Header))
+    fn carried<'a>(
+        &self,
+        _: &'a Visit,
+        headers: &'a HeaderMap,
+    ) -> Option<(Credential<'a>, Carrier)> {
+        Some((
+            Credential::Handle(SessionKind::Dotnify, bearer(headers.get("authorization")?)?),
+            Carrier::Header,
+        ))
     }
 
     fn user_store(&self, source: &str, _: &AppConfig) -> Result<Box<dyn UserStore>, String> {
@@ -70,7 +82,10 @@ fn credentials(call: &Call) -> Result<Credentials, Error> {
 }
 
 async fn me(call: Call) -> Answer {
-    let name = call.signed_in().await?.map(|me| me.account().username.clone());
+    let name = call
+        .signed_in()
+        .await?
+        .map(|me| me.account().username.clone());
     Ok(success(
         json!({ "setupRequired": call.identity().setup.is_fresh().await?, "authenticated": name.is_some(), "username": name }),
     ))
@@ -79,21 +94,40 @@ async fn me(call: Call) -> Answer {
 async fn set_up(call: Call) -> Answer {
     let proof = call.setup_proof(None);
     call.identity().setup.may_set_up_first_user(&proof).await?;
-    let Credentials { username, password, .. } = credentials(&call)?;
+    let Credentials {
+        username, password, ..
+    } = credentials(&call)?;
     let username = username.filter(|name| name.trim().encode_utf16().count() >= 3);
-    let username = username.ok_or_else(|| Error::invalid("username", "Username must be at least 3 characters"))?;
-    let new = NewAccount::new(username.0, Some(password.map(Text::secret).unwrap_or_default()));
-    let (admin, _) = call.identity().setup.set_up(&proof, new, &call.source(), (None, None)).await?;
-    let made = json!({ "username": admin.account().username, "createdAt": admin.account().created_at });
+    let username = username
+        .ok_or_else(|| Error::invalid("username", "Username must be at least 3 characters"))?;
+    let new = NewAccount::new(
+        username.0,
+        Some(password.map(Text::secret).unwrap_or_default()),
+    );
+    let (admin, _) = call
+        .identity()
+        .setup
+        .set_up(&proof, new, &call.source(), (None, None))
+        .await?;
+    let made =
+        json!({ "username": admin.account().username, "createdAt": admin.account().created_at });
     Ok((StatusCode::CREATED, success(made)).into_response())
 }
 
 async fn login(call: Call) -> Answer {
-    let Credentials { username, password, code } = credentials(&call)?;
-    let Some((name, password)) =
-        username.zip(password).filter(|(name, password)| !name.is_empty() && !password.is_empty())
+    let Credentials {
+        username,
+        password,
+        code,
+    } = credentials(&call)?;
+    let Some((name, password)) = username
+        .zip(password)
+        .filter(|(name, password)| !name.is_empty() && !password.is_empty())
     else {
-        return Ok(failure(StatusCode::UNAUTHORIZED, "Username and password required"));
+        return Ok(failure(
+            StatusCode::UNAUTHORIZED,
+            "Username and password required",
+        ));
     };
     if call.identity().setup.is_fresh().await? {
         return Ok(failure(StatusCode::UNAUTHORIZED, "Admin not initialized"));
@@ -102,9 +136,16 @@ async fn login(call: Call) -> Answer {
     let signed_in = call
         .identity()
         .sign_in
-        .with_password_and_code(&call.attempt(Door::DOTNIFY), &name, &password.secret(), code)
+        .with_password_and_code(
+            &call.attempt(Door::DOTNIFY),
+            &name,
+            &password.secret(),
+            code,
+        )
         .await?;
-    let mut response = success(json!({ "token": signed_in.secret.expose(), "username": signed_in.account.username }));
+    let mut response = success(
+        json!({ "token": signed_in.secret.expose(), "username": signed_in.account.username }),
+    );
     call.mark_device(&signed_in, response.headers_mut());
     Ok(response)
 }
@@ -133,12 +174,19 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let response = match &self.0 {
             Error::WrongCredentials => failure(StatusCode::UNAUTHORIZED, "Invalid credentials"),
-            Error::NoCredential => failure(StatusCode::UNAUTHORIZED, "Missing or invalid Authorization header"),
-            Error::BadCredential | Error::Expired => failure(StatusCode::UNAUTHORIZED, "Session expired or invalid"),
-            Error::SetupClosed => failure(StatusCode::CONFLICT, "Admin already initialized"),
-            Error::Invalid { why, .. } => {
-                failure(StatusCode::BAD_REQUEST, why.replacen("The password", "Password", 1).trim_end_matches('.'))
+            Error::NoCredential => failure(
+                StatusCode::UNAUTHORIZED,
+                "Missing or invalid Authorization header",
+            ),
+            Error::BadCredential | Error::Expired => {
+                failure(StatusCode::UNAUTHORIZED, "Session expired or invalid")
             }
+            Error::SetupClosed => failure(StatusCode::CONFLICT, "Admin already initialized"),
+            Error::Invalid { why, .. } => failure(
+                StatusCode::BAD_REQUEST,
+                why.replacen("The password", "Password", 1)
+                    .trim_end_matches('.'),
+            ),
             error => failure(reply::status(error), &error.to_string()),
         };
         reply::refusing(&self.0, response)

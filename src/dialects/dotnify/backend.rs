@@ -12,9 +12,12 @@ use redis::{Cmd, FromRedisValue, RedisError, cmd};
 use serde_json::{Value, json};
 
 use crate::identity::backends::{
-    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName, UserChange, UserStore,
+    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
+    UserChange, UserStore,
 };
-use crate::model::{BackendLink, BackendUser, MINUTE, Secret, Timestamp, hex, name_key, parse_json};
+use crate::model::{
+    BackendLink, BackendUser, MINUTE, Secret, Timestamp, hex, name_key, parse_json,
+};
 
 /// Holds the record of Dotnify's own one user. It also serves as the id of that user's row.
 pub(super) const ADMIN_KEY: &str = "dotnify:admin";
@@ -31,17 +34,26 @@ pub(super) struct Sessions {
 impl Sessions {
     pub fn at(source: &str) -> Result<Self, String> {
         // The errors of the parsers are dropped, since they could repeat the URL's password.
-        const EXPECTED: &str = "expected the redis:// or rediss:// URL of Dotnify's database, not its REST address";
+        const EXPECTED: &str =
+            "expected the redis:// or rediss:// URL of Dotnify's database, not its REST address";
         let url = url::Url::parse(source).map_err(|_| EXPECTED)?;
         let client = redis::Client::open(source).map_err(|_| EXPECTED)?;
-        Ok(Self { name: StoreName::of_url("dotnify", &url), client })
+        Ok(Self {
+            name: StoreName::of_url("dotnify", &url),
+            client,
+        })
     }
 
     /// Calls are minutes apart, and hosted servers close idle connections, so none is kept.
     async fn connect(&self) -> BackendResult<MultiplexedConnection> {
         // The core bounds each call. The client's own limits are too short for a server on another continent.
-        let patient = redis::AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        self.client.get_multiplexed_async_connection_with_config(&patient).await.map_err(failure)
+        let patient = redis::AsyncConnectionConfig::new()
+            .set_connection_timeout(None)
+            .set_response_timeout(None);
+        self.client
+            .get_multiplexed_async_connection_with_config(&patient)
+            .await
+            .map_err(failure)
     }
 
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> BackendResult<T> {
@@ -52,12 +64,16 @@ impl Sessions {
     /// Nothing, where Dotnify's own setup never ran. Its data routes work all the same.
     async fn admin_name(&self) -> BackendResult<Option<String>> {
         let record: Option<Vec<u8>> = self.run(cmd("GET").arg(ADMIN_KEY)).await?;
-        record.map(|record| username(&record).ok_or_else(unknown_shape)).transpose()
+        record
+            .map(|record| username(&record).ok_or_else(unknown_shape))
+            .transpose()
     }
 
     async fn remove_derived_sessions(&self, seed: &Secret, now: Timestamp) -> BackendResult<()> {
         let minutes = minute(now - CREDENTIAL_LIFE - CLOCK_SKEW)..=minute(now + CLOCK_SKEW);
-        let keys: Vec<String> = minutes.map(|minute| session_key(&token(seed, minute))).collect();
+        let keys: Vec<String> = minutes
+            .map(|minute| session_key(&token(seed, minute)))
+            .collect();
         self.run(cmd("DEL").arg(keys)).await
     }
 
@@ -67,14 +83,26 @@ impl Sessions {
         let mut cursor = 0;
         loop {
             let mut scan = cmd("SCAN");
-            scan.arg(cursor).arg("MATCH").arg(format!("{SESSION_PREFIX}*")).arg("COUNT").arg(1000);
-            let (next, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await.map_err(failure)?;
+            scan.arg(cursor)
+                .arg("MATCH")
+                .arg(format!("{SESSION_PREFIX}*"))
+                .arg("COUNT")
+                .arg(1000);
+            let (next, keys): (u64, Vec<Vec<u8>>) =
+                scan.query_async(&mut connection).await.map_err(failure)?;
             if !keys.is_empty() {
-                let sessions: Vec<Option<Vec<u8>>> =
-                    cmd("MGET").arg(&keys).query_async(&mut connection).await.map_err(failure)?;
+                let sessions: Vec<Option<Vec<u8>>> = cmd("MGET")
+                    .arg(&keys)
+                    .query_async(&mut connection)
+                    .await
+                    .map_err(failure)?;
                 for (key, session) in keys.iter().zip(sessions) {
                     if session.is_some_and(|session| is_dotnifys_own(&session, name)) {
-                        cmd("DEL").arg(key).exec_async(&mut connection).await.map_err(failure)?;
+                        cmd("DEL")
+                            .arg(key)
+                            .exec_async(&mut connection)
+                            .await
+                            .map_err(failure)?;
                     }
                 }
             }
@@ -105,7 +133,10 @@ impl UserStore for Sessions {
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
-        let admin = self.admin_name().await?.filter(|admin| name_key(admin) == name_key(name));
+        let admin = self
+            .admin_name()
+            .await?
+            .filter(|admin| name_key(admin) == name_key(name));
         Ok(admin.map(|admin| row(ADMIN_KEY, &admin, true)))
     }
 
@@ -115,19 +146,30 @@ impl UserStore for Sessions {
 
     async fn update(&self, row: &BackendRow, change: &UserChange<'_>) -> BackendResult<BackendRow> {
         if !change.to.active {
-            self.remove_derived_sessions(change.seed, change.now).await?;
+            self.remove_derived_sessions(change.seed, change.now)
+                .await?;
             if row.id == ADMIN_KEY {
                 self.remove_sessions_named(&row.name).await?;
             }
         }
-        Ok(BackendRow { active: change.to.active, ..row.clone() })
+        Ok(BackendRow {
+            active: change.to.active,
+            ..row.clone()
+        })
     }
 
-    async fn credential(&self, _: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret> {
+    async fn credential(
+        &self,
+        _: &BackendRow,
+        request: &CredentialRequest<'_>,
+    ) -> BackendResult<Secret> {
         let token = token(request.seed, minute(request.now));
         let session = json!({ "username": request.user.username, "createdAt": request.now, "issuer": "doorward" });
         let mut set = cmd("SET");
-        set.arg(session_key(&token)).arg(session.to_string()).arg("EX").arg(CREDENTIAL_LIFE.as_secs());
+        set.arg(session_key(&token))
+            .arg(session.to_string())
+            .arg("EX")
+            .arg(CREDENTIAL_LIFE.as_secs());
         self.run::<()>(&set).await?;
         Ok(token)
     }
@@ -163,13 +205,25 @@ fn row_of(user: &BackendUser) -> BackendRow {
 }
 
 fn row(id: &str, name: &str, active: bool) -> BackendRow {
-    BackendRow { id: id.to_owned(), name: name.to_owned(), role: None, active, details: Value::Null }
+    BackendRow {
+        id: id.to_owned(),
+        name: name.to_owned(),
+        role: None,
+        active,
+        details: Value::Null,
+    }
 }
 
 fn failure(error: RedisError) -> BackendError {
-    if error.code() == Some("WRONGTYPE") { unknown_shape() } else { BackendError::Down(error.to_string()) }
+    if error.code() == Some("WRONGTYPE") {
+        unknown_shape()
+    } else {
+        BackendError::Down(error.to_string())
+    }
 }
 
 fn unknown_shape() -> BackendError {
-    BackendError::UnknownShape(format!("the key {ADMIN_KEY} does not hold JSON text with a username"))
+    BackendError::UnknownShape(format!(
+        "the key {ADMIN_KEY} does not hold JSON text with a username"
+    ))
 }

@@ -18,7 +18,10 @@ pub(in crate::dialects) async fn read(source: &str) -> Result<Import> {
     }
     let store = Sessions::at(source)?.name().clone();
     let record = fetch_record(source).await?;
-    Ok(Import { store: Some(store), ..from_text(&record)? })
+    Ok(Import {
+        store: Some(store),
+        ..from_text(&record)?
+    })
 }
 
 pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
@@ -29,7 +32,11 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
     }
     let mut import = Import::default();
     add(&mut import, "line 1".into(), |place| {
-        let mut admin = ImportedAccount::new(place, text(&record, "username")?, Some(text(&record, "passwordHash")?));
+        let mut admin = ImportedAccount::new(
+            place,
+            text(&record, "username")?,
+            Some(text(&record, "passwordHash")?),
+        );
         admin.account.role = Role::SuperAdmin;
         admin.row_id = Some(ADMIN_KEY.into());
         Ok(admin)
@@ -39,9 +46,18 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
 
 async fn fetch_record(url: &str) -> Result<String> {
     let fetch = async {
-        let mut conn = redis::Client::open(url)?.get_multiplexed_async_connection().await?;
-        redis::cmd("GET").arg(ADMIN_KEY).query_async::<Option<String>>(&mut conn).await
+        let mut conn = redis::Client::open(url)?
+            .get_multiplexed_async_connection()
+            .await?;
+        redis::cmd("GET")
+            .arg(ADMIN_KEY)
+            .query_async::<Option<String>>(&mut conn)
+            .await
     };
-    let record = tokio::time::timeout(PATIENCE, fetch).await.map_err(|_| "it did not answer")?;
-    Ok(record.map_err(|error| error.to_string())?.ok_or("it has no key dotnify:admin")?)
+    let record = tokio::time::timeout(PATIENCE, fetch)
+        .await
+        .map_err(|_| "it did not answer")?;
+    Ok(record
+        .map_err(|error| error.to_string())?
+        .ok_or("it has no key dotnify:admin")?)
 }

@@ -15,7 +15,8 @@ use crate::api::wire::{Text, Unreadable, json_body};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::{
-    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend, read_only_socket,
+    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend,
+    read_only_socket,
 };
 use crate::identity::backends::UserStore;
 use crate::identity::{AppManager, Credential, Door, Error, NewAccount, SignedIn, Switch, Tokens};
@@ -58,14 +59,21 @@ impl Dialect for Dumb {
     }
 
     fn rules(&self, app: &AppConfig) -> Vec<Rule> {
-        let mut rules = frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
+        let mut rules =
+            frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
         rules.extend(SOCKETS.map(|path| read_only_socket(app, path)));
         // Once `/api` is taken off, these are the routes that Doorward answers in DUMB's place.
-        rules.extend(["/apiauth/*", "/apiintegrations/*"].map(|path| Rule::new(path, &[], Allow::Nobody)));
+        rules.extend(
+            ["/apiauth/*", "/apiintegrations/*"].map(|path| Rule::new(path, &[], Allow::Nobody)),
+        );
         // DUMB embeds its own API as a service, for the sake of its reference pages. No other route may be reached so.
         for service in ["/ui/dumb_api_service", "/service/ui/dumb_api_service"] {
             for page in ["/scalar", "/openapi.json"] {
-                rules.push(Rule::new(&format!("{service}{page}"), &[Method::GET], Allow::SignedIn));
+                rules.push(Rule::new(
+                    &format!("{service}{page}"),
+                    &[Method::GET],
+                    Allow::SignedIn,
+                ));
             }
             rules.push(Rule::new(&format!("{service}/*"), &[], Allow::Nobody));
         }
@@ -88,8 +96,16 @@ impl Dialect for Dumb {
         Some(Door::DUMB)
     }
 
-    fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
-        let tokens = call.identity().tokens.issue(Door::DUMB, &signed_in.account, &signed_in.session);
+    fn hand_off(
+        &self,
+        call: &Call,
+        signed_in: &SignedIn,
+        headers: &mut HeaderMap,
+    ) -> Vec<(&'static str, Secret)> {
+        let tokens =
+            call.identity()
+                .tokens
+                .issue(Door::DUMB, &signed_in.account, &signed_in.session);
         call.hand_off_to_page_cookie(tokens.access.expose(), headers);
         vec![
             ("dumb_access_token", tokens.access),
@@ -124,19 +140,37 @@ impl Dialect for Dumb {
     }
 
     fn handles_credentials(&self, _: &Method, path: &str) -> bool {
-        path.strip_prefix("/api").unwrap_or(path).starts_with("/integrations/authelia/")
+        path.strip_prefix("/api")
+            .unwrap_or(path)
+            .starts_with("/integrations/authelia/")
     }
 
-    fn carried<'a>(&self, visit: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
-        let query = visit.target.query().filter(|_| browser::is_websocket(headers));
-        let in_query = query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
-        let token = in_query.or_else(|| crate::web::authorization::bearer(headers.get("authorization")?))?;
+    fn carried<'a>(
+        &self,
+        visit: &'a Visit,
+        headers: &'a HeaderMap,
+    ) -> Option<(Credential<'a>, Carrier)> {
+        let query = visit
+            .target
+            .query()
+            .filter(|_| browser::is_websocket(headers));
+        let in_query = query.and_then(|query| {
+            query
+                .split('&')
+                .find_map(|pair| pair.strip_prefix("token="))
+        });
+        let token = in_query
+            .or_else(|| crate::web::authorization::bearer(headers.get("authorization")?))?;
         Some((Credential::AccessToken(token), Carrier::Header))
     }
 
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
-        Refusal::from(if matches!(error, Error::SetupTokenNeeded) { Error::NoCredential } else { error })
-            .into_response()
+        Refusal::from(if matches!(error, Error::SetupTokenNeeded) {
+            Error::NoCredential
+        } else {
+            error
+        })
+        .into_response()
     }
 }
 
@@ -158,8 +192,13 @@ impl Credentials {
 }
 
 async fn status(call: Call) -> Answer {
-    let (switch, has_users) =
-        (call.identity().app_switch.state(call.visit.app.name()).await?, !call.identity().setup.is_fresh().await?);
+    let (switch, has_users) = (
+        call.identity()
+            .app_switch
+            .state(call.visit.app.name())
+            .await?,
+        !call.identity().setup.is_fresh().await?,
+    );
     Ok(Json(json!({
         "enabled": has_users && switch.is_none(), "has_users": has_users, "setup_skipped": switch == Some(Switch::Skipped),
         "mode": "local", "local_login_enabled": true, "oidc_login_enabled": false, "oidc_provider_name": "",
@@ -167,12 +206,21 @@ async fn status(call: Call) -> Answer {
 }
 
 async fn login(call: Call) -> Answer<Response> {
-    let Credentials { username, password, code } = json_body(&call.body)?;
+    let Credentials {
+        username,
+        password,
+        code,
+    } = json_body(&call.body)?;
     let code = code.as_deref().filter(|code| !code.is_empty());
     let signed_in = call
         .identity()
         .sign_in
-        .with_password_and_code(&call.attempt(Door::DUMB), &username, &password.secret(), code)
+        .with_password_and_code(
+            &call.attempt(Door::DUMB),
+            &username,
+            &password.secret(),
+            code,
+        )
         .await?;
     Ok(enter(&call, &signed_in, json!({})))
 }
@@ -183,7 +231,11 @@ async fn refresh(call: Call) -> Answer<Response> {
         refresh_token: String,
     }
     let Body { refresh_token } = json_body(&call.body)?;
-    let tokens = call.identity().tokens.refresh(&call.attempt(Door::DUMB), &refresh_token).await?;
+    let tokens = call
+        .identity()
+        .tokens
+        .refresh(&call.attempt(Door::DUMB), &refresh_token)
+        .await?;
     Ok(pair(&call, &tokens, json!({})))
 }
 
@@ -192,12 +244,20 @@ async fn verify(call: Call) -> Answer<Response> {
     struct Body {
         token: String,
     }
-    let token = call.query("token").map_or_else(|| json_body(&call.body).map(|Body { token }| token), Ok)?;
-    match call.identity().credentials.authenticate(call.visit.app.name(), Credential::AccessToken(&token)).await {
+    let token = call
+        .query("token")
+        .map_or_else(|| json_body(&call.body).map(|Body { token }| token), Ok)?;
+    match call
+        .identity()
+        .credentials
+        .authenticate(call.visit.app.name(), Credential::AccessToken(&token))
+        .await
+    {
         Ok(grant) => {
             // The frontend asks this at each start, so a browser that has a token but no cookie gets one.
             let mut response =
-                Json(json!({ "valid": true, "username": grant.caller.account.username })).into_response();
+                Json(json!({ "valid": true, "username": grant.caller.account.username }))
+                    .into_response();
             call.set_page_cookie(&token, response.headers_mut());
             Ok(response)
         }
@@ -209,15 +269,25 @@ async fn verify(call: Call) -> Answer<Response> {
 async fn set_up(call: Call) -> Answer<Response> {
     let (identity, proof) = (call.identity(), call.setup_proof(None));
     identity.setup.may_set_up_first_user(&proof).await?;
-    let Credentials { username, password, .. } = Credentials::of_new_user(&call)?;
+    let Credentials {
+        username, password, ..
+    } = Credentials::of_new_user(&call)?;
     let (admin, _) = identity
         .setup
-        .set_up(&proof, NewAccount::new(username.0, Some(password.secret())), &call.source(), (None, None))
+        .set_up(
+            &proof,
+            NewAccount::new(username.0, Some(password.secret())),
+            &call.source(),
+            (None, None),
+        )
         .await?;
     identity.app_switch.switch_on(&call.source()).await?;
     Ok(enter(
         &call,
-        &identity.issuer.sign_in_proven(admin, &call.attempt(Door::DUMB)).await?,
+        &identity
+            .issuer
+            .sign_in_proven(admin, &call.attempt(Door::DUMB))
+            .await?,
         json!({ "message": "User created successfully" }),
     ))
 }
@@ -226,7 +296,10 @@ async fn skip_setup(call: Call) -> Answer {
     let proof = call.setup_proof(None);
     call.identity().setup.may_set_up_first_user(&proof).await?;
     require_open_backend(&call).await?;
-    call.identity().app_switch.skip_setup(&proof, &call.source()).await?;
+    call.identity()
+        .app_switch
+        .skip_setup(&proof, &call.source())
+        .await?;
     message("Setup skipped, authentication disabled")
 }
 
@@ -247,8 +320,13 @@ async fn disable(call: Call) -> Answer {
 
 /// Strangers get no credential, so switching sign-in off would let nobody in while DUMB asks for one itself.
 async fn require_open_backend(call: &Call) -> Result<(), Error> {
-    let Some(source) = &call.visit.app.config.backend else { return Ok(()) };
-    if UsersFile::read(Path::new(source.expose())).await?.is_auth_enabled() {
+    let Some(source) = &call.visit.app.config.backend else {
+        return Ok(());
+    };
+    if UsersFile::read(Path::new(source.expose()))
+        .await?
+        .is_auth_enabled()
+    {
         return Err(Error::Impossible(
             r#"DUMB's own check is on, and would refuse everyone. Set "enabled": false in its users.json first."#,
         ));
@@ -258,7 +336,9 @@ async fn require_open_backend(call: &Call) -> Result<(), Error> {
 
 async fn provider(call: Call) -> Answer {
     call.gate.authorize(&call.visit, &call.headers).await?;
-    Ok(Json(json!({ "mode": "local", "oidc": { "client_secret_configured": false } })))
+    Ok(Json(
+        json!({ "mode": "local", "oidc": { "client_secret_configured": false } }),
+    ))
 }
 
 async fn refuse_provider(call: Call) -> Answer {
@@ -268,16 +348,31 @@ async fn refuse_provider(call: Call) -> Answer {
 }
 
 async fn users(call: Call) -> Answer {
-    let accounts = call.identity().app_accounts.list(&manager(&call).await?).await?;
-    let users: Vec<_> = accounts.iter().map(|it| json!({ "username": it.username, "disabled": it.disabled })).collect();
+    let accounts = call
+        .identity()
+        .app_accounts
+        .list(&manager(&call).await?)
+        .await?;
+    let users: Vec<_> = accounts
+        .iter()
+        .map(|it| json!({ "username": it.username, "disabled": it.disabled }))
+        .collect();
     Ok(Json(json!({ "users": users })))
 }
 
 async fn add_user(call: Call) -> Answer {
     let manager = manager(&call).await?;
-    let Credentials { username, password, .. } = Credentials::of_new_user(&call)?;
-    let account = call.identity().app_accounts.add(&manager, &username, password.secret()).await?;
-    Ok(Json(json!({ "message": "User created successfully", "username": account.username, "disabled": false })))
+    let Credentials {
+        username, password, ..
+    } = Credentials::of_new_user(&call)?;
+    let account = call
+        .identity()
+        .app_accounts
+        .add(&manager, &username, password.secret())
+        .await?;
+    Ok(Json(
+        json!({ "message": "User created successfully", "username": account.username, "disabled": false }),
+    ))
 }
 
 async fn change_user(call: Call) -> Answer {
@@ -287,24 +382,41 @@ async fn change_user(call: Call) -> Answer {
     }
     let manager = manager(&call).await?;
     let Body { disabled } = json_body(&call.body)?;
-    let account = call.identity().app_accounts.set_disabled(&manager, &call.parameter, disabled).await?;
-    Ok(Json(json!({ "message": "User updated successfully", "username": account.username, "disabled": disabled })))
+    let account = call
+        .identity()
+        .app_accounts
+        .set_disabled(&manager, &call.parameter, disabled)
+        .await?;
+    Ok(Json(
+        json!({ "message": "User updated successfully", "username": account.username, "disabled": disabled }),
+    ))
 }
 
 async fn delete_user(call: Call) -> Answer {
-    call.identity().app_accounts.delete(&manager(&call).await?, &call.parameter).await?;
+    call.identity()
+        .app_accounts
+        .delete(&manager(&call).await?, &call.parameter)
+        .await?;
     message("User deleted successfully")
 }
 
 async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
     call.identity()
         .app_switch
-        .manager(&call.visit.app.config, call.by_dialect(SessionKind::Dumb).await, call.is_local(), call.source())
+        .manager(
+            &call.visit.app.config,
+            call.by_dialect(SessionKind::Dumb).await,
+            call.is_local(),
+            call.source(),
+        )
         .await
 }
 
 fn enter(call: &Call, signed_in: &SignedIn, besides: Value) -> Response {
-    let tokens = call.identity().tokens.issue(Door::DUMB, &signed_in.account, &signed_in.session);
+    let tokens = call
+        .identity()
+        .tokens
+        .issue(Door::DUMB, &signed_in.account, &signed_in.session);
     let mut response = pair(call, &tokens, besides);
     call.mark_device(signed_in, response.headers_mut());
     response

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use super::users_file::{UsersFile, store_name};
 use crate::identity::backends::{
-    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName, UserChange, UserStore,
+    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
+    UserChange, UserStore,
 };
 use crate::model::{BackendLink, BackendUser, Secret, Timestamp, name_key};
 
@@ -23,7 +24,10 @@ impl Users {
             return Err("expected the path of DUMB's users.json, not a URL".into());
         }
         let path = Path::new(source);
-        Ok(Self { path: path.to_owned(), name: store_name(path) })
+        Ok(Self {
+            path: path.to_owned(),
+            name: store_name(path),
+        })
     }
 
     async fn find(&self, is_wanted: impl Fn(&str) -> bool) -> BackendResult<Option<BackendRow>> {
@@ -61,7 +65,9 @@ impl UserStore for Users {
         let user = user.clone();
         UsersFile::change(&self.path, move |file| {
             if has_name(file, &user.username) {
-                return Err(BackendError::Refused("DUMB has just been given a user of your name. Try again."));
+                return Err(BackendError::Refused(
+                    "DUMB has just been given a user of your name. Try again.",
+                ));
             }
             file.add(&user.username, !user.active);
             Ok(row(&user.username, user.active))
@@ -69,13 +75,19 @@ impl UserStore for Users {
         .await
     }
 
-    async fn update(&self, current: &BackendRow, change: &UserChange<'_>) -> BackendResult<BackendRow> {
+    async fn update(
+        &self,
+        current: &BackendRow,
+        change: &UserChange<'_>,
+    ) -> BackendResult<BackendRow> {
         let mut name = current.id.clone();
         let from = change.from.clone();
         let to = change.to.clone();
         UsersFile::change(&self.path, move |file| {
             let index = file.users().iter().position(|user| user.username == name);
-            let index = index.ok_or(BackendError::Refused("Your user has just been removed from DUMB. Try again."))?;
+            let index = index.ok_or(BackendError::Refused(
+                "Your user has just been removed from DUMB. Try again.",
+            ))?;
             let mut active = !file.users()[index].disabled;
             if to.active != from.active {
                 active = to.active;
@@ -91,21 +103,35 @@ impl UserStore for Users {
         .await
     }
 
-    async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret> {
+    async fn credential(
+        &self,
+        row: &BackendRow,
+        request: &CredentialRequest<'_>,
+    ) -> BackendResult<Secret> {
         let secret = UsersFile::read(&self.path).await?.jwt_secret();
         let expires_at = request.now + CREDENTIAL_LIFE;
         let claims = json!({ "sub": row.name, "type": "access", "exp": expires_at.seconds() });
         let key = EncodingKey::from_secret(secret.expose().as_bytes());
         let token = key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key));
-        token.map(Secret::from).map_err(|_| BackendError::UnknownShape("its jwt_secret cannot sign a token".into()))
+        token
+            .map(Secret::from)
+            .map_err(|_| BackendError::UnknownShape("its jwt_secret cannot sign a token".into()))
     }
 }
 
 fn has_name(file: &UsersFile, name: &str) -> bool {
     let key = name_key(name);
-    file.users().iter().any(|user| name_key(&user.username) == key)
+    file.users()
+        .iter()
+        .any(|user| name_key(&user.username) == key)
 }
 
 fn row(name: &str, active: bool) -> BackendRow {
-    BackendRow { id: name.to_owned(), name: name.to_owned(), role: None, active, details: Value::Null }
+    BackendRow {
+        id: name.to_owned(),
+        name: name.to_owned(),
+        role: None,
+        active,
+        details: Value::Null,
+    }
 }

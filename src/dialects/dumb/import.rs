@@ -13,7 +13,10 @@ use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) fn read(path: &Path) -> Result<Import> {
     let import = from_text(&read_text(path)?)?;
-    Ok(Import { store: Some(store_name(path)), ..import })
+    Ok(Import {
+        store: Some(store_name(path)),
+        ..import
+    })
 }
 
 pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
@@ -42,10 +45,14 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         });
     }
     if parsed.enabled == Some(false) {
-        import.notes.push("Sign-in was switched off in DUMB. Here it is on.".into());
+        import
+            .notes
+            .push("Sign-in was switched off in DUMB. Here it is on.".into());
     }
     if matches!(parsed.mode.as_deref(), Some("oidc" | "hybrid")) {
-        import.notes.push("DUMB's single sign-on is not imported. Add its provider in Doorward.".into());
+        import
+            .notes
+            .push("DUMB's single sign-on is not imported. Add its provider in Doorward.".into());
     }
     Ok(import)
 }

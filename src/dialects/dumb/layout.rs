@@ -20,8 +20,18 @@ const SERVICE_PAGES: [&str; 1] = ["/services/"];
 const SERVICE_COOKIE: &str = "dumb_ui_service";
 
 /// The first segments of the API's routes. The frontend puts `/api` before them.
-const API_FOLDERS: [&str; 10] =
-    ["ai", "auth", "config", "health", "integrations", "logs", "metrics", "notifications", "process", "seerr-sync"];
+const API_FOLDERS: [&str; 10] = [
+    "ai",
+    "auth",
+    "config",
+    "health",
+    "integrations",
+    "logs",
+    "metrics",
+    "notifications",
+    "process",
+    "seerr-sync",
+];
 /// Pages of the frontend that are called like a folder of the API.
 const NAMESAKE_PAGES: [&str; 2] = ["/ai", "/metrics"];
 
@@ -35,7 +45,11 @@ impl SiteLayout for Layout {
         // The server takes `/api` off whether or not a slash follows.
         let is_proxied = path.starts_with("/api") || path.starts_with("/ws/");
         let is_bare_route = is_in_api_folder(path) && !NAMESAKE_PAGES.contains(&path);
-        if is_proxied || is_bare_route { Area::Api } else { Area::Pages }
+        if is_proxied || is_bare_route {
+            Area::Api
+        } else {
+            Area::Pages
+        }
     }
 
     fn may_divert(&self, path: &str, headers: &HeaderMap) -> bool {
@@ -45,8 +59,8 @@ impl SiteLayout for Layout {
         if service_in_referrer(headers, &EMBEDDED).is_some() {
             return true;
         }
-        let is_on_service_page =
-            service_in_cookie(headers).is_some() || service_in_referrer(headers, &SERVICE_PAGES).is_some();
+        let is_on_service_page = service_in_cookie(headers).is_some()
+            || service_in_referrer(headers, &SERVICE_PAGES).is_some();
         is_on_service_page && !is_dumbs_own(path)
     }
 
@@ -59,12 +73,16 @@ impl SiteLayout for Layout {
             return None;
         }
         // Under `/ui/` the page cookie counts, and the call can reach nothing but the service.
-        let service = service_in_referrer(headers, &EMBEDDED).or_else(|| service_in_cookie(headers))?;
+        let service =
+            service_in_referrer(headers, &EMBEDDED).or_else(|| service_in_cookie(headers))?;
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-%".contains(&byte);
         if service.is_empty() || !service.bytes().all(is_plain) {
             return None;
         }
-        Some(reply::redirect(StatusCode::TEMPORARY_REDIRECT, &format!("/ui/{service}{}", visit.target)))
+        Some(reply::redirect(
+            StatusCode::TEMPORARY_REDIRECT,
+            &format!("/ui/{service}{}", visit.target),
+        ))
     }
 }
 
@@ -84,24 +102,40 @@ fn is_dumbs_own(path: &str) -> bool {
 }
 
 fn is_in_api_folder(path: &str) -> bool {
-    path.split('/').nth(1).is_some_and(|folder| API_FOLDERS.contains(&folder))
+    path.split('/')
+        .nth(1)
+        .is_some_and(|folder| API_FOLDERS.contains(&folder))
 }
 
 /// A cookie that cannot be read gives an empty name: the server may still make something of it.
 fn service_in_cookie(headers: &HeaderMap) -> Option<String> {
-    let mentions_it = |line: &http::HeaderValue| String::from_utf8_lossy(line.as_bytes()).contains(SERVICE_COOKIE);
-    let is_sent = headers.get_all(http::header::COOKIE).iter().any(mentions_it);
-    is_sent.then(|| cookies::values(headers, SERVICE_COOKIE).next().unwrap_or_default().to_owned())
+    let mentions_it = |line: &http::HeaderValue| {
+        String::from_utf8_lossy(line.as_bytes()).contains(SERVICE_COOKIE)
+    };
+    let is_sent = headers
+        .get_all(http::header::COOKIE)
+        .iter()
+        .any(mentions_it);
+    is_sent.then(|| {
+        cookies::values(headers, SERVICE_COOKIE)
+            .next()
+            .unwrap_or_default()
+            .to_owned()
+    })
 }
 
 /// The segment after one of `folders`. The server reads the header under both spellings, and as a browser would.
 fn service_in_referrer(headers: &HeaderMap, folders: &[&str]) -> Option<String> {
-    let mut referrers = ["referer", "referrer"].into_iter().flat_map(|name| headers.get_all(name));
+    let mut referrers = ["referer", "referrer"]
+        .into_iter()
+        .flat_map(|name| headers.get_all(name));
     referrers.find_map(|referrer| {
         let Ok(Ok(url)) = referrer.to_str().map(url::Url::parse) else {
             return Some(String::new());
         };
-        let rest = folders.iter().find_map(|folder| url.path().strip_prefix(folder))?;
+        let rest = folders
+            .iter()
+            .find_map(|folder| url.path().strip_prefix(folder))?;
         rest.split('/').next().map(str::to_owned)
     })
 }

@@ -76,7 +76,10 @@ impl UsersFile {
 
     /// In this mode DUMB takes no token for a user of the file.
     pub fn is_oidc_only(&self) -> bool {
-        self.known.mode.as_ref().is_some_and(|mode| mode.trim().eq_ignore_ascii_case("oidc"))
+        self.known
+            .mode
+            .as_ref()
+            .is_some_and(|mode| mode.trim().eq_ignore_ascii_case("oidc"))
     }
 
     pub fn jwt_secret(&self) -> Secret {
@@ -90,7 +93,9 @@ impl UsersFile {
 
     pub fn add(&mut self, username: &str, disabled: bool) {
         if let Some(users) = self.whole["users"].as_array_mut() {
-            users.push(json!({ "username": username, "password": NO_PASSWORD, "disabled": disabled }));
+            users.push(
+                json!({ "username": username, "password": NO_PASSWORD, "disabled": disabled }),
+            );
         }
     }
 
@@ -103,12 +108,23 @@ impl UsersFile {
         let unknown = |why: &str| BackendError::UnknownShape(format!("{}: {why}", path.display()));
         let bytes = fs::read(path).map_err(|error| down(path, &error))?;
         // The parser's own message could quote the secret.
-        let whole: Map<String, Value> = parse_json_file(&bytes).map_err(|_| unknown("it is no JSON object"))?;
+        let whole: Map<String, Value> =
+            parse_json_file(&bytes).map_err(|_| unknown("it is no JSON object"))?;
         let whole = Value::Object(whole);
-        let has_objects = whole["users"].as_array().is_some_and(|users| users.iter().all(Value::is_object));
-        let known = Known::deserialize(&whole).ok().filter(|known| has_objects && !known.jwt_secret.is_empty());
-        let known = known.ok_or_else(|| unknown("expected a jwt_secret, and a list of users with a username each"))?;
-        Ok(Self { path: path.to_owned(), whole, known })
+        let has_objects = whole["users"]
+            .as_array()
+            .is_some_and(|users| users.iter().all(Value::is_object));
+        let known = Known::deserialize(&whole)
+            .ok()
+            .filter(|known| has_objects && !known.jwt_secret.is_empty());
+        let known = known.ok_or_else(|| {
+            unknown("expected a jwt_secret, and a list of users with a username each")
+        })?;
+        Ok(Self {
+            path: path.to_owned(),
+            whole,
+            known,
+        })
     }
 
     /// DUMB reads the file for each request, and takes one that is half written to mean that its check is off.
@@ -132,7 +148,9 @@ fn down(path: &Path, error: &io::Error) -> BackendError {
     BackendError::Down(format!("{}: {error}", path.display()))
 }
 
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> BackendResult<T> + Send + 'static) -> BackendResult<T> {
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> BackendResult<T> + Send + 'static,
+) -> BackendResult<T> {
     let outcome = tokio::task::spawn_blocking(work).await;
     outcome.map_err(|_| BackendError::Down("the work on its file broke off".into()))?
 }

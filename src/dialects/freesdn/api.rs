@@ -17,9 +17,13 @@ pub(in crate::dialects) struct FreeSdn;
 impl Dialect for FreeSdn {
     fn routes(&self, app: &AppConfig) -> Routes {
         // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
-        let not_found = || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
+        let not_found =
+            || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
         let routes = Routes::default()
-            .get("/api/v1/auth/{*rest}", move |_: Call| async move { not_found() })
+            .get(
+                "/api/v1/auth/{*rest}",
+                move |_: Call| async move { not_found() },
+            )
             .wrong_method(not_found)
             .with("/api/v1", &crate::api::routes());
         if app.dialect_is_implied {
@@ -39,9 +43,17 @@ impl Dialect for FreeSdn {
         (!app.dialect_is_implied).then(|| Door::api(app))
     }
 
-    fn hand_off(&self, call: &Call, signed_in: &SignedIn, headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+    fn hand_off(
+        &self,
+        call: &Call,
+        signed_in: &SignedIn,
+        headers: &mut HeaderMap,
+    ) -> Vec<(&'static str, Secret)> {
         let door = Door::api(&call.visit.app.config);
-        let tokens = call.identity().tokens.issue(door, &signed_in.account, &signed_in.session);
+        let tokens = call
+            .identity()
+            .tokens
+            .issue(door, &signed_in.account, &signed_in.session);
         headers.extend(crate::api::cookies_at("/api/v1/", call, Some(&tokens)));
         Vec::new()
     }
@@ -52,7 +64,8 @@ impl Dialect for FreeSdn {
 
     fn user_store(&self, source: &str, app: &AppConfig) -> Result<Box<dyn UserStore>, String> {
         let secret_key = app.backend_secret.clone();
-        let secret_key = secret_key.ok_or("it needs FreeSDN's SECRET_KEY, in that variable or as backend_secret")?;
+        let secret_key = secret_key
+            .ok_or("it needs FreeSDN's SECRET_KEY, in that variable or as backend_secret")?;
         Ok(Box::new(Users::new(source, secret_key)?))
     }
 

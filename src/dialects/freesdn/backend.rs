@@ -6,14 +6,16 @@ use serde_json::{Value, json};
 
 use super::database::{Database, NOT_DELETED, ORGANIZATIONS, USERS};
 use crate::identity::backends::{
-    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName, UserChange, UserStore,
+    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
+    UserChange, UserStore,
 };
 use crate::model::{BackendLink, BackendUser, Organization, Role, Secret, Timestamp};
 
 /// What FreeSDN stores for a user who has no password.
 const NO_PASSWORD: &str = "!SSO_MANAGED";
 
-const USER_COLUMNS: &str = "id email username hashed_password role mfa_enabled is_active is_verified
+const USER_COLUMNS: &str =
+    "id email username hashed_password role mfa_enabled is_active is_verified
     failed_login_attempts language preferences organization_id token_version";
 
 /// Filled in where the table has them.
@@ -31,7 +33,10 @@ pub(super) struct Users {
 
 impl Users {
     pub fn new(url: &str, secret_key: Secret) -> Result<Self, String> {
-        Ok(Self { database: Database::at(url)?, secret_key })
+        Ok(Self {
+            database: Database::at(url)?,
+            secret_key,
+        })
     }
 
     async fn first(&self, condition: &str, value: &str) -> BackendResult<Option<BackendRow>> {
@@ -39,7 +44,12 @@ impl Users {
         rows.first().map(user_row).transpose()
     }
 
-    async fn write(&self, row: &BackendRow, mut fields: Value, now: Timestamp) -> BackendResult<BackendRow> {
+    async fn write(
+        &self,
+        row: &BackendRow,
+        mut fields: Value,
+        now: Timestamp,
+    ) -> BackendResult<BackendRow> {
         fields["updated_at"] = json!(now);
         // Keeps the statement whole where the table has none of the other columns.
         fields["id"] = json!(row.id);
@@ -59,16 +69,30 @@ impl UserStore for Users {
         if users.is_empty() && organizations.is_empty() {
             return Err(BackendError::AwaitsSetup);
         }
-        let tables = [(USERS, &users, USER_COLUMNS), (ORGANIZATIONS, &organizations, ORGANIZATION_COLUMNS)];
+        let tables = [
+            (USERS, &users, USER_COLUMNS),
+            (ORGANIZATIONS, &organizations, ORGANIZATION_COLUMNS),
+        ];
         for (table, columns, needed) in tables {
             let is_missing = |name: &&str| columns.iter().all(|column| column.name != *name);
             if let Some(name) = needed.split_whitespace().find(is_missing) {
-                return Err(BackendError::UnknownShape(format!("core.{table} has no column {name}")));
+                return Err(BackendError::UnknownShape(format!(
+                    "core.{table} has no column {name}"
+                )));
             }
         }
-        let known: Vec<&str> = USER_COLUMNS.split_whitespace().chain(OPTIONAL_USER_COLUMNS.split(' ')).collect();
-        match users.iter().find(|column| column.is_required && !known.contains(&column.name.as_str())) {
-            Some(column) => Err(BackendError::UnknownShape(format!("core.users needs a value for {}", column.name))),
+        let known: Vec<&str> = USER_COLUMNS
+            .split_whitespace()
+            .chain(OPTIONAL_USER_COLUMNS.split(' '))
+            .collect();
+        match users
+            .iter()
+            .find(|column| column.is_required && !known.contains(&column.name.as_str()))
+        {
+            Some(column) => Err(BackendError::UnknownShape(format!(
+                "core.users needs a value for {}",
+                column.name
+            ))),
             None => Ok(()),
         }
     }
@@ -82,7 +106,11 @@ impl UserStore for Users {
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
-        self.first(&format!("lower($1) IN (lower(username), lower(email)) AND {NOT_DELETED}"), name).await
+        self.first(
+            &format!("lower($1) IN (lower(username), lower(email)) AND {NOT_DELETED}"),
+            name,
+        )
+        .await
     }
 
     async fn insert(&self, user: &BackendUser, now: Timestamp) -> BackendResult<BackendRow> {
@@ -115,7 +143,10 @@ impl UserStore for Users {
         if rights != json!({}) {
             let is_new = |(field, value): (&String, &Value)| row.details[field] != *value;
             // Ends the tokens and sockets of the former rights. A second node that writes the same raises nothing.
-            if rights.as_object().is_some_and(|fields| fields.iter().any(is_new)) {
+            if rights
+                .as_object()
+                .is_some_and(|fields| fields.iter().any(is_new))
+            {
                 rights["token_version"] = json!(token_version(&row) + 1);
             }
             row = self.write(&row, rights, change.now).await?;
@@ -127,14 +158,21 @@ impl UserStore for Users {
         match self.write(&row, names, change.now).await {
             // The row keeps its old names. Failing would leave the rights written but not recorded.
             Err(BackendError::Refused(why)) => {
-                tracing::warn!(user = row.name, "the backend's user keeps its name and address: {why}");
+                tracing::warn!(
+                    user = row.name,
+                    "the backend's user keeps its name and address: {why}"
+                );
                 Ok(row)
             }
             written => written,
         }
     }
 
-    async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret> {
+    async fn credential(
+        &self,
+        row: &BackendRow,
+        request: &CredentialRequest<'_>,
+    ) -> BackendResult<Secret> {
         let issued_at = request.now.seconds() - CLOCK_SKEW_SECONDS;
         let claims = json!({
             "sub": row.id,
@@ -148,8 +186,11 @@ impl UserStore for Users {
             "org_id": row.details["organization_id"],
         });
         let key = EncodingKey::from_secret(self.secret_key.expose().as_bytes());
-        let token = key.and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key));
-        token.map(Secret::from).map_err(|error| BackendError::Down(format!("SECRET_KEY cannot sign: {error}")))
+        let token =
+            key.and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key));
+        token
+            .map(Secret::from)
+            .map_err(|error| BackendError::Down(format!("SECRET_KEY cannot sign: {error}")))
     }
 
     async fn organizations(&self) -> BackendResult<Option<Vec<Organization>>> {
@@ -167,7 +208,12 @@ impl UserStore for Users {
             "is_active": organization.active,
             "updated_at": organization.updated_at,
         });
-        let Some(stored) = self.database.rows(ORGANIZATIONS, "id::text = $1", &[&id]).await?.pop() else {
+        let Some(stored) = self
+            .database
+            .rows(ORGANIZATIONS, "id::text = $1", &[&id])
+            .await?
+            .pop()
+        else {
             fields["id"] = json!(id);
             fields["slug"] = json!(organization.slug);
             fields["created_at"] = json!(organization.created_at);
@@ -176,9 +222,18 @@ impl UserStore for Users {
         // FreeSDN keeps facts of its own among the settings, which an organization's admin may not change.
         let mut settings = stored["settings"].as_object().cloned().unwrap_or_default();
         let is_shared = |name: &str| name != "tier" && !name.starts_with("setup_");
-        settings.extend(organization.settings.clone().into_iter().filter(|(name, _)| is_shared(name)));
+        settings.extend(
+            organization
+                .settings
+                .clone()
+                .into_iter()
+                .filter(|(name, _)| is_shared(name)),
+        );
         fields["settings"] = settings.into();
-        self.database.update(ORGANIZATIONS, &id, &fields).await.map(drop)
+        self.database
+            .update(ORGANIZATIONS, &id, &fields)
+            .await
+            .map(drop)
     }
 }
 
@@ -222,7 +277,9 @@ fn changed_names(UserChange { from, to, .. }: &UserChange<'_>) -> Value {
 
 /// Each row needs an address of its own. No mail can reach the domain of the made-up one.
 fn email_of(user: &BackendUser) -> String {
-    user.email.clone().unwrap_or_else(|| format!("{}@doorward.invalid", user.account))
+    user.email
+        .clone()
+        .unwrap_or_else(|| format!("{}@doorward.invalid", user.account))
 }
 
 fn token_version(row: &BackendRow) -> i64 {
@@ -230,13 +287,18 @@ fn token_version(row: &BackendRow) -> i64 {
 }
 
 fn user_row(row: &Value) -> BackendResult<BackendRow> {
-    let id = row["id"].as_str().ok_or_else(|| BackendError::UnknownShape("a user's id is no UUID".into()))?;
+    let id = row["id"]
+        .as_str()
+        .ok_or_else(|| BackendError::UnknownShape("a user's id is no UUID".into()))?;
     let kept = ["role", "organization_id", "is_active", "token_version"];
     Ok(BackendRow {
         id: id.to_owned(),
         name: row["username"].as_str().unwrap_or_default().to_owned(),
         role: row["role"].as_str().and_then(|name| role_named(name).ok()),
         active: row["is_active"] == true && row["deleted_at"].is_null(),
-        details: kept.into_iter().map(|field| (field, row[field].clone())).collect(),
+        details: kept
+            .into_iter()
+            .map(|field| (field, row[field].clone()))
+            .collect(),
     })
 }

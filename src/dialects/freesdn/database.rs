@@ -33,21 +33,33 @@ impl Database {
         let url = Url::parse(&url.replacen("+asyncpg://", "://", 1)).ok();
         let url = url.filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
         let url = url.ok_or("expected a postgres:// URL")?;
-        let options =
-            PgConnectOptions::from_url(&url).map_err(|error| format!("expected a postgres:// URL: {error}"))?;
-        Ok(Self { name: StoreName::of_url("freesdn", &url), options, idle: Mutex::default() })
+        let options = PgConnectOptions::from_url(&url)
+            .map_err(|error| format!("expected a postgres:// URL: {error}"))?;
+        Ok(Self {
+            name: StoreName::of_url("freesdn", &url),
+            options,
+            idle: Mutex::default(),
+        })
     }
 
     /// `condition` calls the row `it`.
-    pub async fn rows(&self, table: &str, condition: &str, values: &[&str]) -> BackendResult<Vec<Value>> {
-        let sql = format!("SELECT to_jsonb(it)::text FROM core.{table} it WHERE {condition} ORDER BY id");
+    pub async fn rows(
+        &self,
+        table: &str,
+        condition: &str,
+        values: &[&str],
+    ) -> BackendResult<Vec<Value>> {
+        let sql =
+            format!("SELECT to_jsonb(it)::text FROM core.{table} it WHERE {condition} ORDER BY id");
         self.query(sql, values).await
     }
 
     pub async fn organizations(&self) -> BackendResult<Vec<Organization>> {
         let rows = self.rows(ORGANIZATIONS, NOT_DELETED, &[]).await?;
         let organizations: Option<Vec<_>> = rows.iter().map(organization).collect();
-        organizations.ok_or_else(|| BackendError::UnknownShape("an organization lacks its id, name or slug".into()))
+        organizations.ok_or_else(|| {
+            BackendError::UnknownShape("an organization lacks its id, name or slug".into())
+        })
     }
 
     /// None, if there is no such table.
@@ -55,7 +67,12 @@ impl Database {
         let sql = "SELECT jsonb_build_array(attname, attnotnull AND NOT atthasdef AND attidentity = '')::text
                    FROM pg_attribute WHERE attrelid = to_regclass('core.' || $1) AND attnum > 0 AND NOT attisdropped";
         let rows = self.query(sql.into(), &[table]).await?;
-        let column = |row: &Value| Some(Column { name: row[0].as_str()?.into(), is_required: row[1].as_bool()? });
+        let column = |row: &Value| {
+            Some(Column {
+                name: row[0].as_str()?.into(),
+                is_required: row[1].as_bool()?,
+            })
+        };
         Ok(rows.iter().filter_map(column).collect())
     }
 
@@ -84,14 +101,17 @@ impl Database {
     /// The names are keys of `fields`, which are constants of ours, so they are safe in SQL.
     async fn column_list(&self, table: &str, fields: &Value) -> BackendResult<String> {
         let columns = self.columns(table).await?;
-        let given = columns.iter().filter(|column| fields.get(&column.name).is_some());
+        let given = columns
+            .iter()
+            .filter(|column| fields.get(&column.name).is_some());
         let quoted: Vec<String> = given.map(|column| format!("\"{}\"", column.name)).collect();
         Ok(quoted.join(", "))
     }
 
     async fn write(&self, sql: String, values: &[&str]) -> BackendResult<Value> {
         let mut rows = self.query(sql, values).await?;
-        rows.pop().ok_or_else(|| BackendError::Down("a row went away while it was written".into()))
+        rows.pop()
+            .ok_or_else(|| BackendError::Down("a row went away while it was written".into()))
     }
 
     async fn query(&self, sql: String, values: &[&str]) -> BackendResult<Vec<Value>> {
@@ -103,7 +123,10 @@ impl Database {
         let rows = query.fetch_all(&mut conn).await.map_err(classify)?;
         *self.idle.lock() = Some(conn);
         let read = |row: &String| parse_stored_json(row.as_bytes());
-        rows.iter().map(read).collect::<Result<_, _>>().map_err(|why| BackendError::UnknownShape(why.to_string()))
+        rows.iter()
+            .map(read)
+            .collect::<Result<_, _>>()
+            .map_err(|why| BackendError::UnknownShape(why.to_string()))
     }
 
     async fn connection(&self) -> BackendResult<PgConnection> {
@@ -113,25 +136,41 @@ impl Database {
         {
             return Ok(conn);
         }
-        self.options.connect().await.map_err(|error| BackendError::Down(error.to_string()))
+        self.options
+            .connect()
+            .await
+            .map_err(|error| BackendError::Down(error.to_string()))
     }
 }
 
 fn classify(error: sqlx::Error) -> BackendError {
-    let code = error.as_database_error().and_then(|error| error.code()).unwrap_or_default().into_owned();
+    let code = error
+        .as_database_error()
+        .and_then(|error| error.code())
+        .unwrap_or_default()
+        .into_owned();
     match code.as_str() {
         // unique_violation
-        "23505" => BackendError::Refused("FreeSDN has another user or organization of that name or address."),
+        "23505" => BackendError::Refused(
+            "FreeSDN has another user or organization of that name or address.",
+        ),
         // string_data_right_truncation
         "22001" => BackendError::Refused("A name or address is too long for FreeSDN."),
         // not_null_violation, invalid_text_representation, undefined_table, undefined_column, undefined_function
-        "23502" | "22P02" | "42P01" | "42703" | "42883" => BackendError::UnknownShape(error.to_string()),
+        "23502" | "22P02" | "42P01" | "42703" | "42883" => {
+            BackendError::UnknownShape(error.to_string())
+        }
         _ => BackendError::Down(error.to_string()),
     }
 }
 
 fn organization(row: &Value) -> Option<Organization> {
-    let optional = |field: &str| row[field].as_str().filter(|text| !text.is_empty()).map(str::to_owned);
+    let optional = |field: &str| {
+        row[field]
+            .as_str()
+            .filter(|text| !text.is_empty())
+            .map(str::to_owned)
+    };
     Some(Organization {
         id: row["id"].as_str()?.parse().ok()?,
         active: row.get("is_active").is_none_or(|active| active == true),
@@ -139,6 +178,10 @@ fn organization(row: &Value) -> Option<Organization> {
         contact_email: optional("contact_email"),
         contact_phone: optional("contact_phone"),
         settings: row["settings"].as_object().cloned().unwrap_or_default(),
-        ..Organization::new(row["slug"].as_str()?, row["name"].as_str()?, Timestamp::default())
+        ..Organization::new(
+            row["slug"].as_str()?,
+            row["name"].as_str()?,
+            Timestamp::default(),
+        )
     })
 }

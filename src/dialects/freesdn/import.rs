@@ -18,39 +18,66 @@ pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> 
         other => other.to_string(),
     };
     let organizations = tokio::time::timeout(PATIENCE, database.organizations()).await;
-    let organizations = organizations.map_err(|_| "it did not answer")?.map_err(unreadable)?;
-    let users = database.rows(USERS, NOT_DELETED, &[]).await.map_err(unreadable)?;
+    let organizations = organizations
+        .map_err(|_| "it did not answer")?
+        .map_err(unreadable)?;
+    let users = database
+        .rows(USERS, NOT_DELETED, &[])
+        .await
+        .map_err(unreadable)?;
 
-    let mut import = Import { organizations, store: Some(database.name), ..Import::default() };
+    let mut import = Import {
+        organizations,
+        store: Some(database.name),
+        ..Import::default()
+    };
     let key = secret_key.as_ref().map(fernet_key);
     let id = |row: &Value, field| text(row, field).ok().and_then(|id| id.parse().ok());
     for user in users {
-        add(&mut import, format!("row {}", user["id"].as_str().unwrap_or_default()), |place| {
-            let optional = |field| text(&user, field).ok().map(str::to_owned);
-            // A hash that begins with `!`, like `!SSO_MANAGED`, stands for no password.
-            let mut new = ImportedAccount::new(
-                place,
-                text(&user, "username").or(text(&user, "email"))?,
-                text(&user, "hashed_password").ok().filter(|hash| !hash.starts_with('!')),
-            );
-            (new.id, new.language, new.disabled) = (id(&user, "id"), optional("language"), !flag(&user, "is_active")?);
-            (new.account.email, new.account.full_name) = (optional("email"), optional("full_name"));
-            new.email_verified = user.get("is_verified").is_none_or(|verified| verified == true);
-            new.row_id = optional("id");
-            new.account.role = role_named(text(&user, "role")?)?;
-            let is_super = new.account.role == Role::SuperAdmin;
-            new.account.organization = id(&user, "organization_id").or(is_super.then_some(FIRST_ORGANIZATION));
-            if flag(&user, "mfa_enabled")? {
-                let stored = text(&user, "mfa_secret")?;
-                let secret =
-                    stored.strip_prefix("fernet:").map_or(Some(stored.into()), |token| fernet::open(&key?, token));
-                new.totp_secret =
-                    Some(secret.ok_or("its TOTP secret is encrypted; set the variable SECRET_KEY to FreeSDN's")?);
-                (new.totp_step, new.backup_hashes) =
-                    (user["mfa_last_totp_step"].as_i64().unwrap_or(0), hashes(&user["mfa_backup_codes"])?);
-            }
-            Ok(new)
-        });
+        add(
+            &mut import,
+            format!("row {}", user["id"].as_str().unwrap_or_default()),
+            |place| {
+                let optional = |field| text(&user, field).ok().map(str::to_owned);
+                // A hash that begins with `!`, like `!SSO_MANAGED`, stands for no password.
+                let mut new = ImportedAccount::new(
+                    place,
+                    text(&user, "username").or(text(&user, "email"))?,
+                    text(&user, "hashed_password")
+                        .ok()
+                        .filter(|hash| !hash.starts_with('!')),
+                );
+                (new.id, new.language, new.disabled) = (
+                    id(&user, "id"),
+                    optional("language"),
+                    !flag(&user, "is_active")?,
+                );
+                (new.account.email, new.account.full_name) =
+                    (optional("email"), optional("full_name"));
+                new.email_verified = user
+                    .get("is_verified")
+                    .is_none_or(|verified| verified == true);
+                new.row_id = optional("id");
+                new.account.role = role_named(text(&user, "role")?)?;
+                let is_super = new.account.role == Role::SuperAdmin;
+                new.account.organization =
+                    id(&user, "organization_id").or(is_super.then_some(FIRST_ORGANIZATION));
+                if flag(&user, "mfa_enabled")? {
+                    let stored = text(&user, "mfa_secret")?;
+                    let secret = stored
+                        .strip_prefix("fernet:")
+                        .map_or(Some(stored.into()), |token| fernet::open(&key?, token));
+                    new.totp_secret = Some(secret.ok_or(
+                        "its TOTP secret is encrypted; set the variable SECRET_KEY to FreeSDN's",
+                    )?);
+                    (new.totp_step, new.backup_hashes) = (
+                        user["mfa_last_totp_step"].as_i64().unwrap_or(0),
+                        hashes(&user["mfa_backup_codes"])?,
+                    );
+                }
+                Ok(new)
+            },
+        );
     }
     Ok(import)
 }

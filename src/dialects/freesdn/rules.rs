@@ -8,10 +8,10 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{frontend, read_only_socket};
 use crate::model::Role;
 
-const SIGN_IN_PAGES: &str =
-    "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback";
+const SIGN_IN_PAGES: &str = "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback";
 
-const STATIC_FILES: &str = "/theme-init.js /sw.js /manifest.webmanifest /icon.svg /icon-maskable.svg /og.png";
+const STATIC_FILES: &str =
+    "/theme-init.js /sw.js /manifest.webmanifest /icon.svg /icon-maskable.svg /og.png";
 
 /// Each of these loads the same empty shell. Its cookies have the path `/api/v1/`, so a page load shows no session.
 const PAGES: &str = "
@@ -43,34 +43,52 @@ const READS: [Method; 2] = [Method::GET, Method::OPTIONS];
 const WRITES: [Method; 4] = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
 
 pub(super) fn of(app: &AppConfig) -> Vec<Rule> {
-    let permissions = PERMISSIONS.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).map(permission);
+    let permissions = PERMISSIONS
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        .map(permission);
     if app.dialect_is_implied {
         return permissions.filter(is_in_implied_folder).collect();
     }
     let mut rules = frontend(SIGN_IN_PAGES);
-    let shell = STATIC_FILES.split_whitespace().chain(PAGES.split_whitespace());
+    let shell = STATIC_FILES
+        .split_whitespace()
+        .chain(PAGES.split_whitespace());
     rules.extend(shell.map(|path| Rule::new(path, &[Method::GET], Allow::Anyone)));
 
     rules.push(read_only_socket(app, "/api/v1/ws"));
 
     // A backend without a super_admin asks nobody here who they are.
     let wizard = api_rule("setup/*", &WRITES);
-    rules.push(Rule { min_role: Some(Role::SuperAdmin), ..wizard });
+    rules.push(Rule {
+        min_role: Some(Role::SuperAdmin),
+        ..wizard
+    });
 
     let backend_judges_roles = app.backend.is_some();
-    rules.extend(permissions.map(|rule| Rule { only_limits_keys: backend_judges_roles, ..rule }));
+    rules.extend(permissions.map(|rule| Rule {
+        only_limits_keys: backend_judges_roles,
+        ..rule
+    }));
     if !backend_judges_roles {
         rules.push(Rule::new("/api/*", &READS, Allow::SignedIn));
         let other_writes = Rule::new("/api/*", &[], Allow::SignedIn);
-        rules.push(Rule { min_role: Some(Role::Operator), ..other_writes });
+        rules.push(Rule {
+            min_role: Some(Role::Operator),
+            ..other_writes
+        });
     }
     rules
 }
 
 pub(super) fn handles_credentials(method: &Method, path: &str) -> bool {
     static ROUTES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
-        let shown = SHOW_CREDENTIALS.split_whitespace().map(|path| api_rule(path, &[]));
-        let made = MAKE_CREDENTIALS.split_whitespace().map(|path| api_rule(path, &WRITES));
+        let shown = SHOW_CREDENTIALS
+            .split_whitespace()
+            .map(|path| api_rule(path, &[]));
+        let made = MAKE_CREDENTIALS
+            .split_whitespace()
+            .map(|path| api_rule(path, &WRITES));
         shown.chain(made).collect()
     });
     ROUTES.iter().any(|route| route.covers(method, path))
@@ -83,17 +101,24 @@ fn api_rule(path: &str, methods: &[Method]) -> Rule {
 /// One line of [`PERMISSIONS`].
 fn permission(line: &str) -> Rule {
     let words: Vec<&str> = line.split_whitespace().collect();
-    let [methods, path, needed] = words[..] else { panic!("the table is a constant of three columns") };
+    let [methods, path, needed] = words[..] else {
+        panic!("the table is a constant of three columns")
+    };
     let methods = match methods {
         "read" => READS.to_vec(),
         "write" => WRITES.to_vec(),
         one => vec![one.parse().expect("the table names methods")],
     };
     let rule = api_rule(path, &methods);
-    Rule { permission: (needed != "-").then(|| needed.to_owned()), ..rule }
+    Rule {
+        permission: (needed != "-").then(|| needed.to_owned()),
+        ..rule
+    }
 }
 
 fn is_in_implied_folder(rule: &Rule) -> bool {
     let folder = rule.path.split('/').nth(3);
-    IMPLIED_FOLDERS.split_whitespace().any(|implied| folder == Some(implied))
+    IMPLIED_FOLDERS
+        .split_whitespace()
+        .any(|implied| folder == Some(implied))
 }

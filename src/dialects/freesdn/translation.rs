@@ -17,7 +17,9 @@ use crate::web::reply;
 const ORGANIZATIONS: &str = "/api/v1/organizations";
 
 pub(super) async fn translate(call: Call, route: Route) -> Response {
-    answer(call, route).await.unwrap_or_else(|error| reply::native(&error))
+    answer(call, route)
+        .await
+        .unwrap_or_else(|error| reply::native(&error))
 }
 
 async fn answer(call: Call, route: Route) -> Result<Response> {
@@ -30,7 +32,9 @@ async fn answer(call: Call, route: Route) -> Result<Response> {
     }
     let (head, body) = response.into_parts();
     // The reply is our own, and whole in memory already.
-    let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+    let body = axum::body::to_bytes(body, usize::MAX)
+        .await
+        .unwrap_or_default();
     let Ok(mut json) = parse_stored_json(&body) else {
         return Ok(Response::from_parts(head, body.into()));
     };
@@ -43,22 +47,32 @@ async fn answer(call: Call, route: Route) -> Result<Response> {
 
 /// Has the rows in place that the frontend will ask the backend about next.
 async fn tell_backend(call: &Call, reply: &Value) -> Result<()> {
-    let Some(backend) = &call.visit.app.backend else { return Ok(()) };
+    let Some(backend) = &call.visit.app.backend else {
+        return Ok(());
+    };
     let identity = call.identity();
     let path = call.visit.path().trim_end_matches('/');
     if path.starts_with(ORGANIZATIONS) && !call.visit.only_reads() {
-        let Some(id) = uuid(&reply["id"]) else { return Ok(()) };
+        let Some(id) = uuid(&reply["id"]) else {
+            return Ok(());
+        };
         return identity.backends.push_organization(backend, id).await;
     }
     let account = match (&call.visit.method, path) {
         (&Method::GET, "/api/v1/auth/me") => {
             let me = call.signed_in().await?;
-            me.filter(|me| call.visit.app.counts_in(me.caller())).map(|me| me.account().clone())
+            me.filter(|me| call.visit.app.counts_in(me.caller()))
+                .map(|me| me.account().clone())
         }
         (&Method::POST, "/api/v1/users" | "/api/v1/setup/admin") => {
-            let account = identity.accounts.named(reply["username"].as_str().unwrap_or_default()).await.ok();
-            account
-                .filter(|account| account.organization.is_some() && !account.confined_away_from(call.visit.app.name()))
+            let account = identity
+                .accounts
+                .named(reply["username"].as_str().unwrap_or_default())
+                .await
+                .ok();
+            account.filter(|account| {
+                account.organization.is_some() && !account.confined_away_from(call.visit.app.name())
+            })
         }
         _ => None,
     };
@@ -79,13 +93,22 @@ fn with_our_ids(call: &Call, ids: &OrganizationIds) -> Call {
     let parameter = ours(&call.parameter).filter(|_| visit.path().starts_with(ORGANIZATIONS));
     let parameter = parameter.unwrap_or_else(|| call.parameter.clone());
     let body = body_with_our_ids(&call.body, ids).unwrap_or_else(|| call.body.clone());
-    Call::new(call.gate.clone(), visit, call.headers.clone(), body, parameter)
+    Call::new(
+        call.gate.clone(),
+        visit,
+        call.headers.clone(),
+        body,
+        parameter,
+    )
 }
 
 fn with_organization(target: &PathAndQuery, id: &str) -> Option<PathAndQuery> {
-    let others = form_urlencoded::parse(target.query()?.as_bytes()).filter(|(name, _)| name != "organization_id");
+    let others = form_urlencoded::parse(target.query()?.as_bytes())
+        .filter(|(name, _)| name != "organization_id");
     let mut query = form_urlencoded::Serializer::new(String::new());
-    query.extend_pairs(others).append_pair("organization_id", id);
+    query
+        .extend_pairs(others)
+        .append_pair("organization_id", id);
     format!("{}?{}", target.path(), query.finish()).parse().ok()
 }
 
@@ -102,7 +125,9 @@ fn reshape(json: &mut Value, ids: &OrganizationIds) {
         Value::Object(fields) => {
             for (name, value) in fields {
                 match (name.as_str(), uuid(value)) {
-                    ("id" | "organization_id", Some(id)) => *value = ids.theirs(id).to_string().into(),
+                    ("id" | "organization_id", Some(id)) => {
+                        *value = ids.theirs(id).to_string().into()
+                    }
                     // The Users page takes each address for text.
                     ("email", _) if value.is_null() => *value = "".into(),
                     ("items" | "user", _) => reshape(value, ids),

@@ -15,8 +15,14 @@ use crate::proxy::relay::{Relay, read_answer};
 
 /// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {
-    let routes = Routes::default().post("/restore", refuse_restore).leaving_other_methods();
-    if app.backend.is_some() && app.upstream.is_some() { routes.post("/admin", create_admin) } else { routes }
+    let routes = Routes::default()
+        .post("/restore", refuse_restore)
+        .leaving_other_methods();
+    if app.backend.is_some() && app.upstream.is_some() {
+        routes.post("/admin", create_admin)
+    } else {
+        routes
+    }
 }
 
 pub(super) fn relayed_steps(app: &AppConfig) -> Routes {
@@ -36,12 +42,13 @@ async fn relay(call: Call) -> Result<Response, Problem> {
     if call.identity().setup.is_done().await? {
         return Ok(Relay::new(&call).send().await?);
     }
-    Ok(Relay::new(&call).send_for_setup(&call.setup_proof(None)).await?)
+    Ok(Relay::new(&call)
+        .send_for_setup(&call.setup_proof(None))
+        .await?)
 }
 
 async fn refuse_restore(_: Call) -> Problem {
-    let advice =
-        "A restored user could not sign in here. Restore at FreeSDN's own address, then run `doorward import freesdn`.";
+    let advice = "A restored user could not sign in here. Restore at FreeSDN's own address, then run `doorward import freesdn`.";
     Error::Conflict(advice).into()
 }
 
@@ -49,12 +56,19 @@ async fn refuse_restore(_: Call) -> Problem {
 async fn create_admin(call: Call) -> Result<Response, Problem> {
     let admin = FirstAdmin::read(&call)?;
     let proof = call.setup_proof(None);
-    let mut prepared = call.identity().setup.prepare(&proof, admin.account(), admin.organization()).await?;
+    let mut prepared = call
+        .identity()
+        .setup
+        .prepare(&proof, admin.account(), admin.organization())
+        .await?;
 
     let request = Relay::new(&call).with_body(for_backend(&call)?.to_string());
     let answer = request.send_for_setup(&proof).await?;
     // These say that it has an admin already, or no wizard. Ours then gets a row like any other account.
-    let has_nothing_to_do = matches!(answer.status(), StatusCode::FORBIDDEN | StatusCode::NOT_FOUND);
+    let has_nothing_to_do = matches!(
+        answer.status(),
+        StatusCode::FORBIDDEN | StatusCode::NOT_FOUND
+    );
     if !answer.status().is_success() && !has_nothing_to_do {
         return Ok(answer);
     }
@@ -65,7 +79,11 @@ async fn create_admin(call: Call) -> Result<Response, Problem> {
     if let Some(id) = id_at("user_id") {
         prepared.take_id(id);
     }
-    let (admin, organization) = call.identity().setup.finish(&proof, prepared, &call.source()).await?;
+    let (admin, organization) = call
+        .identity()
+        .setup
+        .finish(&proof, prepared, &call.source())
+        .await?;
     let mut result = SetupResult::new(admin.account(), organization);
     result.default_site_id = id_at("default_site_id");
     Ok(Json(result).into_response())
@@ -79,8 +97,11 @@ fn for_backend(call: &Call) -> Result<Value, Problem> {
     if body["organization_name"].as_str().is_none_or(str::is_empty) {
         body["organization_name"] = json!("Default");
     }
-    const TAKEN: &str = "email username password first_name last_name organization_name organization_slug
+    const TAKEN: &str =
+        "email username password first_name last_name organization_name organization_slug
         organization_timezone organization_locale";
-    let fields = TAKEN.split_whitespace().filter(|name| !body[name].is_null());
+    let fields = TAKEN
+        .split_whitespace()
+        .filter(|name| !body[name].is_null());
     Ok(fields.map(|name| (name, body[name].clone())).collect())
 }

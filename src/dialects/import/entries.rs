@@ -21,12 +21,20 @@ pub(in crate::dialects) fn add(
 }
 
 pub(in crate::dialects) fn text<'a>(entry: &'a Value, field: &str) -> Result<&'a str> {
-    entry[field].as_str().filter(|text| !text.is_empty()).ok_or_else(|| format!("it has no text in {field}"))
+    entry[field]
+        .as_str()
+        .filter(|text| !text.is_empty())
+        .ok_or_else(|| format!("it has no text in {field}"))
 }
 
 /// A flag that cannot be read is never taken for "no": it may say that the account is disabled.
 pub(in crate::dialects) fn flag(entry: &Value, field: &str) -> Result<bool> {
-    match entry[field].to_string().trim_matches('"').to_ascii_lowercase().as_str() {
+    match entry[field]
+        .to_string()
+        .trim_matches('"')
+        .to_ascii_lowercase()
+        .as_str()
+    {
         "true" | "1" => Ok(true),
         "false" | "0" | "null" => Ok(false),
         _ => Err(format!("{field} is neither true nor false")),
@@ -40,20 +48,28 @@ pub(in crate::dialects) fn hashes(stored: &Value) -> Result<Vec<String>> {
         Some(text) => parse_json(text.as_bytes()),
         None => serde_json::from_value(stored.clone()),
     };
-    list.map(Option::unwrap_or_default).map_err(|_| "its backup codes are no list of hashes".into())
+    list.map(Option::unwrap_or_default)
+        .map_err(|_| "its backup codes are no list of hashes".into())
 }
 
 pub(in crate::dialects) fn json_rows(rows: sqlx::Result<Vec<String>>) -> Result<Vec<Value>> {
     let rows = rows.map_err(|error| format!("cannot read its accounts: {error}"))?;
-    rows.iter().map(|row| parse_stored_json(row.as_bytes()).map_err(|error| error.to_string())).collect()
+    rows.iter()
+        .map(|row| parse_stored_json(row.as_bytes()).map_err(|error| error.to_string()))
+        .collect()
 }
 
 /// Comment lines become empty ones, so that the others keep their numbers.
 pub(in crate::dialects) fn without_comments(file: &str) -> String {
-    let is_comment = |line: &str| line.trim_start().starts_with('#') || line.trim_start().starts_with("//");
-    file.lines().map(|line| if is_comment(line) { "" } else { line }).collect::<Vec<_>>().join("\n")
+    let is_comment =
+        |line: &str| line.trim_start().starts_with('#') || line.trim_start().starts_with("//");
+    file.lines()
+        .map(|line| if is_comment(line) { "" } else { line })
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 pub(in crate::dialects) fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T> {
-    parse_json_file(json.as_bytes()).map_err(|error| format!("it is not the JSON that was expected: {error}"))
+    parse_json_file(json.as_bytes())
+        .map_err(|error| format!("it is not the JSON that was expected: {error}"))
 }

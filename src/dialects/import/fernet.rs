@@ -17,7 +17,15 @@ pub(in crate::dialects) fn open(key: &[u8; 32], token: &str) -> Option<Secret> {
     hmac::verify(&hmac::Key::new(hmac::HMAC_SHA256, &key[..16]), signed, mac).ok()?;
     // A version byte and the time come first.
     let (iv, sealed) = signed.get(9..)?.split_first_chunk::<16>()?;
-    let cipher = PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(&AES_128, &key[16..]).ok()?).ok()?;
+    let cipher =
+        PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(&AES_128, &key[16..]).ok()?)
+            .ok()?;
     let mut sealed = zeroize::Zeroizing::new(sealed.to_vec());
-    str::from_utf8(cipher.decrypt(&mut sealed, DecryptionContext::Iv128(iv.into())).ok()?).ok().map(Secret::from)
+    str::from_utf8(
+        cipher
+            .decrypt(&mut sealed, DecryptionContext::Iv128(iv.into()))
+            .ok()?,
+    )
+    .ok()
+    .map(Secret::from)
 }

@@ -5,8 +5,9 @@ use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) fn from_text(file: &str) -> Import {
     let mut import = Import::default();
-    for (number, line) in
-        (1..).zip(file.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    for (number, line) in (1..)
+        .zip(file.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
     {
         add(&mut import, format!("line {number}"), |place| {
             let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
@@ -24,11 +25,18 @@ mod tests {
 
     #[test]
     fn each_line_that_says_something_is_taken_or_reported() {
-        let (pieces, mut rng) = (["a", ":", ":", "#", " ", "\n", "\n", "$", "李"], fastrand::Rng::with_seed(10));
+        let (pieces, mut rng) = (
+            ["a", ":", ":", "#", " ", "\n", "\n", "$", "李"],
+            fastrand::Rng::with_seed(10),
+        );
         for _ in 0..3000 {
-            let file: String = (0..rng.usize(..20)).filter_map(|_| rng.choice(pieces)).collect();
-            let meant =
-                file.lines().filter(|line| line.trim().chars().next().is_some_and(|first| first != '#')).count();
+            let file: String = (0..rng.usize(..20))
+                .filter_map(|_| rng.choice(pieces))
+                .collect();
+            let meant = file
+                .lines()
+                .filter(|line| line.trim().chars().next().is_some_and(|first| first != '#'))
+                .count();
             let import = from_text(&file);
             assert_eq!(import.accounts.len() + import.problems.len(), meant);
         }

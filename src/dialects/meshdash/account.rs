@@ -33,17 +33,24 @@ pub(super) async fn refuse_factor_change(call: Call) -> Result<Response, Error> 
 
 pub(super) async fn totp_status(call: Call) -> Result<Response, Error> {
     let pass = call.gate.authorize(&call.visit, &call.headers).await?;
-    let Some(caller) = pass.caller() else { return Relay::new(&call).send().await };
+    let Some(caller) = pass.caller() else {
+        return Relay::new(&call).send().await;
+    };
     let mut status = second_factor(&call, &caller.account)?;
     // The name under which the screen looks for it.
-    status.insert("enabled".into(), caller.account.totp_secret.is_some().into());
+    status.insert(
+        "enabled".into(),
+        caller.account.totp_secret.is_some().into(),
+    );
     Ok(Json(status).into_response())
 }
 
 /// A backend says who the caller is there, and with which role. How they sign in is known only here.
 pub(super) async fn me(call: Call) -> Result<Response, Error> {
     let pass = call.gate.authorize(&call.visit, &call.headers).await?;
-    let Some(caller) = pass.caller() else { return Relay::new(&call).send().await };
+    let Some(caller) = pass.caller() else {
+        return Relay::new(&call).send().await;
+    };
     let account = &caller.account;
     let mut profile = json!({
         "username": account.username,

@@ -44,7 +44,9 @@ impl Dialect for MeshDash {
         let mut shared = Routes::default()
             .post("/api/users", change_user)
             .get("/api/account/me", |call| as_dialect(account::me(call)))
-            .get("/api/totp/status", |call| as_dialect(account::totp_status(call)))
+            .get("/api/totp/status", |call| {
+                as_dialect(account::totp_status(call))
+            })
             .post("/api/totp/setup", change_factor)
             .post("/api/totp/confirm", change_factor)
             .post("/api/totp/disable", change_factor);
@@ -71,10 +73,17 @@ impl Dialect for MeshDash {
 
     /// Its sign-in pages are ours, so only the wizard's style sheet is open.
     fn rules(&self, app: &AppConfig) -> Vec<Rule> {
-        let mut rules = vec![Rule::new("/static/css/theme.css", &[Method::GET], Allow::Anyone)];
+        let mut rules = vec![Rule::new(
+            "/static/css/theme.css",
+            &[Method::GET],
+            Allow::Anyone,
+        )];
         // Without its own cookie, MeshDash cannot tell who is an admin.
         if app.backend.is_none() {
-            rules.push(Rule { min_role: Some(Role::OrgAdmin), ..Rule::new("/api/users", &[], Allow::SignedIn) });
+            rules.push(Rule {
+                min_role: Some(Role::OrgAdmin),
+                ..Rule::new("/api/users", &[], Allow::SignedIn)
+            });
         }
         rules
     }
@@ -84,7 +93,11 @@ impl Dialect for MeshDash {
     }
 
     fn sign_in_page(&self, refusal: &Error) -> &'static str {
-        if matches!(refusal, Error::SetupTokenNeeded) { "/setup" } else { "/login" }
+        if matches!(refusal, Error::SetupTokenNeeded) {
+            "/setup"
+        } else {
+            "/login"
+        }
     }
 
     fn is_open_before_setup(&self) -> bool {
@@ -95,7 +108,11 @@ impl Dialect for MeshDash {
         &[COOKIE]
     }
 
-    fn carried<'a>(&self, _: &'a Visit, headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
+    fn carried<'a>(
+        &self,
+        _: &'a Visit,
+        headers: &'a HeaderMap,
+    ) -> Option<(Credential<'a>, Carrier)> {
         Some((Credential::Signed(token(headers)?), Carrier::Cookie))
     }
 
@@ -107,7 +124,8 @@ impl Dialect for MeshDash {
         let mut value = cookie_value(token);
         // MeshDash counts on its own sign-in page to have set this cookie. Without it, the dashboard comes with two
         // different ones, the browser keeps the wrong one, and every write fails until a reload.
-        if browser::is_navigation(headers) && cookies::values(headers, CSRF_COOKIE).next().is_none() {
+        if browser::is_navigation(headers) && cookies::values(headers, CSRF_COOKIE).next().is_none()
+        {
             value += &format!("; {CSRF_COOKIE}={}", Secret::generate().expose());
         }
         BackendCredential::Cookie(COOKIE, value.into())
@@ -129,7 +147,11 @@ impl Dialect for MeshDash {
 }
 
 fn refusal(error: Error) -> Response {
-    if error.asks_to_sign_in() { to(MeshDash.sign_in_page(&error)) } else { Detail::from(error).into_response() }
+    if error.asks_to_sign_in() {
+        to(MeshDash.sign_in_page(&error))
+    } else {
+        Detail::from(error).into_response()
+    }
 }
 
 /// Words a handler's refusal as the gate's are.
@@ -155,7 +177,13 @@ async fn login_page(call: Call) -> Answer {
         Some(text) => Some(text.chars().take(120).collect()),
         None => why_sent_back(&call).await.map(str::to_owned),
     };
-    Ok(render(StatusCode::OK, &Login { error, pending: None }))
+    Ok(render(
+        StatusCode::OK,
+        &Login {
+            error,
+            pending: None,
+        },
+    ))
 }
 
 /// MeshDash sends whomever it does not know to this page. Signing in again cannot help one who is signed in already.
@@ -172,8 +200,12 @@ async fn why_sent_back(call: &Call) -> Option<&'static str> {
         return None;
     }
     Some(match backend {
-        Some(_) => "You are signed in, but MeshDash does not use the key in its config file. Restart MeshDash.",
-        None => "You are signed in, but MeshDash wants a cookie of its own. Start Doorward with --backend.",
+        Some(_) => {
+            "You are signed in, but MeshDash does not use the key in its config file. Restart MeshDash."
+        }
+        None => {
+            "You are signed in, but MeshDash wants a cookie of its own. Start Doorward with --backend."
+        }
     })
 }
 
@@ -182,36 +214,76 @@ async fn login(call: Call) -> Answer {
         return Ok(to("/"));
     }
     let [name, password] = form(&call, ["username", "password"]).await?;
-    let door = call.identity().app_keys.signed_door(&call.visit.app.config).await?;
-    match call.identity().sign_in.with_password(&call.attempt(door), &name, &password.into()).await {
+    let door = call
+        .identity()
+        .app_keys
+        .signed_door(&call.visit.app.config)
+        .await?;
+    match call
+        .identity()
+        .sign_in
+        .with_password(&call.attempt(door), &name, &password.into())
+        .await
+    {
         Ok(Step::Done(signed_in)) => enter(&call, door, &signed_in, to("/")).await,
-        Ok(Step::SecondFactor(pending)) if browser::is_navigation(&call.headers) => {
-            Ok(render(StatusCode::OK, &Login { error: None, pending: Some(pending.expose()) }))
-        }
-        Ok(Step::SecondFactor(pending)) => {
-            Ok(Json(json!({ "mfa_required": true, "preauth_token": pending.expose() })).into_response())
-        }
+        Ok(Step::SecondFactor(pending)) if browser::is_navigation(&call.headers) => Ok(render(
+            StatusCode::OK,
+            &Login {
+                error: None,
+                pending: Some(pending.expose()),
+            },
+        )),
+        Ok(Step::SecondFactor(pending)) => Ok(Json(
+            json!({ "mfa_required": true, "preauth_token": pending.expose() }),
+        )
+        .into_response()),
         Err(error) => back_to_login(error),
     }
 }
 
 async fn second_step(call: Call) -> Answer {
     let [pending, code] = form(&call, ["preauth_token", "totp_code"]).await?;
-    let (door, is_page) =
-        (call.identity().app_keys.signed_door(&call.visit.app.config).await?, browser::is_navigation(&call.headers));
-    match call.identity().second_step.with_code(&call.attempt(door), &pending, &code).await {
+    let (door, is_page) = (
+        call.identity()
+            .app_keys
+            .signed_door(&call.visit.app.config)
+            .await?,
+        browser::is_navigation(&call.headers),
+    );
+    match call
+        .identity()
+        .second_step
+        .with_code(&call.attempt(door), &pending, &code)
+        .await
+    {
         Ok(signed_in) if is_page => enter(&call, door, &signed_in, to("/")).await,
         Ok(signed_in) => {
-            enter(&call, door, &signed_in, Json(json!({ "success": true, "redirect": "/" })).into_response()).await
+            enter(
+                &call,
+                door,
+                &signed_in,
+                Json(json!({ "success": true, "redirect": "/" })).into_response(),
+            )
+            .await
         }
-        Err(error @ Error::WrongCode) if is_page => {
-            Ok(render(StatusCode::UNAUTHORIZED, &Login { error: Some(error.to_string()), pending: Some(&pending) }))
-        }
+        Err(error @ Error::WrongCode) if is_page => Ok(render(
+            StatusCode::UNAUTHORIZED,
+            &Login {
+                error: Some(error.to_string()),
+                pending: Some(&pending),
+            },
+        )),
         Err(error) if is_page => back_to_login(error),
         Err(error) => {
-            let status =
-                if matches!(error, Error::WrongCode) { StatusCode::UNAUTHORIZED } else { reply::status(&error) };
-            Ok(reply::refusing(&error, (status, Json(json!({ "error": error.to_string() }))).into_response()))
+            let status = if matches!(error, Error::WrongCode) {
+                StatusCode::UNAUTHORIZED
+            } else {
+                reply::status(&error)
+            };
+            Ok(reply::refusing(
+                &error,
+                (status, Json(json!({ "error": error.to_string() }))).into_response(),
+            ))
         }
     }
 }
@@ -227,15 +299,24 @@ async fn logout(call: Call) -> Answer {
 async fn status(call: Call) -> Answer {
     let pass = match call.gate.authorize(&call.visit, &call.headers).await {
         Err(error) if error.is_outage() => return Err(error.into()),
-        decision => decision.ok().filter(|_| call.visit.app.config.upstream.is_some()),
+        decision => decision
+            .ok()
+            .filter(|_| call.visit.app.config.upstream.is_some()),
     };
     let mut response = match pass {
         Some(pass) => {
             let (mut request, ()) = Request::new(()).into_parts();
             (request.method, request.headers) = (call.visit.method.clone(), call.headers.clone());
-            let down =
-                |_| (StatusCode::BAD_GATEWAY, Json(json!({ "detail": "The app is not answering." }))).into_response();
-            crate::proxy::forward(&call.gate, &call.visit, pass, request, Body::empty()).await.unwrap_or_else(down)
+            let down = |_| {
+                (
+                    StatusCode::BAD_GATEWAY,
+                    Json(json!({ "detail": "The app is not answering." })),
+                )
+                    .into_response()
+            };
+            crate::proxy::forward(&call.gate, &call.visit, pass, request, Body::empty())
+                .await
+                .unwrap_or_else(down)
         }
         None => {
             let is_ready = call.gate.config.public || !call.identity().setup.is_fresh().await?;
@@ -244,19 +325,37 @@ async fn status(call: Call) -> Answer {
         }
     };
     if let (Some(me), Some(token)) = (call.signed_in().await?, token(&call.headers)) {
-        let door = call.identity().app_keys.signed_door(&call.visit.app.config).await?;
-        if let Some(renewed) = call.identity().app_keys.renew_signed(door, me.caller(), token).await? {
+        let door = call
+            .identity()
+            .app_keys
+            .signed_door(&call.visit.app.config)
+            .await?;
+        if let Some(renewed) = call
+            .identity()
+            .app_keys
+            .renew_signed(door, me.caller(), token)
+            .await?
+        {
             set_cookie(&call, door, &renewed, &mut response);
         }
     }
     Ok(response)
 }
 
-pub(super) async fn enter(call: &Call, door: Door, signed_in: &SignedIn, mut response: Response) -> Answer {
+pub(super) async fn enter(
+    call: &Call,
+    door: Door,
+    signed_in: &SignedIn,
+    mut response: Response,
+) -> Answer {
     let token = call
         .identity()
         .app_keys
-        .signed_token(&signed_in.account.username, &signed_in.session, &signed_in.secret)
+        .signed_token(
+            &signed_in.account.username,
+            &signed_in.session,
+            &signed_in.secret,
+        )
         .await?;
     set_cookie(call, door, &token, &mut response);
     call.mark_device(signed_in, response.headers_mut());
@@ -275,12 +374,15 @@ fn back_to_login(error: Error) -> Answer {
         _ if error.is_outage() => return Err(error.into()),
         _ => error.to_string(),
     };
-    let query = form_urlencoded::Serializer::new(String::new()).append_pair("error", &text).finish();
+    let query = form_urlencoded::Serializer::new(String::new())
+        .append_pair("error", &text)
+        .finish();
     Ok(reply::refusing(&error, to(&format!("/login?{query}"))))
 }
 
 fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
-    Cookie::new(COOKIE, &cookie_value(token), door.lifetime).set(&call.visit.origin, response.headers_mut());
+    Cookie::new(COOKIE, &cookie_value(token), door.lifetime)
+        .set(&call.visit.origin, response.headers_mut());
 }
 
 fn cookie_value(token: &Secret) -> String {
@@ -295,18 +397,32 @@ fn token(headers: &HeaderMap) -> Option<&str> {
 async fn form<const N: usize>(call: &Call, names: [&str; N]) -> Result<[String; N], Detail> {
     call.refuse_other_origins()?;
     let mut fields = HashMap::new();
-    match call.header("content-type").and_then(|kind| multer::parse_boundary(kind).ok()) {
+    match call
+        .header("content-type")
+        .and_then(|kind| multer::parse_boundary(kind).ok())
+    {
         Some(boundary) => {
-            let whole = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(call.body.clone())]);
+            let whole =
+                futures_util::stream::iter([Ok::<_, std::convert::Infallible>(call.body.clone())]);
             let mut parts = multer::Multipart::new(whole, boundary);
             while let Ok(Some(part)) = parts.next_field().await {
-                fields.insert(part.name().unwrap_or_default().to_owned(), part.text().await.unwrap_or_default());
+                fields.insert(
+                    part.name().unwrap_or_default().to_owned(),
+                    part.text().await.unwrap_or_default(),
+                );
             }
         }
         None => fields.extend(form_urlencoded::parse(&call.body).into_owned()),
     }
-    match names.iter().find(|name| fields.get(**name).is_none_or(String::is_empty)) {
-        Some(name) => Err(Unreadable { field: format!("body.{name}"), why: "Field required".into() }.into()),
+    match names
+        .iter()
+        .find(|name| fields.get(**name).is_none_or(String::is_empty))
+    {
+        Some(name) => Err(Unreadable {
+            field: format!("body.{name}"),
+            why: "Field required".into(),
+        }
+        .into()),
         None => Ok(names.map(|name| fields.remove(name).unwrap_or_default())),
     }
 }

@@ -11,7 +11,8 @@ use super::roles;
 use super::settings::{KEY, PUBLIC_MODE, is_on};
 use crate::config::SettingsFile;
 use crate::identity::backends::{
-    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName, UserChange, UserStore,
+    BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
+    UserChange, UserStore,
 };
 use crate::model::{BackendLink, BackendUser, Secret, Timestamp, name_key};
 
@@ -38,7 +39,11 @@ impl Users {
             return Err("expected the path of MeshDash's data folder, not a URL".into());
         }
         let folder = DataFolder::new(source);
-        Ok(Self { name: folder.store_name(), folder, key })
+        Ok(Self {
+            name: folder.store_name(),
+            folder,
+            key,
+        })
     }
 
     fn config(&self) -> BackendResult<SettingsFile> {
@@ -67,7 +72,9 @@ impl Users {
                 path.display()
             )));
         }
-        let options = SqliteConnectOptions::new().filename(path).busy_timeout(BUSY_TIMEOUT);
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .busy_timeout(BUSY_TIMEOUT);
         let mut conn = options.connect().await.map_err(failure)?;
         let columns = sqlx::query_scalar("SELECT name FROM pragma_table_info('users')");
         let columns: Vec<String> = columns.fetch_all(&mut conn).await.map_err(failure)?;
@@ -77,10 +84,16 @@ impl Users {
             let tables: i64 = tables.fetch_one(&mut conn).await.map_err(failure)?;
             return Err(match tables {
                 0 => BackendError::AwaitsSetup,
-                _ => BackendError::UnknownShape(format!("it has no table users with a column {missing}")),
+                _ => BackendError::UnknownShape(format!(
+                    "it has no table users with a column {missing}"
+                )),
             });
         }
-        Ok(Table { has_id: has("id"), has_disabled: has("disabled"), conn })
+        Ok(Table {
+            has_id: has("id"),
+            has_disabled: has("disabled"),
+            conn,
+        })
     }
 
     async fn rows(&self) -> BackendResult<Vec<BackendRow>> {
@@ -91,24 +104,44 @@ impl Users {
 impl Table {
     /// All of them: there are few, and SQLite cannot compare names outside ASCII without regard to case.
     async fn into_rows(mut self) -> BackendResult<Vec<BackendRow>> {
-        let id = if self.has_id { "COALESCE(id, username)" } else { "username" };
-        let disabled = if self.has_disabled { "COALESCE(disabled, 0)" } else { "0" };
+        let id = if self.has_id {
+            "COALESCE(id, username)"
+        } else {
+            "username"
+        };
+        let disabled = if self.has_disabled {
+            "COALESCE(disabled, 0)"
+        } else {
+            "0"
+        };
         let sql = format!(
             "SELECT CAST({id} AS TEXT), CAST(username AS TEXT), CAST(role AS INTEGER), {disabled} = 0
              FROM users WHERE username IS NOT NULL"
         );
-        let rows: Vec<(String, String, Option<i64>, bool)> =
-            sqlx::query_as(AssertSqlSafe(sql)).fetch_all(&mut self.conn).await.map_err(failure)?;
+        let rows: Vec<(String, String, Option<i64>, bool)> = sqlx::query_as(AssertSqlSafe(sql))
+            .fetch_all(&mut self.conn)
+            .await
+            .map_err(failure)?;
         self.conn.close().await.map_err(failure)?;
         let row = |(id, name, role, active)| {
             let role = Some(roles::from_number(role));
-            BackendRow { id, name, role, active, details: Value::Null }
+            BackendRow {
+                id,
+                name,
+                role,
+                active,
+                details: Value::Null,
+            }
         };
         Ok(rows.into_iter().map(row).collect())
     }
 
     async fn into_row(self, name: &str) -> BackendResult<BackendRow> {
-        let row = self.into_rows().await?.into_iter().find(|row| row.name == name);
+        let row = self
+            .into_rows()
+            .await?
+            .into_iter()
+            .find(|row| row.name == name);
         row.ok_or_else(|| BackendError::Down("a user vanished while it was being written".into()))
     }
 }
@@ -133,12 +166,20 @@ impl UserStore for Users {
 
     async fn linked_row(&self, link: &BackendLink) -> BackendResult<Option<BackendRow>> {
         // SQLite gives the id of a deleted row to the next one.
-        Ok(self.rows().await?.into_iter().find(|row| row.id == link.row_id && row.name == link.row_name))
+        Ok(self
+            .rows()
+            .await?
+            .into_iter()
+            .find(|row| row.id == link.row_id && row.name == link.row_name))
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
         let key = name_key(name);
-        let namesakes = self.rows().await?.into_iter().filter(|row| name_key(&row.name) == key);
+        let namesakes = self
+            .rows()
+            .await?
+            .into_iter()
+            .filter(|row| name_key(&row.name) == key);
         // MeshDash tells names apart by case, so it may have several.
         Ok(namesakes.max_by_key(|row| row.name == name))
     }
@@ -147,7 +188,12 @@ impl UserStore for Users {
         let mut table = self.open().await?;
         // No password matches the hash that is left empty.
         let insert = sqlx::query("INSERT INTO users (username, role) VALUES ($1, $2)");
-        insert.bind(&user.username).bind(roles::number(user.role)).execute(&mut table.conn).await.map_err(failure)?;
+        insert
+            .bind(&user.username)
+            .bind(roles::number(user.role))
+            .execute(&mut table.conn)
+            .await
+            .map_err(failure)?;
         table.into_row(&user.username).await
     }
 
@@ -157,11 +203,21 @@ impl UserStore for Users {
         let mut tx = table.conn.begin().await.map_err(failure)?;
         if from.role != to.role {
             let update = sqlx::query("UPDATE users SET role = $1 WHERE username = $2");
-            update.bind(roles::number(to.role)).bind(&row.name).execute(&mut *tx).await.map_err(failure)?;
+            update
+                .bind(roles::number(to.role))
+                .bind(&row.name)
+                .execute(&mut *tx)
+                .await
+                .map_err(failure)?;
         }
         if from.active != to.active && table.has_disabled {
             let update = sqlx::query("UPDATE users SET disabled = $1 WHERE username = $2");
-            update.bind(!to.active).bind(&row.name).execute(&mut *tx).await.map_err(failure)?;
+            update
+                .bind(!to.active)
+                .bind(&row.name)
+                .execute(&mut *tx)
+                .await
+                .map_err(failure)?;
         }
         let mut name = &row.name;
         if from.username != to.username {
@@ -170,7 +226,12 @@ impl UserStore for Users {
                 "UPDATE users SET username = $1
                  WHERE username = $2 AND NOT EXISTS (SELECT 1 FROM users WHERE username = $1)",
             );
-            let renamed = update.bind(&to.username).bind(&row.name).execute(&mut *tx).await.map_err(failure)?;
+            let renamed = update
+                .bind(&to.username)
+                .bind(&row.name)
+                .execute(&mut *tx)
+                .await
+                .map_err(failure)?;
             if renamed.rows_affected() > 0 {
                 name = &to.username;
             }
@@ -179,19 +240,27 @@ impl UserStore for Users {
         table.into_row(name).await
     }
 
-    async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret> {
+    async fn credential(
+        &self,
+        row: &BackendRow,
+        request: &CredentialRequest<'_>,
+    ) -> BackendResult<Secret> {
         let key = self.key()?;
         let claims = json!({ "sub": row.name, "exp": (request.now + CREDENTIAL_LIFE).seconds() });
         let key = EncodingKey::from_secret(key.expose().as_bytes());
         let token = key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key));
-        token.map(Secret::from).map_err(|error| BackendError::UnknownShape(format!("its {KEY} cannot sign: {error}")))
+        token
+            .map(Secret::from)
+            .map_err(|error| BackendError::UnknownShape(format!("its {KEY} cannot sign: {error}")))
     }
 }
 
 fn failure(error: sqlx::Error) -> BackendError {
     const CONSTRAINT: i32 = 19;
     const NOT_A_DATABASE: i32 = 26;
-    let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
+    let code = error
+        .as_database_error()
+        .and_then(|error| error.code()?.parse::<i32>().ok());
     // The higher bits of SQLite's code only refine it.
     match code.map(|code| code & 0xFF) {
         Some(CONSTRAINT | NOT_A_DATABASE) => BackendError::UnknownShape(error.to_string()),

@@ -31,7 +31,11 @@ impl DataFolder {
         }
         let beside = self.0.with_file_name(CONFIG);
         let below = self.0.with_file_name("data").join(CONFIG);
-        if !beside.exists() && below.exists() { below } else { beside }
+        if !beside.exists() && below.exists() {
+            below
+        } else {
+            beside
+        }
     }
 
     /// `DB_PATH` starts at the folder above. In a container it may start elsewhere, so its file name is tried first.
@@ -42,12 +46,23 @@ impl DataFolder {
         let config = self.config().ok();
         let configured = config.as_ref().and_then(|config| config.get(DB_PATH));
         let configured = Path::new(configured.unwrap_or(DATABASE));
-        let inside = self.0.join(configured.file_name().unwrap_or(DATABASE.as_ref()));
+        let inside = self
+            .0
+            .join(configured.file_name().unwrap_or(DATABASE.as_ref()));
         let from_above = self.0.join("..").join(configured);
-        if !inside.exists() && from_above.exists() { from_above } else { inside }
+        if !inside.exists() && from_above.exists() {
+            from_above
+        } else {
+            inside
+        }
     }
 
     fn names_database(&self) -> bool {
-        self.0.is_file() || !self.0.is_dir() && self.0.extension().is_some_and(|extension| extension == "db")
+        self.0.is_file()
+            || !self.0.is_dir()
+                && self
+                    .0
+                    .extension()
+                    .is_some_and(|extension| extension == "db")
     }
 }

@@ -18,7 +18,10 @@ pub(super) type Values = Map<String, Value>;
 
 /// The backend's config file as it is now.
 pub(super) fn of_backend(app: &AppConfig) -> Result<SettingsFile, Error> {
-    let source = app.backend.as_ref().ok_or(Error::NotFound("backend for this app"))?;
+    let source = app
+        .backend
+        .as_ref()
+        .ok_or(Error::NotFound("backend for this app"))?;
     DataFolder::new(source.expose()).config().map_err(|why| {
         tracing::warn!(app = app.name, "cannot read the backend's settings: {why}");
         BackendError::Down(why).into()
@@ -30,7 +33,10 @@ pub(super) fn check(values: &Values) -> Result<(), Error> {
     for (name, value) in values {
         SettingsFile::check(name, &text(value)).map_err(|why| Error::invalid("settings", why))?;
     }
-    if values.get(PUBLIC_MODE).is_some_and(|value| is_on(&text(value))) {
+    if values
+        .get(PUBLIC_MODE)
+        .is_some_and(|value| is_on(&text(value)))
+    {
         return Err(Error::Forbidden(
             "Leave public mode off: Doorward decides who may come in. Its rules can open a path to anyone.",
         ));
@@ -41,7 +47,11 @@ pub(super) fn check(values: &Values) -> Result<(), Error> {
 /// The screen sends every setting on each save, so only a new value is refused.
 pub(super) fn check_update(values: &Values, saved: &SettingsFile) -> Result<(), Error> {
     check(values)?;
-    let changes = |name, saved: Option<&str>| values.get(name).is_some_and(|value| saved != Some(&text(value)));
+    let changes = |name, saved: Option<&str>| {
+        values
+            .get(name)
+            .is_some_and(|value| saved != Some(&text(value)))
+    };
     // MeshDash goes on checking with the old key until it restarts, while Doorward would sign with the new one.
     if changes(KEY, saved.get(KEY)) {
         return Err(Error::Forbidden(
@@ -63,7 +73,10 @@ pub(super) fn check_update(values: &Values, saved: &SettingsFile) -> Result<(), 
 
 /// Whether MeshDash could read the value as true.
 pub(super) fn is_on(value: &str) -> bool {
-    !matches!(value.trim().to_ascii_lowercase().as_str(), "" | "false" | "0" | "no" | "off")
+    !matches!(
+        value.trim().to_ascii_lowercase().as_str(),
+        "" | "false" | "0" | "no" | "off"
+    )
 }
 
 pub(super) fn text(value: &Value) -> String {

@@ -14,7 +14,9 @@ use crate::config::{self, AppConfig, SettingsFile, long_enough_key};
 use crate::dialects::fastapi::Detail;
 use crate::gate::Call;
 use crate::identity::backends::Backend;
-use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn};
+use crate::identity::{
+    AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn,
+};
 use crate::model::{DAY, MOST_TYPED_BYTES, Secret, name_key};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
@@ -47,8 +49,16 @@ struct Choices {
 }
 
 /// By now the admin that the file names has been made, or setup was over already.
-pub(in crate::dialects) async fn prepare(identity: &Identity, app: &AppConfig, in_memory: bool) -> Result<(), String> {
-    identity.app_keys.adopt(app).await.map_err(|error| error.to_string())?;
+pub(in crate::dialects) async fn prepare(
+    identity: &Identity,
+    app: &AppConfig,
+    in_memory: bool,
+) -> Result<(), String> {
+    identity
+        .app_keys
+        .adopt(app)
+        .await
+        .map_err(|error| error.to_string())?;
     let mut file = SettingsFile::read(&app.meshdash.settings_file)?;
     if file.get(INITIAL_PASSWORD).is_none() || in_memory {
         return Ok(());
@@ -56,7 +66,9 @@ pub(in crate::dialects) async fn prepare(identity: &Identity, app: &AppConfig, i
     file.remove(INITIAL_PASSWORD);
     file.stage()
         .and_then(|staged| staged.replace())
-        .map_err(|error| format!("cannot take {INITIAL_PASSWORD} out of its settings file: {error}"))
+        .map_err(|error| {
+            format!("cannot take {INITIAL_PASSWORD} out of its settings file: {error}")
+        })
 }
 
 pub(super) async fn page(call: Call) -> Answer {
@@ -64,7 +76,9 @@ pub(super) async fn page(call: Call) -> Answer {
         return Ok(to("/"));
     }
     if let Some((_, admin)) = admin_of_fresh_backend(&call).await? {
-        return Ok(wizard::page(&call, Installer::Admin(&admin)).await.ok_or(Error::AppDown)?);
+        return Ok(wizard::page(&call, Installer::Admin(&admin))
+            .await
+            .ok_or(Error::AppDown)?);
     }
     let proof = call.setup_proof(None);
     if let Some(wizard) = wizard::page(&call, Installer::First(&proof)).await {
@@ -88,12 +102,13 @@ pub(super) async fn from_page(call: Call) -> Answer {
 pub(super) async fn from_json(call: Call) -> Answer {
     let given = json_body(&call.body)?;
     let done = |username: &str| {
-        let body =
-            json!({ "status": "success", "message": "Setup is complete.", "username": username, "redirect": "/" });
+        let body = json!({ "status": "success", "message": "Setup is complete.", "username": username, "redirect": "/" });
         Json(body).into_response()
     };
     if let Some((me, admin)) = admin_of_fresh_backend(&call).await? {
-        set_up_backend_alone(&call, &me, &admin, given).await.map_err(refusal)?;
+        set_up_backend_alone(&call, &me, &admin, given)
+            .await
+            .map_err(refusal)?;
         return Ok(done(&me.account().username));
     }
     let (door, signed_in) = set_up(&call, given, None).await.map_err(refusal)?;
@@ -102,14 +117,21 @@ pub(super) async fn from_json(call: Call) -> Answer {
 
 fn refusal(error: Error) -> Detail {
     match error {
-        Error::SetupClosed => Detail::worded(StatusCode::BAD_REQUEST, error, "System already initialized"),
+        Error::SetupClosed => {
+            Detail::worded(StatusCode::BAD_REQUEST, error, "System already initialized")
+        }
         Error::Invalid { .. } | Error::Taken(_) => Detail::plain(StatusCode::BAD_REQUEST, error),
         _ => error.into(),
     }
 }
 
 async fn show(call: &Call, error: Option<Error>) -> Answer {
-    let needs_token = match call.identity().setup.may_set_up_first_user(&call.setup_proof(None)).await {
+    let needs_token = match call
+        .identity()
+        .setup
+        .may_set_up_first_user(&call.setup_proof(None))
+        .await
+    {
         Err(Error::SetupClosed) => return Ok(to("/login")),
         Err(Error::SetupTokenNeeded) => true,
         verdict => verdict.map(|()| false)?,
@@ -133,7 +155,10 @@ async fn show(call: &Call, error: Option<Error>) -> Answer {
 
 /// The wizard has no field for the token, so its requests carry it in a cookie.
 async fn keep_token(call: &Call, token: &str) -> Answer {
-    let proof = SetupProof { tokens: vec![token.into()], local: false };
+    let proof = SetupProof {
+        tokens: vec![token.into()],
+        local: false,
+    };
     if let Err(error) = call.identity().setup.may_set_up_first_user(&proof).await {
         return show(call, Some(error)).await;
     }
@@ -142,7 +167,11 @@ async fn keep_token(call: &Call, token: &str) -> Answer {
     Ok(response)
 }
 
-async fn set_up(call: &Call, given: Values, token: Option<String>) -> Result<(Door, SignedIn), Error> {
+async fn set_up(
+    call: &Call,
+    given: Values,
+    token: Option<String>,
+) -> Result<(Door, SignedIn), Error> {
     if call.gate.config.public {
         return Err(Error::SetupClosed);
     }
@@ -155,11 +184,18 @@ async fn set_up(call: &Call, given: Values, token: Option<String>) -> Result<(Do
     }
 }
 
-async fn set_up_doorward_alone(call: &Call, proof: &SetupProof, choices: Choices) -> Result<(Door, SignedIn), Error> {
+async fn set_up_doorward_alone(
+    call: &Call,
+    proof: &SetupProof,
+    choices: Choices,
+) -> Result<(Door, SignedIn), Error> {
     let identity = call.identity();
     let app = &call.visit.app.config;
     let unwritable = |why: String| {
-        tracing::error!("cannot write {}: {why}", app.meshdash.settings_file.display());
+        tracing::error!(
+            "cannot write {}: {why}",
+            app.meshdash.settings_file.display()
+        );
         Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
     };
     let mut file = SettingsFile::read(&app.meshdash.settings_file).map_err(unwritable)?;
@@ -168,15 +204,29 @@ async fn set_up_doorward_alone(call: &Call, proof: &SetupProof, choices: Choices
         file.remove(MINUTES);
     }
     for (name, value) in &choices.values {
-        file.set(name, &settings::text(value)).map_err(|why| Error::invalid("settings", why))?;
+        file.set(name, &settings::text(value))
+            .map_err(|why| Error::invalid("settings", why))?;
     }
     // Written before the admin is made, so that a full disk leaves setup open; put in place only by the winner.
-    let staged = file.stage().map_err(|error| unwritable(error.to_string()))?;
-    let (admin, _) = identity.setup.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
-    identity.app_keys.set_at_setup(&admin, &app.name, choices.key.as_ref(), choices.minutes).await?;
-    staged.replace().map_err(|error| unwritable(error.to_string()))?;
+    let staged = file
+        .stage()
+        .map_err(|error| unwritable(error.to_string()))?;
+    let (admin, _) = identity
+        .setup
+        .set_up(proof, choices.account(), &call.source(), (None, None))
+        .await?;
+    identity
+        .app_keys
+        .set_at_setup(&admin, &app.name, choices.key.as_ref(), choices.minutes)
+        .await?;
+    staged
+        .replace()
+        .map_err(|error| unwritable(error.to_string()))?;
     let door = identity.app_keys.signed_door(app).await?;
-    let signed_in = identity.issuer.sign_in_proven(admin, &call.attempt(door)).await?;
+    let signed_in = identity
+        .issuer
+        .sign_in_proven(admin, &call.attempt(door))
+        .await?;
     Ok((door, signed_in))
 }
 
@@ -190,20 +240,46 @@ async fn set_up_both(
     let identity = call.identity();
     let app = &call.visit.app.config;
     require_fresh(backend).await?;
-    let username = identity.setup.check_first_admin(&choices.username, &choices.password).await?;
-    wizard::submit(call, Installer::First(proof), &username, choices.for_backend()).await?;
+    let username = identity
+        .setup
+        .check_first_admin(&choices.username, &choices.password)
+        .await?;
+    wizard::submit(
+        call,
+        Installer::First(proof),
+        &username,
+        choices.for_backend(),
+    )
+    .await?;
 
-    let (admin, _) = identity.setup.set_up(proof, choices.account(), &call.source(), (None, None)).await?;
+    let (admin, _) = identity
+        .setup
+        .set_up(proof, choices.account(), &call.source(), (None, None))
+        .await?;
     // Every user can read the backend's key, so it signs nothing of ours.
-    identity.app_keys.set_at_setup(&admin, &app.name, None, choices.minutes).await?;
+    identity
+        .app_keys
+        .set_at_setup(&admin, &app.name, None, choices.minutes)
+        .await?;
     let door = identity.app_keys.signed_door(app).await?;
-    let signed_in = identity.issuer.sign_in_proven(admin, &call.attempt(door)).await?;
-    identity.backends.link(&Admin::operator(), backend, signed_in.account.id).await?;
+    let signed_in = identity
+        .issuer
+        .sign_in_proven(admin, &call.attempt(door))
+        .await?;
+    identity
+        .backends
+        .link(&Admin::operator(), backend, signed_in.account.id)
+        .await?;
     Ok((door, signed_in))
 }
 
 /// The wizard says that it made the account that was typed in. That is true only of the caller's own.
-async fn set_up_backend_alone(call: &Call, me: &Me, admin: &Admin, given: Values) -> Result<(), Error> {
+async fn set_up_backend_alone(
+    call: &Call,
+    me: &Me,
+    admin: &Admin,
+    given: Values,
+) -> Result<(), Error> {
     let identity = call.identity();
     let backend = call.visit.app.backend.as_ref().ok_or(Error::SetupClosed)?;
     let choices = Choices::read(given)?;
@@ -214,17 +290,36 @@ async fn set_up_backend_alone(call: &Call, me: &Me, admin: &Admin, given: Values
         ));
     }
     if account.password_hash.is_some() {
-        identity.confirmation.by_password(me.clone(), &choices.password, AddressLimit::Failures).await?;
+        identity
+            .confirmation
+            .by_password(me.clone(), &choices.password, AddressLimit::Failures)
+            .await?;
     }
-    wizard::submit(call, Installer::Admin(admin), &account.username, choices.for_backend()).await?;
-    identity.backends.link(admin, backend, account.id).await.map(drop)
+    wizard::submit(
+        call,
+        Installer::Admin(admin),
+        &account.username,
+        choices.for_backend(),
+    )
+    .await?;
+    identity
+        .backends
+        .link(admin, backend, account.id)
+        .await
+        .map(drop)
 }
 
 /// The caller, if they are a signed-in `super_admin` and the backend still awaits its setup.
 async fn admin_of_fresh_backend(call: &Call) -> Result<Option<(Me, Admin)>, Error> {
-    let Some(backend) = &call.visit.app.backend else { return Ok(None) };
-    let Some(me) = call.signed_in().await? else { return Ok(None) };
-    let Some(admin) = Admin::new(me.clone(), None).ok().filter(Admin::is_super) else { return Ok(None) };
+    let Some(backend) = &call.visit.app.backend else {
+        return Ok(None);
+    };
+    let Some(me) = call.signed_in().await? else {
+        return Ok(None);
+    };
+    let Some(admin) = Admin::new(me.clone(), None).ok().filter(Admin::is_super) else {
+        return Ok(None);
+    };
     if !call.visit.only_reads() {
         call.refuse_other_origins()?;
     }
@@ -232,7 +327,11 @@ async fn admin_of_fresh_backend(call: &Call) -> Result<Option<(Me, Admin)>, Erro
 }
 
 async fn require_fresh(backend: &Backend) -> Result<(), Error> {
-    if wizard::awaits_setup(backend).await? { Ok(()) } else { Err(HAS_USERS) }
+    if wizard::awaits_setup(backend).await? {
+        Ok(())
+    } else {
+        Err(HAS_USERS)
+    }
 }
 
 impl Choices {
@@ -245,12 +344,24 @@ impl Choices {
             }
         }
         given.remove(INITIAL_PASSWORD);
-        let mut take = |name: &str| given.remove(name).as_ref().map(settings::text).filter(|text| !text.is_empty());
+        let mut take = |name: &str| {
+            given
+                .remove(name)
+                .as_ref()
+                .map(settings::text)
+                .filter(|text| !text.is_empty())
+        };
         let username = take("username").unwrap_or_default();
         let password = take("password").unwrap_or_default().into();
         let key = take(KEY).map(read_key).transpose()?;
         let minutes = take(MINUTES).as_deref().map(read_minutes).transpose()?;
-        Ok(Self { username, password, key, minutes, values: given })
+        Ok(Self {
+            username,
+            password,
+            key,
+            minutes,
+            values: given,
+        })
     }
 
     fn account(&self) -> NewAccount {
@@ -259,21 +370,39 @@ impl Choices {
 
     fn for_backend(&self) -> Values {
         let mut values = self.values.clone();
-        values.extend(self.key.as_ref().map(|key| (KEY.to_owned(), key.expose().into())));
-        values.extend(self.minutes.map(|minutes| (MINUTES.to_owned(), minutes.into())));
+        values.extend(
+            self.key
+                .as_ref()
+                .map(|key| (KEY.to_owned(), key.expose().into())),
+        );
+        values.extend(
+            self.minutes
+                .map(|minutes| (MINUTES.to_owned(), minutes.into())),
+        );
         values
     }
 }
 
 fn read_key(text: String) -> Result<Secret, Error> {
     if text.len() > MOST_TYPED_BYTES {
-        return Err(Error::invalid(KEY, format!("{KEY} must be at most {MOST_TYPED_BYTES} bytes.")));
+        return Err(Error::invalid(
+            KEY,
+            format!("{KEY} must be at most {MOST_TYPED_BYTES} bytes."),
+        ));
     }
     long_enough_key(&text).map_err(|why| Error::invalid(KEY, format!("{KEY}: {why}")))?;
     Ok(text.into())
 }
 
 fn read_minutes(text: &str) -> Result<u32, Error> {
-    let minutes = text.parse().ok().filter(|minutes| config::MeshDash::MINUTES.contains(minutes));
-    minutes.ok_or_else(|| Error::invalid("minutes", format!("{MINUTES} must be a positive whole number.")))
+    let minutes = text
+        .parse()
+        .ok()
+        .filter(|minutes| config::MeshDash::MINUTES.contains(minutes));
+    minutes.ok_or_else(|| {
+        Error::invalid(
+            "minutes",
+            format!("{MINUTES} must be a positive whole number."),
+        )
+    })
 }

@@ -59,15 +59,21 @@ pub(super) async fn submit(
 ) -> Result<(), Error> {
     let app = &call.visit.app.config;
     if app.upstream.is_none() {
-        return Err(Error::Misconfigured("Doorward must reach MeshDash to set it up. Give this app an upstream."));
+        return Err(Error::Misconfigured(
+            "Doorward must reach MeshDash to set it up. Give this app an upstream.",
+        ));
     }
     settings::check(&values)?;
     // Its wizard chooses no key, and without one in its file MeshDash makes up another at each start.
-    let has_key = settings::of_backend(app)?.get(KEY).is_some_and(|key| long_enough_key(key).is_ok());
+    let has_key = settings::of_backend(app)?
+        .get(KEY)
+        .is_some_and(|key| long_enough_key(key).is_ok());
     if let Some(key) = &app.backend_secret {
         values.insert(KEY.into(), key.expose().into());
     } else if !has_key {
-        values.entry(KEY).or_insert_with(|| Secret::generate().expose().into());
+        values
+            .entry(KEY)
+            .or_insert_with(|| Secret::generate().expose().into());
     }
     // The app never learns a password that Doorward accepts, and nobody learns this one.
     let admin = json!({ "username": username, "password": Secret::generate().expose() });
@@ -76,8 +82,16 @@ pub(super) async fn submit(
     let mut headers = call.headers.clone();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     let visit = Visit::clone(&call.visit);
-    let as_json = Call::new(call.gate.clone(), visit, headers, body.to_string().into(), String::new());
-    let answer = installer.send(Relay::new(&as_json).to(Method::POST, SUBMIT)).await?;
+    let as_json = Call::new(
+        call.gate.clone(),
+        visit,
+        headers,
+        body.to_string().into(),
+        String::new(),
+    );
+    let answer = installer
+        .send(Relay::new(&as_json).to(Method::POST, SUBMIT))
+        .await?;
     match answer.status() {
         status if status.is_success() => Ok(()),
         StatusCode::BAD_REQUEST => Err(Error::SetupClosed),

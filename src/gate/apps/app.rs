@@ -41,21 +41,42 @@ impl App {
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
         let dialect = adapter(config);
-        let shares_host =
-            |other: &AppConfig| config.host.as_ref().zip(other.host.as_ref()).is_none_or(|(a, b)| a.name == b.name);
+        let shares_host = |other: &AppConfig| {
+            config
+                .host
+                .as_ref()
+                .zip(other.host.as_ref())
+                .is_none_or(|(a, b)| a.name == b.name)
+        };
         // Cookies ignore ports, so apps on one host name would overwrite each other's.
-        let neighbours = || all.iter().filter(|other| other.name != config.name && shares_host(other));
+        let neighbours = || {
+            all.iter()
+                .filter(|other| other.name != config.name && shares_host(other))
+        };
         let cookie = match neighbours().next().is_some() {
             true => format!("{}_{}", cookies::SESSION, config.name),
             false => cookies::SESSION.into(),
         };
-        let upstream = config.upstream.as_ref().map(|origin| Upstream::new(origin, config.upstream_ca.as_deref()));
-        let upstream = upstream.transpose().map_err(|why| format!("app {:?}: {why}", config.name))?;
-        let users =
-            dialect.zip(config.backend.as_ref()).map(|(dialect, source)| dialect.user_store(source.expose(), config));
-        let users = users.transpose().map_err(|why| format!("app {:?}: backend: {why}", config.name))?;
-        let of_dialect = dialect.map(|dialect| dialect.rules(config)).unwrap_or_default();
-        let of_dialect = of_dialect.into_iter().map(|rule| Rule { from_dialect: true, ..rule });
+        let upstream = config
+            .upstream
+            .as_ref()
+            .map(|origin| Upstream::new(origin, config.upstream_ca.as_deref()));
+        let upstream = upstream
+            .transpose()
+            .map_err(|why| format!("app {:?}: {why}", config.name))?;
+        let users = dialect
+            .zip(config.backend.as_ref())
+            .map(|(dialect, source)| dialect.user_store(source.expose(), config));
+        let users = users
+            .transpose()
+            .map_err(|why| format!("app {:?}: backend: {why}", config.name))?;
+        let of_dialect = dialect
+            .map(|dialect| dialect.rules(config))
+            .unwrap_or_default();
+        let of_dialect = of_dialect.into_iter().map(|rule| Rule {
+            from_dialect: true,
+            ..rule
+        });
         Ok(Self {
             config: config.clone(),
             backend: users.map(|users| Arc::new(Backend::new(&config.name, users))),
@@ -69,7 +90,9 @@ impl App {
                 .flat_map(|dialect| dialect.cookies())
                 .copied()
                 .collect(),
-            routes: dialect.map(|dialect| dialect.routes(config)).unwrap_or_default(),
+            routes: dialect
+                .map(|dialect| dialect.routes(config))
+                .unwrap_or_default(),
             rules: config.rules.iter().cloned().chain(of_dialect).collect(),
             fallback: Rule::new("/*", &[], Allow::SignedIn),
             upstream,
@@ -87,8 +110,9 @@ impl App {
     }
 
     pub fn require_member(&self, caller: &Caller) -> Result<(), crate::identity::Error> {
-        let refusal =
-            crate::identity::Error::Forbidden("Your account may not open this app. An administrator can admit it.");
+        let refusal = crate::identity::Error::Forbidden(
+            "Your account may not open this app. An administrator can admit it.",
+        );
         self.counts_in(caller).then_some(()).ok_or(refusal)
     }
 

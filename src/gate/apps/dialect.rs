@@ -46,7 +46,12 @@ pub(crate) trait Dialect: Send + Sync {
     }
 
     /// Gives it that session: sets its cookies in `headers`, and returns the keys and values for the browser's storage.
-    fn hand_off(&self, _call: &Call, _signed_in: &SignedIn, _headers: &mut HeaderMap) -> Vec<(&'static str, Secret)> {
+    fn hand_off(
+        &self,
+        _call: &Call,
+        _signed_in: &SignedIn,
+        _headers: &mut HeaderMap,
+    ) -> Vec<(&'static str, Secret)> {
         Vec::new()
     }
 
@@ -60,7 +65,11 @@ pub(crate) trait Dialect: Send + Sync {
         &[]
     }
 
-    fn carried<'a>(&self, _visit: &'a Visit, _headers: &'a HeaderMap) -> Option<(Credential<'a>, Carrier)> {
+    fn carried<'a>(
+        &self,
+        _visit: &'a Visit,
+        _headers: &'a HeaderMap,
+    ) -> Option<(Credential<'a>, Carrier)> {
         None
     }
 
@@ -102,7 +111,8 @@ pub(crate) trait Dialect: Send + Sync {
 
 /// Rules that let anyone fetch a frontend that draws its own sign-in form. Paths are separated by spaces.
 pub(crate) fn frontend(paths: &str) -> Vec<Rule> {
-    const OF_ALL: &str = "/ /index.html /favicon.ico /favicon.svg /favicon.png /manifest.json /robots.txt";
+    const OF_ALL: &str =
+        "/ /index.html /favicon.ico /favicon.svg /favicon.png /manifest.json /robots.txt";
     OF_ALL
         .split(' ')
         .chain(paths.split_whitespace())

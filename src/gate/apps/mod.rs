@@ -31,27 +31,48 @@ impl Apps {
     ) -> Result<Self, String> {
         let mut configs = config.apps.clone();
         let signs_in = config.public_url.as_ref().map(|public| {
-            configs.iter().position(|app| app.listen.is_none() && app.answers_at(public)).unwrap_or_else(|| {
-                configs.push(AppConfig { host: Some(public.host.clone()), ..AppConfig::named(PORTAL.into()) });
-                configs.len() - 1
-            })
+            configs
+                .iter()
+                .position(|app| app.listen.is_none() && app.answers_at(public))
+                .unwrap_or_else(|| {
+                    configs.push(AppConfig {
+                        host: Some(public.host.clone()),
+                        ..AppConfig::named(PORTAL.into())
+                    });
+                    configs.len() - 1
+                })
         });
-        let mut all =
-            configs.iter().map(|app| App::new(app, listener(app), &configs, adapter)).collect::<Result<Vec<_>, _>>()?;
+        let mut all = configs
+            .iter()
+            .map(|app| App::new(app, listener(app), &configs, adapter))
+            .collect::<Result<Vec<_>, _>>()?;
         if let Some(app) = signs_in.map(|index| &mut all[index]) {
             app.signs_in = true;
             if app.is_portal() {
                 app.cookie = crate::web::cookies::SESSION.into();
             }
         }
-        let (all, mut by_host) = (all.into_iter().map(Arc::new).collect::<Vec<_>>(), HashMap::<_, Vec<_>>::new());
+        let (all, mut by_host) = (
+            all.into_iter().map(Arc::new).collect::<Vec<_>>(),
+            HashMap::<_, Vec<_>>::new(),
+        );
         for app in &all {
             by_host
-                .entry(app.config.host.as_ref().map(|host| host.name.clone()).unwrap_or_default())
+                .entry(
+                    app.config
+                        .host
+                        .as_ref()
+                        .map(|host| host.name.clone())
+                        .unwrap_or_default(),
+                )
                 .or_default()
                 .push(app.clone());
         }
-        Ok(Self { all, by_host, public_url: config.public_url.clone() })
+        Ok(Self {
+            all,
+            by_host,
+            public_url: config.public_url.clone(),
+        })
     }
 
     /// Those that the operator set up.
@@ -60,7 +81,10 @@ impl Apps {
     }
 
     pub fn backends(&self) -> Vec<Arc<Backend>> {
-        self.all.iter().filter_map(|app| app.backend.clone()).collect()
+        self.all
+            .iter()
+            .filter_map(|app| app.backend.clone())
+            .collect()
     }
 
     pub fn with_portal(&self) -> &[Arc<App>] {
@@ -72,14 +96,25 @@ impl Apps {
     }
 
     pub(crate) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
-        let candidates = [origin.host.name.as_str(), ""].into_iter().filter_map(|name| self.by_host.get(name));
-        candidates.flatten().find(|app| app.listener == listener && app.config.answers_at(origin))
+        let candidates = [origin.host.name.as_str(), ""]
+            .into_iter()
+            .filter_map(|name| self.by_host.get(name));
+        candidates
+            .flatten()
+            .find(|app| app.listener == listener && app.config.answers_at(origin))
     }
 
     /// The app whose `host` names this origin, on whichever listener.
     pub(crate) fn with_host(&self, origin: &Origin) -> Option<&Arc<App>> {
-        let mut named = self.by_host.get(&origin.host.name)?.iter().filter(|app| app.config.answers_at(origin));
-        named.clone().find(|app| app.listener.port() == origin.port()).or_else(|| named.next())
+        let mut named = self
+            .by_host
+            .get(&origin.host.name)?
+            .iter()
+            .filter(|app| app.config.answers_at(origin));
+        named
+            .clone()
+            .find(|app| app.listener.port() == origin.port())
+            .or_else(|| named.next())
     }
 
     /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a
@@ -88,11 +123,19 @@ impl Apps {
         let is_ours = |app: &App| {
             origin.host.is_loopback()
                 || origin.host.bare_name().parse() == Ok(app.listener.ip())
-                || self.public_url.as_ref().is_some_and(|public| public.host.name == origin.host.name)
+                || self
+                    .public_url
+                    .as_ref()
+                    .is_some_and(|public| public.host.name == origin.host.name)
         };
         let named = self.with_host(origin);
         let on_its_port = |app: &&Arc<App>| app.listener.port() == origin.port();
-        let unnamed = || self.all.iter().filter(on_its_port).find(|app| app.config.host.is_none() && is_ours(app));
+        let unnamed = || {
+            self.all
+                .iter()
+                .filter(on_its_port)
+                .find(|app| app.config.host.is_none() && is_ours(app))
+        };
         named.filter(on_its_port).or_else(unnamed).or(named)
     }
 

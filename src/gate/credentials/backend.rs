@@ -27,7 +27,9 @@ pub(crate) enum BackendCredential {
 impl BackendCredential {
     /// `cookies` is the line that the app gets otherwise.
     pub(crate) fn with_cookies(&self, cookies: Option<HeaderValue>) -> Option<HeaderValue> {
-        let Self::Cookie(name, value) = self else { return cookies };
+        let Self::Cookie(name, value) = self else {
+            return cookies;
+        };
         let mut line = format!("{name}={}", value.expose()).into_bytes();
         if let Some(others) = cookies {
             line.extend(b"; ");
@@ -37,17 +39,26 @@ impl BackendCredential {
     }
 
     pub(crate) fn authorization(&self) -> Option<HeaderValue> {
-        let Self::Bearer(token) = self else { return None };
+        let Self::Bearer(token) = self else {
+            return None;
+        };
         format!("Bearer {}", token.expose()).try_into().ok()
     }
 
     /// `target` is the path and query that the app gets otherwise.
     pub(crate) fn with_target(&self, target: &str) -> String {
-        let Self::Query(name, value) = self else { return target.to_owned() };
+        let Self::Query(name, value) = self else {
+            return target.to_owned();
+        };
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let is_kept = |pair: &&str| form_urlencoded::parse(pair.as_bytes()).any(|(other, _)| other != *name);
+        let is_kept =
+            |pair: &&str| form_urlencoded::parse(pair.as_bytes()).any(|(other, _)| other != *name);
         let own = format!("{name}={}", value.expose());
-        let pairs: Vec<&str> = query.split('&').filter(is_kept).chain([own.as_str()]).collect();
+        let pairs: Vec<&str> = query
+            .split('&')
+            .filter(is_kept)
+            .chain([own.as_str()])
+            .collect();
         format!("{path}?{}", pairs.join("&"))
     }
 }
@@ -61,21 +72,37 @@ impl Gate {
         pass: Pass,
         is_public: bool,
     ) -> Result<Pass> {
-        let Some((dialect, backend)) = visit.app.dialect.zip(visit.app.backend.as_ref()) else { return Ok(pass) };
+        let Some((dialect, backend)) = visit.app.dialect.zip(visit.app.backend.as_ref()) else {
+            return Ok(pass);
+        };
         let paths = path::folded_readings(visit.path()).ok_or(rules::TOO_MANY_READINGS)?;
-        let is_required = paths.iter().any(|path| dialect.requires_backend_credential(path));
+        let is_required = paths
+            .iter()
+            .any(|path| dialect.requires_backend_credential(path));
         let without = |pass, refusal| if is_required { Err(refusal) } else { Ok(pass) };
 
-        let Some(caller) = pass.caller() else { return without(pass, Error::NoCredential) };
-        if paths.iter().any(|path| dialect.withholds_backend_credential(path)) || visit.may_be_diverted(headers) {
+        let Some(caller) = pass.caller() else {
+            return without(pass, Error::NoCredential);
+        };
+        if paths
+            .iter()
+            .any(|path| dialect.withholds_backend_credential(path))
+            || visit.may_be_diverted(headers)
+        {
             return without(pass, rules::TOO_MANY_READINGS);
         }
         if caller.scopes().is_some() {
             let asked = rules::Asked::of(visit, headers);
-            let handles_credentials =
-                |path: &String| asked.methods().iter().any(|method| dialect.handles_credentials(method, path));
+            let handles_credentials = |path: &String| {
+                asked
+                    .methods()
+                    .iter()
+                    .any(|method| dialect.handles_credentials(method, path))
+            };
             if paths.iter().any(handles_credentials) {
-                return Err(Error::Forbidden("A key with scopes cannot use a route that makes or shows credentials."));
+                return Err(Error::Forbidden(
+                    "A key with scopes cannot use a route that makes or shows credentials.",
+                ));
             }
         }
         if !visit.may_be_told_secrets {
@@ -84,10 +111,18 @@ impl Gate {
             }
             return without(pass, NO_PROXY_SECRET);
         }
-        match self.identity.backends.credential(backend, &caller.account).await {
+        match self
+            .identity
+            .backends
+            .credential(backend, &caller.account)
+            .await
+        {
             Ok(credential) => {
                 let backend_credential = Some(dialect.backend_credential(&credential, headers));
-                Ok(Pass { backend_credential, ..pass })
+                Ok(Pass {
+                    backend_credential,
+                    ..pass
+                })
             }
             // The frontend must load, if only to show what is wrong.
             Err(error) if is_public => without(pass, error),

@@ -12,9 +12,12 @@ use crate::web::cookies;
 
 /// Refuses a request that another origin's page may have made the browser send.
 pub(super) fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
-    let has_api_cookie = || visit.takes_api_cookie() && cookies::values(headers, cookies::ACCESS).next().is_some();
+    let has_api_cookie =
+        || visit.takes_api_cookie() && cookies::values(headers, cookies::ACCESS).next().is_some();
     if !visit.only_reads() && has_api_cookie() && !repeats_csrf_cookie(headers) {
-        return Err(Error::Forbidden("The X-CSRF-Token header must repeat the freesdn_csrf cookie."));
+        return Err(Error::Forbidden(
+            "The X-CSRF-Token header must repeat the freesdn_csrf cookie.",
+        ));
     }
     if carrier == Carrier::Cookie && rides_on_cookie(visit, headers) {
         return Err(Error::Forbidden(
@@ -31,12 +34,18 @@ pub(crate) fn rides_on_cookie(visit: &Visit, headers: &HeaderMap) -> bool {
         return false;
     }
     let is_null = headers.get(ORIGIN).is_some_and(|origin| origin == "null");
-    let excused = is_null && visit.app.config.danger_allow_null_origin || visit.is_from_allowed_origin(headers);
+    let excused = is_null && visit.app.config.danger_allow_null_origin
+        || visit.is_from_allowed_origin(headers);
     browser::is_cross_origin(&visit.origin, headers) && !excused
 }
 
 /// The native API's check on a write that carries its cookie.
 pub(crate) fn repeats_csrf_cookie(headers: &HeaderMap) -> bool {
-    let sent = headers.get("x-csrf-token").and_then(|value| value.to_str().ok()).filter(|sent| !sent.is_empty());
-    sent.is_some_and(|sent| cookies::values(headers, cookies::CSRF).any(|kept| Secret::from(kept) == sent.into()))
+    let sent = headers
+        .get("x-csrf-token")
+        .and_then(|value| value.to_str().ok())
+        .filter(|sent| !sent.is_empty());
+    sent.is_some_and(|sent| {
+        cookies::values(headers, cookies::CSRF).any(|kept| Secret::from(kept) == sent.into())
+    })
 }

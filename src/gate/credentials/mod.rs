@@ -28,24 +28,42 @@ pub(crate) enum Carrier {
 
 impl Gate {
     /// The first credential that holds. If none does, the error is that of the first.
-    pub async fn identify(&self, visit: &Visit, headers: &HeaderMap) -> Result<(Arc<Grant>, Carrier)> {
+    pub async fn identify(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+    ) -> Result<(Arc<Grant>, Carrier)> {
         let authorization = headers.get(AUTHORIZATION);
         let password = authorization.and_then(basic_password);
         let explicit = authorization
             .and_then(bearer)
             .or(password.as_deref())
             .and_then(|text| self.identity.credentials.recognise(text));
-        let api_cookie = visit.takes_api_cookie().then(|| cookies::values(headers, cookies::ACCESS).next()).flatten();
-        let key = headers.get(API_KEY).and_then(|key| key.to_str().ok()).map(Credential::Key);
+        let api_cookie = visit
+            .takes_api_cookie()
+            .then(|| cookies::values(headers, cookies::ACCESS).next())
+            .flatten();
+        let key = headers
+            .get(API_KEY)
+            .and_then(|key| key.to_str().ok())
+            .map(Credential::Key);
         let carried = [
             explicit.map(|credential| (credential, Carrier::Header)),
             api_cookie.map(|token| (Credential::AccessToken(token), Carrier::Cookie)),
             key.map(|credential| (credential, Carrier::Header)),
-            visit.app.dialect.and_then(|dialect| dialect.carried(visit, headers)),
+            visit
+                .app
+                .dialect
+                .and_then(|dialect| dialect.carried(visit, headers)),
         ];
         let mut first = None;
         for (credential, carrier) in carried.into_iter().flatten() {
-            match self.identity.credentials.authenticate(visit.app.name(), credential).await {
+            match self
+                .identity
+                .credentials
+                .authenticate(visit.app.name(), credential)
+                .await
+            {
                 Ok(grant) => return Ok((grant, carrier)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(error) => first = first.or(Some(error)),
@@ -78,7 +96,10 @@ impl Gate {
             found = self
                 .identity
                 .credentials
-                .authenticate(visit.app.name(), Credential::Handle(SessionKind::Browser, handle))
+                .authenticate(
+                    visit.app.name(),
+                    Credential::Handle(SessionKind::Browser, handle),
+                )
                 .await;
             if !matches!(found, Err(Error::BadCredential | Error::Disabled)) {
                 break;

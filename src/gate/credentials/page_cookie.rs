@@ -41,27 +41,39 @@ pub(crate) trait SiteLayout: Sync {
 impl Visit {
     /// The dialect's own redirect in the place of this refusal, if it has one.
     pub fn detour(&self, headers: &HeaderMap, refusal: &Error) -> Option<Response> {
-        self.site_layout().filter(|_| refusal.asks_to_sign_in())?.detour(self, headers)
+        self.site_layout()
+            .filter(|_| refusal.asks_to_sign_in())?
+            .detour(self, headers)
     }
 
     fn site_layout(&self) -> Option<&'static dyn SiteLayout> {
-        self.app.dialect?.site_layout().filter(|_| !self.is_for_doorward())
+        self.app
+            .dialect?
+            .site_layout()
+            .filter(|_| !self.is_for_doorward())
     }
 
     /// Whether an embedded app might get this request, though its path does not say so.
     pub(crate) fn may_be_diverted(&self, headers: &HeaderMap) -> bool {
-        self.site_layout().is_some_and(|layout| self.may_be_read_as(|path| layout.may_divert(path, headers)))
+        self.site_layout()
+            .is_some_and(|layout| self.may_be_read_as(|path| layout.may_divert(path, headers)))
     }
 
     /// After a hand-off only the frontend's tokens open the API, since its Logout button cannot end our session.
     pub(crate) fn takes_browser_session(&self, headers: &HeaderMap) -> bool {
-        let Some(layout) = self.site_layout() else { return true };
-        let is_handed_off = cookies::values(headers, &self.cookie_name(HANDED_OFF)).next().is_some();
+        let Some(layout) = self.site_layout() else {
+            return true;
+        };
+        let is_handed_off = cookies::values(headers, &self.cookie_name(HANDED_OFF))
+            .next()
+            .is_some();
         !is_handed_off || !self.may_be_read_as(|path| layout.area(path) == Area::Api)
     }
 
     pub(crate) fn takes_page_cookie(&self, headers: &HeaderMap) -> bool {
-        let Some(layout) = self.site_layout() else { return false };
+        let Some(layout) = self.site_layout() else {
+            return false;
+        };
         let is_plain_read = self.only_reads() && !browser::is_websocket(headers);
         !self.may_be_read_as(|path| match layout.area(path) {
             Area::Api => true,
@@ -83,11 +95,20 @@ impl Visit {
 
 impl Gate {
     /// The session behind the page cookie, whatever the request is for. Only an outage is an error.
-    pub async fn page_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Option<Arc<Grant>>> {
+    pub async fn page_session(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+    ) -> Result<Option<Arc<Grant>>> {
         let name = visit.cookie_name(PAGE);
         // A planted cookie of the same name must not hide the real one.
         for token in cookies::values(headers, &name).take(4) {
-            match self.identity.credentials.authenticate(visit.app.name(), Credential::PageToken(token)).await {
+            match self
+                .identity
+                .credentials
+                .authenticate(visit.app.name(), Credential::PageToken(token))
+                .await
+            {
                 Ok(grant) => return Ok(Some(grant)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(_) => {}
@@ -109,19 +130,36 @@ impl Call {
     /// The same for a browser that signed in on Doorward's page, whose session then stops opening the API.
     pub fn hand_off_to_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
         self.put_page_cookie(access_token, headers);
-        Cookie::new(&self.visit.cookie_name(HANDED_OFF), "1", Door::PAGES.lifetime).set(&self.visit.origin, headers);
+        Cookie::new(
+            &self.visit.cookie_name(HANDED_OFF),
+            "1",
+            Door::PAGES.lifetime,
+        )
+        .set(&self.visit.origin, headers);
     }
 
     fn put_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
-        if let Some((token, life)) = self.identity().tokens.page_token(self.visit.app.name(), access_token) {
-            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life).set(&self.visit.origin, headers);
+        if let Some((token, life)) = self
+            .identity()
+            .tokens
+            .page_token(self.visit.app.name(), access_token)
+        {
+            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life)
+                .set(&self.visit.origin, headers);
         }
     }
 }
 
 /// A dialect opens its frontend's files to anyone, and not an embedded app's files of the same name.
-pub(crate) fn close_diverted_paths<'a>(visit: &'a Visit, headers: &HeaderMap, rules: &mut [Match<'a>]) {
-    for matched in rules.iter_mut().filter(|matched| matched.rule.from_dialect && matched.is_public()) {
+pub(crate) fn close_diverted_paths<'a>(
+    visit: &'a Visit,
+    headers: &HeaderMap,
+    rules: &mut [Match<'a>],
+) {
+    for matched in rules
+        .iter_mut()
+        .filter(|matched| matched.rule.from_dialect && matched.is_public())
+    {
         if visit.may_be_diverted(headers) {
             matched.rule = &visit.app.fallback;
         }

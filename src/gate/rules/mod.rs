@@ -12,7 +12,8 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
 use crate::model::{Caller, app_scope, name_key};
 
-pub(crate) const TOO_MANY_READINGS: Error = Error::Forbidden("This address can be read in too many ways.");
+pub(crate) const TOO_MANY_READINGS: Error =
+    Error::Forbidden("This address can be read in too many ways.");
 
 /// The rule that one reading of a request falls under.
 #[derive(Clone, Copy)]
@@ -41,7 +42,9 @@ impl<'a> Match<'a> {
     }
 
     fn is(&self, other: &Self) -> bool {
-        self.rules().map(std::ptr::from_ref).eq(other.rules().map(std::ptr::from_ref))
+        self.rules()
+            .map(std::ptr::from_ref)
+            .eq(other.rules().map(std::ptr::from_ref))
     }
 }
 
@@ -63,8 +66,9 @@ impl<'a> Asked<'a> {
             HeaderName::from_static("x-method-override"),
         ];
         let values = OVERRIDES.into_iter().flat_map(|name| headers.get_all(name));
-        let overrides =
-            values.filter_map(|value| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok()).collect();
+        let overrides = values
+            .filter_map(|value| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())
+            .collect();
         Self {
             method: &visit.method,
             overrides,
@@ -76,34 +80,54 @@ impl<'a> Asked<'a> {
 
     /// Every method that the app might take the request for.
     pub fn methods(&self) -> Cow<'_, [Method]> {
-        let has_lower_case = self.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase());
+        let has_lower_case = self
+            .method
+            .as_str()
+            .bytes()
+            .any(|byte| byte.is_ascii_lowercase());
         if !has_lower_case && self.overrides.is_empty() {
             return std::slice::from_ref(self.method).into();
         }
         let upper_case = self.method.as_str().to_ascii_uppercase().parse().ok();
-        std::iter::once(self.method.clone()).chain(upper_case).chain(self.overrides.iter().cloned()).collect()
+        std::iter::once(self.method.clone())
+            .chain(upper_case)
+            .chain(self.overrides.iter().cloned())
+            .collect()
     }
 
     pub fn only_reads(&self) -> bool {
-        !self.is_socket && [self.method].into_iter().chain(&self.overrides).all(crate::web::request::only_reads)
+        !self.is_socket
+            && [self.method]
+                .into_iter()
+                .chain(&self.overrides)
+                .all(crate::web::request::only_reads)
     }
 }
 
 /// A dialect's rule for a socket of its product through which nothing can be changed.
 pub(crate) fn read_only_socket(app: &AppConfig, path: &str) -> Rule {
     let only_reads = true;
-    Rule { permission: Some(app_scope(&app.name, only_reads)), ..Rule::new(path, &[Method::GET], Allow::SignedIn) }
+    Rule {
+        permission: Some(app_scope(&app.name, only_reads)),
+        ..Rule::new(path, &[Method::GET], Allow::SignedIn)
+    }
 }
 
 /// The first rule that matches, for each way to read the request.
 pub(crate) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<Match<'a>>> {
     if app.rules.is_empty() {
-        return Ok(vec![Match { rule: &app.fallback, narrowed: None }]);
+        return Ok(vec![Match {
+            rule: &app.fallback,
+            narrowed: None,
+        }]);
     }
     let readings = path::readings(asked.path).ok_or(TOO_MANY_READINGS)?;
     let mut found: Vec<Match<'_>> = Vec::new();
     for method in asked.methods().iter() {
-        for (path, loosely) in readings.iter().flat_map(|path| [(path, false), (path, true)]) {
+        for (path, loosely) in readings
+            .iter()
+            .flat_map(|path| [(path, false), (path, true)])
+        {
             let match_as = |method: &Method| {
                 first_match(app, |rule| {
                     path::matches(&rule.path, path, loosely)
@@ -128,9 +152,18 @@ pub(crate) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<Match<
 fn first_match(app: &App, applies: impl Fn(&Rule) -> bool) -> Match<'_> {
     let of_dialect = &app.rules[app.config.rules.len()..];
     let first = app.rules.iter().find(|rule| applies(rule));
-    let narrows = |rule: &Rule| !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none();
-    let narrowed = if first.is_some_and(narrows) { of_dialect.iter().find(|rule| applies(rule)) } else { None };
-    Match { rule: first.unwrap_or(&app.fallback), narrowed: narrowed.filter(|rule| rule.allow != Allow::Anyone) }
+    let narrows = |rule: &Rule| {
+        !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none()
+    };
+    let narrowed = if first.is_some_and(narrows) {
+        of_dialect.iter().find(|rule| applies(rule))
+    } else {
+        None
+    };
+    Match {
+        rule: first.unwrap_or(&app.fallback),
+        narrowed: narrowed.filter(|rule| rule.allow != Allow::Anyone),
+    }
 }
 
 /// Refuses a request that the app would take for one of the routes which Doorward answers in its place.
@@ -154,13 +187,21 @@ pub(crate) fn refuse_claimed_route(app: &App, asked: &Asked<'_>) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn admit(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>) -> Result<()> {
+pub(crate) fn admit(
+    matched: Match<'_>,
+    app: &App,
+    caller: &Caller,
+    asked: &Asked<'_>,
+) -> Result<()> {
     app.require_member(caller)?;
     for rule in matched.rules() {
         admit_account(rule, app, caller, asked)?;
     }
     if caller.scopes().is_some() {
-        refuse_unless(is_in_scope(matched, app, caller, asked), "This key's scopes do not allow that.")?;
+        refuse_unless(
+            is_in_scope(matched, app, caller, asked),
+            "This key's scopes do not allow that.",
+        )?;
     }
     if matched.rule.two_factor && !caller.two_factor() {
         return Err(Error::SecondFactorNeeded);
@@ -171,12 +212,21 @@ pub(crate) fn admit(matched: Match<'_>, app: &App, caller: &Caller, asked: &Aske
 fn admit_account(rule: &Rule, app: &App, caller: &Caller, asked: &Asked<'_>) -> Result<()> {
     let account = &caller.account;
     let is_in_network = rule.allow != Allow::SignedIn || is_within(rule, asked.address);
-    refuse_unless(is_in_network, "This address cannot be opened from your network.")?;
+    refuse_unless(
+        is_in_network,
+        "This address cannot be opened from your network.",
+    )?;
 
     let is_listed = rule.users.is_empty() && rule.groups.is_empty()
-        || rule.groups.iter().any(|group| account.groups.contains(group))
+        || rule
+            .groups
+            .iter()
+            .any(|group| account.groups.contains(group))
         || rule.users.contains(&name_key(&account.username));
-    refuse_unless(is_listed, "This address is for certain users and groups only.")?;
+    refuse_unless(
+        is_listed,
+        "This address is for certain users and groups only.",
+    )?;
 
     let has_role = rule.min_role.is_none_or(|least| account.role >= least);
     let needed = rule.permission.as_ref().filter(|_| !rule.only_limits_keys);
@@ -197,9 +247,17 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>
 }
 
 fn refuse_unless(holds: bool, why: &'static str) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::Forbidden(why)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Forbidden(why))
+    }
 }
 
 fn is_within(rule: &Rule, address: IpAddr) -> bool {
-    rule.networks.is_empty() || rule.networks.iter().any(|network| network.contains(&address))
+    rule.networks.is_empty()
+        || rule
+            .networks
+            .iter()
+            .any(|network| network.contains(&address))
 }

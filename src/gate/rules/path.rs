@@ -17,14 +17,35 @@ type Step = fn(&[u8]) -> Vec<u8>;
 const STEPS: [Step; 9] = [
     |path| percent_encoding::percent_decode(path).collect(),
     |path| decoded_where(path, |byte| byte != b'/'),
-    |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
-    |path| path.split(|byte| matches!(byte, b'?' | b'#' | 0)).next().unwrap_or_default().to_vec(),
-    |path| each_segment(path, |segment| segment.split(|byte| *byte == b';').next().unwrap_or_default()),
+    |path| {
+        path.iter()
+            .map(|&byte| if byte == b'\\' { b'/' } else { byte })
+            .collect()
+    },
+    |path| {
+        path.split(|byte| matches!(byte, b'?' | b'#' | 0))
+            .next()
+            .unwrap_or_default()
+            .to_vec()
+    },
+    |path| {
+        each_segment(path, |segment| {
+            segment
+                .split(|byte| *byte == b';')
+                .next()
+                .unwrap_or_default()
+        })
+    },
     |path| each_segment(path, without_padding),
     merged_slashes,
     |path| resolved_dots(path, |_| true),
     // Rust's `url` crate never climbs out of what looks like a Windows drive.
-    |path| resolved_dots(path, |segment| !matches!(segment, [letter, b':' | b'|'] if letter.is_ascii_alphabetic())),
+    |path| {
+        resolved_dots(
+            path,
+            |segment| !matches!(segment, [letter, b':' | b'|'] if letter.is_ascii_alphabetic()),
+        )
+    },
 ];
 
 /// The first is the plainest. `None` if there are too many to judge.
@@ -38,7 +59,9 @@ pub(crate) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
         return Some(vec![path.as_bytes().into()]);
     }
     // These cannot be sent unescaped, so no server reads their escapes as anything else.
-    let plainest = decoded_where(path.as_bytes(), |byte| !byte.is_ascii_graphic() || b"\"<>`{}".contains(&byte));
+    let plainest = decoded_where(path.as_bytes(), |byte| {
+        !byte.is_ascii_graphic() || b"\"<>`{}".contains(&byte)
+    });
     let mut all: Vec<Cow<'_, [u8]>> = vec![plainest.into()];
     let mut done = 0;
     while done < all.len() {
@@ -59,7 +82,10 @@ pub(crate) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
 /// Every reading as a loose router takes it: in lower case, and without a final slash.
 pub(crate) fn folded_readings(path: &str) -> Option<Vec<String>> {
     let fold = |reading: Cow<'_, [u8]>| {
-        let trimmed = reading.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(&reading);
+        let trimmed = reading
+            .strip_suffix(b"/")
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or(&reading);
         String::from_utf8_lossy(trimmed).to_ascii_lowercase()
     };
     Some(readings(path)?.into_iter().map(fold).collect())
@@ -68,7 +94,8 @@ pub(crate) fn folded_readings(path: &str) -> Option<Vec<String>> {
 impl Rule {
     /// Whether its methods and its path take in this reading of a request.
     pub fn covers(&self, method: &Method, path: &str) -> bool {
-        (self.methods.is_empty() || self.methods.contains(method)) && matches(&self.path, path.as_bytes(), true)
+        (self.methods.is_empty() || self.methods.contains(method))
+            && matches(&self.path, path.as_bytes(), true)
     }
 }
 
@@ -79,10 +106,15 @@ pub(crate) fn matches(pattern: &str, path: &[u8], loosely: bool) -> bool {
     match pattern {
         [start @ .., b'*'] => {
             rest(start, path).is_some()
-                || start.strip_suffix(b"/").is_some_and(|folder| rest(folder, path).is_some_and(<[u8]>::is_empty))
+                || start
+                    .strip_suffix(b"/")
+                    .is_some_and(|folder| rest(folder, path).is_some_and(<[u8]>::is_empty))
         }
-        whole if loosely => rest(whole.strip_suffix(b"/").unwrap_or(whole), path.strip_suffix(b"/").unwrap_or(path))
-            .is_some_and(<[u8]>::is_empty),
+        whole if loosely => rest(
+            whole.strip_suffix(b"/").unwrap_or(whole),
+            path.strip_suffix(b"/").unwrap_or(path),
+        )
+        .is_some_and(<[u8]>::is_empty),
         whole => rest(whole, path).is_some_and(<[u8]>::is_empty),
     }
 }
@@ -112,7 +144,9 @@ fn decoded_where(path: &[u8], wanted: impl Fn(u8) -> bool) -> Vec<u8> {
     let mut pieces = path.split(|byte| *byte == b'%');
     let mut decoded = pieces.next().unwrap_or_default().to_vec();
     for piece in pieces {
-        let byte = piece.get(..2).and_then(|digits| crate::model::unhex(str::from_utf8(digits).ok()?)?.pop());
+        let byte = piece
+            .get(..2)
+            .and_then(|digits| crate::model::unhex(str::from_utf8(digits).ok()?)?.pop());
         match byte.filter(|byte| wanted(*byte)) {
             Some(byte) => decoded.extend([byte].iter().chain(&piece[2..])),
             None => decoded.extend(b"%".iter().chain(piece)),
@@ -122,13 +156,19 @@ fn decoded_where(path: &[u8], wanted: impl Fn(u8) -> bool) -> Vec<u8> {
 }
 
 fn each_segment(path: &[u8], change: fn(&[u8]) -> &[u8]) -> Vec<u8> {
-    path.split(|byte| *byte == b'/').map(change).collect::<Vec<_>>().join(&b'/')
+    path.split(|byte| *byte == b'/')
+        .map(change)
+        .collect::<Vec<_>>()
+        .join(&b'/')
 }
 
 /// Some routers trim white space, and Windows drops the dots that end a name.
 fn without_padding(segment: &[u8]) -> &[u8] {
     let trimmed = segment.trim_ascii();
-    trimmed.iter().rposition(|byte| *byte != b'.').map_or(trimmed, |last| &trimmed[..=last])
+    trimmed
+        .iter()
+        .rposition(|byte| *byte != b'.')
+        .map_or(trimmed, |last| &trimmed[..=last])
 }
 
 fn merged_slashes(path: &[u8]) -> Vec<u8> {
@@ -166,21 +206,33 @@ mod tests {
         let tricks = "/public/../admin /public/%2e%2E/admin /public/..%2fadmin /public/%252e%252e/admin /public\\..\\admin \
                       //admin /./admin /public/..;/admin /admin;x=1 /%61dmin /admin%00.png /admin%3f/public /admin%20 /admin.";
         for trick in tricks.split(' ') {
-            assert!(readings(trick).is_some() && can_read(trick, b"/admin"), "{trick}");
+            assert!(
+                readings(trick).is_some() && can_read(trick, b"/admin"),
+                "{trick}"
+            );
         }
     }
 
     #[test]
     fn what_a_url_parser_makes_of_a_path_is_among_its_readings() {
-        let pieces = ["/", "/", "/", "a", "b", ".", "..", "%2e", "%2F", "%25", "\\", ";", "%20", "%", "%C3%BC", "/c:/"];
+        let pieces = [
+            "/", "/", "/", "a", "b", ".", "..", "%2e", "%2F", "%25", "\\", ";", "%20", "%",
+            "%C3%BC", "/c:/",
+        ];
         let mut rng = fastrand::Rng::with_seed(7);
         let mut judged = 0;
         for _ in 0..3000 {
-            let path: String =
-                ["/"].into_iter().chain((0..rng.usize(..8)).filter_map(|_| rng.choice(pieces))).collect();
+            let path: String = ["/"]
+                .into_iter()
+                .chain((0..rng.usize(..8)).filter_map(|_| rng.choice(pieces)))
+                .collect();
             let parsed = url::Url::parse(&format!("http://host{path}")).unwrap();
             let served: Vec<u8> = percent_encoding::percent_decode_str(parsed.path()).collect();
-            assert!(can_read(&path, &served), "{path} is served as {}", parsed.path());
+            assert!(
+                can_read(&path, &served),
+                "{path} is served as {}",
+                parsed.path()
+            );
             judged += usize::from(readings(&path).is_some());
         }
         assert!(judged > 2900);
@@ -188,9 +240,12 @@ mod tests {
 
     #[test]
     fn a_folder_pattern_takes_the_folder_and_not_its_namesakes() {
-        for (path, exactly, loosely) in
-            [("/pub", true, true), ("/pub/a/b", true, true), ("/public", false, false), ("/PUB/a", false, true)]
-        {
+        for (path, exactly, loosely) in [
+            ("/pub", true, true),
+            ("/pub/a/b", true, true),
+            ("/public", false, false),
+            ("/PUB/a", false, true),
+        ] {
             assert_eq!(
                 [false, true].map(|mode| matches("/pub/*", path.as_bytes(), mode)),
                 [exactly, loosely],

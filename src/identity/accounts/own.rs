@@ -27,9 +27,12 @@ impl Profile {
             account.full_name = names::label("full_name", &name, 255)?;
         }
         if let Some(language) = self.language {
-            account.language = names::label("language", &language, 10)?.unwrap_or_else(|| "en".into());
+            account.language =
+                names::label("language", &language, 10)?.unwrap_or_else(|| "en".into());
         }
-        let Some(name) = self.username else { return Ok(None) };
+        let Some(name) = self.username else {
+            return Ok(None);
+        };
         let former = std::mem::replace(&mut account.username, names::username(&name)?);
         Ok(Some(former).filter(|former| name_key(former) != name_key(&name)))
     }
@@ -54,11 +57,18 @@ impl OwnAccount {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         let given_up = profile.apply(&mut account)?;
         if account.username != me.account().username && !self.policy.allows_self_rename() {
-            return Err(Error::Forbidden("Apps know you by your username, so only an administrator can change it."));
+            return Err(Error::Forbidden(
+                "Apps know you by your username, so only an administrator can change it.",
+            ));
         }
         if let Some(former) = given_up {
             let own_address = account.email.as_deref().filter(|_| account.email_verified);
-            if !self.usernames.may_choose(&mut tx, &account.username, own_address).await? || is_a_backends {
+            if !self
+                .usernames
+                .may_choose(&mut tx, &account.username, own_address)
+                .await?
+                || is_a_backends
+            {
                 return Err(Error::Conflict(
                     "That username was in use before, or a rule or an app knows it. Only an administrator can assign it.",
                 ));
@@ -66,7 +76,10 @@ impl OwnAccount {
             tx.retire_name(&former).await?;
         }
         self.account_writer.save(&mut tx, &mut account).await?;
-        self.transactions.commit_as(tx, me, "profile_changed", &account).await.map(|()| account)
+        self.transactions
+            .commit_as(tx, me, "profile_changed", &account)
+            .await
+            .map(|()| account)
     }
 
     /// Ends the account's keys and sessions, unless `stay` keeps the caller's.
@@ -76,8 +89,15 @@ impl OwnAccount {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         account.password_hash = Some(hash);
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, me.session().filter(|_| stay))
+            .end_sessions(
+                &mut tx,
+                &mut account,
+                Ends::SessionsAndKeys,
+                me.session().filter(|_| stay),
+            )
             .await?;
-        self.transactions.commit_as(tx, me, "password_changed", &account).await
+        self.transactions
+            .commit_as(tx, me, "password_changed", &account)
+            .await
     }
 }

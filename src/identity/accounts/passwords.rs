@@ -22,16 +22,26 @@ impl Passwords {
         if password.expose().chars().count() > PasswordRule::MAX_LENGTH {
             return Err(Error::invalid(
                 field,
-                format!("The password must be at most {} characters.", PasswordRule::MAX_LENGTH),
+                format!(
+                    "The password must be at most {} characters.",
+                    PasswordRule::MAX_LENGTH
+                ),
             ));
         }
         if !self.rule().allows(password) {
-            return Err(Error::invalid(field, format!("The password must be {}.", self.rule().describe())));
+            return Err(Error::invalid(
+                field,
+                format!("The password must be {}.", self.rule().describe()),
+            ));
         }
         Ok(())
     }
 
-    pub(in crate::identity) async fn hash_new(&self, field: &'static str, password: &Secret) -> Result<Secret> {
+    pub(in crate::identity) async fn hash_new(
+        &self,
+        field: &'static str,
+        password: &Secret,
+    ) -> Result<Secret> {
         self.check_new(field, password)?;
         self.hasher.hash(password).await
     }

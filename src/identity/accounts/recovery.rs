@@ -28,7 +28,8 @@ pub(crate) struct Recovery {
 impl Recovery {
     /// Whose password the link would set.
     pub async fn account_of_link(&self, token: &str) -> Result<Account> {
-        self.linked_account(&mut self.store.read().await?, token).await
+        self.linked_account(&mut self.store.read().await?, token)
+            .await
     }
 
     /// Ends the account's sessions and keys. It also unlocks the account, unless wrong codes are among its failures.
@@ -52,35 +53,57 @@ impl Recovery {
             self.lockout.forget_failures(&mut tx, &account).await?;
         }
         account.password_hash = Some(hash);
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
-        tx.audit(self.audit.event("password_reset", Some(&account), source)).await?;
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .await?;
+        tx.audit(self.audit.event("password_reset", Some(&account), source))
+            .await?;
         tx.commit().await?;
         // A new mark would be new guesses at the second factor.
-        let if_unknown = if account.has_second_factor() { IfUnknown::Nothing } else { IfUnknown::NewMark };
-        self.devices.renew_mark(device, &before, &account, if_unknown);
+        let if_unknown = if account.has_second_factor() {
+            IfUnknown::Nothing
+        } else {
+            IfUnknown::NewMark
+        };
+        self.devices
+            .renew_mark(device, &before, &account, if_unknown);
         Ok(())
     }
 
     async fn linked_account(&self, conn: &mut Conn, token: &str) -> Result<Account> {
-        let ticket =
-            conn.ticket::<Terms>(Purpose::Reset, Digest::of(token), self.clock.now()).await?.ok_or(Error::BadLink)?;
+        let ticket = conn
+            .ticket::<Terms>(Purpose::Reset, Digest::of(token), self.clock.now())
+            .await?
+            .ok_or(Error::BadLink)?;
         let account = conn.account(ticket.account.unwrap_or_default()).await?;
-        let account = account.filter(|account| !account.disabled).ok_or(Error::BadLink)?;
+        let account = account
+            .filter(|account| !account.disabled)
+            .ok_or(Error::BadLink)?;
         let holds = match ticket.data {
             Terms::Unchanged(token_version) => account.token_version == token_version,
-            Terms::ByAdmin { token_version, admin } => {
+            Terms::ByAdmin {
+                token_version,
+                admin,
+            } => {
                 let admin = conn.account(admin).await?;
-                account.token_version == token_version && admin.is_some_and(|admin| administers(&admin, &account))
+                account.token_version == token_version
+                    && admin.is_some_and(|admin| administers(&admin, &account))
             }
         };
-        if holds { Ok(account) } else { Err(Error::BadLink) }
+        if holds {
+            Ok(account)
+        } else {
+            Err(Error::BadLink)
+        }
     }
 }
 
 fn administers(admin: &Account, account: &Account) -> bool {
     let is_above = match admin.role {
         Role::SuperAdmin => true,
-        Role::OrgAdmin => admin.organization == account.organization && account.role < Role::OrgAdmin,
+        Role::OrgAdmin => {
+            admin.organization == account.organization && account.role < Role::OrgAdmin
+        }
         _ => false,
     };
     is_above && !admin.disabled

@@ -37,24 +37,33 @@ impl Registration {
         full_name: Option<String>,
     ) -> Result<()> {
         if !self.is_open().await? {
-            return Err(Error::Forbidden("Registration is closed. Ask an administrator for an account."));
+            return Err(Error::Forbidden(
+                "Registration is closed. Ask an administrator for an account.",
+            ));
         }
-        self.address_limits.throttle(crate::identity::AddressLimit::Attempts, &attempt.source).await?;
+        self.address_limits
+            .throttle(crate::identity::AddressLimit::Attempts, &attempt.source)
+            .await?;
         let new = NewAccount {
             email: Some(email.into()),
             full_name,
             organization: None,
             ..NewAccount::new("new", Some(password))
         };
-        let mut account = Account { email_verified: false, ..self.account_writer.prepare(new).await? };
+        let mut account = Account {
+            email_verified: false,
+            ..self.account_writer.prepare(new).await?
+        };
         let wish = self.usernames.name_no_backend_has(email.trim()).await?;
         let mut tx = self.store.write().await?;
         let event = if tx.account_named(email).await?.is_some() {
-            self.audit.event("registration_repeated", None, &attempt.source)
+            self.audit
+                .event("registration_repeated", None, &attempt.source)
         } else {
             account.username = self.usernames.free_name(&mut tx, &wish).await?;
             self.account_writer.save(&mut tx, &mut account).await?;
-            self.audit.event("registered", Some(&account), &attempt.source)
+            self.audit
+                .event("registered", Some(&account), &attempt.source)
         };
         tx.audit(event).await?;
         Ok(tx.commit().await?)

@@ -49,7 +49,9 @@ impl ResetLinks {
     /// Answers alike, and no sooner than in half a second, whether or not the address is known.
     /// Returns the link only under `danger_show_reset_link`.
     pub async fn request(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
-        self.address_limits.throttle(AddressLimit::Attempts, source).await?;
+        self.address_limits
+            .throttle(AddressLimit::Attempts, source)
+            .await?;
         let email = crate::identity::names::email(email)?;
         let (link, ()) = tokio::join!(self.mail_reset(source, &email), tokio::time::sleep(FLOOR));
         Ok(link?.filter(|_| self.danger_show_reset_link))
@@ -59,20 +61,23 @@ impl ResetLinks {
     async fn mail_reset(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
         let mut tx = self.store.write().await?;
         let account = tx.account_named(email).await?;
-        let Some(account) = account.filter(|it| it.email.is_some() && it.password_hash.is_some() && !it.disabled)
+        let Some(account) =
+            account.filter(|it| it.email.is_some() && it.password_hash.is_some() && !it.disabled)
         else {
             return Ok(None);
         };
         let subject = format!("mail:{}", account.id);
         let mut sent = tx.failures(&subject).await?;
         sent.recent.retain(|at| self.clock.now() < *at + HOUR);
-        if sent.recent.len() >= MAILS_AN_HOUR || !self.sends_mail() && !self.danger_show_reset_link {
+        if sent.recent.len() >= MAILS_AN_HOUR || !self.sends_mail() && !self.danger_show_reset_link
+        {
             return Ok(None);
         }
         sent.recent.push(self.clock.now());
         tx.save_failures(&subject, Some(account.id), &sent).await?;
         let link = self.store_link(&mut tx, &account, HOUR, None).await?;
-        tx.audit(self.audit.event("reset_requested", Some(&account), source)).await?;
+        tx.audit(self.audit.event("reset_requested", Some(&account), source))
+            .await?;
         tx.commit().await?;
         let (name, link_text) = (&account.username, link.expose());
         let text = format!(
@@ -88,13 +93,26 @@ impl ResetLinks {
     pub async fn make(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
         admin.require_other(id)?;
         let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
-        let life = if account.password_hash.is_some() { DAY } else { DAY * 7 };
-        let link = self.store_link(&mut tx, &account, life, admin.account()).await?;
-        self.transactions.commit_for(tx, admin, "reset_link_made", &account).await.map(|()| link)
+        let life = if account.password_hash.is_some() {
+            DAY
+        } else {
+            DAY * 7
+        };
+        let link = self
+            .store_link(&mut tx, &account, life, admin.account())
+            .await?;
+        self.transactions
+            .commit_for(tx, admin, "reset_link_made", &account)
+            .await
+            .map(|()| link)
     }
 
     /// Makes an account without a password, and the link that gives it one. Mails that if it can, and says whether.
-    pub async fn invite(&self, admin: &Admin, new: crate::identity::NewAccount) -> Result<(Account, Secret, bool)> {
+    pub async fn invite(
+        &self,
+        admin: &Admin,
+        new: crate::identity::NewAccount,
+    ) -> Result<(Account, Secret, bool)> {
         let account = self.accounts.add(admin, new).await?;
         let link = self.make(admin, account.id).await?;
         let (name, link_text) = (&account.username, link.expose());
@@ -114,18 +132,34 @@ impl ResetLinks {
         by: Option<&Account>,
     ) -> Result<Secret> {
         let token_version = account.token_version;
-        let terms =
-            by.map_or(Terms::Unchanged(token_version), |admin| Terms::ByAdmin { token_version, admin: admin.id });
+        let terms = by.map_or(Terms::Unchanged(token_version), |admin| Terms::ByAdmin {
+            token_version,
+            admin: admin.id,
+        });
         let token = Secret::generate();
-        let ticket = Ticket { account: Some(account.id), data: terms, expires_at: self.clock.now() + life };
-        tx.save_ticket(Purpose::Reset, token.digest(), &ticket).await?;
-        let base = self.link_base.as_ref().map(ToString::to_string).unwrap_or_default();
+        let ticket = Ticket {
+            account: Some(account.id),
+            data: terms,
+            expires_at: self.clock.now() + life,
+        };
+        tx.save_ticket(Purpose::Reset, token.digest(), &ticket)
+            .await?;
+        let base = self
+            .link_base
+            .as_ref()
+            .map(ToString::to_string)
+            .unwrap_or_default();
         Ok(format!("{base}/_doorward/reset?token={}", token.expose()).into())
     }
 
     fn mail(&self, account: &Account, subject: &'static str, text: String) {
         if let (Some(mailer), Some(to)) = (&self.mailer, account.email.clone()) {
-            mailer.send(Letter { to, subject, text: text.into(), date: self.clock.now() });
+            mailer.send(Letter {
+                to,
+                subject,
+                text: text.into(),
+                date: self.clock.now(),
+            });
         }
     }
 }

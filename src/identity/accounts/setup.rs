@@ -8,7 +8,9 @@ use crate::config::Config;
 use crate::identity::audit::Audit;
 use crate::identity::sign_in::attempt::Proven;
 use crate::identity::{Error, NewAccount, Result, names};
-use crate::model::{Account, Clock, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source};
+use crate::model::{
+    Account, Clock, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source,
+};
 use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
 /// What a caller brings to setup.
@@ -44,15 +46,21 @@ pub(crate) struct Setup {
 impl Setup {
     /// Makes the unattended admin if setup is still open.
     pub async fn create_initial_admin(&self, config: &Config) -> Result<()> {
-        let Some((username, password)) = &config.initial_admin else { return Ok(()) };
+        let Some((username, password)) = &config.initial_admin else {
+            return Ok(());
+        };
         if self.is_done().await? {
             return Ok(());
         }
-        let new = NewAccount { role: Role::SuperAdmin, ..NewAccount::new(username, Some(password.clone())) };
+        let new = NewAccount {
+            role: Role::SuperAdmin,
+            ..NewAccount::new(username, Some(password.clone()))
+        };
         let mut account = self.account_writer.prepare(new).await?;
         let mut tx = self.store.write().await?;
         if !tx.state().await?.setup_done() {
-            self.save_first_admin(&mut tx, &mut account, &Source::default()).await?;
+            self.save_first_admin(&mut tx, &mut account, &Source::default())
+                .await?;
         }
         Ok(tx.commit().await?)
     }
@@ -61,8 +69,13 @@ impl Setup {
     pub async fn mint_token(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
         let token = Secret::generate();
-        let ticket = Ticket { account: None, data: (), expires_at: self.clock.now() + DAY * 7 };
-        tx.save_ticket(Purpose::Setup, token.digest(), &ticket).await?;
+        let ticket = Ticket {
+            account: None,
+            data: (),
+            expires_at: self.clock.now() + DAY * 7,
+        };
+        tx.save_ticket(Purpose::Setup, token.digest(), &ticket)
+            .await?;
         tx.commit().await?;
         Ok(token)
     }
@@ -93,7 +106,14 @@ impl Setup {
     pub async fn check_first_admin(&self, username: &str, password: &Secret) -> Result<String> {
         let username = names::username(username)?;
         self.passwords.check_new("password", password)?;
-        if self.store.read().await?.account_named(&username).await?.is_some() {
+        if self
+            .store
+            .read()
+            .await?
+            .account_named(&username)
+            .await?
+            .is_some()
+        {
             return Err(Error::Taken("username"));
         }
         Ok(username)
@@ -119,11 +139,21 @@ impl Setup {
         (name, slug): (Option<&str>, Option<&str>),
     ) -> Result<PreparedSetup> {
         self.may_set_up(proof).await?;
-        let account = self.account_writer.prepare(NewAccount { role: Role::SuperAdmin, ..new }).await?;
+        let account = self
+            .account_writer
+            .prepare(NewAccount {
+                role: Role::SuperAdmin,
+                ..new
+            })
+            .await?;
         let mut tx = self.store.write().await?;
         self.check_proof(&mut tx, proof).await?;
-        let mut first = tx.organization(FIRST_ORGANIZATION).await?.ok_or(Error::NotFound("organization"))?;
-        first.name = names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
+        let mut first = tx
+            .organization(FIRST_ORGANIZATION)
+            .await?
+            .ok_or(Error::NotFound("organization"))?;
+        first.name =
+            names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
         if let Some(slug) = slug.filter(|slug| *slug != first.slug) {
             first.slug = names::slug("organization_slug", slug)?;
             if tx.organization_by_slug(slug).await?.is_some() {
@@ -151,15 +181,32 @@ impl Setup {
         tx.save_organization(&first).await?;
         self.save_first_admin(&mut tx, &mut account, source).await?;
         tx.commit().await?;
-        Ok((Proven { account, two_factor: false }, first))
+        Ok((
+            Proven {
+                account,
+                two_factor: false,
+            },
+            first,
+        ))
     }
 
-    async fn save_first_admin(&self, tx: &mut Tx<'_>, account: &mut Account, source: &Source) -> Result<()> {
+    async fn save_first_admin(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &mut Account,
+        source: &Source,
+    ) -> Result<()> {
         self.account_writer.save(tx, account).await?;
-        Ok(tx.audit(self.audit.event("setup", Some(account), source)).await?)
+        Ok(tx
+            .audit(self.audit.event("setup", Some(account), source))
+            .await?)
     }
 
-    pub(in crate::identity) async fn check_proof(&self, conn: &mut Conn, proof: &SetupProof) -> Result<()> {
+    pub(in crate::identity) async fn check_proof(
+        &self,
+        conn: &mut Conn,
+        proof: &SetupProof,
+    ) -> Result<()> {
         let state = conn.state().await?;
         if state.setup_done() {
             return Err(Error::SetupClosed);
@@ -170,9 +217,21 @@ impl Setup {
         self.find_token(conn, proof).await.map(drop)
     }
 
-    pub(in crate::identity) async fn find_token(&self, conn: &mut Conn, proof: &SetupProof) -> Result<Digest> {
-        for token in proof.tokens.iter().map(|token| Digest::of(token.expose().trim())) {
-            if conn.ticket::<()>(Purpose::Setup, token, self.clock.now()).await?.is_some() {
+    pub(in crate::identity) async fn find_token(
+        &self,
+        conn: &mut Conn,
+        proof: &SetupProof,
+    ) -> Result<Digest> {
+        for token in proof
+            .tokens
+            .iter()
+            .map(|token| Digest::of(token.expose().trim()))
+        {
+            if conn
+                .ticket::<()>(Purpose::Setup, token, self.clock.now())
+                .await?
+                .is_some()
+            {
                 return Ok(token);
             }
         }

@@ -34,10 +34,18 @@ impl Usernames {
 
     /// A former name, or one that a rule mentions, may carry rights. One in the form of an address is an error, unless
     /// it is the chooser's own verified address: apps would take them for its owner.
-    pub async fn may_choose(&self, tx: &mut Tx<'_>, name: &str, own_address: Option<&str>) -> Result<bool> {
+    pub async fn may_choose(
+        &self,
+        tx: &mut Tx<'_>,
+        name: &str,
+        own_address: Option<&str>,
+    ) -> Result<bool> {
         let key = name_key(name);
         if key.contains('@') && own_address.is_none_or(|address| name_key(address) != key) {
-            return Err(Error::invalid("username", "A username with an @ must be your own verified email address."));
+            return Err(Error::invalid(
+                "username",
+                "A username with an @ must be your own verified email address.",
+            ));
         }
         let in_rule = self.policy.is_named_in_a_rule(&key);
         Ok(!in_rule && !tx.is_former_name(name).await?)
@@ -47,7 +55,11 @@ impl Usernames {
 /// A valid username that leaves room for a suffix. Of an address, it is the part before the @, however that is spelt.
 fn wished_name(wish: &str) -> String {
     let is_at_sign = |c: &char| name_key(&c.to_string()).contains('@');
-    let start: String = wish.chars().take(90).take_while(|c| !is_at_sign(c)).collect();
+    let start: String = wish
+        .chars()
+        .take(90)
+        .take_while(|c| !is_at_sign(c))
+        .collect();
     names::username(&start).unwrap_or_else(|_| "user".into())
 }
 

@@ -59,7 +59,8 @@ impl AccountWriter {
         account.email_verified = account.email.is_some();
         account.full_name = names::label("full_name", &new.full_name.unwrap_or_default(), 255)?;
         account.groups = names::groups(new.groups)?;
-        account.confined_to = names::label("confined_to", &new.confined_to.unwrap_or_default(), 64)?;
+        account.confined_to =
+            names::label("confined_to", &new.confined_to.unwrap_or_default(), 64)?;
         (account.role, account.organization) = (new.role, new.organization);
         if let Some(password) = &new.password {
             account.password_hash = Some(self.passwords.hash_new("password", password).await?);
@@ -70,7 +71,10 @@ impl AccountWriter {
     /// Every new or changed account is stored through here.
     pub async fn save(&self, tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
         if account.confined_to.is_some() && account.role >= Role::OrgAdmin {
-            return Err(Error::invalid("confined_to", "An administrator cannot be confined to one app."));
+            return Err(Error::invalid(
+                "confined_to",
+                "An administrator cannot be confined to one app.",
+            ));
         }
         names::ensure_free(tx, account).await?;
         account.updated_at = self.clock.now();
@@ -104,11 +108,17 @@ impl AccountWriter {
     /// An app that has a shared password never stands open, whichever way the password was set.
     pub async fn close_app_of(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
         let holds_password = account.shared && account.password_hash.is_some();
-        let Some(app) = account.confined_to.as_ref().filter(|_| holds_password) else { return Ok(()) };
+        let Some(app) = account.confined_to.as_ref().filter(|_| holds_password) else {
+            return Ok(());
+        };
         if tx.setting(Setting::Open(app)).await?.is_some() {
             tx.unset(Setting::Open(app)).await?;
-            let source = Source { app: app.clone(), ..Source::default() };
-            tx.audit(self.audit.event("auth_switched_on", None, &source)).await?;
+            let source = Source {
+                app: app.clone(),
+                ..Source::default()
+            };
+            tx.audit(self.audit.event("auth_switched_on", None, &source))
+                .await?;
         }
         Ok(())
     }
@@ -123,7 +133,9 @@ async fn drop_passkeys_with_shared_password(tx: &mut Tx<'_>, account: &mut Accou
     if stored.is_some_and(|stored| stored.password_hash != account.password_hash) {
         tx.delete_passkeys(account.id, None).await?;
         account.has_passkey = false;
-        account.backup_codes.take_if(|_| account.totp_secret.is_none());
+        account
+            .backup_codes
+            .take_if(|_| account.totp_secret.is_none());
     }
     Ok(())
 }

@@ -25,14 +25,35 @@ pub(crate) struct AppAccounts {
 impl AppAccounts {
     /// The manager's own, and those confined to the app.
     pub async fn list(&self, manager: &AppManager<'_>) -> Result<Vec<Account>> {
-        let own = manager.by.as_ref().map(Me::account).filter(|own| own.confined_to.is_none()).cloned();
-        Ok(own.into_iter().chain(self.store.read().await?.accounts_confined_to(&manager.app.name).await?).collect())
+        let own = manager
+            .by
+            .as_ref()
+            .map(Me::account)
+            .filter(|own| own.confined_to.is_none())
+            .cloned();
+        Ok(own
+            .into_iter()
+            .chain(
+                self.store
+                    .read()
+                    .await?
+                    .accounts_confined_to(&manager.app.name)
+                    .await?,
+            )
+            .collect())
     }
 
     /// The first account of a server also switches the app's sign-in on.
-    pub async fn add(&self, manager: &AppManager<'_>, name: &str, password: Secret) -> Result<Account> {
+    pub async fn add(
+        &self,
+        manager: &AppManager<'_>,
+        name: &str,
+        password: Secret,
+    ) -> Result<Account> {
         if manager.by.as_ref().is_some_and(|me| me.account().shared) {
-            return Err(Error::Forbidden("A shared password cannot make accounts, since they would outlast it."));
+            return Err(Error::Forbidden(
+                "A shared password cannot make accounts, since they would outlast it.",
+            ));
         }
         let mut account = self
             .account_writer
@@ -44,37 +65,70 @@ impl AppAccounts {
         let is_a_backends = self.backends.has_name(name, None).await?;
         let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
         if !manager.is_admin()
-            && (is_a_backends || !self.usernames.may_choose(&mut tx, &account.username, None).await?)
+            && (is_a_backends
+                || !self
+                    .usernames
+                    .may_choose(&mut tx, &account.username, None)
+                    .await?)
         {
             return Err(Error::Taken("username"));
         }
         if !tx.has_accounts().await? {
             tx.unset(Setting::Open(&manager.app.name)).await?;
         }
-        account.organization = Some(organization_of(&mut tx, manager.app.organization.as_deref()).await?);
+        account.organization =
+            Some(organization_of(&mut tx, manager.app.organization.as_deref()).await?);
         self.account_writer.save(&mut tx, &mut account).await?;
-        self.app_switch.commit_at(tx, manager, "account_created", Some(&account)).await.map(|()| account)
+        self.app_switch
+            .commit_at(tx, manager, "account_created", Some(&account))
+            .await
+            .map(|()| account)
     }
 
-    pub async fn set_disabled(&self, manager: &AppManager<'_>, name: &str, disabled: bool) -> Result<Account> {
-        let (mut tx, mut account) =
-            self.begin_on(manager, name, disabled.then_some("Cannot disable the last active user")).await?;
+    pub async fn set_disabled(
+        &self,
+        manager: &AppManager<'_>,
+        name: &str,
+        disabled: bool,
+    ) -> Result<Account> {
+        let (mut tx, mut account) = self
+            .begin_on(
+                manager,
+                name,
+                disabled.then_some("Cannot disable the last active user"),
+            )
+            .await?;
         if std::mem::replace(&mut account.disabled, disabled) != disabled {
-            self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, None).await?;
+            self.account_writer
+                .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
+                .await?;
         }
         self.app_switch
-            .commit_at(tx, manager, if disabled { "disabled" } else { "enabled" }, Some(&account))
+            .commit_at(
+                tx,
+                manager,
+                if disabled { "disabled" } else { "enabled" },
+                Some(&account),
+            )
             .await
             .map(|()| account)
     }
 
     pub async fn delete(&self, manager: &AppManager<'_>, name: &str) -> Result<()> {
-        let (mut tx, account) = self.begin_on(manager, name, Some("Cannot delete the last active user")).await?;
-        if manager.by.as_ref().is_some_and(|me| me.account().id == account.id) {
+        let (mut tx, account) = self
+            .begin_on(manager, name, Some("Cannot delete the last active user"))
+            .await?;
+        if manager
+            .by
+            .as_ref()
+            .is_some_and(|me| me.account().id == account.id)
+        {
             return Err(Error::Impossible("You cannot delete your own account."));
         }
         tx.delete_account(&account).await?;
-        self.app_switch.commit_at(tx, manager, "account_deleted", Some(&account)).await
+        self.app_switch
+            .commit_at(tx, manager, "account_deleted", Some(&account))
+            .await
     }
 
     /// `last` is the refusal if no other active account could open the app.
@@ -84,20 +138,36 @@ impl AppAccounts {
         name: &str,
         last: Option<&'static str>,
     ) -> Result<(Tx<'_>, Account)> {
-        let (mut tx, app) = (self.transactions.begin_by(manager.by.as_ref()).await?, manager.app);
-        let account = tx.account_named(name).await?.ok_or(Error::NotFound("user"))?;
+        let (mut tx, app) = (
+            self.transactions.begin_by(manager.by.as_ref()).await?,
+            manager.app,
+        );
+        let account = tx
+            .account_named(name)
+            .await?
+            .ok_or(Error::NotFound("user"))?;
         let organization = organization_of(&mut tx, app.organization.as_deref()).await?;
         if let Some(last) = last.filter(|_| !account.disabled)
-            && !tx.another_can_open(&app.name, organization, account.id).await?
+            && !tx
+                .another_can_open(&app.name, organization, account.id)
+                .await?
         {
             return Err(Error::Impossible(last));
         }
         match account.confined_to.as_ref() {
             Some(own) if *own == app.name => Ok((tx, account)),
-            _ if manager.by.as_ref().is_some_and(|me| me.account().id == account.id) => {
-                Err(Error::Impossible("You cannot change your own account here."))
+            _ if manager
+                .by
+                .as_ref()
+                .is_some_and(|me| me.account().id == account.id) =>
+            {
+                Err(Error::Impossible(
+                    "You cannot change your own account here.",
+                ))
             }
-            _ => Err(Error::Forbidden("That account is not this app's own. Change it in Doorward.")),
+            _ => Err(Error::Forbidden(
+                "That account is not this app's own. Change it in Doorward.",
+            )),
         }
     }
 }

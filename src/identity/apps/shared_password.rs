@@ -38,23 +38,37 @@ pub(crate) struct SharedPasswords {
 impl SharedPasswords {
     /// The account that holds the app's one password, while it has one.
     pub async fn account(&self, app: &str) -> Result<Option<Account>> {
-        Ok(self.store.read().await?.shared_account(app).await?.filter(|account| account.password_hash.is_some()))
+        Ok(self
+            .store
+            .read()
+            .await?
+            .shared_account(app)
+            .await?
+            .filter(|account| account.password_hash.is_some()))
     }
 
     /// The way in by the app's one password, with the session life that was saved for it.
     pub async fn door(&self, app: &str) -> Result<Door> {
         let state = self.store.state().await?;
-        let minutes = state.get(Setting::Minutes(app)).and_then(|minutes| minutes.parse::<u32>().ok());
+        let minutes = state
+            .get(Setting::Minutes(app))
+            .and_then(|minutes| minutes.parse::<u32>().ok());
         let lifetime = minutes.map_or(Door::CODEX_LB.lifetime, |minutes| MINUTE * minutes);
-        Ok(Door { lifetime, ..Door::CODEX_LB })
+        Ok(Door {
+            lifetime,
+            ..Door::CODEX_LB
+        })
     }
 
     /// Sessions that exist keep their end.
     pub async fn set_session_life(&self, manager: &AppManager<'_>, life: Duration) -> Result<()> {
         let minutes = life.as_secs() / 60;
         let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
-        tx.set(Setting::Minutes(&manager.app.name), &minutes.to_string()).await?;
-        self.app_switch.commit_at(tx, manager, "session_life_changed", None).await
+        tx.set(Setting::Minutes(&manager.app.name), &minutes.to_string())
+            .await?;
+        self.app_switch
+            .commit_at(tx, manager, "session_life_changed", None)
+            .await
     }
 
     /// At start, for a database in which an earlier release left an app open although it has a password.
@@ -67,14 +81,28 @@ impl SharedPasswords {
     }
 
     pub async fn sign_in(&self, attempt: &Attempt, password: &Secret) -> Result<Step> {
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
-        let account = self.account(&attempt.source.app).await?.ok_or(Error::NotFound("password"))?;
-        self.sign_in.as_account(attempt, "", Some(account), password).await
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
+        let account = self
+            .account(&attempt.source.app)
+            .await?
+            .ok_or(Error::NotFound("password"))?;
+        self.sign_in
+            .as_account(attempt, "", Some(account), password)
+            .await
     }
 
     /// Takes a local caller or a setup token, and an app that has no password.
-    pub async fn set(&self, app: &AppConfig, proof: &SetupProof, password: &Secret, source: &Source) -> Result<Proven> {
-        self.may_set(&mut self.store.read().await?, app, proof).await?;
+    pub async fn set(
+        &self,
+        app: &AppConfig,
+        proof: &SetupProof,
+        password: &Secret,
+        source: &Source,
+    ) -> Result<Proven> {
+        self.may_set(&mut self.store.read().await?, app, proof)
+            .await?;
         let hash = self.passwords.hash_new("password", password).await?;
         let mut tx = self.store.write().await?;
         let mut account = match self.may_set(&mut tx, app, proof).await? {
@@ -82,31 +110,48 @@ impl SharedPasswords {
             None => self.new_account(&mut tx, app).await?,
         };
         // While Doorward's own setup is open, its link must go on working.
-        if let (Ok(token), Some(_)) =
-            (self.setup.find_token(&mut tx, proof).await, tx.setting(Setting::SetupDone).await?)
-        {
+        if let (Ok(token), Some(_)) = (
+            self.setup.find_token(&mut tx, proof).await,
+            tx.setting(Setting::SetupDone).await?,
+        ) {
             tx.spend_ticket(token).await?;
         }
         account.password_hash = Some(hash);
         self.account_writer.save(&mut tx, &mut account).await?;
-        tx.audit(self.audit.event("password_set", Some(&account), source)).await?;
+        tx.audit(self.audit.event("password_set", Some(&account), source))
+            .await?;
         tx.commit().await?;
-        Ok(Proven { account, two_factor: false })
+        Ok(Proven {
+            account,
+            two_factor: false,
+        })
     }
 
     /// Erases the password and the second factor, and opens the app to all.
     pub async fn remove(&self, me: &Me) -> Result<()> {
         me.require_confirmed()?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
-        let app = account.confined_to.clone().filter(|_| account.shared).ok_or(Error::WrongDoor)?;
+        let app = account
+            .confined_to
+            .clone()
+            .filter(|_| account.shared)
+            .ok_or(Error::WrongDoor)?;
         account.password_hash = None;
         erase_second_factors(&mut tx, &mut account).await?;
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .await?;
         tx.set(Setting::Open(&app), Switch::Off.as_str()).await?;
-        self.transactions.commit_as(tx, me, "auth_switched_off", &account).await
+        self.transactions
+            .commit_as(tx, me, "auth_switched_off", &account)
+            .await
     }
 
-    pub(in crate::identity) async fn new_account(&self, tx: &mut Tx<'_>, app: &AppConfig) -> Result<Account> {
+    pub(in crate::identity) async fn new_account(
+        &self,
+        tx: &mut Tx<'_>,
+        app: &AppConfig,
+    ) -> Result<Account> {
         let name = self.usernames.free_name(tx, shared_name(app)).await?;
         let organization = Some(organization_of(tx, app.organization.as_deref()).await?);
         Ok(Account {
@@ -117,9 +162,17 @@ impl SharedPasswords {
         })
     }
 
-    async fn may_set(&self, conn: &mut Conn, app: &AppConfig, proof: &SetupProof) -> Result<Option<Account>> {
+    async fn may_set(
+        &self,
+        conn: &mut Conn,
+        app: &AppConfig,
+        proof: &SetupProof,
+    ) -> Result<Option<Account>> {
         let account = conn.shared_account(&app.name).await?;
-        if account.as_ref().is_some_and(|account| account.password_hash.is_some()) {
+        if account
+            .as_ref()
+            .is_some_and(|account| account.password_hash.is_some())
+        {
             return Err(Error::SetupClosed);
         }
         if !proof.local {
@@ -131,5 +184,9 @@ impl SharedPasswords {
 
 /// What the account that holds the app's one password is called, if that name is free.
 pub(in crate::identity) fn shared_name(app: &AppConfig) -> &str {
-    if app.name == "default" { "codex-lb" } else { &app.name }
+    if app.name == "default" {
+        "codex-lb"
+    } else {
+        &app.name
+    }
 }

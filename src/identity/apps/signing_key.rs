@@ -36,8 +36,12 @@ pub(crate) struct AppSigningKeys {
 
 impl AppSigningKeys {
     pub async fn signed_door(&self, app: &AppConfig) -> Result<Door> {
-        let stored =
-            self.store.state().await?.get(Setting::Minutes(&app.name)).and_then(|minutes| minutes.parse().ok());
+        let stored = self
+            .store
+            .state()
+            .await?
+            .get(Setting::Minutes(&app.name))
+            .and_then(|minutes| minutes.parse().ok());
         Ok(Door {
             kind: SessionKind::MeshDash,
             lifetime: MINUTE * stored.or(app.meshdash.minutes).unwrap_or(10_080),
@@ -49,12 +53,21 @@ impl AppSigningKeys {
     pub async fn adopt(&self, app: &AppConfig) -> Result<()> {
         let (name, given) = (app.name.as_str(), app.meshdash.signing_key.as_ref());
         let mut tx = self.store.write().await?;
-        let (state, fingerprint) =
-            (tx.state().await?, given.map(crate::identity::secrets::keyring::fingerprint).unwrap_or_default());
+        let (state, fingerprint) = (
+            tx.state().await?,
+            given
+                .map(crate::identity::secrets::keyring::fingerprint)
+                .unwrap_or_default(),
+        );
         if state.get(Setting::SigningKey(name)).is_none()
             || given.is_some() && state.get(Setting::ConfiguredKey(name)) != Some(&fingerprint)
         {
-            self.replace(&mut tx, name, &given.cloned().unwrap_or_else(Secret::generate)).await?;
+            self.replace(
+                &mut tx,
+                name,
+                &given.cloned().unwrap_or_else(Secret::generate),
+            )
+            .await?;
             tx.set(Setting::ConfiguredKey(name), &fingerprint).await?;
         }
         if app.meshdash.minutes.is_some() {
@@ -81,24 +94,44 @@ impl AppSigningKeys {
         Ok(tx.commit().await?)
     }
 
-    pub async fn signed_token(&self, username: &str, session: &Session, secret: &Secret) -> Result<Secret> {
+    pub async fn signed_token(
+        &self,
+        username: &str,
+        session: &Session,
+        secret: &Secret,
+    ) -> Result<Secret> {
         let claims = json!({ "sub": username, "iat": self.clock.now().seconds(), "exp": session.expires_at.seconds(), "sid": secret.expose() });
-        Ok(sign(self.key_of(&session.app).await?.expose().as_bytes(), &claims))
+        Ok(sign(
+            self.key_of(&session.app).await?.expose().as_bytes(),
+            &claims,
+        ))
     }
 
     /// A new token for the same session, once this one has less than half of the door's lifetime left.
-    pub async fn renew_signed(&self, door: Door, caller: &Caller, token: &str) -> Result<Option<Secret>> {
-        let Some(session) = caller.session().filter(|session| session.kind == door.kind) else { return Ok(None) };
+    pub async fn renew_signed(
+        &self,
+        door: Door,
+        caller: &Caller,
+        token: &str,
+    ) -> Result<Option<Secret>> {
+        let Some(session) = caller.session().filter(|session| session.kind == door.kind) else {
+            return Ok(None);
+        };
         let (secret, ends_at) = self.read_signed(&session.app, token).await?;
         if self.clock.now().until(ends_at) >= door.lifetime / 2 {
             return Ok(None);
         }
-        let session =
-            Session { expires_at: self.clock.now() + door.lifetime, last_seen_at: self.clock.now(), ..session.clone() };
+        let session = Session {
+            expires_at: self.clock.now() + door.lifetime,
+            last_seen_at: self.clock.now(),
+            ..session.clone()
+        };
         let mut tx = self.store.write().await?;
         tx.save_renewal(&session).await?;
         tx.commit().await?;
-        self.signed_token(&caller.account.username, &session, &secret).await.map(Some)
+        self.signed_token(&caller.account.username, &session, &secret)
+            .await
+            .map(Some)
     }
 
     pub async fn mint_bridge_token(&self, app: &str) -> Result<Secret> {
@@ -114,7 +147,11 @@ impl AppSigningKeys {
             .is_some_and(|(claims, end)| claims.sub == BRIDGE && claims.internal && is_brief(end)))
     }
 
-    pub(in crate::identity) async fn read_signed(&self, app: &str, token: &str) -> Result<(Secret, Timestamp)> {
+    pub(in crate::identity) async fn read_signed(
+        &self,
+        app: &str,
+        token: &str,
+    ) -> Result<(Secret, Timestamp)> {
         self.app_claims(app, token)
             .await?
             .and_then(|(claims, end)| Some((claims.sid?, end)))
@@ -131,17 +168,27 @@ impl AppSigningKeys {
 
     async fn key_of(&self, app: &str) -> Result<Secret> {
         let state = self.store.state().await?;
-        let sealed = state
-            .get(Setting::SigningKey(app))
-            .ok_or(Error::NotFound("app that has been served with the meshdash dialect"))?;
-        self.keyring.open(APP_KEY, app, sealed).ok_or(Error::Unsealable)
+        let sealed = state.get(Setting::SigningKey(app)).ok_or(Error::NotFound(
+            "app that has been served with the meshdash dialect",
+        ))?;
+        self.keyring
+            .open(APP_KEY, app, sealed)
+            .ok_or(Error::Unsealable)
     }
 
     async fn replace(&self, tx: &mut Tx<'_>, app: &str, key: &Secret) -> Result<()> {
-        let old = tx.setting(Setting::SigningKey(app)).await?.and_then(|old| self.keyring.open(APP_KEY, app, &old));
+        let old = tx
+            .setting(Setting::SigningKey(app))
+            .await?
+            .and_then(|old| self.keyring.open(APP_KEY, app, &old));
         if old.is_some_and(|old| old != *key) {
             tx.revoke_sessions_at(app).await?;
         }
-        Ok(tx.set(Setting::SigningKey(app), &self.keyring.seal(APP_KEY, app, key.expose())).await?)
+        Ok(tx
+            .set(
+                Setting::SigningKey(app),
+                &self.keyring.seal(APP_KEY, app, key.expose()),
+            )
+            .await?)
     }
 }

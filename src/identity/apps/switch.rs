@@ -29,7 +29,9 @@ pub(crate) struct AppManager<'a> {
 
 impl AppManager<'_> {
     pub(super) fn is_admin(&self) -> bool {
-        self.by.clone().is_some_and(|me| Admin::new(me, None).is_ok())
+        self.by
+            .clone()
+            .is_some_and(|me| Admin::new(me, None).is_ok())
     }
 }
 
@@ -43,7 +45,12 @@ pub(crate) struct AppSwitch {
 
 impl AppSwitch {
     pub async fn state(&self, app: &str) -> Result<Option<Switch>> {
-        Ok(self.store.state().await?.get(Setting::Open(app)).and_then(|why| why.parse().ok()))
+        Ok(self
+            .store
+            .state()
+            .await?
+            .get(Setting::Open(app))
+            .and_then(|why| why.parse().ok()))
     }
 
     /// An admin, an account that is confined to the app or, while its sign-in is off, a local caller.
@@ -54,12 +61,17 @@ impl AppSwitch {
         local: bool,
         source: Source,
     ) -> Result<AppManager<'a>> {
-        let mut manager = AppManager { app, by: None, source };
+        let mut manager = AppManager {
+            app,
+            by: None,
+            source,
+        };
         let refusal = match caller {
             Ok(me) => {
                 let (is_own, counts_in) = (
                     me.account().confined_to.is_some(),
-                    me.caller().belongs_to(&app.name, app.organization.as_deref()),
+                    me.caller()
+                        .belongs_to(&app.name, app.organization.as_deref()),
                 );
                 manager.by = Some(me);
                 if counts_in && (is_own || manager.is_admin()) {
@@ -69,8 +81,14 @@ impl AppSwitch {
             }
             Err(error) => error,
         };
-        if local && !refusal.is_outage() && (self.state(&app.name).await?.is_some() || self.setup.is_fresh().await?) {
-            return Ok(AppManager { by: None, ..manager });
+        if local
+            && !refusal.is_outage()
+            && (self.state(&app.name).await?.is_some() || self.setup.is_fresh().await?)
+        {
+            return Ok(AppManager {
+                by: None,
+                ..manager
+            });
         }
         Err(refusal)
     }
@@ -79,7 +97,8 @@ impl AppSwitch {
         let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
         // Being local opens nothing that is not open already.
         if manager.by.is_some() {
-            tx.set(Setting::Open(&manager.app.name), Switch::Off.as_str()).await?;
+            tx.set(Setting::Open(&manager.app.name), Switch::Off.as_str())
+                .await?;
         }
         self.commit_at(tx, manager, "auth_switched_off", None).await
     }
@@ -92,7 +111,8 @@ impl AppSwitch {
         }
         if tx.setting(Setting::Open(&source.app)).await?.is_some() {
             tx.unset(Setting::Open(&source.app)).await?;
-            tx.audit(self.audit.event("auth_switched_on", None, source)).await?;
+            tx.audit(self.audit.event("auth_switched_on", None, source))
+                .await?;
         }
         Ok(tx.commit().await?)
     }
@@ -101,8 +121,10 @@ impl AppSwitch {
         self.setup.may_set_up_first_user(proof).await?;
         let mut tx = self.store.write().await?;
         self.setup.check_proof(&mut tx, proof).await?;
-        tx.set(Setting::Open(&source.app), Switch::Skipped.as_str()).await?;
-        tx.audit(self.audit.event("auth_switched_off", None, source)).await?;
+        tx.set(Setting::Open(&source.app), Switch::Skipped.as_str())
+            .await?;
+        tx.audit(self.audit.event("auth_switched_off", None, source))
+            .await?;
         Ok(tx.commit().await?)
     }
 
@@ -114,13 +136,20 @@ impl AppSwitch {
         account: Option<&Account>,
     ) -> Result<()> {
         let actor = manager.by.as_ref().map(|me| me.account().username.clone());
-        tx.audit(AuditEntry { actor, ..self.audit.event(action, account, &manager.source) }).await?;
+        tx.audit(AuditEntry {
+            actor,
+            ..self.audit.event(action, account, &manager.source)
+        })
+        .await?;
         Ok(tx.commit().await?)
     }
 }
 
 /// Whether the app's sign-in is off. It creates and changes nothing.
-pub(crate) async fn inspect_switch(config: &Config, app: &str) -> std::result::Result<bool, OpenError> {
+pub(crate) async fn inspect_switch(
+    config: &Config,
+    app: &str,
+) -> std::result::Result<bool, OpenError> {
     if !Store::may_exist(config) {
         return Ok(false);
     }

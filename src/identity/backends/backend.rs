@@ -63,14 +63,27 @@ impl Backend {
         self.credentials.remove(&account);
     }
 
-    pub(super) fn cached_credential(&self, account: &Account, now: Timestamp) -> Option<Arc<Secret>> {
+    pub(super) fn cached_credential(
+        &self,
+        account: &Account,
+        now: Timestamp,
+    ) -> Option<Arc<Secret>> {
         let cached = self.credentials.get(&account.id)?;
         let is_current = cached.revision == account.revision() && now < cached.renew_at;
         is_current.then_some(cached.credential)
     }
 
-    pub(super) fn keep_credential(&self, account: &Account, credential: Arc<Secret>, now: Timestamp) {
-        let cached = Cached { credential, revision: account.revision(), renew_at: now + RENEW_AFTER };
+    pub(super) fn keep_credential(
+        &self,
+        account: &Account,
+        credential: Arc<Secret>,
+        now: Timestamp,
+    ) {
+        let cached = Cached {
+            credential,
+            revision: account.revision(),
+            renew_at: now + RENEW_AFTER,
+        };
         self.credentials.insert(account.id, cached);
         if self.failure.lock().take().is_some() {
             tracing::info!(app = self.app, "the backend's user store can be used again");
@@ -78,9 +91,14 @@ impl Backend {
     }
 
     /// Bounds one call to the store. A failure is logged when it begins, not for each request.
-    pub(super) async fn ask<T>(&self, call: impl Future<Output = BackendResult<T>>) -> BackendResult<T> {
+    pub(super) async fn ask<T>(
+        &self,
+        call: impl Future<Output = BackendResult<T>>,
+    ) -> BackendResult<T> {
         let too_slow = |_| Err(BackendError::Down("it did not answer in time".into()));
-        let answer = tokio::time::timeout(PATIENCE, call).await.unwrap_or_else(too_slow);
+        let answer = tokio::time::timeout(PATIENCE, call)
+            .await
+            .unwrap_or_else(too_slow);
         match &answer {
             Ok(_) | Err(BackendError::Refused(_)) => {}
             Err(error) => {

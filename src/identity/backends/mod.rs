@@ -43,7 +43,12 @@ pub(crate) struct Backends {
 
 impl Backends {
     pub(super) fn new(store: Arc<Store>, clock: Arc<dyn Clock>, keyring: Arc<Keyring>) -> Self {
-        Self { store, clock, keyring, served: Arc::default() }
+        Self {
+            store,
+            clock,
+            keyring,
+            served: Arc::default(),
+        }
     }
 
     /// At start, and after a reload. An app whose store is found at another address keeps its links.
@@ -53,7 +58,9 @@ impl Backends {
             let mut tx = self.store.write().await?;
             let setting = Setting::BackendStore(name.product(), &backend.app);
             if let Some(former) = tx.setting(setting).await?
-                && backends.iter().all(|other| other.users.name().as_str() != former)
+                && backends
+                    .iter()
+                    .all(|other| other.users.name().as_str() != former)
                 && !tx.has_backend_links(name.as_str()).await?
             {
                 tx.move_backend_links(&former, name.as_str()).await?;
@@ -67,7 +74,11 @@ impl Backends {
     }
 
     /// The credential that the backend expects of this account. A warm call does no I/O.
-    pub async fn credential(&self, backend: &Arc<Backend>, account: &Account) -> Result<Arc<Secret>> {
+    pub async fn credential(
+        &self,
+        backend: &Arc<Backend>,
+        account: &Account,
+    ) -> Result<Arc<Secret>> {
         if let Some(credential) = backend.cached_credential(account, self.clock.now()) {
             return Ok(credential);
         }
@@ -76,7 +87,8 @@ impl Backends {
         let account = account.clone();
         // A task of its own, so that a client that hangs up cannot leave a row without its link.
         let task = tokio::spawn(async move { backends.new_credential(&backend, &account).await });
-        task.await.map_err(|_| BackendError::Down("the attempt broke off".into()))?
+        task.await
+            .map_err(|_| BackendError::Down("the attempt broke off".into()))?
     }
 
     /// Gives the account the backend's user of its name, and returns that user's name.
@@ -84,15 +96,33 @@ impl Backends {
         admin.require_super()?;
         let _turn = backend.turn.lock().await;
         backend.check().await?;
-        let account = self.store.read().await?.account(id).await?.ok_or(Error::NotFound("account"))?;
+        let account = self
+            .store
+            .read()
+            .await?
+            .account(id)
+            .await?
+            .ok_or(Error::NotFound("account"))?;
         let row = self.link_namesake(backend, &account).await?;
         backend.forget_credential(id);
 
-        let source = Source { app: backend.app.clone(), ..Source::default() };
-        let event = AuditEntry::new(self.clock.now(), "backend_user_linked", Some(&account), &source);
+        let source = Source {
+            app: backend.app.clone(),
+            ..Source::default()
+        };
+        let event = AuditEntry::new(
+            self.clock.now(),
+            "backend_user_linked",
+            Some(&account),
+            &source,
+        );
         let actor = admin.account().map(|account| account.username.clone());
         let mut tx = self.store.write().await?;
-        tx.audit(AuditEntry { actor, ..event.detail(&row.name) }).await?;
+        tx.audit(AuditEntry {
+            actor,
+            ..event.detail(&row.name)
+        })
+        .await?;
         tx.commit().await?;
         Ok(row.name)
     }
@@ -101,13 +131,22 @@ impl Backends {
     /// lock. A store that cannot be asked holds nobody up: a namesake's row is refused at its first use anyway.
     pub(super) async fn has_name(&self, name: &str, own: Option<Uuid>) -> Result<bool> {
         // As it would be stored. What is no name is refused later.
-        let Ok(name) = names::username(name) else { return Ok(false) };
+        let Ok(name) = names::username(name) else {
+            return Ok(false);
+        };
         for backend in self.served() {
             if backend.check().await.is_err() {
                 continue;
             }
-            let Ok(Some(row)) = backend.ask(backend.users.row_named(&name)).await else { continue };
-            let link = self.store.read().await?.backend_link_of_row(backend.users.name().as_str(), &row.id).await?;
+            let Ok(Some(row)) = backend.ask(backend.users.row_named(&name)).await else {
+                continue;
+            };
+            let link = self
+                .store
+                .read()
+                .await?
+                .backend_link_of_row(backend.users.name().as_str(), &row.id)
+                .await?;
             if link.is_none_or(|link| Some(link.written.account) != own) {
                 return Ok(true);
             }
@@ -122,7 +161,10 @@ impl Backends {
             let _ = backend.check().await;
         }
         loop {
-            let pushes = self.served().into_iter().map(async |backend| self.push_changes(&backend).await);
+            let pushes = self
+                .served()
+                .into_iter()
+                .map(async |backend| self.push_changes(&backend).await);
             let outcomes = futures_util::future::join_all(pushes.collect::<Vec<_>>()).await;
             let changed = self.store.cache.changed.notified();
             if outcomes.iter().all(Result::is_ok) {
@@ -135,7 +177,12 @@ impl Backends {
     }
 
     async fn push_changes(&self, backend: &Backend) -> Result<()> {
-        let outdated = self.store.read().await?.outdated_backend_links(backend.users.name().as_str()).await?;
+        let outdated = self
+            .store
+            .read()
+            .await?
+            .outdated_backend_links(backend.users.name().as_str())
+            .await?;
         let mut outcome = Ok(());
         for account in outdated {
             let _turn = backend.turn.lock().await;
@@ -158,14 +205,25 @@ impl Backends {
         }
         let now = self.clock.now();
         let seed = self.seed(backend, account.id);
-        let request = CredentialRequest { user: &BackendUser::of(&account), now, seed: &seed };
-        let credential = Arc::new(backend.ask(backend.users.credential(&row, &request)).await?);
+        let request = CredentialRequest {
+            user: &BackendUser::of(&account),
+            now,
+            seed: &seed,
+        };
+        let credential = Arc::new(
+            backend
+                .ask(backend.users.credential(&row, &request))
+                .await?,
+        );
         backend.keep_credential(&account, credential.clone(), now);
         Ok(credential)
     }
 
     fn seed(&self, backend: &Backend, account: Uuid) -> Secret {
-        self.keyring.mac("backend", &format!("{} {account}", backend.users.name().product()))
+        self.keyring.mac(
+            "backend",
+            &format!("{} {account}", backend.users.name().product()),
+        )
     }
 
     fn served(&self) -> Vec<Arc<Backend>> {
@@ -174,7 +232,11 @@ impl Backends {
 }
 
 /// Notes where an import found the app's users, so that its links follow if the server finds them elsewhere.
-pub(super) async fn note_imported_store(tx: &mut Tx<'_>, app: &str, name: &StoreName) -> Result<()> {
+pub(super) async fn note_imported_store(
+    tx: &mut Tx<'_>,
+    app: &str,
+    name: &StoreName,
+) -> Result<()> {
     let setting = Setting::BackendStore(name.product(), app);
     if tx.setting(setting).await?.is_none() {
         tx.set(setting, name.as_str()).await?;

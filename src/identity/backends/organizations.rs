@@ -23,24 +23,36 @@ impl OrganizationIds {
     }
 
     pub fn ours(&self, theirs: Uuid) -> Uuid {
-        self.0.iter().find(|(_, id)| *id == theirs).map_or(theirs, |(ours, _)| *ours)
+        self.0
+            .iter()
+            .find(|(_, id)| *id == theirs)
+            .map_or(theirs, |(ours, _)| *ours)
     }
 
     pub(in crate::identity) fn of(state: &ServerState, app: &str) -> Self {
         let mut ids = Self::recorded_for(state, app);
         let inherited = Self::recorded_for(state, DEFAULT_APP).0.into_iter();
-        let inherited: Vec<_> = inherited.filter(|(ours, _)| ids.recorded(*ours).is_none()).collect();
+        let inherited: Vec<_> = inherited
+            .filter(|(ours, _)| ids.recorded(*ours).is_none())
+            .collect();
         ids.0.extend(inherited);
         ids
     }
 
     fn recorded_for(state: &ServerState, app: &str) -> Self {
         let stored = state.get(Setting::OrganizationIds(app));
-        Self(stored.and_then(|pairs| serde_json::from_str(pairs).ok()).unwrap_or_default())
+        Self(
+            stored
+                .and_then(|pairs| serde_json::from_str(pairs).ok())
+                .unwrap_or_default(),
+        )
     }
 
     fn recorded(&self, ours: Uuid) -> Option<Uuid> {
-        self.0.iter().find(|(id, _)| *id == ours).map(|(_, theirs)| *theirs)
+        self.0
+            .iter()
+            .find(|(id, _)| *id == ours)
+            .map(|(_, theirs)| *theirs)
     }
 
     fn is_taken(&self, theirs: Uuid) -> bool {
@@ -61,52 +73,90 @@ impl Backends {
         backend.check().await?;
         let theirs = self.ensure_organization(backend, id).await?;
         let ours = self.own_organization(id).await?;
-        Ok(backend.ask(backend.users.save_organization(&Organization { id: theirs, ..ours })).await?)
+        Ok(backend
+            .ask(
+                backend
+                    .users
+                    .save_organization(&Organization { id: theirs, ..ours }),
+            )
+            .await?)
     }
 
     /// The user with the backend's id of their organization, which is made there if need be.
-    pub(super) async fn in_backends_organization(&self, backend: &Backend, user: &BackendUser) -> Result<BackendUser> {
-        let Some(id) = user.organization else { return Ok(user.clone()) };
+    pub(super) async fn in_backends_organization(
+        &self,
+        backend: &Backend,
+        user: &BackendUser,
+    ) -> Result<BackendUser> {
+        let Some(id) = user.organization else {
+            return Ok(user.clone());
+        };
         let theirs = self.ensure_organization(backend, id).await?;
-        Ok(BackendUser { organization: Some(theirs), ..user.clone() })
+        Ok(BackendUser {
+            organization: Some(theirs),
+            ..user.clone()
+        })
     }
 
     /// Pairs an organization as an import would have: by id, by slug, or our first with the backend's only one.
-    pub(super) async fn find_organization(&self, backend: &Backend, id: Uuid) -> Result<Option<Uuid>> {
+    pub(super) async fn find_organization(
+        &self,
+        backend: &Backend,
+        id: Uuid,
+    ) -> Result<Option<Uuid>> {
         let ids = self.organization_ids(&backend.app).await?;
         if let Some(theirs) = ids.recorded(id) {
             return Ok(Some(theirs));
         }
-        let Some(all) = backend.ask(backend.users.organizations()).await? else { return Ok(None) };
+        let Some(all) = backend.ask(backend.users.organizations()).await? else {
+            return Ok(None);
+        };
         let ours = self.own_organization(id).await?;
         let free = || all.iter().filter(|theirs| !ids.is_taken(theirs.id));
         let found = free().find(|theirs| theirs.id == id);
         let found = found.or_else(|| free().find(|theirs| theirs.slug == ours.slug));
-        let found = found.or_else(|| free().find(|theirs| id == FIRST_ORGANIZATION && all.len() == 1 && theirs.active));
+        let found = found.or_else(|| {
+            free().find(|theirs| id == FIRST_ORGANIZATION && all.len() == 1 && theirs.active)
+        });
         let Some(theirs) = found else { return Ok(None) };
         self.record_pair(backend, id, theirs).await?;
         Ok(Some(theirs.id))
     }
 
     async fn ensure_organization(&self, backend: &Backend, id: Uuid) -> Result<Uuid> {
-        let Some(all) = backend.ask(backend.users.organizations()).await? else { return Ok(id) };
+        let Some(all) = backend.ask(backend.users.organizations()).await? else {
+            return Ok(id);
+        };
         let theirs = self.find_organization(backend, id).await?.unwrap_or(id);
         if all.iter().all(|known| known.id != theirs) {
-            let new = Organization { id: theirs, ..self.own_organization(id).await? };
+            let new = Organization {
+                id: theirs,
+                ..self.own_organization(id).await?
+            };
             backend.ask(backend.users.save_organization(&new)).await?;
             self.record_pair(backend, id, &new).await?;
         }
         Ok(theirs)
     }
 
-    async fn record_pair(&self, backend: &Backend, ours: Uuid, theirs: &Organization) -> Result<()> {
+    async fn record_pair(
+        &self,
+        backend: &Backend,
+        ours: Uuid,
+        theirs: &Organization,
+    ) -> Result<()> {
         let mut tx = self.store.write().await?;
         pair_organizations(&mut tx, &backend.app, ours, theirs).await?;
         Ok(tx.commit().await?)
     }
 
     async fn own_organization(&self, id: Uuid) -> Result<Organization> {
-        self.store.read().await?.organization(id).await?.ok_or(Error::NotFound("organization"))
+        self.store
+            .read()
+            .await?
+            .organization(id)
+            .await?
+            .ok_or(Error::NotFound("organization"))
     }
 }
 
@@ -124,9 +174,15 @@ pub(in crate::identity) async fn pair_organizations(
         return Ok(());
     }
     ids.0.push((ours, theirs.id));
-    tx.set(Setting::OrganizationIds(app), &serde_json::json!(ids.0).to_string()).await?;
+    tx.set(
+        Setting::OrganizationIds(app),
+        &serde_json::json!(ids.0).to_string(),
+    )
+    .await?;
 
-    let Some(mut organization) = tx.organization(ours).await? else { return Ok(()) };
+    let Some(mut organization) = tx.organization(ours).await? else {
+        return Ok(());
+    };
     let mut theirs = theirs.clone();
     for note in leave_out_oversize(&mut theirs) {
         tracing::warn!(app, "{note}");
@@ -137,8 +193,14 @@ pub(in crate::identity) async fn pair_organizations(
     if organization.settings.is_empty() {
         organization.settings = theirs.settings.clone();
     }
-    organization.description = organization.description.or_else(|| theirs.description.clone());
-    organization.contact_email = organization.contact_email.or_else(|| theirs.contact_email.clone());
-    organization.contact_phone = organization.contact_phone.or_else(|| theirs.contact_phone.clone());
+    organization.description = organization
+        .description
+        .or_else(|| theirs.description.clone());
+    organization.contact_email = organization
+        .contact_email
+        .or_else(|| theirs.contact_email.clone());
+    organization.contact_phone = organization
+        .contact_phone
+        .or_else(|| theirs.contact_phone.clone());
     Ok(tx.save_organization(&organization).await?)
 }

@@ -13,11 +13,19 @@ impl Backends {
     pub async fn proxy_secret(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
         if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
-            return self.keyring.open(PROXY_SECRET, "", &sealed).ok_or(Error::Unsealable);
+            return self
+                .keyring
+                .open(PROXY_SECRET, "", &sealed)
+                .ok_or(Error::Unsealable);
         }
         let secret = Secret::generate();
-        tx.set(Setting::ProxySecret, &self.keyring.seal(PROXY_SECRET, "", secret.expose())).await?;
-        tx.set(Setting::ProxySecretDigest, &secret.digest().to_hex()).await?;
+        tx.set(
+            Setting::ProxySecret,
+            &self.keyring.seal(PROXY_SECRET, "", secret.expose()),
+        )
+        .await?;
+        tx.set(Setting::ProxySecretDigest, &secret.digest().to_hex())
+            .await?;
         tx.commit().await?;
         Ok(secret)
     }

@@ -15,15 +15,24 @@ const NAMESAKE: Error = Error::Forbidden(
 /// Each of these needs the backend's turn.
 impl Backends {
     /// The account as it is now, and its row, which is made or brought up to date if need be.
-    pub(super) async fn current_row(&self, backend: &Backend, id: Uuid) -> Result<(Account, BackendRow)> {
+    pub(super) async fn current_row(
+        &self,
+        backend: &Backend,
+        id: Uuid,
+    ) -> Result<(Account, BackendRow)> {
         let (link, account) = self.link_and_account(backend, id).await?;
-        let account = account.filter(|account| !account.disabled).ok_or(Error::BadCredential)?;
+        let account = account
+            .filter(|account| !account.disabled)
+            .ok_or(Error::BadCredential)?;
         let linked_row = match &link {
             Some(link) => backend.ask(backend.users.linked_row(link)).await?,
             None => None,
         };
         let row = match link.zip(linked_row) {
-            Some((link, row)) => self.update_linked_row(backend, &link, row, Some(&account)).await?,
+            Some((link, row)) => {
+                self.update_linked_row(backend, &link, row, Some(&account))
+                    .await?
+            }
             None => self.first_row(backend, &account).await?,
         };
         if let Some(organization) = account.organization {
@@ -34,45 +43,71 @@ impl Backends {
 
     /// Tells the account's row of a change, or that the account is gone. It makes no row.
     pub(super) async fn push_change(&self, backend: &Backend, id: Uuid) -> Result<()> {
-        let (Some(link), account) = self.link_and_account(backend, id).await? else { return Ok(()) };
+        let (Some(link), account) = self.link_and_account(backend, id).await? else {
+            return Ok(());
+        };
         match backend.ask(backend.users.linked_row(&link)).await? {
-            Some(row) => self.update_linked_row(backend, &link, row, account.as_ref()).await.map(drop),
+            Some(row) => self
+                .update_linked_row(backend, &link, row, account.as_ref())
+                .await
+                .map(drop),
             None => {
                 let mut tx = self.store.write().await?;
-                tx.delete_backend_link(backend.users.name().as_str(), id).await?;
+                tx.delete_backend_link(backend.users.name().as_str(), id)
+                    .await?;
                 Ok(tx.commit().await?)
             }
         }
     }
 
     /// Makes the row of the account's name the account's. From then on it follows the account, in its role too.
-    pub(super) async fn link_namesake(&self, backend: &Backend, account: &Account) -> Result<BackendRow> {
+    pub(super) async fn link_namesake(
+        &self,
+        backend: &Backend,
+        account: &Account,
+    ) -> Result<BackendRow> {
         let user = BackendUser::of(account);
-        let row = self.namesake(backend, &user).await?.ok_or(Error::NotFound("user of that name in the app"))?;
+        let row = self
+            .namesake(backend, &user)
+            .await?
+            .ok_or(Error::NotFound("user of that name in the app"))?;
         let mut conn = self.store.read().await?;
-        if let Some(link) = conn.backend_link_of_row(backend.users.name().as_str(), &row.id).await?
+        if let Some(link) = conn
+            .backend_link_of_row(backend.users.name().as_str(), &row.id)
+            .await?
             && link.written.account != account.id
             && conn.account(link.written.account).await?.is_some()
         {
-            return Err(Error::Conflict("The app's user of that name belongs to another account."));
+            return Err(Error::Conflict(
+                "The app's user of that name belongs to another account.",
+            ));
         }
         drop(conn);
         let written = as_found(&row, user);
-        self.update_row(backend, None, &written, row, Some(account)).await
+        self.update_row(backend, None, &written, row, Some(account))
+            .await
     }
 
     async fn first_row(&self, backend: &Backend, account: &Account) -> Result<BackendRow> {
         let user = BackendUser::of(account);
         if let Some(row) = backend.ask(backend.users.row_with_id_of(&user)).await? {
-            let written = BackendUser { role: role_of(&row, account), ..user };
-            return self.update_row(backend, None, &written, row, Some(account)).await;
+            let written = BackendUser {
+                role: role_of(&row, account),
+                ..user
+            };
+            return self
+                .update_row(backend, None, &written, row, Some(account))
+                .await;
         }
         if self.namesake(backend, &user).await?.is_some() {
             return Err(NAMESAKE);
         }
         let user = self.in_backends_organization(backend, &user).await?;
-        let row = backend.ask(backend.users.insert(&user, self.clock.now())).await?;
-        self.save_link(backend, &BackendLink::new(account, &row.id, &row.name)).await?;
+        let row = backend
+            .ask(backend.users.insert(&user, self.clock.now()))
+            .await?;
+        self.save_link(backend, &BackendLink::new(account, &row.id, &row.name))
+            .await?;
         Ok(row)
     }
 
@@ -89,7 +124,8 @@ impl Backends {
             written = as_found(&row, written);
             written.role = account.map_or(written.role, |account| role_of(&row, account));
         }
-        self.update_row(backend, Some(link), &written, row, account).await
+        self.update_row(backend, Some(link), &written, row, account)
+            .await
     }
 
     /// Writes what has changed since `written`, and records that. `account` is `None` if it was deleted.
@@ -103,13 +139,25 @@ impl Backends {
     ) -> Result<BackendRow> {
         let wanted = match account {
             Some(account) => BackendUser::of(account),
-            None => BackendUser { active: false, ..written.clone() },
+            None => BackendUser {
+                active: false,
+                ..written.clone()
+            },
         };
         if wanted != *written {
             let seed = self.seed(backend, wanted.account);
             let is_moved = wanted.organization != written.organization;
-            let to = if is_moved { self.in_backends_organization(backend, &wanted).await? } else { wanted.clone() };
-            let change = UserChange { from: written, to: &to, now: self.clock.now(), seed: &seed };
+            let to = if is_moved {
+                self.in_backends_organization(backend, &wanted).await?
+            } else {
+                wanted.clone()
+            };
+            let change = UserChange {
+                from: written,
+                to: &to,
+                now: self.clock.now(),
+                seed: &seed,
+            };
             row = backend.ask(backend.users.update(&row, &change)).await?;
         }
         let link = BackendLink {
@@ -134,7 +182,11 @@ impl Backends {
     }
 
     /// The link is read first, so that the account is never older than what the link says of it.
-    async fn link_and_account(&self, backend: &Backend, id: Uuid) -> Result<(Option<BackendLink>, Option<Account>)> {
+    async fn link_and_account(
+        &self,
+        backend: &Backend,
+        id: Uuid,
+    ) -> Result<(Option<BackendLink>, Option<Account>)> {
         let mut conn = self.store.read().await?;
         let link = conn.backend_link(backend.users.name().as_str(), id).await?;
         let account = conn.account(id).await?;
@@ -143,14 +195,20 @@ impl Backends {
 
     async fn save_link(&self, backend: &Backend, link: &BackendLink) -> Result<()> {
         let mut tx = self.store.write().await?;
-        tx.save_backend_link(backend.users.name().as_str(), link).await?;
+        tx.save_backend_link(backend.users.name().as_str(), link)
+            .await?;
         Ok(tx.commit().await?)
     }
 }
 
 /// The user with the row's role and state, and in no organization, so that all of these are written where they differ.
 fn as_found(row: &BackendRow, user: BackendUser) -> BackendUser {
-    BackendUser { role: row.role.unwrap_or(user.role), active: row.active, organization: None, ..user }
+    BackendUser {
+        role: row.role.unwrap_or(user.role),
+        active: row.active,
+        organization: None,
+        ..user
+    }
 }
 
 /// The role to compare with, where no link tells what was written. An import makes an `org_admin` of a `super_admin`, and that cap

@@ -41,7 +41,11 @@ pub(crate) trait UserStore: Send + Sync {
     async fn update(&self, row: &BackendRow, change: &UserChange<'_>) -> BackendResult<BackendRow>;
 
     /// A credential that the backend takes for this row, for [`CREDENTIAL_LIFE`] at most and four minutes at least.
-    async fn credential(&self, row: &BackendRow, request: &CredentialRequest<'_>) -> BackendResult<Secret>;
+    async fn credential(
+        &self,
+        row: &BackendRow,
+        request: &CredentialRequest<'_>,
+    ) -> BackendResult<Secret>;
 
     /// `None` for a product that has no organizations. One that has them is given users with its own ids for them.
     async fn organizations(&self) -> BackendResult<Option<Vec<Organization>>> {
@@ -86,7 +90,9 @@ pub(crate) struct CredentialRequest<'a> {
 pub(crate) enum BackendError {
     #[error("its user store cannot be reached or written: {0}")]
     Down(String),
-    #[error("its user store has a shape that Doorward does not know, so nothing is written there: {0}")]
+    #[error(
+        "its user store has a shape that Doorward does not know, so nothing is written there: {0}"
+    )]
     UnknownShape(String),
     #[error("its user store is empty, and awaits the app's own setup")]
     AwaitsSetup,
@@ -98,7 +104,9 @@ pub(crate) enum BackendError {
 impl BackendError {
     pub fn for_caller(&self) -> &'static str {
         match self {
-            Self::Down(_) => "The app's own user store is not answering. Doorward's log has the cause.",
+            Self::Down(_) => {
+                "The app's own user store is not answering. Doorward's log has the cause."
+            }
             Self::UnknownShape(_) => {
                 "The app's own user store has a shape that Doorward does not know. Doorward's log has the cause."
             }
@@ -120,13 +128,18 @@ impl StoreName {
         let file = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
         // The file itself may not exist before the product's setup.
         let folder = file.parent().and_then(|folder| folder.canonicalize().ok());
-        let resolved = folder.zip(file.file_name()).map(|(folder, name)| folder.join(name));
+        let resolved = folder
+            .zip(file.file_name())
+            .map(|(folder, name)| folder.join(name));
         Self::at(product, &resolved.unwrap_or(file).to_string_lossy())
     }
 
     pub fn of_url(product: &'static str, url: &url::Url) -> Self {
         let host = url.host_str().unwrap_or_default();
-        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+        let port = url
+            .port()
+            .map(|port| format!(":{port}"))
+            .unwrap_or_default();
         Self::at(product, &format!("{host}{port}{}", url.path()))
     }
 
@@ -139,6 +152,9 @@ impl StoreName {
     }
 
     fn at(product: &'static str, place: &str) -> Self {
-        Self { product, text: format!("{product} {place}") }
+        Self {
+            product,
+            text: format!("{product} {place}"),
+        }
     }
 }

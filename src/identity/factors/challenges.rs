@@ -16,8 +16,9 @@ use crate::model::{Account, Clock, Digest, MINUTE, Origin, Timestamp, hex, is_sa
 use crate::store::{Purpose, Store, Ticket, Tx};
 
 const ANSWER_BYTES: usize = 32 << 10;
-pub(in crate::identity) const REFUSED: Error =
-    Error::NotAdmitted("That passkey was not accepted. It may have been removed, or the page was open too long.");
+pub(in crate::identity) const REFUSED: Error = Error::NotAdmitted(
+    "That passkey was not accepted. It may have been removed, or the page was open too long.",
+);
 
 /// `options` go to the browser's credentials API; `ticket` comes back with its answer.
 #[derive(Serialize, schemars::JsonSchema)]
@@ -37,7 +38,11 @@ impl Signed<'_> {
     /// Empties an answer that is too large, before it waits for the write lock. It then fails like any bad one.
     pub(in crate::identity) fn within_limits(self) -> Self {
         if self.credential.to_string().len() + self.ticket.len() > ANSWER_BYTES {
-            return Self { credential: Value::Null, ticket: "", ..self };
+            return Self {
+                credential: Value::Null,
+                ticket: "",
+                ..self
+            };
         }
         self
     }
@@ -58,14 +63,26 @@ pub(crate) struct Challenges {
 
 impl Challenges {
     /// For any passkey of this host or, if the account is known, for one of its own.
-    pub async fn ask_for_passkey(&self, origin: &Origin, of: Option<&Account>) -> Result<Challenge> {
-        let (options, state) = relying_party(origin)?.start_discoverable_authentication().map_err(|_| REFUSED)?;
+    pub async fn ask_for_passkey(
+        &self,
+        origin: &Origin,
+        of: Option<&Account>,
+    ) -> Result<Challenge> {
+        let (options, state) = relying_party(origin)?
+            .start_discoverable_authentication()
+            .map_err(|_| REFUSED)?;
         let mut options = json!(options.public_key);
         if let Some(account) = of {
             let held = self.store.read().await?.passkeys_of(account.id).await?;
-            let encoded = |id: Vec<u8>| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, id);
-            let ids = held.iter().filter_map(|passkey| unhex(&passkey.credential_id)).map(encoded);
-            options["allowCredentials"] = ids.map(|id| json!({ "type": "public-key", "id": id })).collect();
+            let encoded =
+                |id: Vec<u8>| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, id);
+            let ids = held
+                .iter()
+                .filter_map(|passkey| unhex(&passkey.credential_id))
+                .map(encoded);
+            options["allowCredentials"] = ids
+                .map(|id| json!({ "type": "public-key", "id": id }))
+                .collect();
         }
         Ok(self.challenge(&origin.to_string(), state, options))
     }
@@ -77,22 +94,39 @@ impl Challenges {
         signed: Signed<'_>,
     ) -> Result<Option<Uuid>> {
         let credential = serde_json::from_value::<web::PublicKeyCredential>(signed.credential).ok();
-        let Some(credential) = credential.filter(|it| is_safe_json(&it.response.client_data_json)) else {
+        let Some(credential) = credential.filter(|it| is_safe_json(&it.response.client_data_json))
+        else {
             return Ok(None);
         };
-        let Some(mut passkey) = tx.passkey_by_credential(&hex(credential.get_credential_id())).await? else {
+        let Some(mut passkey) = tx
+            .passkey_by_credential(&hex(credential.get_credential_id()))
+            .await?
+        else {
             return Ok(None);
         };
-        if tx.account(passkey.account).await?.is_none_or(|account| account.shared) {
+        if tx
+            .account(passkey.account)
+            .await?
+            .is_none_or(|account| account.shared)
+        {
             return Ok(None);
         }
-        let Some(state) = self.spend_challenge(tx, &signed.origin.to_string(), signed.ticket).await? else {
+        let Some(state) = self
+            .spend_challenge(tx, &signed.origin.to_string(), signed.ticket)
+            .await?
+        else {
             return Ok(None);
         };
-        let mut stored: web::Passkey = serde_json::from_str(&passkey.data).map_err(|_| Error::Unsealable)?;
-        let result = relying_party(signed.origin)?.finish_discoverable_authentication_v2(&credential, state, &stored);
-        let Some(result) =
-            result.ok().filter(|result| result.user_verified() && passkey.host == signed.origin.host.name)
+        let mut stored: web::Passkey =
+            serde_json::from_str(&passkey.data).map_err(|_| Error::Unsealable)?;
+        let result = relying_party(signed.origin)?.finish_discoverable_authentication_v2(
+            &credential,
+            state,
+            &stored,
+        );
+        let Some(result) = result
+            .ok()
+            .filter(|result| result.user_verified() && passkey.host == signed.origin.host.name)
         else {
             return Ok(None);
         };
@@ -102,9 +136,20 @@ impl Challenges {
         Ok(Some(passkey.account))
     }
 
-    pub(in crate::identity) fn challenge(&self, owner: &str, state: impl Serialize, options: Value) -> Challenge {
-        let asked = json!(Asked { state, expires_at: self.clock.now() + MINUTE * 10 });
-        Challenge { ticket: self.keyring.seal("challenge", owner, &asked.to_string()), options }
+    pub(in crate::identity) fn challenge(
+        &self,
+        owner: &str,
+        state: impl Serialize,
+        options: Value,
+    ) -> Challenge {
+        let asked = json!(Asked {
+            state,
+            expires_at: self.clock.now() + MINUTE * 10
+        });
+        Challenge {
+            ticket: self.keyring.seal("challenge", owner, &asked.to_string()),
+            options,
+        }
     }
 
     /// The challenge's state, the first time that it comes back.
@@ -118,16 +163,26 @@ impl Challenges {
             .keyring
             .open("challenge", owner, ticket)
             .and_then(|text| serde_json::from_str::<Asked<T>>(text.expose()).ok());
-        let Some(Asked { state, expires_at }) = asked.filter(|asked| self.clock.now() < asked.expires_at) else {
+        let Some(Asked { state, expires_at }) =
+            asked.filter(|asked| self.clock.now() < asked.expires_at)
+        else {
             return Ok(None);
         };
-        if tx.ticket::<()>(Purpose::Answered, Digest::of(ticket), self.clock.now()).await?.is_some() {
+        if tx
+            .ticket::<()>(Purpose::Answered, Digest::of(ticket), self.clock.now())
+            .await?
+            .is_some()
+        {
             return Ok(None);
         }
         tx.save_ticket(
             Purpose::Answered,
             Digest::of(ticket),
-            &Ticket { account: None, data: (), expires_at: expires_at + MINUTE },
+            &Ticket {
+                account: None,
+                data: (),
+                expires_at: expires_at + MINUTE,
+            },
         )
         .await?;
         Ok(Some(state))
@@ -147,5 +202,7 @@ pub(crate) fn why_no_passkeys(origin: &Origin) -> Option<&'static str> {
 pub(super) fn relying_party(origin: &Origin) -> Result<Webauthn> {
     why_no_passkeys(origin).map_or(Ok(()), |why| Err(Error::Impossible(why)))?;
     let url = origin.to_string().parse().map_err(|_| REFUSED)?;
-    WebauthnBuilder::new(&origin.host.name, &url).and_then(WebauthnBuilder::build).map_err(|_| REFUSED)
+    WebauthnBuilder::new(&origin.host.name, &url)
+        .and_then(WebauthnBuilder::build)
+        .map_err(|_| REFUSED)
 }

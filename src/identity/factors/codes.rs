@@ -37,12 +37,20 @@ impl Codes {
     }
 
     /// Does the slow part of checking a code, before the write lock is taken.
-    pub(in crate::identity) async fn read_code(&self, account: &Account, typed: &str) -> Result<Code> {
+    pub(in crate::identity) async fn read_code(
+        &self,
+        account: &Account,
+        typed: &str,
+    ) -> Result<Code> {
         let code = Secret::from(tidy(typed));
         if code.expose().len() <= 6 {
             return Ok(Code::Totp(code.expose().into()));
         }
-        for imported in self.backup_hashes(account)?.into_iter().filter(|hash| !hash.starts_with(OWN_HASH)) {
+        for imported in self
+            .backup_hashes(account)?
+            .into_iter()
+            .filter(|hash| !hash.starts_with(OWN_HASH))
+        {
             if self.hasher.matches(&code, &imported).await? {
                 return Ok(Code::Backup(imported));
             }
@@ -51,22 +59,40 @@ impl Codes {
     }
 
     /// If the code is right, changes the account so that it cannot work again.
-    pub(in crate::identity) fn spend_code(&self, account: &mut Account, code: &Code) -> Result<bool> {
+    pub(in crate::identity) fn spend_code(
+        &self,
+        account: &mut Account,
+        code: &Code,
+    ) -> Result<bool> {
         match code {
             Code::Totp(digits) => {
-                let Some(sealed) = &account.totp_secret else { return Ok(false) };
-                let secret = self.keyring.open(TOTP, account.id, sealed).ok_or(Error::Unsealable)?;
-                let secret = totp_rs::Secret::try_from_base32(secret.expose()).map_err(|_| Error::Unsealable)?;
-                let totp = totp_rs::Builder::new().with_secret(secret).with_skew(1).build_noncompliant();
-                let is_digits = digits.len() == 6 && digits.bytes().all(|byte| byte.is_ascii_digit());
-                let step = totp.check(digits, self.clock.now().seconds().unsigned_abs()).map(|step| step as i64);
+                let Some(sealed) = &account.totp_secret else {
+                    return Ok(false);
+                };
+                let secret = self
+                    .keyring
+                    .open(TOTP, account.id, sealed)
+                    .ok_or(Error::Unsealable)?;
+                let secret = totp_rs::Secret::try_from_base32(secret.expose())
+                    .map_err(|_| Error::Unsealable)?;
+                let totp = totp_rs::Builder::new()
+                    .with_secret(secret)
+                    .with_skew(1)
+                    .build_noncompliant();
+                let is_digits =
+                    digits.len() == 6 && digits.bytes().all(|byte| byte.is_ascii_digit());
+                let step = totp
+                    .check(digits, self.clock.now().seconds().unsigned_abs())
+                    .map(|step| step as i64);
                 let step = step.filter(|step| is_digits && *step > account.totp_step);
                 account.totp_step = step.unwrap_or(account.totp_step);
                 Ok(step.is_some())
             }
             Code::Backup(hash) => {
                 let mut hashes = self.backup_hashes(account)?;
-                let Some(index) = hashes.iter().position(|held| held == hash) else { return Ok(false) };
+                let Some(index) = hashes.iter().position(|held| held == hash) else {
+                    return Ok(false);
+                };
                 hashes.remove(index);
                 account.backup_codes = Some(self.seal_backup_hashes(account, &hashes));
                 Ok(true)
@@ -77,20 +103,34 @@ impl Codes {
     /// Ten codes of 40 bits, and what the account keeps of them.
     pub(in crate::identity) fn new_backup_codes(&self, account: &Account) -> (Vec<Secret>, String) {
         const UNMISTAKABLE: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
-        let code =
-            |_| random::<8>().iter().map(|byte| char::from(UNMISTAKABLE[usize::from(byte % 32)])).collect::<String>();
+        let code = |_| {
+            random::<8>()
+                .iter()
+                .map(|byte| char::from(UNMISTAKABLE[usize::from(byte % 32)]))
+                .collect::<String>()
+        };
         let codes: Vec<Secret> = (0..10).map(code).map(Secret::from).collect();
         let hashes: Vec<_> = codes.iter().map(|code| own_hash(code.expose())).collect();
         (codes, self.seal_backup_hashes(account, &hashes))
     }
 
-    pub(in crate::identity) fn seal_backup_hashes(&self, account: &Account, hashes: &[String]) -> String {
-        self.keyring.seal(BACKUP_CODES, account.id, &hashes.join("\n"))
+    pub(in crate::identity) fn seal_backup_hashes(
+        &self,
+        account: &Account,
+        hashes: &[String],
+    ) -> String {
+        self.keyring
+            .seal(BACKUP_CODES, account.id, &hashes.join("\n"))
     }
 
     fn backup_hashes(&self, account: &Account) -> Result<Vec<String>> {
-        let Some(sealed) = &account.backup_codes else { return Ok(Vec::new()) };
-        let list = self.keyring.open(BACKUP_CODES, account.id, sealed).ok_or(Error::Unsealable)?;
+        let Some(sealed) = &account.backup_codes else {
+            return Ok(Vec::new());
+        };
+        let list = self
+            .keyring
+            .open(BACKUP_CODES, account.id, sealed)
+            .ok_or(Error::Unsealable)?;
         Ok(list.expose().lines().map(str::to_owned).collect())
     }
 }
@@ -101,18 +141,38 @@ fn own_hash(code: &str) -> String {
 
 /// Authenticators show `012 345`, and people copy backup codes in any case.
 pub(super) fn tidy(typed: &str) -> String {
-    typed.chars().filter(|c| !c.is_whitespace() && *c != '-').collect::<String>().to_ascii_uppercase()
+    typed
+        .chars()
+        .filter(|c| !c.is_whitespace() && *c != '-')
+        .collect::<String>()
+        .to_ascii_uppercase()
 }
 
-pub(in crate::identity) async fn count_as_two_factors(tx: &mut Tx<'_>, session: Option<uuid::Uuid>) -> Result<()> {
+pub(in crate::identity) async fn count_as_two_factors(
+    tx: &mut Tx<'_>,
+    session: Option<uuid::Uuid>,
+) -> Result<()> {
     if let Some(session) = tx.session(session.unwrap_or_default()).await? {
-        tx.save_renewal(&crate::model::Session { two_factor: true, ..session }).await?;
+        tx.save_renewal(&crate::model::Session {
+            two_factor: true,
+            ..session
+        })
+        .await?;
     }
     Ok(())
 }
 
-pub(in crate::identity) async fn erase_second_factors(tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
-    (account.totp_secret, account.backup_codes, account.has_passkey) = (None, None, false);
+pub(in crate::identity) async fn erase_second_factors(
+    tx: &mut Tx<'_>,
+    account: &mut Account,
+) -> Result<()> {
+    (
+        account.totp_secret,
+        account.backup_codes,
+        account.has_passkey,
+    ) = (None, None, false);
     tx.delete_passkeys(account.id, None).await?;
-    Ok(tx.void_tickets(Purpose::Enrolment, Some(account.id)).await?)
+    Ok(tx
+        .void_tickets(Purpose::Enrolment, Some(account.id))
+        .await?)
 }

@@ -31,14 +31,22 @@ pub(crate) struct Passkeys {
 
 impl Passkeys {
     pub async fn list(&self, me: &Me) -> Result<Vec<Passkey>> {
-        Ok(self.store.read().await?.passkeys_of(me.account().id).await?)
+        Ok(self
+            .store
+            .read()
+            .await?
+            .passkeys_of(me.account().id)
+            .await?)
     }
 
     pub async fn begin(&self, me: &Me, origin: &Origin) -> Result<Challenge> {
         refuse_shared(me.account())?;
         me.require_confirmed()?;
         let (account, held) = (me.account(), self.list(me).await?);
-        let held = held.iter().filter_map(|passkey| unhex(&passkey.credential_id)).collect();
+        let held = held
+            .iter()
+            .filter_map(|passkey| unhex(&passkey.credential_id))
+            .collect();
         let begun = relying_party(origin)?.start_passkey_registration(
             account.id,
             &account.username,
@@ -49,24 +57,39 @@ impl Passkeys {
         let mut options = json!(options.public_key);
         // A discoverable one signs in without a username.
         options["authenticatorSelection"]["residentKey"] = "preferred".into();
-        Ok(self.challenges.challenge(&format!("{origin} {:?}", me.session()), state, options))
+        Ok(self
+            .challenges
+            .challenge(&format!("{origin} {:?}", me.session()), state, options))
     }
 
     /// Ends the account's other sessions if it is its first second factor. Returns backup codes if it had none.
-    pub async fn add(&self, me: &Me, name: &str, signed: Signed<'_>) -> Result<(Passkey, Vec<Secret>)> {
+    pub async fn add(
+        &self,
+        me: &Me,
+        name: &str,
+        signed: Signed<'_>,
+    ) -> Result<(Passkey, Vec<Secret>)> {
         let signed = signed.within_limits();
         refuse_shared(me.account())?;
         let name = names::label("name", name, 100)?.unwrap_or_else(|| "Passkey".into());
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         let state = self
             .challenges
-            .spend_challenge(&mut tx, &format!("{} {:?}", signed.origin, me.session()), signed.ticket)
+            .spend_challenge(
+                &mut tx,
+                &format!("{} {:?}", signed.origin, me.session()),
+                signed.ticket,
+            )
             .await?
             .ok_or(REFUSED)?;
-        let credential = serde_json::from_value::<web::RegisterPublicKeyCredential>(signed.credential).ok();
-        let credential = credential.filter(|it| is_safe_json(&it.response.client_data_json)).ok_or(REFUSED)?;
-        let made =
-            relying_party(signed.origin)?.finish_passkey_registration(&credential, &state).map_err(|_| REFUSED)?;
+        let credential =
+            serde_json::from_value::<web::RegisterPublicKeyCredential>(signed.credential).ok();
+        let credential = credential
+            .filter(|it| is_safe_json(&it.response.client_data_json))
+            .ok_or(REFUSED)?;
+        let made = relying_party(signed.origin)?
+            .finish_passkey_registration(&credential, &state)
+            .map_err(|_| REFUSED)?;
         if made.cred_id().len() > CREDENTIAL_ID_BYTES {
             return Err(REFUSED);
         }
@@ -80,21 +103,31 @@ impl Passkeys {
             created_at: self.clock.now(),
             last_used_at: None,
         };
-        if tx.passkey_by_credential(&passkey.credential_id).await?.is_some()
+        if tx
+            .passkey_by_credential(&passkey.credential_id)
+            .await?
+            .is_some()
             || tx.passkeys_of(account.id).await?.len() >= MOST_PASSKEYS
         {
-            return Err(Error::Conflict("That passkey is registered already, or you have 20, which is the most."));
+            return Err(Error::Conflict(
+                "That passkey is registered already, or you have 20, which is the most.",
+            ));
         }
         tx.save_passkey(&passkey).await?;
         let (is_first, mut codes) = (!account.has_second_factor(), Vec::new());
         account.has_passkey = true;
         if is_first {
             codes = self.codes.replace_backup_codes(&mut account);
-            self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, me.session()).await?;
+            self.account_writer
+                .end_sessions(&mut tx, &mut account, Ends::Sessions, me.session())
+                .await?;
         }
         self.account_writer.save(&mut tx, &mut account).await?;
         count_as_two_factors(&mut tx, me.session()).await?;
-        self.transactions.commit_as(tx, me, "passkey_added", &account).await.map(|()| (passkey, codes))
+        self.transactions
+            .commit_as(tx, me, "passkey_added", &account)
+            .await
+            .map(|()| (passkey, codes))
     }
 
     pub async fn rename(&self, me: &Me, id: Uuid, name: &str) -> Result<Passkey> {
@@ -105,9 +138,15 @@ impl Passkeys {
             .into_iter()
             .find(|passkey| passkey.id == id)
             .ok_or(Error::NotFound("passkey"))?;
-        let passkey = Passkey { name: names::required_label("name", name, 100)?, ..passkey };
+        let passkey = Passkey {
+            name: names::required_label("name", name, 100)?,
+            ..passkey
+        };
         tx.save_passkey(&passkey).await?;
-        self.transactions.commit_as(tx, me, "passkey_renamed", &account).await.map(|()| passkey)
+        self.transactions
+            .commit_as(tx, me, "passkey_renamed", &account)
+            .await
+            .map(|()| passkey)
     }
 
     /// Ends the account's other sessions, any of which that passkey may have opened.
@@ -121,15 +160,21 @@ impl Passkeys {
         if !account.has_second_factor() {
             account.backup_codes = None;
         }
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, me.session()).await?;
-        self.transactions.commit_as(tx, me, "passkey_removed", &account).await
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::Sessions, me.session())
+            .await?;
+        self.transactions
+            .commit_as(tx, me, "passkey_removed", &account)
+            .await
     }
 }
 
 /// A passkey is one person's, and would let them in without the password that all share.
 fn refuse_shared(account: &Account) -> Result<()> {
     if account.shared {
-        return Err(Error::Forbidden("An account with a shared password cannot have passkeys."));
+        return Err(Error::Forbidden(
+            "An account with a shared password cannot have passkeys.",
+        ));
     }
     Ok(())
 }

@@ -31,9 +31,13 @@ struct Staged {
 impl Enrolment {
     /// What an authenticator app scans.
     pub fn uri(&self, issuer: &str, account: &str) -> String {
-        const ESCAPED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+        const ESCAPED: &percent_encoding::AsciiSet =
+            &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
         let [issuer, account] = [issuer, account].map(|text| utf8_percent_encode(text, ESCAPED));
-        format!("otpauth://totp/{issuer}:{account}?secret={}&issuer={issuer}", self.secret.expose())
+        format!(
+            "otpauth://totp/{issuer}:{account}?secret={}&issuer={issuer}",
+            self.secret.expose()
+        )
     }
 }
 
@@ -61,17 +65,33 @@ impl Totp {
             backup_codes: sealed,
             token_version: account.token_version,
         };
-        let ticket = Ticket { account: Some(account.id), data, expires_at: self.clock.now() + HOUR };
-        tx.save_ticket(Purpose::Enrolment, enrolment_key(&account), &ticket).await?;
+        let ticket = Ticket {
+            account: Some(account.id),
+            data,
+            expires_at: self.clock.now() + HOUR,
+        };
+        tx.save_ticket(Purpose::Enrolment, enrolment_key(&account), &ticket)
+            .await?;
         tx.commit().await?;
-        Ok(Enrolment { secret, backup_codes })
+        Ok(Enrolment {
+            secret,
+            backup_codes,
+        })
     }
 
     /// The secret that is waiting for its first code.
     pub async fn enrolment(&self, me: &Me) -> Result<Enrolment> {
-        let staged = self.staged(&mut self.store.read().await?, me.account()).await?;
-        let secret = self.keyring.open(TOTP, me.account().id, &staged.secret).ok_or(Error::Unsealable)?;
-        Ok(Enrolment { secret, backup_codes: Vec::new() })
+        let staged = self
+            .staged(&mut self.store.read().await?, me.account())
+            .await?;
+        let secret = self
+            .keyring
+            .open(TOTP, me.account().id, &staged.secret)
+            .ok_or(Error::Unsealable)?;
+        Ok(Enrolment {
+            secret,
+            backup_codes: Vec::new(),
+        })
     }
 
     /// Ends the account's sessions, unless `stay` keeps the caller's, which then counts as having passed the factor.
@@ -82,28 +102,45 @@ impl Totp {
         // The step of the secret that is replaced says nothing about this one's codes.
         (account.totp_secret, account.totp_step, account.backup_codes) =
             (Some(staged.secret), 0, Some(staged.backup_codes));
-        if !self.codes.spend_code(&mut account, &Code::Totp(tidy(code)))? {
+        if !self
+            .codes
+            .spend_code(&mut account, &Code::Totp(tidy(code)))?
+        {
             return Err(Error::WrongCode);
         }
         tx.spend_ticket(enrolment_key(&account)).await?;
         let (kept, codes) = (
             me.session().filter(|_| stay),
-            if stay { self.codes.replace_backup_codes(&mut account) } else { Vec::new() },
+            if stay {
+                self.codes.replace_backup_codes(&mut account)
+            } else {
+                Vec::new()
+            },
         );
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, kept).await?;
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::Sessions, kept)
+            .await?;
         count_as_two_factors(&mut tx, kept).await?;
-        self.transactions.commit_as(tx, me, "totp_enabled", &account).await.map(|()| codes)
+        self.transactions
+            .commit_as(tx, me, "totp_enabled", &account)
+            .await
+            .map(|()| codes)
     }
 
     pub async fn renew_backup_codes(&self, me: &Me) -> Result<Vec<Secret>> {
         me.require_confirmed()?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         if !account.has_second_factor() {
-            return Err(Error::Impossible("Backup codes come with a second factor. Add one first."));
+            return Err(Error::Impossible(
+                "Backup codes come with a second factor. Add one first.",
+            ));
         }
         let codes = self.codes.replace_backup_codes(&mut account);
         self.account_writer.save(&mut tx, &mut account).await?;
-        self.transactions.commit_as(tx, me, "backup_codes_renewed", &account).await.map(|()| codes)
+        self.transactions
+            .commit_as(tx, me, "backup_codes_renewed", &account)
+            .await
+            .map(|()| codes)
     }
 
     pub async fn disable(&self, me: &Me, stay: bool) -> Result<()> {
@@ -111,14 +148,29 @@ impl Totp {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         account.totp_secret = None;
         account.backup_codes.take_if(|_| !account.has_passkey);
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::Sessions, me.session().filter(|_| stay)).await?;
-        self.transactions.commit_as(tx, me, "totp_disabled", &account).await
+        self.account_writer
+            .end_sessions(
+                &mut tx,
+                &mut account,
+                Ends::Sessions,
+                me.session().filter(|_| stay),
+            )
+            .await?;
+        self.transactions
+            .commit_as(tx, me, "totp_disabled", &account)
+            .await
     }
 
     async fn staged(&self, conn: &mut Conn, account: &Account) -> Result<Staged> {
-        let ticket = conn.ticket::<Staged>(Purpose::Enrolment, enrolment_key(account), self.clock.now()).await?;
-        let staged = ticket.map(|ticket| ticket.data).filter(|staged| staged.token_version == account.token_version);
-        staged.ok_or(Error::Impossible("No authenticator is being set up. Start the setup first."))
+        let ticket = conn
+            .ticket::<Staged>(Purpose::Enrolment, enrolment_key(account), self.clock.now())
+            .await?;
+        let staged = ticket
+            .map(|ticket| ticket.data)
+            .filter(|staged| staged.token_version == account.token_version);
+        staged.ok_or(Error::Impossible(
+            "No authenticator is being set up. Start the setup first.",
+        ))
     }
 }
 

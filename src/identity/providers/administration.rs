@@ -15,8 +15,8 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Result, names};
 use crate::model::{
-    AuditEntry, Clock, FIRST_ORGANIZATION, Protocol, Provider, ProviderSecrets, ProviderSettings, ProviderStatus,
-    Timestamp,
+    AuditEntry, Clock, FIRST_ORGANIZATION, Protocol, Provider, ProviderSecrets, ProviderSettings,
+    ProviderStatus, Timestamp,
 };
 use crate::outside::dial::{self, Failure};
 use crate::outside::{ldap, oidc};
@@ -34,7 +34,12 @@ pub(crate) struct Providers {
 
 impl Providers {
     pub async fn list(&self, admin: &Admin) -> Result<Vec<Provider>> {
-        Ok(self.store.read().await?.providers(admin.only_organization()).await?)
+        Ok(self
+            .store
+            .read()
+            .await?
+            .providers(admin.only_organization())
+            .await?)
     }
 
     pub async fn get(&self, admin: &Admin, id: Uuid) -> Result<Provider> {
@@ -51,11 +56,17 @@ impl Providers {
         fields: Fields,
     ) -> Result<Provider> {
         let own = admin.account().and_then(|account| account.organization);
-        let organization = admin.only_organization().or(organization).or(own).unwrap_or(FIRST_ORGANIZATION);
+        let organization = admin
+            .only_organization()
+            .or(organization)
+            .or(own)
+            .unwrap_or(FIRST_ORGANIZATION);
         let mut provider = new_provider(slug, protocol, organization, self.clock.now())?;
         self.apply(admin, &mut provider, ProviderSecrets::default(), fields)?;
         let mut tx = self.transactions.begin_for(admin).await?;
-        tx.organization(organization).await?.ok_or(Error::NotFound("organization"))?;
+        tx.organization(organization)
+            .await?
+            .ok_or(Error::NotFound("organization"))?;
         if tx.provider_by_slug(slug).await?.is_some() {
             return Err(Error::Taken("slug"));
         }
@@ -73,21 +84,46 @@ impl Providers {
     pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let mut tx = self.transactions.begin_for(admin).await?;
         let provider = changeable(&mut tx, admin, id).await?;
-        let gone =
-            Provider { deleted: true, slug: format!("{}/{id}", provider.slug), secrets: String::new(), ..provider };
-        self.commit(tx, admin, "provider_deleted", gone).await.map(drop)
+        let gone = Provider {
+            deleted: true,
+            slug: format!("{}/{id}", provider.slug),
+            secrets: String::new(),
+            ..provider
+        };
+        self.commit(tx, admin, "provider_deleted", gone)
+            .await
+            .map(drop)
     }
 
     /// What was learnt of the provider, or why it cannot be used.
-    pub async fn test(&self, admin: &Admin, id: Uuid) -> Result<std::result::Result<Value, Failure>> {
+    pub async fn test(
+        &self,
+        admin: &Admin,
+        id: Uuid,
+    ) -> Result<std::result::Result<Value, Failure>> {
         let provider = self.get(admin, id).await?;
-        let (settings, secrets, reach) =
-            (&provider.settings, &self.provider_lookup.secrets(&provider)?, self.provider_lookup.reach(&provider));
+        let (settings, secrets, reach) = (
+            &provider.settings,
+            &self.provider_lookup.secrets(&provider)?,
+            self.provider_lookup.reach(&provider),
+        );
         Ok(match provider.protocol {
-            Protocol::Oidc => oidc::Client { settings, secrets, reach }.test().await.map(|found| json!(found)),
-            Protocol::Ldap => {
-                ldap::Directory { settings, secrets, reach }.test().await.map(|found| json!({ "server_info": found }))
+            Protocol::Oidc => oidc::Client {
+                settings,
+                secrets,
+                reach,
             }
+            .test()
+            .await
+            .map(|found| json!(found)),
+            Protocol::Ldap => ldap::Directory {
+                settings,
+                secrets,
+                reach,
+            }
+            .test()
+            .await
+            .map(|found| json!({ "server_info": found })),
         })
     }
 
@@ -112,15 +148,24 @@ impl Providers {
         }
         for it in declared {
             let organization = organization_of(&mut tx, it.organization.as_deref()).await?;
-            let mut provider =
-                Provider { declared: true, ..new_provider(&it.slug, it.protocol, organization, self.clock.now())? };
+            let mut provider = Provider {
+                declared: true,
+                ..new_provider(&it.slug, it.protocol, organization, self.clock.now())?
+            };
             if let Some(known) = tx.provider_by_slug(&it.slug).await? {
-                if (known.protocol, known.organization, known.limited_author) != (it.protocol, organization, None) {
+                if (known.protocol, known.organization, known.limited_author)
+                    != (it.protocol, organization, None)
+                {
                     return Err(Error::Taken("slug"));
                 }
                 (provider.id, provider.created_at) = (known.id, known.created_at);
             }
-            self.apply(&Admin::operator(), &mut provider, ProviderSecrets::default(), it.fields.clone())?;
+            self.apply(
+                &Admin::operator(),
+                &mut provider,
+                ProviderSecrets::default(),
+                it.fields.clone(),
+            )?;
             tx.save_provider(&provider).await?;
         }
         Ok(tx.commit().await?)
@@ -134,7 +179,12 @@ impl Providers {
         fields: Fields,
     ) -> Result<()> {
         let route = |it: &ProviderSettings| {
-            (it.oidc_issuer.clone(), it.oidc_discovery_url.clone(), it.ldap_url.clone(), it.ldap_use_tls)
+            (
+                it.oidc_issuer.clone(),
+                it.oidc_discovery_url.clone(),
+                it.ldap_url.clone(),
+                it.ldap_use_tls,
+            )
         };
         let settings = checked_settings(&provider.settings, &fields)?;
         let mut secrets = old_secrets.clone();
@@ -144,20 +194,32 @@ impl Providers {
             secrets.ldap_bind_password = None;
         }
         let mut secrets = checked_secrets(&secrets, &fields)?;
-        for role in settings.role_mapping.keys().filter_map(|role| role.parse().ok()).chain([settings.default_role]) {
+        for role in settings
+            .role_mapping
+            .keys()
+            .filter_map(|role| role.parse().ok())
+            .chain([settings.default_role])
+        {
             admin.require_above(role)?;
         }
 
         let edit = limit::Edit {
-            org_admin: admin.account().filter(|_| !admin.is_super()).map(|account| account.id),
-            is_cosmetic: substance(&settings, &secrets) == substance(&provider.settings, &old_secrets),
+            org_admin: admin
+                .account()
+                .filter(|_| !admin.is_super())
+                .map(|account| account.id),
+            is_cosmetic: substance(&settings, &secrets)
+                == substance(&provider.settings, &old_secrets),
             settings: &settings,
         };
         let limit = limit::Limit::of(provider, &old_secrets).after(&edit);
         let is_lifted = provider.limited_author.is_some() && limit.author.is_none();
         if is_lifted && !fields.contains_key("extra_settings") {
             // Whoever reads a code at one of these addresses is signed in as the person who was sent there.
-            secrets.extra_settings.allowed_redirect_uris.retain(|uri| limit::is_loopback(uri));
+            secrets
+                .extra_settings
+                .allowed_redirect_uris
+                .retain(|uri| limit::is_loopback(uri));
         }
         provider.limited_author = limit.author;
         secrets.limited_hosts = limit.hosts;
@@ -165,23 +227,42 @@ impl Providers {
         // A super_admin may replace the addresses one at a time, so theirs are judged only when they are dialled.
         for url in settings.addresses().filter(|_| !admin.is_super()) {
             // Names are judged when they are dialled. What is plain already is refused now.
-            let literal =
-                dial::host(&url).parse().ok().or((dial::host(&url) == "localhost").then(|| [127, 0, 0, 1].into()));
-            if literal.is_some_and(|address| !self.provider_lookup.reach(provider).allows(address, true)) {
+            let literal = dial::host(&url)
+                .parse()
+                .ok()
+                .or((dial::host(&url) == "localhost").then(|| [127, 0, 0, 1].into()));
+            if literal
+                .is_some_and(|address| !self.provider_lookup.reach(provider).allows(address, true))
+            {
                 return Err(Error::Forbidden(
                     "Only a super_admin may name that address, unless sso_allowed_networks lists it.",
                 ));
             }
         }
         (provider.settings, provider.updated_at) = (settings, self.clock.now());
-        provider.secrets = self.keyring.seal(PROVIDER, provider.id, &json!(secrets).to_string());
+        provider.secrets = self
+            .keyring
+            .seal(PROVIDER, provider.id, &json!(secrets).to_string());
         Ok(())
     }
 
-    async fn commit(&self, mut tx: Tx<'_>, admin: &Admin, action: &str, provider: Provider) -> Result<Provider> {
+    async fn commit(
+        &self,
+        mut tx: Tx<'_>,
+        admin: &Admin,
+        action: &str,
+        provider: Provider,
+    ) -> Result<Provider> {
         tx.save_provider(&provider).await?;
-        let event = self.audit.admin_event(admin, action, None).detail(&provider.settings.name);
-        tx.audit(AuditEntry { organization: Some(provider.organization), ..event }).await?;
+        let event = self
+            .audit
+            .admin_event(admin, action, None)
+            .detail(&provider.settings.name);
+        tx.audit(AuditEntry {
+            organization: Some(provider.organization),
+            ..event
+        })
+        .await?;
         tx.commit().await?;
         Ok(provider)
     }
@@ -199,7 +280,12 @@ fn substance(settings: &ProviderSettings, secrets: &ProviderSecrets) -> Value {
     json!([settings, secrets])
 }
 
-fn new_provider(slug: &str, protocol: Protocol, organization: Uuid, now: Timestamp) -> Result<Provider> {
+fn new_provider(
+    slug: &str,
+    protocol: Protocol,
+    organization: Uuid,
+    now: Timestamp,
+) -> Result<Provider> {
     Ok(Provider {
         id: Uuid::new_v4(),
         organization,
@@ -225,5 +311,7 @@ async fn visible(conn: &mut Conn, admin: &Admin, id: Uuid) -> Result<Provider> {
 async fn changeable(conn: &mut Conn, admin: &Admin, id: Uuid) -> Result<Provider> {
     Some(visible(conn, admin, id).await?)
         .filter(|it| !it.declared)
-        .ok_or(Error::Conflict("This provider is declared in the config file. Change it there."))
+        .ok_or(Error::Conflict(
+            "This provider is declared in the config file. Change it there.",
+        ))
 }

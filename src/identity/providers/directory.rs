@@ -30,11 +30,26 @@ pub(crate) struct DirectorySignIn {
 }
 
 impl DirectorySignIn {
-    pub async fn sign_in(&self, attempt: &Attempt, slug: &str, name: &str, password: &Secret) -> Result<Step> {
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
-        let providers = [self.provider_lookup.usable_by_slug(slug, Protocol::Ldap).await?];
-        let (provider, person) = self.ask_directories(attempt, &providers, name, password, None).await?;
-        self.provider_sign_in.sign_in(attempt, provider, person).await
+    pub async fn sign_in(
+        &self,
+        attempt: &Attempt,
+        slug: &str,
+        name: &str,
+        password: &Secret,
+    ) -> Result<Step> {
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
+        let providers = [self
+            .provider_lookup
+            .usable_by_slug(slug, Protocol::Ldap)
+            .await?];
+        let (provider, person) = self
+            .ask_directories(attempt, &providers, name, password, None)
+            .await?;
+        self.provider_sign_in
+            .sign_in(attempt, provider, person)
+            .await
     }
 
     /// For a form that takes local and directory passwords alike. The password of an account that exists here goes only
@@ -51,29 +66,65 @@ impl DirectorySignIn {
         providers.sort_by_key(|provider| provider.limited_author.is_some());
         let found = self.sign_in.throttle_and_find(attempt, name).await?;
         if providers.is_empty() {
-            return self.sign_in.as_account(attempt, name, found, password).await;
+            return self
+                .sign_in
+                .as_account(attempt, name, found, password)
+                .await;
         }
         let device = attempt.device.as_deref();
-        let verdict = self.password_check.verify(found.as_ref(), password, device).await?;
+        let verdict = self
+            .password_check
+            .verify(found.as_ref(), password, device)
+            .await?;
         // A locked account takes one way whatever the password, or the time of the refusal would tell a right one.
-        let counts =
-            self.lockout.counts(&mut self.store.read().await?, Target::Typed(name, found.as_ref()), device).await;
+        let counts = self
+            .lockout
+            .counts(
+                &mut self.store.read().await?,
+                Target::Typed(name, found.as_ref()),
+                device,
+            )
+            .await;
         // One that is locked in secret takes the way of a wrong password, and one that says so asks no directory.
-        let asks_directory = counts.is_ok_and(|counts| counts.is_locked_in_secret || verdict == Verdict::Wrong);
+        let asks_directory =
+            counts.is_ok_and(|counts| counts.is_locked_in_secret || verdict == Verdict::Wrong);
         if !asks_directory {
-            return self.sign_in.with_verdict(attempt, name, found, verdict).await;
+            return self
+                .sign_in
+                .with_verdict(attempt, name, found, verdict)
+                .await;
         }
-        let (provider, person) = self.ask_directories(attempt, &providers, name, password, found).await?;
-        self.provider_sign_in.sign_in(attempt, provider, person).await
+        let (provider, person) = self
+            .ask_directories(attempt, &providers, name, password, found)
+            .await?;
+        self.provider_sign_in
+            .sign_in(attempt, provider, person)
+            .await
     }
 
-    pub async fn link(&self, me: &Me, attempt: &Attempt, slug: &str, name: &str, password: &Secret) -> Result<()> {
+    pub async fn link(
+        &self,
+        me: &Me,
+        attempt: &Attempt,
+        slug: &str,
+        name: &str,
+        password: &Secret,
+    ) -> Result<()> {
         me.require_confirmed()?;
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
-        let providers = [self.provider_lookup.usable_by_slug(slug, Protocol::Ldap).await?];
-        let (provider, person) = self.ask_directories(attempt, &providers, name, password, None).await?;
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
+        let providers = [self
+            .provider_lookup
+            .usable_by_slug(slug, Protocol::Ldap)
+            .await?];
+        let (provider, person) = self
+            .ask_directories(attempt, &providers, name, password, None)
+            .await?;
         let (mut tx, account) = self.transactions.begin_as(me).await?;
-        self.links.link(&mut tx, &account, provider, &person, &me.source).await?;
+        self.links
+            .link(&mut tx, &account, provider, &person, &me.source)
+            .await?;
         Ok(tx.commit().await?)
     }
 
@@ -86,9 +137,16 @@ impl DirectorySignIn {
         password: &Secret,
         local: Option<Account>,
     ) -> Result<(&'a Provider, Person)> {
-        let links =
-            self.store.read().await?.links_of(local.as_ref().map(|account| account.id).unwrap_or_default()).await?;
-        let is_settled = !links.is_empty() || local.as_ref().is_some_and(|account| account.password_hash.is_some());
+        let links = self
+            .store
+            .read()
+            .await?
+            .links_of(local.as_ref().map(|account| account.id).unwrap_or_default())
+            .await?;
+        let is_settled = !links.is_empty()
+            || local
+                .as_ref()
+                .is_some_and(|account| account.password_hash.is_some());
         let mut account = local;
         let mut entry = None;
         let mut known = None;
@@ -104,33 +162,58 @@ impl DirectorySignIn {
                 true => directory.test().await.map(|_| None),
                 false => directory.find(name).await,
             };
-            let Some(mut found) = found.map_err(|error| failure = Some(error)).ok().flatten() else { continue };
+            let Some(mut found) = found.map_err(|error| failure = Some(error)).ok().flatten()
+            else {
+                continue;
+            };
             let mut conn = self.store.read().await?;
             // Counted by the entry, since a directory takes many spellings of a name.
             entry = Some(format!("{} {}", provider.id, found.person.subject));
-            account = linked(&mut conn, provider, &found.person).await?.or(account);
+            account = linked(&mut conn, provider, &found.person)
+                .await?
+                .or(account);
             // Guesses at a locked name must not go on to trip the directory's own lockout.
             let target = target(name, account.as_ref(), entry.as_deref());
-            let counts = self.lockout.counts(&mut conn, target, attempt.device.as_deref()).await;
+            let counts = self
+                .lockout
+                .counts(&mut conn, target, attempt.device.as_deref())
+                .await;
             drop(conn);
-            self.address_limits.record_outcome(attempt.door.limit, &attempt.source, counts.is_err()).await?;
+            self.address_limits
+                .record_outcome(attempt.door.limit, &attempt.source, counts.is_err())
+                .await?;
             if counts?.is_locked_in_secret {
                 break;
             }
             match found.has_password(password).await {
-                Ok(is_right) => (known, failure) = (is_right.then_some((provider, found.person)), None),
+                Ok(is_right) => {
+                    (known, failure) = (is_right.then_some((provider, found.person)), None)
+                }
                 Err(error) => failure = Some(error),
             }
             break;
         }
         // A directory that is down locks nobody out, but must not give free guesses at a local password either.
         let error = failure.map_or(Error::WrongCredentials, Error::from);
-        if matches!(error, Error::Provider(_)) && account.as_ref().is_none_or(|account| account.password_hash.is_none())
+        if matches!(error, Error::Provider(_))
+            && account
+                .as_ref()
+                .is_none_or(|account| account.password_hash.is_none())
         {
-            return self.address_limits.record_outcome(attempt.door.limit, &attempt.source, true).await.and(Err(error));
+            return self
+                .address_limits
+                .record_outcome(attempt.door.limit, &attempt.source, true)
+                .await
+                .and(Err(error));
         }
-        let wrong = known.is_none().then_some(("wrong directory password", error));
-        let guess = attempt.guess(target(name, account.as_ref(), entry.as_deref()), Tested::Password, wrong);
+        let wrong = known
+            .is_none()
+            .then_some(("wrong directory password", error));
+        let guess = attempt.guess(
+            target(name, account.as_ref(), entry.as_deref()),
+            Tested::Password,
+            wrong,
+        );
         let tx = self.store.write().await?;
         let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
         if account.is_none() {

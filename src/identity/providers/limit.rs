@@ -34,7 +34,10 @@ impl Limit {
             Some(_) if secrets.limited_hosts.is_empty() => hosts_of(&provider.settings),
             Some(_) => secrets.limited_hosts.clone(),
         };
-        Self { author: provider.limited_author, hosts }
+        Self {
+            author: provider.limited_author,
+            hosts,
+        }
     }
 
     pub fn after(mut self, edit: &Edit<'_>) -> Self {
@@ -61,7 +64,10 @@ pub(super) fn is_loopback(address: &str) -> bool {
 }
 
 fn hosts_of(settings: &ProviderSettings) -> Vec<String> {
-    settings.addresses().map(|address| host_of(&address)).collect()
+    settings
+        .addresses()
+        .map(|address| host_of(&address))
+        .collect()
 }
 
 /// One text for all spellings of a host. On loopback, only the port tells one server from another.

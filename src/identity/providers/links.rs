@@ -33,7 +33,11 @@ impl Links {
     pub async fn list(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
         let (mut conn, mut found) = (self.store.read().await?, Vec::new());
         for link in conn.links_of(me.account().id).await? {
-            found.extend(conn.provider(link.provider).await?.map(|provider| (link, provider)));
+            found.extend(
+                conn.provider(link.provider)
+                    .await?
+                    .map(|provider| (link, provider)),
+            );
         }
         Ok(found)
     }
@@ -46,7 +50,9 @@ impl Links {
         if account.password_hash.is_none() && tx.links_of(account.id).await?.is_empty() {
             return Err(Error::Impossible("That is your only way to sign in."));
         }
-        self.transactions.commit_as(tx, me, "identity_unlinked", &account).await
+        self.transactions
+            .commit_as(tx, me, "identity_unlinked", &account)
+            .await
     }
 
     pub(in crate::identity) async fn link(
@@ -58,12 +64,20 @@ impl Links {
         source: &Source,
     ) -> Result<()> {
         if !speaks_for(provider, account) {
-            return Err(Error::NotAdmitted("That account cannot be linked to this provider."));
+            return Err(Error::NotAdmitted(
+                "That account cannot be linked to this provider.",
+            ));
         }
         if tx.link(provider.id, &person.subject).await?.is_some()
-            || tx.links_of(account.id).await?.iter().any(|link| link.provider == provider.id)
+            || tx
+                .links_of(account.id)
+                .await?
+                .iter()
+                .any(|link| link.provider == provider.id)
         {
-            return Err(Error::NotAdmitted("That identity, or this account, is linked at this provider already."));
+            return Err(Error::NotAdmitted(
+                "That identity, or this account, is linked at this provider already.",
+            ));
         }
         let label = [&person.email, &person.username]
             .into_iter()
@@ -77,7 +91,13 @@ impl Links {
             created_at: self.clock.now(),
         };
         tx.insert_link(&link).await?;
-        Ok(tx.audit(self.audit.event("identity_linked", Some(account), source).detail(&provider.slug)).await?)
+        Ok(tx
+            .audit(
+                self.audit
+                    .event("identity_linked", Some(account), source)
+                    .detail(&provider.slug),
+            )
+            .await?)
     }
 
     /// Someone who has not come through this provider before.
@@ -90,38 +110,61 @@ impl Links {
         source: &Source,
     ) -> Result<Account> {
         let extra = self.provider_lookup.secrets(provider)?.extra_settings;
-        let email = person.email.as_deref().and_then(|email| names::email(email).ok());
+        let email = person
+            .email
+            .as_deref()
+            .and_then(|email| names::email(email).ok());
         let holder = match &email {
             Some(email) => tx.account_named(email).await?,
             None if extra.email_optional => None,
-            None => return Err(Error::NotAdmitted("The provider gave no email address for you.")),
+            None => {
+                return Err(Error::NotAdmitted(
+                    "The provider gave no email address for you.",
+                ));
+            }
         };
         let account = match holder {
             // Or a stolen key of the author's could make a provider, and become a session. They link it by hand.
-            Some(holder) if provider.limited_author == Some(holder.id) => return Err(ADDRESS_TAKEN),
+            Some(holder) if provider.limited_author == Some(holder.id) => {
+                return Err(ADDRESS_TAKEN);
+            }
             // Both sides must have proved the address, or whoever claimed it first would share the account.
             Some(holder)
-                if extra.link_by_email && person.email_verified && holder.email_verified && holder.email == email =>
+                if extra.link_by_email
+                    && person.email_verified
+                    && holder.email_verified
+                    && holder.email == email =>
             {
                 holder
             }
             Some(_) => return Err(ADDRESS_TAKEN),
             None if !provider.settings.jit_provisioning => {
-                return Err(Error::NotAdmitted("You have no account here. Ask an administrator for one."));
+                return Err(Error::NotAdmitted(
+                    "You have no account here. Ask an administrator for one.",
+                ));
             }
             None => {
-                let mut account = Account::new(&self.usernames.free_name(tx, wish).await?, self.clock.now());
-                (account.email_verified, account.email) = (person.email_verified && email.is_some(), email);
+                let mut account =
+                    Account::new(&self.usernames.free_name(tx, wish).await?, self.clock.now());
+                (account.email_verified, account.email) =
+                    (person.email_verified && email.is_some(), email);
                 (account.organization, account.role) = (
                     Some(provider.organization),
                     mapped_role(provider, person).unwrap_or(provider.settings.default_role),
                 );
                 self.account_writer.save(tx, &mut account).await?;
-                tx.audit(self.audit.event("account_created", Some(&account), source).detail(&provider.slug)).await?;
+                tx.audit(
+                    self.audit
+                        .event("account_created", Some(&account), source)
+                        .detail(&provider.slug),
+                )
+                .await?;
                 account
             }
         };
-        self.link(tx, &account, provider, person, source).await.map(|()| account)
+        self.link(tx, &account, provider, person, source)
+            .await
+            .map(|()| account)
     }
 }
 
@@ -130,14 +173,17 @@ pub(in crate::identity) async fn linked(
     provider: &Provider,
     person: &Person,
 ) -> Result<Option<Account>> {
-    let Some(link) = conn.link(provider.id, &person.subject).await? else { return Ok(None) };
+    let Some(link) = conn.link(provider.id, &person.subject).await? else {
+        return Ok(None);
+    };
     Ok(conn.account(link.account).await?)
 }
 
 /// Whoever controls a provider can be anyone in it, so an `org_admin`'s must not speak for their peers or betters.
 pub(super) fn speaks_for(provider: &Provider, account: &Account) -> bool {
-    let is_within_reach =
-        provider.limited_author.is_none_or(|author| account.role < Role::OrgAdmin || author == account.id);
+    let is_within_reach = provider
+        .limited_author
+        .is_none_or(|author| account.role < Role::OrgAdmin || author == account.id);
     account.organization == Some(provider.organization) && is_within_reach && !account.shared
 }
 
@@ -145,8 +191,16 @@ pub(super) fn speaks_for(provider: &Provider, account: &Account) -> bool {
 pub(super) fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> {
     let mapping = &provider.settings.role_mapping;
     let is_member = |group: &String| {
-        person.groups.contains(group) || person.group_dns.iter().any(|dn| dn.eq_ignore_ascii_case(group))
+        person.groups.contains(group)
+            || person
+                .group_dns
+                .iter()
+                .any(|dn| dn.eq_ignore_ascii_case(group))
     };
-    let granted = mapping.iter().filter(|(_, group)| is_member(group)).filter_map(|(role, _)| role.parse().ok()).max();
+    let granted = mapping
+        .iter()
+        .filter(|(_, group)| is_member(group))
+        .filter_map(|(role, _)| role.parse().ok())
+        .max();
     granted.or((!mapping.is_empty()).then_some(provider.settings.default_role))
 }

@@ -32,9 +32,14 @@ impl ProviderLookup {
             Some(slug) => conn.organization_by_slug(slug).await?,
             None => conn.organization(FIRST_ORGANIZATION).await?,
         };
-        let Some(organization) = found.filter(|it| it.active) else { return Ok(Vec::new()) };
+        let Some(organization) = found.filter(|it| it.active) else {
+            return Ok(Vec::new());
+        };
         let all = conn.providers(Some(organization.id)).await?;
-        Ok(all.into_iter().filter(|it| it.settings.status == ProviderStatus::Active).collect())
+        Ok(all
+            .into_iter()
+            .filter(|it| it.settings.status == ProviderStatus::Active)
+            .collect())
     }
 
     /// The part of its write-only fields that is no secret, for the form that edits it.
@@ -49,16 +54,25 @@ impl ProviderLookup {
         found: Option<Provider>,
         protocol: Protocol,
     ) -> Result<Provider> {
-        let provider = found.filter(|it| it.protocol == protocol).ok_or(Error::NotFound("provider"))?;
+        let provider = found
+            .filter(|it| it.protocol == protocol)
+            .ok_or(Error::NotFound("provider"))?;
         let is_open = conn.state().await?.setup_done()
-            && conn.organization(provider.organization).await?.is_some_and(|it| it.active);
+            && conn
+                .organization(provider.organization)
+                .await?
+                .is_some_and(|it| it.active);
         if !is_open || provider.settings.status != ProviderStatus::Active {
             return Err(Error::Forbidden("This provider is not active."));
         }
         Ok(provider)
     }
 
-    pub(in crate::identity) async fn usable_by_slug(&self, slug: &str, protocol: Protocol) -> Result<Provider> {
+    pub(in crate::identity) async fn usable_by_slug(
+        &self,
+        slug: &str,
+        protocol: Protocol,
+    ) -> Result<Provider> {
         let mut conn = self.store.read().await?;
         let found = conn.provider_by_slug(slug).await?;
         self.usable(&mut conn, found, protocol).await
@@ -66,10 +80,15 @@ impl ProviderLookup {
 
     pub(in crate::identity) fn secrets(&self, provider: &Provider) -> Result<ProviderSecrets> {
         let text = self.keyring.open(PROVIDER, provider.id, &provider.secrets);
-        text.and_then(|text| serde_json::from_str(text.expose()).ok()).ok_or(Error::Unsealable)
+        text.and_then(|text| serde_json::from_str(text.expose()).ok())
+            .ok_or(Error::Unsealable)
     }
 
     pub(in crate::identity) fn reach(&self, provider: &Provider) -> Reach<'_> {
-        if provider.limited_author.is_some() { Reach::Limited(&self.sso_allowed_networks) } else { Reach::Anywhere }
+        if provider.limited_author.is_some() {
+            Reach::Limited(&self.sso_allowed_networks)
+        } else {
+            Reach::Anywhere
+        }
     }
 }

@@ -17,8 +17,9 @@ use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";
 const API_CALLBACKS: [&str; 2] = ["/auth/sso/callback", "/auth/callback"];
-const STALE: Error =
-    Error::Impossible("This sign-in has expired, was used already, or began in another browser. Start again.");
+const STALE: Error = Error::Impossible(
+    "This sign-in has expired, was used already, or began in another browser. Start again.",
+);
 
 pub(crate) struct SsoStart<'a> {
     pub slug: &'a str,
@@ -64,15 +65,28 @@ pub(crate) struct OidcSignIn {
 impl OidcSignIn {
     /// Returns where to send the person, and the state that they will come back with.
     pub async fn begin(&self, attempt: &Attempt, start: SsoStart<'_>) -> Result<(String, Secret)> {
-        self.address_limits.throttle(AddressLimit::Beginnings, &attempt.source).await?;
-        start.linking.map(Me::require_confirmed).transpose()?;
-        let provider = self.provider_lookup.usable_by_slug(start.slug, Protocol::Oidc).await?;
-        let secrets = &self.provider_lookup.secrets(&provider)?;
-        check_redirect(attempt.door.kind, &start, &secrets.extra_settings.allowed_redirect_uris)?;
-        let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
-        let url = Client { settings: &provider.settings, secrets, reach: self.provider_lookup.reach(&provider) }
-            .authorize_url(&flow)
+        self.address_limits
+            .throttle(AddressLimit::Beginnings, &attempt.source)
             .await?;
+        start.linking.map(Me::require_confirmed).transpose()?;
+        let provider = self
+            .provider_lookup
+            .usable_by_slug(start.slug, Protocol::Oidc)
+            .await?;
+        let secrets = &self.provider_lookup.secrets(&provider)?;
+        check_redirect(
+            attempt.door.kind,
+            &start,
+            &secrets.extra_settings.allowed_redirect_uris,
+        )?;
+        let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
+        let url = Client {
+            settings: &provider.settings,
+            secrets,
+            reach: self.provider_lookup.reach(&provider),
+        }
+        .authorize_url(&flow)
+        .await?;
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),
@@ -88,7 +102,8 @@ impl OidcSignIn {
             expires_at: self.clock.now() + MINUTE * 10,
         };
         let mut tx = self.store.write().await?;
-        tx.save_ticket(Purpose::Sso, flow.state.digest(), &ticket).await?;
+        tx.save_ticket(Purpose::Sso, flow.state.digest(), &ticket)
+            .await?;
         tx.commit().await?;
         Ok((url, flow.state))
     }
@@ -103,12 +118,20 @@ impl OidcSignIn {
     ) -> Result<Returned> {
         let browser = browser.map(|secret| Digest::of(secret).to_hex());
         let ticket = self.spend_state(state).await?;
-        let is_ours =
-            |it: &Begun| it.app == attempt.source.app && it.kind == attempt.door.kind && it.browser == browser;
-        let Ticket { account, data: begun, .. } = ticket.filter(|ticket| is_ours(&ticket.data)).ok_or(STALE)?;
+        let is_ours = |it: &Begun| {
+            it.app == attempt.source.app && it.kind == attempt.door.kind && it.browser == browser
+        };
+        let Ticket {
+            account,
+            data: begun,
+            ..
+        } = ticket.filter(|ticket| is_ours(&ticket.data)).ok_or(STALE)?;
         let mut conn = self.store.read().await?;
         let found = conn.provider(begun.provider).await?;
-        let provider = self.provider_lookup.usable(&mut conn, found, Protocol::Oidc).await?;
+        let provider = self
+            .provider_lookup
+            .usable(&mut conn, found, Protocol::Oidc)
+            .await?;
         drop(conn);
 
         let client = Client {
@@ -116,15 +139,30 @@ impl OidcSignIn {
             secrets: &self.provider_lookup.secrets(&provider)?,
             reach: self.provider_lookup.reach(&provider),
         };
-        let person =
-            client.finish(&self.flow(state.into(), begun.redirect_uri), code, issuer, self.clock.now()).await?;
+        let person = client
+            .finish(
+                &self.flow(state.into(), begun.redirect_uri),
+                code,
+                issuer,
+                self.clock.now(),
+            )
+            .await?;
         let Some(account) = account else {
-            return self.provider_sign_in.sign_in(attempt, &provider, person).await.map(Returned::SignIn);
+            return self
+                .provider_sign_in
+                .sign_in(attempt, &provider, person)
+                .await
+                .map(Returned::SignIn);
         };
         let mut tx = self.store.write().await?;
-        let account =
-            tx.account(account).await?.filter(|account| Some(account.token_version) == begun.linking).ok_or(STALE)?;
-        self.links.link(&mut tx, &account, &provider, &person, &attempt.source).await?;
+        let account = tx
+            .account(account)
+            .await?
+            .filter(|account| Some(account.token_version) == begun.linking)
+            .ok_or(STALE)?;
+        self.links
+            .link(&mut tx, &account, &provider, &person, &attempt.source)
+            .await?;
         tx.commit().await?;
         Ok(Returned::Linked)
     }
@@ -148,7 +186,12 @@ impl OidcSignIn {
     /// Comes before every other check: a code that was shown in the wrong place may have been read there.
     async fn spend_state(&self, state: &str) -> Result<Option<Ticket<Begun>>> {
         let key = Digest::of(state);
-        let ticket = self.store.read().await?.ticket::<Begun>(Purpose::Sso, key, self.clock.now()).await?;
+        let ticket = self
+            .store
+            .read()
+            .await?
+            .ticket::<Begun>(Purpose::Sso, key, self.clock.now())
+            .await?;
         if ticket.is_none() {
             return Ok(None);
         }
@@ -179,7 +222,11 @@ fn check_redirect(door: SessionKind, start: &SsoStart<'_>, listed: &[String]) ->
             "The sign-in pages return to /_doorward/sso/callback, and nothing else may. Use another redirect URI.",
         ));
     }
-    let paths: &[&str] = if is_for_pages { &[PAGES_CALLBACK] } else { &API_CALLBACKS };
+    let paths: &[&str] = if is_for_pages {
+        &[PAGES_CALLBACK]
+    } else {
+        &API_CALLBACKS
+    };
     let is_usual_at = |origin: &Origin| paths.iter().any(|path| format!("{origin}{path}") == *uri);
     if !start.own_origins.iter().any(is_usual_at) && !listed.contains(uri) {
         return Err(Error::RedirectNotAllowed(uri.clone()));
@@ -188,7 +235,9 @@ fn check_redirect(door: SessionKind, start: &SsoStart<'_>, listed: &[String]) ->
 }
 
 fn is_pages_callback(uri: &str) -> bool {
-    let Ok(url) = url::Url::parse(uri) else { return false };
+    let Ok(url) = url::Url::parse(uri) else {
+        return false;
+    };
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     path.trim_end_matches('/').ends_with(PAGES_CALLBACK)
 }

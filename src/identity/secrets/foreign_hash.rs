@@ -31,37 +31,62 @@ impl<'a> Foreign<'a> {
         const COSTLY: &str = "its password hash names a cost that is too high";
         const DAMAGED: &str = "its password hash is damaged";
         let is_sum = |sum: &str, length| {
-            sum.len() == length && sum.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"./".contains(&byte))
+            sum.len() == length
+                && sum
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"./".contains(&byte))
         };
         let within = |cost: &str, least: u32, most| match cost.parse::<u32>() {
             Ok(cost) if cost > most => Err(COSTLY),
             Ok(cost) if cost >= least => Ok(()),
             _ => Err(DAMAGED),
         };
-        let sha_crypt = |kind, salt: &str, sum| salt.len() <= 16 && is_sum(sum, if kind == "5" { 43 } else { 86 });
+        let sha_crypt = |kind, salt: &str, sum| {
+            salt.len() <= 16 && is_sum(sum, if kind == "5" { 43 } else { 86 })
+        };
         match text.split('$').collect::<Vec<_>>()[..] {
             ["", "argon2id" | "argon2i" | "argon2d", ..] => {
-                let hash =
-                    argon2::PasswordHash::new(text).ok().filter(|hash| hash.hash.is_some() && hash.salt.is_some());
-                let params = argon2::Params::try_from(&hash.ok_or(DAMAGED)?).map_err(|_| DAMAGED)?;
-                (params.m_cost() <= 256 * 1024 && params.t_cost() <= 10).then_some(Self::Argon2).ok_or(COSTLY)
+                let hash = argon2::PasswordHash::new(text)
+                    .ok()
+                    .filter(|hash| hash.hash.is_some() && hash.salt.is_some());
+                let params =
+                    argon2::Params::try_from(&hash.ok_or(DAMAGED)?).map_err(|_| DAMAGED)?;
+                (params.m_cost() <= 256 * 1024 && params.t_cost() <= 10)
+                    .then_some(Self::Argon2)
+                    .ok_or(COSTLY)
             }
-            ["", "2a" | "2b" | "2y", cost, sum] if is_sum(sum, 53) => within(cost, 4, 15).map(|()| Self::Bcrypt(text)),
-            ["", kind @ ("5" | "6"), salt, sum] if sha_crypt(kind, salt, sum) && !salt.starts_with("rounds=") => {
+            ["", "2a" | "2b" | "2y", cost, sum] if is_sum(sum, 53) => {
+                within(cost, 4, 15).map(|()| Self::Bcrypt(text))
+            }
+            ["", kind @ ("5" | "6"), salt, sum]
+                if sha_crypt(kind, salt, sum) && !salt.starts_with("rounds=") =>
+            {
                 Ok(Self::ShaCrypt(text))
             }
-            ["", kind @ ("5" | "6"), rounds, salt, sum] if sha_crypt(kind, salt, sum) => {
-                within(rounds.strip_prefix("rounds=").ok_or(DAMAGED)?, 1000, 1_000_000).map(|()| Self::ShaCrypt(text))
+            ["", kind @ ("5" | "6"), rounds, salt, sum] if sha_crypt(kind, salt, sum) => within(
+                rounds.strip_prefix("rounds=").ok_or(DAMAGED)?,
+                1000,
+                1_000_000,
+            )
+            .map(|()| Self::ShaCrypt(text)),
+            ["", "apr1", salt, sum] if salt.len() <= 8 && is_sum(sum, 22) => {
+                Ok(Self::Apr1 { salt, sum })
             }
-            ["", "apr1", salt, sum] if salt.len() <= 8 && is_sum(sum, 22) => Ok(Self::Apr1 { salt, sum }),
             ["", "2a" | "2b" | "2y" | "5" | "6" | "apr1", ..] => Err(DAMAGED),
-            _ if let Some(sum) = text.strip_prefix("{SHA}") => {
-                BASE64_STANDARD.decode(sum).ok().filter(|sum| sum.len() == 20).map(Self::Sha1).ok_or(DAMAGED)
-            }
+            _ if let Some(sum) = text.strip_prefix("{SHA}") => BASE64_STANDARD
+                .decode(sum)
+                .ok()
+                .filter(|sum| sum.len() == 20)
+                .map(Self::Sha1)
+                .ok_or(DAMAGED),
             _ if let Some(rest) = text.strip_prefix("scrypt:") => {
-                let (salt, key) =
-                    rest.split_once(':').and_then(|(salt, key)| unhex(salt).zip(unhex(key))).ok_or(DAMAGED)?;
-                (key.len() == 64).then_some(Self::Scrypt { salt, key }).ok_or(DAMAGED)
+                let (salt, key) = rest
+                    .split_once(':')
+                    .and_then(|(salt, key)| unhex(salt).zip(unhex(key)))
+                    .ok_or(DAMAGED)?;
+                (key.len() == 64)
+                    .then_some(Self::Scrypt { salt, key })
+                    .ok_or(DAMAGED)
             }
             _ => Err("its password is no bcrypt, Argon2, scrypt, SHA-crypt, apr1 or {SHA} hash"),
         }
@@ -75,7 +100,8 @@ impl<'a> Foreign<'a> {
             Self::Scrypt { salt, key } => {
                 let mut found = [0; 64];
                 let params = scrypt::Params::new(14, 8, 1).ok()?;
-                scrypt::scrypt(password, salt, &params, &mut found).is_ok() && bool::from(found.ct_eq(key))
+                scrypt::scrypt(password, salt, &params, &mut found).is_ok()
+                    && bool::from(found.ct_eq(key))
             }
             // Its time grows with the password's length, which `htpasswd` holds to 256 bytes.
             Self::ShaCrypt(text) => {
@@ -88,9 +114,13 @@ impl<'a> Foreign<'a> {
                     .is_ok()
             }
             Self::Apr1 { salt, sum } => {
-                password.len() <= 256 && bool::from(apr1(password, salt.as_bytes()).ct_eq(sum.as_bytes()))
+                password.len() <= 256
+                    && bool::from(apr1(password, salt.as_bytes()).ct_eq(sum.as_bytes()))
             }
-            Self::Sha1(sum) => digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, password).as_ref().ct_eq(sum).into(),
+            Self::Sha1(sum) => digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, password)
+                .as_ref()
+                .ct_eq(sum)
+                .into(),
         })
     }
 
@@ -103,18 +133,43 @@ impl<'a> Foreign<'a> {
 /// Apache's variant of md5-crypt, which no well-kept crate offers.
 fn apr1(password: &[u8], salt: &[u8]) -> Vec<u8> {
     let md5 = |parts: &[&[u8]]| -> [u8; 16] { Md5::digest(parts.concat()).into() };
-    let filler: Vec<u8> = md5(&[password, salt, password]).into_iter().cycle().take(password.len()).collect();
-    let length_bits = std::iter::successors(Some(password.len()), |rest| Some(rest >> 1)).take_while(|rest| *rest > 0);
-    let marks: Vec<u8> = length_bits.map(|rest| if rest & 1 == 1 { 0 } else { password[0] }).collect();
+    let filler: Vec<u8> = md5(&[password, salt, password])
+        .into_iter()
+        .cycle()
+        .take(password.len())
+        .collect();
+    let length_bits = std::iter::successors(Some(password.len()), |rest| Some(rest >> 1))
+        .take_while(|rest| *rest > 0);
+    let marks: Vec<u8> = length_bits
+        .map(|rest| if rest & 1 == 1 { 0 } else { password[0] })
+        .collect();
     let mut sum = md5(&[password, b"$apr1$", salt, &filler, &marks]);
     for round in 0..1000 {
-        let (first, last) = if round % 2 == 1 { (password, &sum[..]) } else { (&sum[..], password) };
-        sum = md5(&[first, if round % 3 > 0 { salt } else { b"" }, if round % 7 > 0 { password } else { b"" }, last]);
+        let (first, last) = if round % 2 == 1 {
+            (password, &sum[..])
+        } else {
+            (&sum[..], password)
+        };
+        sum = md5(&[
+            first,
+            if round % 3 > 0 { salt } else { b"" },
+            if round % 7 > 0 { password } else { b"" },
+            last,
+        ]);
     }
     const DIGITS: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
-    let groups: [&[usize]; 6] = [&[0, 6, 12], &[1, 7, 13], &[2, 8, 14], &[3, 9, 15], &[4, 10, 5], &[11]];
+    let groups: [&[usize]; 6] = [
+        &[0, 6, 12],
+        &[1, 7, 13],
+        &[2, 8, 14],
+        &[3, 9, 15],
+        &[4, 10, 5],
+        &[11],
+    ];
     let digits = |group: &[usize]| {
-        let value = group.iter().fold(0, |value, &index| value << 8 | usize::from(sum[index]));
+        let value = group
+            .iter()
+            .fold(0, |value, &index| value << 8 | usize::from(sum[index]));
         (0..=group.len()).map(move |place| DIGITS[value >> (6 * place) & 63])
     };
     groups.into_iter().flat_map(digits).collect()
@@ -136,8 +191,15 @@ mod tests {
     fn an_absurd_cost_is_refused() {
         let bcrypt = format!("$2b$31${}", "a".repeat(53));
         let sha = format!("$5$rounds=999999999$salt${}", "a".repeat(43));
-        for hash in [&bcrypt, &sha, "$argon2id$v=19$m=4000000,t=3,p=4$c2FsdHNhbHQ$c2FsdHNhbHRzYWx0c2FsdA"] {
-            assert!(Foreign::parse(hash).err().unwrap().contains("too high"), "{hash}");
+        for hash in [
+            &bcrypt,
+            &sha,
+            "$argon2id$v=19$m=4000000,t=3,p=4$c2FsdHNhbHQ$c2FsdHNhbHRzYWx0c2FsdA",
+        ] {
+            assert!(
+                Foreign::parse(hash).err().unwrap().contains("too high"),
+                "{hash}"
+            );
         }
     }
 
@@ -153,7 +215,10 @@ mod tests {
         for _ in 0..300 {
             let mut hash = rng.choice(&hashes).unwrap().clone();
             let at = rng.usize(6..hash.len());
-            hash.replace_range(at..at + rng.usize(..2), rng.choice(["", "$", "a", "é"]).unwrap());
+            hash.replace_range(
+                at..at + rng.usize(..2),
+                rng.choice(["", "$", "a", "é"]).unwrap(),
+            );
             if let Ok(foreign) = Foreign::parse(&hash) {
                 assert_eq!(foreign.verify(b""), Some(false));
                 parsed += 1;

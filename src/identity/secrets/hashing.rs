@@ -41,7 +41,8 @@ pub(in crate::identity) enum Verdict {
 impl Hasher {
     pub fn new(config: &Passwords) -> Self {
         Self {
-            params: Params::new(config.memory_kib, 3, 4, Some(32)).expect("the costs are constants within range"),
+            params: Params::new(config.memory_kib, 3, 4, Some(32))
+                .expect("the costs are constants within range"),
             queue: Semaphore::new(config.workers * QUEUE_PER_WORKER),
             turns: Semaphore::new(config.workers),
             known_queue: Semaphore::new(config.workers * 8),
@@ -52,19 +53,32 @@ impl Hasher {
 
     pub async fn hash(&self, password: &Secret) -> Result<Secret> {
         let password = password.clone();
-        self.run(false, move |params, memory| hash(&password, params, memory)).await?.ok_or(Error::Busy)
+        self.run(false, move |params, memory| hash(&password, params, memory))
+            .await?
+            .ok_or(Error::Busy)
     }
 
     /// Always costs one hash of our own, so that time tells neither of a missing account nor of a cheap imported hash.
-    pub async fn verify(&self, password: &Secret, stored: Option<&Secret>, is_known: bool) -> Result<Verdict> {
+    pub async fn verify(
+        &self,
+        password: &Secret,
+        stored: Option<&Secret>,
+        is_known: bool,
+    ) -> Result<Verdict> {
         // An overlong password is wrong unseen, and costs what a missing account does.
         let fits = password.expose().len() <= MOST_TYPED_BYTES;
-        let password = if fits { password.clone() } else { Secret::default() };
+        let password = if fits {
+            password.clone()
+        } else {
+            Secret::default()
+        };
         let stored = stored.filter(|_| fits).cloned().unwrap_or_default();
         self.run(is_known, move |params, memory| {
             let (matches, checked_all) = verify(&password, &stored, memory).unzip();
             let is_own = matches.is_some() && stored.expose().starts_with(&prefix(params));
-            let own = (!is_own).then(|| std::hint::black_box(hash(&password, params, memory))).flatten();
+            let own = (!is_own)
+                .then(|| std::hint::black_box(hash(&password, params, memory)))
+                .flatten();
             if matches == Some(true) {
                 Verdict::Right(own.filter(|_| checked_all == Some(true)))
             } else {
@@ -80,11 +94,16 @@ impl Hasher {
             return Ok(false);
         }
         let (code, stored) = (code.clone(), Secret::from(stored));
-        self.run(false, move |_, memory| verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)).await
+        self.run(false, move |_, memory| {
+            verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)
+        })
+        .await
     }
 
     pub fn release_idle_memory(&self) {
-        self.spare.lock().retain(|(used, _)| used.elapsed() < KEEP_MEMORY_FOR);
+        self.spare
+            .lock()
+            .retain(|(used, _)| used.elapsed() < KEEP_MEMORY_FOR);
     }
 
     async fn run<T: Send + 'static>(
@@ -94,21 +113,36 @@ impl Hasher {
     ) -> Result<T> {
         let _place = match self.known_queue.try_acquire().ok().filter(|_| is_known) {
             Some(place) => (place, None),
-            None => (self.queue.try_acquire().map_err(|_| Error::Busy)?, self.turns.acquire().await.ok()),
+            None => (
+                self.queue.try_acquire().map_err(|_| Error::Busy)?,
+                self.turns.acquire().await.ok(),
+            ),
         };
-        let worker = self.workers.clone().acquire_owned().await.map_err(|_| Error::Busy)?;
+        let worker = self
+            .workers
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| Error::Busy)?;
         let (params, spare) = (self.params.clone(), self.spare.clone());
         let (done, result) = tokio::sync::oneshot::channel();
         let work = move || {
             give_way();
-            let mut memory = spare.lock().pop().map(|(_, memory)| memory).unwrap_or_default();
+            let mut memory = spare
+                .lock()
+                .pop()
+                .map(|(_, memory)| memory)
+                .unwrap_or_default();
             let result = job(&params, &mut memory);
             spare.lock().push((Instant::now(), memory));
             // Held by the thread, not by the caller, who may go away while the hash runs.
             drop(worker);
             let _ = done.send(result);
         };
-        std::thread::Builder::new().name("hashing".into()).spawn(work).map_err(|_| Error::Busy)?;
+        std::thread::Builder::new()
+            .name("hashing".into())
+            .spawn(work)
+            .map_err(|_| Error::Busy)?;
         result.await.map_err(|_| Error::Busy)
     }
 }
@@ -127,29 +161,61 @@ fn hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secre
 }
 
 fn prefix(params: &Params) -> String {
-    format!("$argon2id$v=19$m={},t={},p={}$", params.m_cost(), params.t_cost(), params.p_cost())
+    format!(
+        "$argon2id$v=19$m={},t={},p={}$",
+        params.m_cost(),
+        params.t_cost(),
+        params.p_cost()
+    )
 }
 
 /// Whether it matches, and whether all of it was looked at. `None` if the stored text is no hash that can be checked.
 fn verify(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<(bool, bool)> {
-    let (foreign, bytes) = (Foreign::parse(stored.expose()).ok()?, password.expose().as_bytes());
-    Some((foreign.verify(bytes).or_else(|| verify_argon2(password, stored, memory))?, foreign.checks_all_of(bytes)))
+    let (foreign, bytes) = (
+        Foreign::parse(stored.expose()).ok()?,
+        password.expose().as_bytes(),
+    );
+    Some((
+        foreign
+            .verify(bytes)
+            .or_else(|| verify_argon2(password, stored, memory))?,
+        foreign.checks_all_of(bytes),
+    ))
 }
 
 fn verify_argon2(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<bool> {
     let stored = PasswordHash::new(stored.expose()).ok()?;
     let version = Version::try_from(stored.version.unwrap_or(16)).ok()?;
-    let context =
-        Argon2::new(Algorithm::try_from(stored.algorithm.as_str()).ok()?, version, Params::try_from(&stored).ok()?);
-    Some(argon2(context, password, &stored.salt?, memory)?.ct_eq(stored.hash?.as_bytes()).into())
+    let context = Argon2::new(
+        Algorithm::try_from(stored.algorithm.as_str()).ok()?,
+        version,
+        Params::try_from(&stored).ok()?,
+    );
+    Some(
+        argon2(context, password, &stored.salt?, memory)?
+            .ct_eq(stored.hash?.as_bytes())
+            .into(),
+    )
 }
 
-fn argon2(context: Argon2<'_>, password: &Secret, salt: &[u8], memory: &mut Memory) -> Option<Vec<u8>> {
+fn argon2(
+    context: Argon2<'_>,
+    password: &Secret,
+    salt: &[u8],
+    memory: &mut Memory,
+) -> Option<Vec<u8>> {
     if memory.len() < context.params().block_count() {
         *memory = vec![Block::default(); context.params().block_count()];
     }
     let mut output = vec![0; context.params().output_len()?];
-    context.hash_password_into_with_memory(password.expose().as_bytes(), salt, &mut output, &mut memory[..]).ok()?;
+    context
+        .hash_password_into_with_memory(
+            password.expose().as_bytes(),
+            salt,
+            &mut output,
+            &mut memory[..],
+        )
+        .ok()?;
     Some(output)
 }
 
@@ -162,7 +228,11 @@ mod tests {
 
     fn hasher(memory_kib: Option<u32>) -> Hasher {
         let defaults = Config::load(Sources::default()).unwrap().passwords;
-        Hasher::new(&Passwords { workers: 1, memory_kib: memory_kib.unwrap_or(defaults.memory_kib), ..defaults })
+        Hasher::new(&Passwords {
+            workers: 1,
+            memory_kib: memory_kib.unwrap_or(defaults.memory_kib),
+            ..defaults
+        })
     }
 
     #[tokio::test]
@@ -170,9 +240,23 @@ mod tests {
         let hasher = hasher(None);
         let hash = hasher.hash(&"pass word ".into()).await.unwrap();
         assert!(hash.expose().starts_with("$argon2id$v=19$m=65536,t=3,p=4$"));
-        Argon2::default().verify_password(b"pass word ", hash.expose()).unwrap();
-        assert_eq!(hasher.verify(&"pass word ".into(), Some(&hash), false).await.unwrap(), Verdict::Right(None));
-        assert_eq!(hasher.verify(&"pass word".into(), Some(&hash), false).await.unwrap(), Verdict::Wrong);
+        Argon2::default()
+            .verify_password(b"pass word ", hash.expose())
+            .unwrap();
+        assert_eq!(
+            hasher
+                .verify(&"pass word ".into(), Some(&hash), false)
+                .await
+                .unwrap(),
+            Verdict::Right(None)
+        );
+        assert_eq!(
+            hasher
+                .verify(&"pass word".into(), Some(&hash), false)
+                .await
+                .unwrap(),
+            Verdict::Wrong
+        );
     }
 
     #[tokio::test]
@@ -184,7 +268,13 @@ mod tests {
             Some("{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=".into()),
         ] {
             let hasher = hasher(Some(64));
-            assert_eq!(hasher.verify(&"".into(), stored.as_ref(), false).await.unwrap(), Verdict::Wrong);
+            assert_eq!(
+                hasher
+                    .verify(&"".into(), stored.as_ref(), false)
+                    .await
+                    .unwrap(),
+                Verdict::Wrong
+            );
             assert_eq!(hasher.spare.lock()[0].1.len(), 64);
         }
     }
@@ -195,8 +285,14 @@ mod tests {
         let stored = Secret::from(bcrypt::hash("a".repeat(72), 4).unwrap());
         for (length, matches) in [(4096, true), (4097, false)] {
             let typed = Secret::from("a".repeat(length));
-            assert_eq!(hasher.verify(&typed, Some(&stored), false).await.unwrap() != Verdict::Wrong, matches);
-            assert_eq!(hasher.matches(&typed, stored.expose()).await.unwrap(), matches);
+            assert_eq!(
+                hasher.verify(&typed, Some(&stored), false).await.unwrap() != Verdict::Wrong,
+                matches
+            );
+            assert_eq!(
+                hasher.matches(&typed, stored.expose()).await.unwrap(),
+                matches
+            );
         }
     }
 
@@ -204,13 +300,18 @@ mod tests {
     async fn a_flood_is_refused_past_the_queue_and_uses_one_block_a_worker() {
         let (hasher, password) = (hasher(Some(64)), Secret::from("x"));
         let stalled = hasher.workers.acquire().await.unwrap();
-        let mut flood = std::pin::pin!(futures_util::future::join_all((0..100).map(|_| hasher.hash(&password))));
+        let mut flood = std::pin::pin!(futures_util::future::join_all(
+            (0..100).map(|_| hasher.hash(&password))
+        ));
         for _ in 0..10 {
             assert!(futures_util::poll!(&mut flood).is_pending());
             tokio::task::yield_now().await;
         }
         drop(stalled);
-        assert_eq!(flood.await.iter().filter(|result| result.is_ok()).count(), QUEUE_PER_WORKER);
+        assert_eq!(
+            flood.await.iter().filter(|result| result.is_ok()).count(),
+            QUEUE_PER_WORKER
+        );
         assert_eq!(hasher.spare.lock().len(), 1);
     }
 }

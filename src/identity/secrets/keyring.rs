@@ -16,7 +16,10 @@ pub(in crate::identity) struct Keyring {
 
 impl Keyring {
     pub fn new(key: &Secret, tag_key: &Secret) -> Self {
-        Self { root: root(key), tags: hmac::Key::new(hmac::HMAC_SHA256, tag_key.expose().as_bytes()) }
+        Self {
+            root: root(key),
+            tags: hmac::Key::new(hmac::HMAC_SHA256, tag_key.expose().as_bytes()),
+        }
     }
 
     pub fn mac(&self, purpose: &str, text: &str) -> Secret {
@@ -46,7 +49,10 @@ impl Keyring {
         let mut bytes = Zeroizing::new(BASE64_URL_SAFE_NO_PAD.decode(sealed).ok()?);
         let (nonce, rest) = bytes.split_first_chunk_mut()?;
         let nonce = aead::Nonce::assume_unique_for_key(*nonce);
-        let text = self.sealing_key(purpose).open_in_place(nonce, aead::Aad::from(owner.to_string()), rest).ok()?;
+        let text = self
+            .sealing_key(purpose)
+            .open_in_place(nonce, aead::Aad::from(owner.to_string()), rest)
+            .ok()?;
         str::from_utf8(text).ok().map(Secret::from)
     }
 
@@ -63,7 +69,9 @@ impl Keyring {
     }
 
     pub fn is_opaque_token(&self, token: &str) -> bool {
-        let parts = token.split_at_checked(64 - TAG_DIGITS).filter(|_| token.len() == 64);
+        let parts = token
+            .split_at_checked(64 - TAG_DIGITS)
+            .filter(|_| token.len() == 64);
         parts.is_some_and(|(body, tag)| self.tag(body) == tag.into())
     }
 
@@ -79,7 +87,9 @@ fn root(key: &Secret) -> hkdf::Prk {
 fn derive(root: &hkdf::Prk, purpose: &str, app: &str) -> Zeroizing<[u8; 32]> {
     let mut key = Zeroizing::new([0; 32]);
     let info = [purpose.as_bytes(), b"\0", app.as_bytes()];
-    root.expand(&info, hkdf::HKDF_SHA256).and_then(|okm| okm.fill(&mut *key)).expect("32 bytes is one HKDF block");
+    root.expand(&info, hkdf::HKDF_SHA256)
+        .and_then(|okm| okm.fill(&mut *key))
+        .expect("32 bytes is one HKDF block");
     key
 }
 

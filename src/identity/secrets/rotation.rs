@@ -49,13 +49,19 @@ impl KeyRotation {
             return Err("that is the key that is in use".into());
         }
         self.reseal(&key).await?;
-        Ok(key_file::finish_rotation(&path, Some(&keyring::fingerprint(&key)))?)
+        Ok(key_file::finish_rotation(
+            &path,
+            Some(&keyring::fingerprint(&key)),
+        )?)
     }
 
     async fn reseal(&self, key: &Secret) -> Result<()> {
         let new = Keyring::new(key, &Secret::default());
         let again = |purpose, owner: &dyn ToString, sealed: &str| {
-            let text = self.keyring.open(purpose, owner.to_string(), sealed).ok_or(Error::Unsealable)?;
+            let text = self
+                .keyring
+                .open(purpose, owner.to_string(), sealed)
+                .ok_or(Error::Unsealable)?;
             Result::Ok(new.seal(purpose, owner.to_string(), text.expose()))
         };
         let mut tx = self.store.write().await?;
@@ -65,10 +71,14 @@ impl KeyRotation {
             let Some(last) = batch.last() else { break };
             after = last.id;
             for mut account in batch {
-                account.totp_secret =
-                    account.totp_secret.map(|sealed| again(TOTP, &account.id, &sealed)).transpose()?;
-                account.backup_codes =
-                    account.backup_codes.map(|sealed| again(BACKUP_CODES, &account.id, &sealed)).transpose()?;
+                account.totp_secret = account
+                    .totp_secret
+                    .map(|sealed| again(TOTP, &account.id, &sealed))
+                    .transpose()?;
+                account.backup_codes = account
+                    .backup_codes
+                    .map(|sealed| again(BACKUP_CODES, &account.id, &sealed))
+                    .transpose()?;
                 tx.save_account(&account).await?;
             }
         }
@@ -77,16 +87,23 @@ impl KeyRotation {
             tx.save_provider(&provider).await?;
         }
         for (app, sealed) in tx.state().await?.signing_keys() {
-            tx.set(Setting::SigningKey(app), &again(APP_KEY, &app, sealed)?).await?;
+            tx.set(Setting::SigningKey(app), &again(APP_KEY, &app, sealed)?)
+                .await?;
         }
         if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
-            tx.set(Setting::ProxySecret, &again(PROXY_SECRET, &"", &sealed)?).await?;
+            tx.set(Setting::ProxySecret, &again(PROXY_SECRET, &"", &sealed)?)
+                .await?;
         }
         for half_done in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
             tx.void_tickets(half_done, None).await?;
         }
-        tx.set(Setting::KeyFingerprint, &keyring::fingerprint(key)).await?;
-        tx.audit(self.audit.event("secret_key_rotated", None, &Source::default())).await?;
+        tx.set(Setting::KeyFingerprint, &keyring::fingerprint(key))
+            .await?;
+        tx.audit(
+            self.audit
+                .event("secret_key_rotated", None, &Source::default()),
+        )
+        .await?;
         Ok(tx.commit().await?)
     }
 }

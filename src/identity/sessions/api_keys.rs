@@ -13,7 +13,8 @@ use crate::model::{ApiKey, Clock, DAY, Digest, Proof, Secret, app_of_scope};
 use crate::store::Store;
 
 const MOST_KEYS: usize = 50;
-const OUT_OF_SCOPE: Error = Error::Forbidden("A key with scopes cannot list keys, and can delete only itself.");
+const OUT_OF_SCOPE: Error =
+    Error::Forbidden("A key with scopes cannot list keys, and can delete only itself.");
 
 pub(crate) struct NewKey {
     pub name: String,
@@ -38,20 +39,31 @@ impl ApiKeys {
     /// `opens` are the apps that the caller may open. The key's text is returned here and never again.
     pub async fn add(&self, me: &Me, new: NewKey, opens: &[String]) -> Result<(ApiKey, Secret)> {
         if me.session().is_none() {
-            return Err(Error::Forbidden("A key cannot create keys. Sign in to make one."));
+            return Err(Error::Forbidden(
+                "A key cannot create keys. Sign in to make one.",
+            ));
         }
         if new.days.is_some_and(|days| !(1..=365).contains(&days)) {
-            return Err(Error::invalid("expires_in_days", "A key can last 1 to 365 days, or for ever."));
+            return Err(Error::invalid(
+                "expires_in_days",
+                "A key can last 1 to 365 days, or for ever.",
+            ));
         }
         if new.scopes.len() > 32 {
-            return Err(Error::invalid("scopes", "A key can have at most 32 scopes."));
+            return Err(Error::invalid(
+                "scopes",
+                "A key can have at most 32 scopes.",
+            ));
         }
         let mut scopes = Vec::new();
         for scope in &new.scopes {
             let scope = names::required_label("scopes", scope, 100)?;
-            let of_app = app_of_scope(&scope).is_some_and(|app| opens.iter().any(|open| open == app));
+            let of_app =
+                app_of_scope(&scope).is_some_and(|app| opens.iter().any(|open| open == app));
             if !of_app && !me.account().role.holds(&scope) {
-                return Err(Error::Forbidden("A key cannot have a scope that you do not hold."));
+                return Err(Error::Forbidden(
+                    "A key cannot have a scope that you do not hold.",
+                ));
             }
             if !scopes.contains(&scope) {
                 scopes.push(scope);
@@ -75,11 +87,25 @@ impl ApiKeys {
             revoked: false,
         };
         let (mut tx, account) = self.transactions.begin_as(me).await?;
-        if tx.keys_of(account.id).await?.iter().filter(|key| !key.revoked).count() >= MOST_KEYS {
-            return Err(Error::Conflict("You have 50 keys, which is the most. Delete one first."));
+        if tx
+            .keys_of(account.id)
+            .await?
+            .iter()
+            .filter(|key| !key.revoked)
+            .count()
+            >= MOST_KEYS
+        {
+            return Err(Error::Conflict(
+                "You have 50 keys, which is the most. Delete one first.",
+            ));
         }
         tx.insert_key(&key, text.digest()).await?;
-        tx.audit(self.audit.event("key_created", Some(&account), &me.source).detail(&key.name)).await?;
+        tx.audit(
+            self.audit
+                .event("key_created", Some(&account), &me.source)
+                .detail(&key.name),
+        )
+        .await?;
         tx.commit().await?;
         Ok((key, text))
     }
@@ -98,9 +124,18 @@ impl ApiKeys {
             return Err(OUT_OF_SCOPE);
         }
         let (mut tx, account) = self.transactions.begin_as(me).await?;
-        let key = tx.key(id).await?.filter(|key| key.account == account.id).ok_or(Error::NotFound("key"))?;
+        let key = tx
+            .key(id)
+            .await?
+            .filter(|key| key.account == account.id)
+            .ok_or(Error::NotFound("key"))?;
         tx.delete_key(&key).await?;
-        tx.audit(self.audit.event("key_deleted", Some(&account), &me.source).detail(key.name)).await?;
+        tx.audit(
+            self.audit
+                .event("key_deleted", Some(&account), &me.source)
+                .detail(key.name),
+        )
+        .await?;
         Ok(tx.commit().await?)
     }
 }
@@ -112,5 +147,8 @@ pub(super) fn prefix_of(secret: &str) -> String {
 
 /// `None` unless the text has the shape of a key.
 pub(in crate::identity) fn secret_part(text: &str) -> Option<&str> {
-    text.strip_prefix("fk_")?.get(4..)?.strip_prefix('_').filter(|secret| secret.len() == 64)
+    text.strip_prefix("fk_")?
+        .get(4..)?
+        .strip_prefix('_')
+        .filter(|secret| secret.len() == 64)
 }

@@ -57,12 +57,18 @@ impl<'a> Credential<'a> {
 
     fn fits(self, proof: &Proof, app: &str) -> bool {
         match (self, proof) {
-            (Self::Handle(kind, _), Proof::Session(session)) => session.kind == kind && session.app == app,
+            (Self::Handle(kind, _), Proof::Session(session)) => {
+                session.kind == kind && session.app == app
+            }
             (Self::AccessToken(_) | Self::PageToken(_), Proof::Session(session)) => {
                 matches!(session.kind, SessionKind::Api | SessionKind::Dumb) && session.app == app
             }
-            (Self::Sealed(_), Proof::Session(session)) => session.kind == SessionKind::CodexLb && session.app == app,
-            (Self::Signed(_), Proof::Session(session)) => session.kind == SessionKind::MeshDash && session.app == app,
+            (Self::Sealed(_), Proof::Session(session)) => {
+                session.kind == SessionKind::CodexLb && session.app == app
+            }
+            (Self::Signed(_), Proof::Session(session)) => {
+                session.kind == SessionKind::MeshDash && session.app == app
+            }
             (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
             _ => false,
         }
@@ -89,7 +95,9 @@ impl Credentials {
         if api_keys::secret_part(text).is_some() {
             return Some(Credential::Key(text));
         }
-        self.keyring.is_opaque_token(text).then_some(Credential::Handle(SessionKind::Dotnify, text))
+        self.keyring
+            .is_opaque_token(text)
+            .then_some(Credential::Handle(SessionKind::Dotnify, text))
     }
 
     /// For a cookie that must show nothing of what it holds.
@@ -132,34 +140,59 @@ impl Credentials {
     }
 
     /// Nothing that we did not issue costs a query.
-    async fn look_up(&self, app: &str, key: Digest, credential: Credential<'_>) -> Result<Arc<Grant>> {
+    async fn look_up(
+        &self,
+        app: &str,
+        key: Digest,
+        credential: Credential<'_>,
+    ) -> Result<Arc<Grant>> {
         match credential {
             Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
                 self.load(key, Lookup::SessionSecret(key), FOR_EVER).await
             }
-            Credential::Key(text) if self.is_our_key(text) => self.load(key, Lookup::KeySecret(key), FOR_EVER).await,
+            Credential::Key(text) if self.is_our_key(text) => {
+                self.load(key, Lookup::KeySecret(key), FOR_EVER).await
+            }
             Credential::AccessToken(text) => {
                 let claims = self.tokens.read_token(app, text, "access")?;
-                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+                self.load(
+                    key,
+                    Lookup::Session(claims.sid),
+                    Timestamp::from_seconds(claims.exp),
+                )
+                .await
             }
             Credential::PageToken(text) => {
                 let claims = self.tokens.read_token(app, text, "page")?;
-                self.load(key, Lookup::Session(claims.sid), Timestamp::from_seconds(claims.exp)).await
+                self.load(
+                    key,
+                    Lookup::Session(claims.sid),
+                    Timestamp::from_seconds(claims.exp),
+                )
+                .await
             }
             Credential::Sealed(text) => {
                 let secret = self.unseal(app, text).ok_or(Error::BadCredential)?;
                 if secret.expose().starts_with(jwt::HEADER) {
-                    return Err(if self.pending.is_waiting(app, SessionKind::CodexLb, secret.expose()).await? {
-                        Error::CodeOwed
-                    } else {
-                        Error::BadCredential
-                    });
+                    return Err(
+                        if self
+                            .pending
+                            .is_waiting(app, SessionKind::CodexLb, secret.expose())
+                            .await?
+                        {
+                            Error::CodeOwed
+                        } else {
+                            Error::BadCredential
+                        },
+                    );
                 }
-                self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER).await
+                self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER)
+                    .await
             }
             Credential::Signed(text) => {
                 let (secret, ends_at) = self.app_keys.read_signed(app, text).await?;
-                self.load(key, Lookup::SessionSecret(secret.digest()), ends_at).await
+                self.load(key, Lookup::SessionSecret(secret.digest()), ends_at)
+                    .await
             }
             _ => Err(Error::BadCredential),
         }
@@ -184,12 +217,16 @@ impl Credentials {
         self.store.metrics.lookups.inc();
         let mut conn = self.store.read().await?;
         let proof = match lookup {
-            Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
+            Lookup::SessionSecret(secret) => {
+                conn.session_by_secret(secret).await?.map(Proof::Session)
+            }
             Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
             Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
             Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
         };
-        let Some(mut proof) = proof else { return Ok(Err(Refusal::Ended)) };
+        let Some(mut proof) = proof else {
+            return Ok(Err(Refusal::Ended));
+        };
         match &mut proof {
             Proof::Session(session) => self.last_uses.apply_to(session),
             // No check reads it, and the cache is sized by its number of entries.
@@ -198,8 +235,15 @@ impl Credentials {
         let (account, is_live, ends_at, used_at) = match &proof {
             Proof::Session(it) => {
                 let root = self.last_uses.live_root(&mut conn, it).await?;
-                let ends_at = root.map_or(Timestamp::default(), |root| root.ends_at().min(it.ends_at()));
-                (it.account, !it.revoked && self.clock.now() < ends_at, ends_at, it.last_seen_at)
+                let ends_at = root.map_or(Timestamp::default(), |root| {
+                    root.ends_at().min(it.ends_at())
+                });
+                (
+                    it.account,
+                    !it.revoked && self.clock.now() < ends_at,
+                    ends_at,
+                    it.last_seen_at,
+                )
             }
             Proof::Key(it) => (
                 it.account,
@@ -221,14 +265,19 @@ impl Credentials {
             good_until: ends_at.min(expires_at),
             noted_at: AtomicI64::new(used_at.0),
             headers: Default::default(),
-            caller: Caller { account, organization, proof },
+            caller: Caller {
+                account,
+                organization,
+                proof,
+            },
         })))
     }
 
     /// Whether we issued it at some time. Takes no query.
     fn is_our_key(&self, text: &str) -> bool {
-        secret_part(text)
-            .is_some_and(|secret| self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret)))
+        secret_part(text).is_some_and(|secret| {
+            self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret))
+        })
     }
 }
 

@@ -35,9 +35,13 @@ impl Handover {
     pub async fn begin(&self, me: &Me, to: Destination) -> Result<Secret> {
         let session = me.browser_session()?;
         let (code, (mut tx, account)) = (Secret::generate(), self.transactions.begin_as(me).await?);
-        let ticket =
-            Ticket { account: Some(account.id), data: (session.id, to), expires_at: self.clock.now() + MINUTE };
-        tx.save_ticket(Purpose::Handover, code.digest(), &ticket).await?;
+        let ticket = Ticket {
+            account: Some(account.id),
+            data: (session.id, to),
+            expires_at: self.clock.now() + MINUTE,
+        };
+        tx.save_ticket(Purpose::Handover, code.digest(), &ticket)
+            .await?;
         tx.commit().await?;
         Ok(code)
     }
@@ -62,11 +66,17 @@ impl Handover {
         let is_here = to.app == attempt.source.app
             && to.origin == origin.to_string()
             && to.browser == Digest::of(browser).to_hex();
-        if let Some(parent) = tx.session(parent).await?.filter(|parent| is_first && is_here && !parent.revoked)
+        if let Some(parent) = tx
+            .session(parent)
+            .await?
+            .filter(|parent| is_first && is_here && !parent.revoked)
             && self.last_uses.live_root(&mut tx, &parent).await?.is_some()
             && let Some(account) = tx.account(parent.account).await?
         {
-            return Ok((self.issue_derived(tx, account, &parent, attempt).await?, to.path));
+            return Ok((
+                self.issue_derived(tx, account, &parent, attempt).await?,
+                to.path,
+            ));
         }
         tx.commit().await?;
         Err(Error::StepExpired)
@@ -95,7 +105,12 @@ impl Handover {
         tx.insert_session(&session, secret.digest()).await?;
         tx.trim_family(&session, MOST_DERIVED).await?;
         tx.commit().await?;
-        Ok(SignedIn { device: None, account, session, secret })
+        Ok(SignedIn {
+            device: None,
+            account,
+            session,
+            secret,
+        })
     }
 }
 

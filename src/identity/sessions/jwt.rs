@@ -10,11 +10,16 @@ use crate::model::{Secret, is_safe_jwt};
 const TOKEN_BYTES: usize = 8 << 10;
 
 /// The encoded `{"typ":"JWT","alg":"HS256","kid":"doorward"}`, which tells our tokens from an app's own.
-pub(in crate::identity) const HEADER: &str = "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiIsImtpZCI6ImRvb3J3YXJkIn0.";
+pub(in crate::identity) const HEADER: &str =
+    "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiIsImtpZCI6ImRvb3J3YXJkIn0.";
 
 pub(in crate::identity) fn sign(key: &[u8], claims: &Value) -> Secret {
-    let header = Header { kid: Some("doorward".into()), ..Header::new(Algorithm::HS256) };
-    let token = EncodingKey::from_secret(key).and_then(|key| jsonwebtoken::encode(&header, claims, &key));
+    let header = Header {
+        kid: Some("doorward".into()),
+        ..Header::new(Algorithm::HS256)
+    };
+    let token =
+        EncodingKey::from_secret(key).and_then(|key| jsonwebtoken::encode(&header, claims, &key));
     token.expect("HS256 signs any JSON").into()
 }
 
@@ -25,5 +30,7 @@ pub(in crate::identity) fn verify<T: DeserializeOwned>(key: &[u8], token: &str) 
     }
     let mut checks = Validation::new(Algorithm::HS256);
     (checks.validate_exp, checks.validate_aud) = (false, false);
-    jsonwebtoken::decode(token, &DecodingKey::from_secret(key).ok()?, &checks).ok().map(|token| token.claims)
+    jsonwebtoken::decode(token, &DecodingKey::from_secret(key).ok()?, &checks)
+        .ok()
+        .map(|token| token.claims)
 }

@@ -57,7 +57,13 @@ impl LastUses {
     }
 
     pub async fn save(&self) -> std::result::Result<(), store::Error> {
-        let uses: Vec<_> = self.uses.0.lock().iter().map(|(used, at)| (*used, *at)).collect();
+        let uses: Vec<_> = self
+            .uses
+            .0
+            .lock()
+            .iter()
+            .map(|(used, at)| (*used, *at))
+            .collect();
         // In batches, so that sign-ins get the write lock in between.
         for batch in uses.chunks(500) {
             let mut tx = self.store.write().await?;
@@ -79,12 +85,18 @@ impl LastUses {
     }
 
     /// The session that this one rests on. `None` if that has ended, and this one with it.
-    pub(in crate::identity) async fn live_root(&self, conn: &mut Conn, session: &Session) -> Result<Option<Session>> {
+    pub(in crate::identity) async fn live_root(
+        &self,
+        conn: &mut Conn,
+        session: &Session,
+    ) -> Result<Option<Session>> {
         let root = match session.parent {
             Some(parent) => conn.session(parent).await?,
             None => Some(session.clone()),
         };
-        let Some(mut root) = root else { return Ok(None) };
+        let Some(mut root) = root else {
+            return Ok(None);
+        };
         self.uses.apply_to(&mut root);
         Ok(root.is_live(self.clock.now()).then_some(root))
     }

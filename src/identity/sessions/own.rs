@@ -23,18 +23,30 @@ pub(crate) struct Sessions {
 impl Sessions {
     pub async fn list(&self, me: &Me) -> Result<Vec<Session>> {
         self.last_uses.save().await?;
-        Ok(self.store.read().await?.sessions_of(me.account().id, self.clock.now()).await?)
+        Ok(self
+            .store
+            .read()
+            .await?
+            .sessions_of(me.account().id, self.clock.now())
+            .await?)
     }
 
     pub async fn sign_out(&self, me: &Me) -> Result<()> {
-        self.end(me, me.session().ok_or(Error::BadCredential)?).await
+        self.end(me, me.session().ok_or(Error::BadCredential)?)
+            .await
     }
 
     pub async fn end(&self, me: &Me, id: Uuid) -> Result<()> {
         let mut tx = self.store.write().await?;
-        let session = tx.session(id).await?.filter(|session| session.account == me.account().id);
-        tx.revoke_session(&session.ok_or(Error::NotFound("session"))?).await?;
-        self.transactions.commit_as(tx, me, "sign_out", me.account()).await
+        let session = tx
+            .session(id)
+            .await?
+            .filter(|session| session.account == me.account().id);
+        tx.revoke_session(&session.ok_or(Error::NotFound("session"))?)
+            .await?;
+        self.transactions
+            .commit_as(tx, me, "sign_out", me.account())
+            .await
     }
 
     /// For a browser that signs in while it holds a session. Signing out must end that one and its apps' too.
@@ -43,14 +55,19 @@ impl Sessions {
             return self.sign_out(former).await;
         }
         let mut tx = self.store.write().await?;
-        tx.move_family(former.browser_session()?, new.session.id).await?;
+        tx.move_family(former.browser_session()?, new.session.id)
+            .await?;
         Ok(tx.commit().await?)
     }
 
     /// Every session and every key, at every app.
     pub async fn sign_out_everywhere(&self, me: &Me) -> Result<()> {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
-        self.account_writer.end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None).await?;
-        self.transactions.commit_as(tx, me, "sign_out_everywhere", &account).await
+        self.account_writer
+            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .await?;
+        self.transactions
+            .commit_as(tx, me, "sign_out_everywhere", &account)
+            .await
     }
 }

@@ -57,7 +57,10 @@ impl TokenIssuer {
                 _ => self.claims(account, purpose, "freesdn-api", end),
             };
             claims["sid"] = json!(session.id);
-            more.as_object().into_iter().flatten().for_each(|(name, value)| claims[name] = value.clone());
+            more.as_object()
+                .into_iter()
+                .flatten()
+                .for_each(|(name, value)| claims[name] = value.clone());
             sign(&*key, &claims)
         };
         let refresh_life = session.last_seen_at.until(session.expires_at);
@@ -82,11 +85,21 @@ impl TokenIssuer {
         let (Attempt { door, source, .. }, now) = (attempt, self.clock.now());
         let claims = self.read_token(&source.app, token, "refresh")?;
         let mut tx = self.store.write().await?;
-        let session = tx.session(claims.sid).await?.filter(|session| session.kind == door.kind && session.is_live(now));
+        let session = tx
+            .session(claims.sid)
+            .await?
+            .filter(|session| session.kind == door.kind && session.is_live(now));
         let mut session = session.ok_or(Error::BadCredential)?;
-        let root = self.last_uses.live_root(&mut tx, &session).await?.ok_or(Error::BadCredential)?;
-        let account =
-            tx.account(session.account).await?.filter(|account| !account.disabled).ok_or(Error::BadCredential)?;
+        let root = self
+            .last_uses
+            .live_root(&mut tx, &session)
+            .await?
+            .ok_or(Error::BadCredential)?;
+        let account = tx
+            .account(session.account)
+            .await?
+            .filter(|account| !account.disabled)
+            .ok_or(Error::BadCredential)?;
         session.rotations.retain(|at| now <= *at + RACE);
         match session.generation - claims.generation {
             0 => {}
@@ -98,15 +111,22 @@ impl TokenIssuer {
             }
             _ => {
                 tx.revoke_session(&session).await?;
-                tx.audit(self.audit.event("refresh_token_reused", Some(&account), source)).await?;
+                tx.audit(
+                    self.audit
+                        .event("refresh_token_reused", Some(&account), source),
+                )
+                .await?;
                 tx.commit().await?;
                 return Err(Error::BadCredential);
             }
         }
         session.generation += 1;
-        session.rotations.drain(..session.rotations.len().saturating_sub(100));
+        session
+            .rotations
+            .drain(..session.rotations.len().saturating_sub(100));
         session.rotations.push(now);
-        (session.last_seen_at, session.expires_at) = (now, now + door.remembering(claims.remember).lifetime);
+        (session.last_seen_at, session.expires_at) =
+            (now, now + door.remembering(claims.remember).lifetime);
         if session.parent.is_some() {
             session.expires_at = session.expires_at.min(root.expires_at);
             tx.note_session_use(root.id, now).await?;
@@ -117,18 +137,37 @@ impl TokenIssuer {
     }
 
     /// Its ticket is what counts; the claims are for clients that look inside.
-    pub(in crate::identity) fn pending_token(&self, app: &str, account: &Account, life: Duration) -> Secret {
+    pub(in crate::identity) fn pending_token(
+        &self,
+        app: &str,
+        account: &Account,
+        life: Duration,
+    ) -> Secret {
         sign(
             &*self.keyring.signing_key(app),
-            &self.claims(account, "mfa_pending", "freesdn-mfa", self.clock.now() + life),
+            &self.claims(
+                account,
+                "mfa_pending",
+                "freesdn-mfa",
+                self.clock.now() + life,
+            ),
         )
     }
 
-    pub(in crate::identity) fn read_token(&self, app: &str, token: &str, purpose: &str) -> Result<Claims> {
-        let claims =
-            verify::<Claims>(&*self.keyring.signing_key(app), token).filter(|claims| claims.purpose == purpose);
+    pub(in crate::identity) fn read_token(
+        &self,
+        app: &str,
+        token: &str,
+        purpose: &str,
+    ) -> Result<Claims> {
+        let claims = verify::<Claims>(&*self.keyring.signing_key(app), token)
+            .filter(|claims| claims.purpose == purpose);
         let claims = claims.ok_or(Error::BadCredential)?;
-        if Timestamp::from_seconds(claims.exp) <= self.clock.now() { Err(Error::Expired) } else { Ok(claims) }
+        if Timestamp::from_seconds(claims.exp) <= self.clock.now() {
+            Err(Error::Expired)
+        } else {
+            Ok(claims)
+        }
     }
 
     fn claims(&self, account: &Account, purpose: &str, audience: &str, end: Timestamp) -> Value {
@@ -143,6 +182,9 @@ impl TokenIssuer {
         let access = self.read_token(app, access_token, "access").ok()?;
         let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
         let token = sign(&*self.keyring.signing_key(app), &claims);
-        Some((token, self.clock.now().until(Timestamp::from_seconds(access.exp))))
+        Some((
+            token,
+            self.clock.now().until(Timestamp::from_seconds(access.exp)),
+        ))
     }
 }

@@ -49,8 +49,18 @@ struct Counter {
 
 impl Counter {
     fn of(limit: AddressLimit, source: &Source) -> Self {
-        let is_per_app = matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode);
-        Self { limit, app: if is_per_app { source.app.clone() } else { String::new() } }
+        let is_per_app = matches!(
+            limit,
+            AddressLimit::SharedPassword | AddressLimit::SharedCode
+        );
+        Self {
+            limit,
+            app: if is_per_app {
+                source.app.clone()
+            } else {
+                String::new()
+            },
+        }
     }
 }
 
@@ -64,20 +74,40 @@ pub(crate) struct AddressLimits {
 impl AddressLimits {
     /// Comes before the costly part of whatever tests a secret or sends mail.
     pub async fn throttle(&self, limit: AddressLimit, source: &Source) -> Result<()> {
-        self.check_address(limit, source, matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings)).await
+        self.check_address(
+            limit,
+            source,
+            matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings),
+        )
+        .await
     }
 
     /// Comes under the write lock, where parallel guesses are judged one by one.
-    pub async fn record_outcome(&self, limit: AddressLimit, source: &Source, failed: bool) -> Result<()> {
+    pub async fn record_outcome(
+        &self,
+        limit: AddressLimit,
+        source: &Source,
+        failed: bool,
+    ) -> Result<()> {
         if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
-            self.addresses.shared.iter().try_for_each(Counters::refuse_if_failing)?;
+            self.addresses
+                .shared
+                .iter()
+                .try_for_each(Counters::refuse_if_failing)?;
             self.check_address(limit, source, failed).await?;
         }
-        if matches!(limit, AddressLimit::SharedPassword | AddressLimit::SharedCode) && !failed {
+        if matches!(
+            limit,
+            AddressLimit::SharedPassword | AddressLimit::SharedCode
+        ) && !failed
+        {
             match &self.addresses.shared {
                 Some(shared) => shared.clear(&self.shared_key(limit, source)).await?,
                 None => drop(
-                    self.addresses.times.lock().remove(&(Counter::of(limit, source), source.address.map(one_host))),
+                    self.addresses
+                        .times
+                        .lock()
+                        .remove(&(Counter::of(limit, source), source.address.map(one_host))),
                 ),
             }
         }
@@ -89,7 +119,15 @@ impl AddressLimits {
         let Some(shared) = &counts.shared else {
             return counts.check(&Counter::of(limit, source), source.address, now, count);
         };
-        match shared.check(&self.shared_key(limit, source), limit.per_minute(counts.per_minute), now, count).await? {
+        match shared
+            .check(
+                &self.shared_key(limit, source),
+                limit.per_minute(counts.per_minute),
+                now,
+                count,
+            )
+            .await?
+        {
             Some(oldest) => Err(Error::Throttled(now.until(oldest + MINUTE))),
             None => Ok(()),
         }
@@ -118,11 +156,21 @@ pub(in crate::identity) struct AddressCounts {
 
 impl AddressCounts {
     pub fn new(per_minute: Option<usize>, shared: Option<Counters>) -> Self {
-        Self { per_minute, shared, times: Mutex::default() }
+        Self {
+            per_minute,
+            shared,
+            times: Mutex::default(),
+        }
     }
 
     /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
-    fn check(&self, counter: &Counter, address: Option<IpAddr>, now: Timestamp, count: bool) -> Result<()> {
+    fn check(
+        &self,
+        counter: &Counter,
+        address: Option<IpAddr>,
+        now: Timestamp,
+        count: bool,
+    ) -> Result<()> {
         let mut all = self.times.lock();
         let key = key(&all, counter, address);
         if let Some(times) = all.get_mut(&key) {
@@ -156,8 +204,11 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
-        let (counts, limit, now) =
-            (AddressCounts::new(Some(1), None), &Counter::of(AddressLimit::Failures, &Source::default()), Timestamp(0));
+        let (counts, limit, now) = (
+            AddressCounts::new(Some(1), None),
+            &Counter::of(AddressLimit::Failures, &Source::default()),
+            Timestamp(0),
+        );
         let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
         (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
         assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);

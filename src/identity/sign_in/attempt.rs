@@ -32,11 +32,25 @@ impl Door {
 
     pub fn api(app: &AppConfig) -> Self {
         let (lifetime, access_life) = (app.refresh_life, app.access_life);
-        Self { kind: SessionKind::Api, lifetime, access_life, limit: AddressLimit::Attempts, ..Self::PAGES }
+        Self {
+            kind: SessionKind::Api,
+            lifetime,
+            access_life,
+            limit: AddressLimit::Attempts,
+            ..Self::PAGES
+        }
     }
 
-    pub const DUMB: Self = Self { kind: SessionKind::Dumb, access_life: MINUTE.saturating_mul(60), ..Self::PAGES };
-    pub const DOTNIFY: Self = Self { kind: SessionKind::Dotnify, lifetime: DAY.saturating_mul(7), ..Self::PAGES };
+    pub const DUMB: Self = Self {
+        kind: SessionKind::Dumb,
+        access_life: MINUTE.saturating_mul(60),
+        ..Self::PAGES
+    };
+    pub const DOTNIFY: Self = Self {
+        kind: SessionKind::Dotnify,
+        lifetime: DAY.saturating_mul(7),
+        ..Self::PAGES
+    };
     /// Only the address limit guards a shared password and its codes.
     pub const CODEX_LB: Self = Self {
         kind: SessionKind::CodexLb,
@@ -48,7 +62,14 @@ impl Door {
 
     /// For someone who asked to be remembered.
     pub fn remembering(self, remember: bool) -> Self {
-        Self { lifetime: if remember { self.lifetime.max(DAY * 30) } else { self.lifetime }, ..self }
+        Self {
+            lifetime: if remember {
+                self.lifetime.max(DAY * 30)
+            } else {
+                self.lifetime
+            },
+            ..self
+        }
     }
 }
 
@@ -73,7 +94,14 @@ impl Attempt {
         tested: Tested,
         wrong: Option<(&'static str, Error)>,
     ) -> Guess<'a> {
-        Guess { target, tested, limit: self.door.limit, source: &self.source, device: self.device.as_deref(), wrong }
+        Guess {
+            target,
+            tested,
+            limit: self.door.limit,
+            source: &self.source,
+            device: self.device.as_deref(),
+            wrong,
+        }
     }
 }
 

@@ -26,7 +26,10 @@ impl Confirmation {
     pub async fn by_password(&self, me: Me, password: &Secret, limit: AddressLimit) -> Result<Me> {
         self.address_limits.throttle(limit, &me.source).await?;
         let device = me.device.mark.as_deref();
-        let (tx, account, matches) = self.password_check.check(Some(me.account().clone()), password, device).await?;
+        let (tx, account, matches) = self
+            .password_check
+            .check(Some(me.account().clone()), password, device)
+            .await?;
         let account = account.ok_or(Error::BadCredential)?;
         let wrong = (!matches).then_some(("wrong password", Error::WrongPassword));
         let guess = Guess {
@@ -38,17 +41,18 @@ impl Confirmation {
             wrong,
         };
         let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
-        self.lockout.clear_failures(&mut tx, &tally, Some(&account)).await?;
+        self.lockout
+            .clear_failures(&mut tx, &tally, Some(&account))
+            .await?;
         tx.commit().await?;
         Ok(me.confirmed())
     }
 
     /// An account that has nothing to show but its provider's word must have signed in within ten minutes.
     pub fn by_recency(&self, me: Me) -> Result<Me> {
-        let is_recent = me
-            .caller()
-            .session()
-            .is_some_and(|session| self.clock.now() < session.created_at + crate::model::MINUTE * 10);
+        let is_recent = me.caller().session().is_some_and(|session| {
+            self.clock.now() < session.created_at + crate::model::MINUTE * 10
+        });
         match me.account().password_hash.is_none() && is_recent {
             true => Ok(me.confirmed()),
             false => Err(Error::Forbidden(
@@ -62,7 +66,8 @@ impl Confirmation {
         self.address_limits.throttle(limit, &me.source).await?;
         let code = self.codes.read_code(me.account(), code).await?;
         let (tx, mut account) = self.transactions.begin_as(me).await?;
-        let wrong = (!self.codes.spend_code(&mut account, &code)?).then_some(("wrong code", Error::WrongCode));
+        let wrong = (!self.codes.spend_code(&mut account, &code)?)
+            .then_some(("wrong code", Error::WrongCode));
         let guess = Guess {
             target: Target::Account(&account),
             tested: Tested::Code,

@@ -19,7 +19,10 @@ pub(crate) struct Device {
 
 impl Device {
     pub fn new(mark: Option<&str>) -> Self {
-        Self { mark: mark.map(str::to_owned), ..Self::default() }
+        Self {
+            mark: mark.map(str::to_owned),
+            ..Self::default()
+        }
     }
 
     /// The mark that the reply must set.
@@ -42,12 +45,23 @@ pub(crate) struct Devices {
 
 impl Devices {
     /// Keeps the browser known across a change that it made itself. Its count of failures goes with it.
-    pub fn renew_mark(&self, device: &Device, before: &Account, after: &Account, unknown: IfUnknown) {
+    pub fn renew_mark(
+        &self,
+        device: &Device,
+        before: &Account,
+        after: &Account,
+        unknown: IfUnknown,
+    ) {
         if before.token_version == after.token_version {
             return;
         }
-        let known = device.mark.as_deref().and_then(|mark| self.known_device(before, mark));
-        let id = known.map(str::to_owned).or_else(|| (unknown == IfUnknown::NewMark).then(new_device_id));
+        let known = device
+            .mark
+            .as_deref()
+            .and_then(|mark| self.known_device(before, mark));
+        let id = known
+            .map(str::to_owned)
+            .or_else(|| (unknown == IfUnknown::NewMark).then(new_device_id));
         *device.renewed.lock() = id.map(|id| self.device_mark(after, &id));
     }
 
@@ -61,7 +75,10 @@ impl Devices {
     }
 
     fn device_mac(&self, account: &Account, id: &str) -> Secret {
-        self.keyring.mac("device", &format!("{} {} {id}", account.id, account.token_version))
+        self.keyring.mac(
+            "device",
+            &format!("{} {} {id}", account.id, account.token_version),
+        )
     }
 }
 

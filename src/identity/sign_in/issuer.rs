@@ -36,17 +36,43 @@ impl SessionIssuer {
     ) -> Result<Step> {
         if account.has_second_factor() && !account.disabled {
             let first_factor = tally.map_or(Tested::Password, |tally| tally.tested);
-            return self.pending.begin(tx, &account, attempt, first_factor).await.map(Step::SecondFactor);
+            return self
+                .pending
+                .begin(tx, &account, attempt, first_factor)
+                .await
+                .map(Step::SecondFactor);
         }
-        Ok(Step::Done(Box::new(self.issue(tx, tally, Proven { account, two_factor: false }, attempt).await?)))
+        Ok(Step::Done(Box::new(
+            self.issue(
+                tx,
+                tally,
+                Proven {
+                    account,
+                    two_factor: false,
+                },
+                attempt,
+            )
+            .await?,
+        )))
     }
 
     /// Signs in an account whose password its holder chose in this very request.
     pub async fn sign_in_proven(&self, proven: Proven, attempt: &Attempt) -> Result<SignedIn> {
         let mut tx = self.store.write().await?;
-        let account =
-            tx.account(proven.account.id).await?.filter(|now| now.token_version == proven.account.token_version);
-        self.issue(tx, None, Proven { account: account.ok_or(Error::WrongCredentials)?, ..proven }, attempt).await
+        let account = tx
+            .account(proven.account.id)
+            .await?
+            .filter(|now| now.token_version == proven.account.token_version);
+        self.issue(
+            tx,
+            None,
+            Proven {
+                account: account.ok_or(Error::WrongCredentials)?,
+                ..proven
+            },
+            attempt,
+        )
+        .await
     }
 
     pub(in crate::identity) async fn issue(
@@ -56,24 +82,44 @@ impl SessionIssuer {
         proven: Proven,
         attempt: &Attempt,
     ) -> Result<SignedIn> {
-        let Proven { mut account, two_factor } = proven;
+        let Proven {
+            mut account,
+            two_factor,
+        } = proven;
         if account.disabled {
-            self.address_limits.record_outcome(attempt.door.limit, &attempt.source, true).await?;
-            tx.audit(self.audit.event("sign_in_failed", Some(&account), &attempt.source).detail("disabled")).await?;
+            self.address_limits
+                .record_outcome(attempt.door.limit, &attempt.source, true)
+                .await?;
+            tx.audit(
+                self.audit
+                    .event("sign_in_failed", Some(&account), &attempt.source)
+                    .detail("disabled"),
+            )
+            .await?;
             tx.commit().await?;
             return Err(Error::Disabled);
         }
         if let Some(tally) = &tally {
-            self.lockout.clear_failures(&mut tx, tally, Some(&account)).await?;
+            self.lockout
+                .clear_failures(&mut tx, tally, Some(&account))
+                .await?;
         }
-        let (session, secret) =
-            (new_session(self.clock.now(), &account, two_factor, attempt), self.keyring.opaque_token());
+        let (session, secret) = (
+            new_session(self.clock.now(), &account, two_factor, attempt),
+            self.keyring.opaque_token(),
+        );
         account.last_sign_in = Some(session.created_at);
         tx.insert_session(&session, secret.digest()).await?;
         tx.save_account(&account).await?;
-        tx.audit(self.audit.event("sign_in", Some(&account), &attempt.source)).await?;
+        tx.audit(self.audit.event("sign_in", Some(&account), &attempt.source))
+            .await?;
         tx.commit().await?;
-        Ok(SignedIn { device: self.mark_after_sign_in(&account, tally.as_ref()), account, session, secret })
+        Ok(SignedIn {
+            device: self.mark_after_sign_in(&account, tally.as_ref()),
+            account,
+            session,
+            secret,
+        })
     }
 
     /// `tally` is `None` for someone who chose the password in this very request.
@@ -81,7 +127,10 @@ impl SessionIssuer {
         match tally {
             Some(tally) if !tally.tested.has_password() => {
                 // All browsers that came by a passkey or a provider share one count.
-                (!tally.is_known_device).then(|| self.devices.device_mark(account, &account.id.simple().to_string()))
+                (!tally.is_known_device).then(|| {
+                    self.devices
+                        .device_mark(account, &account.id.simple().to_string())
+                })
             }
             _ => Some(self.devices.device_mark(account, &new_device_id())),
         }

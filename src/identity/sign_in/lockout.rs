@@ -116,31 +116,61 @@ impl Lockout {
         mut tx: Tx<'t>,
         guess: Guess<'_>,
     ) -> Result<(Tx<'t>, Tally)> {
-        let Guess { target, tested, limit, source, device, mut wrong } = guess;
+        let Guess {
+            target,
+            tested,
+            limit,
+            source,
+            device,
+            mut wrong,
+        } = guess;
         let counts = self.counts(&mut tx, target, device).await;
-        let is_locked_in_secret = counts.as_ref().is_ok_and(|counts| counts.is_locked_in_secret);
+        let is_locked_in_secret = counts
+            .as_ref()
+            .is_ok_and(|counts| counts.is_locked_in_secret);
         if is_locked_in_secret {
             // An outage is told of as it is for any other name.
-            let outage = wrong.map(|(_, error)| error).filter(|error| matches!(error, Error::Provider(_)));
+            let outage = wrong
+                .map(|(_, error)| error)
+                .filter(|error| matches!(error, Error::Provider(_)));
             wrong = Some(("locked", outage.unwrap_or(Error::WrongCredentials)));
         }
-        self.address_limits.record_outcome(limit, source, wrong.is_some() || counts.is_err()).await?;
+        self.address_limits
+            .record_outcome(limit, source, wrong.is_some() || counts.is_err())
+            .await?;
         let counts = counts?;
         let Some((why, error)) = wrong else {
             let subjects = counts.all.into_iter().map(|(subject, _)| subject).collect();
-            return Ok((tx, Tally { subjects, tested, is_known_device: counts.is_known_device }));
+            return Ok((
+                tx,
+                Tally {
+                    subjects,
+                    tested,
+                    is_known_device: counts.is_known_device,
+                },
+            ));
         };
 
         let account = target.account();
-        tx.audit(self.audit.event("sign_in_failed", account, source).detail(why)).await?;
+        tx.audit(
+            self.audit
+                .event("sign_in_failed", account, source)
+                .detail(why),
+        )
+        .await?;
         let locks = self.count_failure(&mut tx, counts, account).await?;
         if let Some(account) = account.filter(|account| !account.shared && !is_locked_in_secret) {
             if tested.has_code() {
-                let mark = Failures { in_a_row: 1, recent: vec![self.clock.now()] };
-                tx.save_failures(&wrong_codes(account), Some(account.id), &mark).await?;
+                let mark = Failures {
+                    in_a_row: 1,
+                    recent: vec![self.clock.now()],
+                };
+                tx.save_failures(&wrong_codes(account), Some(account.id), &mark)
+                    .await?;
             }
             if locks {
-                tx.audit(self.audit.event("locked", Some(account), source)).await?;
+                tx.audit(self.audit.event("locked", Some(account), source))
+                    .await?;
             }
         }
         tx.commit().await?;
@@ -148,8 +178,17 @@ impl Lockout {
     }
 
     pub async fn locked_accounts(&self) -> Result<Vec<Uuid>> {
-        let least = if self.policy.lockout() { LOCK_AFTER } else { i64::MAX };
-        Ok(self.store.read().await?.accounts_failing(least, self.clock.now() - LOCK_FOR).await?)
+        let least = if self.policy.lockout() {
+            LOCK_AFTER
+        } else {
+            i64::MAX
+        };
+        Ok(self
+            .store
+            .read()
+            .await?
+            .accounts_failing(least, self.clock.now() - LOCK_FOR)
+            .await?)
     }
 
     /// Refuses if the count that the caller may be told of is full.
@@ -164,17 +203,28 @@ impl Lockout {
         if account.is_some_and(|account| account.shared) {
             return Ok(Counts::default());
         }
-        let known = account.zip(device).and_then(|(account, mark)| self.devices.known_device(account, mark));
+        let known = account
+            .zip(device)
+            .and_then(|(account, mark)| self.devices.known_device(account, mark));
         let (told, others) = match (known, target) {
             (Some(device), _) => (format!("device:{device}"), Vec::new()),
-            (None, Target::Typed(name, account)) => (self.name_subject(name), Vec::from_iter(account.map(all_names))),
-            (None, Target::Entry(name, key)) => (self.name_subject(name), vec![self.name_subject(key)]),
+            (None, Target::Typed(name, account)) => (
+                self.name_subject(name),
+                Vec::from_iter(account.map(all_names)),
+            ),
+            (None, Target::Entry(name, key)) => {
+                (self.name_subject(name), vec![self.name_subject(key)])
+            }
             (None, Target::Account(account)) => (all_names(account), self.name_subjects(account)),
         };
         let failures = conn.failures(&told).await?;
         self.refuse_if_full(&failures)?;
 
-        let mut counts = Counts { all: vec![(told, failures)], is_known_device: known.is_some(), ..Counts::default() };
+        let mut counts = Counts {
+            all: vec![(told, failures)],
+            is_known_device: known.is_some(),
+            ..Counts::default()
+        };
         for subject in others {
             let failures = conn.failures(&subject).await?;
             match self.refuse_if_full(&failures) {
@@ -197,7 +247,8 @@ impl Lockout {
             if tally.tested.has_code() {
                 tx.clear_failures(&wrong_codes(account)).await?;
             }
-            let leaves_password = !tally.tested.has_password() && has_any_password(tx, account).await?;
+            let leaves_password =
+                !tally.tested.has_password() && has_any_password(tx, account).await?;
             if leaves_password || self.has_wrong_codes(tx, account).await? {
                 return Ok(());
             }
@@ -214,7 +265,11 @@ impl Lockout {
     }
 
     /// All its counts: those of its names, and of its known browsers.
-    pub(in crate::identity) async fn forget_failures(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+    pub(in crate::identity) async fn forget_failures(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &Account,
+    ) -> Result<()> {
         for subject in self.name_subjects(account) {
             tx.clear_failures(&subject).await?;
         }
@@ -222,14 +277,24 @@ impl Lockout {
     }
 
     /// Whether a code was guessed wrong since the last right one.
-    pub(in crate::identity) async fn has_wrong_codes(&self, conn: &mut Conn, account: &Account) -> Result<bool> {
+    pub(in crate::identity) async fn has_wrong_codes(
+        &self,
+        conn: &mut Conn,
+        account: &Account,
+    ) -> Result<bool> {
         Ok(account.has_second_factor() && conn.failures(&wrong_codes(account)).await?.in_a_row > 0)
     }
 
     fn refuse_if_full(&self, failures: &Failures) -> Result<()> {
         let now = self.clock.now();
-        let waits = |time: Option<_>, span| time.map(|&time| now.until(time + span)).filter(|wait| !wait.is_zero());
-        if let Some(wait) = waits(failures.recent.last().filter(|_| self.locks(failures)), LOCK_FOR) {
+        let waits = |time: Option<_>, span| {
+            time.map(|&time| now.until(time + span))
+                .filter(|wait| !wait.is_zero())
+        };
+        if let Some(wait) = waits(
+            failures.recent.last().filter(|_| self.locks(failures)),
+            LOCK_FOR,
+        ) {
             return Err(Error::Locked(wait));
         }
         if let Some(wait) = waits(failures.recent.iter().nth_back(MOST_IN_WINDOW - 1), WINDOW) {
@@ -239,13 +304,21 @@ impl Lockout {
     }
 
     /// Returns whether this failure locks something.
-    async fn count_failure(&self, tx: &mut Tx<'_>, counts: Counts, account: Option<&Account>) -> Result<bool> {
+    async fn count_failure(
+        &self,
+        tx: &mut Tx<'_>,
+        counts: Counts,
+        account: Option<&Account>,
+    ) -> Result<bool> {
         let mut locks = false;
         for (subject, mut failures) in counts.all {
             failures.in_a_row += 1;
             failures.recent.push(self.clock.now());
-            failures.recent.drain(..failures.recent.len().saturating_sub(MOST_IN_WINDOW));
-            tx.save_failures(&subject, account.map(|account| account.id), &failures).await?;
+            failures
+                .recent
+                .drain(..failures.recent.len().saturating_sub(MOST_IN_WINDOW));
+            tx.save_failures(&subject, account.map(|account| account.id), &failures)
+                .await?;
             locks |= self.locks(&failures);
         }
         Ok(locks)
@@ -258,7 +331,10 @@ impl Lockout {
     /// People type passwords into the name field, so a name is not stored as it is.
     fn name_subject(&self, name: &str) -> String {
         let start: String = name.chars().take(NAME_CHARACTERS).collect();
-        format!("name:{}", self.keyring.mac("unknown name", &name_key(&start)).expose())
+        format!(
+            "name:{}",
+            self.keyring.mac("unknown name", &name_key(&start)).expose()
+        )
     }
 
     fn name_subjects(&self, account: &Account) -> Vec<String> {

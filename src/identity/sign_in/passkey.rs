@@ -27,21 +27,40 @@ pub(crate) struct PasskeySignIn {
 
 impl PasskeySignIn {
     /// With `pending`, it is the second step of that sign-in.
-    pub async fn sign_in(&self, attempt: &Attempt, pending: Option<&str>, signed: Signed<'_>) -> Result<SignedIn> {
+    pub async fn sign_in(
+        &self,
+        attempt: &Attempt,
+        pending: Option<&str>,
+        signed: Signed<'_>,
+    ) -> Result<SignedIn> {
         let signed = signed.within_limits();
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
         let mut tx = self.store.write().await?;
         let holder = self.challenges.verify_assertion(&mut tx, signed).await?;
         if let Some(token) = pending {
             return self
                 .second_step
-                .finish(tx, attempt, token, Tested::Neither, |account| Ok(holder == Some(account.id)))
+                .finish(tx, attempt, token, Tested::Neither, |account| {
+                    Ok(holder == Some(account.id))
+                })
                 .await;
         }
-        let Some(account) = tx.account(holder.unwrap_or_default()).await?.filter(|account| attempt.admits(account))
+        let Some(account) = tx
+            .account(holder.unwrap_or_default())
+            .await?
+            .filter(|account| attempt.admits(account))
         else {
-            self.address_limits.record_outcome(attempt.door.limit, &attempt.source, true).await?;
-            tx.audit(self.audit.event("sign_in_failed", None, &attempt.source).detail("passkey not accepted")).await?;
+            self.address_limits
+                .record_outcome(attempt.door.limit, &attempt.source, true)
+                .await?;
+            tx.audit(
+                self.audit
+                    .event("sign_in_failed", None, &attempt.source)
+                    .detail("passkey not accepted"),
+            )
+            .await?;
             tx.commit().await?;
             return Err(REFUSED);
         };
@@ -51,9 +70,24 @@ impl PasskeySignIn {
                 "Sign in through your provider first. Your passkey is then the second step.",
             ));
         }
-        let (tx, tally) =
-            self.lockout.record_guess(tx, attempt.guess(Target::Account(&account), Tested::Neither, None)).await?;
-        self.issuer.issue(tx, Some(tally), Proven { account, two_factor: true }, attempt).await
+        let (tx, tally) = self
+            .lockout
+            .record_guess(
+                tx,
+                attempt.guess(Target::Account(&account), Tested::Neither, None),
+            )
+            .await?;
+        self.issuer
+            .issue(
+                tx,
+                Some(tally),
+                Proven {
+                    account,
+                    two_factor: true,
+                },
+                attempt,
+            )
+            .await
     }
 
     pub async fn confirm(&self, me: Me, signed: Signed<'_>) -> Result<Me> {
@@ -61,6 +95,10 @@ impl PasskeySignIn {
         let (mut tx, account) = self.transactions.begin_as(&me).await?;
         let holder = self.challenges.verify_assertion(&mut tx, signed).await?;
         tx.commit().await?;
-        if holder == Some(account.id) { Ok(me.confirmed()) } else { Err(REFUSED) }
+        if holder == Some(account.id) {
+            Ok(me.confirmed())
+        } else {
+            Err(REFUSED)
+        }
     }
 }

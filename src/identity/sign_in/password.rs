@@ -24,7 +24,12 @@ pub(crate) struct PasswordSignIn {
 }
 
 impl PasswordSignIn {
-    pub async fn with_password(&self, attempt: &Attempt, name: &str, password: &Secret) -> Result<Step> {
+    pub async fn with_password(
+        &self,
+        attempt: &Attempt,
+        name: &str,
+        password: &Secret,
+    ) -> Result<Step> {
         let found = self.throttle_and_find(attempt, name).await?;
         self.as_account(attempt, name, found, password).await
     }
@@ -42,23 +47,34 @@ impl PasswordSignIn {
         let typed = typed.expose();
         let (password, code) = match found.as_ref().filter(|found| found.has_second_factor()) {
             Some(found) => {
-                let joined = typed.split_at_checked(typed.len().saturating_sub(6)).unwrap_or((typed, ""));
+                let joined = typed
+                    .split_at_checked(typed.len().saturating_sub(6))
+                    .unwrap_or((typed, ""));
                 let (password, code) = code.map_or(joined, |code| (typed, code));
                 (password, Some(self.codes.read_code(found, code).await?))
             }
             None => (typed, None),
         };
-        let (tx, mut account, matches) =
-            self.password_check.check(found, &password.into(), attempt.device.as_deref()).await?;
+        let (tx, mut account, matches) = self
+            .password_check
+            .check(found, &password.into(), attempt.device.as_deref())
+            .await?;
         let passes = match (&mut account, &code) {
             (Some(account), Some(code)) => matches && self.codes.spend_code(account, code)?,
             (account, _) => matches && !account.as_ref().is_some_and(Account::has_second_factor),
         };
         let wrong = (!passes).then_some(("wrong name, password or code", Error::WrongCredentials));
-        let tested = if matches && code.is_some() { Tested::PasswordAndCode } else { Tested::Password };
+        let tested = if matches && code.is_some() {
+            Tested::PasswordAndCode
+        } else {
+            Tested::Password
+        };
         let guess = attempt.guess(Target::Typed(name, account.as_ref()), tested, wrong);
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
-        let proven = Proven { account: account.ok_or(Error::WrongCredentials)?, two_factor: code.is_some() };
+        let proven = Proven {
+            account: account.ok_or(Error::WrongCredentials)?,
+            two_factor: code.is_some(),
+        };
         self.issuer.issue(tx, Some(tally), proven, attempt).await
     }
 
@@ -68,8 +84,16 @@ impl PasswordSignIn {
         attempt: &Attempt,
         name: &str,
     ) -> Result<Option<Account>> {
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
-        Ok(self.store.read().await?.account_named(name).await?.filter(|account| attempt.admits(account)))
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
+        Ok(self
+            .store
+            .read()
+            .await?
+            .account_named(name)
+            .await?
+            .filter(|account| attempt.admits(account)))
     }
 
     pub(in crate::identity) async fn as_account(
@@ -79,7 +103,10 @@ impl PasswordSignIn {
         found: Option<Account>,
         password: &Secret,
     ) -> Result<Step> {
-        let verdict = self.password_check.verify(found.as_ref(), password, attempt.device.as_deref()).await?;
+        let verdict = self
+            .password_check
+            .verify(found.as_ref(), password, attempt.device.as_deref())
+            .await?;
         self.with_verdict(attempt, name, found, verdict).await
     }
 
@@ -91,10 +118,25 @@ impl PasswordSignIn {
         verdict: Verdict,
     ) -> Result<Step> {
         let (tx, account, matches) = self.password_check.lock_account(found, verdict).await?;
-        let why = if account.is_some() { "wrong password" } else { "unknown name" };
+        let why = if account.is_some() {
+            "wrong password"
+        } else {
+            "unknown name"
+        };
         let wrong = (!matches).then_some((why, Error::WrongCredentials));
-        let guess = attempt.guess(Target::Typed(name, account.as_ref()), Tested::Password, wrong);
+        let guess = attempt.guess(
+            Target::Typed(name, account.as_ref()),
+            Tested::Password,
+            wrong,
+        );
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
-        self.issuer.after_first_factor(tx, Some(tally), account.ok_or(Error::WrongCredentials)?, attempt).await
+        self.issuer
+            .after_first_factor(
+                tx,
+                Some(tally),
+                account.ok_or(Error::WrongCredentials)?,
+                attempt,
+            )
+            .await
     }
 }

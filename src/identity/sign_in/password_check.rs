@@ -26,9 +26,22 @@ impl PasswordCheck {
         self.lock_account(found, verdict).await
     }
 
-    pub async fn verify(&self, found: Option<&Account>, password: &Secret, device: Option<&str>) -> Result<Verdict> {
-        let is_known = found.zip(device).is_some_and(|(found, mark)| self.devices.known_device(found, mark).is_some());
-        self.hasher.verify(password, found.and_then(|found| found.password_hash.as_ref()), is_known).await
+    pub async fn verify(
+        &self,
+        found: Option<&Account>,
+        password: &Secret,
+        device: Option<&str>,
+    ) -> Result<Verdict> {
+        let is_known = found
+            .zip(device)
+            .is_some_and(|(found, mark)| self.devices.known_device(found, mark).is_some());
+        self.hasher
+            .verify(
+                password,
+                found.and_then(|found| found.password_hash.as_ref()),
+                is_known,
+            )
+            .await
     }
 
     /// After the hash, takes the write lock and reads the account again. It matches only if nothing was revoked between.
@@ -38,9 +51,13 @@ impl PasswordCheck {
         verdict: Verdict,
     ) -> Result<(Tx<'_>, Option<Account>, bool)> {
         let mut tx = self.store.write().await?;
-        let Some(found) = found else { return Ok((tx, None, false)) };
+        let Some(found) = found else {
+            return Ok((tx, None, false));
+        };
         match (tx.account(found.id).await?, verdict) {
-            (Some(mut account), Verdict::Right(upgrade)) if account.token_version == found.token_version => {
+            (Some(mut account), Verdict::Right(upgrade))
+                if account.token_version == found.token_version =>
+            {
                 if upgrade.is_some() {
                     account.password_hash = upgrade;
                     tx.save_account(&account).await?;

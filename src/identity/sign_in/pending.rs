@@ -38,7 +38,15 @@ impl PendingSignIns {
         attempt: &Attempt,
         first_factor: Tested,
     ) -> Result<Secret> {
-        let (Door { kind, lifetime, second_step: (life, _), .. }, app) = (attempt.door, attempt.source.app.clone());
+        let (
+            Door {
+                kind,
+                lifetime,
+                second_step: (life, _),
+                ..
+            },
+            app,
+        ) = (attempt.door, attempt.source.app.clone());
         let token = self.tokens.pending_token(&app, account, life);
         let data = Waiting {
             app,
@@ -48,19 +56,40 @@ impl PendingSignIns {
             misses: 0,
             vouched: !first_factor.has_password(),
         };
-        let ticket = Ticket { account: Some(account.id), data, expires_at: self.clock.now() + life };
-        tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket).await?;
+        let ticket = Ticket {
+            account: Some(account.id),
+            data,
+            expires_at: self.clock.now() + life,
+        };
+        tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket)
+            .await?;
         tx.commit().await?;
         Ok(token)
     }
 
     /// The account whose sign-in waits under this token, at this door.
     pub async fn account(&self, attempt: &Attempt, token: &str) -> Result<Account> {
-        Ok(self.find(&mut self.store.read().await?, &attempt.source.app, attempt.door.kind, token).await?.1)
+        Ok(self
+            .find(
+                &mut self.store.read().await?,
+                &attempt.source.app,
+                attempt.door.kind,
+                token,
+            )
+            .await?
+            .1)
     }
 
-    pub(in crate::identity) async fn is_waiting(&self, app: &str, kind: SessionKind, token: &str) -> Result<bool> {
-        match self.find(&mut self.store.read().await?, app, kind, token).await {
+    pub(in crate::identity) async fn is_waiting(
+        &self,
+        app: &str,
+        kind: SessionKind,
+        token: &str,
+    ) -> Result<bool> {
+        match self
+            .find(&mut self.store.read().await?, app, kind, token)
+            .await
+        {
             Err(error) if error.is_outage() => Err(error),
             found => Ok(found.is_ok()),
         }
@@ -79,12 +108,16 @@ impl PendingSignIns {
         kind: SessionKind,
         token: &str,
     ) -> Result<(Ticket<Waiting>, Account)> {
-        let ticket = conn.ticket::<Waiting>(Purpose::SecondStep, Digest::of(token), self.clock.now()).await?;
+        let ticket = conn
+            .ticket::<Waiting>(Purpose::SecondStep, Digest::of(token), self.clock.now())
+            .await?;
         let ticket = ticket.filter(|ticket| ticket.data.app == app && ticket.data.kind == kind);
         let ticket = ticket.ok_or(Error::StepExpired)?;
         match conn.account(ticket.account.unwrap_or_default()).await? {
             Some(account) if account.disabled => Err(Error::Disabled),
-            Some(account) if account.token_version == ticket.data.token_version => Ok((ticket, account)),
+            Some(account) if account.token_version == ticket.data.token_version => {
+                Ok((ticket, account))
+            }
             _ => Err(Error::StepExpired),
         }
     }

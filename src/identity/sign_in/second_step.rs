@@ -25,10 +25,18 @@ pub(crate) struct SecondStep {
 impl SecondStep {
     /// `code` is from the authenticator, or a backup code.
     pub async fn with_code(&self, attempt: &Attempt, token: &str, code: &str) -> Result<SignedIn> {
-        self.address_limits.throttle(attempt.door.limit, &attempt.source).await?;
-        let code = self.codes.read_code(&self.pending.account(attempt, token).await?, code).await?;
+        self.address_limits
+            .throttle(attempt.door.limit, &attempt.source)
+            .await?;
+        let code = self
+            .codes
+            .read_code(&self.pending.account(attempt, token).await?, code)
+            .await?;
         let tx = self.store.write().await?;
-        self.finish(tx, attempt, token, Tested::Code, |account| self.codes.spend_code(account, &code)).await
+        self.finish(tx, attempt, token, Tested::Code, |account| {
+            self.codes.spend_code(account, &code)
+        })
+        .await
     }
 
     pub(in crate::identity) async fn finish(
@@ -39,12 +47,15 @@ impl SecondStep {
         second_factor: Tested,
         passes: impl FnOnce(&mut Account) -> Result<bool>,
     ) -> Result<SignedIn> {
-        let (mut ticket, mut account) =
-            self.pending.find(&mut tx, &attempt.source.app, attempt.door.kind, token).await?;
+        let (mut ticket, mut account) = self
+            .pending
+            .find(&mut tx, &attempt.source.app, attempt.door.kind, token)
+            .await?;
         let wrong = (!passes(&mut account)?).then_some(("wrong code", Error::WrongCode));
         ticket.data.misses += 1;
         if wrong.is_some() && ticket.data.misses < attempt.door.second_step.1 {
-            tx.save_ticket(Purpose::SecondStep, Digest::of(token), &ticket).await?;
+            tx.save_ticket(Purpose::SecondStep, Digest::of(token), &ticket)
+                .await?;
         } else {
             tx.spend_ticket(Digest::of(token)).await?;
         }
@@ -53,10 +64,30 @@ impl SecondStep {
             Tested::Code => Tested::PasswordAndCode,
             _ => Tested::Password,
         };
-        let (tx, tally) =
-            self.lockout.record_guess(tx, attempt.guess(Target::Account(&account), tested, wrong)).await?;
-        let door = Door { lifetime: ticket.data.lifetime, ..attempt.door };
-        let attempt = Attempt { door, source: attempt.source.clone(), device: None, ..*attempt };
-        self.issuer.issue(tx, Some(tally), Proven { account, two_factor: true }, &attempt).await
+        let (tx, tally) = self
+            .lockout
+            .record_guess(tx, attempt.guess(Target::Account(&account), tested, wrong))
+            .await?;
+        let door = Door {
+            lifetime: ticket.data.lifetime,
+            ..attempt.door
+        };
+        let attempt = Attempt {
+            door,
+            source: attempt.source.clone(),
+            device: None,
+            ..*attempt
+        };
+        self.issuer
+            .issue(
+                tx,
+                Some(tally),
+                Proven {
+                    account,
+                    two_factor: true,
+                },
+                &attempt,
+            )
+            .await
     }
 }

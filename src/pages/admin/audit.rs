@@ -46,40 +46,100 @@ impl Audit<'_> {
 
 pub(super) async fn show(reader: Reader) -> Page {
     let identity = reader.call.identity();
-    let (filter, error) =
-        filter(&reader).map_or_else(|error| (AuditFilter::default(), Some(error)), |filter| (filter, None));
-    let entries = identity.audit.trail(&reader.admin, filter, paging(&reader.call)).await?;
-    let days = identity.audit.sign_ins_by_day(&reader.admin, DAYS).await?.into_iter();
-    let days: Vec<_> = days.map(|(start, sign_ins, failures)| Day { date: start.date(), sign_ins, failures }).collect();
-    let most = days.iter().map(|day| day.sign_ins.max(day.failures)).fold(4, i64::max);
+    let (filter, error) = filter(&reader).map_or_else(
+        |error| (AuditFilter::default(), Some(error)),
+        |filter| (filter, None),
+    );
+    let entries = identity
+        .audit
+        .trail(&reader.admin, filter, paging(&reader.call))
+        .await?;
+    let days = identity
+        .audit
+        .sign_ins_by_day(&reader.admin, DAYS)
+        .await?
+        .into_iter();
+    let days: Vec<_> = days
+        .map(|(start, sign_ins, failures)| Day {
+            date: start.date(),
+            sign_ins,
+            failures,
+        })
+        .collect();
+    let most = days
+        .iter()
+        .map(|day| day.sign_ins.max(day.failures))
+        .fold(4, i64::max);
     let actions = [(String::new(), "All".into())]
         .into_iter()
-        .chain(ACTIONS.split(' ').map(|action| (action.into(), in_words(action))))
+        .chain(
+            ACTIONS
+                .split(' ')
+                .map(|action| (action.into(), in_words(action))),
+        )
         .collect();
     let shell = &reader.shell(error).starting_with(
-        ["action", "username", "since", "until"].map(|name| (name, reader.call.query(name).unwrap_or_default())),
+        ["action", "username", "since", "until"]
+            .map(|name| (name, reader.call.query(name).unwrap_or_default())),
     );
-    shell.show(&Audit { shell, entries, days, most, actions })
+    shell.show(&Audit {
+        shell,
+        entries,
+        days,
+        most,
+        actions,
+    })
 }
 
 pub(super) async fn export(reader: Reader) -> Page {
-    let entries =
-        reader.call.identity().audit.trail(&reader.admin, filter(&reader)?, Paging { page: 1, size: EXPORTED }).await?;
+    let entries = reader
+        .call
+        .identity()
+        .audit
+        .trail(
+            &reader.admin,
+            filter(&reader)?,
+            Paging {
+                page: 1,
+                size: EXPORTED,
+            },
+        )
+        .await?;
     // The mark makes spreadsheets read it as UTF-8.
     let mut csv = String::from("\u{FEFF}time,action,user,actor,app,address,detail\r\n");
     for it in entries.items {
-        let cells = [Some(it.at.to_string()), Some(it.action), it.username, it.actor, it.app, it.address, it.detail];
+        let cells = [
+            Some(it.at.to_string()),
+            Some(it.action),
+            it.username,
+            it.actor,
+            it.app,
+            it.address,
+            it.detail,
+        ];
         csv += &(cells.map(|text| cell(&text.unwrap_or_default())).join(",") + "\r\n");
     }
-    Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8"), (CONTENT_DISPOSITION, "attachment; filename=\"audit.csv\"")], csv)
+    Ok((
+        [
+            (CONTENT_TYPE, "text/csv; charset=utf-8"),
+            (CONTENT_DISPOSITION, "attachment; filename=\"audit.csv\""),
+        ],
+        csv,
+    )
         .into_response())
 }
 
 /// Both days are included.
 fn filter(reader: &Reader) -> Result<AuditFilter, Error> {
     let given = |name| reader.call.query(name).filter(|text| !text.is_empty());
-    let day =
-        |name| given(name).map(|text| text.parse::<Timestamp>().map_err(|why| Error::invalid(name, why))).transpose();
+    let day = |name| {
+        given(name)
+            .map(|text| {
+                text.parse::<Timestamp>()
+                    .map_err(|why| Error::invalid(name, why))
+            })
+            .transpose()
+    };
     Ok(AuditFilter {
         action: given("action"),
         username: given("username"),
@@ -91,6 +151,13 @@ fn filter(reader: &Reader) -> Result<AuditFilter, Error> {
 
 /// A spreadsheet would run what starts like a formula, unless an apostrophe comes first.
 fn cell(text: &str) -> String {
-    let guard = if text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) { "'" } else { "" };
+    let guard = if text
+        .trim_start()
+        .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+    {
+        "'"
+    } else {
+        ""
+    };
     format!("\"{guard}{}\"", text.replace('"', "\"\""))
 }

@@ -49,7 +49,10 @@ impl Guard<Call> for Reader {
 
     async fn admit(call: Call) -> Result<Self, Failure> {
         let person = Person::admit(call).await?;
-        Ok(Self { admin: Admin::new(person.me.clone(), None)?, person })
+        Ok(Self {
+            admin: Admin::new(person.me.clone(), None)?,
+            person,
+        })
     }
 }
 
@@ -80,17 +83,39 @@ type Choices = Vec<(String, String)>;
 
 impl Reader {
     fn id(&self) -> Result<uuid::Uuid, Error> {
-        self.call.parameter.parse().map_err(|_| Error::NotFound("page"))
+        self.call
+            .parameter
+            .parse()
+            .map_err(|_| Error::NotFound("page"))
     }
 
     /// Those that they may assign, and `held`.
     fn roles(&self, held: Role) -> Choices {
-        let offered = Role::ALL.iter().filter(|role| **role == held || self.admin.outranks(**role));
-        offered.map(|role| (role.to_string(), super::shell::in_words(role))).collect()
+        let offered = Role::ALL
+            .iter()
+            .filter(|role| **role == held || self.admin.outranks(**role));
+        offered
+            .map(|role| (role.to_string(), super::shell::in_words(role)))
+            .collect()
     }
 
     async fn organization_choices(&self) -> Result<Choices, Error> {
-        let all = self.call.identity().organizations.list(&self.me, Paging { page: 1, size: 1000 }).await?;
-        Ok(all.items.into_iter().map(|(it, _)| (it.id.to_string(), it.name)).collect())
+        let all = self
+            .call
+            .identity()
+            .organizations
+            .list(
+                &self.me,
+                Paging {
+                    page: 1,
+                    size: 1000,
+                },
+            )
+            .await?;
+        Ok(all
+            .items
+            .into_iter()
+            .map(|(it, _)| (it.id.to_string(), it.name))
+            .collect())
     }
 }

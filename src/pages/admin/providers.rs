@@ -28,7 +28,12 @@ const TEXTS: [&str; 11] = [
     "ldap_group_search_filter",
 ];
 /// Never shown. Left empty, they stay as they are.
-const SECRETS: [&str; 4] = ["oidc_client_secret", "oidc_tls_ca_cert", "ldap_bind_password", "ldap_tls_ca_cert"];
+const SECRETS: [&str; 4] = [
+    "oidc_client_secret",
+    "oidc_tls_ca_cert",
+    "ldap_bind_password",
+    "ldap_tls_ca_cert",
+];
 const MAPPED: [&str; 4] = ["org_admin", "site_admin", "operator", "viewer"];
 
 #[derive(Template)]
@@ -53,7 +58,10 @@ struct One<'a> {
 
 pub(super) async fn list(reader: Reader) -> Page {
     let shell = &reader.shell(None);
-    shell.show(&Providers { shell, providers: reader.call.identity().providers.list(&reader.admin).await? })
+    shell.show(&Providers {
+        shell,
+        providers: reader.call.identity().providers.list(&reader.admin).await?,
+    })
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
@@ -63,7 +71,10 @@ pub(super) async fn show(reader: Reader) -> Page {
 pub(super) async fn act(writer: Writer) -> Page {
     let (reader, call) = (&writer.0, &writer.0.call);
     let identity = call.identity();
-    let saved = match (field(call, "do").as_str(), call.parameter.parse::<Protocol>()) {
+    let saved = match (
+        field(call, "do").as_str(),
+        call.parameter.parse::<Protocol>(),
+    ) {
         ("test", _) => {
             let tested = identity.providers.test(&reader.admin, reader.id()?).await?;
             return page(
@@ -77,24 +88,49 @@ pub(super) async fn act(writer: Writer) -> Page {
             .await;
         }
         ("delete", _) => {
-            let name = identity.providers.get(&reader.admin, reader.id()?).await?.settings.name;
+            let name = identity
+                .providers
+                .get(&reader.admin, reader.id()?)
+                .await?
+                .settings
+                .name;
             let question = Question::loss(
                 "Delete",
-                format!("Nobody can sign in through “{name}” any more, and its links to accounts are lost."),
+                format!(
+                    "Nobody can sign in through “{name}” any more, and its links to accounts are lost."
+                ),
                 Proof::UnlessAtPortal,
             );
-            identity.providers.delete(&writer.confirmed(question).await?, reader.id()?).await?;
+            identity
+                .providers
+                .delete(&writer.confirmed(question).await?, reader.id()?)
+                .await?;
             return Ok(done(LIST, "removed"));
         }
         (_, Ok(protocol)) => {
-            let (admin, organization) =
-                (writer.confirmed(Question::change("Save")).await?, field(call, "organization").parse().ok());
-            identity.providers.add(&admin, &field(call, "slug"), protocol, organization, fields(call)).await
+            let (admin, organization) = (
+                writer.confirmed(Question::change("Save")).await?,
+                field(call, "organization").parse().ok(),
+            );
+            identity
+                .providers
+                .add(
+                    &admin,
+                    &field(call, "slug"),
+                    protocol,
+                    organization,
+                    fields(call),
+                )
+                .await
         }
         (_, Err(_)) => {
             identity
                 .providers
-                .change(&writer.confirmed(Question::change("Save")).await?, reader.id()?, fields(call))
+                .change(
+                    &writer.confirmed(Question::change("Save")).await?,
+                    reader.id()?,
+                    fields(call),
+                )
                 .await
         }
     };
@@ -107,7 +143,12 @@ pub(super) async fn act(writer: Writer) -> Page {
 fn fields(call: &Call) -> Map<String, Value> {
     let (ticked, filled) = (
         |name| call.form(name).is_some(),
-        |name: &'static str| Some((name.to_owned(), call.form(name).filter(|text| !text.is_empty())?.into())),
+        |name: &'static str| {
+            Some((
+                name.to_owned(),
+                call.form(name).filter(|text| !text.is_empty())?.into(),
+            ))
+        },
     );
     let mut fields: Map<_, _> = TEXTS
         .into_iter()
@@ -121,9 +162,15 @@ fn fields(call: &Call) -> Map<String, Value> {
         email_optional: ticked("email_optional"),
     };
     fields.insert("extra_settings".into(), json!(extra));
-    fields.insert("role_mapping".into(), Value::Object(MAPPED.into_iter().filter_map(filled).collect()));
+    fields.insert(
+        "role_mapping".into(),
+        Value::Object(MAPPED.into_iter().filter_map(filled).collect()),
+    );
     fields.insert("jit_provisioning".into(), ticked("jit_provisioning").into());
-    fields.extend(call.form("ldap_url").map(|_| ("ldap_use_tls".into(), ticked("ldap_use_tls").into())));
+    fields.extend(
+        call.form("ldap_url")
+            .map(|_| ("ldap_use_tls".into(), ticked("ldap_use_tls").into())),
+    );
     fields
 }
 
@@ -138,13 +185,30 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
         }
     };
     let (settings, extra) = match &provider {
-        Some(it) => (it.settings.clone(), identity.provider_lookup.extra_settings(it)?),
+        Some(it) => (
+            it.settings.clone(),
+            identity.provider_lookup.extra_settings(it)?,
+        ),
         None => (
-            ProviderSettings { status: ProviderStatus::Active, ..Default::default() },
-            ExtraSettings { allowed_redirect_uris: vec![reader.call.absolute(SSO_CALLBACK)], ..Default::default() },
+            ProviderSettings {
+                status: ProviderStatus::Active,
+                ..Default::default()
+            },
+            ExtraSettings {
+                allowed_redirect_uris: vec![reader.call.absolute(SSO_CALLBACK)],
+                ..Default::default()
+            },
         ),
     };
-    let (all, own) = (json!(settings), reader.me.account().organization.map(|id| id.to_string()).unwrap_or_default());
+    let (all, own) = (
+        json!(settings),
+        reader
+            .me
+            .account()
+            .organization
+            .map(|id| id.to_string())
+            .unwrap_or_default(),
+    );
     let ticks = [
         ("jit_provisioning", settings.jit_provisioning),
         ("ldap_use_tls", settings.ldap_use_tls),
@@ -154,12 +218,28 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
     let shell = &reader
         .shell(error)
         .starting_with(TEXTS.map(|name| (name, all[name].as_str().unwrap_or_default())))
-        .starting_with(MAPPED.map(|role| (role, all["role_mapping"][role].as_str().unwrap_or_default())))
-        .starting_with(ticks.into_iter().filter(|(_, is_on)| *is_on).map(|(name, _)| (name, "on")))
-        .starting_with([("allowed_redirect_uris", extra.allowed_redirect_uris.join("\n")), ("organization", own)]);
+        .starting_with(
+            MAPPED.map(|role| (role, all["role_mapping"][role].as_str().unwrap_or_default())),
+        )
+        .starting_with(
+            ticks
+                .into_iter()
+                .filter(|(_, is_on)| *is_on)
+                .map(|(name, _)| (name, "on")),
+        )
+        .starting_with([
+            (
+                "allowed_redirect_uris",
+                extra.allowed_redirect_uris.join("\n"),
+            ),
+            ("organization", own),
+        ]);
     let mut roles = reader.roles(settings.default_role);
     roles.retain(|(role, _)| role != Role::SuperAdmin.as_str());
-    let statuses = ProviderStatus::ALL.iter().map(|status| (status.to_string(), in_words(status))).collect();
+    let statuses = ProviderStatus::ALL
+        .iter()
+        .map(|status| (status.to_string(), in_words(status)))
+        .collect();
     let organizations = reader.organization_choices().await?;
     shell.show(&One {
         shell,

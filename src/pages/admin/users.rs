@@ -45,14 +45,26 @@ struct PasswordLink<'a> {
 }
 
 pub(super) async fn list(reader: Reader) -> Page {
-    let (identity, search) = (reader.call.identity(), reader.call.query("search").unwrap_or_default());
-    let filter =
-        AccountFilter { search: Some(search.clone()).filter(|search| !search.trim().is_empty()), organization: None };
+    let (identity, search) = (
+        reader.call.identity(),
+        reader.call.query("search").unwrap_or_default(),
+    );
+    let filter = AccountFilter {
+        search: Some(search.clone()).filter(|search| !search.trim().is_empty()),
+        organization: None,
+    };
     let (users, shell) = (
-        identity.accounts.list(&reader.admin, filter, paging(&reader.call)).await?,
+        identity
+            .accounts
+            .list(&reader.admin, filter, paging(&reader.call))
+            .await?,
         &reader.shell(None).starting_with([("search", search)]),
     );
-    shell.show(&Users { shell, users, locked: identity.lockout.locked_accounts().await? })
+    shell.show(&Users {
+        shell,
+        users,
+        locked: identity.lockout.locked_accounts().await?,
+    })
 }
 
 pub(super) async fn show_invitation(reader: Reader) -> Page {
@@ -82,11 +94,29 @@ pub(super) async fn invite(writer: Writer) -> Page {
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
-    form(&reader, Some(&reader.call.identity().accounts.get(&reader.admin, reader.id()?).await?), None).await
+    form(
+        &reader,
+        Some(
+            &reader
+                .call
+                .identity()
+                .accounts
+                .get(&reader.admin, reader.id()?)
+                .await?,
+        ),
+        None,
+    )
+    .await
 }
 
 pub(super) async fn act(writer: Writer) -> Page {
-    let account = writer.0.call.identity().accounts.get(&writer.0.admin, writer.0.id()?).await?;
+    let account = writer
+        .0
+        .call
+        .identity()
+        .accounts
+        .get(&writer.0.admin, writer.0.id()?)
+        .await?;
     match change(&writer, &account).await {
         Err(Failure::Core(error)) => form(&writer.0, Some(&account), Some(error)).await,
         other => other,
@@ -96,12 +126,24 @@ pub(super) async fn act(writer: Writer) -> Page {
 async fn change(writer: &Writer, account: &Account) -> Page {
     let (call, id, name) = (&writer.0.call, account.id, &account.username);
     let (identity, here) = (call.identity(), call.visit.path());
-    let loss = |action, warning: String| writer.confirmed(Question::loss(action, warning, Proof::UnlessAtPortal));
-    let disabled = |disabled| Changes { disabled: Some(disabled), ..Changes::default() };
+    let loss = |action, warning: String| {
+        writer.confirmed(Question::loss(action, warning, Proof::UnlessAtPortal))
+    };
+    let disabled = |disabled| Changes {
+        disabled: Some(disabled),
+        ..Changes::default()
+    };
     match field(call, "do").as_str() {
         "save" => save(writer, account).await?,
         "enable" => drop(
-            identity.accounts.change(&writer.confirmed(Question::change("Enable")).await?, id, disabled(false)).await?,
+            identity
+                .accounts
+                .change(
+                    &writer.confirmed(Question::change("Enable")).await?,
+                    id,
+                    disabled(false),
+                )
+                .await?,
         ),
         "disable" => {
             let admin = loss(
@@ -120,7 +162,13 @@ async fn change(writer: &Writer, account: &Account) -> Page {
         }
         "link-backend" => return link_backend(writer, account).await,
         "reset-link" => {
-            let link = identity.reset_links.make(&writer.confirmed(Question::change("Make a link")).await?, id).await?;
+            let link = identity
+                .reset_links
+                .make(
+                    &writer.confirmed(Question::change("Make a link")).await?,
+                    id,
+                )
+                .await?;
             return link_page(&writer.0, account, link.expose(), false);
         }
         "reset-mfa" => {
@@ -149,7 +197,11 @@ async fn change(writer: &Writer, account: &Account) -> Page {
             identity
                 .accounts
                 .delete(
-                    &loss("Delete", format!("The account {name} goes for good, with its keys and passkeys.")).await?,
+                    &loss(
+                        "Delete",
+                        format!("The account {name} goes for good, with its keys and passkeys."),
+                    )
+                    .await?,
                     id,
                 )
                 .await?;
@@ -164,16 +216,31 @@ async fn save(writer: &Writer, account: &Account) -> Result<(), Failure> {
     let reader = &writer.0;
     let call = &reader.call;
     // Sending the same address again would mark it as verified.
-    let email = call.form("email").filter(|email| *email != account.email.clone().unwrap_or_default());
+    let email = call
+        .form("email")
+        .filter(|email| *email != account.email.clone().unwrap_or_default());
     let role = parsed(call, "role")?;
     let organization = organization(reader)?;
 
     let changes_own_email = email.is_some() && account.id == reader.me.account().id;
-    let proof = if changes_own_email { Proof::Always } else { Proof::UnlessAtPortal };
-    let me = reader.confirm(Question { proof, ..Question::change("Save") }).await?;
+    let proof = if changes_own_email {
+        Proof::Always
+    } else {
+        Proof::UnlessAtPortal
+    };
+    let me = reader
+        .confirm(Question {
+            proof,
+            ..Question::change("Save")
+        })
+        .await?;
     let admin = Admin::new(me.clone(), None)?;
     let changes = Changes {
-        profile: Profile { username: call.form("username"), full_name: call.form("full_name"), language: None },
+        profile: Profile {
+            username: call.form("username"),
+            full_name: call.form("full_name"),
+            language: None,
+        },
         email,
         role: Some(role),
         disabled: None,
@@ -182,35 +249,66 @@ async fn save(writer: &Writer, account: &Account) -> Result<(), Failure> {
         confined_to: call.form("confined_to"),
         confirmed: changes_own_email.then_some(me),
     };
-    call.identity().accounts.change(&admin, account.id, changes).await?;
+    call.identity()
+        .accounts
+        .change(&admin, account.id, changes)
+        .await?;
     Ok(())
 }
 
 async fn link_backend(writer: &Writer, account: &Account) -> Page {
     let call = &writer.0.call;
     let app = field(call, "app");
-    let backend = call.gate.apps.read().named(&app).and_then(|app| app.backend.clone());
+    let backend = call
+        .gate
+        .apps
+        .read()
+        .named(&app)
+        .and_then(|app| app.backend.clone());
     let backend = backend.ok_or(Error::NotFound("app with a backend"))?;
-    let warning =
-        format!("{} becomes the user of that name in {app}, with all that this user owns there.", account.username);
-    let admin = writer.confirmed(Question::loss("Link the user", warning, Proof::UnlessAtPortal)).await?;
-    call.identity().backends.link(&admin, &backend, account.id).await?;
+    let warning = format!(
+        "{} becomes the user of that name in {app}, with all that this user owns there.",
+        account.username
+    );
+    let admin = writer
+        .confirmed(Question::loss(
+            "Link the user",
+            warning,
+            Proof::UnlessAtPortal,
+        ))
+        .await?;
+    call.identity()
+        .backends
+        .link(&admin, &backend, account.id)
+        .await?;
     Ok(done(call.visit.path(), "linked"))
 }
 
 fn linkable_backends(reader: &Reader) -> Vec<String> {
     let apps = reader.call.gate.apps.read();
-    let linkable = apps.protected().filter(|app| app.backend.is_some() && reader.admin.is_super());
+    let linkable = apps
+        .protected()
+        .filter(|app| app.backend.is_some() && reader.admin.is_super());
     linkable.map(|app| app.name().to_owned()).collect()
 }
 
 async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) -> Page {
-    let blank =
-        Account { organization: reader.me.account().organization, ..Account::new("", reader.call.identity().now()) };
+    let blank = Account {
+        organization: reader.me.account().organization,
+        ..Account::new("", reader.call.identity().now())
+    };
     let shown = account.unwrap_or(&blank).clone();
-    let own = shown.organization.map(|id| id.to_string()).unwrap_or_default();
+    let own = shown
+        .organization
+        .map(|id| id.to_string())
+        .unwrap_or_default();
     let mut organizations = reader.organization_choices().await?;
-    organizations.extend(reader.admin.is_super().then(|| (String::new(), "None: opens no app".into())));
+    organizations.extend(
+        reader
+            .admin
+            .is_super()
+            .then(|| (String::new(), "None: opens no app".into())),
+    );
     let mut names: Vec<_> = reader
         .call
         .gate
@@ -223,18 +321,35 @@ async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) 
     names.extend(shown.confined_to.clone().filter(|app| !names.contains(app)));
     let apps = [(String::new(), "All apps of its organization".into())]
         .into_iter()
-        .chain(names.into_iter().map(|name| (name.clone(), format!("Only {name}"))))
+        .chain(
+            names
+                .into_iter()
+                .map(|name| (name.clone(), format!("Only {name}"))),
+        )
         .collect();
     let shell = &reader.shell(error).starting_with([
         ("username", shown.username),
         ("email", shown.email.unwrap_or_default()),
         ("full_name", shown.full_name.unwrap_or_default()),
         ("role", shown.role.to_string()),
-        ("organization", if organizations.iter().any(|(id, _)| *id == own) { own } else { String::new() }),
+        (
+            "organization",
+            if organizations.iter().any(|(id, _)| *id == own) {
+                own
+            } else {
+                String::new()
+            },
+        ),
         ("groups", shown.groups.join("\n")),
         ("confined_to", shown.confined_to.unwrap_or_default()),
     ]);
-    let is_locked = reader.call.identity().lockout.locked_accounts().await?.contains(&shown.id);
+    let is_locked = reader
+        .call
+        .identity()
+        .lockout
+        .locked_accounts()
+        .await?
+        .contains(&shown.id);
     let is_subject = shown.id != reader.me.account().id && reader.admin.outranks(shown.role);
     shell.show(&User {
         shell,
@@ -250,13 +365,23 @@ async fn form(reader: &Reader, account: Option<&Account>, error: Option<Error>) 
 
 fn link_page(reader: &Reader, account: &Account, link: &str, was_mailed: bool) -> Page {
     let shell = &reader.shell(None);
-    shell.show(&PasswordLink { shell, account, link: reader.call.absolute(link), was_mailed })
+    shell.show(&PasswordLink {
+        shell,
+        account,
+        link: reader.call.absolute(link),
+        was_mailed,
+    })
 }
 
 fn organization(reader: &Reader) -> Result<Option<Uuid>, Error> {
-    (!field(&reader.call, "organization").is_empty()).then(|| parsed(&reader.call, "organization")).transpose()
+    (!field(&reader.call, "organization").is_empty())
+        .then(|| parsed(&reader.call, "organization"))
+        .transpose()
 }
 
 fn groups(reader: &Reader) -> Vec<String> {
-    field(&reader.call, "groups").lines().map(str::to_owned).collect()
+    field(&reader.call, "groups")
+        .lines()
+        .map(str::to_owned)
+        .collect()
 }

@@ -6,7 +6,9 @@ use super::check::assert_answer;
 use super::credential::{Credential, Kind};
 use super::events::Event;
 use super::reference::{Door, Person, Status};
-use super::world::{APPS, CODEX_LB, IMPORTED, PLAIN, PUBLIC_URL, SHARED, SIGN_IN_HOST, World, settings};
+use super::world::{
+    APPS, CODEX_LB, IMPORTED, PLAIN, PUBLIC_URL, SHARED, SIGN_IN_HOST, World, settings,
+};
 use crate::identity::backup;
 use crate::tests::authenticator::Authenticator;
 use crate::tests::prelude::*;
@@ -17,25 +19,32 @@ impl World {
     pub async fn sign_out(&mut self, credential: &Credential) -> Option<()> {
         let client = self.holder(credential);
         let request = match (&self.model.grants[credential.grant].door, credential.kind) {
-            (Door::Key { id, .. }, _) => {
-                self.at_sign_in_host(credential).call(&format!("DELETE /api-keys/{id}"), Value::Null)
-            }
+            (Door::Key { id, .. }, _) => self
+                .at_sign_in_host(credential)
+                .call(&format!("DELETE /api-keys/{id}"), Value::Null),
             (Door::Browser | Door::Dumb, _) => client.submit("/_doorward/logout", &[]),
             (Door::Api, Kind::ApiToken) => client.call("POST /auth/logout", Value::Null),
             (Door::Api, _) => {
                 client.set_cookie(CSRF, "token");
-                client.post("/api/v1/auth/logout").header("x-csrf-token", "token")
+                client
+                    .post("/api/v1/auth/logout")
+                    .header("x-csrf-token", "token")
             }
             (Door::Dotnify, _) => client.post("/api/auth/logout"),
             (Door::CodexLb, _) => client.post("/api/dashboard-auth/logout"),
             (Door::MeshDash, _) => client.get("/logout"),
         };
         request.await;
-        self.model.is_live(credential).then(|| self.model.end_family(credential.grant))
+        self.model
+            .is_live(credential)
+            .then(|| self.model.end_family(credential.grant))
     }
 
     pub async fn sign_out_everywhere(&mut self, credential: &Credential) -> Option<()> {
-        let reply = self.at_sign_in_host(credential).call("POST /auth/logout-all", Value::Null).await;
+        let reply = self
+            .at_sign_in_host(credential)
+            .call("POST /auth/logout-all", Value::Null)
+            .await;
         let owner = self.manager(credential, &reply)?;
         self.model.end_sessions_and_keys(owner);
         Some(())
@@ -44,7 +53,10 @@ impl World {
     pub async fn change_password(&mut self, credential: &Credential) -> Option<()> {
         let password = self.new_password();
         let change = json!({ "current_password": self.model.owner(credential).password, "new_password": password });
-        let reply = self.at_sign_in_host(credential).call("POST /auth/password", change).await;
+        let reply = self
+            .at_sign_in_host(credential)
+            .call("POST /auth/password", change)
+            .await;
         let owner = self.manager(credential, &reply)?;
         self.model.people[owner].password = password;
         self.model.end_sessions_and_keys(owner);
@@ -54,7 +66,10 @@ impl World {
     pub async fn change_shared_password(&mut self, cookie: &Credential) -> Option<()> {
         let password = self.new_password();
         let change = json!({ "currentPassword": self.model.people[SHARED].password, "newPassword": password });
-        let reply = self.holder(cookie).send("POST /api/dashboard-auth/password/change", change).await;
+        let reply = self
+            .holder(cookie)
+            .send("POST /api/dashboard-auth/password/change", change)
+            .await;
         let is_live = self.model.is_live(cookie);
         assert_answer(&reply, is_live, &cookie.to_string());
         is_live.then(|| {
@@ -69,12 +84,21 @@ impl World {
             return None;
         }
         let confirmation = json!({ "password": person.password });
-        let begun = self.holder(token).call("POST /auth/passkeys/options", confirmation).await;
+        let begun = self
+            .holder(token)
+            .call("POST /auth/passkeys/options", confirmation)
+            .await;
         let owner = self.manager(token, &begun)?;
         let challenge = begun.json();
         let (authenticator, credential) = Authenticator::create(PUBLIC_URL, &challenge["options"]);
-        let answer = json!({ "name": "laptop", "ticket": challenge["ticket"], "credential": credential });
-        let added = self.holder(token).call("POST /auth/passkeys", answer).await.expect(201).json();
+        let answer =
+            json!({ "name": "laptop", "ticket": challenge["ticket"], "credential": credential });
+        let added = self
+            .holder(token)
+            .call("POST /auth/passkeys", answer)
+            .await
+            .expect(201)
+            .json();
         self.model.people[owner].authenticator = Some(authenticator.into());
         self.model.people[owner].passkey = Some(added["id"].as_str().unwrap().into());
         self.model.end_sessions(owner, Some(token.grant));
@@ -84,7 +108,10 @@ impl World {
     pub async fn remove_passkey(&mut self, token: &Credential) -> Option<()> {
         let person = self.model.owner(token);
         let route = format!("POST /auth/passkeys/{}/remove", person.passkey.as_ref()?);
-        let reply = self.holder(token).call(&route, json!({ "password": person.password })).await;
+        let reply = self
+            .holder(token)
+            .call(&route, json!({ "password": person.password }))
+            .await;
         let owner = self.manager(token, &reply)?;
         self.model.people[owner].passkey = None;
         self.model.end_sessions(owner, Some(token.grant));
@@ -95,8 +122,15 @@ impl World {
     pub async fn overreach(&mut self, key: &Credential) -> Option<()> {
         let is_live = self.model.is_live(key);
         let has_no_scopes = key.kind == Kind::Key;
-        let listed = self.at_sign_in_host(key).call("GET /api-keys/", Value::Null).await;
-        assert_answer(&listed, is_live && has_no_scopes, &format!("the {key} lists keys"));
+        let listed = self
+            .at_sign_in_host(key)
+            .call("GET /api-keys/", Value::Null)
+            .await;
+        assert_answer(
+            &listed,
+            is_live && has_no_scopes,
+            &format!("the {key} lists keys"),
+        );
 
         let may_write = self.is_allowed(key, PLAIN) && has_no_scopes;
         let client = key.carried_by(self.at(PLAIN));
@@ -110,7 +144,11 @@ impl World {
             .header("sec-websocket-version", "13")
             .header("sec-websocket-key", "AAAAAAAAAAAAAAAAAAAAAA==");
         let status = handshake.stream().await.status();
-        assert_eq!(status == 101, may_write, "the {key} opens a socket: {status}");
+        assert_eq!(
+            status == 101,
+            may_write,
+            "the {key} opens a socket: {status}"
+        );
         is_live.then_some(())
     }
 
@@ -121,12 +159,27 @@ impl World {
             Event::AdminSignsOut => {
                 let id = self.rig.id(name).await;
                 let admin = self.admin().await;
-                admin.call(&format!("POST /users/{id}/logout-all"), Value::Null).await.expect(200);
+                admin
+                    .call(&format!("POST /users/{id}/logout-all"), Value::Null)
+                    .await
+                    .expect(200);
                 self.model.end_sessions_and_keys(owner);
             }
             Event::ChangeRole => {
-                let role = if person.role == Role::Viewer { Role::Operator } else { Role::Viewer };
-                self.rig.change(name, Changes { role: Some(role), ..Changes::default() }).await;
+                let role = if person.role == Role::Viewer {
+                    Role::Operator
+                } else {
+                    Role::Viewer
+                };
+                self.rig
+                    .change(
+                        name,
+                        Changes {
+                            role: Some(role),
+                            ..Changes::default()
+                        },
+                    )
+                    .await;
                 self.model.people[owner].role = role;
                 self.model.end_sessions(owner, None);
             }
@@ -142,7 +195,12 @@ impl World {
             }
             Event::Delete => {
                 let id = self.rig.id(name).await;
-                self.rig.identity().accounts.delete(&operator(), id).await.unwrap();
+                self.rig
+                    .identity()
+                    .accounts
+                    .delete(&operator(), id)
+                    .await
+                    .unwrap();
                 self.model.people[owner].status = Status::Deleted;
                 self.model.people[owner].passkey = None;
                 self.model.end_sessions_and_keys(owner);
@@ -150,7 +208,10 @@ impl World {
             Event::Recreate => {
                 self.rig.add(name, Role::Viewer).await;
                 self.unlock(name).await;
-                self.model.people[owner] = Person { authenticator: person.authenticator, ..Person::new(name) };
+                self.model.people[owner] = Person {
+                    authenticator: person.authenticator,
+                    ..Person::new(name)
+                };
             }
             _ => unreachable!("{event:?} is nothing that an admin does to an account"),
         }
@@ -159,15 +220,25 @@ impl World {
 
     pub async fn switch_provider(&mut self) -> Option<()> {
         self.model.provider_is_active ^= true;
-        let status = if self.model.provider_is_active { "active" } else { "inactive" };
+        let status = if self.model.provider_is_active {
+            "active"
+        } else {
+            "inactive"
+        };
         let route = format!("PATCH /auth/sso/providers/{}", self.provider_id);
         let admin = self.admin().await;
-        admin.call(&route, json!({ "status": status })).await.expect(200);
+        admin
+            .call(&route, json!({ "status": status }))
+            .await
+            .expect(200);
         Some(())
     }
 
     pub async fn reload(&mut self) -> Option<()> {
-        self.restricted_app = self.rng.choice(APPS).filter(|app| self.restricted_app != Some(app));
+        self.restricted_app = self
+            .rng
+            .choice(APPS)
+            .filter(|app| self.restricted_app != Some(app));
         println!("    closing {:?} to viewers", self.restricted_app);
         self.rig.reload(&settings(self.restricted_app)).await;
         Some(())
@@ -184,7 +255,9 @@ impl World {
     pub async fn back_up(&mut self) -> Option<()> {
         // The server does this every few seconds.
         self.rig.identity().last_uses.save().await.unwrap();
-        backup::back_up(&self.rig.config(), &self.backup_file()).await.unwrap();
+        backup::back_up(&self.rig.config(), &self.backup_file())
+            .await
+            .unwrap();
         self.backup = Some(self.model.clone());
         Some(())
     }
@@ -212,7 +285,11 @@ impl World {
     #[track_caller]
     fn manager(&self, credential: &Credential, reply: &Reply) -> Option<usize> {
         let may_manage = credential.kind == Kind::ApiToken && self.model.is_live(credential);
-        assert_answer(reply, may_manage, &format!("the {credential} manages its account"));
+        assert_answer(
+            reply,
+            may_manage,
+            &format!("the {credential} manages its account"),
+        );
         may_manage.then_some(self.model.grants[credential.grant].owner)
     }
 }

@@ -13,7 +13,13 @@ impl World {
     pub async fn check_all(&mut self) {
         // Sending a live refresh token changes its session, so that is an event of its own.
         let is_harmless = |it: &&Credential| !it.kind.is_refresh_token() || !self.model.is_live(it);
-        let credentials: Vec<_> = self.model.credentials.iter().filter(is_harmless).cloned().collect();
+        let credentials: Vec<_> = self
+            .model
+            .credentials
+            .iter()
+            .filter(is_harmless)
+            .cloned()
+            .collect();
         self.check(&credentials).await;
         self.forget_some();
     }
@@ -23,10 +29,18 @@ impl World {
         for (credential, reply) in credentials.iter().zip(replies) {
             let standing = self.model.standing(credential);
             let is_allowed = self.is_allowed(credential, credential.app);
-            assert_answer(&reply, is_allowed, &format!("the {credential} is {standing:?}"));
+            assert_answer(
+                &reply,
+                is_allowed,
+                &format!("the {credential} is {standing:?}"),
+            );
             if is_allowed {
                 let owner = self.model.owner(credential);
-                assert_eq!(caller(credential, &reply), json!([owner.name, owner.role]), "{credential}");
+                assert_eq!(
+                    caller(credential, &reply),
+                    json!([owner.name, owner.role]),
+                    "{credential}"
+                );
             }
             // A refusal that a rule or an earlier trade explains shows nothing about the credential's end.
             let is_explained = credential.is_spent || !self.rules_admit(credential, credential.app);
@@ -52,14 +66,19 @@ impl World {
     pub async fn replay(&self, credential: &Credential) -> Reply {
         if credential.kind.is_refresh_token() {
             let body = json!({ "refresh_token": credential.secret });
-            return self.at(credential.app).send(credential.refresh_route(), body).await;
+            return self
+                .at(credential.app)
+                .send(credential.refresh_route(), body)
+                .await;
         }
         self.holder(credential).get(credential.guarded_path()).await
     }
 
     fn forget_some(&mut self) {
         let credentials = std::mem::take(&mut self.model.credentials);
-        let (live, ended): (Vec<_>, Vec<_>) = credentials.into_iter().partition(|it| self.model.is_live(it));
+        let (live, ended): (Vec<_>, Vec<_>) = credentials
+            .into_iter()
+            .partition(|it| self.model.is_live(it));
         for (mut group, most) in [(live, MOST_LIVE), (ended, MOST_ENDED)] {
             self.rng.shuffle(&mut group);
             group.truncate(most);
@@ -71,8 +90,15 @@ impl World {
 /// An outage or a missing route is no refusal.
 #[track_caller]
 pub fn assert_answer(reply: &Reply, is_allowed: bool, why: &str) {
-    let expected: &[u16] = if is_allowed { &[200, 201, 204] } else { &[302, 303, 401, 403] };
-    assert!(expected.contains(&reply.status), "{why}, so the status must be one of {expected:?}: {reply:?}");
+    let expected: &[u16] = if is_allowed {
+        &[200, 201, 204]
+    } else {
+        &[302, 303, 401, 403]
+    };
+    assert!(
+        expected.contains(&reply.status),
+        "{why}, so the status must be one of {expected:?}: {reply:?}"
+    );
 }
 
 /// The name and role that the server took the caller for.
@@ -81,6 +107,9 @@ fn caller(credential: &Credential, reply: &Reply) -> Value {
     if credential.app == SIGN_IN_HOST {
         json!([body["username"], body["role"]])
     } else {
-        json!([body["headers"]["remote-user"], body["headers"]["remote-role"]])
+        json!([
+            body["headers"]["remote-user"],
+            body["headers"]["remote-role"]
+        ])
     }
 }

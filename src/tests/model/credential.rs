@@ -53,7 +53,11 @@ impl Kind {
         Self::Key,
         Self::ReadKey,
     ];
-    pub const SIGN_IN_COOKIES: &[Self] = &[Self::PasswordCookie, Self::PasskeyCookie, Self::ProviderCookie];
+    pub const SIGN_IN_COOKIES: &[Self] = &[
+        Self::PasswordCookie,
+        Self::PasskeyCookie,
+        Self::ProviderCookie,
+    ];
     pub const REFRESH_TOKENS: &[Self] = &[Self::FreeSdnRefresh, Self::DumbRefresh];
     pub const KEYS: &[Self] = &[Self::Key, Self::ReadKey];
 
@@ -78,9 +82,10 @@ impl Kind {
     /// For a token that ends sooner than its session.
     pub fn own_lifetime(self) -> Option<Duration> {
         match self {
-            Self::ApiToken | Self::FreeSdnToken | Self::FreeSdnCookie | Self::HandedOffFreeSdnCookie => {
-                Some(MINUTE * 30)
-            }
+            Self::ApiToken
+            | Self::FreeSdnToken
+            | Self::FreeSdnCookie
+            | Self::HandedOffFreeSdnCookie => Some(MINUTE * 30),
             Self::DumbToken | Self::DumbPageCookie | Self::HandedOffDumbToken => Some(MINUTE * 60),
             _ => None,
         }
@@ -123,7 +128,11 @@ impl Credential {
     }
 
     pub fn refresh_route(&self) -> &'static str {
-        if self.app == FREESDN { "POST /api/v1/auth/refresh" } else { "POST /api/auth/refresh" }
+        if self.app == FREESDN {
+            "POST /api/v1/auth/refresh"
+        } else {
+            "POST /api/auth/refresh"
+        }
     }
 }
 

@@ -85,7 +85,10 @@ impl Event {
     ];
 
     pub fn shuffled(rng: &mut fastrand::Rng) -> Vec<Self> {
-        let mut events: Vec<_> = Self::WEIGHTED.iter().flat_map(|(event, count)| vec![*event; *count]).collect();
+        let mut events: Vec<_> = Self::WEIGHTED
+            .iter()
+            .flat_map(|(event, count)| vec![*event; *count])
+            .collect();
         rng.shuffle(&mut events);
         events
     }
@@ -101,13 +104,18 @@ impl Event {
             Self::MakeKey(_) | Self::AddPasskey | Self::RemovePasskey => kind == Kind::ApiToken,
             Self::OverreachWithKey(wanted) => kind == wanted,
             // DUMB has no route for it.
-            Self::SignOut => !kind.is_refresh_token() && !matches!(kind, Kind::DumbToken | Kind::HandedOffDumbToken),
+            Self::SignOut => {
+                !kind.is_refresh_token()
+                    && !matches!(kind, Kind::DumbToken | Kind::HandedOffDumbToken)
+            }
             // All but the API's own token must be refused.
             Self::SignOutEverywhere | Self::ChangePassword => {
                 credential.app == SIGN_IN_HOST || Kind::KEYS.contains(&kind)
             }
             Self::ChangeSharedPassword => kind == Kind::CodexLbCookie,
-            Self::UseOneApp => kind == Kind::AppCookie || kind.is_refresh_token() && !credential.is_spent,
+            Self::UseOneApp => {
+                kind == Kind::AppCookie || kind.is_refresh_token() && !credential.is_spent
+            }
             _ => false,
         }
     }
@@ -132,7 +140,11 @@ impl Event {
 impl World {
     /// The event, after those that must come first for there to be a live credential that it takes.
     pub fn steps_to(&self, event: Event) -> Vec<Event> {
-        let is_supplied = self.model.credentials.iter().any(|it| event.takes(it) && self.model.is_live(it));
+        let is_supplied = self
+            .model
+            .credentials
+            .iter()
+            .any(|it| event.takes(it) && self.model.is_live(it));
         let mut steps = match event.supplier() {
             Some(supplier) if !is_supplied => self.steps_to(supplier),
             _ => Vec::new(),
@@ -156,30 +168,41 @@ impl World {
         match event {
             Event::SignInOnPage(kind) => {
                 let owner = match kind {
-                    Kind::PasskeyCookie => self.someone(|world, it| world.model.people[it].authenticator.is_some())?,
+                    Kind::PasskeyCookie => {
+                        self.someone(|world, it| world.model.people[it].authenticator.is_some())?
+                    }
                     _ => self.someone_named()?,
                 };
-                self.sign_in_on_page(self.at(SIGN_IN_HOST), owner, kind).await.map(drop)
+                self.sign_in_on_page(self.at(SIGN_IN_HOST), owner, kind)
+                    .await
+                    .map(drop)
             }
             Event::SignInToApi => {
                 let owner = self.someone_named()?;
                 self.sign_in_to_api(owner).await.map(drop)
             }
             Event::SignInAt(app) => {
-                let owner = if app == CODEX_LB { SHARED } else { self.someone_named()? };
+                let owner = if app == CODEX_LB {
+                    SHARED
+                } else {
+                    self.someone_named()?
+                };
                 self.sign_in_at_dialect(owner, app).await.map(drop)
             }
             Event::AdminSignsOut | Event::ChangeRole | Event::Disable | Event::Delete => {
-                let owner = self.someone(|world, it| world.model.people[it].status != Status::Deleted)?;
+                let owner =
+                    self.someone(|world, it| world.model.people[it].status != Status::Deleted)?;
                 self.administer(event, owner).await
             }
             Event::Enable => {
-                let owner = self.someone(|world, it| world.model.people[it].status == Status::Disabled)?;
+                let owner =
+                    self.someone(|world, it| world.model.people[it].status == Status::Disabled)?;
                 self.administer(event, owner).await
             }
             Event::Recreate => {
-                let owner =
-                    self.someone(|world, it| it != SHARED && world.model.people[it].status == Status::Deleted)?;
+                let owner = self.someone(|world, it| {
+                    it != SHARED && world.model.people[it].status == Status::Deleted
+                })?;
                 self.administer(event, owner).await
             }
             Event::SwitchProvider => self.switch_provider().await,
@@ -188,7 +211,9 @@ impl World {
             Event::BackUp => self.back_up().await,
             Event::Restore => self.restore().await,
             Event::Wait => {
-                let span = self.rng.choice([MINUTE * 45, MINUTE * 800, DAY * 6, DAY * 8])?;
+                let span = self
+                    .rng
+                    .choice([MINUTE * 45, MINUTE * 800, DAY * 6, DAY * 8])?;
                 println!("    for {} minutes", span.as_secs() / 60);
                 self.advance(span);
                 Some(())
@@ -232,7 +257,12 @@ impl World {
             if !credential.kind.is_refresh_token() {
                 self.check(std::slice::from_ref(&credential)).await;
             } else if self.refresh(&credential).await.is_some() {
-                credential = self.model.credentials.iter().rfind(|it| it.kind == credential.kind)?.clone();
+                credential = self
+                    .model
+                    .credentials
+                    .iter()
+                    .rfind(|it| it.kind == credential.kind)?
+                    .clone();
             }
         }
         was_live.then_some(())
@@ -242,9 +272,14 @@ impl World {
     fn credential_for(&mut self, event: Event) -> Option<Credential> {
         let takes_ended = self.rng.u8(..6) == 0;
         let candidates = self.model.credentials.iter().filter(|it| event.takes(it));
-        let candidates: Vec<_> = candidates.filter(|it| takes_ended || self.model.is_live(it)).collect();
+        let candidates: Vec<_> = candidates
+            .filter(|it| takes_ended || self.model.is_live(it))
+            .collect();
         let credential = self.rng.choice(candidates)?.clone();
-        println!("    with the {credential}, which is {:?}", self.model.standing(&credential));
+        println!(
+            "    with the {credential}, which is {:?}",
+            self.model.standing(&credential)
+        );
         Some(credential)
     }
 
@@ -253,7 +288,9 @@ impl World {
     }
 
     fn someone(&mut self, fits: impl Fn(&Self, usize) -> bool) -> Option<usize> {
-        let candidates: Vec<_> = (0..self.model.people.len()).filter(|it| fits(self, *it)).collect();
+        let candidates: Vec<_> = (0..self.model.people.len())
+            .filter(|it| fits(self, *it))
+            .collect();
         let chosen = self.rng.choice(candidates)?;
         println!("    for {}", self.model.people[chosen].name);
         Some(chosen)

@@ -39,5 +39,9 @@ async fn the_server_agrees_with_the_model(engine: Engine) {
         }
         coverage = world.coverage;
     }
-    assert_eq!(coverage.missing(), Vec::<String>::new(), "these were never seen");
+    assert_eq!(
+        coverage.missing(),
+        Vec::<String>::new(),
+        "these were never seen"
+    );
 }

@@ -86,7 +86,10 @@ impl Person {
     }
 
     pub fn imported(name: &'static str) -> Self {
-        Self { has_email: false, ..Self::new(name) }
+        Self {
+            has_email: false,
+            ..Self::new(name)
+        }
     }
 
     pub fn is_active(&self) -> bool {
@@ -118,7 +121,14 @@ impl Model {
     pub fn grant(&mut self, owner: usize, door: Door) -> usize {
         let root = self.grants.len();
         let expires_at = door.end_from(self.now);
-        self.grants.push(Grant { owner, door, root, expires_at, last_used: self.now, is_revoked: false });
+        self.grants.push(Grant {
+            owner,
+            door,
+            root,
+            expires_at,
+            last_used: self.now,
+            is_revoked: false,
+        });
         root
     }
 
@@ -133,9 +143,21 @@ impl Model {
     }
 
     pub fn issue(&mut self, kind: Kind, grant: usize, app: &'static str, secret: String) {
-        let expires_at = kind.own_lifetime().map_or(self.grants[grant].expires_at, |life| self.now + life);
-        let credential = Credential { kind, grant, app, secret, expires_at, is_spent: false };
-        println!("    gives {} the {credential}", self.owner(&credential).name);
+        let expires_at = kind
+            .own_lifetime()
+            .map_or(self.grants[grant].expires_at, |life| self.now + life);
+        let credential = Credential {
+            kind,
+            grant,
+            app,
+            secret,
+            expires_at,
+            is_spent: false,
+        };
+        println!(
+            "    gives {} the {credential}",
+            self.owner(&credential).name
+        );
         self.credentials.push(credential);
     }
 
@@ -147,7 +169,10 @@ impl Model {
         let grant = &self.grants[credential.grant];
         let root = &self.grants[grant.root];
         let is_revoked = grant.is_revoked || root.is_revoked || !self.owner(credential).is_active();
-        let ends_at = credential.expires_at.min(grant.ends_at()).min(root.ends_at());
+        let ends_at = credential
+            .expires_at
+            .min(grant.ends_at())
+            .min(root.ends_at());
         match (is_revoked, ends_at <= self.now) {
             (false, false) => Standing::Live,
             (true, false) => Standing::Revoked,
@@ -169,7 +194,11 @@ impl Model {
 
     pub fn renew(&mut self, grant: usize) {
         let root = self.grants[grant].root;
-        let limit = if root == grant { NEVER } else { self.grants[root].expires_at };
+        let limit = if root == grant {
+            NEVER
+        } else {
+            self.grants[root].expires_at
+        };
         self.grants[grant].expires_at = self.grants[grant].door.end_from(self.now).min(limit);
         self.note_use(grant);
     }
@@ -203,10 +232,19 @@ impl Model {
     /// The store is as it was at the backup, and knows nothing of what was granted since.
     pub fn restore(&mut self, backup: &Self) {
         let known = backup.grants.len();
-        let mut restored = Self { now: self.now, ..backup.clone() };
-        let later_grants = self.grants.drain(known..).map(|grant| Grant { is_revoked: true, ..grant });
+        let mut restored = Self {
+            now: self.now,
+            ..backup.clone()
+        };
+        let later_grants = self.grants.drain(known..).map(|grant| Grant {
+            is_revoked: true,
+            ..grant
+        });
         restored.grants.extend(later_grants);
-        let later_credentials = self.credentials.drain(..).filter(|credential| credential.grant >= known);
+        let later_credentials = self
+            .credentials
+            .drain(..)
+            .filter(|credential| credential.grant >= known);
         restored.credentials.extend(later_credentials);
         *self = restored;
     }

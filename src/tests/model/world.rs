@@ -40,7 +40,8 @@ pub struct World {
 pub fn settings(restricted_app: Option<&str>) -> String {
     let mut settings = format!("public_url = '{PUBLIC_URL}'\n{NO_LIMIT}\n");
     for app in APPS {
-        settings += &format!("[[app]]\nname = '{app}'\nhost = '{app}.localhost'\nupstream = 'UPSTREAM'\n");
+        settings +=
+            &format!("[[app]]\nname = '{app}'\nhost = '{app}.localhost'\nupstream = 'UPSTREAM'\n");
         if app != PLAIN {
             settings += &format!("dialect = '{app}'\n");
         }
@@ -56,7 +57,12 @@ impl World {
         let rig = Rig::with(engine, &settings(None)).await;
         let model = Model {
             now: rig.clock.now(),
-            people: vec![Person::new("ann"), Person::new("bob"), Person::imported("ivy"), Person::imported(CODEX_LB)],
+            people: vec![
+                Person::new("ann"),
+                Person::new("bob"),
+                Person::imported("ivy"),
+                Person::imported(CODEX_LB),
+            ],
             grants: Vec::new(),
             credentials: Vec::new(),
             provider_is_active: true,
@@ -84,14 +90,21 @@ impl World {
         settings["jit_provisioning"] = false.into();
         settings["extra_settings"] = json!({ "link_by_email": true });
         let admin = self.admin().await;
-        let made = admin.call("POST /auth/sso/providers", settings).await.expect(201);
+        let made = admin
+            .call("POST /auth/sso/providers", settings)
+            .await
+            .expect(201);
         self.provider_id = made.json()["id"].as_str().unwrap().into();
     }
 
     /// Imports one person and Codex-LB's shared password, always the same. Returns how many accounts that made.
     pub async fn import(&self) -> usize {
         let hash = bcrypt::hash(PASSWORD, 4).unwrap();
-        let person = ImportedAccount::new("line 1".into(), self.model.people[IMPORTED].name, Some(&hash));
+        let person = ImportedAccount::new(
+            "line 1".into(),
+            self.model.people[IMPORTED].name,
+            Some(&hash),
+        );
         let shared = ImportedAccount {
             shared: true,
             ..ImportedAccount::new("row 1".into(), "the shared password", Some(&hash))
@@ -100,9 +113,24 @@ impl World {
         let mut taken = 0;
         for (imported, app) in [(person, PLAIN), (shared, CODEX_LB)] {
             let app = config.apps.iter().find(|it| it.name == app).unwrap();
-            let plan = ImportPlan { dry_run: false, skip_bad: false, admin: None, app, confine: imported.shared };
-            let mut import = Import { accounts: vec![imported], ..Import::default() };
-            let is_stored = self.rig.identity().importer.import(&mut import, &plan).await.unwrap();
+            let plan = ImportPlan {
+                dry_run: false,
+                skip_bad: false,
+                admin: None,
+                app,
+                confine: imported.shared,
+            };
+            let mut import = Import {
+                accounts: vec![imported],
+                ..Import::default()
+            };
+            let is_stored = self
+                .rig
+                .identity()
+                .importer
+                .import(&mut import, &plan)
+                .await
+                .unwrap();
             assert!(is_stored, "{:?}", import.problems);
             taken += import.taken;
         }
@@ -125,14 +153,25 @@ impl World {
 
     pub async fn admin(&self) -> Client {
         let client = self.at(SIGN_IN_HOST);
-        let reply = client.call("POST /auth/login", json!({ "login": "alice", "password": PASSWORD })).await;
-        self.at(SIGN_IN_HOST).bearer(&reply.expect(200).json()["access_token"])
+        let reply = client
+            .call(
+                "POST /auth/login",
+                json!({ "login": "alice", "password": PASSWORD }),
+            )
+            .await;
+        self.at(SIGN_IN_HOST)
+            .bearer(&reply.expect(200).json()["access_token"])
     }
 
     /// Keeps the lockout, which the model leaves out, from refusing a later sign-in.
     pub async fn unlock(&self, name: &str) {
         if let Ok(account) = self.rig.identity().accounts.named(name).await {
-            self.rig.identity().accounts.unlock(&operator(), account.id).await.unwrap();
+            self.rig
+                .identity()
+                .accounts
+                .unlock(&operator(), account.id)
+                .await
+                .unwrap();
         }
     }
 }
