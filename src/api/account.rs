@@ -13,7 +13,6 @@ use super::wire::{
     Answer, Message, Nothing, Password, Problem, Reply, Text, clearable, id, nullable, ok, say,
     text,
 };
-use crate::config::DialectName;
 use crate::gate::Call;
 use crate::identity::{AddressLimit, Error, Me, Profile};
 use crate::model::{Secret, SessionKind, Timestamp};
@@ -211,11 +210,9 @@ async fn begin_totp(
             .map_err(&forbidden)?;
     }
     let enrolment = call.identity().totp.begin(&me).await.map_err(&forbidden)?;
-    let issuer = if call.visit.app.config.dialect == Some(DialectName::FreeSdn) {
-        "FreeSDN"
-    } else {
-        "Doorward"
-    };
+    let profile = call.visit.app.config.dialect;
+    let product = profile.filter(|profile| profile.speaks_native_api);
+    let issuer = product.map_or("Doorward", |profile| profile.title);
     let uri = enrolment.uri(
         issuer,
         me.account()

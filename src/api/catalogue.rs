@@ -116,7 +116,7 @@ impl Catalogue {
                 "schemas": schemas,
                 "securitySchemes": {
                     "bearer": { "type": "http", "scheme": "bearer" },
-                    "cookie": { "type": "apiKey", "in": "cookie", "name": "freesdn_access" },
+                    "cookie": { "type": "apiKey", "in": "cookie", "name": crate::web::cookies::ACCESS },
                     "key": { "type": "apiKey", "in": "header", "name": "X-API-Key" },
                 },
             },

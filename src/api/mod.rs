@@ -1,4 +1,4 @@
-//! The native API, which is FreeSDN's with our additions. A handler parses, calls `identity`, and shapes the reply.
+//! The native API. A handler parses, calls `identity`, and shapes the reply.
 
 mod account;
 mod audit;

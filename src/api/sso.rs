@@ -11,7 +11,6 @@ use super::guards::{Anyone, ApiSession, OwnOrigin};
 use super::sign_in::{attempt, enter, refused};
 use super::users::User;
 use super::wire::{Answer, Message, Nothing, Password, Reply, Text, id, ok, say, text};
-use crate::config::DialectName;
 use crate::gate::{App, Call};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
 use crate::model::{Origin, Protocol, Timestamp};
@@ -173,7 +172,7 @@ fn own_origins(call: &Call) -> Vec<Origin> {
     let config = &call.gate.config;
     let may_see_codes = |app: &App| {
         let may_front_any_app = app.config.dialect_is_implied && !config.trusted_proxies.is_empty();
-        app.is_portal() || app.config.dialect == Some(DialectName::FreeSdn) && !may_front_any_app
+        app.is_portal() || app.config.speaks_native_api() && !may_front_any_app
     };
     let apps = call.gate.apps.read();
     let asked_at = call

@@ -7,8 +7,7 @@ pub(super) struct AppFlags {
     /// The app to protect, like http://127.0.0.1:3000
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
-    /// The product whose auth API to speak: freesdn, dumb, dotnify, codex-lb or meshdash
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", help = dialect_help())]
     dialect: Option<String>,
     /// That product's own user store, as `import` takes it; requests then carry the credential that it expects
     #[arg(long, value_name = "SOURCE")]
@@ -24,4 +23,9 @@ impl AppFlags {
             ("backend", self.backend.clone()),
         ]
     }
+}
+
+fn dialect_help() -> String {
+    let names = crate::dialects::names().join(", ");
+    format!("The product whose auth API to speak: {names}")
 }

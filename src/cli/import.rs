@@ -5,16 +5,16 @@ use std::sync::Arc;
 use clap::Args;
 
 use super::{Failure, Outcome, say};
-use crate::config::{AppConfig, Config};
-use crate::dialects::sources::Product;
+use crate::config::{AppConfig, Config, Sources};
+use crate::dialects::sources::Format;
 use crate::identity::{Identity, ImportPlan};
 use crate::model::SystemClock;
 use crate::store::Store;
 
 #[derive(Args)]
 pub(super) struct Options {
-    /// meshdash, dumb, dotnify, codex-lb, freesdn or htpasswd
-    product: Product,
+    #[arg(help = format!("One of: {}", Format::names()))]
+    product: Format,
     /// Its file or data folder; a redis:// URL for dotnify, a postgres:// URL for freesdn
     source: String,
     /// Show what would happen, and change nothing
@@ -31,10 +31,12 @@ pub(super) struct Options {
     skip_bad: bool,
 }
 
-pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
-    let confine = options.app.is_some() || options.product == Product::CodexLb;
+pub(super) async fn run(options: Options, mut config: Config, sources: &Sources) -> Outcome {
+    let profile = options.product.profile();
+    let with_shared_password = profile.filter(|profile| profile.shared_account.is_some());
+    let confine = options.app.is_some() || with_shared_password.is_some();
     let name = options.app.as_deref().unwrap_or("default");
-    let app = match config.apps.iter().find(|app| app.name == name) {
+    let mut app = match config.apps.iter().find(|app| app.name == name) {
         Some(app) => app.clone(),
         None if confine && config.describes_server => {
             return Err(Failure(format!(
@@ -50,15 +52,17 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
             AppConfig::named(name.into())
         }
     };
+    app.dialect = with_shared_password.or(app.dialect);
     // A URL may hold a password.
     let shown = if options.source.contains("://") {
         "the source"
     } else {
         &options.source
     };
-    let product_key = std::env::var("SECRET_KEY").ok().map(Into::into);
-    let import =
-        crate::dialects::sources::read(options.product, &options.source, product_key).await;
+    let import = options
+        .product
+        .read(&options.source, &sources.variables)
+        .await;
     let mut import = import.map_err(|why| Failure(format!("cannot import {shown}: {why}")))?;
 
     config.in_memory = options.dry_run && !Store::may_exist(&config);

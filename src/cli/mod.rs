@@ -131,6 +131,7 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
     let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
     let sources = Sources {
         file: place.config,
+        products: crate::dialects::profiles(),
         flags: flags
             .into_iter()
             .filter_map(|(name, value)| Some((name, value?)))
@@ -149,7 +150,7 @@ fn execute(Cli { place, command }: Cli) -> Outcome {
         match command {
             Command::Serve(_) => serve::run(config, sources).await,
             Command::User(command) => user::run(command, &config).await,
-            Command::Import(options) => import::run(options, config).await,
+            Command::Import(options) => import::run(options, config, &sources).await,
             Command::Token(command) => token::run(command, &config).await,
             Command::Explain(options) => explain::run(options, config).await,
             Command::Snippet(options) => snippet::run(&options, &config).await,

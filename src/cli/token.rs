@@ -20,7 +20,13 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
     let identity = super::open_existing(config).await?;
     let token = match command {
         Command::Setup => identity.setup.mint_token().await,
-        Command::Bridge { app } => identity.app_keys.mint_bridge_token(&app).await,
+        Command::Bridge { app } => {
+            let configured = config.apps.iter().find(|known| known.name == app);
+            match crate::dialects::bridge(configured) {
+                Some(bridge) => identity.app_keys.mint_bridge_token(&app, bridge).await,
+                None => Err(crate::identity::Error::NotFound("dialect with a bridge")),
+            }
+        }
     };
     identity.close().await;
     say(token?.expose());

@@ -4,20 +4,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::reader::{Section, not_empty, number};
-use super::{Certificate, Rule, SettingsFile, long_enough_key, socket_address};
+use super::product::{self, ProductSettings, Profile, Variables};
+use super::reader::{Section, not_empty};
+use super::{Certificate, Rule, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
-
-crate::model::named_enum! {
-    /// The product whose auth API an app speaks.
-    DialectName {
-        FreeSdn = "freesdn",
-Dumb = "dumb",
-Dotnify = "dotnify",
-CodexLb = "codex-lb",
-MeshDash = "meshdash",
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct AppConfig {
@@ -36,7 +26,7 @@ pub(crate) struct AppConfig {
     pub danger_allow_null_origin: bool,
     /// A slug. Without one, the app is the first organization's.
     pub organization: Option<String>,
-    pub dialect: Option<DialectName>,
+    pub dialect: Option<&'static Profile>,
     /// Whether the dialect was not named, and only stands in for a missing upstream.
     pub dialect_is_implied: bool,
     /// The product's own user store: a URL, which may hold a password, or a path.
@@ -49,51 +39,11 @@ pub(crate) struct AppConfig {
     pub access_life: Duration,
     pub refresh_life: Duration,
     pub rules: Vec<Rule>,
-    pub meshdash: MeshDash,
+    /// The product's own file of settings, if it is not in its usual place.
+    pub settings_file: Option<PathBuf>,
+    pub product: ProductSettings,
     /// For its host, instead of the server's.
     pub tls: Option<Certificate>,
-}
-
-/// What MeshDash reads from its variables or its own file.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct MeshDash {
-    pub settings_file: PathBuf,
-    pub signing_key: Option<Secret>,
-    pub minutes: Option<u32>,
-    pub initial_admin: Option<(String, Secret)>,
-}
-
-impl MeshDash {
-    pub const MINUTES: std::ops::RangeInclusive<u32> = 1..=5_256_000;
-
-    fn read(settings_file: PathBuf, root: &Section<'_>) -> Self {
-        let file = SettingsFile::read(&settings_file)
-            .map_err(|why| root.problem("settings_file", why))
-            .ok();
-        let text = |key: &str| {
-            root.foreign(key, |text| Ok(text.to_owned()))
-                .or_else(|| Some(file.as_ref()?.get(key)?.to_owned()))
-        };
-        let (key, minutes) = ("AUTH_SECRET_KEY", "AUTH_TOKEN_EXPIRE_MINUTES");
-        let username = text("INITIAL_ADMIN_USERNAME").unwrap_or_else(|| "admin".into());
-        Self {
-            signing_key: text(key)
-                .filter(|text| {
-                    long_enough_key(text)
-                        .map_err(|why| root.problem(key, why))
-                        .is_ok()
-                })
-                .map(Secret::from),
-            minutes: text(minutes).and_then(|text| {
-                number(&text, Self::MINUTES)
-                    .map_err(|why| root.problem(minutes, why))
-                    .ok()
-            }),
-            initial_admin: text("INITIAL_ADMIN_PASSWORD")
-                .map(|password| (username, password.into())),
-            settings_file,
-        }
-    }
 }
 
 /// Returns the apps, and whether any setting described them.
@@ -109,7 +59,8 @@ pub(super) fn read_all(
         root.problem(key, "the file has an [[app]]; set it there");
     }
     let upstream = root.value("upstream", str::parse);
-    let dialect = root.value("dialect", str::parse);
+    let products = root.products();
+    let dialect = root.value("dialect", |name| product::find(products, name));
     let backend = root.url_or_path("backend");
     let backend_secret = root.secret("backend_secret", not_empty);
     let mut sections = root.tables("app", "[[app]]");
@@ -125,7 +76,8 @@ pub(super) fn read_all(
     }
     if apps.is_empty() {
         let dialect_is_implied = dialect.is_none() && upstream.is_none() && !root.is_embedded();
-        let dialect = dialect_is_implied.then_some(DialectName::FreeSdn);
+        let native = products.iter().find(|product| product.speaks_native_api);
+        let dialect = native.copied().filter(|_| dialect_is_implied);
         apps.push(AppConfig {
             dialect,
             dialect_is_implied,
@@ -196,12 +148,14 @@ impl AppConfig {
             access_life: MINUTE * 30,
             refresh_life: DAY * 7,
             rules: Vec::new(),
-            meshdash: MeshDash::default(),
+            settings_file: None,
+            product: ProductSettings::default(),
             tls: None,
         }
     }
 
     fn read(section: &mut Section<'_>, main: SocketAddr) -> Self {
+        let products = section.products();
         if !section.has("name") {
             section.problem(
                 "name",
@@ -220,7 +174,7 @@ impl AppConfig {
             allowed_origins: section.list("allowed_origins", str::parse),
             danger_allow_null_origin: section.boolean("danger_allow_null_origin").unwrap_or(false),
             organization: section.value("organization", identifier),
-            dialect: section.value("dialect", str::parse),
+            dialect: section.value("dialect", |name| product::find(products, name)),
             backend: section.url_or_path("backend"),
             backend_secret: section.secret("backend_secret", not_empty),
             pass_token: section.boolean("pass_token").unwrap_or(false),
@@ -229,35 +183,41 @@ impl AppConfig {
                 .iter_mut()
                 .map(Rule::read)
                 .collect(),
-            meshdash: MeshDash {
-                settings_file: section.path("settings_file").unwrap_or_default(),
-                ..MeshDash::default()
-            },
+            settings_file: section.path("settings_file"),
             tls: Certificate::read(section.table("tls")),
             ..Self::named(String::new())
         }
     }
 
     fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
-        if self.dialect == Some(DialectName::MeshDash) {
-            let named = Some(self.meshdash.settings_file.clone()).filter(|path| path != "");
-            self.meshdash = MeshDash::read(
-                named.unwrap_or_else(|| data_dir.join(".mesh-dash_config")),
-                root,
-            );
-        }
-        let span = |name, unit: Duration, most: u32| {
-            root.foreign(name, |text| number(text, 1..=most))
-                .map(|count| unit * count)
+        let Some(profile) = self.dialect else { return };
+        let variables = Variables {
+            root,
+            data_dir,
+            settings_file: self.settings_file.as_deref(),
         };
-        if self.dialect == Some(DialectName::FreeSdn) {
-            self.access_life =
-                span("ACCESS_TOKEN_EXPIRE_MINUTES", MINUTE, 525_600).unwrap_or(self.access_life);
-            self.refresh_life =
-                span("REFRESH_TOKEN_EXPIRE_DAYS", DAY, 3650).unwrap_or(self.refresh_life);
-            if self.backend.is_some() && self.backend_secret.is_none() {
-                self.backend_secret = root.foreign("SECRET_KEY", |key| Ok(key.into()));
-            }
+        self.product = (profile.read_variables)(&variables);
+        if let Some(minutes) = self.product.access_minutes {
+            self.access_life = MINUTE * minutes;
+        }
+        if let Some(days) = self.product.refresh_days {
+            self.refresh_life = DAY * days;
+        }
+        if self.backend.is_some() && self.backend_secret.is_none() {
+            self.backend_secret = self.product.backend_secret.clone();
+        }
+    }
+
+    pub fn speaks_native_api(&self) -> bool {
+        self.dialect
+            .is_some_and(|profile| profile.speaks_native_api)
+    }
+
+    /// What the account that holds the app's one password is called, if that name is free.
+    pub fn shared_account_name(&self) -> &str {
+        match self.dialect.and_then(|profile| profile.shared_account) {
+            Some(name) if self.name == "default" => name,
+            _ => &self.name,
         }
     }
 
@@ -292,23 +252,18 @@ impl AppConfig {
         })
     }
 
-    /// What this app asks of new passwords, and whether it asks for lockout.
-    pub(super) fn strictness(&self) -> (PasswordRule, bool) {
-        let (min_length, four_classes, lockout) = match self.dialect {
-            Some(DialectName::FreeSdn) => (12, true, true),
-            None => (12, false, true),
-            Some(DialectName::MeshDash) => (8, false, true),
-            Some(DialectName::Dumb | DialectName::Dotnify | DialectName::CodexLb) => {
-                (8, false, false)
-            }
+    /// What this app asks of new passwords.
+    pub(super) fn password_rule(&self) -> PasswordRule {
+        let without_dialect = PasswordRule {
+            min_length: 12,
+            four_classes: false,
         };
-        (
-            PasswordRule {
-                min_length,
-                four_classes,
-            },
-            lockout,
-        )
+        self.dialect
+            .map_or(without_dialect, |profile| profile.password_rule)
+    }
+
+    pub(super) fn asks_for_lockout(&self) -> bool {
+        self.dialect.is_none_or(|profile| profile.has_lockout)
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.

@@ -2,9 +2,9 @@
 
 mod app;
 mod mail;
+mod product;
 mod reader;
 mod rule;
-mod settings_file;
 mod sso;
 #[cfg(test)]
 mod tests;
@@ -18,9 +18,10 @@ use std::time::Duration;
 pub(crate) use app::*;
 use ipnet::IpNet;
 pub(crate) use mail::Mail;
+pub(crate) use product::{ProductSettings, Profile, Variables};
+pub(crate) use reader::number;
 use reader::{Reader, Section};
 pub(crate) use rule::{Allow, Rule};
-pub(crate) use settings_file::SettingsFile;
 pub(crate) use sso::DeclaredProvider;
 
 use crate::model::{Origin, PasswordRule, Secret, decode_text};
@@ -50,7 +51,7 @@ pub(crate) struct Config {
     pub logo: Option<(bytes::Bytes, &'static str)>,
     pub initial_admin: Option<(String, Secret)>,
     pub allow_registration: bool,
-    /// MeshDash's public mode: nobody is asked to sign in.
+    /// A product's public mode: nobody is asked to sign in.
     pub public: bool,
     /// The database lives only as long as the process.
     pub in_memory: bool,
@@ -126,6 +127,8 @@ pub(crate) struct Sources {
     /// By the name of the setting: `data_dir` for `--data-dir`.
     pub flags: BTreeMap<&'static str, String>,
     pub variables: BTreeMap<String, String>,
+    /// The dialects that an app can choose from.
+    pub products: Vec<&'static Profile>,
 }
 
 /// Every problem in the settings, one a line.
@@ -177,20 +180,15 @@ impl Config {
         let mut passwords = root.table("passwords");
         let min_length = passwords.number("min_length", 8..=PasswordRule::MAX_LENGTH);
         let four_classes = passwords.boolean("four_classes");
-        let strictness = || apps.iter().map(AppConfig::strictness);
+        let rules_of_apps = || apps.iter().map(AppConfig::password_rule);
         let public_url = root.value("public_url", str::parse);
         let (mail, link_base) = mail::read(root.table("mail"), public_url.as_ref());
-        let speaks_freesdn = apps
-            .iter()
-            .any(|app| app.dialect == Some(DialectName::FreeSdn));
-        let freesdn_registration = speaks_freesdn
-            .then(|| root.foreign("ALLOW_REGISTRATION", reader::boolean))
-            .flatten();
+        let products_registration = apps.iter().find_map(|app| app.product.allow_registration);
         let rule = PasswordRule {
             min_length: min_length
-                .or(strictness().map(|(rule, _)| rule.min_length).max())
+                .or(rules_of_apps().map(|rule| rule.min_length).max())
                 .unwrap_or(12),
-            four_classes: four_classes.unwrap_or(strictness().any(|(rule, _)| rule.four_classes)),
+            four_classes: four_classes.unwrap_or(rules_of_apps().any(|rule| rule.four_classes)),
         };
         let database_url = root.secret("database_url", |url| match url.split_once("://") {
             Some(("postgres" | "postgresql", _)) if url::Url::parse(url).is_ok() => Ok(()),
@@ -221,7 +219,7 @@ impl Config {
             public_url,
             allow_registration: root
                 .boolean("allow_registration")
-                .or(freesdn_registration)
+                .or(products_registration)
                 .unwrap_or(false),
             danger_show_reset_link: root.boolean("danger_show_reset_link").unwrap_or(false)
                 && mail.is_none(),
@@ -263,11 +261,11 @@ impl Config {
             }),
             initial_admin: initial_admin(&mut root, rule).or_else(|| {
                 apps.iter()
-                    .find_map(|app| app.meshdash.initial_admin.clone())
+                    .find_map(|app| app.product.initial_admin.clone())
             }),
             limits: Limits::read(
                 root.table("limits"),
-                strictness().any(|(_, lockout)| lockout),
+                apps.iter().any(AppConfig::asks_for_lockout),
             ),
             passwords: Passwords {
                 rule,
@@ -302,12 +300,7 @@ impl Limits {
 }
 
 fn public_mode(root: &mut Section<'_>, apps: &[AppConfig], has_database: bool) -> bool {
-    let speaks_meshdash = apps
-        .iter()
-        .any(|app| app.dialect == Some(DialectName::MeshDash));
-    let products = speaks_meshdash
-        .then(|| root.foreign("PUBLIC_MODE", reader::boolean))
-        .flatten();
+    let products = apps.iter().find_map(|app| app.product.public);
     let public = root.boolean("public").or(products).unwrap_or(false);
     if public && apps.iter().any(|app| app.backend.is_some()) {
         root.problem(
@@ -315,10 +308,20 @@ fn public_mode(root: &mut Section<'_>, apps: &[AppConfig], has_database: bool) -
             "public mode has no accounts, so it takes no backend",
         );
     }
-    if public && (!speaks_meshdash || apps.len() > 1 || has_database) {
+    let is_offered =
+        matches!(apps, [only] if only.dialect.is_some_and(|profile| profile.has_public_mode));
+    if public && (!is_offered || has_database) {
+        let offering = root
+            .products()
+            .iter()
+            .filter(|profile| profile.has_public_mode);
+        let names: Vec<_> = offering.map(|profile| profile.name).collect();
+        let names = names.join(" or ");
         root.problem(
             "public",
-            "public mode takes exactly one app, of the meshdash dialect, and no database_url",
+            format!(
+                "public mode takes exactly one app, of the {names} dialect, and no database_url"
+            ),
         );
     }
     public

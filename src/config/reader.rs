@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 use toml::{Table, Value};
 
-use super::{Sources, read_text};
+use super::{Profile, Sources, read_text};
 use crate::model::{Secret, without_line_ending};
 
 const PREFIX: &str = "DOORWARD_";
@@ -91,9 +91,12 @@ impl Reader {
     }
 
     fn report(&self, label: &str, why: impl Display) {
-        self.problems
-            .borrow_mut()
-            .push(format!("{}: {why}", label.escape_debug()));
+        let problem = format!("{}: {why}", label.escape_debug());
+        let mut problems = self.problems.borrow_mut();
+        // Two apps of one dialect read the same variables.
+        if !problems.contains(&problem) {
+            problems.push(problem);
+        }
     }
 
     fn checked<T>(&self, label: &str, result: Result<T, String>) -> Option<T> {
@@ -285,6 +288,10 @@ impl<'a> Section<'a> {
                     .contains_key(&self.variable(key))
     }
 
+    pub fn products(&self) -> &'a [&'static Profile] {
+        &self.reader.sources.products
+    }
+
     pub fn is_embedded(&self) -> bool {
         self.reader.sources.embedded
     }
@@ -409,7 +416,7 @@ pub(super) fn boolean(text: &str) -> Result<bool, String> {
     }
 }
 
-pub(super) fn number<T: FromStr + PartialOrd + Display>(
+pub(crate) fn number<T: FromStr + PartialOrd + Display>(
     text: &str,
     range: RangeInclusive<T>,
 ) -> Result<T, String> {

@@ -13,6 +13,7 @@ fn load(
         file: Some(path),
         text: String::new(),
         embedded: false,
+        products: Vec::new(),
         flags: flags
             .iter()
             .map(|(name, value)| (*name, value.to_string()))

@@ -1,4 +1,4 @@
-//! The error shape that DUMB and MeshDash share: `{"detail": …}`.
+//! The error shape of products that are built on FastAPI: `{"detail": …}`.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};

@@ -1,4 +1,4 @@
-//! The products' auth APIs, each a thin adapter on the core.
+//! The products' auth APIs, each a thin adapter on the core. This file is their registry.
 
 mod codex_lb;
 mod dotnify;
@@ -7,43 +7,69 @@ mod fastapi;
 mod freesdn;
 mod import;
 mod meshdash;
+mod product;
 pub(crate) mod sources;
 
-use crate::config::{Config, DialectName};
+use self::product::Product;
+use crate::config::{AppConfig, Config, Profile};
 use crate::gate::Dialect;
-use crate::identity::Identity;
+use crate::identity::{Bridge, Identity};
 
-pub(crate) fn adapter(name: DialectName) -> &'static dyn Dialect {
-    match name {
-        DialectName::FreeSdn => &freesdn::FreeSdn,
-        DialectName::Dumb => &dumb::Dumb,
-        DialectName::Dotnify => &dotnify::Dotnify,
-        DialectName::CodexLb => &codex_lb::CodexLb,
-        DialectName::MeshDash => &meshdash::MeshDash,
-    }
+const PRODUCTS: &[&dyn Product] = &[
+    &freesdn::FreeSdn,
+    &dumb::Dumb,
+    &dotnify::Dotnify,
+    &codex_lb::CodexLb,
+    &meshdash::MeshDash,
+];
+
+pub(crate) fn profiles() -> Vec<&'static Profile> {
+    PRODUCTS.iter().map(|product| product.profile()).collect()
+}
+
+pub(crate) fn names() -> Vec<&'static str> {
+    profiles().iter().map(|profile| profile.name).collect()
+}
+
+pub(crate) fn adapter(app: &AppConfig) -> Option<&'static dyn Dialect> {
+    Some(of_app(app)?)
+}
+
+/// The bridge of the app's product. A command may run without the server's settings, and then gets the first.
+pub(crate) fn bridge(app: Option<&AppConfig>) -> Option<Bridge> {
+    let own = app.and_then(of_app).and_then(|product| product.bridge());
+    own.or_else(|| PRODUCTS.iter().find_map(|product| product.bridge()))
 }
 
 /// What dialects do before their apps are served.
 pub(crate) async fn prepare(identity: &Identity, config: &Config) -> Result<(), String> {
-    for app in config
-        .apps
-        .iter()
-        .filter(|app| app.dialect == Some(DialectName::MeshDash))
-    {
-        meshdash::setup::prepare(identity, app, config.in_memory)
-            .await
-            .map_err(|why| format!("app {:?}: {why}", app.name))?;
-    }
-    for app in config
-        .apps
-        .iter()
-        .filter(|app| app.dialect == Some(DialectName::CodexLb))
-    {
-        identity
-            .shared_passwords
-            .enforce(&app.name)
-            .await
-            .map_err(|why| format!("app {:?}: {why}", app.name))?;
+    for app in &config.apps {
+        let Some(product) = of_app(app) else { continue };
+        let prepared = product.prepare(identity, app, config).await;
+        prepared.map_err(|why| format!("app {:?}: {why}", app.name))?;
     }
     Ok(())
+}
+
+fn of_app(app: &AppConfig) -> Option<&'static dyn Product> {
+    named(app.dialect?.name)
+}
+
+fn named(name: &str) -> Option<&'static dyn Product> {
+    PRODUCTS
+        .iter()
+        .copied()
+        .find(|product| product.profile().name == name)
+}
+
+#[test]
+fn no_account_can_take_the_name_of_a_bridge() {
+    let bridges: Vec<_> = PRODUCTS
+        .iter()
+        .filter_map(|product| product.bridge())
+        .collect();
+    assert!(!bridges.is_empty());
+    for bridge in bridges {
+        assert!(crate::identity::RESERVED_NAMES.contains(&bridge.subject));
+    }
 }

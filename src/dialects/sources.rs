@@ -1,64 +1,62 @@
-//! The sources that `doorward import` takes, each with its reader.
+//! The sources that `doorward import` takes: each product's store, and an htpasswd file.
 
 use std::path::Path;
+use std::str::FromStr;
 
 use super::import::{Result, htpasswd};
-use super::{codex_lb, dotnify, dumb, freesdn, meshdash};
-use crate::config::read_text;
+use super::product::{Environment, Product};
+use crate::config::{Profile, read_text};
 use crate::identity::Import;
-use crate::model::Secret;
 
-crate::model::named_enum! {
-    Product {
-        MeshDash = "meshdash",
-        Dumb = "dumb",
-        Dotnify = "dotnify",
-        CodexLb = "codex-lb",
-        FreeSdn = "freesdn",
-        Htpasswd = "htpasswd",
+const HTPASSWD: &str = "htpasswd";
+
+/// The kind of store that an import reads: a product's or, without one, an htpasswd file.
+#[derive(Clone, Copy)]
+pub(crate) struct Format(Option<&'static dyn Product>);
+
+impl Format {
+    pub fn names() -> String {
+        format!("{}, {HTPASSWD}", super::names().join(", "))
+    }
+
+    pub fn profile(self) -> Option<&'static Profile> {
+        self.0.map(|product| product.profile())
+    }
+
+    pub async fn read(self, source: &str, environment: &Environment) -> Result<Import> {
+        let import = match self.0 {
+            Some(product) => product.import(source, environment).await?,
+            None => htpasswd::from_text(&read_text(Path::new(source))?),
+        };
+        if import.accounts.is_empty() && import.problems.is_empty() {
+            return Err("it holds no account".into());
+        }
+        Ok(import)
     }
 }
 
-/// `product_key` is FreeSDN's `SECRET_KEY`.
-pub(crate) async fn read(
-    product: Product,
-    source: &str,
-    product_key: Option<Secret>,
-) -> Result<Import> {
-    let path = Path::new(source);
-    let import = match product {
-        Product::Htpasswd => htpasswd::from_text(&read_text(path)?),
-        Product::Dumb => dumb::import::read(path)?,
-        Product::Dotnify => dotnify::import::read(source).await?,
-        Product::MeshDash => meshdash::import::read(path).await?,
-        Product::CodexLb => codex_lb::import::read(path).await?,
-        Product::FreeSdn => freesdn::import::read(source, product_key).await?,
-    };
-    if import.accounts.is_empty() && import.problems.is_empty() {
-        return Err("it holds no account".into());
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let product = super::named(name);
+        if product.is_none() && name != HTPASSWD {
+            return Err(format!("{name:?} is not one of: {}", Self::names()));
+        }
+        Ok(Self(product))
     }
-    Ok(import)
 }
 
 /// Each entry that is read has a place to be reported by.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(text: &str) {
-    for import in [
-        Ok(htpasswd::from_text(text)),
-        dumb::import::from_text(text),
-        dotnify::import::from_text(text),
-    ]
-    .into_iter()
-    .flatten()
-    {
-        assert!(
-            import
-                .accounts
-                .iter()
-                .map(|new| &new.place)
-                .chain(&import.problems)
-                .all(|place| place.starts_with("line "))
-        );
+    let of_products = super::PRODUCTS
+        .iter()
+        .filter_map(|product| product.import_text(text));
+    for import in of_products.chain([htpasswd::from_text(text)]) {
+        let of_accounts = import.accounts.iter().map(|account| &account.place);
+        let mut places = of_accounts.chain(&import.problems);
+        assert!(places.all(|place| place.starts_with("line ")));
     }
     assert!(super::import::fernet::open(&[0; 32], text).is_none());
 }

@@ -39,9 +39,9 @@ impl Gate {
             Ok(grant) => Pass::new(Holder::Account(grant)),
             Err(_)
                 if is_left_to_app(&visit.app, &rules)
-                    && Box::pin(self.is_bridge(visit, headers)).await? =>
+                    && let Some(name) = Box::pin(self.bridge_caller(visit, headers)).await? =>
             {
-                Pass::new(Holder::Bridge)
+                Pass::new(Holder::Bridge(name))
             }
             Err(refusal) => {
                 Box::pin(self.without_account(
@@ -88,7 +88,7 @@ impl Gate {
                 .await
                 .map(drop),
             Holder::Setup => Ok(()),
-            Holder::Public | Holder::Bridge => is_left_to_app(&visit.app, &rules)
+            Holder::Public | Holder::Bridge(_) => is_left_to_app(&visit.app, &rules)
                 .then_some(())
                 .ok_or(Error::NoCredential),
         }
@@ -134,20 +134,29 @@ impl Gate {
         })
     }
 
-    async fn is_bridge(&self, visit: &Visit, headers: &HeaderMap) -> Result<bool> {
-        match visit
-            .app
-            .dialect
-            .and_then(|dialect| dialect.carried(visit, headers))
-        {
-            Some((Credential::Signed(token), _)) if visit.is_from_loopback(headers) => {
-                self.identity
-                    .app_keys
-                    .is_bridge_token(visit.app.name(), token)
-                    .await
-            }
-            _ => Ok(false),
+    /// The name of the app's own server, if the request is one of its calls.
+    async fn bridge_caller(
+        &self,
+        visit: &Visit,
+        headers: &HeaderMap,
+    ) -> Result<Option<&'static str>> {
+        let Some(dialect) = visit.app.dialect else {
+            return Ok(None);
+        };
+        let Some(bridge) = dialect.bridge() else {
+            return Ok(None);
+        };
+        let Some((Credential::Signed(token), _)) = dialect.carried(visit, headers) else {
+            return Ok(None);
+        };
+        if !visit.is_from_loopback(headers) {
+            return Ok(None);
         }
+        let app_keys = &self.identity.app_keys;
+        let holds = app_keys
+            .is_bridge_token(visit.app.name(), bridge, token)
+            .await?;
+        Ok(holds.then_some(bridge.subject))
     }
 }
 

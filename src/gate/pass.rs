@@ -38,7 +38,8 @@ pub(crate) enum Holder {
     },
     /// Someone who may run setup, at the app's own first run.
     Setup,
-    /// MeshDash's two callers that are no account.
+    /// Anyone, in a product's public mode.
     Public,
-    Bridge,
+    /// The app's own server, by this name.
+    Bridge(&'static str),
 }

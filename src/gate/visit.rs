@@ -152,8 +152,7 @@ impl Visit {
     }
 
     pub(crate) fn takes_api_cookie(&self) -> bool {
-        self.app.config.dialect == Some(crate::config::DialectName::FreeSdn)
-            || self.is_for_doorward()
+        self.app.config.speaks_native_api() || self.is_for_doorward()
     }
 
     pub fn is_from_allowed_origin(&self, headers: &HeaderMap) -> bool {

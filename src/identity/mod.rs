@@ -29,11 +29,13 @@ pub(crate) use accounts::own::Profile;
 pub(crate) use accounts::setup::SetupProof;
 pub(crate) use accounts::writer::NewAccount;
 pub(crate) use actor::{Admin, Me};
-pub(crate) use apps::signing_key::BRIDGE;
+pub(crate) use apps::signing_key::Bridge;
 pub(crate) use apps::switch::{AppManager, Switch, inspect_switch};
 pub(crate) use error::{Error, OpenError};
 pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
+#[cfg(test)]
+pub(crate) use names::RESERVED_NAMES;
 pub(crate) use organizations::OrganizationChanges;
 pub(crate) use providers::oidc::{Returned, SsoStart};
 #[cfg(any(test, fuzzing))]
@@ -43,7 +45,7 @@ pub(crate) use sessions::credentials::Credential;
 pub(crate) use sessions::handover::Destination;
 pub(crate) use sessions::tokens::Tokens;
 pub(crate) use sign_in::address_limit::AddressLimit;
-pub(crate) use sign_in::attempt::{Attempt, Door, SignedIn, Step};
+pub(crate) use sign_in::attempt::{Attempt, Door, RefreshRace, SignedIn, Step};
 pub(crate) use sign_in::devices::Device;
 
 use std::sync::Arc;

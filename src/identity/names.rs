@@ -7,7 +7,7 @@ use crate::model::{Account, MOST_TYPED_BYTES, is_email, is_unprintable, name_key
 use crate::store::Tx;
 
 /// Upstreams are given these for callers that are no account.
-const RESERVED: [&str; 2] = ["-", super::BRIDGE];
+pub(crate) const RESERVED_NAMES: [&str; 2] = ["-", "__c2_bridge__"];
 
 pub(super) fn username(text: &str) -> Result<String> {
     let wrong_length = || Error::invalid("username", "The username must be 1 to 100 characters.");
@@ -24,7 +24,7 @@ pub(super) fn username(text: &str) -> Result<String> {
             "The username must not hold line breaks or invisible characters.",
         ));
     }
-    if RESERVED.contains(&name_key(&name).as_str()) {
+    if RESERVED_NAMES.contains(&name_key(&name).as_str()) {
         return Err(Error::invalid("username", "That username is reserved."));
     }
     Ok(name)

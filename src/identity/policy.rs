@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use parking_lot::RwLock;
 
-use crate::config::{Config, DialectName};
+use crate::config::Config;
 use crate::model::PasswordRule;
 
 pub(crate) struct Policy(RwLock<Current>);
@@ -59,7 +59,7 @@ impl Current {
             password_rule: config.passwords.rule,
             lockout: config.limits.lockout,
             allow_registration: config.allow_registration,
-            self_rename: matches!(&config.apps[..], [only] if only.dialect == Some(DialectName::FreeSdn)),
+            self_rename: matches!(&config.apps[..], [only] if only.speaks_native_api()),
             names_in_rules: rules.flat_map(|rule| rule.users.clone()).collect(),
         }
     }

@@ -8,15 +8,22 @@ use uuid::Uuid;
 use super::{Account, DAY, FIRST_ORGANIZATION, Organization, Timestamp};
 
 super::named_enum! {
-    /// The door that a session came through. Its credentials work through no other.
+    /// The form of a session's credentials. They work in no other form, and at no other app.
+    ///
+    /// The names are stored in SQL. Each is that of the first product to use the form.
     SessionKind {
+        /// Doorward's own cookie.
         Browser = "browser",
-        /// The native API, which is also FreeSDN's.
+        /// The access and refresh tokens of the native API.
         Api = "api",
-Dumb = "dumb",
-Dotnify = "dotnify",
-CodexLb = "codex-lb",
-MeshDash = "meshdash",
+        /// Access and refresh tokens with few claims, whose subject is the username.
+        ShortJwt = "dumb",
+        /// The session's secret as a bearer token.
+        Opaque = "dotnify",
+        /// The session's secret, sealed in a cookie.
+        Sealed = "codex-lb",
+        /// The session's secret, in a token under a key that the app knows too.
+        AppSigned = "meshdash",
     }
 }
 

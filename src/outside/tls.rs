@@ -19,7 +19,7 @@ pub(crate) fn client(trust: &Trust) -> Result<ClientConfig, String> {
     match trust {
         Trust::Nobody => {}
         Trust::System => {
-            drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs))
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
         Trust::Pem(text) => {
             roots.add_parsable_certificates(

@@ -110,7 +110,7 @@ pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
             .clone(),
         Holder::Anyone { .. } | Holder::Setup => only(""),
         Holder::Public => only("public"),
-        Holder::Bridge => only(crate::identity::BRIDGE),
+        Holder::Bridge(name) => only(name),
     }
 }
 

@@ -116,6 +116,7 @@ impl Doorward {
     pub fn builder() -> Builder {
         Builder(Sources {
             embedded: true,
+            products: crate::dialects::profiles(),
             ..Sources::default()
         })
     }

@@ -187,10 +187,7 @@ fn wanted(config: &Config, app: &AppConfig) -> Wanted {
 }
 
 fn apps(config: &Config, listener: impl Fn(&AppConfig) -> SocketAddr) -> Result<Apps, StartError> {
-    Apps::new(config, listener, |app| {
-        app.dialect.map(crate::dialects::adapter)
-    })
-    .map_err(StartError::Settings)
+    Apps::new(config, listener, crate::dialects::adapter).map_err(StartError::Settings)
 }
 
 fn apps_on(bound: &[(Wanted, SocketAddr)], config: &Config) -> Result<Apps, StartError> {

@@ -41,11 +41,8 @@ impl Store {
 
 #[tokio::test]
 async fn a_backup_leaves_out_no_table_by_accident() {
-    let sources = crate::config::Sources {
-        text: "dialect = 'meshdash'\npublic = true".into(),
-        ..Default::default()
-    };
-    let config = crate::config::Config::load(sources).unwrap();
+    let mut config = crate::config::Config::load(Default::default()).unwrap();
+    config.in_memory = true;
     let (store, _) = Store::connect(&config).await.unwrap();
     store.migrate(&config, super::FORMAT).await.unwrap();
     let mut tables = store

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, SqliteConnection};
 use tempfile::TempDir;
 
 use super::prelude::*;
-use crate::dialects::sources::{self, Product};
+use crate::dialects::sources::Format;
 use crate::identity::{ImportPlan, backup};
 
 on_both_engines!(
@@ -82,7 +82,10 @@ impl Mesh {
     }
 
     async fn import_into(&self, rig: &Rig) {
-        let mut import = sources::read(Product::MeshDash, self.0.path().to_str().unwrap(), None)
+        let mut import = "meshdash"
+            .parse::<Format>()
+            .unwrap()
+            .read(self.0.path().to_str().unwrap(), &Default::default())
             .await
             .unwrap();
         let config = rig.config();
@@ -385,6 +388,7 @@ async fn a_backend_that_cannot_work_is_refused_with_its_cause() {
     ] {
         let sources = crate::config::Sources {
             text: settings.into(),
+            products: crate::dialects::profiles(),
             ..Default::default()
         };
         let report = crate::config::Config::load(sources)

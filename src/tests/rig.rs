@@ -115,6 +115,7 @@ impl Rig {
     pub fn config(&self) -> Config {
         let file = Some(self.folder.path().join("doorward.toml"));
         let mut config = Config::load(Sources {
+            products: crate::dialects::profiles(),
             file,
             ..Sources::default()
         })

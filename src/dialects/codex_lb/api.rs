@@ -10,20 +10,17 @@ use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::door::{CODES, password_door};
 use super::refusal::{Answer, Refusal, failure};
 use super::settings;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
-use crate::identity::{AddressLimit, Credential, Door, Error, Me, SignedIn, Step};
+use crate::identity::{AddressLimit, Credential, Error, Me, SignedIn, Step};
 use crate::model::{Secret, SessionKind, qr_png};
 use crate::web::cookies::{self, Cookie};
 
 const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
-const CODES: Door = Door {
-    limit: AddressLimit::SharedCode,
-    ..Door::CODEX_LB
-};
 
 pub(in crate::dialects) struct CodexLb;
 
@@ -127,7 +124,7 @@ async fn session(call: Call) -> Answer {
             let password = me
                 .caller()
                 .session()
-                .is_some_and(|session| session.kind == SessionKind::CodexLb);
+                .is_some_and(|session| session.kind == SessionKind::Sealed);
             Progress {
                 password,
                 code: password && me.caller().two_factor(),
@@ -163,11 +160,7 @@ async fn set_password(call: Call) -> Answer {
         .shared_passwords
         .set(&call.visit.app.config, &proof, &password, &call.source())
         .await?;
-    let door = call
-        .identity()
-        .shared_passwords
-        .door(call.visit.app.name())
-        .await?;
+    let door = password_door(&call).await?;
     let signed_in = call
         .identity()
         .issuer
@@ -178,11 +171,7 @@ async fn set_password(call: Call) -> Answer {
 
 async fn login(call: Call) -> Answer {
     let password = needed("password", body(&call)?.password)?.secret();
-    let door = call
-        .identity()
-        .shared_passwords
-        .door(call.visit.app.name())
-        .await?;
+    let door = password_door(&call).await?;
     match call
         .identity()
         .shared_passwords
@@ -329,7 +318,7 @@ async fn refuse_guests(_: Call) -> Refusal {
 }
 
 async fn holder(call: &Call) -> Result<Me, Error> {
-    match call.by_dialect(SessionKind::CodexLb).await {
+    match call.by_dialect(SessionKind::Sealed).await {
         Err(Error::NoCredential | Error::BadCredential)
             if call
                 .identity()

@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::response::Response;
 use serde_json::{Map, Value};
 
+use super::door::password_door;
 use super::refusal::Answer;
 use crate::api::wire::json_body;
 use crate::gate::Call;
@@ -88,7 +89,7 @@ impl SignInSettings {
     async fn of(call: &Call) -> Result<Self, Error> {
         let app = call.visit.app.name();
         let account = call.identity().shared_passwords.account(app).await?;
-        let door = call.identity().shared_passwords.door(app).await?;
+        let door = password_door(call).await?;
         Ok(Self {
             has_totp: account.is_some_and(|account| account.has_second_factor()),
             session_life: door.lifetime,

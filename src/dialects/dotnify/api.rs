@@ -12,9 +12,16 @@ use crate::config::{AppConfig, Rule};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
+use crate::model::DAY;
 use crate::model::{Secret, SessionKind};
 use crate::web::authorization::bearer;
 use crate::web::reply;
+
+const DOOR: Door = Door {
+    kind: SessionKind::Opaque,
+    lifetime: DAY.saturating_mul(7),
+    ..Door::PAGES
+};
 
 pub(in crate::dialects) struct Dotnify;
 
@@ -38,7 +45,7 @@ impl Dialect for Dotnify {
     }
 
     fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
-        Some(Door::DOTNIFY)
+        Some(DOOR)
     }
 
     fn hand_off(
@@ -56,7 +63,7 @@ impl Dialect for Dotnify {
         headers: &'a HeaderMap,
     ) -> Option<(Credential<'a>, Carrier)> {
         Some((
-            Credential::Handle(SessionKind::Dotnify, bearer(headers.get("authorization")?)?),
+            Credential::Handle(SessionKind::Opaque, bearer(headers.get("authorization")?)?),
             Carrier::Header,
         ))
     }
@@ -136,12 +143,7 @@ async fn login(call: Call) -> Answer {
     let signed_in = call
         .identity()
         .sign_in
-        .with_password_and_code(
-            &call.attempt(Door::DOTNIFY),
-            &name,
-            &password.secret(),
-            code,
-        )
+        .with_password_and_code(&call.attempt(DOOR), &name, &password.secret(), code)
         .await?;
     let mut response = success(
         json!({ "token": signed_in.secret.expose(), "username": signed_in.account.username }),

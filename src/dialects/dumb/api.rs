@@ -18,10 +18,20 @@ use crate::gate::{
     Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend,
     read_only_socket,
 };
+use crate::identity::RefreshRace;
 use crate::identity::backends::UserStore;
 use crate::identity::{AppManager, Credential, Door, Error, NewAccount, SignedIn, Switch, Tokens};
+use crate::model::HOUR;
 use crate::model::{Secret, SessionKind};
 use crate::web::browser;
+
+const DOOR: Door = Door {
+    kind: SessionKind::ShortJwt,
+    access_life: HOUR,
+    // Its frontend refreshes from two places at once, and signs out if either is refused.
+    refresh_race: RefreshRace::Answer,
+    ..Door::PAGES
+};
 
 pub(in crate::dialects) struct Dumb;
 
@@ -93,7 +103,7 @@ impl Dialect for Dumb {
     }
 
     fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
-        Some(Door::DUMB)
+        Some(DOOR)
     }
 
     fn hand_off(
@@ -102,10 +112,10 @@ impl Dialect for Dumb {
         signed_in: &SignedIn,
         headers: &mut HeaderMap,
     ) -> Vec<(&'static str, Secret)> {
-        let tokens =
-            call.identity()
-                .tokens
-                .issue(Door::DUMB, &signed_in.account, &signed_in.session);
+        let tokens = call
+            .identity()
+            .tokens
+            .issue(DOOR, &signed_in.account, &signed_in.session);
         call.hand_off_to_page_cookie(tokens.access.expose(), headers);
         vec![
             ("dumb_access_token", tokens.access),
@@ -215,12 +225,7 @@ async fn login(call: Call) -> Answer<Response> {
     let signed_in = call
         .identity()
         .sign_in
-        .with_password_and_code(
-            &call.attempt(Door::DUMB),
-            &username,
-            &password.secret(),
-            code,
-        )
+        .with_password_and_code(&call.attempt(DOOR), &username, &password.secret(), code)
         .await?;
     Ok(enter(&call, &signed_in, json!({})))
 }
@@ -234,7 +239,7 @@ async fn refresh(call: Call) -> Answer<Response> {
     let tokens = call
         .identity()
         .tokens
-        .refresh(&call.attempt(Door::DUMB), &refresh_token)
+        .refresh(&call.attempt(DOOR), &refresh_token)
         .await?;
     Ok(pair(&call, &tokens, json!({})))
 }
@@ -286,7 +291,7 @@ async fn set_up(call: Call) -> Answer<Response> {
         &call,
         &identity
             .issuer
-            .sign_in_proven(admin, &call.attempt(Door::DUMB))
+            .sign_in_proven(admin, &call.attempt(DOOR))
             .await?,
         json!({ "message": "User created successfully" }),
     ))
@@ -405,7 +410,7 @@ async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
         .app_switch
         .manager(
             &call.visit.app.config,
-            call.by_dialect(SessionKind::Dumb).await,
+            call.by_dialect(SessionKind::ShortJwt).await,
             call.is_local(),
             call.source(),
         )
@@ -416,7 +421,7 @@ fn enter(call: &Call, signed_in: &SignedIn, besides: Value) -> Response {
     let tokens = call
         .identity()
         .tokens
-        .issue(Door::DUMB, &signed_in.account, &signed_in.session);
+        .issue(DOOR, &signed_in.account, &signed_in.session);
     let mut response = pair(call, &tokens, besides);
     call.mark_device(signed_in, response.headers_mut());
     response

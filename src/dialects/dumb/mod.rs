@@ -2,8 +2,34 @@
 
 mod api;
 mod backend;
-pub(super) mod import;
+mod import;
 mod layout;
 mod users_file;
 
 pub(super) use api::Dumb;
+
+use std::path::Path;
+
+use async_trait::async_trait;
+
+use super::product::{Environment, Product};
+use crate::config::Profile;
+use crate::identity::Import;
+
+static PROFILE: Profile = Profile::new("dumb", "DUMB");
+
+#[async_trait]
+impl Product for Dumb {
+    fn profile(&self) -> &'static Profile {
+        &PROFILE
+    }
+
+    async fn import(&self, source: &str, _: &Environment) -> Result<Import, String> {
+        import::read(Path::new(source))
+    }
+
+    #[cfg(any(test, fuzzing))]
+    fn import_text(&self, text: &str) -> Option<Import> {
+        import::from_text(text).ok()
+    }
+}

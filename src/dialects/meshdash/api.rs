@@ -10,28 +10,26 @@ use http::{HeaderMap, Method, Request, StatusCode};
 use serde_json::json;
 
 use super::backend::Users;
+use super::session::{self, Answer, COOKIE, cookie_value, enter, set_cookie, to, token};
 use super::{account, settings, setup, wizard};
 use crate::api::wire::{Unreadable, json_body};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::dialects::fastapi::{self, Detail};
 use crate::gate::{BackendCredential, Call, Carrier, Dialect, Routes, Visit};
 use crate::identity::backends::UserStore;
-use crate::identity::{Credential, Door, Error, SignedIn, Step};
+use crate::identity::{Bridge, Credential, Error, Step};
 use crate::model::{Role, Secret};
 use crate::proxy::relay::Relay;
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::{browser, reply};
 
-const COOKIE: &str = "access_token";
 const CSRF_COOKIE: &str = "csrf-token";
 
 pub(in crate::dialects) struct MeshDash;
 
-pub(super) type Answer = Result<Response, Detail>;
-
 #[derive(Template)]
-#[template(path = "meshdash_login.html")]
+#[template(path = "meshdash/login.html")]
 struct Login<'a> {
     error: Option<String>,
     pending: Option<&'a str>,
@@ -98,6 +96,15 @@ impl Dialect for MeshDash {
         } else {
             "/login"
         }
+    }
+
+    /// Its own server calls itself with these tokens.
+    fn bridge(&self) -> Option<Bridge> {
+        Some(Bridge {
+            subject: "__c2_bridge__",
+            flag: "internal",
+            life: std::time::Duration::from_secs(30),
+        })
     }
 
     fn is_open_before_setup(&self) -> bool {
@@ -214,11 +221,7 @@ async fn login(call: Call) -> Answer {
         return Ok(to("/"));
     }
     let [name, password] = form(&call, ["username", "password"]).await?;
-    let door = call
-        .identity()
-        .app_keys
-        .signed_door(&call.visit.app.config)
-        .await?;
+    let door = session::door(&call).await?;
     match call
         .identity()
         .sign_in
@@ -244,10 +247,7 @@ async fn login(call: Call) -> Answer {
 async fn second_step(call: Call) -> Answer {
     let [pending, code] = form(&call, ["preauth_token", "totp_code"]).await?;
     let (door, is_page) = (
-        call.identity()
-            .app_keys
-            .signed_door(&call.visit.app.config)
-            .await?,
+        session::door(&call).await?,
         browser::is_navigation(&call.headers),
     );
     match call
@@ -325,11 +325,7 @@ async fn status(call: Call) -> Answer {
         }
     };
     if let (Some(me), Some(token)) = (call.signed_in().await?, token(&call.headers)) {
-        let door = call
-            .identity()
-            .app_keys
-            .signed_door(&call.visit.app.config)
-            .await?;
+        let door = session::door(&call).await?;
         if let Some(renewed) = call
             .identity()
             .app_keys
@@ -340,30 +336,6 @@ async fn status(call: Call) -> Answer {
         }
     }
     Ok(response)
-}
-
-pub(super) async fn enter(
-    call: &Call,
-    door: Door,
-    signed_in: &SignedIn,
-    mut response: Response,
-) -> Answer {
-    let token = call
-        .identity()
-        .app_keys
-        .signed_token(
-            &signed_in.account.username,
-            &signed_in.session,
-            &signed_in.secret,
-        )
-        .await?;
-    set_cookie(call, door, &token, &mut response);
-    call.mark_device(signed_in, response.headers_mut());
-    Ok(response)
-}
-
-pub(super) fn to(location: &str) -> Response {
-    reply::redirect(StatusCode::FOUND, location)
 }
 
 fn back_to_login(error: Error) -> Answer {
@@ -378,19 +350,6 @@ fn back_to_login(error: Error) -> Answer {
         .append_pair("error", &text)
         .finish();
     Ok(reply::refusing(&error, to(&format!("/login?{query}"))))
-}
-
-fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
-    Cookie::new(COOKIE, &cookie_value(token), door.lifetime)
-        .set(&call.visit.origin, response.headers_mut());
-}
-
-fn cookie_value(token: &Secret) -> String {
-    format!("\"Bearer {}\"", token.expose())
-}
-
-fn token(headers: &HeaderMap) -> Option<&str> {
-    cookies::values(headers, COOKIE).find_map(|value| value.strip_prefix("Bearer "))
 }
 
 /// URL-encoded, or multipart as its own login page sends it.

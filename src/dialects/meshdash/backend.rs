@@ -9,7 +9,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 use super::data_folder::DataFolder;
 use super::roles;
 use super::settings::{KEY, PUBLIC_MODE, is_on};
-use crate::config::SettingsFile;
+use super::settings_file::SettingsFile;
 use crate::identity::backends::{
     BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
     UserChange, UserStore,

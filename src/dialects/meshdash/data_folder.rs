@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::config::SettingsFile;
+use super::settings_file::SettingsFile;
 use crate::identity::backends::StoreName;
 
 const CONFIG: &str = ".mesh-dash_config";

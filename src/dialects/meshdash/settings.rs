@@ -3,12 +3,15 @@
 use serde_json::{Map, Value};
 
 use super::data_folder::{DATABASE, DB_PATH, DataFolder};
-use crate::config::{AppConfig, SettingsFile};
+use super::settings_file::SettingsFile;
+use crate::config::AppConfig;
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
 
 pub(super) const KEY: &str = "AUTH_SECRET_KEY";
 pub(super) const MINUTES: &str = "AUTH_TOKEN_EXPIRE_MINUTES";
+pub(super) const MINUTES_RANGE: std::ops::RangeInclusive<u32> = 1..=5_256_000;
+pub(super) const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
 pub(super) const PUBLIC_MODE: &str = "PUBLIC_MODE";
 
 /// What its screen shows when the file names none.

@@ -6,11 +6,12 @@ use axum::response::IntoResponse;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::api::{Answer, enter, to};
-use super::settings::{self, KEY, MINUTES, Values};
+use super::session::{self, Answer, enter, to};
+use super::settings::{self, INITIAL_PASSWORD, KEY, MINUTES, MINUTES_RANGE, Values};
+use super::settings_file::SettingsFile;
 use super::wizard::{self, Installer};
 use crate::api::wire::json_body;
-use crate::config::{self, AppConfig, SettingsFile, long_enough_key};
+use crate::config::{AppConfig, Config, long_enough_key};
 use crate::dialects::fastapi::Detail;
 use crate::gate::Call;
 use crate::identity::backends::Backend;
@@ -22,13 +23,12 @@ use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::reply;
 
-const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
 const HAS_USERS: Error = Error::Impossible(
     "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import meshdash`.",
 );
 
 #[derive(Template)]
-#[template(path = "meshdash_setup.html")]
+#[template(path = "meshdash/setup.html")]
 struct Setup {
     error: Option<String>,
     username: String,
@@ -49,18 +49,18 @@ struct Choices {
 }
 
 /// By now the admin that the file names has been made, or setup was over already.
-pub(in crate::dialects) async fn prepare(
+pub(super) async fn prepare(
     identity: &Identity,
     app: &AppConfig,
-    in_memory: bool,
+    config: &Config,
 ) -> Result<(), String> {
     identity
         .app_keys
         .adopt(app)
         .await
         .map_err(|error| error.to_string())?;
-    let mut file = SettingsFile::read(&app.meshdash.settings_file)?;
-    if file.get(INITIAL_PASSWORD).is_none() || in_memory {
+    let mut file = SettingsFile::read(&app.product.settings_file)?;
+    if file.get(INITIAL_PASSWORD).is_none() || config.in_memory {
         return Ok(());
     }
     file.remove(INITIAL_PASSWORD);
@@ -194,11 +194,11 @@ async fn set_up_doorward_alone(
     let unwritable = |why: String| {
         tracing::error!(
             "cannot write {}: {why}",
-            app.meshdash.settings_file.display()
+            app.product.settings_file.display()
         );
         Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
     };
-    let mut file = SettingsFile::read(&app.meshdash.settings_file).map_err(unwritable)?;
+    let mut file = SettingsFile::read(&app.product.settings_file).map_err(unwritable)?;
     // An older value there would come back at the next start.
     if choices.minutes.is_some() {
         file.remove(MINUTES);
@@ -222,7 +222,7 @@ async fn set_up_doorward_alone(
     staged
         .replace()
         .map_err(|error| unwritable(error.to_string()))?;
-    let door = identity.app_keys.signed_door(app).await?;
+    let door = session::door(call).await?;
     let signed_in = identity
         .issuer
         .sign_in_proven(admin, &call.attempt(door))
@@ -261,7 +261,7 @@ async fn set_up_both(
         .app_keys
         .set_at_setup(&admin, &app.name, None, choices.minutes)
         .await?;
-    let door = identity.app_keys.signed_door(app).await?;
+    let door = session::door(call).await?;
     let signed_in = identity
         .issuer
         .sign_in_proven(admin, &call.attempt(door))
@@ -398,7 +398,7 @@ fn read_minutes(text: &str) -> Result<u32, Error> {
     let minutes = text
         .parse()
         .ok()
-        .filter(|minutes| config::MeshDash::MINUTES.contains(minutes));
+        .filter(|minutes| MINUTES_RANGE.contains(minutes));
     minutes.ok_or_else(|| {
         Error::invalid(
             "minutes",

@@ -6,7 +6,7 @@ use http::{HeaderMap, Method};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{BackendCredential, Call, Carrier, Routes, SiteLayout, Visit};
 use crate::identity::backends::UserStore;
-use crate::identity::{Credential, Door, Error, SignedIn};
+use crate::identity::{Bridge, Credential, Door, Error, SignedIn};
 use crate::model::Secret;
 
 /// A thin adapter: routes, how a credential travels, and how a refusal looks. It holds no security logic.
@@ -29,6 +29,11 @@ pub(crate) trait Dialect: Send + Sync {
     /// Whether the product lets people in before it has a user. Here only local callers get that.
     fn is_open_before_setup(&self) -> bool {
         false
+    }
+
+    /// For a product whose own server calls it, from this machine.
+    fn bridge(&self) -> Option<Bridge> {
+        None
     }
 
     fn can_switch_off(&self) -> bool {

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::writer::AccountWriter;
 use crate::config::AppConfig;
-use crate::identity::apps::shared_password::{SharedPasswords, shared_name};
+use crate::identity::apps::shared_password::SharedPasswords;
 use crate::identity::audit::Audit;
 use crate::identity::backends::{
     OrganizationIds, StoreName, note_imported_store, pair_organizations,
@@ -331,7 +331,7 @@ async fn why_passed_over(
     // An earlier release recorded no keys, and nor does an account that was made here. These are their traces.
     if new.shared {
         is_known |= tx.shared_account(&app.name).await?.is_some()
-            || tx.is_former_name(shared_name(app)).await?;
+            || tx.is_former_name(app.shared_account_name()).await?;
         return Ok(is_known.then_some("the app has or had a shared password"));
     }
     if let Some((store, row_id)) = store.zip(new.row_id.as_ref()) {

@@ -16,7 +16,7 @@ use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::sign_in::attempt::Proven;
 use crate::identity::sign_in::password::PasswordSignIn;
 use crate::identity::transactions::Transactions;
-use crate::identity::{Attempt, Door, Error, Me, Result, SetupProof, Step};
+use crate::identity::{Attempt, Error, Me, Result, SetupProof, Step};
 use crate::model::{Account, Clock, MINUTE, Secret, Source};
 use crate::store::{Conn, Setting, Store, Tx};
 
@@ -47,17 +47,12 @@ impl SharedPasswords {
             .filter(|account| account.password_hash.is_some()))
     }
 
-    /// The way in by the app's one password, with the session life that was saved for it.
-    pub async fn door(&self, app: &str) -> Result<Door> {
+    /// The one that was saved for the app.
+    pub async fn session_life(&self, app: &str) -> Result<Option<Duration>> {
         let state = self.store.state().await?;
-        let minutes = state
-            .get(Setting::Minutes(app))
-            .and_then(|minutes| minutes.parse::<u32>().ok());
-        let lifetime = minutes.map_or(Door::CODEX_LB.lifetime, |minutes| MINUTE * minutes);
-        Ok(Door {
-            lifetime,
-            ..Door::CODEX_LB
-        })
+        let saved = state.get(Setting::Minutes(app));
+        let minutes = saved.and_then(|minutes| minutes.parse::<u32>().ok());
+        Ok(minutes.map(|minutes| MINUTE * minutes))
     }
 
     /// Sessions that exist keep their end.
@@ -152,7 +147,10 @@ impl SharedPasswords {
         tx: &mut Tx<'_>,
         app: &AppConfig,
     ) -> Result<Account> {
-        let name = self.usernames.free_name(tx, shared_name(app)).await?;
+        let name = self
+            .usernames
+            .free_name(tx, app.shared_account_name())
+            .await?;
         let organization = Some(organization_of(tx, app.organization.as_deref()).await?);
         Ok(Account {
             shared: true,
@@ -179,14 +177,5 @@ impl SharedPasswords {
             self.setup.find_token(conn, proof).await?;
         }
         Ok(account)
-    }
-}
-
-/// What the account that holds the app's one password is called, if that name is free.
-pub(in crate::identity) fn shared_name(app: &AppConfig) -> &str {
-    if app.name == "default" {
-        "codex-lb"
-    } else {
-        &app.name
     }
 }

@@ -1,4 +1,4 @@
-//! Tokens under a key that the app knows too, as MeshDash's are. Knowing the key makes no session: each token also
+//! Tokens under a key that the app knows too. Knowing the key makes no session: each token also
 //! carries a session's secret.
 
 use std::sync::Arc;
@@ -11,20 +11,28 @@ use crate::config::AppConfig;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sessions::jwt::{sign, verify};
 use crate::identity::{Door, Error, Result};
-use crate::model::{Caller, Clock, MINUTE, Secret, Session, SessionKind, Timestamp};
+use crate::model::{Caller, Clock, MINUTE, Secret, Session, Timestamp};
 use crate::store::{Setting, Store, Tx};
 
-pub(crate) const BRIDGE: &str = "__c2_bridge__";
 pub(in crate::identity) const APP_KEY: &str = "app key";
-const BRIDGE_LIFE: Duration = Duration::from_secs(30);
+
+/// The short-lived tokens with which an app's own server calls it. They stand for no account.
+#[derive(Clone, Copy)]
+pub(crate) struct Bridge {
+    /// It must be one of the reserved names.
+    pub subject: &'static str,
+    /// The claim that is `true` in these tokens.
+    pub flag: &'static str,
+    pub life: Duration,
+}
 
 #[derive(Deserialize)]
 struct Claims {
     sub: String,
     exp: f64,
     sid: Option<Secret>,
-    #[serde(default)]
-    internal: bool,
+    #[serde(flatten)]
+    others: serde_json::Map<String, serde_json::Value>,
 }
 
 /// Keeps the key that an app shares with us, and signs tokens under it.
@@ -35,23 +43,18 @@ pub(crate) struct AppSigningKeys {
 }
 
 impl AppSigningKeys {
-    pub async fn signed_door(&self, app: &AppConfig) -> Result<Door> {
-        let stored = self
-            .store
-            .state()
-            .await?
-            .get(Setting::Minutes(&app.name))
-            .and_then(|minutes| minutes.parse().ok());
-        Ok(Door {
-            kind: SessionKind::MeshDash,
-            lifetime: MINUTE * stored.or(app.meshdash.minutes).unwrap_or(10_080),
-            ..Door::PAGES
-        })
+    /// The one that setup chose, or else the one that the product's settings name.
+    pub async fn session_life(&self, app: &AppConfig) -> Result<Option<Duration>> {
+        let state = self.store.state().await?;
+        let stored = state.get(Setting::Minutes(&app.name));
+        let stored = stored.and_then(|minutes| minutes.parse().ok());
+        let minutes = stored.or(app.product.session_minutes);
+        Ok(minutes.map(|minutes| MINUTE * minutes))
     }
 
     /// At start. What the settings name replaces what setup chose, if it is news; an app without any key gets one.
     pub async fn adopt(&self, app: &AppConfig) -> Result<()> {
-        let (name, given) = (app.name.as_str(), app.meshdash.signing_key.as_ref());
+        let (name, given) = (app.name.as_str(), app.product.signing_key.as_ref());
         let mut tx = self.store.write().await?;
         let (state, fingerprint) = (
             tx.state().await?,
@@ -70,7 +73,7 @@ impl AppSigningKeys {
             .await?;
             tx.set(Setting::ConfiguredKey(name), &fingerprint).await?;
         }
-        if app.meshdash.minutes.is_some() {
+        if app.product.session_minutes.is_some() {
             tx.unset(Setting::Minutes(name)).await?;
         }
         Ok(tx.commit().await?)
@@ -134,17 +137,25 @@ impl AppSigningKeys {
             .map(Some)
     }
 
-    pub async fn mint_bridge_token(&self, app: &str) -> Result<Secret> {
-        let claims = json!({ "sub": BRIDGE, "internal": true, "iat": self.clock.now().seconds(), "exp": (self.clock.now() + BRIDGE_LIFE).seconds() });
-        Ok(sign(self.key_of(app).await?.expose().as_bytes(), &claims))
+    pub async fn mint_bridge_token(&self, app: &str, bridge: Bridge) -> Result<Secret> {
+        let now = self.clock.now();
+        let claims = json!({
+            "sub": bridge.subject,
+            bridge.flag: true,
+            "iat": now.seconds(),
+            "exp": (now + bridge.life).seconds(),
+        });
+        let key = self.key_of(app).await?;
+        Ok(sign(key.expose().as_bytes(), &claims))
     }
 
-    pub async fn is_bridge_token(&self, app: &str, token: &str) -> Result<bool> {
-        let is_brief = |end| self.clock.now().until(end) <= BRIDGE_LIFE + Duration::from_secs(2);
-        Ok(self
-            .app_claims(app, token)
-            .await?
-            .is_some_and(|(claims, end)| claims.sub == BRIDGE && claims.internal && is_brief(end)))
+    pub async fn is_bridge_token(&self, app: &str, bridge: Bridge, token: &str) -> Result<bool> {
+        let Some((claims, end)) = self.app_claims(app, token).await? else {
+            return Ok(false);
+        };
+        let is_brief = self.clock.now().until(end) <= bridge.life + Duration::from_secs(2);
+        let is_flagged = claims.others.get(bridge.flag) == Some(&json!(true));
+        Ok(claims.sub == bridge.subject && is_flagged && is_brief)
     }
 
     pub(in crate::identity) async fn read_signed(
@@ -169,7 +180,7 @@ impl AppSigningKeys {
     async fn key_of(&self, app: &str) -> Result<Secret> {
         let state = self.store.state().await?;
         let sealed = state.get(Setting::SigningKey(app)).ok_or(Error::NotFound(
-            "app that has been served with the meshdash dialect",
+            "app that has been served with a dialect that has a bridge",
         ))?;
         self.keyring
             .open(APP_KEY, app, sealed)

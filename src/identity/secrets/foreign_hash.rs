@@ -12,16 +12,9 @@ use crate::model::unhex;
 pub(in crate::identity) enum Foreign<'a> {
     Argon2,
     Bcrypt(&'a str),
-    /// Dotnify's.
-    Scrypt {
-        salt: Vec<u8>,
-        key: Vec<u8>,
-    },
+    Scrypt { salt: Vec<u8>, key: Vec<u8> },
     ShaCrypt(&'a str),
-    Apr1 {
-        salt: &'a str,
-        sum: &'a str,
-    },
+    Apr1 { salt: &'a str, sum: &'a str },
     Sha1(Vec<u8>),
 }
 

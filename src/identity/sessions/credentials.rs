@@ -61,13 +61,14 @@ impl<'a> Credential<'a> {
                 session.kind == kind && session.app == app
             }
             (Self::AccessToken(_) | Self::PageToken(_), Proof::Session(session)) => {
-                matches!(session.kind, SessionKind::Api | SessionKind::Dumb) && session.app == app
+                matches!(session.kind, SessionKind::Api | SessionKind::ShortJwt)
+                    && session.app == app
             }
             (Self::Sealed(_), Proof::Session(session)) => {
-                session.kind == SessionKind::CodexLb && session.app == app
+                session.kind == SessionKind::Sealed && session.app == app
             }
             (Self::Signed(_), Proof::Session(session)) => {
-                session.kind == SessionKind::MeshDash && session.app == app
+                session.kind == SessionKind::AppSigned && session.app == app
             }
             (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
             _ => false,
@@ -97,7 +98,7 @@ impl Credentials {
         }
         self.keyring
             .is_opaque_token(text)
-            .then_some(Credential::Handle(SessionKind::Dotnify, text))
+            .then_some(Credential::Handle(SessionKind::Opaque, text))
     }
 
     /// For a cookie that must show nothing of what it holds.
@@ -177,7 +178,7 @@ impl Credentials {
                     return Err(
                         if self
                             .pending
-                            .is_waiting(app, SessionKind::CodexLb, secret.expose())
+                            .is_waiting(app, SessionKind::Sealed, secret.expose())
                             .await?
                         {
                             Error::CodeOwed

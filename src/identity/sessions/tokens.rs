@@ -11,9 +11,14 @@ use super::jwt::{sign, verify};
 use super::last_uses::LastUses;
 use crate::identity::audit::Audit;
 use crate::identity::secrets::keyring::Keyring;
-use crate::identity::{Attempt, Door, Error, Result};
+use crate::identity::{Attempt, Door, Error, RefreshRace, Result};
 use crate::model::{Account, Clock, Secret, Session, SessionKind, Timestamp};
 use crate::store::Store;
+
+// Clients of the native API look for these values.
+const ISSUER: &str = "freesdn";
+const ACCESS_AUDIENCE: &str = "freesdn-api";
+const PENDING_AUDIENCE: &str = "freesdn-mfa";
 
 /// Within this, a refresh token that comes again is taken for a race between tabs. Later, for theft.
 const RACE: Duration = Duration::from_secs(30);
@@ -51,10 +56,10 @@ impl TokenIssuer {
         let (now, key) = (self.clock.now(), self.keyring.signing_key(&session.app));
         let token = |purpose, end: Timestamp, more: Value| {
             let mut claims = match session.kind {
-                SessionKind::Dumb => {
+                SessionKind::ShortJwt => {
                     json!({ "sub": account.username, "type": purpose, "exp": end.seconds(), "jti": Uuid::new_v4() })
                 }
-                _ => self.claims(account, purpose, "freesdn-api", end),
+                _ => self.claims(account, purpose, ACCESS_AUDIENCE, end),
             };
             claims["sid"] = json!(session.id);
             more.as_object()
@@ -103,11 +108,11 @@ impl TokenIssuer {
         session.rotations.retain(|at| now <= *at + RACE);
         match session.generation - claims.generation {
             0 => {}
-            // DUMB's frontend refreshes from two places at once, and signs out if either is refused.
             behind if (1..=session.rotations.len() as i64).contains(&behind) => {
-                return (door.kind == SessionKind::Dumb)
-                    .then(|| self.issue(*door, &account, &session))
-                    .ok_or(Error::BadCredential);
+                return match door.refresh_race {
+                    RefreshRace::Answer => Ok(self.issue(*door, &account, &session)),
+                    RefreshRace::Refuse => Err(Error::BadCredential),
+                };
             }
             _ => {
                 tx.revoke_session(&session).await?;
@@ -148,7 +153,7 @@ impl TokenIssuer {
             &self.claims(
                 account,
                 "mfa_pending",
-                "freesdn-mfa",
+                PENDING_AUDIENCE,
                 self.clock.now() + life,
             ),
         )
@@ -172,7 +177,7 @@ impl TokenIssuer {
 
     fn claims(&self, account: &Account, purpose: &str, audience: &str, end: Timestamp) -> Value {
         json!({
-            "sub": account.id, "type": purpose, "iss": "freesdn", "aud": audience, "jti": Uuid::new_v4(),
+            "sub": account.id, "type": purpose, "iss": ISSUER, "aud": audience, "jti": Uuid::new_v4(),
             "tv": account.token_version, "iat": self.clock.now().seconds(), "exp": end.seconds(),
         })
     }

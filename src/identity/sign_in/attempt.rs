@@ -19,6 +19,16 @@ pub(crate) struct Door {
     pub limit: AddressLimit,
     /// How long a right password waits for its code, and how many wrong ones it survives.
     pub second_step: (Duration, u32),
+    pub refresh_race: RefreshRace,
+}
+
+/// What happens to a refresh token that comes again moments after it was replaced.
+#[derive(Clone, Copy)]
+pub(crate) enum RefreshRace {
+    /// It is refused, and its session goes on.
+    Refuse,
+    /// It gets the session's current tokens.
+    Answer,
 }
 
 impl Door {
@@ -28,6 +38,7 @@ impl Door {
         access_life: Duration::ZERO,
         limit: AddressLimit::Failures,
         second_step: (MINUTE.saturating_mul(5), 5),
+        refresh_race: RefreshRace::Refuse,
     };
 
     pub fn api(app: &AppConfig) -> Self {
@@ -40,25 +51,6 @@ impl Door {
             ..Self::PAGES
         }
     }
-
-    pub const DUMB: Self = Self {
-        kind: SessionKind::Dumb,
-        access_life: MINUTE.saturating_mul(60),
-        ..Self::PAGES
-    };
-    pub const DOTNIFY: Self = Self {
-        kind: SessionKind::Dotnify,
-        lifetime: DAY.saturating_mul(7),
-        ..Self::PAGES
-    };
-    /// Only the address limit guards a shared password and its codes.
-    pub const CODEX_LB: Self = Self {
-        kind: SessionKind::CodexLb,
-        lifetime: MINUTE.saturating_mul(720),
-        limit: AddressLimit::SharedPassword,
-        second_step: (MINUTE.saturating_mul(15), u32::MAX),
-        ..Self::PAGES
-    };
 
     /// For someone who asked to be remembered.
     pub fn remembering(self, remember: bool) -> Self {

@@ -3,16 +3,16 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::read_text;
+use crate::config::read_text;
 
 /// Comments and lines that are not touched stay as they are.
-pub(crate) struct SettingsFile {
+pub(super) struct SettingsFile {
     path: PathBuf,
     lines: Vec<String>,
 }
 
 /// A new version of the file, whole and on disk, that has not replaced it yet.
-pub(crate) struct Staged(tempfile::NamedTempFile, PathBuf);
+pub(super) struct Staged(tempfile::NamedTempFile, PathBuf);
 
 impl SettingsFile {
     /// A missing file is an empty one.

@@ -1,0 +1,29 @@
+//! The way in by Codex-LB's one password.
+
+use crate::gate::Call;
+use crate::identity::{AddressLimit, Door, Error};
+use crate::model::{MINUTE, SessionKind};
+
+/// Only the address limit guards a shared password and its codes.
+const PASSWORD: Door = Door {
+    kind: SessionKind::Sealed,
+    lifetime: MINUTE.saturating_mul(720),
+    limit: AddressLimit::SharedPassword,
+    second_step: (MINUTE.saturating_mul(15), u32::MAX),
+    ..Door::PAGES
+};
+
+pub(super) const CODES: Door = Door {
+    limit: AddressLimit::SharedCode,
+    ..PASSWORD
+};
+
+/// With the session life that was saved for the app.
+pub(super) async fn password_door(call: &Call) -> Result<Door, Error> {
+    let passwords = &call.identity().shared_passwords;
+    let saved = passwords.session_life(call.visit.app.name()).await?;
+    Ok(Door {
+        lifetime: saved.unwrap_or(PASSWORD.lifetime),
+        ..PASSWORD
+    })
+}
