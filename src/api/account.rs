@@ -14,6 +14,7 @@ use super::wire::{
     text,
 };
 use crate::gate::Call;
+use crate::identity::EndSessions;
 use crate::identity::{AddressLimit, Error, Me, Profile};
 use crate::model::{Secret, SessionKind, Timestamp};
 
@@ -112,7 +113,7 @@ async fn change_password(
     let me = confirm(&call, me, body.current_password).await?;
     call.identity()
         .profile
-        .change_password(&me, &body.new_password.secret(), false)
+        .change_password(&me, &body.new_password.secret(), EndSessions::All)
         .await?;
     say("The password is changed. Sign in again.")
 }
@@ -235,7 +236,10 @@ struct Code {
 }
 
 async fn enable_totp(call: Call, ApiSession(me): ApiSession, body: Code) -> Answer<Message> {
-    call.identity().totp.enable(&me, &body.code, false).await?;
+    call.identity()
+        .totp
+        .enable(&me, &body.code, EndSessions::All)
+        .await?;
     say("Two-factor sign-in is on. Sign in again.")
 }
 
@@ -251,7 +255,7 @@ async fn disable_totp(
 ) -> Answer<Message> {
     call.identity()
         .totp
-        .disable(&confirm(&call, me, body.password).await?, false)
+        .disable(&confirm(&call, me, body.password).await?, EndSessions::All)
         .await?;
     say("The authenticator is removed. Sign in again.")
 }

@@ -27,7 +27,7 @@ pub(crate) use accounts::administration::Changes;
 pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
 pub(crate) use accounts::own::Profile;
 pub(crate) use accounts::setup::SetupProof;
-pub(crate) use accounts::writer::NewAccount;
+pub(crate) use accounts::writer::{EndSessions, NewAccount};
 pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
 pub(crate) use apps::switch::{AppManager, Switch, inspect_switch};

@@ -51,9 +51,19 @@ impl Role {
     }
 }
 
+/// What a request does to an app.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
+
 /// The scope that opens an app wherever no rule names a permission.
-pub(crate) fn app_scope(app: &str, only_reads: bool) -> String {
-    format!("app.{app}:{}", if only_reads { "read" } else { "write" })
+pub(crate) fn app_scope(app: &str, access: Access) -> String {
+    match access {
+        Access::Read => format!("app.{app}:read"),
+        Access::Write => format!("app.{app}:write"),
+    }
 }
 
 /// The app that such a scope names.

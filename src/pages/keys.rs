@@ -9,7 +9,7 @@ use super::form::{field, parsed};
 use super::notice::{Failure, Page};
 use super::shell::{Person, Shell, done};
 use crate::identity::{Error, NewKey};
-use crate::model::{ApiKey, Secret, app_of_scope, app_scope};
+use crate::model::{Access, ApiKey, Secret, app_of_scope, app_scope};
 
 #[derive(Template)]
 #[template(path = "account/keys.html")]
@@ -98,8 +98,8 @@ async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secre
         person.me.account().role,
     );
     let choices = |name: &str| {
-        [(true, "Read"), (false, "Write to")]
-            .map(|(reads, verb)| (app_scope(name, reads), format!("{verb} {name}")))
+        [(Access::Read, "Read"), (Access::Write, "Write to")]
+            .map(|(access, verb)| (app_scope(name, access), format!("{verb} {name}")))
     };
     let named = apps
         .iter()

@@ -9,6 +9,7 @@ use super::form::{field, new_password, parsed, signed};
 use super::notice::{Failure, Page};
 use super::shell::{Person, Shell, done};
 use super::sign_in::{next, onward};
+use crate::identity::EndSessions;
 use crate::identity::{AddressLimit, Challenge, Door, Enrolment, Error, why_no_passkeys};
 use crate::model::{Link, Passkey, Protocol, Provider, Secret, qr_png};
 
@@ -86,7 +87,7 @@ async fn change(person: &Person) -> Page {
                 .await?;
             identity
                 .profile
-                .change_password(&me, &password, true)
+                .change_password(&me, &password, EndSessions::AllButThisOne)
                 .await?;
             Ok(done(SECURITY, "password"))
         }
@@ -99,7 +100,11 @@ async fn change(person: &Person) -> Page {
                 .secret,
             None,
         ),
-        "enable-totp" => match identity.totp.enable(me, &field(call, "code"), true).await {
+        "enable-totp" => match identity
+            .totp
+            .enable(me, &field(call, "code"), EndSessions::AllButThisOne)
+            .await
+        {
             Ok(codes) => codes_page(person, &codes),
             // The secret comes back with the form. Reading it from the store would show it to whoever posts.
             Err(error @ Error::WrongCode) => {
@@ -116,7 +121,7 @@ async fn change(person: &Person) -> Page {
                         "Its codes will stop working, and your other sessions will end.",
                     )
                     .await?,
-                    true,
+                    EndSessions::AllButThisOne,
                 )
                 .await?;
             Ok(done(SECURITY, "removed"))

@@ -16,6 +16,7 @@ use super::settings;
 use crate::api::wire::{Text, json_body};
 use crate::config::{AppConfig, Rule};
 use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
+use crate::identity::EndSessions;
 use crate::identity::{AddressLimit, Credential, Error, Me, SignedIn, Step};
 use crate::model::{Secret, SessionKind, qr_png};
 use crate::web::cookies::{self, Cookie};
@@ -206,7 +207,7 @@ async fn change_password(call: Call) -> Answer {
         .await?;
     call.identity()
         .profile
-        .change_password(&me, &new.secret(), true)
+        .change_password(&me, &new.secret(), EndSessions::AllButThisOne)
         .await?;
     Ok(done())
 }
@@ -256,7 +257,10 @@ async fn enable_totp(call: Call) -> Answer {
         )
         .into());
     }
-    call.identity().totp.enable(&me, &code, true).await?;
+    call.identity()
+        .totp
+        .enable(&me, &code, EndSessions::AllButThisOne)
+        .await?;
     Ok(done())
 }
 
@@ -299,7 +303,7 @@ async fn disable_totp(call: Call) -> Answer {
     }
     call.identity()
         .totp
-        .disable(&me.vouched_by_code(), true)
+        .disable(&me.vouched_by_code(), EndSessions::AllButThisOne)
         .await?;
     Ok(done())
 }

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, Method};
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
-use crate::model::{Caller, app_scope, name_key};
+use crate::model::{Access, Caller, app_scope, name_key};
 
 pub(crate) const TOO_MANY_READINGS: Error =
     Error::Forbidden("This address can be read in too many ways.");
@@ -95,6 +95,14 @@ impl<'a> Asked<'a> {
             .collect()
     }
 
+    pub fn access(&self) -> Access {
+        if self.only_reads() {
+            Access::Read
+        } else {
+            Access::Write
+        }
+    }
+
     pub fn only_reads(&self) -> bool {
         !self.is_socket
             && [self.method]
@@ -106,9 +114,8 @@ impl<'a> Asked<'a> {
 
 /// A dialect's rule for a socket of its product through which nothing can be changed.
 pub(crate) fn read_only_socket(app: &AppConfig, path: &str) -> Rule {
-    let only_reads = true;
     Rule {
-        permission: Some(app_scope(&app.name, only_reads)),
+        permission: Some(app_scope(&app.name, Access::Read)),
         ..Rule::new(path, &[Method::GET], Allow::SignedIn)
     }
 }
@@ -242,7 +249,7 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>
     }
     match matched.permission() {
         Some(needed) => caller.is_in_scope(needed),
-        None => caller.is_in_scope(&app_scope(app.name(), asked.only_reads())),
+        None => caller.is_in_scope(&app_scope(app.name(), asked.access())),
     }
 }
 

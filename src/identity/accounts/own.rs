@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::passwords::Passwords;
 use super::usernames::Usernames;
 use super::writer::{AccountWriter, Ends};
+use crate::identity::EndSessions;
 use crate::identity::backends::Backends;
 use crate::identity::policy::Policy;
 use crate::identity::transactions::Transactions;
@@ -82,8 +83,13 @@ impl OwnAccount {
             .map(|()| account)
     }
 
-    /// Ends the account's keys and sessions, unless `stay` keeps the caller's.
-    pub async fn change_password(&self, me: &Me, password: &Secret, stay: bool) -> Result<()> {
+    /// Ends the account's keys and sessions, unless `ending` spares the caller's.
+    pub async fn change_password(
+        &self,
+        me: &Me,
+        password: &Secret,
+        ending: EndSessions,
+    ) -> Result<()> {
         me.require_confirmed()?;
         let hash = self.passwords.hash_new("new_password", password).await?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
@@ -93,7 +99,7 @@ impl OwnAccount {
                 &mut tx,
                 &mut account,
                 Ends::SessionsAndKeys,
-                me.session().filter(|_| stay),
+                ending.spared(me),
             )
             .await?;
         self.transactions

@@ -139,3 +139,16 @@ async fn drop_passkeys_with_shared_password(tx: &mut Tx<'_>, account: &mut Accou
     }
     Ok(())
 }
+
+/// Which of their sessions end when people change their own password or second factor.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum EndSessions {
+    All,
+    AllButThisOne,
+}
+
+impl EndSessions {
+    pub(in crate::identity) fn spared(self, me: &crate::identity::Me) -> Option<uuid::Uuid> {
+        me.session().filter(|_| self == Self::AllButThisOne)
+    }
+}

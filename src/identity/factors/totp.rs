@@ -6,6 +6,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::codes::{Code, Codes, TOTP, count_as_two_factors, tidy};
+use crate::identity::EndSessions;
 use crate::identity::accounts::writer::{AccountWriter, Ends};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
@@ -94,9 +95,9 @@ impl Totp {
         })
     }
 
-    /// Ends the account's sessions, unless `stay` keeps the caller's, which then counts as having passed the factor.
+    /// Ends the account's sessions, unless `ending` spares the caller's, which then counts as having passed the factor.
     /// A caller who stays has not been shown backup codes yet, and gets them now.
-    pub async fn enable(&self, me: &Me, code: &str, stay: bool) -> Result<Vec<Secret>> {
+    pub async fn enable(&self, me: &Me, code: &str, ending: EndSessions) -> Result<Vec<Secret>> {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         let staged = self.staged(&mut tx, &account).await?;
         // The step of the secret that is replaced says nothing about this one's codes.
@@ -110,8 +111,8 @@ impl Totp {
         }
         tx.spend_ticket(enrolment_key(&account)).await?;
         let (kept, codes) = (
-            me.session().filter(|_| stay),
-            if stay {
+            ending.spared(me),
+            if ending == EndSessions::AllButThisOne {
                 self.codes.replace_backup_codes(&mut account)
             } else {
                 Vec::new()
@@ -143,18 +144,13 @@ impl Totp {
             .map(|()| codes)
     }
 
-    pub async fn disable(&self, me: &Me, stay: bool) -> Result<()> {
+    pub async fn disable(&self, me: &Me, ending: EndSessions) -> Result<()> {
         me.require_confirmed()?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         account.totp_secret = None;
         account.backup_codes.take_if(|_| !account.has_passkey);
         self.account_writer
-            .end_sessions(
-                &mut tx,
-                &mut account,
-                Ends::Sessions,
-                me.session().filter(|_| stay),
-            )
+            .end_sessions(&mut tx, &mut account, Ends::Sessions, ending.spared(me))
             .await?;
         self.transactions
             .commit_as(tx, me, "totp_disabled", &account)
