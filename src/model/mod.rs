@@ -5,34 +5,29 @@ mod audit;
 mod backend;
 mod caller;
 mod clock;
-mod host;
-mod json;
+mod formats;
 mod metrics;
-mod name;
 mod page;
 mod permission;
 mod provider;
-mod qr;
 mod role;
-mod secret;
-mod text;
 
 pub(crate) use account::*;
 pub(crate) use audit::*;
 pub(crate) use backend::*;
 pub(crate) use caller::*;
 pub(crate) use clock::*;
-pub(crate) use host::*;
-pub(crate) use json::*;
+pub(crate) use formats::host::*;
+pub(crate) use formats::json::*;
+pub(crate) use formats::name::*;
+pub(crate) use formats::qr::*;
+pub(crate) use formats::secret::*;
+pub(crate) use formats::text::*;
 pub(crate) use metrics::*;
-pub(crate) use name::*;
 pub(crate) use page::*;
 pub(crate) use permission::*;
 pub(crate) use provider::*;
-pub(crate) use qr::*;
 pub(crate) use role::*;
-pub(crate) use secret::*;
-pub(crate) use text::*;
 
 /// Declares an enum whose variants have fixed names in settings, in SQL and on the wire.
 macro_rules! named_enum {

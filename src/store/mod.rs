@@ -2,37 +2,27 @@
 //!
 //! Reads are methods of [`Conn`]; writes are methods of [`Tx`], which also log what they change.
 
-mod accounts;
 pub(crate) mod archive;
-mod audit;
-mod backend_links;
 mod backup;
 mod cache;
 mod changes;
 mod counters;
-mod failures;
-mod keys;
 mod open;
-mod organizations;
-mod passkeys;
-mod providers;
-mod sessions;
-mod settings;
 mod sql;
+mod tables;
 #[cfg(test)]
 pub(crate) mod testing;
-mod tickets;
 mod transaction;
 
-pub(crate) use accounts::AccountFilter;
 pub(crate) use cache::{Cache, Grant, Refusal};
 pub(crate) use counters::Counters;
-pub(crate) use failures::Failures;
 pub(crate) use open::{FORMAT, OpenError, private_file};
-pub(crate) use settings::{ServerState, Setting};
 pub(crate) use sql::Conn;
 use sqlx::{PgPool, SqlitePool};
-pub(crate) use tickets::{Purpose, Ticket};
+pub(crate) use tables::accounts::AccountFilter;
+pub(crate) use tables::failures::Failures;
+pub(crate) use tables::settings::{ServerState, Setting};
+pub(crate) use tables::tickets::{Purpose, Ticket};
 pub(crate) use transaction::Tx;
 
 use std::sync::OnceLock;

@@ -10,8 +10,8 @@ use super::world::{
     APPS, CODEX_LB, IMPORTED, PLAIN, PUBLIC_URL, SHARED, SIGN_IN_HOST, World, settings,
 };
 use crate::identity::backup;
-use crate::tests::authenticator::Authenticator;
 use crate::tests::prelude::*;
+use crate::tests::support::authenticator::Authenticator;
 use crate::web::cookies::CSRF;
 
 impl World {

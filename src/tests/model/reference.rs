@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::credential::{Credential, Kind};
 use crate::model::Timestamp;
-use crate::tests::authenticator::Authenticator;
 use crate::tests::prelude::*;
+use crate::tests::support::authenticator::Authenticator;
 
 const NEVER: Timestamp = Timestamp(i64::MAX);
 const BROWSER_IDLE: Duration = DAY.saturating_mul(7);

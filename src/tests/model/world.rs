@@ -6,7 +6,7 @@ use super::reference::{Model, Person};
 use crate::identity::{Import, ImportPlan, ImportedAccount};
 use crate::model::Clock;
 use crate::tests::prelude::*;
-use crate::tests::provider::Provider;
+use crate::tests::support::provider::Provider;
 
 /// Each app's host is its name under `.localhost`, where passkeys need no TLS.
 pub const SIGN_IN_HOST: &str = "auth";

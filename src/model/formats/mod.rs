@@ -1,0 +1,8 @@
+//! Values that are read from text or written as text, each in its one canonical form.
+
+pub(super) mod host;
+pub(super) mod json;
+pub(super) mod name;
+pub(super) mod qr;
+pub(super) mod secret;
+pub(super) mod text;

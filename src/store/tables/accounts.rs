@@ -1,0 +1,205 @@
+//! Accounts and the names that they hold or have held.
+
+use uuid::Uuid;
+
+use crate::model::{Account, Paged, Paging, Role, name_key};
+use crate::store::sql::{Filter, Row, json, values};
+use crate::store::{Conn, Result, Tx};
+
+#[derive(Default)]
+pub(crate) struct AccountFilter {
+    /// A part of the username, email or full name.
+    pub search: Option<String>,
+    pub organization: Option<Uuid>,
+}
+
+impl Conn {
+    pub async fn account(&mut self, id: Uuid) -> Result<Option<Account>> {
+        self.first("SELECT * FROM accounts WHERE id = $1", values![id], account)
+            .await
+    }
+
+    /// By username or email, in any spelling.
+    pub async fn account_named(&mut self, name: &str) -> Result<Option<Account>> {
+        // PostgreSQL cannot even compare text that holds a NUL.
+        let key = Some(name_key(name)).filter(|key| !key.contains('\0'));
+        self.first(
+            "SELECT * FROM accounts WHERE username_key = $1 OR email_key = $1",
+            values![key],
+            account,
+        )
+        .await
+    }
+
+    pub async fn all_accounts(&mut self) -> Result<Vec<Account>> {
+        self.all(
+            "SELECT * FROM accounts ORDER BY username_key",
+            values![],
+            account,
+        )
+        .await
+    }
+
+    /// Newest first.
+    pub async fn accounts(
+        &mut self,
+        filter: AccountFilter,
+        paging: Paging,
+    ) -> Result<Paged<Account>> {
+        let literal = |text: String| {
+            name_key(&text)
+                .replace('!', "!!")
+                .replace('%', "!%")
+                .replace('_', "!_")
+        };
+        let pattern = filter
+            .search
+            .map(|text| format!("%{}%", literal(text).replace('\0', "\n")));
+        let from = Filter::on("accounts").and("organization_id = ?", filter.organization).and(
+            "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' OR full_name_key LIKE ? ESCAPE '!'",
+            pattern,
+        );
+        self.paged(from, "created_at DESC, id DESC", paging, account)
+            .await
+    }
+
+    pub async fn accounts_confined_to(&mut self, app: &str) -> Result<Vec<Account>> {
+        self.all(
+            "SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id",
+            values![app],
+            account,
+        )
+        .await
+    }
+
+    pub async fn shared_account(&mut self, app: &str) -> Result<Option<Account>> {
+        self.first(
+            "SELECT * FROM accounts WHERE confined_to = $1 AND shared",
+            values![app],
+            account,
+        )
+        .await
+    }
+
+    pub async fn another_can_open(
+        &mut self,
+        app: &str,
+        organization: Uuid,
+        than: Uuid,
+    ) -> Result<bool> {
+        let sql =
+            "SELECT 1 FROM accounts WHERE organization_id = $2 AND COALESCE(confined_to, $1) = $1
+                   AND NOT disabled AND id <> $3 LIMIT 1";
+        self.exists(sql, values![app, organization, than]).await
+    }
+
+    /// A batch of those that hold sealed secrets, in order of id.
+    pub async fn accounts_with_secrets(&mut self, after: Uuid) -> Result<Vec<Account>> {
+        let sql = "SELECT * FROM accounts WHERE id > $1 AND (totp_secret IS NOT NULL OR backup_codes IS NOT NULL) ORDER BY id LIMIT 1000";
+        self.all(sql, values![after], account).await
+    }
+
+    pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
+        self.exists(
+            "SELECT 1 FROM former_names WHERE name_key = $1",
+            values![name_key(name)],
+        )
+        .await
+    }
+
+    pub async fn has_accounts(&mut self) -> Result<bool> {
+        self.exists("SELECT 1 FROM accounts LIMIT 1", values![])
+            .await
+    }
+
+    pub async fn active_super_admins(&mut self) -> Result<i64> {
+        let sql = "SELECT COUNT(*) AS n FROM accounts WHERE role = $1 AND NOT disabled";
+        self.number(sql, values![Role::SuperAdmin.as_str()]).await
+    }
+}
+
+impl Tx<'_> {
+    /// Inserts the account or replaces its row.
+    pub async fn save_account(&mut self, account: &Account) -> Result<()> {
+        let is_first = !self.has_accounts().await?;
+        self.changed(Some(account.id).filter(|_| !is_first));
+        let sql = "INSERT INTO accounts (id, username, username_key, email, email_key, email_verified, full_name,
+                       language, role, organization_id, group_names, confined_to, disabled, password_hash,
+                       token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
+                       backup_codes, has_passkey, full_name_key)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19,
+                       $20, $21, $22, $23, $24)
+                   ON CONFLICT (id) DO UPDATE SET username = $2, username_key = $3, email = $4, email_key = $5,
+                       email_verified = $6, full_name = $7, language = $8, role = $9, organization_id = $10,
+                       group_names = $11, confined_to = $12, disabled = $13, password_hash = $14,
+                       token_version = $15, last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
+                       totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24";
+        let values = values![
+            account.id,
+            account.username,
+            name_key(&account.username),
+            account.email,
+            account.email.as_deref().map(name_key),
+            account.email_verified,
+            account.full_name,
+            account.language,
+            account.role.as_str(),
+            account.organization,
+            json(&account.groups),
+            account.confined_to,
+            account.disabled,
+            account.password_hash,
+            account.token_version,
+            account.last_sign_in,
+            account.created_at,
+            account.updated_at,
+            account.shared,
+            account.totp_secret,
+            account.totp_step,
+            account.backup_codes,
+            account.has_passkey,
+            account.full_name.as_deref().map(name_key),
+        ];
+        self.execute(sql, values).await.map(drop)
+    }
+
+    /// Its sessions and other credentials go with it.
+    pub async fn delete_account(&mut self, account: &Account) -> Result<()> {
+        self.execute("DELETE FROM accounts WHERE id = $1", values![account.id])
+            .await?;
+        let was_last = !self.has_accounts().await?;
+        self.changed(Some(account.id).filter(|_| !was_last));
+        self.retire_name(&account.username).await
+    }
+
+    pub async fn retire_name(&mut self, name: &str) -> Result<()> {
+        let sql = "INSERT INTO former_names (name_key) VALUES ($1) ON CONFLICT DO NOTHING";
+        self.execute(sql, values![name_key(name)]).await.map(drop)
+    }
+}
+
+fn account(row: &Row) -> Result<Account> {
+    Ok(Account {
+        id: row.get("id")?,
+        username: row.get("username")?,
+        email: row.optional("email")?,
+        email_verified: row.get("email_verified")?,
+        full_name: row.optional("full_name")?,
+        language: row.get("language")?,
+        role: row.parse("role")?,
+        organization: row.optional("organization_id")?,
+        groups: row.json("group_names")?,
+        confined_to: row.optional("confined_to")?,
+        disabled: row.get("disabled")?,
+        password_hash: row.optional("password_hash")?,
+        shared: row.get("shared")?,
+        totp_secret: row.optional("totp_secret")?,
+        totp_step: row.get("totp_step")?,
+        backup_codes: row.optional("backup_codes")?,
+        has_passkey: row.get("has_passkey")?,
+        token_version: row.get("token_version")?,
+        last_sign_in: row.optional("last_sign_in")?,
+        created_at: row.get("created_at")?,
+        updated_at: row.get("updated_at")?,
+    })
+}

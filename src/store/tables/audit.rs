@@ -1,0 +1,87 @@
+//! The audit trail. An entry is written in the transaction of the thing that it tells of.
+
+use crate::model::{AuditEntry, AuditFilter, Paged, Paging};
+use crate::store::sql::{Filter, Row, values};
+use crate::store::{Conn, Result, Tx};
+
+impl Conn {
+    /// How often each action happened on each day, counted in UTC days since the epoch.
+    pub async fn audit_by_day(&mut self, filter: AuditFilter) -> Result<Vec<(i64, String, i64)>> {
+        let Filter { sql, values } = matching(filter);
+        let sql =
+            format!("SELECT at / 86400000 AS day, action, COUNT(*) AS n FROM {sql} GROUP BY 1, 2");
+        self.all(sqlx::AssertSqlSafe(sql), values, |row| {
+            Ok((row.get("day")?, row.get("action")?, row.get("n")?))
+        })
+        .await
+    }
+
+    /// Newest first.
+    pub async fn audit_trail(
+        &mut self,
+        filter: AuditFilter,
+        paging: Paging,
+    ) -> Result<Paged<AuditEntry>> {
+        self.paged(matching(filter), "id DESC", paging, entry).await
+    }
+}
+
+impl Tx<'_> {
+    pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
+        self.events.push(entry.clone());
+        let AuditEntry {
+            at,
+            action,
+            actor,
+            account,
+            username,
+            organization,
+            app,
+            address,
+            detail,
+            ..
+        } = entry;
+        let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id, app, address, detail)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
+        let values = values![
+            at,
+            action,
+            actor,
+            account,
+            username,
+            organization,
+            app,
+            address,
+            detail
+        ];
+        self.execute(sql, values).await.map(drop)
+    }
+}
+
+fn matching(filter: AuditFilter) -> Filter {
+    // No stored text holds a line break, and PostgreSQL cannot compare with a NUL.
+    let text = |text: Option<String>| text.map(|text| text.replace('\0', "\n"));
+    Filter::on("audit")
+        .and("action = ?", text(filter.action))
+        .and("account_id = ?", filter.account)
+        .and("LOWER(username) = LOWER(?)", text(filter.username))
+        .and("organization_id = ?", filter.organization)
+        .and("app = ?", text(filter.app))
+        .and("at >= ?", filter.since)
+        .and("at < ?", filter.until)
+}
+
+fn entry(row: &Row) -> Result<AuditEntry> {
+    Ok(AuditEntry {
+        id: row.get("id")?,
+        at: row.get("at")?,
+        action: row.get("action")?,
+        actor: row.optional("actor")?,
+        account: row.optional("account_id")?,
+        username: row.optional("username")?,
+        organization: row.optional("organization_id")?,
+        app: row.optional("app")?,
+        address: row.optional("address")?,
+        detail: row.optional("detail")?,
+    })
+}

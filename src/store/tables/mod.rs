@@ -1,0 +1,13 @@
+//! The queries, a file for each table. Each is written once for both engines.
+
+pub(super) mod accounts;
+pub(super) mod audit;
+pub(super) mod backend_links;
+pub(super) mod failures;
+pub(super) mod keys;
+pub(super) mod organizations;
+pub(super) mod passkeys;
+pub(super) mod providers;
+pub(super) mod sessions;
+pub(super) mod settings;
+pub(super) mod tickets;

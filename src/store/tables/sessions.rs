@@ -1,0 +1,169 @@
+//! Sessions. A revoked one keeps its row until it would have expired.
+
+use std::collections::HashSet;
+
+use uuid::Uuid;
+
+use crate::model::{Digest, Session, Timestamp};
+use crate::store::sql::{Row, json, values};
+use crate::store::{Conn, Result, Tx};
+
+impl Conn {
+    pub async fn session(&mut self, id: Uuid) -> Result<Option<Session>> {
+        self.first("SELECT * FROM sessions WHERE id = $1", values![id], session)
+            .await
+    }
+
+    pub async fn session_by_secret(&mut self, secret: Digest) -> Result<Option<Session>> {
+        self.first(
+            "SELECT * FROM sessions WHERE secret_hash = $1",
+            values![secret],
+            session,
+        )
+        .await
+    }
+
+    /// The live ones, newest first.
+    pub async fn sessions_of(&mut self, account: Uuid, now: Timestamp) -> Result<Vec<Session>> {
+        let sql = "SELECT * FROM sessions WHERE account_id = $1 AND NOT revoked AND expires_at > $2
+                   ORDER BY created_at DESC LIMIT 1000";
+        let sessions = self.all(sql, values![account, now], session).await?;
+        let live: HashSet<Uuid> = sessions
+            .iter()
+            .filter(|session| session.is_live(now))
+            .map(|session| session.id)
+            .collect();
+        let holds = |session: &Session| {
+            live.contains(&session.id) && live.contains(&session.parent.unwrap_or(session.id))
+        };
+        Ok(sessions.into_iter().filter(holds).collect())
+    }
+}
+
+impl Tx<'_> {
+    pub async fn insert_session(&mut self, session: &Session, secret: Digest) -> Result<()> {
+        let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor, address, user_agent,
+                       created_at, last_seen_at, expires_at, revoked, parent_id, generation, rotations)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]')";
+        let values = values![
+            session.id,
+            session.account,
+            session.app,
+            session.kind.as_str(),
+            secret,
+            session.two_factor,
+            session.address,
+            session.user_agent,
+            session.created_at,
+            session.last_seen_at,
+            session.expires_at,
+            session.parent,
+        ];
+        self.execute(sql, values).await.map(drop)
+    }
+
+    /// Not logged as a change: a cache that misses it only asks again sooner.
+    pub async fn note_session_use(&mut self, id: Uuid, at: Timestamp) -> Result<()> {
+        let sql = "UPDATE sessions SET last_seen_at = $2 WHERE id = $1 AND last_seen_at < $2";
+        self.execute(sql, values![id, at]).await.map(drop)
+    }
+
+    pub async fn save_renewal(&mut self, session: &Session) -> Result<()> {
+        self.changed(Some(session.account));
+        let sql =
+            "UPDATE sessions SET generation = $2, rotations = $3, expires_at = $4, last_seen_at = $5, two_factor = $6
+                   WHERE id = $1";
+        let rotations = json(&session.rotations);
+        let values = values![
+            session.id,
+            session.generation,
+            rotations,
+            session.expires_at,
+            session.last_seen_at,
+            session.two_factor
+        ];
+        self.execute(sql, values).await.map(drop)
+    }
+
+    /// With the session that it was handed over from, and all others that were.
+    pub async fn revoke_session(&mut self, session: &Session) -> Result<()> {
+        self.changed(Some(session.account));
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
+        self.execute(
+            sql,
+            values![session.account, session.parent.unwrap_or(session.id)],
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Makes the session, and all that end with it, rest on `root`.
+    pub async fn move_family(&mut self, session: &Session, root: Uuid) -> Result<()> {
+        self.changed(Some(session.account));
+        let sql = "UPDATE sessions SET parent_id = $3 WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
+        self.execute(
+            sql,
+            values![session.account, session.parent.unwrap_or(session.id), root],
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Of the sessions that share this new one's parent and app, keeps it and those that were used last: `most` in all.
+    pub async fn trim_family(&mut self, new: &Session, most: i64) -> Result<()> {
+        let sql =
+            "DELETE FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4 AND id NOT IN
+                       (SELECT id FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4
+                        ORDER BY last_seen_at DESC LIMIT $5)";
+        if self
+            .execute(
+                sql,
+                values![new.account, new.parent, new.app, new.id, most - 1],
+            )
+            .await?
+            > 0
+        {
+            self.changed(Some(new.account));
+        }
+        Ok(())
+    }
+
+    pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
+        self.changed(None);
+        self.execute(
+            "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked",
+            values![app],
+        )
+        .await
+        .map(drop)
+    }
+
+    /// The session that is kept keeps the one that it rests on.
+    pub async fn revoke_sessions(&mut self, account: Uuid, except: Option<Uuid>) -> Result<()> {
+        self.changed(Some(account));
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked AND id <> $2
+                   AND id NOT IN (SELECT parent_id FROM sessions WHERE id = $2 AND parent_id IS NOT NULL)";
+        self.execute(sql, values![account, except.unwrap_or_default()])
+            .await
+            .map(drop)
+    }
+}
+
+fn session(row: &Row) -> Result<Session> {
+    Ok(Session {
+        id: row.get("id")?,
+        account: row.get("account_id")?,
+        app: row.get("app")?,
+        kind: row.parse("kind")?,
+        two_factor: row.get("two_factor")?,
+        address: row.optional("address")?,
+        user_agent: row.optional("user_agent")?,
+        created_at: row.get("created_at")?,
+        last_seen_at: row.get("last_seen_at")?,
+        expires_at: row.get("expires_at")?,
+        revoked: row.get("revoked")?,
+        parent: row.optional("parent_id")?,
+        generation: row.get("generation")?,
+        rotations: row.json("rotations")?,
+    })
+}

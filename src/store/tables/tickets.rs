@@ -1,0 +1,88 @@
+//! Secrets that work once, stored by their digest.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use uuid::Uuid;
+
+use crate::model::{Digest, Timestamp};
+use crate::store::sql::{json, values};
+use crate::store::{Conn, Result, Tx};
+
+crate::model::named_enum! {
+    Purpose {
+        Setup = "setup",
+        SecondStep = "second_step",
+        Enrolment = "enrolment",
+        Reset = "reset",
+Sso = "sso",
+/// A challenge that has been answered, and must not be again.
+Answered = "answered",
+Handover = "handover",
+    }
+}
+
+pub(crate) struct Ticket<T> {
+    pub account: Option<Uuid>,
+    pub data: T,
+    pub expires_at: Timestamp,
+}
+
+impl Conn {
+    pub async fn ticket<T: DeserializeOwned>(
+        &mut self,
+        purpose: Purpose,
+        secret: Digest,
+        now: Timestamp,
+    ) -> Result<Option<Ticket<T>>> {
+        let sql =
+            "SELECT * FROM tickets WHERE secret_hash = $1 AND purpose = $2 AND expires_at > $3";
+        self.first(sql, values![secret, purpose.as_str(), now], |row| {
+            Ok(Ticket {
+                account: row.optional("account_id")?,
+                data: row.json("data")?,
+                expires_at: row.get("expires_at")?,
+            })
+        })
+        .await
+    }
+}
+
+impl Tx<'_> {
+    /// Inserts the ticket or replaces its data.
+    pub async fn save_ticket(
+        &mut self,
+        purpose: Purpose,
+        secret: Digest,
+        ticket: &Ticket<impl Serialize>,
+    ) -> Result<()> {
+        let sql = "INSERT INTO tickets (secret_hash, purpose, account_id, data, expires_at) VALUES ($1, $2, $3, $4, $5)
+                   ON CONFLICT (secret_hash) DO UPDATE SET data = $4, expires_at = $5";
+        let values = values![
+            secret,
+            purpose.as_str(),
+            ticket.account,
+            json(&ticket.data),
+            ticket.expires_at
+        ];
+        self.execute(sql, values).await.map(drop)
+    }
+
+    /// Returns whether it was still there, which it is for one caller only.
+    pub async fn spend_ticket(&mut self, secret: Digest) -> Result<bool> {
+        Ok(self
+            .execute(
+                "DELETE FROM tickets WHERE secret_hash = $1",
+                values![secret],
+            )
+            .await?
+            == 1)
+    }
+
+    /// All of one account's for that purpose or, without an account, all.
+    pub async fn void_tickets(&mut self, purpose: Purpose, account: Option<Uuid>) -> Result<()> {
+        let sql = "DELETE FROM tickets WHERE purpose = $1 AND ($2 IS NULL OR account_id = $2)";
+        self.execute(sql, values![purpose.as_str(), account])
+            .await
+            .map(drop)
+    }
+}

@@ -1,0 +1,71 @@
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::routing::get;
+
+use crate::tests::prelude::*;
+use crate::{Doorward, User};
+
+async fn serve(settings: &str) -> (Client, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = format!(
+        "initial_admin_username = 'alice'\ninitial_admin_password = '{PASSWORD}'\n{settings}"
+    );
+    let doorward = Doorward::builder()
+        .data_dir(&folder)
+        .config(settings)
+        .open()
+        .await
+        .unwrap();
+    let who = async |user: Option<User>, headers: http::HeaderMap| {
+        format!(
+            "{:?} {:?}",
+            user.map(|user| user.username),
+            headers.get("remote-user")
+        )
+    };
+    let guarded = Router::new()
+        .route("/{any}", get(who))
+        .layer(doorward.layer());
+    let app = Router::new()
+        .nest("/app", guarded)
+        .route("/unguarded", get(async |user: User| user.id))
+        .merge(doorward.routes());
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let client = Client::new(listener.local_addr().unwrap());
+    tokio::spawn(
+        axum::serve(
+            listener,
+            app.into_make_service_with_connect_info::<SocketAddr>(),
+        )
+        .into_future(),
+    );
+    (client, folder)
+}
+
+#[tokio::test]
+async fn the_layer_guards_an_app_and_two_instances_share_nothing() {
+    let (one, _folder) =
+        serve("[[app]]\nname = 'default'\ndialect = 'freesdn'\nrule = [{ path = '/app/open', allow = 'anyone' }]")
+            .await;
+    let (two, _folder) = serve("").await;
+    assert_eq!(
+        one.get("/app/open")
+            .header("remote-user", "forged")
+            .await
+            .text,
+        "None None"
+    );
+    assert_eq!(
+        two.open("/app/x").await.header("location"),
+        "/_doorward/login?next=%2Fapp%2Fx"
+    );
+    one.get("/api/v1/setup/status").await.expect(200);
+    one.sign_in("alice", PASSWORD).await.expect(303);
+    assert_eq!(
+        one.get("/app/x").await.text,
+        "Some(\"alice\") Some(\"alice\")"
+    );
+    one.get("/unguarded").await.expect(401);
+    one.at(&two).get("/app/x").await.expect(401);
+}

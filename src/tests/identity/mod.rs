@@ -1,0 +1,10 @@
+//! Accounts, sign-ins and sessions.
+
+pub(super) mod families;
+pub(super) mod handover;
+pub(super) mod rank;
+pub(super) mod repeated_import;
+pub(super) mod sessions;
+pub(super) mod setup;
+pub(super) mod sign_in;
+pub(super) mod throttles;

@@ -1,0 +1,7 @@
+//! A server for each test, and what stands around it.
+
+pub(super) mod authenticator;
+pub(super) mod client;
+pub(super) mod provider;
+pub(super) mod rig;
+pub(super) mod upstream;
