@@ -5,7 +5,7 @@ use http::StatusCode;
 
 use super::notice::Page;
 use super::shell::{Person, Shell};
-use super::sign_in::session;
+use super::sign_in::login::session;
 use crate::gate::Call;
 use crate::web::page::render;
 

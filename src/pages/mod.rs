@@ -5,20 +5,16 @@ mod admin;
 mod assets;
 mod confirm;
 mod form;
-mod handover;
 mod home;
-mod keys;
 mod notice;
-mod reset;
-mod security;
-mod setup;
 mod shell;
 mod sign_in;
-mod sso;
 
-pub(crate) use handover::moved;
 pub(crate) use notice::{notice, refusal};
+pub(crate) use sign_in::handover::moved;
 
+use self::account::{keys, profile, security};
+use self::sign_in::{handover, login, reset, setup, sso};
 use crate::gate::Routes;
 
 const LOGIN: &str = "/_doorward/login";
@@ -33,11 +29,11 @@ const SSO_CALLBACK: &str = "/_doorward/sso/callback";
 pub(crate) fn routes() -> Routes {
     Routes::default()
         .get("/_doorward", home::show)
-        .get(LOGIN, sign_in::show)
-        .post(LOGIN, sign_in::submit)
-        .post("/_doorward/challenge", sign_in::challenge)
-        .get(LOGOUT, sign_in::confirm_sign_out)
-        .post(LOGOUT, sign_in::sign_out)
+        .get(LOGIN, login::show)
+        .post(LOGIN, login::submit)
+        .post("/_doorward/challenge", login::challenge)
+        .get(LOGOUT, login::confirm_sign_out)
+        .post(LOGOUT, login::sign_out)
         .get(SETUP, setup::show)
         .post(SETUP, setup::submit)
         .post("/_doorward/sso", sso::begin)
@@ -52,11 +48,11 @@ pub(crate) fn routes() -> Routes {
         .get("/_doorward/register", reset::show_register)
         .post("/_doorward/register", reset::register)
         .get("/_doorward/assets/{name}", assets::asset)
-        .get("/_doorward/account", account::profile)
-        .post("/_doorward/account", account::save_profile)
-        .get("/_doorward/account/sessions", account::sessions)
-        .post("/_doorward/account/sessions", account::end_sessions)
-        .get("/_doorward/account/activity", account::activity)
+        .get("/_doorward/account", profile::profile)
+        .post("/_doorward/account", profile::save_profile)
+        .get("/_doorward/account/sessions", profile::sessions)
+        .post("/_doorward/account/sessions", profile::end_sessions)
+        .get("/_doorward/account/activity", profile::activity)
         .get(SECURITY, security::show)
         .post(SECURITY, security::act)
         .get("/_doorward/account/keys", keys::show)

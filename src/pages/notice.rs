@@ -55,7 +55,7 @@ pub(crate) fn refusal(
         _ if matches!(error, Error::SecondFactorNeeded) => {
             let link = Some((
                 "Set up a second factor",
-                super::handover::at_sign_in_host(
+                super::sign_in::handover::at_sign_in_host(
                     config,
                     visit,
                     SECURITY,
@@ -101,7 +101,7 @@ pub(crate) fn refusal(
         }
         _ => reply::redirect(
             StatusCode::FOUND,
-            &super::handover::at_sign_in_host(
+            &super::sign_in::handover::at_sign_in_host(
                 config,
                 visit,
                 LOGIN,

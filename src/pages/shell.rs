@@ -9,7 +9,7 @@ use http::StatusCode;
 use super::LOGIN;
 use super::form::{Form, Posted};
 use super::notice::Failure;
-use super::sign_in::session;
+use super::sign_in::login::session;
 use crate::gate::{App, Call};
 use crate::identity::{Admin, Error, Me};
 use crate::model::{Paged, Paging, Timestamp};

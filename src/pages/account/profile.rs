@@ -2,13 +2,13 @@
 
 use askama::Template;
 
-use super::LOGIN;
-use super::confirm::{Proof, Question};
-use super::form::{field, parsed};
-use super::notice::Page;
-use super::shell::{Person, Shell, done, in_words, paging};
 use crate::identity::{self, Error};
 use crate::model::{AuditEntry, Paged, Session};
+use crate::pages::LOGIN;
+use crate::pages::confirm::{Proof, Question};
+use crate::pages::form::{field, parsed};
+use crate::pages::notice::Page;
+use crate::pages::shell::{Person, Shell, done, in_words, paging};
 use crate::web::reply;
 
 #[derive(Template)]
@@ -31,11 +31,11 @@ struct Activity<'a> {
     entries: Paged<AuditEntry>,
 }
 
-pub(super) async fn profile(person: Person) -> Page {
+pub(in crate::pages) async fn profile(person: Person) -> Page {
     profile_page(&person, None)
 }
 
-pub(super) async fn save_profile(person: Person) -> Page {
+pub(in crate::pages) async fn save_profile(person: Person) -> Page {
     let profile = identity::Profile {
         full_name: Some(field(&person.call, "full_name")),
         ..Default::default()
@@ -60,7 +60,7 @@ fn profile_page(person: &Person, error: Option<Error>) -> Page {
     shell.show(&Profile { shell })
 }
 
-pub(super) async fn sessions(person: Person) -> Page {
+pub(in crate::pages) async fn sessions(person: Person) -> Page {
     let shell = &person.shell(None);
     shell.show(&Sessions {
         shell,
@@ -68,7 +68,7 @@ pub(super) async fn sessions(person: Person) -> Page {
     })
 }
 
-pub(super) async fn end_sessions(person: Person) -> Page {
+pub(in crate::pages) async fn end_sessions(person: Person) -> Page {
     let identity = person.call.identity();
     if person.call.form("id").is_some() {
         let id = parsed(&person.call, "id")?;
@@ -118,7 +118,7 @@ pub(super) async fn end_sessions(person: Person) -> Page {
     ))
 }
 
-pub(super) async fn activity(person: Person) -> Page {
+pub(in crate::pages) async fn activity(person: Person) -> Page {
     let shell = &person.shell(None);
     shell.show(&Activity {
         shell,

@@ -5,13 +5,13 @@ use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_SECURITY_POLICY;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::form::Posted;
-use super::notice::{Notice, Page};
-use super::sign_in::{go_on, next, session};
-use super::{LOGIN, SSO_CALLBACK};
 use crate::gate::Call;
 use crate::identity::{Door, Error, Me, Returned, SsoStart};
 use crate::model::Secret;
+use crate::pages::form::Posted;
+use crate::pages::notice::{Notice, Page};
+use crate::pages::sign_in::login::{go_on, next, session};
+use crate::pages::{LOGIN, SSO_CALLBACK};
 use crate::web::page::render;
 use crate::web::{cookies, reply, return_address};
 
@@ -22,14 +22,14 @@ struct Handoff {
     entries: Vec<(&'static str, Secret)>,
 }
 
-pub(super) async fn begin(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn begin(Posted(call): Posted) -> Page {
     match leave(&call, None, next(&call)).await {
         Ok(to_provider) => Ok(to_provider),
         Err(error) => go_on(&call, Err(error), &next(&call)).await,
     }
 }
 
-pub(super) async fn leave(
+pub(in crate::pages) async fn leave(
     call: &Call,
     linking: Option<&Me>,
     next: String,
@@ -57,7 +57,7 @@ pub(super) async fn leave(
     Ok((headers, reply::redirect(StatusCode::SEE_OTHER, &url)).into_response())
 }
 
-pub(super) async fn callback(call: Call) -> Page {
+pub(in crate::pages) async fn callback(call: Call) -> Page {
     let state = call.query("state").unwrap_or_default();
     let next = match call.identity().oidc.return_address(&state).await {
         Ok(goal) => goal.unwrap_or_else(|| "/".into()),
@@ -100,7 +100,7 @@ fn failed_callback(error: &Error, next: &str) -> Response {
     response
 }
 
-pub(super) async fn hand_off(call: Call) -> Page {
+pub(in crate::pages) async fn hand_off(call: Call) -> Page {
     let Some((dialect, door)) = call
         .visit
         .app

@@ -6,13 +6,13 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::form::{Form, Posted, field, signed};
-use super::handover::{at_sign_in_host, destination, unless_looping};
-use super::notice::Page;
-use super::{ENTER, HANDOFF, LOGIN, SETUP};
 use crate::gate::{App, Call};
 use crate::identity::{Door, Error, Grant, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
+use crate::pages::form::{Form, Posted, field, signed};
+use crate::pages::notice::Page;
+use crate::pages::sign_in::handover::{at_sign_in_host, destination, unless_looping};
+use crate::pages::{ENTER, HANDOFF, LOGIN, SETUP};
 use crate::web::browser;
 use crate::web::cookies::Cookie;
 use crate::web::{reply, return_address};
@@ -48,7 +48,7 @@ struct Logout<'a> {
     name: &'a str,
 }
 
-pub(super) async fn show(call: Call) -> Page {
+pub(in crate::pages) async fn show(call: Call) -> Page {
     if call.visit.sign_in_elsewhere(&call.gate.config).is_some() {
         let news = if call.query("signed_out").is_some() {
             "&signed_out"
@@ -86,7 +86,7 @@ async fn awaits_setup(call: &Call) -> Result<bool, Error> {
     Ok(!matches!(verdict, Err(Error::SetupClosed)))
 }
 
-pub(super) async fn submit(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn submit(Posted(call): Posted) -> Page {
     let (identity, attempt, next) = (call.identity(), call.attempt(Door::PAGES), next(&call));
     let (pending, ticket) = (call.form("pending"), field(&call, "ticket"));
     let finished = match (signed(&call, &ticket), &pending) {
@@ -132,7 +132,7 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 }
 
 /// What the script asks for before it uses a passkey.
-pub(super) async fn challenge(Posted(call): Posted) -> Response {
+pub(in crate::pages) async fn challenge(Posted(call): Posted) -> Response {
     let asked = async {
         let account = match call.form("pending") {
             Some(pending) => Some(
@@ -157,7 +157,7 @@ pub(super) async fn challenge(Posted(call): Posted) -> Response {
 }
 
 /// What follows a first factor.
-pub(super) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) -> Page {
+pub(in crate::pages) async fn go_on(call: &Call, step: Result<Step, Error>, next: &str) -> Page {
     match step {
         Ok(Step::Done(signed_in)) => {
             if let Some(former) = session(call).await? {
@@ -207,7 +207,7 @@ fn organization(call: &Call, next: &str) -> Option<String> {
 }
 
 /// Where a browser that has its session goes now.
-pub(super) fn onward(call: &Call, next: &str) -> String {
+pub(in crate::pages) fn onward(call: &Call, next: &str) -> String {
     if let Some((_, origin, path)) = destination(call, next) {
         return return_address::with_next(&format!("{origin}{ENTER}"), &path);
     }
@@ -222,7 +222,7 @@ pub(super) fn onward(call: &Call, next: &str) -> String {
     }
 }
 
-pub(super) async fn confirm_sign_out(call: Call) -> Page {
+pub(in crate::pages) async fn confirm_sign_out(call: Call) -> Page {
     let grant = match session(&call).await? {
         Some(grant) => Some(grant),
         None => call.gate.page_session(&call.visit, &call.headers).await?,
@@ -237,7 +237,7 @@ pub(super) async fn confirm_sign_out(call: Call) -> Page {
     }))
 }
 
-pub(super) async fn sign_out(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn sign_out(Posted(call): Posted) -> Page {
     if let Some(grant) = session(&call).await? {
         call.identity().sessions.sign_out(&call.me(grant)).await?;
     }
@@ -251,7 +251,7 @@ pub(super) async fn sign_out(Posted(call): Posted) -> Page {
 }
 
 /// Gives the browser its session and sends it where it was going.
-pub(super) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
+pub(in crate::pages) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
     let mut response = reply::redirect(StatusCode::SEE_OTHER, &onward(call, next));
     let cookie = Cookie::new(
         &call.visit.app.cookie,
@@ -263,14 +263,14 @@ pub(super) fn enter(call: &Call, signed_in: &SignedIn, next: &str) -> Response {
     response
 }
 
-pub(super) async fn session(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
+pub(in crate::pages) async fn session(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
     match call.gate.browser_session(&call.visit, &call.headers).await {
         Err(error) if error.is_outage() => Err(error),
         found => Ok(found.ok()),
     }
 }
 
-pub(super) fn next(call: &Call) -> String {
+pub(in crate::pages) fn next(call: &Call) -> String {
     let asked = call.form("next").or_else(|| call.query("next"));
     let elsewhere =
         |next: &str| destination(call, next).map(|(_, origin, path)| format!("{origin}{path}"));

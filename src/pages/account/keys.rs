@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use askama::Template;
 
-use super::confirm::{Proof, Question};
-use super::form::{field, parsed};
-use super::notice::{Failure, Page};
-use super::shell::{Person, Shell, done};
 use crate::identity::{Error, NewKey};
 use crate::model::{Access, ApiKey, Secret, app_of_scope, app_scope};
+use crate::pages::confirm::{Proof, Question};
+use crate::pages::form::{field, parsed};
+use crate::pages::notice::{Failure, Page};
+use crate::pages::shell::{Person, Shell, done};
 
 #[derive(Template)]
 #[template(path = "account/keys.html")]
@@ -24,11 +24,11 @@ struct Keys<'a> {
     made: Option<(Secret, String)>,
 }
 
-pub(super) async fn show(person: Person) -> Page {
+pub(in crate::pages) async fn show(person: Person) -> Page {
     page(&person, None, None).await
 }
 
-pub(super) async fn act(person: Person) -> Page {
+pub(in crate::pages) async fn act(person: Person) -> Page {
     if person.call.form("id").is_some() {
         let id = parsed(&person.call, "id")?;
         let key = person

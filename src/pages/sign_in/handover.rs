@@ -9,13 +9,13 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
-use super::notice::{Notice, Page, notice};
-use super::sign_in::{enter as give_cookie, next, session};
-use super::{ENTER, HANDOVER, LOGIN};
 use crate::config::Config;
 use crate::gate::{App, Call, Visit};
 use crate::identity::{Destination, Door, Error};
 use crate::model::{Digest, Origin};
+use crate::pages::notice::{Notice, Page, notice};
+use crate::pages::sign_in::login::{enter as give_cookie, next, session};
+use crate::pages::{ENTER, HANDOVER, LOGIN};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::{reply, return_address};
@@ -23,7 +23,12 @@ use crate::web::{reply, return_address};
 const ROUNDS: &str = "doorward_rounds";
 
 /// Where this browser finds `page`, with `path` on this host to return to.
-pub(super) fn at_sign_in_host(config: &Config, visit: &Visit, page: &str, path: &str) -> String {
+pub(in crate::pages) fn at_sign_in_host(
+    config: &Config,
+    visit: &Visit,
+    page: &str,
+    path: &str,
+) -> String {
     match visit.sign_in_elsewhere(config) {
         Some(public) => return_address::with_next(
             &format!("{public}{page}"),
@@ -39,7 +44,7 @@ pub(crate) fn moved(config: &Config, visit: &Visit) -> Option<Response> {
         .sign_in_elsewhere(config)
         .filter(|_| visit.is_for_doorward())?;
     let path = visit.path();
-    if [ENTER, super::HANDOFF, super::LOGOUT].contains(&path)
+    if [ENTER, crate::pages::HANDOFF, crate::pages::LOGOUT].contains(&path)
         || path.starts_with("/_doorward/assets/")
         || path == LOGIN && visit.only_reads()
     {
@@ -57,7 +62,7 @@ pub(crate) fn moved(config: &Config, visit: &Visit) -> Option<Response> {
 }
 
 /// The app, origin and path of an address on another host that may be handed a sign-in from here.
-pub(super) fn destination(call: &Call, url: &str) -> Option<(Arc<App>, Origin, String)> {
+pub(in crate::pages) fn destination(call: &Call, url: &str) -> Option<(Arc<App>, Origin, String)> {
     let (origin, _) =
         Origin::split(url).filter(|_| call.visit.is_at_sign_in_host(&call.gate.config))?;
     let app = call
@@ -70,7 +75,7 @@ pub(super) fn destination(call: &Call, url: &str) -> Option<(Arc<App>, Origin, S
     Some((app, origin.clone(), return_address::parse(url, &origin)?))
 }
 
-pub(super) async fn enter(call: Call) -> Page {
+pub(in crate::pages) async fn enter(call: Call) -> Page {
     let Some(code) = call.query("code") else {
         let mut headers = HeaderMap::new();
         let browser = call.flow_secret(&mut headers).digest().to_hex();
@@ -111,7 +116,7 @@ pub(super) async fn enter(call: Call) -> Page {
     }
 }
 
-pub(super) async fn hand_over(call: Call) -> Page {
+pub(in crate::pages) async fn hand_over(call: Call) -> Page {
     let asked = call.query("next").unwrap_or_default();
     let (app, origin, path) = destination(&call, &asked).ok_or(Error::Impossible(
         "No app is set up for that address. Give the app a host in the settings.",
@@ -141,7 +146,7 @@ pub(super) async fn hand_over(call: Call) -> Page {
 }
 
 /// Sends on a browser that was sent to sign in though it is signed in, unless that keeps happening.
-pub(super) fn unless_looping(call: &Call, onward: &str) -> Response {
+pub(in crate::pages) fn unless_looping(call: &Call, onward: &str) -> Response {
     let mark = Digest::of(call.query("next").unwrap_or_default()).to_hex();
     let rounds = call
         .cookie(ROUNDS)

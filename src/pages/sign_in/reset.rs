@@ -3,12 +3,12 @@
 use askama::Template;
 use http::StatusCode;
 
-use super::LOGIN;
-use super::form::{Form, Posted, field, new_password};
-use super::notice::{Notice, Page};
 use crate::gate::Call;
 use crate::identity::{AddressLimit, Door, Error};
 use crate::model::{Account, PasswordRule};
+use crate::pages::LOGIN;
+use crate::pages::form::{Form, Posted, field, new_password};
+use crate::pages::notice::{Notice, Page};
 use crate::web::page::render;
 use crate::web::reply;
 
@@ -21,11 +21,11 @@ struct Reset<'a> {
 }
 
 /// Spends nothing, since mail scanners open links too.
-pub(super) async fn show(call: Call) -> Page {
+pub(in crate::pages) async fn show(call: Call) -> Page {
     page(&call, &Form::new(&call)).await
 }
 
-pub(super) async fn submit(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn submit(Posted(call): Posted) -> Page {
     let reset = async {
         let password = new_password(&call, "new_password")?;
         call.identity()
@@ -72,11 +72,11 @@ struct Forgot<'a> {
     sends_mail: bool,
 }
 
-pub(super) async fn show_forgot(call: Call) -> Page {
+pub(in crate::pages) async fn show_forgot(call: Call) -> Page {
     forgot_page(&call, &Form::new(&call))
 }
 
-pub(super) async fn forgot(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn forgot(Posted(call): Posted) -> Page {
     match call
         .identity()
         .reset_links
@@ -105,11 +105,11 @@ struct Register<'a> {
     rule: PasswordRule,
 }
 
-pub(super) async fn show_register(call: Call) -> Page {
+pub(in crate::pages) async fn show_register(call: Call) -> Page {
     register_page(&call, &Form::new(&call)).await
 }
 
-pub(super) async fn register(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn register(Posted(call): Posted) -> Page {
     let made = async {
         call.identity()
             .registration

@@ -3,15 +3,15 @@
 use askama::Template;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::SECURITY;
-use super::confirm::{Proof, Question};
-use super::form::{field, new_password, parsed, signed};
-use super::notice::{Failure, Page};
-use super::shell::{Person, Shell, done};
-use super::sign_in::{next, onward};
 use crate::identity::EndSessions;
 use crate::identity::{AddressLimit, Challenge, Door, Enrolment, Error, why_no_passkeys};
 use crate::model::{Link, Passkey, Protocol, Provider, Secret, qr_png};
+use crate::pages::SECURITY;
+use crate::pages::confirm::{Proof, Question};
+use crate::pages::form::{field, new_password, parsed, signed};
+use crate::pages::notice::{Failure, Page};
+use crate::pages::shell::{Person, Shell, done};
+use crate::pages::sign_in::login::{next, onward};
 
 #[derive(Template)]
 #[template(path = "account/security.html")]
@@ -48,11 +48,11 @@ struct Codes<'a> {
     onward: String,
 }
 
-pub(super) async fn show(person: Person) -> Page {
+pub(in crate::pages) async fn show(person: Person) -> Page {
     page(&person, None).await
 }
 
-pub(super) async fn act(person: Person) -> Page {
+pub(in crate::pages) async fn act(person: Person) -> Page {
     match change(&person).await {
         Err(Failure::Core(error)) => page(&person, Some(error)).await,
         other => other,
@@ -191,7 +191,7 @@ async fn change(person: &Person) -> Page {
                 .await?;
             Ok(done(SECURITY, "removed"))
         }
-        "link-oidc" => Ok(super::sso::leave(
+        "link-oidc" => Ok(crate::pages::sign_in::sso::leave(
             call,
             Some(
                 &person

@@ -4,13 +4,13 @@ use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::form::{Form, Posted, new_password};
-use super::notice::Page;
-use super::sign_in::{enter, next};
-use super::{LOGIN, SETUP};
 use crate::gate::Call;
 use crate::identity::{Door, Error, NewAccount};
 use crate::model::{DAY, PasswordRule};
+use crate::pages::form::{Form, Posted, new_password};
+use crate::pages::notice::Page;
+use crate::pages::sign_in::login::{enter, next};
+use crate::pages::{LOGIN, SETUP};
 use crate::web::cookies::{self, Cookie};
 use crate::web::{reply, return_address};
 
@@ -23,7 +23,7 @@ struct Setup<'a> {
     needs_token: bool,
 }
 
-pub(super) async fn show(call: Call) -> Page {
+pub(in crate::pages) async fn show(call: Call) -> Page {
     let in_link = call.query("token");
     match (
         call.identity()
@@ -57,7 +57,7 @@ pub(super) async fn show(call: Call) -> Page {
     }
 }
 
-pub(super) async fn submit(Posted(call): Posted) -> Page {
+pub(in crate::pages) async fn submit(Posted(call): Posted) -> Page {
     let token = call.form("token");
     let made = async {
         let new = NewAccount::new(
