@@ -14,13 +14,14 @@ pub(crate) struct Me {
     pub grant: Arc<Grant>,
     pub source: Source,
     pub(super) device: Arc<Device>,
-    /// Whether they have just shown that they are the holder, and not merely at the holder's browser.
+    /// Whether they have just shown that they are the holder, and not merely at the holder's
+    /// browser.
     confirmed: bool,
 }
 
 /// Proof that the caller may administer. Whom and what, each operation checks.
 pub(crate) struct Admin {
-    /// Nobody, for the operator at the command line.
+    /// `None` for the operator at the command line.
     pub(super) by: Option<Me>,
 }
 
@@ -53,7 +54,8 @@ impl Me {
             .ok_or(Error::WrongDoor)
     }
 
-    /// Where a product's API asks for no password: a shared account's session that has passed its code is enough.
+    /// Where a product's API asks for no password: a shared account's session that has passed its
+    /// code is enough.
     pub fn vouched_by_code(self) -> Self {
         Self {
             confirmed: self.account().shared && self.caller().two_factor(),
@@ -61,7 +63,8 @@ impl Me {
         }
     }
 
-    /// At a sign-in host of its own no app's script can act for the browser, so its session is proof enough.
+    /// At a sign-in host of its own no app's script can act for the browser, so its session is
+    /// proof enough.
     pub fn vouched_by_host(self, is_portal: bool) -> Self {
         Self {
             confirmed: self.confirmed || is_portal,
@@ -90,24 +93,25 @@ impl Admin {
         Self { by: None }
     }
 
-    /// A scoped key passes no gate of roles. It gets through only where `scope` names one that it has.
+    /// A role is not enough for a scoped key: it is accepted only if `scope` is among its scopes.
     pub fn new(me: Me, scope: Option<&str>) -> Result<Self> {
         let Caller {
             account,
             organization,
             ..
         } = me.caller();
-        let has_post = account.role == Role::SuperAdmin
-            || account.role == Role::OrgAdmin
-                && organization.as_ref().is_some_and(|own| own.active);
-        if !has_post || account.confined_to.is_some() {
+        let is_in_active_organization = organization.as_ref().is_some_and(|own| own.active);
+        let has_admin_role = account.role == Role::SuperAdmin
+            || (account.role == Role::OrgAdmin && is_in_active_organization);
+        if !has_admin_role || account.confined_to.is_some() {
             return Err(Error::Forbidden("This takes an administrator."));
         }
-        if me.caller().scopes().is_some()
-            && !scope
-                .is_some_and(|scope| me.caller().is_in_scope(scope) && account.role.holds(scope))
-        {
-            return Err(Error::Forbidden("This key's scopes do not allow that."));
+        if me.caller().scopes().is_some() {
+            let is_allowed = scope
+                .is_some_and(|scope| me.caller().is_in_scope(scope) && account.role.holds(scope));
+            if !is_allowed {
+                return Err(Error::Forbidden("This key's scopes do not allow that."));
+            }
         }
         Ok(Self { by: Some(me) })
     }
@@ -120,12 +124,13 @@ impl Admin {
         self.by.as_ref().map(Me::caller)
     }
 
-    /// The one organization that they are held to. A `super_admin` is held to none.
+    /// The organization that the admin is limited to. A `super_admin` has no such limit.
     pub fn only_organization(&self) -> Option<Uuid> {
-        let held = self
-            .account()
-            .filter(|account| account.role != Role::SuperAdmin);
-        held.map(|account| account.organization.unwrap_or_default())
+        let account = self.account()?;
+        if account.role == Role::SuperAdmin {
+            return None;
+        }
+        Some(account.organization.unwrap_or_default())
     }
 
     pub fn is_super(&self) -> bool {
@@ -151,9 +156,11 @@ impl Admin {
 
     /// Only a role with `*` reaches its own rank, and never through a scoped key.
     pub fn outranks(&self, role: Role) -> bool {
-        self.by.as_ref().is_none_or(|me| {
-            role < me.account().role || self.is_super() && me.caller().scopes().is_none()
-        })
+        let Some(me) = &self.by else {
+            return true;
+        };
+        let is_unscoped = me.caller().scopes().is_none();
+        role < me.account().role || (self.is_super() && is_unscoped)
     }
 
     pub(super) fn require_above(&self, role: Role) -> Result<()> {
@@ -170,21 +177,22 @@ impl Admin {
 
     /// Whether this is their own account, and they act with all of its rights.
     pub(super) fn is_self_in_full(&self, account: &Account) -> bool {
-        self.is(account.id)
-            && self
-                .by
-                .as_ref()
-                .is_some_and(|me| me.caller().scopes().is_none())
+        let is_unscoped = self
+            .caller()
+            .is_some_and(|caller| caller.scopes().is_none());
+        self.is(account.id) && is_unscoped
     }
 
-    /// On one's own account, this would be a way around the password that the same change asks for elsewhere.
+    /// Refuses the admin's own account, where an admin action would bypass the password that the
+    /// account page asks for.
     pub(super) fn require_other(&self, id: Uuid) -> Result<()> {
-        match self.is(id) {
-            true => Err(Error::Forbidden(
-                "You cannot do this to your own account. Use your account page, or ask another admin.",
-            )),
-            false => Ok(()),
+        if self.is(id) {
+            return Err(Error::Forbidden(
+                "You cannot do this to your own account. \
+                 Use your account page, or ask another admin.",
+            ));
         }
+        Ok(())
     }
 
     pub(super) fn is_key(&self) -> bool {

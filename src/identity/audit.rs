@@ -7,6 +7,8 @@ use super::actor::{Admin, Me};
 use crate::model::{Account, AuditEntry, AuditFilter, Clock, Paged, Paging, Source, Timestamp};
 use crate::store::Store;
 
+const SECONDS_PER_DAY: i64 = 86_400;
+
 /// Writes and reads the audit trail.
 pub(crate) struct Audit {
     pub(in crate::identity) store: Arc<Store>,
@@ -28,14 +30,13 @@ impl Audit {
         admin: &Admin,
         action: &str,
         account: Option<&Account>,
-    ) -> crate::model::AuditEntry {
-        let source = admin
-            .by
-            .as_ref()
-            .map(|me| me.source.clone())
-            .unwrap_or_default();
+    ) -> AuditEntry {
+        let source = match &admin.by {
+            Some(me) => me.source.clone(),
+            None => Source::default(),
+        };
         let actor = admin.account().map(|account| account.username.clone());
-        crate::model::AuditEntry {
+        AuditEntry {
             actor,
             ..self.event(action, account, &source)
         }
@@ -51,7 +52,8 @@ impl Audit {
             organization: admin.only_organization().or(filter.organization),
             ..filter
         };
-        Ok(self.store.read().await?.audit_trail(filter, paging).await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.audit_trail(filter, paging).await?)
     }
 
     /// Sign-ins and failures on each of the last `days` days in UTC, oldest first.
@@ -60,45 +62,42 @@ impl Audit {
         admin: &Admin,
         days: i64,
     ) -> Result<Vec<(Timestamp, i64, i64)>> {
-        let (first, start) = (self.clock.now().seconds() / 86_400 + 1 - days, |day| {
-            Timestamp::from_seconds(day * 86_400)
-        });
+        let today = self.clock.now().seconds() / SECONDS_PER_DAY;
+        let first_day = today + 1 - days;
         let filter = AuditFilter {
             organization: admin.only_organization(),
-            since: Some(start(first)),
+            since: Some(start_of_day(first_day)),
             ..AuditFilter::default()
         };
         let counts = self.store.read().await?.audit_by_day(filter).await?;
-        let count = |day, wanted: &str| {
-            counts
-                .iter()
-                .find(|(on, action, _)| *on == day && action == wanted)
-                .map_or(0, |(.., count)| *count)
-        };
-        Ok((first..first + days)
-            .map(|day| {
-                (
-                    start(day),
-                    count(day, "sign_in"),
-                    count(day, "sign_in_failed"),
-                )
-            })
-            .collect())
+
+        let mut totals = Vec::new();
+        for day in first_day..=today {
+            let sign_ins = count_of(&counts, day, "sign_in");
+            let failures = count_of(&counts, day, "sign_in_failed");
+            totals.push((start_of_day(day), sign_ins, failures));
+        }
+        Ok(totals)
     }
 
     /// The latest entries of the audit trail about the caller's own account.
     pub async fn activity(&self, me: &Me, paging: Paging) -> Result<Paged<AuditEntry>> {
-        Ok(self
-            .store
-            .read()
-            .await?
-            .audit_trail(
-                AuditFilter {
-                    account: Some(me.account().id),
-                    ..AuditFilter::default()
-                },
-                paging,
-            )
-            .await?)
+        let filter = AuditFilter {
+            account: Some(me.account().id),
+            ..AuditFilter::default()
+        };
+        let mut conn = self.store.read().await?;
+        Ok(conn.audit_trail(filter, paging).await?)
     }
+}
+
+fn start_of_day(day: i64) -> Timestamp {
+    Timestamp::from_seconds(day * SECONDS_PER_DAY)
+}
+
+fn count_of(counts: &[(i64, String, i64)], day: i64, action: &str) -> i64 {
+    counts
+        .iter()
+        .find(|(row_day, row_action, _)| *row_day == day && row_action == action)
+        .map_or(0, |(.., count)| *count)
 }

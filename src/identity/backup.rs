@@ -1,4 +1,5 @@
-//! Backups. One holds no secret key, and is restored only under the key that it was made with.
+//! Making and restoring backups. A backup holds no secret key, and can be restored only under the
+//! key that it was made with.
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter};
@@ -8,24 +9,20 @@ use super::secrets::key_file;
 use crate::config::Config;
 use crate::store::{FORMAT, Store, archive};
 
-/// Returns the number of rows. The file appears whole or not at all, and replaces nothing but an older backup.
+/// Returns the number of rows. The file appears whole or not at all, and replaces nothing but an
+/// older backup.
 pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
     let path = &path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    let is_replaceable = match path.symlink_metadata() {
-        Ok(old) => {
-            old.is_file()
-                && (old.len() == 0
-                    || archive::Reader::new(BufReader::new(File::open(path)?)).is_ok())
-        }
-        Err(error) => error.kind() == io::ErrorKind::NotFound,
-    };
-    if !is_replaceable {
+    if !is_replaceable(path)? {
         return Err(io::Error::other(
             "that exists and is no backup file, so it is left alone",
         ));
     }
     let (store, fingerprint) = Store::connect(config).await.map_err(io::Error::other)?;
-    fingerprint.ok_or_else(|| io::Error::other(format!("{} is empty", Store::place(config))))?;
+    if fingerprint.is_none() {
+        let location = Store::place(config);
+        return Err(io::Error::other(format!("{location} is empty")));
+    }
     let folder = path
         .parent()
         .filter(|folder| *folder != "")
@@ -39,22 +36,21 @@ pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
     Ok(rows)
 }
 
-/// Into a store without accounts, in one transaction. Returns the number of rows.
+/// Restores into a store without accounts, in one transaction. Returns the number of rows.
 pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
     if !path.metadata()?.is_file() {
         return Err(io::Error::other(
             "it is read twice, so it must be a file, not a pipe",
         ));
     }
-    let open = || File::open(path).map(BufReader::new);
-    let heading = archive::verify(open()?)?;
-    key_file::secret_key(config, Some(&heading.key_fingerprint)).map_err(|_| {
-        let file = config.key_path();
-        io::Error::other(format!(
-            "it needs the secret key that it was made with. Set secret_key to that, or copy the old secret.key to {}",
-            file.display()
-        ))
-    })?;
+    let heading = archive::verify(open_buffered(path)?)?;
+    if key_file::secret_key(config, Some(&heading.key_fingerprint)).is_err() {
+        return Err(io::Error::other(format!(
+            "it needs the secret key that it was made with. \
+             Set secret_key to that, or copy the old secret.key to {}",
+            config.key_path().display()
+        )));
+    }
     let (store, _) = Store::connect(config).await.map_err(io::Error::other)?;
     store
         .migrate(config, heading.format)
@@ -67,7 +63,8 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
             Store::place(config)
         )));
     }
-    let rows = tx.restore(archive::Reader::new(open()?)?.0).await?;
+    let (reader, _) = archive::Reader::new(open_buffered(path)?)?;
+    let rows = tx.restore(reader).await?;
     tx.commit().await?;
     store
         .migrate(config, FORMAT)
@@ -75,4 +72,20 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
         .map_err(io::Error::other)?;
     store.close().await;
     Ok(rows)
+}
+
+/// Whether `path` is free, an empty file or an older backup.
+fn is_replaceable(path: &Path) -> io::Result<bool> {
+    let existing = match path.symlink_metadata() {
+        Ok(existing) => existing,
+        Err(error) => return Ok(error.kind() == io::ErrorKind::NotFound),
+    };
+    if !existing.is_file() {
+        return Ok(false);
+    }
+    Ok(existing.len() == 0 || archive::Reader::new(open_buffered(path)?).is_ok())
+}
+
+fn open_buffered(path: &Path) -> io::Result<BufReader<File>> {
+    File::open(path).map(BufReader::new)
 }

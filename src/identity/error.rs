@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::backends::BackendError;
+use crate::outside::dial;
 use crate::store;
 
-/// The texts are safe to show to the caller.
+/// Why an operation was refused or failed. The texts are safe to show to the caller.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error("The account store is not answering, or cannot be written to. Try again in a moment.")]
@@ -37,8 +38,8 @@ pub(crate) enum Error {
     #[error("The password was right. Now enter the code from your authenticator.")]
     CodeOwed,
     #[error("{0}")]
-    Provider(crate::outside::dial::Failure),
-    /// The provider vouched for them, and that is not enough.
+    Provider(dial::Failure),
+    /// The provider authenticated the person, but Doorward does not admit them.
     #[error("{0}")]
     NotAdmitted(&'static str),
     #[error("The redirect URI {0} is not allowed. Add it to the provider's allowed redirect URIs.")]
@@ -112,6 +113,7 @@ impl Error {
         )
     }
 
+    /// Whether the fault is on our side, so that the same request may succeed later.
     pub fn is_outage(&self) -> bool {
         matches!(
             self,
@@ -130,7 +132,7 @@ impl Error {
     /// In whole seconds, rounded up.
     pub fn retry_after(&self) -> Option<u64> {
         match self {
-            Self::Locked(wait) | Self::Throttled(wait) => Some(seconds(*wait)),
+            Self::Locked(wait) | Self::Throttled(wait) => Some(seconds_rounded_up(*wait)),
             _ => self.is_outage().then_some(10),
         }
     }
@@ -145,25 +147,14 @@ impl From<BackendError> for Error {
     }
 }
 
-impl From<crate::outside::dial::Failure> for Error {
-    fn from(failure: crate::outside::dial::Failure) -> Self {
+impl From<dial::Failure> for Error {
+    fn from(failure: dial::Failure) -> Self {
         tracing::warn!(detail = failure.detail, "{failure}");
         Self::Provider(failure)
     }
 }
 
-fn seconds(wait: Duration) -> u64 {
-    (wait.as_millis().div_ceil(1000) as u64).max(1)
-}
-
-fn in_words(wait: Duration) -> String {
-    match seconds(wait) {
-        1 => "a second".into(),
-        seconds @ ..=90 => format!("{seconds} seconds"),
-        seconds => format!("{} minutes", seconds.div_ceil(60)),
-    }
-}
-
+/// Why the store could not be opened under these settings.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OpenError {
     #[error(transparent)]
@@ -175,15 +166,29 @@ pub(crate) enum OpenError {
     #[error("cannot use the store: {0}")]
     Store(#[from] store::Error),
     #[error(
-        "the secret key is missing: {place} was made with one, but secret_key is not set and {} does not exist. \
+        "the secret key is missing: {place} was made with one, but secret_key is not set and {} \
+         does not exist. \
          Bring back that file or set secret_key. Nothing was changed",
         path.display()
     )]
     KeyMissing { place: String, path: PathBuf },
     #[error(
-        "the secret key is wrong: {origin} is not the key that {place} was made with. Nothing was changed"
+        "the secret key is wrong: {origin} is not the key that {place} was made with. \
+         Nothing was changed"
     )]
     KeyWrong { place: String, origin: String },
     #[error("cannot use the secret key in {}: {why}", path.display())]
     KeyFile { path: PathBuf, why: String },
+}
+
+fn seconds_rounded_up(wait: Duration) -> u64 {
+    (wait.as_millis().div_ceil(1000) as u64).max(1)
+}
+
+fn in_words(wait: Duration) -> String {
+    match seconds_rounded_up(wait) {
+        1 => "a second".into(),
+        seconds @ ..=90 => format!("{seconds} seconds"),
+        seconds => format!("{} minutes", seconds.div_ceil(60)),
+    }
 }

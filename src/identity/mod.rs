@@ -1,6 +1,7 @@
 //! The rules of sign-in: accounts, passwords, sessions, throttles and audit. No HTTP and no SQL.
 //!
-//! Each subject is a type of its own, whose fields are all that it may touch. `wiring.rs` puts them together.
+//! Each subject is a type of its own, whose fields are all that it may touch. `wiring.rs` puts them
+//! together.
 
 mod accounts;
 mod actor;
@@ -90,7 +91,7 @@ use self::sign_in::password::PasswordSignIn;
 use self::sign_in::pending::PendingSignIns;
 use self::sign_in::second_step::SecondStep;
 use self::upkeep::Upkeep;
-use crate::model::{Clock, Timestamp};
+use crate::model::{Clock, Metrics, Timestamp};
 use crate::store::Store;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -146,7 +147,7 @@ impl Identity {
         self.clock.now()
     }
 
-    pub fn metrics(&self) -> &crate::model::Metrics {
+    pub fn metrics(&self) -> &Metrics {
         &self.store.metrics
     }
 

@@ -1,4 +1,4 @@
-//! Which text may be a username or an email, and who may have it.
+//! Validates usernames, emails, labels, slugs and groups, and keeps names unique.
 
 use unicode_normalization::UnicodeNormalization;
 
@@ -31,30 +31,35 @@ pub(super) fn username(text: &str) -> Result<String> {
 }
 
 pub(super) fn email(text: &str) -> Result<String> {
-    let email = (text.len() <= MOST_TYPED_BYTES).then(|| text.trim().to_lowercase());
-    let email = email.filter(|email| is_email(email));
-    email.ok_or_else(|| {
-        Error::invalid(
-            "email",
-            "The email must be an address like name@example.com.",
-        )
-    })
+    if text.len() <= MOST_TYPED_BYTES {
+        let email = text.trim().to_lowercase();
+        if is_email(&email) {
+            return Ok(email);
+        }
+    }
+    Err(Error::invalid(
+        "email",
+        "The email must be an address like name@example.com.",
+    ))
 }
 
 /// One line of text that is shown to people. `None` if it is empty.
-pub(super) fn label(field: &'static str, text: &str, most: usize) -> Result<Option<String>> {
+pub(super) fn label(field: &'static str, text: &str, max_chars: usize) -> Result<Option<String>> {
     let text = text.trim();
-    if text.chars().count() > most || text.contains(is_unprintable) {
+    if text.chars().count() > max_chars || text.contains(is_unprintable) {
         return Err(Error::invalid(
             field,
-            format!("This must be one line of at most {most} visible characters."),
+            format!("This must be one line of at most {max_chars} visible characters."),
         ));
     }
-    Ok(Some(text.to_owned()).filter(|text| !text.is_empty()))
+    if text.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(text.to_owned()))
 }
 
-pub(super) fn required_label(field: &'static str, text: &str, most: usize) -> Result<String> {
-    label(field, text, most)?.ok_or_else(|| Error::invalid(field, "This must not be empty."))
+pub(super) fn required_label(field: &'static str, text: &str, max_chars: usize) -> Result<String> {
+    label(field, text, max_chars)?.ok_or_else(|| Error::invalid(field, "This must not be empty."))
 }
 
 pub(super) fn slug(field: &'static str, text: &str) -> Result<String> {
@@ -76,7 +81,8 @@ pub(super) fn groups(given: Vec<String>) -> Result<Vec<String>> {
         .collect::<Result<Vec<_>>>()?;
     groups.sort();
     groups.dedup();
-    if groups.iter().map(|name| name.len() + 1).sum::<usize>() > 4096 {
+    let header_bytes: usize = groups.iter().map(|name| name.len() + 1).sum();
+    if header_bytes > 4096 {
         return Err(Error::invalid(
             "groups",
             "The groups' names must fit in 4096 bytes.",
@@ -87,18 +93,18 @@ pub(super) fn groups(given: Vec<String>) -> Result<Vec<String>> {
 
 /// Usernames and emails share one space, since either can be typed at sign-in.
 pub(super) async fn ensure_free(tx: &mut Tx<'_>, account: &Account) -> Result<()> {
-    for (field, name) in [
-        ("email", account.email.as_ref()),
-        ("username", Some(&account.username)),
-    ] {
-        if let Some(name) = name
-            && tx
-                .account_named(name)
-                .await?
-                .is_some_and(|holder| holder.id != account.id)
-        {
-            return Err(Error::Taken(field));
-        }
+    if let Some(email) = &account.email
+        && is_held_by_another(tx, email, account).await?
+    {
+        return Err(Error::Taken("email"));
+    }
+    if is_held_by_another(tx, &account.username, account).await? {
+        return Err(Error::Taken("username"));
     }
     Ok(())
+}
+
+async fn is_held_by_another(tx: &mut Tx<'_>, name: &str, account: &Account) -> Result<bool> {
+    let holder = tx.account_named(name).await?;
+    Ok(holder.is_some_and(|holder| holder.id != account.id))
 }

@@ -16,7 +16,8 @@ use crate::store::{Counters, FORMAT, Setting, Store};
 impl Identity {
     /// Opens the store, creating or migrating it as needed.
     pub async fn open(config: &Config, clock: Arc<dyn Clock>) -> Result<Self, OpenError> {
-        // A program that embeds Doorward may have enabled a second provider, and then there is no default.
+        // A program that embeds Doorward may have enabled a second provider, and then there is no
+        // default.
         if jsonwebtoken::crypto::CryptoProvider::try_get_default().is_none() {
             let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
         }
@@ -27,20 +28,19 @@ impl Identity {
         let keyring = initialize(&store, config, &key, clock.now()).await?;
         store.follow_changes().await?;
 
+        let counters = shared_counters(config)?;
         let resources = Resources {
             store: Arc::new(store),
             clock,
             keyring: Arc::new(keyring),
             mailer: mailer.map(Arc::new),
-            addresses: AddressCounts::new(
-                config.limits.sign_ins_per_minute,
-                shared_counters(config)?,
-            ),
+            addresses: AddressCounts::new(config.limits.sign_ins_per_minute, counters),
         };
         Ok(wiring::assemble(config, resources))
     }
 
-    /// Like [`Self::open`], but a command that was not given the server's settings follows its password rule.
+    /// Like [`Self::open`], but a command that was not given the server's settings follows its
+    /// password rule.
     pub async fn open_for_command(
         config: &Config,
         clock: Arc<dyn Clock>,
@@ -50,13 +50,16 @@ impl Identity {
         let recorded = state
             .get(Setting::PasswordRule)
             .and_then(|rule| serde_json::from_str(rule).ok());
-        if let Some(rule) = recorded.filter(|_| !config.describes_server) {
+        if !config.describes_server
+            && let Some(rule) = recorded
+        {
             identity.policy.set_password_rule(rule);
         }
         Ok(identity)
     }
 
-    /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the store is in use already.
+    /// Fails where [`Self::open`] would, and creates and changes nothing. Returns warnings if the
+    /// store is in use already.
     pub async fn inspect(config: &Config) -> Result<Option<Vec<String>>, OpenError> {
         mailer(config)?;
         if let Some(counters) = shared_counters(config)? {
@@ -67,16 +70,17 @@ impl Identity {
             return Ok(None);
         }
         let (store, fingerprint) = Store::connect(config).await?;
-        let Some(known) = fingerprint else {
+        let Some(fingerprint) = fingerprint else {
             return Ok(None);
         };
         let warnings = organizations::unknown_organizations(&store, &config.apps).await;
         store.close().await;
-        key_file::secret_key(config, Some(&known))?;
+        key_file::secret_key(config, Some(&fingerprint))?;
         Ok(Some(warnings?))
     }
 
-    /// At start, and after the apps have been read anew. Records the password rule for commands.
+    /// Applies the settings, at start and after a reload, and records the password rule for
+    /// commands.
     pub async fn follow_settings(&self, config: &Config) -> super::Result<()> {
         let rule = serde_json::json!(config.passwords.rule).to_string();
         let mut tx = self.store.write().await?;

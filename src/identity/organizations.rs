@@ -16,8 +16,10 @@ use crate::store::{self, Store, Tx};
 
 const SETTINGS_BYTES: usize = 64 << 10;
 
-/// Well below the parser's limit, so that the settings can still be read inside a reply or a backend's row.
+/// Well below the parser's limit, so that the settings can still be read inside a reply or a
+/// backend's row.
 const SETTINGS_LEVELS: usize = 64;
+
 const DESCRIPTION_CHARS: usize = 2000;
 
 /// Each field that is `None` stays as it is, and an empty text removes an optional one.
@@ -32,29 +34,25 @@ pub(crate) struct OrganizationChanges {
 }
 
 impl OrganizationChanges {
-    fn apply(self, it: &mut Organization) -> Result<()> {
+    fn apply(self, organization: &mut Organization) -> Result<()> {
         if let Some(name) = self.name {
-            it.name = names::required_label("name", &name, 255)?;
+            organization.name = names::required_label("name", &name, 255)?;
         }
         if let Some(text) = self.description {
             check_description(&text)?;
-            it.description = Some(text.replace('\0', "")).filter(|text| !text.is_empty());
+            organization.description = Some(text.replace('\0', "")).filter(|text| !text.is_empty());
         }
         if let Some(text) = self.contact_email {
-            let email = || {
-                names::email(&text)
-                    .map_err(|error| Error::invalid("contact_email", error.to_string()))
-            };
-            it.contact_email = (!text.is_empty()).then(email).transpose()?;
+            organization.contact_email = contact_email(&text)?;
         }
         if let Some(text) = self.contact_phone {
-            it.contact_phone = names::label("contact_phone", &text, 50)?;
+            organization.contact_phone = names::label("contact_phone", &text, 50)?;
         }
         if let Some(settings) = self.settings {
             check_settings(&settings)?;
-            it.settings = settings;
+            organization.settings = settings;
         }
-        it.active = self.active.unwrap_or(it.active);
+        organization.active = self.active.unwrap_or(organization.active);
         Ok(())
     }
 }
@@ -68,11 +66,12 @@ pub(crate) struct Organizations {
 }
 
 impl Organizations {
-    /// Those that the caller may see, each with the number of its accounts.
+    /// The organizations that the caller may see, each with the number of its accounts.
     pub async fn list(&self, me: &Me, paging: Paging) -> Result<Paged<(Organization, i64)>> {
         let only = only_visible(me)?;
         let mut conn = self.store.read().await?;
-        let (page, mut items) = (conn.organizations(only, paging).await?, Vec::new());
+        let page = conn.organizations(only, paging).await?;
+        let mut items = Vec::new();
         for organization in page.items {
             let members = conn.members(organization.id).await?;
             items.push((organization, members));
@@ -89,12 +88,9 @@ impl Organizations {
             return Err(Error::Forbidden("That is outside your organization."));
         }
         let mut conn = self.store.read().await?;
-        Ok((
-            conn.organization(id)
-                .await?
-                .ok_or(Error::NotFound("organization"))?,
-            conn.members(id).await?,
-        ))
+        let organization = require_organization(&mut conn, id).await?;
+        let members = conn.members(id).await?;
+        Ok((organization, members))
     }
 
     /// A warning for each app whose organization does not exist.
@@ -109,8 +105,8 @@ impl Organizations {
         fields: OrganizationChanges,
     ) -> Result<Organization> {
         admin.require_super()?;
-        let mut organization =
-            Organization::new(&names::slug("slug", slug)?, slug, self.clock.now());
+        let checked_slug = names::slug("slug", slug)?;
+        let mut organization = Organization::new(&checked_slug, slug, self.clock.now());
         fields.apply(&mut organization)?;
         let mut tx = self.transactions.begin_for(admin).await?;
         if tx.organization_by_slug(slug).await?.is_some() {
@@ -128,14 +124,11 @@ impl Organizations {
     ) -> Result<Organization> {
         admin.require_reach(Some(id))?;
         let mut tx = self.transactions.begin_for(admin).await?;
-        let mut organization = tx
-            .organization(id)
-            .await?
-            .ok_or(Error::NotFound("organization"))?;
-        if changes
+        let mut organization = require_organization(&mut tx, id).await?;
+        let toggles_active = changes
             .active
-            .is_some_and(|active| active != organization.active)
-        {
+            .is_some_and(|active| active != organization.active);
+        if toggles_active {
             admin.require_super()?;
         }
         if changes.active == Some(false) && id == FIRST_ORGANIZATION {
@@ -146,7 +139,7 @@ impl Organizations {
             .await
     }
 
-    /// Its accounts stay, and reach no app until they are moved.
+    /// The organization's accounts stay, and reach no app until they are moved.
     pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         admin.require_super()?;
         if id == FIRST_ORGANIZATION {
@@ -155,18 +148,15 @@ impl Organizations {
             ));
         }
         let mut tx = self.transactions.begin_for(admin).await?;
-        let organization = tx
-            .organization(id)
-            .await?
-            .ok_or(Error::NotFound("organization"))?;
-        let gone = Organization {
+        let organization = require_organization(&mut tx, id).await?;
+        let deleted = Organization {
             deleted: true,
             slug: format!("{}/{id}", organization.slug),
             ..organization
         };
-        self.commit(tx, admin, "organization_deleted", gone)
-            .await
-            .map(drop)
+        self.commit(tx, admin, "organization_deleted", deleted)
+            .await?;
+        Ok(())
     }
 
     async fn commit(
@@ -174,21 +164,23 @@ impl Organizations {
         mut tx: Tx<'_>,
         admin: &Admin,
         action: &str,
-        mut it: Organization,
+        mut organization: Organization,
     ) -> Result<Organization> {
-        it.updated_at = self.clock.now();
-        tx.save_organization(&it).await?;
-        tx.audit(AuditEntry {
-            organization: Some(it.id),
-            ..self.audit.admin_event(admin, action, None).detail(&it.name)
-        })
-        .await?;
+        organization.updated_at = self.clock.now();
+        tx.save_organization(&organization).await?;
+        let event = self.audit.admin_event(admin, action, None);
+        let entry = AuditEntry {
+            organization: Some(organization.id),
+            ..event.detail(&organization.name)
+        };
+        tx.audit(entry).await?;
         tx.commit().await?;
-        Ok(it)
+        Ok(organization)
     }
 }
 
-/// Takes out of another product's organization what is over our limits. Returns a note on each such field.
+/// Removes from another product's organization whatever exceeds our limits. Returns a note on each
+/// such field.
 pub(super) fn leave_out_oversize(theirs: &mut Organization) -> Vec<String> {
     let mut left_out = Vec::new();
     if let Err(why) = check_settings(&theirs.settings) {
@@ -200,22 +192,85 @@ pub(super) fn leave_out_oversize(theirs: &mut Organization) -> Vec<String> {
         ("contact_email", &mut theirs.contact_email, 254),
         ("contact_phone", &mut theirs.contact_phone, 50),
     ];
-    for (field, text, most) in texts {
-        if text.take_if(|text| text.chars().count() > most).is_some() {
-            left_out.push((field, format!("It is over {most} characters.")));
+    for (field, text, max_chars) in texts {
+        if text
+            .take_if(|text| text.chars().count() > max_chars)
+            .is_some()
+        {
+            left_out.push((field, format!("It is over {max_chars} characters.")));
         }
     }
     if let Some((end, _)) = theirs.name.char_indices().nth(255) {
         theirs.name.truncate(end);
         left_out.push(("end of the name", "It is over 255 characters.".into()));
     }
-    let note = |(field, why)| {
-        format!(
-            "Doorward left out the {field} of the organization {:?}. {why}",
-            theirs.slug
-        )
+    let slug = &theirs.slug;
+    left_out
+        .into_iter()
+        .map(|(field, why)| {
+            format!("Doorward left out the {field} of the organization {slug:?}. {why}")
+        })
+        .collect()
+}
+
+/// The id of the organization with this slug or, without a slug, of the first organization.
+pub(super) async fn organization_of(conn: &mut store::Conn, slug: Option<&str>) -> Result<Uuid> {
+    let Some(slug) = slug else {
+        return Ok(FIRST_ORGANIZATION);
     };
-    left_out.into_iter().map(note).collect()
+    let organization = conn
+        .organization_by_slug(slug)
+        .await?
+        .ok_or(Error::NotFound("organization"))?;
+    Ok(organization.id)
+}
+
+pub(super) async fn require_organization(conn: &mut store::Conn, id: Uuid) -> Result<Organization> {
+    let organization = conn.organization(id).await?;
+    organization.ok_or(Error::NotFound("organization"))
+}
+
+pub(super) async fn unknown_organizations(
+    store: &Store,
+    apps: &[AppConfig],
+) -> std::result::Result<Vec<String>, store::Error> {
+    let mut warnings = Vec::new();
+    for app in apps {
+        let Some(slug) = &app.organization else {
+            continue;
+        };
+        let organization = store.read().await?.organization_by_slug(slug).await?;
+        if organization.is_none() {
+            warnings.push(format!(
+                "app {:?}: no organization has the slug {slug:?}, so nobody can open it",
+                app.name
+            ));
+        }
+    }
+    Ok(warnings)
+}
+
+/// The only organization that the caller may see, or `None` if they may see all. An account without
+/// an organization sees none.
+fn only_visible(me: &Me) -> Result<Option<Uuid>> {
+    if !me.caller().is_in_scope("organization:read") {
+        return Err(Error::Forbidden("This key's scopes do not allow that."));
+    }
+    let account = me.account();
+    if account.role == Role::SuperAdmin {
+        return Ok(None);
+    }
+    Ok(Some(account.organization.unwrap_or_default()))
+}
+
+fn contact_email(text: &str) -> Result<Option<String>> {
+    if text.is_empty() {
+        return Ok(None);
+    }
+    match names::email(text) {
+        Ok(email) => Ok(Some(email)),
+        Err(error) => Err(Error::invalid("contact_email", error.to_string())),
+    }
 }
 
 fn check_settings(settings: &Map<String, Value>) -> Result<()> {
@@ -242,49 +297,4 @@ fn check_description(text: &str) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-/// The one that a setting names by its slug or, without one, the first.
-pub(super) async fn organization_of(conn: &mut store::Conn, slug: Option<&str>) -> Result<Uuid> {
-    match slug {
-        Some(slug) => Ok(conn
-            .organization_by_slug(slug)
-            .await?
-            .ok_or(Error::NotFound("organization"))?
-            .id),
-        None => Ok(FIRST_ORGANIZATION),
-    }
-}
-
-pub(super) async fn unknown_organizations(
-    store: &Store,
-    apps: &[AppConfig],
-) -> std::result::Result<Vec<String>, store::Error> {
-    let mut warnings = Vec::new();
-    for (app, slug) in apps
-        .iter()
-        .filter_map(|app| Some((&app.name, app.organization.as_ref()?)))
-    {
-        if store
-            .read()
-            .await?
-            .organization_by_slug(slug)
-            .await?
-            .is_none()
-        {
-            warnings.push(format!(
-                "app {app:?}: no organization has the slug {slug:?}, so nobody can open it"
-            ));
-        }
-    }
-    Ok(warnings)
-}
-
-/// `None` for all. An account without an organization sees none.
-fn only_visible(me: &Me) -> Result<Option<Uuid>> {
-    if !me.caller().is_in_scope("organization:read") {
-        return Err(Error::Forbidden("This key's scopes do not allow that."));
-    }
-    Ok((me.account().role != Role::SuperAdmin)
-        .then(|| me.account().organization.unwrap_or_default()))
 }

@@ -1,4 +1,5 @@
-//! What the settings ask of accounts: the strictest that any app asks for. A reload changes it along with the apps.
+//! What the settings ask of accounts: the strictest that any app asks for. A reload changes it
+//! along with the apps.
 
 use std::collections::HashSet;
 
@@ -7,6 +8,7 @@ use parking_lot::RwLock;
 use crate::config::Config;
 use crate::model::PasswordRule;
 
+/// The rules that are in force now, shared by every part that applies them.
 pub(crate) struct Policy(RwLock<Current>);
 
 struct Current {

@@ -1,4 +1,5 @@
-//! Takes the write lock for a caller, and makes sure that they have lost nothing while waiting for it.
+//! Write transactions on a caller's behalf: their credential is checked again under the write lock,
+//! and the change is audited at commit.
 
 use std::sync::Arc;
 
@@ -19,23 +20,21 @@ pub(crate) struct Transactions {
 }
 
 impl Transactions {
-    /// Takes the write lock, and makes sure that the caller has lost nothing while waiting for it.
+    /// Takes the write lock, and checks that the caller's credential was not revoked during the
+    /// wait. Returns their account as it is now.
     pub async fn begin_as(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
         let mut tx = self.store.write().await?;
-        let is_live = match &me.caller().proof {
-            Proof::Session(session) => tx
-                .session(session.id)
-                .await?
-                .is_some_and(|session| !session.revoked),
-            Proof::Key(key) => tx.key(key.id).await?.is_some_and(|key| !key.revoked),
+        let is_live = is_unrevoked(&mut tx, &me.caller().proof).await?;
+        let Some(account) = tx.account(me.account().id).await? else {
+            return Err(Error::BadCredential);
         };
-        let account = tx.account(me.account().id).await?;
-        let account = account.filter(|account| {
-            is_live && !account.disabled && account.token_version == me.account().token_version
-        });
-        Ok((tx, account.ok_or(Error::BadCredential)?))
+        if !is_live || account.disabled || account.token_version != me.account().token_version {
+            return Err(Error::BadCredential);
+        }
+        Ok((tx, account))
     }
 
+    /// Audits and commits a change to the caller's own account, and renews their device's mark.
     pub async fn commit_as(
         &self,
         mut tx: Tx<'_>,
@@ -43,8 +42,8 @@ impl Transactions {
         action: &str,
         account: &Account,
     ) -> Result<()> {
-        tx.audit(self.audit.event(action, Some(account), &me.source))
-            .await?;
+        let event = self.audit.event(action, Some(account), &me.source);
+        tx.audit(event).await?;
         tx.commit().await?;
         let chose_password = account.password_hash != me.account().password_hash;
         let if_unknown = if chose_password {
@@ -61,15 +60,17 @@ impl Transactions {
         self.begin_by(admin.by.as_ref()).await
     }
 
-    /// Without a caller, there is nothing that could have been lost.
+    /// Like [`Self::begin_as`]. Without a caller, there is no credential to check.
     pub async fn begin_by(&self, by: Option<&Me>) -> Result<Tx<'_>> {
-        match by {
-            Some(me) => Ok(self.begin_as(me).await?.0),
-            None => Ok(self.store.write().await?),
-        }
+        let Some(me) = by else {
+            return Ok(self.store.write().await?);
+        };
+        let (tx, _) = self.begin_as(me).await?;
+        Ok(tx)
     }
 
-    /// Takes the write lock, and the account if it is in the admin's organization and below their rank.
+    /// Takes the write lock, and the account if it is in the admin's organization and below their
+    /// rank.
     pub async fn begin_over(&self, admin: &Admin, id: Uuid) -> Result<(Tx<'_>, Account)> {
         let mut tx = self.begin_for(admin).await?;
         let account = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
@@ -78,6 +79,7 @@ impl Transactions {
         Ok((tx, account))
     }
 
+    /// Audits and commits an admin's change to `account`.
     pub async fn commit_for(
         &self,
         mut tx: Tx<'_>,
@@ -85,8 +87,21 @@ impl Transactions {
         action: &str,
         account: &Account,
     ) -> Result<()> {
-        tx.audit(self.audit.admin_event(admin, action, Some(account)))
-            .await?;
+        let event = self.audit.admin_event(admin, action, Some(account));
+        tx.audit(event).await?;
         Ok(tx.commit().await?)
+    }
+}
+
+async fn is_unrevoked(tx: &mut Tx<'_>, proof: &Proof) -> Result<bool> {
+    match proof {
+        Proof::Session(session) => {
+            let stored = tx.session(session.id).await?;
+            Ok(stored.is_some_and(|session| !session.revoked))
+        }
+        Proof::Key(key) => {
+            let stored = tx.key(key.id).await?;
+            Ok(stored.is_some_and(|key| !key.revoked))
+        }
     }
 }

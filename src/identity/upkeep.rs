@@ -13,7 +13,13 @@ use crate::model::Clock;
 use crate::outside::mail::Mailer;
 use crate::store::{self, Store};
 
-/// Runs the chores of a server.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const CLEAN_UP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Old rows are pruned at the first clean-up, and then every ten minutes.
+const CLEAN_UPS_PER_PRUNE: u64 = 120;
+
+/// Runs a server's background tasks.
 pub(crate) struct Upkeep {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
@@ -28,34 +34,36 @@ pub(crate) struct Upkeep {
 impl Upkeep {
     /// Runs until it is dropped.
     pub async fn run(&self) {
-        let mail = async {
-            if let Some(mailer) = &self.mailer {
-                mailer.deliver_all().await;
-            }
-        };
         tokio::join!(
             self.follow_changes(),
-            self.tidy(),
+            self.clean_up(),
             self.backends.follow_accounts(),
-            mail
+            self.deliver_mail()
         );
     }
 
+    /// Deletes expired rows, in batches so that other writers get the lock in between.
     pub async fn prune(&self) -> Result<(), store::Error> {
         loop {
             let mut tx = self.store.write().await?;
-            let more = tx.prune(self.clock.now(), self.audit_life).await?;
+            let has_more = tx.prune(self.clock.now(), self.audit_life).await?;
             tx.commit().await?;
-            if !more {
+            if !has_more {
                 return Ok(());
             }
+        }
+    }
+
+    async fn deliver_mail(&self) {
+        if let Some(mailer) = &self.mailer {
+            mailer.deliver_all().await;
         }
     }
 
     async fn follow_changes(&self) {
         let mut was_down = false;
         loop {
-            sleep(Duration::from_millis(200)).await;
+            sleep(POLL_INTERVAL).await;
             let followed = self.store.follow_changes().await;
             match &followed {
                 Err(error) if !was_down => {
@@ -68,15 +76,15 @@ impl Upkeep {
         }
     }
 
-    async fn tidy(&self) {
+    async fn clean_up(&self) {
         for round in 0_u64.. {
-            sleep(Duration::from_secs(5)).await;
+            sleep(CLEAN_UP_INTERVAL).await;
             self.hasher.release_idle_memory();
             self.address_limits.prune();
             if let Err(error) = self.last_uses.save().await {
                 tracing::warn!("cannot save the last use of sessions: {error}");
             }
-            if round % 120 == 0
+            if round % CLEAN_UPS_PER_PRUNE == 0
                 && let Err(error) = self.prune().await
             {
                 tracing::warn!("cannot prune old rows: {error}");

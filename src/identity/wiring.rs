@@ -78,6 +78,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
     let policy = Arc::new(Policy::new(config));
     let backends = Backends::new(store.clone(), clock.clone(), keyring.clone());
 
+    // What most parts share.
     let audit = Arc::new(Audit {
         store: store.clone(),
         clock: clock.clone(),
@@ -104,6 +105,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         devices: devices.clone(),
         address_limits: address_limits.clone(),
     });
+
+    // The steps of writing an account.
     let passwords = Arc::new(Passwords {
         hasher: hasher.clone(),
         policy: policy.clone(),
@@ -117,6 +120,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         audit: audit.clone(),
         passwords: passwords.clone(),
     });
+
+    // Second factors.
     let codes = Arc::new(Codes {
         clock: clock.clone(),
         keyring: keyring.clone(),
@@ -143,6 +148,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         codes: codes.clone(),
         challenges: challenges.clone(),
     });
+
+    // Signing in.
     let last_uses = Arc::new(LastUses {
         store: store.clone(),
         clock: clock.clone(),
@@ -209,6 +216,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         codes: codes.clone(),
         password_check: password_check.clone(),
     });
+
+    // Credentials and sessions.
     let app_keys = Arc::new(AppSigningKeys {
         store: store.clone(),
         clock: clock.clone(),
@@ -245,6 +254,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         transactions: transactions.clone(),
         last_uses: last_uses.clone(),
     });
+
+    // Accounts and organizations.
     let setup = Arc::new(Setup {
         store: store.clone(),
         clock: clock.clone(),
@@ -305,6 +316,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         audit: audit.clone(),
         transactions: transactions.clone(),
     });
+
+    // What apps manage by themselves, and imports.
     let app_switch = Arc::new(AppSwitch {
         store: store.clone(),
         audit: audit.clone(),
@@ -341,6 +354,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         codes: codes.clone(),
         shared_passwords: shared_passwords.clone(),
     });
+
+    // Identity providers.
     let provider_lookup = Arc::new(ProviderLookup {
         store: store.clone(),
         keyring: keyring.clone(),
@@ -394,6 +409,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         links: links.clone(),
         provider_sign_in: provider_sign_in.clone(),
     });
+
+    // Maintenance.
     let key_rotation = Arc::new(KeyRotation {
         store: store.clone(),
         keyring: keyring.clone(),

@@ -1,5 +1,6 @@
 //! What admins do to accounts. Rank and organization are checked here, under the write lock.
 
+use std::iter::zip;
 use std::sync::Arc;
 
 use uuid::Uuid;
@@ -8,6 +9,7 @@ use super::passwords::Passwords;
 use super::writer::{AccountWriter, Ends};
 use crate::identity::audit::Audit;
 use crate::identity::factors::codes::erase_second_factors;
+use crate::identity::organizations::require_organization;
 use crate::identity::sign_in::attempt::new_session;
 use crate::identity::sign_in::lockout::Lockout;
 use crate::identity::transactions::Transactions;
@@ -29,11 +31,37 @@ pub(crate) struct Changes {
     pub groups: Option<Vec<String>>,
     /// Empty to lift the confinement.
     pub confined_to: Option<String>,
-    /// The caller, once they have shown their password or passkey. A change of their own email takes that.
+    /// The caller, once they have shown their password or passkey. A change of their own email
+    /// takes that.
     pub confirmed: Option<Me>,
 }
 
-/// What admins do to accounts.
+impl Changes {
+    /// Returns the username that the account gives up, if any.
+    fn apply(self, account: &mut Account) -> Result<Option<String>> {
+        let former_name = self.profile.apply(account)?;
+        if let Some(email) = self.email {
+            account.email = if email.trim().is_empty() {
+                None
+            } else {
+                Some(names::email(&email)?)
+            };
+            account.email_verified = account.email.is_some();
+        }
+        if let Some(app) = self.confined_to {
+            account.confined_to = names::label("confined_to", &app, 64)?;
+        }
+        if let Some(groups) = self.groups {
+            account.groups = names::groups(groups)?;
+        }
+        account.role = self.role.unwrap_or(account.role);
+        account.disabled = self.disabled.unwrap_or(account.disabled);
+        account.organization = self.organization.unwrap_or(account.organization);
+        Ok(former_name)
+    }
+}
+
+/// Adds, finds, changes and deletes accounts for an admin.
 pub(crate) struct Accounts {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
@@ -50,12 +78,12 @@ impl Accounts {
         admin.require_above(new.role)?;
         let mut account = self.account_writer.prepare(new).await?;
         let mut tx = self.transactions.begin_for(admin).await?;
-        require_organization(&mut tx, account.organization).await?;
+        check_organization_exists(&mut tx, account.organization).await?;
         self.account_writer.save(&mut tx, &mut account).await?;
         self.transactions
             .commit_for(tx, admin, "account_created", &account)
-            .await
-            .map(|()| account)
+            .await?;
+        Ok(account)
     }
 
     pub async fn list(
@@ -68,40 +96,35 @@ impl Accounts {
             organization: admin.only_organization().or(filter.organization),
             ..filter
         };
-        Ok(self.store.read().await?.accounts(filter, paging).await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.accounts(filter, paging).await?)
     }
 
     pub async fn get(&self, admin: &Admin, id: Uuid) -> Result<Account> {
-        let account = self
-            .store
-            .read()
-            .await?
-            .account(id)
-            .await?
-            .ok_or(Error::NotFound("account"))?;
-        admin.require_reach(account.organization).map(|()| account)
+        let account = self.store.read().await?.account(id).await?;
+        let account = account.ok_or(Error::NotFound("account"))?;
+        admin.require_reach(account.organization)?;
+        Ok(account)
     }
 
     pub async fn named(&self, name: &str) -> Result<Account> {
-        self.store
-            .read()
-            .await?
-            .account_named(name)
-            .await?
-            .ok_or(Error::NotFound("account"))
+        let account = self.store.read().await?.account_named(name).await?;
+        account.ok_or(Error::NotFound("account"))
     }
 
-    /// The account as the gate would see it just after a sign-in at `app`. It has no credential, and opens nothing.
+    /// The account as the gate would see it just after a sign-in at `app`. It has no credential,
+    /// and opens nothing.
     pub async fn simulate_sign_in(&self, admin: &Admin, name: &str, app: &str) -> Result<Caller> {
         let account = self.named(name).await?;
         admin
             .require_reach(account.organization)
             .map_err(|_| Error::NotFound("account"))?;
+        let organization_id = account.organization.unwrap_or_default();
         let organization = self
             .store
             .read()
             .await?
-            .organization(account.organization.unwrap_or_default())
+            .organization(organization_id)
             .await?;
         let attempt = Attempt {
             door: Door::PAGES,
@@ -112,114 +135,61 @@ impl Accounts {
             device: None,
             for_all_apps: false,
         };
+        let two_factor = account.has_second_factor();
+        let session = new_session(self.clock.now(), &account, two_factor, &attempt);
         Ok(Caller {
-            proof: Proof::Session(new_session(
-                self.clock.now(),
-                &account,
-                account.has_second_factor(),
-                &attempt,
-            )),
+            proof: Proof::Session(session),
             account,
             organization,
         })
     }
 
     pub async fn all(&self) -> Result<Vec<Account>> {
-        Ok(self.store.read().await?.all_accounts().await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.all_accounts().await?)
     }
 
     pub async fn has_active_super_admin(&self) -> Result<bool> {
-        Ok(self.store.read().await?.active_super_admins().await? > 0)
+        let count = self.store.read().await?.active_super_admins().await?;
+        Ok(count > 0)
     }
 
     /// A change of role, state, organization or confinement ends the account's sessions.
-    pub async fn change(&self, admin: &Admin, id: Uuid, changes: Changes) -> Result<Account> {
+    pub async fn change(&self, admin: &Admin, id: Uuid, mut changes: Changes) -> Result<Account> {
         let mut tx = self.transactions.begin_for(admin).await?;
         let before = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(before.organization)?;
         let mut account = before.clone();
-        let given_up = changes.profile.apply(&mut account)?;
-        if let Some(email) = changes.email {
-            account.email = (!email.trim().is_empty())
-                .then(|| names::email(&email))
-                .transpose()?;
-            account.email_verified = account.email.is_some();
-        }
-        if let Some(app) = changes.confined_to {
-            account.confined_to = names::label("confined_to", &app, 64)?;
-        }
-        account.groups = changes
-            .groups
-            .map(names::groups)
-            .transpose()?
-            .unwrap_or(account.groups);
-        account.role = changes.role.unwrap_or(account.role);
-        account.disabled = changes.disabled.unwrap_or(account.disabled);
-        account.organization = changes.organization.unwrap_or(account.organization);
+        let confirmed = changes.confirmed.take();
+        let former_name = changes.apply(&mut account)?;
 
-        if admin.is(id) && account.disabled {
-            return Err(Error::Impossible("You cannot disable your own account."));
-        }
-        if !admin.is_self_in_full(&account) || account.role != before.role {
-            admin.require_above(before.role.max(account.role))?;
-        }
-        if account.organization != before.organization {
-            admin.require_reach(account.organization)?;
-            require_organization(&mut tx, account.organization).await?;
-        }
-        if account.shared && account.confined_to != before.confined_to {
-            return Err(Error::Impossible(
-                "This account holds an app's shared password, and stays confined to it.",
-            ));
-        }
-        if let Some(former) = given_up {
+        authorize_change(&mut tx, admin, &before, &account).await?;
+        if let Some(former) = former_name {
             tx.retire_name(&former).await?;
         }
-        // The address is where a reset link goes, and what a provider links by, so it is worth as much as the password.
         if account.email != before.email || account.email_verified != before.email_verified {
-            if admin.is_key() {
-                admin.require_other(id)?;
-            }
-            let is_confirmed = changes
-                .confirmed
-                .is_some_and(|me| me.account().id == id && me.require_confirmed().is_ok());
-            if admin.is(id) && !is_confirmed {
-                return Err(Error::Forbidden(
-                    "Changing your own email takes your password. Send current_password, or use Doorward's admin pages.",
-                ));
-            }
+            authorize_email_change(admin, id, confirmed)?;
         }
         if account.email != before.email {
             tx.void_tickets(Purpose::Reset, Some(id)).await?;
         }
-        let standing = |it: &Account| {
-            (
-                it.role,
-                it.disabled,
-                it.organization,
-                it.confined_to.clone(),
-            )
-        };
-        match standing(&account) == standing(&before) {
-            true => self.account_writer.save(&mut tx, &mut account).await?,
-            false => {
-                self.account_writer
-                    .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
-                    .await?
-            }
+        if has_same_access(&before, &account) {
+            self.account_writer.save(&mut tx, &mut account).await?;
+        } else {
+            self.account_writer
+                .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
+                .await?;
         }
         keep_a_super_admin(&mut tx, admin, &before).await?;
+
         let action = match (before.disabled, account.disabled) {
             (false, true) => "disabled",
             (true, false) => "enabled",
             _ => "account_changed",
         };
-        tx.audit(
-            self.audit
-                .admin_event(admin, action, Some(&account))
-                .detail(differences(&before, &account)),
-        )
-        .await?;
+        let event = self.audit.admin_event(admin, action, Some(&account));
+        let detail = differences(&before, &account);
+        tx.audit(event.detail(detail)).await?;
         tx.commit().await?;
         Ok(account)
     }
@@ -269,7 +239,7 @@ impl Accounts {
             .await
     }
 
-    /// Also revokes its keys.
+    /// Also revokes the account's keys.
     pub async fn end_sessions_of(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
         self.account_writer
@@ -281,14 +251,63 @@ impl Accounts {
     }
 }
 
-async fn require_organization(tx: &mut Tx<'_>, id: Option<Uuid>) -> Result<()> {
-    match id {
-        Some(id) if tx.organization(id).await?.is_none() => Err(Error::NotFound("organization")),
-        _ => Ok(()),
+async fn authorize_change(
+    tx: &mut Tx<'_>,
+    admin: &Admin,
+    before: &Account,
+    after: &Account,
+) -> Result<()> {
+    if admin.is(before.id) && after.disabled {
+        return Err(Error::Impossible("You cannot disable your own account."));
     }
+    if !admin.is_self_in_full(after) || after.role != before.role {
+        admin.require_above(before.role.max(after.role))?;
+    }
+    if after.organization != before.organization {
+        admin.require_reach(after.organization)?;
+        check_organization_exists(tx, after.organization).await?;
+    }
+    if after.shared && after.confined_to != before.confined_to {
+        return Err(Error::Impossible(
+            "This account holds an app's shared password, and stays confined to it.",
+        ));
+    }
+    Ok(())
 }
 
-/// Counted after the change. The operator can always make another, and so is not held back.
+/// The address is where a reset link goes, and what a provider links by, so it is worth as much as
+/// the password.
+fn authorize_email_change(admin: &Admin, id: Uuid, confirmed: Option<Me>) -> Result<()> {
+    if admin.is_key() {
+        admin.require_other(id)?;
+    }
+    let is_confirmed =
+        confirmed.is_some_and(|me| me.account().id == id && me.require_confirmed().is_ok());
+    if admin.is(id) && !is_confirmed {
+        return Err(Error::Forbidden(
+            "Changing your own email takes your password. \
+             Send current_password, or use Doorward's admin pages.",
+        ));
+    }
+    Ok(())
+}
+
+fn has_same_access(before: &Account, after: &Account) -> bool {
+    before.role == after.role
+        && before.disabled == after.disabled
+        && before.organization == after.organization
+        && before.confined_to == after.confined_to
+}
+
+async fn check_organization_exists(tx: &mut Tx<'_>, id: Option<Uuid>) -> Result<()> {
+    if let Some(id) = id {
+        require_organization(tx, id).await?;
+    }
+    Ok(())
+}
+
+/// Refuses a change, already written to `tx`, that leaves no active `super_admin`. The operator can
+/// always make another, and so is exempt.
 async fn keep_a_super_admin(tx: &mut Tx<'_>, admin: &Admin, before: &Account) -> Result<()> {
     if before.role == Role::SuperAdmin
         && !admin.is_operator()
@@ -299,26 +318,28 @@ async fn keep_a_super_admin(tx: &mut Tx<'_>, admin: &Admin, before: &Account) ->
     Ok(())
 }
 
+/// Describes a change for the audit trail.
 fn differences(before: &Account, after: &Account) -> String {
-    let shown = |it: &Account| {
-        [
-            ("username", it.username.clone()),
-            ("email", it.email.clone().unwrap_or_default()),
-            ("role", it.role.to_string()),
-            ("groups", it.groups.join(" ")),
-            (
-                "organization",
-                it.organization.map(|id| id.to_string()).unwrap_or_default(),
-            ),
-            ("confined to", it.confined_to.clone().unwrap_or_default()),
-        ]
-    };
-    let changed = shown(before)
-        .into_iter()
-        .zip(shown(after))
-        .filter(|(old, new)| old != new);
-    changed
-        .map(|((field, old), (_, new))| format!("{field}: {old:?} to {new:?}"))
-        .collect::<Vec<_>>()
-        .join("; ")
+    let mut changed = Vec::new();
+    for ((field, old), (_, new)) in zip(audited_fields(before), audited_fields(after)) {
+        if old != new {
+            changed.push(format!("{field}: {old:?} to {new:?}"));
+        }
+    }
+    changed.join("; ")
+}
+
+fn audited_fields(account: &Account) -> [(&'static str, String); 6] {
+    let organization = account.organization.map(|id| id.to_string());
+    [
+        ("username", account.username.clone()),
+        ("email", account.email.clone().unwrap_or_default()),
+        ("role", account.role.to_string()),
+        ("groups", account.groups.join(" ")),
+        ("organization", organization.unwrap_or_default()),
+        (
+            "confined to",
+            account.confined_to.clone().unwrap_or_default(),
+        ),
+    ]
 }

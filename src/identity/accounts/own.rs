@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::passwords::Passwords;
 use super::usernames::Usernames;
-use super::writer::{AccountWriter, Ends};
-use crate::identity::EndSessions;
+use super::writer::{AccountWriter, EndSessions, Ends};
 use crate::identity::backends::Backends;
 use crate::identity::policy::Policy;
 use crate::identity::transactions::Transactions;
@@ -28,18 +27,22 @@ impl Profile {
             account.full_name = names::label("full_name", &name, 255)?;
         }
         if let Some(language) = self.language {
-            account.language =
-                names::label("language", &language, 10)?.unwrap_or_else(|| "en".into());
+            let language = names::label("language", &language, 10)?;
+            account.language = language.unwrap_or_else(|| "en".into());
         }
         let Some(name) = self.username else {
             return Ok(None);
         };
-        let former = std::mem::replace(&mut account.username, names::username(&name)?);
-        Ok(Some(former).filter(|former| name_key(former) != name_key(&name)))
+        let username = names::username(&name)?;
+        let former = std::mem::replace(&mut account.username, username);
+        if name_key(&former) == name_key(&name) {
+            return Ok(None);
+        }
+        Ok(Some(former))
     }
 }
 
-/// What people change of their own account.
+/// Changes the caller's own profile and password.
 pub(crate) struct OwnAccount {
     pub(in crate::identity) policy: Arc<Policy>,
     pub(in crate::identity) backends: Backends,
@@ -51,27 +54,31 @@ pub(crate) struct OwnAccount {
 
 impl OwnAccount {
     pub async fn update(&self, me: &Me, profile: Profile) -> Result<Account> {
-        let is_a_backends = match &profile.username {
+        let is_backend_name = match &profile.username {
             Some(name) => self.backends.has_name(name, Some(me.account().id)).await?,
             None => false,
         };
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
-        let given_up = profile.apply(&mut account)?;
+        let former_name = profile.apply(&mut account)?;
         if account.username != me.account().username && !self.policy.allows_self_rename() {
             return Err(Error::Forbidden(
                 "Apps know you by your username, so only an administrator can change it.",
             ));
         }
-        if let Some(former) = given_up {
-            let own_address = account.email.as_deref().filter(|_| account.email_verified);
-            if !self
+        if let Some(former) = former_name {
+            let verified_email = if account.email_verified {
+                account.email.as_deref()
+            } else {
+                None
+            };
+            let may_choose = self
                 .usernames
-                .may_choose(&mut tx, &account.username, own_address)
-                .await?
-                || is_a_backends
-            {
+                .may_choose(&mut tx, &account.username, verified_email)
+                .await?;
+            if !may_choose || is_backend_name {
                 return Err(Error::Conflict(
-                    "That username was in use before, or a rule or an app knows it. Only an administrator can assign it.",
+                    "That username was in use before, or a rule or an app knows it. \
+                     Only an administrator can assign it.",
                 ));
             }
             tx.retire_name(&former).await?;
@@ -79,8 +86,8 @@ impl OwnAccount {
         self.account_writer.save(&mut tx, &mut account).await?;
         self.transactions
             .commit_as(tx, me, "profile_changed", &account)
-            .await
-            .map(|()| account)
+            .await?;
+        Ok(account)
     }
 
     /// Ends the account's keys and sessions, unless `ending` spares the caller's.
@@ -94,13 +101,9 @@ impl OwnAccount {
         let hash = self.passwords.hash_new("new_password", password).await?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         account.password_hash = Some(hash);
+        let spared = ending.spared(me);
         self.account_writer
-            .end_sessions(
-                &mut tx,
-                &mut account,
-                Ends::SessionsAndKeys,
-                ending.spared(me),
-            )
+            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, spared)
             .await?;
         self.transactions
             .commit_as(tx, me, "password_changed", &account)

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::identity::error::Error;
+use crate::identity::policy::Policy;
 use crate::identity::secrets::hashing::Hasher;
-use crate::identity::{Policy, Result};
+use crate::identity::{Error, Result};
 use crate::model::{PasswordRule, Secret};
 
 /// Checks and hashes new passwords.
@@ -19,20 +19,14 @@ impl Passwords {
     }
 
     pub fn check_new(&self, field: &'static str, password: &Secret) -> Result<()> {
-        if password.expose().chars().count() > PasswordRule::MAX_LENGTH {
-            return Err(Error::invalid(
-                field,
-                format!(
-                    "The password must be at most {} characters.",
-                    PasswordRule::MAX_LENGTH
-                ),
-            ));
+        let max_length = PasswordRule::MAX_LENGTH;
+        if password.expose().chars().count() > max_length {
+            let why = format!("The password must be at most {max_length} characters.");
+            return Err(Error::invalid(field, why));
         }
         if !self.rule().allows(password) {
-            return Err(Error::invalid(
-                field,
-                format!("The password must be {}.", self.rule().describe()),
-            ));
+            let why = format!("The password must be {}.", self.rule().describe());
+            return Err(Error::invalid(field, why));
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Following a link that sets a password. No link passes a second factor.
+//! Following a link that sets a password. A link never bypasses a second factor.
 
 use std::sync::Arc;
 
@@ -28,11 +28,12 @@ pub(crate) struct Recovery {
 impl Recovery {
     /// Whose password the link would set.
     pub async fn account_of_link(&self, token: &str) -> Result<Account> {
-        self.linked_account(&mut self.store.read().await?, token)
-            .await
+        let mut conn = self.store.read().await?;
+        self.linked_account(&mut conn, token).await
     }
 
-    /// Ends the account's sessions and keys. It also unlocks the account, unless wrong codes are among its failures.
+    /// Ends the account's sessions and keys. It also unlocks the account, unless wrong codes are
+    /// among its failures.
     pub async fn reset_password(
         &self,
         source: &Source,
@@ -43,6 +44,7 @@ impl Recovery {
     ) -> Result<()> {
         self.address_limits.throttle(limit, source).await?;
         self.passwords.check_new("new_password", password)?;
+        // A bad link must not cost a hash. The link is checked again under the write lock.
         self.account_of_link(token).await?;
         let hash = self.passwords.hash_new("new_password", password).await?;
         let mut tx = self.store.write().await?;
@@ -56,10 +58,10 @@ impl Recovery {
         self.account_writer
             .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
             .await?;
-        tx.audit(self.audit.event("password_reset", Some(&account), source))
-            .await?;
+        let event = self.audit.event("password_reset", Some(&account), source);
+        tx.audit(event).await?;
         tx.commit().await?;
-        // A new mark would be new guesses at the second factor.
+        // A new device mark would allow more guesses at the second factor.
         let if_unknown = if account.has_second_factor() {
             IfUnknown::Nothing
         } else {
@@ -75,25 +77,25 @@ impl Recovery {
             .ticket::<Terms>(Purpose::Reset, Digest::of(token), self.clock.now())
             .await?
             .ok_or(Error::BadLink)?;
-        let account = conn.account(ticket.account.unwrap_or_default()).await?;
-        let account = account
-            .filter(|account| !account.disabled)
-            .ok_or(Error::BadLink)?;
-        let holds = match ticket.data {
-            Terms::Unchanged(token_version) => account.token_version == token_version,
-            Terms::ByAdmin {
-                token_version,
-                admin,
-            } => {
-                let admin = conn.account(admin).await?;
-                account.token_version == token_version
-                    && admin.is_some_and(|admin| administers(&admin, &account))
-            }
-        };
-        if holds {
-            Ok(account)
-        } else {
-            Err(Error::BadLink)
+        let account_id = ticket.account.unwrap_or_default();
+        let account = conn.account(account_id).await?.ok_or(Error::BadLink)?;
+        if account.disabled || !are_terms_met(conn, ticket.data, &account).await? {
+            return Err(Error::BadLink);
+        }
+        Ok(account)
+    }
+}
+
+async fn are_terms_met(conn: &mut Conn, terms: Terms, account: &Account) -> Result<bool> {
+    match terms {
+        Terms::Unchanged(token_version) => Ok(account.token_version == token_version),
+        Terms::ByAdmin {
+            token_version,
+            admin,
+        } => {
+            let admin = conn.account(admin).await?;
+            let still_administers = admin.is_some_and(|admin| administers(&admin, account));
+            Ok(account.token_version == token_version && still_administers)
         }
     }
 }

@@ -8,11 +8,11 @@ use super::writer::{AccountWriter, NewAccount};
 use crate::identity::audit::Audit;
 use crate::identity::policy::Policy;
 use crate::identity::sign_in::address_limit::AddressLimits;
-use crate::identity::{Attempt, Error, Result};
-use crate::model::{Account, Secret};
+use crate::identity::{AddressLimit, Attempt, Error, Result};
+use crate::model::Secret;
 use crate::store::Store;
 
-/// Lets strangers ask for an account.
+/// Lets anonymous visitors ask for an account.
 pub(crate) struct Registration {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) policy: Arc<Policy>,
@@ -25,10 +25,14 @@ pub(crate) struct Registration {
 
 impl Registration {
     pub async fn is_open(&self) -> Result<bool> {
-        Ok(self.policy.allow_registration() && self.setup.is_done().await?)
+        if !self.policy.allow_registration() {
+            return Ok(false);
+        }
+        self.setup.is_done().await
     }
 
-    /// Makes an account that reaches no app until an admin admits it. A taken address gets the same answer.
+    /// Makes an account that reaches no app until an admin admits it. A taken address gets the same
+    /// answer.
     pub async fn register(
         &self,
         attempt: &Attempt,
@@ -42,7 +46,7 @@ impl Registration {
             ));
         }
         self.address_limits
-            .throttle(crate::identity::AddressLimit::Attempts, &attempt.source)
+            .throttle(AddressLimit::Attempts, &attempt.source)
             .await?;
         let new = NewAccount {
             email: Some(email.into()),
@@ -50,17 +54,15 @@ impl Registration {
             organization: None,
             ..NewAccount::new("new", Some(password))
         };
-        let mut account = Account {
-            email_verified: false,
-            ..self.account_writer.prepare(new).await?
-        };
-        let wish = self.usernames.name_no_backend_has(email.trim()).await?;
+        let mut account = self.account_writer.prepare(new).await?;
+        account.email_verified = false;
+        let preferred_name = self.usernames.name_no_backend_has(email.trim()).await?;
         let mut tx = self.store.write().await?;
         let event = if tx.account_named(email).await?.is_some() {
             self.audit
                 .event("registration_repeated", None, &attempt.source)
         } else {
-            account.username = self.usernames.free_name(&mut tx, &wish).await?;
+            account.username = self.usernames.free_name(&mut tx, &preferred_name).await?;
             self.account_writer.save(&mut tx, &mut account).await?;
             self.audit
                 .event("registered", Some(&account), &attempt.source)

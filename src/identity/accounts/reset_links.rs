@@ -10,21 +10,22 @@ use super::administration::Accounts;
 use crate::identity::audit::Audit;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::transactions::Transactions;
-use crate::identity::{AddressLimit, Admin, Result};
+use crate::identity::{AddressLimit, Admin, NewAccount, Result, names};
 use crate::model::{Account, Clock, DAY, HOUR, Origin, Secret, Source};
 use crate::outside::mail::{Letter, Mailer};
 use crate::store::{Purpose, Store, Ticket, Tx};
 
-const FLOOR: Duration = Duration::from_millis(500);
-const MAILS_AN_HOUR: usize = 3;
+/// Hides from the timing of a reply whether an address is known.
+const MIN_RESPONSE_TIME: Duration = Duration::from_millis(500);
+const MAILS_PER_HOUR: usize = 3;
 
-/// What a link holds only as long as.
+/// What must stay true for a link to be valid.
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
 pub(super) enum Terms {
-    /// The account's token version.
+    /// The account still has this token version.
     Unchanged(i64),
-    /// Besides, the admin who made it must still be able to.
+    /// The same, and the admin who made the link still administers the account.
     ByAdmin { token_version: i64, admin: Uuid },
 }
 
@@ -52,44 +53,19 @@ impl ResetLinks {
         self.address_limits
             .throttle(AddressLimit::Attempts, source)
             .await?;
-        let email = crate::identity::names::email(email)?;
-        let (link, ()) = tokio::join!(self.mail_reset(source, &email), tokio::time::sleep(FLOOR));
-        Ok(link?.filter(|_| self.danger_show_reset_link))
-    }
-
-    /// An account without a password signs in elsewhere, and a mail must not give it a way around that.
-    async fn mail_reset(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
-        let mut tx = self.store.write().await?;
-        let account = tx.account_named(email).await?;
-        let Some(account) =
-            account.filter(|it| it.email.is_some() && it.password_hash.is_some() && !it.disabled)
-        else {
-            return Ok(None);
-        };
-        let subject = format!("mail:{}", account.id);
-        let mut sent = tx.failures(&subject).await?;
-        sent.recent.retain(|at| self.clock.now() < *at + HOUR);
-        if sent.recent.len() >= MAILS_AN_HOUR || !self.sends_mail() && !self.danger_show_reset_link
-        {
-            return Ok(None);
+        let email = names::email(email)?;
+        let delay = tokio::time::sleep(MIN_RESPONSE_TIME);
+        let (link, ()) = tokio::join!(self.mail_reset(source, &email), delay);
+        let link = link?;
+        if self.danger_show_reset_link {
+            Ok(link)
+        } else {
+            Ok(None)
         }
-        sent.recent.push(self.clock.now());
-        tx.save_failures(&subject, Some(account.id), &sent).await?;
-        let link = self.store_link(&mut tx, &account, HOUR, None).await?;
-        tx.audit(self.audit.event("reset_requested", Some(&account), source))
-            .await?;
-        tx.commit().await?;
-        let (name, link_text) = (&account.username, link.expose());
-        let text = format!(
-            "Someone asked to reset the password of {name}.\n\nTo choose a new one, open this link within an hour:\n\n\
-             {link_text}\n\nIf that was not you, ignore this mail. Nothing has changed.\n"
-        );
-        self.mail(&account, "Reset your password", text);
-        Ok(Some(link))
     }
 
-    /// Good for a day or, as the invitation of an account that has no password yet, for a week.
-    /// It is a bare path if the settings name no address for links.
+    /// Makes a link that is valid for a day or, as the invitation of an account that has no
+    /// password yet, for a week. It is a bare path if the settings name no address for links.
     pub async fn make(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
         admin.require_other(id)?;
         let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
@@ -103,25 +79,49 @@ impl ResetLinks {
             .await?;
         self.transactions
             .commit_for(tx, admin, "reset_link_made", &account)
-            .await
-            .map(|()| link)
+            .await?;
+        Ok(link)
     }
 
-    /// Makes an account without a password, and the link that gives it one. Mails that if it can, and says whether.
-    pub async fn invite(
-        &self,
-        admin: &Admin,
-        new: crate::identity::NewAccount,
-    ) -> Result<(Account, Secret, bool)> {
+    /// Makes an account without a password, and the link that gives it one. The third value says
+    /// whether the link was mailed.
+    pub async fn invite(&self, admin: &Admin, new: NewAccount) -> Result<(Account, Secret, bool)> {
         let account = self.accounts.add(admin, new).await?;
         let link = self.make(admin, account.id).await?;
-        let (name, link_text) = (&account.username, link.expose());
-        let text = format!(
-            "You have been given the account {name}.\n\nTo choose its password, open this link within a week:\n\n{link_text}\n"
+        self.mail(
+            &account,
+            "You are invited",
+            invitation_text(&account, &link),
         );
-        self.mail(&account, "You are invited", text);
         let was_mailed = self.sends_mail() && account.email.is_some();
         Ok((account, link, was_mailed))
+    }
+
+    /// An account without a password signs in elsewhere, and a mail must not give it a way around
+    /// that.
+    async fn mail_reset(&self, source: &Source, email: &str) -> Result<Option<Secret>> {
+        let mut tx = self.store.write().await?;
+        let Some(account) = tx.account_named(email).await? else {
+            return Ok(None);
+        };
+        if account.email.is_none() || account.password_hash.is_none() || account.disabled {
+            return Ok(None);
+        }
+        let subject = format!("mail:{}", account.id);
+        let mut sent = tx.failures(&subject).await?;
+        sent.recent.retain(|at| self.clock.now() < *at + HOUR);
+        let can_deliver = self.sends_mail() || self.danger_show_reset_link;
+        if sent.recent.len() >= MAILS_PER_HOUR || !can_deliver {
+            return Ok(None);
+        }
+        sent.recent.push(self.clock.now());
+        tx.save_failures(&subject, Some(account.id), &sent).await?;
+        let link = self.store_link(&mut tx, &account, HOUR, None).await?;
+        let event = self.audit.event("reset_requested", Some(&account), source);
+        tx.audit(event).await?;
+        tx.commit().await?;
+        self.mail(&account, "Reset your password", reset_text(&account, &link));
+        Ok(Some(link))
     }
 
     async fn store_link(
@@ -132,10 +132,13 @@ impl ResetLinks {
         by: Option<&Account>,
     ) -> Result<Secret> {
         let token_version = account.token_version;
-        let terms = by.map_or(Terms::Unchanged(token_version), |admin| Terms::ByAdmin {
-            token_version,
-            admin: admin.id,
-        });
+        let terms = match by {
+            Some(admin) => Terms::ByAdmin {
+                token_version,
+                admin: admin.id,
+            },
+            None => Terms::Unchanged(token_version),
+        };
         let token = Secret::generate();
         let ticket = Ticket {
             account: Some(account.id),
@@ -144,12 +147,12 @@ impl ResetLinks {
         };
         tx.save_ticket(Purpose::Reset, token.digest(), &ticket)
             .await?;
-        let base = self
-            .link_base
-            .as_ref()
-            .map(ToString::to_string)
-            .unwrap_or_default();
-        Ok(format!("{base}/_doorward/reset?token={}", token.expose()).into())
+        let base = match &self.link_base {
+            Some(origin) => origin.to_string(),
+            None => String::new(),
+        };
+        let link = format!("{base}/_doorward/reset?token={}", token.expose());
+        Ok(link.into())
     }
 
     fn mail(&self, account: &Account, subject: &'static str, text: String) {
@@ -162,4 +165,25 @@ impl ResetLinks {
             });
         }
     }
+}
+
+fn reset_text(account: &Account, link: &Secret) -> String {
+    let name = &account.username;
+    let link = link.expose();
+    format!(
+        "Someone asked to reset the password of {name}.\n\n\
+         To choose a new one, open this link within an hour:\n\n\
+         {link}\n\n\
+         If that was not you, ignore this mail. Nothing has changed.\n"
+    )
+}
+
+fn invitation_text(account: &Account, link: &Secret) -> String {
+    let name = &account.username;
+    let link = link.expose();
+    format!(
+        "You have been given the account {name}.\n\n\
+         To choose its password, open this link within a week:\n\n\
+         {link}\n"
+    )
 }

@@ -1,11 +1,15 @@
-//! First run: who may make the first admin. Setup has one winner, and closes for good with the first `super_admin`.
+//! First run: who may make the first admin. Setup has one winner, and closes for good with the
+//! first `super_admin`.
 
 use std::sync::Arc;
+
+use uuid::Uuid;
 
 use super::passwords::Passwords;
 use super::writer::AccountWriter;
 use crate::config::Config;
 use crate::identity::audit::Audit;
+use crate::identity::organizations::require_organization;
 use crate::identity::sign_in::attempt::Proven;
 use crate::identity::{Error, NewAccount, Result, names};
 use crate::model::{
@@ -15,7 +19,8 @@ use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
 /// What a caller brings to setup.
 pub(crate) struct SetupProof {
-    /// From the link, a header, a field or the cookie that the link left. One that holds is enough.
+    /// From the link, a header, a field or the cookie that the link left. One valid token is
+    /// enough.
     pub tokens: Vec<Secret>,
     /// The request gives every sign of coming from this machine. A tunnel can give them too.
     pub local: bool,
@@ -24,12 +29,12 @@ pub(crate) struct SetupProof {
 /// A first admin and organization that have passed every check.
 pub(crate) struct PreparedSetup {
     account: Account,
-    first: Organization,
+    organization: Organization,
 }
 
 impl PreparedSetup {
-    /// For an admin whom an app has made a user already.
-    pub fn take_id(&mut self, id: uuid::Uuid) {
+    /// Gives the admin the id of the user that an app has already made for them.
+    pub fn take_id(&mut self, id: Uuid) {
         self.account.id = id;
     }
 }
@@ -65,7 +70,8 @@ impl Setup {
         Ok(tx.commit().await?)
     }
 
-    /// Earlier ones stay good, since other nodes printed theirs. Once setup is closed, it can only set a shared password.
+    /// Makes a setup token. Earlier tokens stay valid, since other nodes printed theirs. Once setup
+    /// is closed, a token can only set a shared password.
     pub async fn mint_token(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
         let token = Secret::generate();
@@ -81,7 +87,8 @@ impl Setup {
     }
 
     pub async fn is_done(&self) -> Result<bool> {
-        Ok(self.store.state().await?.setup_done())
+        let state = self.store.state().await?;
+        Ok(state.setup_done())
     }
 
     /// Whether nobody could sign in yet, so that setup is the only way on.
@@ -91,35 +98,33 @@ impl Setup {
     }
 
     pub async fn may_set_up(&self, proof: &SetupProof) -> Result<()> {
-        self.check_proof(&mut self.store.read().await?, proof).await
+        let mut conn = self.store.read().await?;
+        self.check_proof(&mut conn, proof).await
     }
 
-    /// For products whose setup is over as soon as any user exists: without the token, that is what they are told.
+    /// For products whose setup is over as soon as any user exists: a caller without the token then
+    /// gets `SetupClosed`.
     pub async fn may_set_up_first_user(&self, proof: &SetupProof) -> Result<()> {
         match self.may_set_up(proof).await {
             Err(Error::SetupTokenNeeded) if !self.is_fresh().await? => Err(Error::SetupClosed),
-            verdict => verdict,
+            result => result,
         }
     }
 
-    /// Refuses what [`Self::set_up`] would, before an app is told of its admin. Returns the name as it will be stored.
+    /// Refuses what [`Self::set_up`] would, before an app is told of its admin. Returns the name as
+    /// it will be stored.
     pub async fn check_first_admin(&self, username: &str, password: &Secret) -> Result<String> {
         let username = names::username(username)?;
         self.passwords.check_new("password", password)?;
-        if self
-            .store
-            .read()
-            .await?
-            .account_named(&username)
-            .await?
-            .is_some()
-        {
+        let holder = self.store.read().await?.account_named(&username).await?;
+        if holder.is_some() {
             return Err(Error::Taken("username"));
         }
         Ok(username)
     }
 
-    /// Makes the first `super_admin`, and gives the first organization the name and slug that are passed.
+    /// Makes the first `super_admin`, and gives the first organization the name and slug that are
+    /// passed.
     pub async fn set_up(
         &self,
         proof: &SetupProof,
@@ -139,55 +144,56 @@ impl Setup {
         (name, slug): (Option<&str>, Option<&str>),
     ) -> Result<PreparedSetup> {
         self.may_set_up(proof).await?;
-        let account = self
-            .account_writer
-            .prepare(NewAccount {
-                role: Role::SuperAdmin,
-                ..new
-            })
-            .await?;
+        let new = NewAccount {
+            role: Role::SuperAdmin,
+            ..new
+        };
+        let account = self.account_writer.prepare(new).await?;
         let mut tx = self.store.write().await?;
         self.check_proof(&mut tx, proof).await?;
-        let mut first = tx
-            .organization(FIRST_ORGANIZATION)
-            .await?
-            .ok_or(Error::NotFound("organization"))?;
-        first.name =
-            names::label("organization_name", name.unwrap_or_default(), 255)?.unwrap_or(first.name);
-        if let Some(slug) = slug.filter(|slug| *slug != first.slug) {
-            first.slug = names::slug("organization_slug", slug)?;
+        let mut organization = require_organization(&mut tx, FIRST_ORGANIZATION).await?;
+        if let Some(name) = names::label("organization_name", name.unwrap_or_default(), 255)? {
+            organization.name = name;
+        }
+        if let Some(slug) = slug.filter(|slug| *slug != organization.slug) {
+            organization.slug = names::slug("organization_slug", slug)?;
             if tx.organization_by_slug(slug).await?.is_some() {
                 return Err(Error::Taken("organization_slug"));
             }
         }
         names::ensure_free(&mut tx, &account).await?;
         tx.commit().await?;
-        Ok(PreparedSetup { account, first })
+        Ok(PreparedSetup {
+            account,
+            organization,
+        })
     }
 
+    /// Stores what [`Self::prepare`] has checked, unless another caller has won setup since.
     pub async fn finish(
         &self,
         proof: &SetupProof,
         prepared: PreparedSetup,
         source: &Source,
     ) -> Result<(Proven, Organization)> {
-        let PreparedSetup { mut account, first } = prepared;
+        let PreparedSetup {
+            mut account,
+            organization,
+        } = prepared;
         let mut tx = self.store.write().await?;
         self.check_proof(&mut tx, proof).await?;
         // The id may be an app's choice, which must not replace an account.
         if tx.account(account.id).await?.is_some() {
             return Err(Error::Taken("id"));
         }
-        tx.save_organization(&first).await?;
+        tx.save_organization(&organization).await?;
         self.save_first_admin(&mut tx, &mut account, source).await?;
         tx.commit().await?;
-        Ok((
-            Proven {
-                account,
-                two_factor: false,
-            },
-            first,
-        ))
+        let proven = Proven {
+            account,
+            two_factor: false,
+        };
+        Ok((proven, organization))
     }
 
     async fn save_first_admin(
@@ -197,9 +203,9 @@ impl Setup {
         source: &Source,
     ) -> Result<()> {
         self.account_writer.save(tx, account).await?;
-        Ok(tx
-            .audit(self.audit.event("setup", Some(account), source))
-            .await?)
+        let event = self.audit.event("setup", Some(account), source);
+        tx.audit(event).await?;
+        Ok(())
     }
 
     pub(in crate::identity) async fn check_proof(
@@ -214,7 +220,8 @@ impl Setup {
         if proof.local && !state.has_accounts {
             return Ok(());
         }
-        self.find_token(conn, proof).await.map(drop)
+        self.find_token(conn, proof).await?;
+        Ok(())
     }
 
     pub(in crate::identity) async fn find_token(
@@ -222,17 +229,13 @@ impl Setup {
         conn: &mut Conn,
         proof: &SetupProof,
     ) -> Result<Digest> {
-        for token in proof
-            .tokens
-            .iter()
-            .map(|token| Digest::of(token.expose().trim()))
-        {
-            if conn
-                .ticket::<()>(Purpose::Setup, token, self.clock.now())
-                .await?
-                .is_some()
-            {
-                return Ok(token);
+        for token in &proof.tokens {
+            let digest = Digest::of(token.expose().trim());
+            let ticket = conn
+                .ticket::<()>(Purpose::Setup, digest, self.clock.now())
+                .await?;
+            if ticket.is_some() {
+                return Ok(digest);
             }
         }
         Err(Error::SetupTokenNeeded)

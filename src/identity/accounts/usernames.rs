@@ -1,4 +1,5 @@
-//! Names are identity to upstreams, so people may not choose one that carries rights.
+//! Which usernames people may choose. Upstreams identify people by name, so nobody may choose a
+//! name that carries rights.
 
 use std::sync::Arc;
 
@@ -15,25 +16,31 @@ pub(crate) struct Usernames {
 }
 
 impl Usernames {
-    /// The part of [`Self::free_name`] that comes before the write lock, since it asks other stores.
-    pub async fn name_no_backend_has(&self, wish: &str) -> Result<String> {
-        let wish = wished_name(wish);
-        let is_taken = self.backends.has_name(&wish, None).await?;
-        Ok(if is_taken { with_suffix(&wish) } else { wish })
+    /// The part of [`Self::free_name`] that comes before the write lock, since it asks other
+    /// stores.
+    pub async fn name_no_backend_has(&self, preferred: &str) -> Result<String> {
+        let name = base_name(preferred);
+        let is_taken = self.backends.has_name(&name, None).await?;
+        if is_taken {
+            Ok(with_suffix(&name))
+        } else {
+            Ok(name)
+        }
     }
 
-    /// `wish`, or failing that something like it.
-    pub async fn free_name(&self, tx: &mut Tx<'_>, wish: &str) -> Result<String> {
-        let wish = wished_name(wish);
-        let mut name = wish.clone();
+    /// `preferred`, or failing that something like it.
+    pub async fn free_name(&self, tx: &mut Tx<'_>, preferred: &str) -> Result<String> {
+        let preferred = base_name(preferred);
+        let mut name = preferred.clone();
         while tx.account_named(&name).await?.is_some() || !self.may_choose(tx, &name, None).await? {
-            name = with_suffix(&wish);
+            name = with_suffix(&preferred);
         }
         Ok(name)
     }
 
-    /// A former name, or one that a rule mentions, may carry rights. One in the form of an address is an error, unless
-    /// it is the chooser's own verified address: apps would take them for its owner.
+    /// A former name, or one that a rule mentions, may carry rights. A name in the form of an
+    /// address is an error, unless it is the chooser's own verified address: apps would take them
+    /// for its owner.
     pub async fn may_choose(
         &self,
         tx: &mut Tx<'_>,
@@ -47,20 +54,27 @@ impl Usernames {
                 "A username with an @ must be your own verified email address.",
             ));
         }
-        let in_rule = self.policy.is_named_in_a_rule(&key);
-        Ok(!in_rule && !tx.is_former_name(name).await?)
+        if self.policy.is_named_in_a_rule(&key) {
+            return Ok(false);
+        }
+        let is_former_name = tx.is_former_name(name).await?;
+        Ok(!is_former_name)
     }
 }
 
-/// A valid username that leaves room for a suffix. Of an address, it is the part before the @, however that is spelt.
-fn wished_name(wish: &str) -> String {
-    let is_at_sign = |c: &char| name_key(&c.to_string()).contains('@');
-    let start: String = wish
+/// A valid username that leaves room for a suffix. Of an address, it is the part before the @,
+/// however that is spelt.
+fn base_name(preferred: &str) -> String {
+    let start: String = preferred
         .chars()
         .take(90)
-        .take_while(|c| !is_at_sign(c))
+        .take_while(|c| !is_at_sign(*c))
         .collect();
     names::username(&start).unwrap_or_else(|_| "user".into())
+}
+
+fn is_at_sign(c: char) -> bool {
+    name_key(&c.to_string()).contains('@')
 }
 
 fn with_suffix(name: &str) -> String {

@@ -6,26 +6,21 @@ use uuid::Uuid;
 
 use super::passwords::Passwords;
 use crate::identity::audit::Audit;
-use crate::identity::{Error, Result, Switch, names};
+use crate::identity::{Error, Me, Result, Switch, names};
 use crate::model::{Account, Clock, FIRST_ORGANIZATION, Role, Secret, Source};
 use crate::store::{Purpose, Setting, Tx};
 
+/// The fields of an account that is to be made, not yet checked.
 pub(crate) struct NewAccount {
     pub username: String,
     pub email: Option<String>,
     pub full_name: Option<String>,
-    /// Without one, it waits for its holder to follow an invitation.
+    /// Without a password, the account waits for its holder to follow an invitation.
     pub password: Option<Secret>,
     pub role: Role,
     pub organization: Option<Uuid>,
     pub groups: Vec<String>,
     pub confined_to: Option<String>,
-}
-
-#[derive(PartialEq)]
-pub(in crate::identity) enum Ends {
-    Sessions,
-    SessionsAndKeys,
 }
 
 impl NewAccount {
@@ -44,6 +39,29 @@ impl NewAccount {
     }
 }
 
+/// Which credentials [`AccountWriter::end_sessions`] revokes.
+#[derive(PartialEq)]
+pub(in crate::identity) enum Ends {
+    Sessions,
+    SessionsAndKeys,
+}
+
+/// Which of their sessions end when people change their own password or second factor.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum EndSessions {
+    All,
+    AllButThisOne,
+}
+
+impl EndSessions {
+    pub(in crate::identity) fn spared(self, me: &Me) -> Option<Uuid> {
+        match self {
+            Self::All => None,
+            Self::AllButThisOne => me.session(),
+        }
+    }
+}
+
 /// The steps that every new or changed account goes through.
 pub(crate) struct AccountWriter {
     pub(in crate::identity) clock: Arc<dyn Clock>,
@@ -54,16 +72,19 @@ pub(crate) struct AccountWriter {
 impl AccountWriter {
     /// Checks the fields and hashes the password. Nothing is stored yet.
     pub async fn prepare(&self, new: NewAccount) -> Result<Account> {
-        let mut account = Account::new(&names::username(&new.username)?, self.clock.now());
+        let username = names::username(&new.username)?;
+        let mut account = Account::new(&username, self.clock.now());
         account.email = new.email.as_deref().map(names::email).transpose()?;
         account.email_verified = account.email.is_some();
         account.full_name = names::label("full_name", &new.full_name.unwrap_or_default(), 255)?;
         account.groups = names::groups(new.groups)?;
         account.confined_to =
             names::label("confined_to", &new.confined_to.unwrap_or_default(), 64)?;
-        (account.role, account.organization) = (new.role, new.organization);
+        account.role = new.role;
+        account.organization = new.organization;
         if let Some(password) = &new.password {
-            account.password_hash = Some(self.passwords.hash_new("password", password).await?);
+            let hash = self.passwords.hash_new("password", password).await?;
+            account.password_hash = Some(hash);
         }
         Ok(account)
     }
@@ -81,14 +102,13 @@ impl AccountWriter {
         tx.save_account(account).await?;
         self.close_app_of(tx, account).await?;
         if account.role == Role::SuperAdmin && tx.setting(Setting::SetupDone).await?.is_none() {
-            tx.set(Setting::SetupDone, "true").await?;
-            tx.void_tickets(Purpose::Setup, None).await?;
-            tx.close_apps(Switch::Skipped.as_str()).await?;
+            close_setup(tx).await?;
         }
         Ok(())
     }
 
-    /// Voids the sessions, pending sign-ins and reset links that were issued to the account so far, and saves it.
+    /// Voids the sessions, pending sign-ins and reset links that were issued to the account so far,
+    /// and saves it.
     pub async fn end_sessions(
         &self,
         tx: &mut Tx<'_>,
@@ -108,7 +128,10 @@ impl AccountWriter {
     /// An app that has a shared password never stands open, whichever way the password was set.
     pub async fn close_app_of(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
         let holds_password = account.shared && account.password_hash.is_some();
-        let Some(app) = account.confined_to.as_ref().filter(|_| holds_password) else {
+        if !holds_password {
+            return Ok(());
+        }
+        let Some(app) = &account.confined_to else {
             return Ok(());
         };
         if tx.setting(Setting::Open(app)).await?.is_some() {
@@ -117,14 +140,23 @@ impl AccountWriter {
                 app: app.clone(),
                 ..Source::default()
             };
-            tx.audit(self.audit.event("auth_switched_on", None, &source))
-                .await?;
+            let event = self.audit.event("auth_switched_on", None, &source);
+            tx.audit(event).await?;
         }
         Ok(())
     }
 }
 
-/// An earlier release let a shared account add passkeys. They were added by whoever knew the password, and go with it.
+/// Closes setup for good, and switches sign-in on for the apps that skipped it.
+async fn close_setup(tx: &mut Tx<'_>) -> Result<()> {
+    tx.set(Setting::SetupDone, "true").await?;
+    tx.void_tickets(Purpose::Setup, None).await?;
+    tx.close_apps(Switch::Skipped.as_str()).await?;
+    Ok(())
+}
+
+/// An earlier release let a shared account add passkeys. They were added by whoever knew the
+/// password, and go with it.
 async fn drop_passkeys_with_shared_password(tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
     if !account.shared || !account.has_passkey {
         return Ok(());
@@ -133,22 +165,9 @@ async fn drop_passkeys_with_shared_password(tx: &mut Tx<'_>, account: &mut Accou
     if stored.is_some_and(|stored| stored.password_hash != account.password_hash) {
         tx.delete_passkeys(account.id, None).await?;
         account.has_passkey = false;
-        account
-            .backup_codes
-            .take_if(|_| account.totp_secret.is_none());
+        if account.totp_secret.is_none() {
+            account.backup_codes = None;
+        }
     }
     Ok(())
-}
-
-/// Which of their sessions end when people change their own password or second factor.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum EndSessions {
-    All,
-    AllButThisOne,
-}
-
-impl EndSessions {
-    pub(in crate::identity) fn spared(self, me: &crate::identity::Me) -> Option<uuid::Uuid> {
-        me.session().filter(|_| self == Self::AllButThisOne)
-    }
 }

@@ -8,7 +8,7 @@ use crate::identity::accounts::writer::{AccountWriter, Ends};
 use crate::identity::backends::Backends;
 use crate::identity::organizations::organization_of;
 use crate::identity::transactions::Transactions;
-use crate::identity::{Error, Me, NewAccount, Result};
+use crate::identity::{Error, NewAccount, Result};
 use crate::model::{Account, Secret};
 use crate::store::{Setting, Store, Tx};
 
@@ -23,24 +23,18 @@ pub(crate) struct AppAccounts {
 }
 
 impl AppAccounts {
-    /// The manager's own, and those confined to the app.
+    /// The manager's own account, and the accounts that are confined to the app.
     pub async fn list(&self, manager: &AppManager<'_>) -> Result<Vec<Account>> {
-        let own = manager
-            .by
-            .as_ref()
-            .map(Me::account)
-            .filter(|own| own.confined_to.is_none())
-            .cloned();
-        Ok(own
-            .into_iter()
-            .chain(
-                self.store
-                    .read()
-                    .await?
-                    .accounts_confined_to(&manager.app.name)
-                    .await?,
-            )
-            .collect())
+        let mut accounts = Vec::new();
+        if let Some(own) = manager.account()
+            && own.confined_to.is_none()
+        {
+            accounts.push(own.clone());
+        }
+        let mut conn = self.store.read().await?;
+        let confined = conn.accounts_confined_to(&manager.app.name).await?;
+        accounts.extend(confined);
+        Ok(accounts)
     }
 
     /// The first account of a server also switches the app's sign-in on.
@@ -50,39 +44,37 @@ impl AppAccounts {
         name: &str,
         password: Secret,
     ) -> Result<Account> {
-        if manager.by.as_ref().is_some_and(|me| me.account().shared) {
+        if manager.account().is_some_and(|own| own.shared) {
             return Err(Error::Forbidden(
                 "A shared password cannot make accounts, since they would outlast it.",
             ));
         }
-        let mut account = self
-            .account_writer
-            .prepare(NewAccount {
-                confined_to: Some(manager.app.name.clone()),
-                ..NewAccount::new(name, Some(password))
-            })
-            .await?;
-        let is_a_backends = self.backends.has_name(name, None).await?;
+        let app = manager.app;
+        let new = NewAccount {
+            confined_to: Some(app.name.clone()),
+            ..NewAccount::new(name, Some(password))
+        };
+        let mut account = self.account_writer.prepare(new).await?;
+        let is_backend_name = self.backends.has_name(name, None).await?;
         let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
-        if !manager.is_admin()
-            && (is_a_backends
-                || !self
-                    .usernames
-                    .may_choose(&mut tx, &account.username, None)
-                    .await?)
-        {
-            return Err(Error::Taken("username"));
+        if !manager.is_admin() {
+            let username = &account.username;
+            let is_available =
+                !is_backend_name && self.usernames.may_choose(&mut tx, username, None).await?;
+            if !is_available {
+                return Err(Error::Taken("username"));
+            }
         }
         if !tx.has_accounts().await? {
-            tx.unset(Setting::Open(&manager.app.name)).await?;
+            tx.unset(Setting::Open(&app.name)).await?;
         }
-        account.organization =
-            Some(organization_of(&mut tx, manager.app.organization.as_deref()).await?);
+        let organization = organization_of(&mut tx, app.organization.as_deref()).await?;
+        account.organization = Some(organization);
         self.account_writer.save(&mut tx, &mut account).await?;
         self.app_switch
             .commit_at(tx, manager, "account_created", Some(&account))
-            .await
-            .map(|()| account)
+            .await?;
+        Ok(account)
     }
 
     pub async fn set_disabled(
@@ -91,38 +83,25 @@ impl AppAccounts {
         name: &str,
         disabled: bool,
     ) -> Result<Account> {
-        let (mut tx, mut account) = self
-            .begin_on(
-                manager,
-                name,
-                disabled.then_some("Cannot disable the last active user"),
-            )
-            .await?;
-        if std::mem::replace(&mut account.disabled, disabled) != disabled {
+        let refusal_if_last = disabled.then_some("Cannot disable the last active user");
+        let (mut tx, mut account) = self.begin_on(manager, name, refusal_if_last).await?;
+        if account.disabled != disabled {
+            account.disabled = disabled;
             self.account_writer
                 .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
                 .await?;
         }
+        let action = if disabled { "disabled" } else { "enabled" };
         self.app_switch
-            .commit_at(
-                tx,
-                manager,
-                if disabled { "disabled" } else { "enabled" },
-                Some(&account),
-            )
-            .await
-            .map(|()| account)
+            .commit_at(tx, manager, action, Some(&account))
+            .await?;
+        Ok(account)
     }
 
     pub async fn delete(&self, manager: &AppManager<'_>, name: &str) -> Result<()> {
-        let (mut tx, account) = self
-            .begin_on(manager, name, Some("Cannot delete the last active user"))
-            .await?;
-        if manager
-            .by
-            .as_ref()
-            .is_some_and(|me| me.account().id == account.id)
-        {
+        let refusal_if_last = Some("Cannot delete the last active user");
+        let (mut tx, account) = self.begin_on(manager, name, refusal_if_last).await?;
+        if manager.is(&account) {
             return Err(Error::Impossible("You cannot delete your own account."));
         }
         tx.delete_account(&account).await?;
@@ -131,43 +110,39 @@ impl AppAccounts {
             .await
     }
 
-    /// `last` is the refusal if no other active account could open the app.
+    /// Takes the write lock, and the named account if it is the app's own. `refusal_if_last` is the
+    /// error for when no other active account could open the app.
     async fn begin_on(
         &self,
         manager: &AppManager<'_>,
         name: &str,
-        last: Option<&'static str>,
+        refusal_if_last: Option<&'static str>,
     ) -> Result<(Tx<'_>, Account)> {
-        let (mut tx, app) = (
-            self.transactions.begin_by(manager.by.as_ref()).await?,
-            manager.app,
-        );
+        let app = manager.app;
+        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
         let account = tx
             .account_named(name)
             .await?
             .ok_or(Error::NotFound("user"))?;
         let organization = organization_of(&mut tx, app.organization.as_deref()).await?;
-        if let Some(last) = last.filter(|_| !account.disabled)
+        if let Some(refusal) = refusal_if_last
+            && !account.disabled
             && !tx
                 .another_can_open(&app.name, organization, account.id)
                 .await?
         {
-            return Err(Error::Impossible(last));
+            return Err(Error::Impossible(refusal));
         }
-        match account.confined_to.as_ref() {
-            Some(own) if *own == app.name => Ok((tx, account)),
-            _ if manager
-                .by
-                .as_ref()
-                .is_some_and(|me| me.account().id == account.id) =>
-            {
-                Err(Error::Impossible(
-                    "You cannot change your own account here.",
-                ))
-            }
-            _ => Err(Error::Forbidden(
-                "That account is not this app's own. Change it in Doorward.",
-            )),
+        if account.confined_to.as_ref() == Some(&app.name) {
+            return Ok((tx, account));
         }
+        if manager.is(&account) {
+            return Err(Error::Impossible(
+                "You cannot change your own account here.",
+            ));
+        }
+        Err(Error::Forbidden(
+            "That account is not this app's own. Change it in Doorward.",
+        ))
     }
 }

@@ -38,16 +38,11 @@ pub(crate) struct SharedPasswords {
 impl SharedPasswords {
     /// The account that holds the app's one password, while it has one.
     pub async fn account(&self, app: &str) -> Result<Option<Account>> {
-        Ok(self
-            .store
-            .read()
-            .await?
-            .shared_account(app)
-            .await?
-            .filter(|account| account.password_hash.is_some()))
+        let account = self.store.read().await?.shared_account(app).await?;
+        Ok(account.filter(|account| account.password_hash.is_some()))
     }
 
-    /// The one that was saved for the app.
+    /// The session lifetime that was saved for the app.
     pub async fn session_life(&self, app: &str) -> Result<Option<Duration>> {
         let state = self.store.state().await?;
         let saved = state.get(Setting::Minutes(app));
@@ -55,7 +50,7 @@ impl SharedPasswords {
         Ok(minutes.map(|minutes| MINUTE * minutes))
     }
 
-    /// Sessions that exist keep their end.
+    /// Existing sessions keep their expiry.
     pub async fn set_session_life(&self, manager: &AppManager<'_>, life: Duration) -> Result<()> {
         let minutes = life.as_secs() / 60;
         let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
@@ -66,7 +61,7 @@ impl SharedPasswords {
             .await
     }
 
-    /// At start, for a database in which an earlier release left an app open although it has a password.
+    /// Closes an app that an earlier release left open although it has a password. Runs at start.
     pub async fn enforce(&self, app: &str) -> Result<()> {
         let mut tx = self.store.write().await?;
         if let Some(account) = tx.shared_account(app).await? {
@@ -88,7 +83,8 @@ impl SharedPasswords {
             .await
     }
 
-    /// Takes a local caller or a setup token, and an app that has no password.
+    /// Sets the password of an app that has none, for a local caller or the holder of a setup
+    /// token.
     pub async fn set(
         &self,
         app: &AppConfig,
@@ -96,8 +92,10 @@ impl SharedPasswords {
         password: &Secret,
         source: &Source,
     ) -> Result<Proven> {
-        self.may_set(&mut self.store.read().await?, app, proof)
-            .await?;
+        // Refuse before paying for a hash. The check is repeated under the write lock.
+        let mut conn = self.store.read().await?;
+        self.may_set(&mut conn, app, proof).await?;
+        drop(conn);
         let hash = self.passwords.hash_new("password", password).await?;
         let mut tx = self.store.write().await?;
         let mut account = match self.may_set(&mut tx, app, proof).await? {
@@ -105,16 +103,15 @@ impl SharedPasswords {
             None => self.new_account(&mut tx, app).await?,
         };
         // While Doorward's own setup is open, its link must go on working.
-        if let (Ok(token), Some(_)) = (
-            self.setup.find_token(&mut tx, proof).await,
-            tx.setting(Setting::SetupDone).await?,
-        ) {
+        let token = self.setup.find_token(&mut tx, proof).await;
+        let is_setup_done = tx.setting(Setting::SetupDone).await?.is_some();
+        if is_setup_done && let Ok(token) = token {
             tx.spend_ticket(token).await?;
         }
         account.password_hash = Some(hash);
         self.account_writer.save(&mut tx, &mut account).await?;
-        tx.audit(self.audit.event("password_set", Some(&account), source))
-            .await?;
+        let event = self.audit.event("password_set", Some(&account), source);
+        tx.audit(event).await?;
         tx.commit().await?;
         Ok(Proven {
             account,
@@ -126,11 +123,10 @@ impl SharedPasswords {
     pub async fn remove(&self, me: &Me) -> Result<()> {
         me.require_confirmed()?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
-        let app = account
-            .confined_to
-            .clone()
-            .filter(|_| account.shared)
-            .ok_or(Error::WrongDoor)?;
+        if !account.shared {
+            return Err(Error::WrongDoor);
+        }
+        let app = account.confined_to.clone().ok_or(Error::WrongDoor)?;
         account.password_hash = None;
         erase_second_factors(&mut tx, &mut account).await?;
         self.account_writer
@@ -151,15 +147,16 @@ impl SharedPasswords {
             .usernames
             .free_name(tx, app.shared_account_name())
             .await?;
-        let organization = Some(organization_of(tx, app.organization.as_deref()).await?);
+        let organization = organization_of(tx, app.organization.as_deref()).await?;
         Ok(Account {
             shared: true,
             confined_to: Some(app.name.clone()),
-            organization,
+            organization: Some(organization),
             ..Account::new(&name, self.clock.now())
         })
     }
 
+    /// Refuses unless the password may be set. Returns the app's shared account, if it has one.
     async fn may_set(
         &self,
         conn: &mut Conn,
@@ -167,10 +164,10 @@ impl SharedPasswords {
         proof: &SetupProof,
     ) -> Result<Option<Account>> {
         let account = conn.shared_account(&app.name).await?;
-        if account
+        let has_password = account
             .as_ref()
-            .is_some_and(|account| account.password_hash.is_some())
-        {
+            .is_some_and(|account| account.password_hash.is_some());
+        if has_password {
             return Err(Error::SetupClosed);
         }
         if !proof.local {

@@ -8,12 +8,14 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::config::AppConfig;
-use crate::identity::secrets::keyring::Keyring;
+use crate::identity::secrets::keyring::{self, Keyring};
 use crate::identity::sessions::jwt::{sign, verify};
+use crate::identity::sign_in::attempt::Proven;
 use crate::identity::{Door, Error, Result};
 use crate::model::{Caller, Clock, MINUTE, Secret, Session, Timestamp};
 use crate::store::{Setting, Store, Tx};
 
+/// The purpose under which an app's signing key is sealed.
 pub(in crate::identity) const APP_KEY: &str = "app key";
 
 /// The short-lived tokens with which an app's own server calls it. They stand for no account.
@@ -43,7 +45,7 @@ pub(crate) struct AppSigningKeys {
 }
 
 impl AppSigningKeys {
-    /// The one that setup chose, or else the one that the product's settings name.
+    /// The session lifetime that setup chose, or else the one that the product's settings name.
     pub async fn session_life(&self, app: &AppConfig) -> Result<Option<Duration>> {
         let state = self.store.state().await?;
         let stored = state.get(Setting::Minutes(&app.name));
@@ -52,25 +54,20 @@ impl AppSigningKeys {
         Ok(minutes.map(|minutes| MINUTE * minutes))
     }
 
-    /// At start. What the settings name replaces what setup chose, if it is news; an app without any key gets one.
+    /// Runs at start. A key in the settings replaces the stored key if the setting has changed
+    /// since the last start. An app without any key gets a new one.
     pub async fn adopt(&self, app: &AppConfig) -> Result<()> {
-        let (name, given) = (app.name.as_str(), app.product.signing_key.as_ref());
+        let name = app.name.as_str();
+        let configured = app.product.signing_key.as_ref();
         let mut tx = self.store.write().await?;
-        let (state, fingerprint) = (
-            tx.state().await?,
-            given
-                .map(crate::identity::secrets::keyring::fingerprint)
-                .unwrap_or_default(),
-        );
-        if state.get(Setting::SigningKey(name)).is_none()
-            || given.is_some() && state.get(Setting::ConfiguredKey(name)) != Some(&fingerprint)
-        {
-            self.replace(
-                &mut tx,
-                name,
-                &given.cloned().unwrap_or_else(Secret::generate),
-            )
-            .await?;
+        let state = tx.state().await?;
+        let fingerprint = configured.map(keyring::fingerprint).unwrap_or_default();
+        let has_key = state.get(Setting::SigningKey(name)).is_some();
+        let setting_changed =
+            configured.is_some() && state.get(Setting::ConfiguredKey(name)) != Some(&fingerprint);
+        if !has_key || setting_changed {
+            let key = configured.cloned().unwrap_or_else(Secret::generate);
+            self.replace(&mut tx, name, &key).await?;
             tx.set(Setting::ConfiguredKey(name), &fingerprint).await?;
         }
         if app.product.session_minutes.is_some() {
@@ -79,10 +76,10 @@ impl AppSigningKeys {
         Ok(tx.commit().await?)
     }
 
-    /// What first-run setup chose. `_first` shows that this caller won it.
+    /// Stores what first-run setup chose. `_first` proves that this caller completed setup.
     pub async fn set_at_setup(
         &self,
-        _first: &crate::identity::sign_in::attempt::Proven,
+        _first: &Proven,
         app: &str,
         key: Option<&Secret>,
         minutes: Option<u32>,
@@ -103,14 +100,18 @@ impl AppSigningKeys {
         session: &Session,
         secret: &Secret,
     ) -> Result<Secret> {
-        let claims = json!({ "sub": username, "iat": self.clock.now().seconds(), "exp": session.expires_at.seconds(), "sid": secret.expose() });
-        Ok(sign(
-            self.key_of(&session.app).await?.expose().as_bytes(),
-            &claims,
-        ))
+        let claims = json!({
+            "sub": username,
+            "iat": self.clock.now().seconds(),
+            "exp": session.expires_at.seconds(),
+            "sid": secret.expose(),
+        });
+        let key = self.key_of(&session.app).await?;
+        Ok(sign(key.expose().as_bytes(), &claims))
     }
 
-    /// A new token for the same session, once this one has less than half of the door's lifetime left.
+    /// A new token for the same session, once this one has less than half of the door's lifetime
+    /// left.
     pub async fn renew_signed(
         &self,
         door: Door,
@@ -120,8 +121,8 @@ impl AppSigningKeys {
         let Some(session) = caller.session().filter(|session| session.kind == door.kind) else {
             return Ok(None);
         };
-        let (secret, ends_at) = self.read_signed(&session.app, token).await?;
-        if self.clock.now().until(ends_at) >= door.lifetime / 2 {
+        let (secret, expires_at) = self.read_signed(&session.app, token).await?;
+        if self.clock.now().until(expires_at) >= door.lifetime / 2 {
             return Ok(None);
         }
         let session = Session {
@@ -132,9 +133,9 @@ impl AppSigningKeys {
         let mut tx = self.store.write().await?;
         tx.save_renewal(&session).await?;
         tx.commit().await?;
-        self.signed_token(&caller.account.username, &session, &secret)
-            .await
-            .map(Some)
+        let username = &caller.account.username;
+        let renewed = self.signed_token(username, &session, &secret).await?;
+        Ok(Some(renewed))
     }
 
     pub async fn mint_bridge_token(&self, app: &str, bridge: Bridge) -> Result<Secret> {
@@ -150,31 +151,39 @@ impl AppSigningKeys {
     }
 
     pub async fn is_bridge_token(&self, app: &str, bridge: Bridge, token: &str) -> Result<bool> {
-        let Some((claims, end)) = self.app_claims(app, token).await? else {
+        let Some((claims, expires_at)) = self.app_claims(app, token).await? else {
             return Ok(false);
         };
-        let is_brief = self.clock.now().until(end) <= bridge.life + Duration::from_secs(2);
+        let is_short_lived =
+            self.clock.now().until(expires_at) <= bridge.life + Duration::from_secs(2);
         let is_flagged = claims.others.get(bridge.flag) == Some(&json!(true));
-        Ok(claims.sub == bridge.subject && is_flagged && is_brief)
+        Ok(claims.sub == bridge.subject && is_flagged && is_short_lived)
     }
 
+    /// The session secret that a valid token carries, and the token's expiry.
     pub(in crate::identity) async fn read_signed(
         &self,
         app: &str,
         token: &str,
     ) -> Result<(Secret, Timestamp)> {
-        self.app_claims(app, token)
-            .await?
-            .and_then(|(claims, end)| Some((claims.sid?, end)))
-            .ok_or(Error::BadCredential)
+        let Some((claims, expires_at)) = self.app_claims(app, token).await? else {
+            return Err(Error::BadCredential);
+        };
+        let secret = claims.sid.ok_or(Error::BadCredential)?;
+        Ok((secret, expires_at))
     }
 
+    /// The claims and expiry of a token, if the app's key signed it and it has not expired.
     async fn app_claims(&self, app: &str, token: &str) -> Result<Option<(Claims, Timestamp)>> {
-        let claims = verify::<Claims>(self.key_of(app).await?.expose().as_bytes(), token);
-        Ok(claims
-            .map(|claims| (Timestamp::from_seconds(claims.exp as i64), claims))
-            .filter(|(end, _)| self.clock.now() < *end)
-            .map(|(end, claims)| (claims, end)))
+        let key = self.key_of(app).await?;
+        let Some(claims) = verify::<Claims>(key.expose().as_bytes(), token) else {
+            return Ok(None);
+        };
+        let expires_at = Timestamp::from_seconds(claims.exp as i64);
+        if self.clock.now() >= expires_at {
+            return Ok(None);
+        }
+        Ok(Some((claims, expires_at)))
     }
 
     async fn key_of(&self, app: &str) -> Result<Secret> {
@@ -187,19 +196,15 @@ impl AppSigningKeys {
             .ok_or(Error::Unsealable)
     }
 
+    /// Stores the key. A change of key ends the app's sessions.
     async fn replace(&self, tx: &mut Tx<'_>, app: &str, key: &Secret) -> Result<()> {
-        let old = tx
-            .setting(Setting::SigningKey(app))
-            .await?
-            .and_then(|old| self.keyring.open(APP_KEY, app, &old));
-        if old.is_some_and(|old| old != *key) {
+        let stored = tx.setting(Setting::SigningKey(app)).await?;
+        let old_key = stored.and_then(|sealed| self.keyring.open(APP_KEY, app, &sealed));
+        if old_key.is_some_and(|old_key| old_key != *key) {
             tx.revoke_sessions_at(app).await?;
         }
-        Ok(tx
-            .set(
-                Setting::SigningKey(app),
-                &self.keyring.seal(APP_KEY, app, key.expose()),
-            )
-            .await?)
+        let sealed = self.keyring.seal(APP_KEY, app, key.expose());
+        tx.set(Setting::SigningKey(app), &sealed).await?;
+        Ok(())
     }
 }

@@ -7,10 +7,10 @@ use crate::identity::accounts::setup::Setup;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Me, OpenError, Result, SetupProof};
-use crate::model::{Account, AuditEntry, Source};
+use crate::model::{Account, AuditEntry, Source, named_enum};
 use crate::store::{Setting, Store, Tx};
 
-crate::model::named_enum! {
+named_enum! {
     /// Why an app's sign-in is off.
     Switch {
         Off = "off",
@@ -22,12 +22,21 @@ crate::model::named_enum! {
 /// Proof that the caller may manage one app's own accounts and its switch.
 pub(crate) struct AppManager<'a> {
     pub(super) app: &'a AppConfig,
-    /// Nobody, for a local caller while sign-in is off.
+    /// `None` for a local caller while sign-in is off.
     pub(super) by: Option<Me>,
     source: Source,
 }
 
 impl AppManager<'_> {
+    /// The caller's account, if they are signed in.
+    pub(super) fn account(&self) -> Option<&Account> {
+        self.by.as_ref().map(Me::account)
+    }
+
+    pub(super) fn is(&self, account: &Account) -> bool {
+        self.account().is_some_and(|own| own.id == account.id)
+    }
+
     pub(super) fn is_admin(&self) -> bool {
         self.by
             .clone()
@@ -44,16 +53,15 @@ pub(crate) struct AppSwitch {
 }
 
 impl AppSwitch {
+    /// Why the app's sign-in is off, or `None` while it is on.
     pub async fn state(&self, app: &str) -> Result<Option<Switch>> {
-        Ok(self
-            .store
-            .state()
-            .await?
-            .get(Setting::Open(app))
-            .and_then(|why| why.parse().ok()))
+        let state = self.store.state().await?;
+        let switch = state.get(Setting::Open(app));
+        Ok(switch.and_then(|why| why.parse().ok()))
     }
 
-    /// An admin, an account that is confined to the app or, while its sign-in is off, a local caller.
+    /// Accepts an admin, an account that is confined to the app or, while its sign-in is off, a
+    /// local caller.
     pub async fn manager<'a>(
         &self,
         app: &'a AppConfig,
@@ -68,23 +76,19 @@ impl AppSwitch {
         };
         let refusal = match caller {
             Ok(me) => {
-                let (is_own, counts_in) = (
-                    me.account().confined_to.is_some(),
-                    me.caller()
-                        .belongs_to(&app.name, app.organization.as_deref()),
-                );
+                let is_confined = me.account().confined_to.is_some();
+                let belongs_to_app = me
+                    .caller()
+                    .belongs_to(&app.name, app.organization.as_deref());
                 manager.by = Some(me);
-                if counts_in && (is_own || manager.is_admin()) {
+                if belongs_to_app && (is_confined || manager.is_admin()) {
                     return Ok(manager);
                 }
                 Error::Forbidden("This takes an administrator, or one of this app's own users.")
             }
             Err(error) => error,
         };
-        if local
-            && !refusal.is_outage()
-            && (self.state(&app.name).await?.is_some() || self.setup.is_fresh().await?)
-        {
+        if local && !refusal.is_outage() && self.is_unprotected(app).await? {
             return Ok(AppManager {
                 by: None,
                 ..manager
@@ -111,8 +115,8 @@ impl AppSwitch {
         }
         if tx.setting(Setting::Open(&source.app)).await?.is_some() {
             tx.unset(Setting::Open(&source.app)).await?;
-            tx.audit(self.audit.event("auth_switched_on", None, source))
-                .await?;
+            let event = self.audit.event("auth_switched_on", None, source);
+            tx.audit(event).await?;
         }
         Ok(tx.commit().await?)
     }
@@ -123,11 +127,12 @@ impl AppSwitch {
         self.setup.check_proof(&mut tx, proof).await?;
         tx.set(Setting::Open(&source.app), Switch::Skipped.as_str())
             .await?;
-        tx.audit(self.audit.event("auth_switched_off", None, source))
-            .await?;
+        let event = self.audit.event("auth_switched_off", None, source);
+        tx.audit(event).await?;
         Ok(tx.commit().await?)
     }
 
+    /// Audits and commits a manager's change.
     pub(in crate::identity) async fn commit_at(
         &self,
         mut tx: Tx<'_>,
@@ -135,13 +140,18 @@ impl AppSwitch {
         action: &str,
         account: Option<&Account>,
     ) -> Result<()> {
-        let actor = manager.by.as_ref().map(|me| me.account().username.clone());
-        tx.audit(AuditEntry {
-            actor,
-            ..self.audit.event(action, account, &manager.source)
-        })
-        .await?;
+        let actor = manager.account().map(|own| own.username.clone());
+        let event = self.audit.event(action, account, &manager.source);
+        tx.audit(AuditEntry { actor, ..event }).await?;
         Ok(tx.commit().await?)
+    }
+
+    /// Whether the app's sign-in is off, or nobody could sign in yet.
+    async fn is_unprotected(&self, app: &AppConfig) -> Result<bool> {
+        if self.state(&app.name).await?.is_some() {
+            return Ok(true);
+        }
+        self.setup.is_fresh().await
     }
 }
 

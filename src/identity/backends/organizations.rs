@@ -1,14 +1,17 @@
-//! Which organization of a backend is which of ours. Neither side's ids ever change, so the pairs are recorded.
+//! Which organization of a backend is which of ours. Neither side's ids ever change, so the pairs
+//! are recorded.
 
 use uuid::Uuid;
 
-use super::{Backend, Backends};
-use crate::identity::organizations::leave_out_oversize;
-use crate::identity::{Error, Result};
+use super::backend::Backend;
+use super::registry::Backends;
+use crate::identity::Result;
+use crate::identity::organizations::{leave_out_oversize, require_organization};
 use crate::model::{BackendUser, FIRST_ORGANIZATION, Organization};
 use crate::store::{ServerState, Setting, Tx};
 
-/// The app that an import is for when it names none. Its pairs hold for each app that has none of its own.
+/// The app that an import is for when it names none. Its pairs hold for each app that has none of
+/// its own.
 const DEFAULT_APP: &str = "default";
 
 /// What the first organization is called until someone names it.
@@ -31,21 +34,16 @@ impl OrganizationIds {
 
     pub(in crate::identity) fn of(state: &ServerState, app: &str) -> Self {
         let mut ids = Self::recorded_for(state, app);
-        let inherited = Self::recorded_for(state, DEFAULT_APP).0.into_iter();
-        let inherited: Vec<_> = inherited
-            .filter(|(ours, _)| ids.recorded(*ours).is_none())
-            .collect();
+        let mut inherited = Self::recorded_for(state, DEFAULT_APP).0;
+        inherited.retain(|(ours, _)| ids.recorded(*ours).is_none());
         ids.0.extend(inherited);
         ids
     }
 
     fn recorded_for(state: &ServerState, app: &str) -> Self {
         let stored = state.get(Setting::OrganizationIds(app));
-        Self(
-            stored
-                .and_then(|pairs| serde_json::from_str(pairs).ok())
-                .unwrap_or_default(),
-        )
+        let pairs = stored.and_then(|json| serde_json::from_str(json).ok());
+        Self(pairs.unwrap_or_default())
     }
 
     fn recorded(&self, ours: Uuid) -> Option<Uuid> {
@@ -69,21 +67,19 @@ impl Backends {
 
     /// Writes an organization that was just made or changed.
     pub async fn push_organization(&self, backend: &Backend, id: Uuid) -> Result<()> {
-        let _turn = backend.turn.lock().await;
+        let _guard = backend.row_lock.lock().await;
         backend.check().await?;
         let theirs = self.ensure_organization(backend, id).await?;
         let ours = self.own_organization(id).await?;
-        Ok(backend
-            .ask(
-                backend
-                    .users
-                    .save_organization(&Organization { id: theirs, ..ours }),
-            )
-            .await?)
+        let updated = Organization { id: theirs, ..ours };
+        backend
+            .call(backend.users.save_organization(&updated))
+            .await?;
+        Ok(())
     }
 
     /// The user with the backend's id of their organization, which is made there if need be.
-    pub(super) async fn in_backends_organization(
+    pub(super) async fn with_backend_organization(
         &self,
         backend: &Backend,
         user: &BackendUser,
@@ -98,7 +94,7 @@ impl Backends {
         })
     }
 
-    /// Pairs an organization as an import would have: by id, by slug, or our first with the backend's only one.
+    /// The backend's id for an organization of ours. A match that is not recorded yet is recorded.
     pub(super) async fn find_organization(
         &self,
         backend: &Backend,
@@ -108,32 +104,26 @@ impl Backends {
         if let Some(theirs) = ids.recorded(id) {
             return Ok(Some(theirs));
         }
-        let Some(all) = backend.ask(backend.users.organizations()).await? else {
+        let Some(all) = backend.call(backend.users.organizations()).await? else {
             return Ok(None);
         };
         let ours = self.own_organization(id).await?;
-        let free = || all.iter().filter(|theirs| !ids.is_taken(theirs.id));
-        let found = free().find(|theirs| theirs.id == id);
-        let found = found.or_else(|| free().find(|theirs| theirs.slug == ours.slug));
-        let found = found.or_else(|| {
-            free().find(|theirs| id == FIRST_ORGANIZATION && all.len() == 1 && theirs.active)
-        });
-        let Some(theirs) = found else { return Ok(None) };
+        let Some(theirs) = best_match(&ours, &all, &ids) else {
+            return Ok(None);
+        };
         self.record_pair(backend, id, theirs).await?;
         Ok(Some(theirs.id))
     }
 
     async fn ensure_organization(&self, backend: &Backend, id: Uuid) -> Result<Uuid> {
-        let Some(all) = backend.ask(backend.users.organizations()).await? else {
+        let Some(all) = backend.call(backend.users.organizations()).await? else {
             return Ok(id);
         };
         let theirs = self.find_organization(backend, id).await?.unwrap_or(id);
         if all.iter().all(|known| known.id != theirs) {
-            let new = Organization {
-                id: theirs,
-                ..self.own_organization(id).await?
-            };
-            backend.ask(backend.users.save_organization(&new)).await?;
+            let ours = self.own_organization(id).await?;
+            let new = Organization { id: theirs, ..ours };
+            backend.call(backend.users.save_organization(&new)).await?;
             self.record_pair(backend, id, &new).await?;
         }
         Ok(theirs)
@@ -151,17 +141,13 @@ impl Backends {
     }
 
     async fn own_organization(&self, id: Uuid) -> Result<Organization> {
-        self.store
-            .read()
-            .await?
-            .organization(id)
-            .await?
-            .ok_or(Error::NotFound("organization"))
+        let mut conn = self.store.read().await?;
+        require_organization(&mut conn, id).await
     }
 }
 
-/// Records the app's id for one of our organizations, unless either has a pair. Ours takes over what it has not been
-/// given itself, since the app's screens show it in the place of theirs.
+/// Records the app's id for one of our organizations, unless either has a pair. Ours takes over
+/// what it has not been given itself, since the app's screens show it instead of theirs.
 pub(in crate::identity) async fn pair_organizations(
     tx: &mut Tx<'_>,
     app: &str,
@@ -174,11 +160,8 @@ pub(in crate::identity) async fn pair_organizations(
         return Ok(());
     }
     ids.0.push((ours, theirs.id));
-    tx.set(
-        Setting::OrganizationIds(app),
-        &serde_json::json!(ids.0).to_string(),
-    )
-    .await?;
+    let json = serde_json::json!(ids.0).to_string();
+    tx.set(Setting::OrganizationIds(app), &json).await?;
 
     let Some(mut organization) = tx.organization(ours).await? else {
         return Ok(());
@@ -187,20 +170,44 @@ pub(in crate::identity) async fn pair_organizations(
     for note in leave_out_oversize(&mut theirs) {
         tracing::warn!(app, "{note}");
     }
-    if ours == FIRST_ORGANIZATION && organization.name == UNNAMED {
-        organization.name = theirs.name.clone();
-    }
-    if organization.settings.is_empty() {
-        organization.settings = theirs.settings.clone();
-    }
-    organization.description = organization
-        .description
-        .or_else(|| theirs.description.clone());
-    organization.contact_email = organization
-        .contact_email
-        .or_else(|| theirs.contact_email.clone());
-    organization.contact_phone = organization
-        .contact_phone
-        .or_else(|| theirs.contact_phone.clone());
+    fill_empty_fields(&mut organization, theirs);
     Ok(tx.save_organization(&organization).await?)
+}
+
+/// Matches as an import would have: by id, by slug, or our first organization with the backend's
+/// only one.
+fn best_match<'a>(
+    ours: &Organization,
+    all: &'a [Organization],
+    ids: &OrganizationIds,
+) -> Option<&'a Organization> {
+    let mut unpaired = all.iter().filter(|theirs| !ids.is_taken(theirs.id));
+    if let Some(same_id) = unpaired.clone().find(|theirs| theirs.id == ours.id) {
+        return Some(same_id);
+    }
+    if let Some(same_slug) = unpaired.clone().find(|theirs| theirs.slug == ours.slug) {
+        return Some(same_slug);
+    }
+    if ours.id == FIRST_ORGANIZATION && all.len() == 1 {
+        return unpaired.find(|theirs| theirs.active);
+    }
+    None
+}
+
+fn fill_empty_fields(ours: &mut Organization, theirs: Organization) {
+    if ours.id == FIRST_ORGANIZATION && ours.name == UNNAMED {
+        ours.name = theirs.name;
+    }
+    if ours.settings.is_empty() {
+        ours.settings = theirs.settings;
+    }
+    if ours.description.is_none() {
+        ours.description = theirs.description;
+    }
+    if ours.contact_email.is_none() {
+        ours.contact_email = theirs.contact_email;
+    }
+    if ours.contact_phone.is_none() {
+        ours.contact_phone = theirs.contact_phone;
+    }
 }

@@ -1,15 +1,17 @@
-//! The secret by which a reverse proxy shows that a verify request is its own, and not one of its clients'.
+//! The secret by which a reverse proxy shows that a verify request is its own, and not one of its
+//! clients'.
 
-use super::Backends;
+use super::registry::Backends;
 use crate::identity::{Error, Result};
 use crate::model::{Digest, Secret};
 use crate::store::Setting;
 
-/// What it is sealed for.
+/// The purpose under which the secret is sealed.
 pub(in crate::identity) const PROXY_SECRET: &str = "proxy secret";
 
 impl Backends {
-    /// Made at the first call. It outlives a change of the secret key, so that a proxy's config does too.
+    /// Made at the first call. It outlives a change of the secret key, so that a proxy's config
+    /// does too.
     pub async fn proxy_secret(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
         if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
@@ -19,19 +21,17 @@ impl Backends {
                 .ok_or(Error::Unsealable);
         }
         let secret = Secret::generate();
-        tx.set(
-            Setting::ProxySecret,
-            &self.keyring.seal(PROXY_SECRET, "", secret.expose()),
-        )
-        .await?;
+        let sealed = self.keyring.seal(PROXY_SECRET, "", secret.expose());
+        tx.set(Setting::ProxySecret, &sealed).await?;
         tx.set(Setting::ProxySecretDigest, &secret.digest().to_hex())
             .await?;
         tx.commit().await?;
         Ok(secret)
     }
 
-    pub async fn is_proxy_secret(&self, shown: &str) -> Result<bool> {
+    pub async fn is_proxy_secret(&self, presented: &str) -> Result<bool> {
         let state = self.store.state().await?;
-        Ok(state.get(Setting::ProxySecretDigest) == Some(&Digest::of(shown).to_hex()))
+        let digest = Digest::of(presented).to_hex();
+        Ok(state.get(Setting::ProxySecretDigest) == Some(&digest))
     }
 }

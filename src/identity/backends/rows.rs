@@ -1,18 +1,21 @@
-//! Which row is an account's, and what is written to it. Only rows that Doorward imported, made or was told to link
-//! are ever changed.
+//! Which row is an account's, and what is written to it. Only rows that Doorward imported, made or
+//! was told to link are ever changed.
 
 use uuid::Uuid;
 
-use super::{Backend, BackendRow, Backends, UserChange};
+use super::backend::Backend;
+use super::registry::Backends;
+use super::user_store::{BackendRow, UserChange};
 use crate::identity::{Error, Result};
 use crate::model::{Account, BackendLink, BackendUser, Role};
 
 const NAMESAKE: Error = Error::Forbidden(
-    "The app has a user of your name or address already. An administrator can link that user to your account, on your \
+    "The app has a user of your name or address already. \
+     An administrator can link that user to your account, on your \
      page under Admin or with `doorward user link`.",
 );
 
-/// Each of these needs the backend's turn.
+/// The caller of each of these methods holds the backend's `row_lock`.
 impl Backends {
     /// The account as it is now, and its row, which is made or brought up to date if need be.
     pub(super) async fn current_row(
@@ -25,7 +28,7 @@ impl Backends {
             .filter(|account| !account.disabled)
             .ok_or(Error::BadCredential)?;
         let linked_row = match &link {
-            Some(link) => backend.ask(backend.users.linked_row(link)).await?,
+            Some(link) => backend.call(backend.users.linked_row(link)).await?,
             None => None,
         };
         let row = match link.zip(linked_row) {
@@ -41,26 +44,22 @@ impl Backends {
         Ok((account, row))
     }
 
-    /// Tells the account's row of a change, or that the account is gone. It makes no row.
+    /// Writes a change or deletion of the account to its row. It never creates a row.
     pub(super) async fn push_change(&self, backend: &Backend, id: Uuid) -> Result<()> {
-        let (Some(link), account) = self.link_and_account(backend, id).await? else {
+        let (link, account) = self.link_and_account(backend, id).await?;
+        let Some(link) = link else {
             return Ok(());
         };
-        match backend.ask(backend.users.linked_row(&link)).await? {
-            Some(row) => self
-                .update_linked_row(backend, &link, row, account.as_ref())
-                .await
-                .map(drop),
-            None => {
-                let mut tx = self.store.write().await?;
-                tx.delete_backend_link(backend.users.name().as_str(), id)
-                    .await?;
-                Ok(tx.commit().await?)
-            }
-        }
+        let Some(row) = backend.call(backend.users.linked_row(&link)).await? else {
+            return self.delete_link(backend, id).await;
+        };
+        self.update_linked_row(backend, &link, row, account.as_ref())
+            .await?;
+        Ok(())
     }
 
-    /// Makes the row of the account's name the account's. From then on it follows the account, in its role too.
+    /// Links the account to the row that has its name. From then on the row follows the account, in
+    /// its role too.
     pub(super) async fn link_namesake(
         &self,
         backend: &Backend,
@@ -71,26 +70,40 @@ impl Backends {
             .namesake(backend, &user)
             .await?
             .ok_or(Error::NotFound("user of that name in the app"))?;
-        let mut conn = self.store.read().await?;
-        if let Some(link) = conn
-            .backend_link_of_row(backend.users.name().as_str(), &row.id)
-            .await?
-            && link.written.account != account.id
-            && conn.account(link.written.account).await?.is_some()
-        {
+        if self.belongs_to_another(backend, &row, account).await? {
             return Err(Error::Conflict(
                 "The app's user of that name belongs to another account.",
             ));
         }
-        drop(conn);
         let written = as_found(&row, user);
         self.update_row(backend, None, &written, row, Some(account))
             .await
     }
 
+    async fn belongs_to_another(
+        &self,
+        backend: &Backend,
+        row: &BackendRow,
+        account: &Account,
+    ) -> Result<bool> {
+        let mut conn = self.store.read().await?;
+        let link = conn
+            .backend_link_of_row(backend.store_name(), &row.id)
+            .await?;
+        let Some(link) = link else {
+            return Ok(false);
+        };
+        if link.written.account == account.id {
+            return Ok(false);
+        }
+        let owner = conn.account(link.written.account).await?;
+        Ok(owner.is_some())
+    }
+
+    /// For an account without a linked row: adopts the row that carries its id, or inserts a row.
     async fn first_row(&self, backend: &Backend, account: &Account) -> Result<BackendRow> {
         let user = BackendUser::of(account);
-        if let Some(row) = backend.ask(backend.users.row_with_id_of(&user)).await? {
+        if let Some(row) = backend.call(backend.users.row_with_id_of(&user)).await? {
             let written = BackendUser {
                 role: role_of(&row, account),
                 ..user
@@ -102,12 +115,12 @@ impl Backends {
         if self.namesake(backend, &user).await?.is_some() {
             return Err(NAMESAKE);
         }
-        let user = self.in_backends_organization(backend, &user).await?;
+        let user = self.with_backend_organization(backend, &user).await?;
         let row = backend
-            .ask(backend.users.insert(&user, self.clock.now()))
+            .call(backend.users.insert(&user, self.clock.now()))
             .await?;
-        self.save_link(backend, &BackendLink::new(account, &row.id, &row.name))
-            .await?;
+        let link = BackendLink::new(account, &row.id, &row.name);
+        self.save_link(backend, &link).await?;
         Ok(row)
     }
 
@@ -119,16 +132,19 @@ impl Backends {
         account: Option<&Account>,
     ) -> Result<BackendRow> {
         let mut written = link.written.clone();
-        // The row may have heard of changes that the backup knows nothing of.
+        // The row may hold changes that are newer than the restored backup.
         if link.is_restored() {
             written = as_found(&row, written);
-            written.role = account.map_or(written.role, |account| role_of(&row, account));
+            if let Some(account) = account {
+                written.role = role_of(&row, account);
+            }
         }
         self.update_row(backend, Some(link), &written, row, account)
             .await
     }
 
-    /// Writes what has changed since `written`, and records that. `account` is `None` if it was deleted.
+    /// Writes what has changed since `written`, and records that. `account` is `None` if it was
+    /// deleted.
     async fn update_row(
         &self,
         backend: &Backend,
@@ -148,7 +164,7 @@ impl Backends {
             let seed = self.seed(backend, wanted.account);
             let is_moved = wanted.organization != written.organization;
             let to = if is_moved {
-                self.in_backends_organization(backend, &wanted).await?
+                self.with_backend_organization(backend, &wanted).await?
             } else {
                 wanted.clone()
             };
@@ -158,7 +174,7 @@ impl Backends {
                 now: self.clock.now(),
                 seed: &seed,
             };
-            row = backend.ask(backend.users.update(&row, &change)).await?;
+            row = backend.call(backend.users.update(&row, &change)).await?;
         }
         let link = BackendLink {
             row_id: row.id.clone(),
@@ -174,7 +190,7 @@ impl Backends {
 
     async fn namesake(&self, backend: &Backend, user: &BackendUser) -> Result<Option<BackendRow>> {
         for name in std::iter::once(&user.username).chain(&user.email) {
-            if let Some(row) = backend.ask(backend.users.row_named(name)).await? {
+            if let Some(row) = backend.call(backend.users.row_named(name)).await? {
                 return Ok(Some(row));
             }
         }
@@ -188,20 +204,27 @@ impl Backends {
         id: Uuid,
     ) -> Result<(Option<BackendLink>, Option<Account>)> {
         let mut conn = self.store.read().await?;
-        let link = conn.backend_link(backend.users.name().as_str(), id).await?;
+        let link = conn.backend_link(backend.store_name(), id).await?;
         let account = conn.account(id).await?;
         Ok((link, account))
     }
 
+    async fn delete_link(&self, backend: &Backend, account: Uuid) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        tx.delete_backend_link(backend.store_name(), account)
+            .await?;
+        Ok(tx.commit().await?)
+    }
+
     async fn save_link(&self, backend: &Backend, link: &BackendLink) -> Result<()> {
         let mut tx = self.store.write().await?;
-        tx.save_backend_link(backend.users.name().as_str(), link)
-            .await?;
+        tx.save_backend_link(backend.store_name(), link).await?;
         Ok(tx.commit().await?)
     }
 }
 
-/// The user with the row's role and state, and in no organization, so that all of these are written where they differ.
+/// The user with the row's role and state, and in no organization, so that all of these are written
+/// where they differ.
 fn as_found(row: &BackendRow, user: BackendUser) -> BackendUser {
     BackendUser {
         role: row.role.unwrap_or(user.role),
@@ -211,8 +234,8 @@ fn as_found(row: &BackendRow, user: BackendUser) -> BackendUser {
     }
 }
 
-/// The role to compare with, where no link tells what was written. An import makes an `org_admin` of a `super_admin`, and that cap
-/// is no change of role.
+/// The role to compare with, where no link records what was written. An import makes an `org_admin`
+/// of a `super_admin`, and that cap is no change of role.
 fn role_of(row: &BackendRow, account: &Account) -> Role {
     match row.role {
         Some(Role::SuperAdmin) if account.role == Role::OrgAdmin => account.role,

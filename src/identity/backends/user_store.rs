@@ -1,4 +1,5 @@
-//! What Doorward needs of a product's own user store. Each dialect that has a backend implements it.
+//! What Doorward needs of a product's own user store. Each dialect that has a backend implements
+//! it.
 
 use std::path::Path;
 use std::time::Duration;
@@ -8,19 +9,22 @@ use serde_json::Value;
 
 use crate::model::{BackendLink, BackendUser, Organization, Role, Secret, Timestamp};
 
-/// How long a backend takes a credential that Doorward made.
+/// How long a backend accepts a credential that Doorward made.
 pub(crate) const CREDENTIAL_LIFE: Duration = Duration::from_secs(300);
 
 pub(crate) type BackendResult<T> = Result<T, BackendError>;
 
-/// Reads and writes rows as it is told. Which rows may be touched, and when, is decided in [`super::Backends`].
+/// Reads and writes rows as it is told. Which rows may be touched, and when, is decided in
+/// `Backends`.
 ///
-/// No method writes anything to a store whose shape it does not know, deletes a row, or touches a password hash.
+/// No method writes anything to a store whose shape it does not know, deletes a row, or touches a
+/// password hash.
 #[async_trait]
 pub(crate) trait UserStore: Send + Sync {
     fn name(&self) -> &StoreName;
 
-    /// Whether the store answers, has the expected shape, and is set up. It comes before each group of other calls.
+    /// Whether the store answers, has the expected shape, and is set up. It comes before each group
+    /// of other calls.
     async fn check(&self) -> BackendResult<()>;
 
     /// The linked row, unless it is gone or its id has passed to another user.
@@ -37,17 +41,20 @@ pub(crate) trait UserStore: Send + Sync {
     /// Adds a row that has no password that works.
     async fn insert(&self, user: &BackendUser, now: Timestamp) -> BackendResult<BackendRow>;
 
-    /// Writes each field in which `change.to` differs from `change.from`, and no other. Returns the row as it is then.
+    /// Writes each field in which `change.to` differs from `change.from`, and no other. Returns the
+    /// row as it is then.
     async fn update(&self, row: &BackendRow, change: &UserChange<'_>) -> BackendResult<BackendRow>;
 
-    /// A credential that the backend takes for this row, for [`CREDENTIAL_LIFE`] at most and four minutes at least.
+    /// A credential that the backend accepts for this row, for [`CREDENTIAL_LIFE`] at most and four
+    /// minutes at least.
     async fn credential(
         &self,
         row: &BackendRow,
         request: &CredentialRequest<'_>,
     ) -> BackendResult<Secret>;
 
-    /// `None` for a product that has no organizations. One that has them is given users with its own ids for them.
+    /// `None` for a product that has no organizations. A product that has them is given users with
+    /// its own ids for them.
     async fn organizations(&self) -> BackendResult<Option<Vec<Organization>>> {
         Ok(None)
     }
@@ -70,6 +77,7 @@ pub(crate) struct BackendRow {
     pub details: Value,
 }
 
+/// A change to write to a row.
 pub(crate) struct UserChange<'a> {
     pub from: &'a BackendUser,
     pub to: &'a BackendUser,
@@ -78,10 +86,12 @@ pub(crate) struct UserChange<'a> {
     pub seed: &'a Secret,
 }
 
+/// What a credential is made from, besides the row.
 pub(crate) struct CredentialRequest<'a> {
     pub user: &'a BackendUser,
     pub now: Timestamp,
-    /// Belongs to this account and store, and is the same on every node. Opaque tokens are derived from it.
+    /// Belongs to this account and store, and is the same on every node. Opaque tokens are derived
+    /// from it.
     pub seed: &'a Secret,
 }
 
@@ -108,7 +118,8 @@ impl BackendError {
                 "The app's own user store is not answering. Doorward's log has the cause."
             }
             Self::UnknownShape(_) => {
-                "The app's own user store has a shape that Doorward does not know. Doorward's log has the cause."
+                "The app's own user store has a shape that Doorward does not know. \
+                 Doorward's log has the cause."
             }
             Self::AwaitsSetup => "The app has not been set up yet. Finish its own setup first.",
             Self::Refused(why) => why,
@@ -116,7 +127,7 @@ impl BackendError {
     }
 }
 
-/// Tells one store from another, for `import` and `backend` alike. It holds no password.
+/// Identifies a store, for `import` and `backend` alike. It holds no password.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct StoreName {
     product: &'static str,
@@ -136,10 +147,10 @@ impl StoreName {
 
     pub fn of_url(product: &'static str, url: &url::Url) -> Self {
         let host = url.host_str().unwrap_or_default();
-        let port = url
-            .port()
-            .map(|port| format!(":{port}"))
-            .unwrap_or_default();
+        let port = match url.port() {
+            Some(port) => format!(":{port}"),
+            None => String::new(),
+        };
         Self::at(product, &format!("{host}{port}{}", url.path()))
     }
 
@@ -151,10 +162,10 @@ impl StoreName {
         &self.text
     }
 
-    fn at(product: &'static str, place: &str) -> Self {
+    fn at(product: &'static str, location: &str) -> Self {
         Self {
             product,
-            text: format!("{product} {place}"),
+            text: format!("{product} {location}"),
         }
     }
 }
