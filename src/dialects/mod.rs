@@ -32,10 +32,12 @@ pub(crate) fn names() -> Vec<&'static str> {
 }
 
 pub(crate) fn adapter(app: &AppConfig) -> Option<&'static dyn Dialect> {
-    Some(of_app(app)?)
+    let product = of_app(app)?;
+    Some(product)
 }
 
-/// The bridge of the app's product. A command may run without the server's settings, and then gets the first.
+/// The bridge of the app's product. A command may run without the server's settings, and then gets
+/// the bridge of the first product that has one.
 pub(crate) fn bridge(app: Option<&AppConfig>) -> Option<Bridge> {
     let own = app.and_then(of_app).and_then(|product| product.bridge());
     own.or_else(|| PRODUCTS.iter().find_map(|product| product.bridge()))

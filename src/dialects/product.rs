@@ -15,7 +15,7 @@ pub(crate) type Environment = BTreeMap<String, String>;
 pub(super) trait Product: Dialect {
     fn profile(&self) -> &'static Profile;
 
-    /// Reads its account store, which `source` names by a path or a URL.
+    /// Reads the product's account store, which `source` names by a path or a URL.
     async fn import(&self, source: &str, environment: &Environment) -> Result<Import, String>;
 
     /// Runs before the app is served, and again at each reload.

@@ -26,7 +26,10 @@ impl Format {
     pub async fn read(self, source: &str, environment: &Environment) -> Result<Import> {
         let import = match self.0 {
             Some(product) => product.import(source, environment).await?,
-            None => htpasswd::from_text(&read_text(Path::new(source))?),
+            None => {
+                let text = read_text(Path::new(source))?;
+                htpasswd::from_text(&text)
+            }
         };
         if import.accounts.is_empty() && import.problems.is_empty() {
             return Err("it holds no account".into());
@@ -47,7 +50,7 @@ impl FromStr for Format {
     }
 }
 
-/// Each entry that is read has a place to be reported by.
+/// Each entry that is read has a line number by which to report it.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(text: &str) {
     let of_products = super::PRODUCTS

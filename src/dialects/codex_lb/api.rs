@@ -1,99 +1,46 @@
-//! Codex-LB: one shared password with optional TOTP, and a sealed cookie.
-//!
-//! Between the password and its code, the cookie holds the pending sign-in instead of a session.
-
-use std::time::Duration;
+//! The auth routes that Codex-LB's frontend calls: one shared password, with optional TOTP.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Method, StatusCode};
+use http::Method;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::door::{CODES, password_door};
-use super::refusal::{Answer, Refusal, failure};
-use super::settings;
+use super::refusal::{Answer, Refusal};
+use super::{cookie, settings};
 use crate::api::wire::{Text, json_body};
-use crate::config::{AppConfig, Rule};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
-use crate::identity::EndSessions;
-use crate::identity::{AddressLimit, Credential, Error, Me, SignedIn, Step};
+use crate::config::AppConfig;
+use crate::gate::{Call, Routes};
+use crate::identity::{AddressLimit, EndSessions, Error, Me, SignedIn, Step};
 use crate::model::{Secret, SessionKind, qr_png};
-use crate::web::cookies::{self, Cookie};
 
-const COOKIES: [&str; 2] = ["dashboard_session", "codex_lb_dashboard_session"];
-
-pub(in crate::dialects) struct CodexLb;
-
-impl Dialect for CodexLb {
-    fn routes(&self, app: &AppConfig) -> Routes {
-        let routes = Routes::default()
-            .get("/session", session)
-            .post("/password/setup", set_password)
-            .post("/password/login", login)
-            .post("/password/change", change_password)
-            .on(Method::DELETE, "/password", remove_password)
-            .post("/totp/setup/start", begin_totp)
-            .post("/totp/setup/confirm", enable_totp)
-            .post("/totp/verify", verify_totp)
-            .post("/totp/disable", disable_totp)
-            .post("/guest/login", refuse_guests)
-            .post("/guest/password", refuse_guests)
-            .on(Method::DELETE, "/guest/password", refuse_guests)
-            .post("/logout", logout);
-        let routes = Routes::default().with("/api/dashboard-auth", &routes);
-        if app.upstream.is_none() {
-            // Doorward could not pass the other settings on.
-            return routes;
-        }
-        routes
-            .get("/api/settings", settings::show)
-            .on(Method::PUT, "/api/settings", settings::save)
+pub(super) fn routes(app: &AppConfig) -> Routes {
+    let routes = Routes::default()
+        .get("/session", session)
+        .post("/password/setup", set_password)
+        .post("/password/login", login)
+        .post("/password/change", change_password)
+        .on(Method::DELETE, "/password", remove_password)
+        .post("/totp/setup/start", begin_totp)
+        .post("/totp/setup/confirm", enable_totp)
+        .post("/totp/verify", verify_totp)
+        .post("/totp/disable", disable_totp)
+        .post("/guest/login", refuse_guests)
+        .post("/guest/password", refuse_guests)
+        .on(Method::DELETE, "/guest/password", refuse_guests)
+        .post("/logout", logout);
+    let routes = Routes::default().with("/api/dashboard-auth", &routes);
+    if app.upstream.is_none() {
+        // Doorward could not pass the other settings on.
+        return routes;
     }
-
-    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend(
-            "/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations /firewall",
-        )
-    }
-
-    fn sign_in_page(&self, _: &Error) -> &'static str {
-        "/"
-    }
-
-    fn is_open_before_setup(&self) -> bool {
-        true
-    }
-
-    fn can_switch_off(&self) -> bool {
-        true
-    }
-
-    fn cookies(&self) -> &'static [&'static str] {
-        &COOKIES
-    }
-
-    fn carried<'a>(
-        &self,
-        _: &'a Visit,
-        headers: &'a HeaderMap,
-    ) -> Option<(Credential<'a>, Carrier)> {
-        Some((Credential::Sealed(cookie(headers)?), Carrier::Cookie))
-    }
-
-    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
-        match error {
-            Error::SetupTokenNeeded => failure(
-                StatusCode::UNAUTHORIZED,
-                "bootstrap_required",
-                "Set the dashboard password first.",
-            ),
-            error => Refusal(error.into_ended_session()).into_response(),
-        }
-    }
+    routes
+        .get("/api/settings", settings::show)
+        .on(Method::PUT, "/api/settings", settings::save)
 }
 
-/// The fields of all its requests.
+/// The fields of the requests to all of these routes.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Body {
@@ -113,99 +60,86 @@ struct Body {
 /// How far the caller has come.
 #[derive(Clone, Copy, Default)]
 struct Progress {
-    password: bool,
-    code: bool,
+    password_verified: bool,
+    code_verified: bool,
     /// May use the dashboard.
     authenticated: bool,
 }
 
 async fn session(call: Call) -> Answer {
-    let progress = match call.signed_in().await? {
-        Some(me) if call.visit.app.counts_in(me.caller()) => {
-            let password = me
-                .caller()
-                .session()
-                .is_some_and(|session| session.kind == SessionKind::Sealed);
-            Progress {
-                password,
-                code: password && me.caller().two_factor(),
-                authenticated: true,
-            }
-        }
-        _ => {
-            let password = matches!(
-                call.gate.identify(&call.visit, &call.headers).await,
-                Err(Error::CodeOwed)
-            );
-            Progress {
-                password,
-                code: false,
-                authenticated: call
-                    .gate
-                    .stands_open(&call.visit.app, call.is_local())
-                    .await?,
-            }
-        }
-    };
-    state(&call, progress).await
+    let progress = progress(&call).await?;
+    state_reply(&call, progress).await
+}
+
+async fn progress(call: &Call) -> Result<Progress, Error> {
+    let app = &call.visit.app;
+    if let Some(me) = call.signed_in().await?
+        && app.counts_in(me.caller())
+    {
+        let session = me.caller().session();
+        let password_verified = session.is_some_and(|session| session.kind == SessionKind::Sealed);
+        return Ok(Progress {
+            password_verified,
+            code_verified: password_verified && me.caller().two_factor(),
+            authenticated: true,
+        });
+    }
+    let identified = call.gate.identify(&call.visit, &call.headers).await;
+    let password_verified = matches!(identified, Err(Error::CodeOwed));
+    let is_open = call.gate.stands_open(app, call.is_local()).await?;
+    Ok(Progress {
+        password_verified,
+        code_verified: false,
+        authenticated: is_open,
+    })
 }
 
 async fn set_password(call: Call) -> Answer {
-    let body = body(&call)?;
-    let (proof, password) = (
-        call.setup_proof(body.bootstrap_token),
-        needed("password", body.password)?.secret(),
-    );
-    let account = call
-        .identity()
+    let identity = call.identity();
+    let body = read_body(&call)?;
+    let proof = call.setup_proof(body.bootstrap_token);
+    let password = required("password", body.password)?.secret();
+    let account = identity
         .shared_passwords
         .set(&call.visit.app.config, &proof, &password, &call.source())
         .await?;
     let door = password_door(&call).await?;
-    let signed_in = call
-        .identity()
+    let signed_in = identity
         .issuer
         .sign_in_proven(account, &call.attempt(door))
         .await?;
-    enter(&call, &signed_in).await
+    signed_in_reply(&call, &signed_in).await
 }
 
 async fn login(call: Call) -> Answer {
-    let password = needed("password", body(&call)?.password)?.secret();
+    let body = read_body(&call)?;
+    let password = required("password", body.password)?.secret();
     let door = password_door(&call).await?;
-    match call
-        .identity()
-        .shared_passwords
-        .sign_in(&call.attempt(door), &password)
-        .await?
-    {
-        Step::Done(signed_in) => enter(&call, &signed_in).await,
+    let passwords = &call.identity().shared_passwords;
+    match passwords.sign_in(&call.attempt(door), &password).await? {
+        Step::Done(signed_in) => signed_in_reply(&call, &signed_in).await,
         Step::SecondFactor(pending) => {
-            let response = state(
-                &call,
-                Progress {
-                    password: true,
-                    ..Progress::default()
-                },
-            )
-            .await?;
-            Ok(with_cookie(&call, response, &pending, door.lifetime))
+            let progress = Progress {
+                password_verified: true,
+                ..Progress::default()
+            };
+            let response = state_reply(&call, progress).await?;
+            Ok(cookie::set(&call, response, &pending, door.lifetime))
         }
     }
 }
 
 async fn change_password(call: Call) -> Answer {
-    let (me, body) = (holder(&call).await?, body(&call)?);
-    let (current, new) = (
-        needed("currentPassword", body.current_password)?,
-        needed("newPassword", body.new_password)?,
-    );
-    let me = call
-        .identity()
+    let identity = call.identity();
+    let me = shared_password_caller(&call).await?;
+    let body = read_body(&call)?;
+    let current = required("currentPassword", body.current_password)?;
+    let new = required("newPassword", body.new_password)?;
+    let me = identity
         .confirmation
         .by_password(me, &current.secret(), AddressLimit::SharedPassword)
         .await?;
-    call.identity()
+    identity
         .profile
         .change_password(&me, &new.secret(), EndSessions::AllButThisOne)
         .await?;
@@ -213,95 +147,85 @@ async fn change_password(call: Call) -> Answer {
 }
 
 async fn remove_password(call: Call) -> Answer {
-    let (me, password) = (
-        holder(&call).await?,
-        needed("password", body(&call)?.password)?,
-    );
-    call.identity()
-        .shared_passwords
-        .remove(
-            &call
-                .identity()
-                .confirmation
-                .by_password(me, &password.secret(), AddressLimit::SharedPassword)
-                .await?,
-        )
+    let identity = call.identity();
+    let me = shared_password_caller(&call).await?;
+    let body = read_body(&call)?;
+    let password = required("password", body.password)?.secret();
+    let confirmed = identity
+        .confirmation
+        .by_password(me, &password, AddressLimit::SharedPassword)
         .await?;
-    Ok(without_cookie(&call, done()))
+    identity.shared_passwords.remove(&confirmed).await?;
+    Ok(cookie::remove(&call, done()))
 }
 
 async fn begin_totp(call: Call) -> Answer {
-    let enrolment = call
-        .identity()
-        .totp
-        .begin(&without_totp(holder(&call).await?)?)
-        .await?;
+    let me = shared_password_caller(&call).await?;
+    require_no_totp(&me)?;
+    let enrolment = call.identity().totp.begin(&me).await?;
     let uri = enrolment.uri("codex-lb", "dashboard");
-    let (secret, image) = (&enrolment.secret, qr_png(&uri));
+    let image = qr_png(&uri);
     let body = json!({
-        "secret": secret.expose(), "setupToken": secret.digest().to_hex(), "otpauthUri": uri, "qrCodeDataUrl": image, "qrSvgDataUri": image,
+        "secret": enrolment.secret.expose(),
+        "setupToken": enrolment.secret.digest().to_hex(),
+        "otpauthUri": uri,
+        "qrCodeDataUrl": image,
+        "qrSvgDataUri": image,
     });
     Ok(Json(body).into_response())
 }
 
 async fn enable_totp(call: Call) -> Answer {
-    let (me, body) = (without_totp(holder(&call).await?)?, body(&call)?);
-    let (code, secret) = (
-        needed("code", body.code)?,
-        call.identity().totp.enrolment(&me).await?.secret,
-    );
-    if body.setup_token != Some(secret.digest().to_hex().into()) && body.secret != Some(secret) {
-        return Err(Error::invalid(
-            "setupToken",
-            "The setup token is not that of the latest setup. Start again.",
-        )
-        .into());
+    let totp = &call.identity().totp;
+    let me = shared_password_caller(&call).await?;
+    require_no_totp(&me)?;
+    let body = read_body(&call)?;
+    let code = required("code", body.code)?;
+    let secret = totp.enrolment(&me).await?.secret;
+    let setup_token = Secret::from(secret.digest().to_hex());
+    if body.setup_token != Some(setup_token) && body.secret != Some(secret) {
+        let why = "The setup token is not that of the latest setup. Start again.";
+        return Err(Error::invalid("setupToken", why).into());
     }
-    call.identity()
-        .totp
-        .enable(&me, &code, EndSessions::AllButThisOne)
-        .await?;
+    totp.enable(&me, &code, EndSessions::AllButThisOne).await?;
     Ok(done())
 }
 
+/// Finishes a pending sign-in, or checks the code of a caller who is signed in already.
 async fn verify_totp(call: Call) -> Answer {
-    let code = || needed("code", body(&call)?.code);
-    match holder(&call).await {
-        Err(Error::CodeOwed) => {
-            let pending = unsealed(&call);
-            enter(
-                &call,
-                &call
-                    .identity()
-                    .second_step
-                    .with_code(
-                        &call.attempt(CODES),
-                        pending.unwrap_or_default().expose(),
-                        &code()?,
-                    )
-                    .await?,
-            )
-            .await
-        }
-        me => {
-            call.identity()
-                .confirmation
-                .check_code(&with_totp(me?)?, &code()?, CODES.limit)
-                .await?;
-            session(call).await
-        }
-    }
+    let me = match shared_password_caller(&call).await {
+        Err(Error::CodeOwed) => return finish_sign_in(&call).await,
+        found => found?,
+    };
+    require_totp(&me)?;
+    let code = required("code", read_body(&call)?.code)?;
+    let confirmation = &call.identity().confirmation;
+    confirmation.check_code(&me, &code, CODES.limit).await?;
+    session(call).await
+}
+
+async fn finish_sign_in(call: &Call) -> Answer {
+    let pending = cookie::unseal(call).unwrap_or_default();
+    let attempt = call.attempt(CODES);
+    let code = required("code", read_body(call)?.code)?;
+    let second_step = &call.identity().second_step;
+    let signed_in = second_step
+        .with_code(&attempt, pending.expose(), &code)
+        .await?;
+    signed_in_reply(call, &signed_in).await
 }
 
 async fn disable_totp(call: Call) -> Answer {
-    let me = with_totp(holder(&call).await?)?;
-    if let Some(code) = body(&call)?.code {
-        call.identity()
+    let identity = call.identity();
+    let me = shared_password_caller(&call).await?;
+    require_totp(&me)?;
+    if let Some(code) = read_body(&call)?.code {
+        identity
             .confirmation
             .check_code(&me, &code, CODES.limit)
             .await?;
     }
-    call.identity()
+    identity
         .totp
         .disable(&me.vouched_by_code(), EndSessions::AllButThisOne)
         .await?;
@@ -310,128 +234,100 @@ async fn disable_totp(call: Call) -> Answer {
 
 async fn logout(call: Call) -> Answer {
     call.refuse_other_origins()?;
-    if let Some(pending) = unsealed(&call) {
+    if let Some(pending) = cookie::unseal(&call) {
         call.identity().pending.abandon(&pending).await?;
     }
     call.sign_out().await?;
-    Ok(without_cookie(&call, done()))
+    Ok(cookie::remove(&call, done()))
 }
 
 async fn refuse_guests(_: Call) -> Refusal {
     Refusal(settings::NO_GUESTS)
 }
 
-async fn holder(call: &Call) -> Result<Me, Error> {
-    match call.by_dialect(SessionKind::Sealed).await {
-        Err(Error::NoCredential | Error::BadCredential)
-            if call
-                .identity()
-                .shared_passwords
-                .account(call.visit.app.name())
-                .await?
-                .is_none() =>
-        {
-            Err(Error::NotFound("password"))
+/// The caller, who must have signed in with the shared password.
+async fn shared_password_caller(call: &Call) -> Result<Me, Error> {
+    let error = match call.by_dialect(SessionKind::Sealed).await {
+        Ok(me) => return Ok(me),
+        Err(error) => error,
+    };
+    if matches!(error, Error::NoCredential | Error::BadCredential) {
+        let passwords = &call.identity().shared_passwords;
+        if passwords.account(call.visit.app.name()).await?.is_none() {
+            return Err(Error::NotFound("password"));
         }
-        Err(Error::NoCredential) if call.signed_in().await?.is_some() => Err(Error::Forbidden(
-            "This is about the shared password, so sign in with that first. Your own account is at /_doorward/.",
-        )),
-        found => found.map_err(Error::into_ended_session),
     }
+    if matches!(error, Error::NoCredential) && call.signed_in().await?.is_some() {
+        return Err(Error::Forbidden(
+            "This is about the shared password, so sign in with that first. Your own account is at \
+             /_doorward/.",
+        ));
+    }
+    Err(error.into_ended_session())
 }
 
-fn with_totp(me: Me) -> Result<Me, Error> {
-    if me.account().totp_secret.is_some() {
-        Ok(me)
-    } else {
-        Err(Error::NotFound("authenticator"))
-    }
-}
-
-fn without_totp(me: Me) -> Result<Me, Error> {
+fn require_totp(me: &Me) -> Result<(), Error> {
     if me.account().totp_secret.is_none() {
-        Ok(me)
-    } else {
-        Err(Error::Conflict("TOTP is set up already."))
+        return Err(Error::NotFound("authenticator"));
     }
+    Ok(())
 }
 
-async fn enter(call: &Call, signed_in: &SignedIn) -> Answer {
+fn require_no_totp(me: &Me) -> Result<(), Error> {
+    if me.account().totp_secret.is_some() {
+        return Err(Error::Conflict("TOTP is set up already."));
+    }
+    Ok(())
+}
+
+async fn signed_in_reply(call: &Call, signed_in: &SignedIn) -> Answer {
+    let session = &signed_in.session;
     let progress = Progress {
-        password: true,
-        code: signed_in.session.two_factor,
+        password_verified: true,
+        code_verified: session.two_factor,
         authenticated: true,
     };
-    let response = state(call, progress).await?;
-    let life = signed_in
-        .session
-        .created_at
-        .until(signed_in.session.expires_at);
-    Ok(with_cookie(call, response, &signed_in.secret, life))
+    let response = state_reply(call, progress).await?;
+    let life = session.created_at.until(session.expires_at);
+    Ok(cookie::set(call, response, &signed_in.secret, life))
 }
 
 /// The published fields, and those that the frontend reads.
-async fn state(
-    call: &Call,
-    Progress {
-        password,
-        code,
+async fn state_reply(call: &Call, progress: Progress) -> Answer {
+    let Progress {
+        password_verified,
+        code_verified,
         authenticated,
-    }: Progress,
-) -> Answer {
-    let account = call
-        .identity()
-        .shared_passwords
-        .account(call.visit.app.name())
-        .await?;
-    let (has_password, has_totp) = (
-        account.is_some(),
-        account.is_some_and(|account| account.has_second_factor()),
-    );
+    } = progress;
+    let passwords = &call.identity().shared_passwords;
+    let account = passwords.account(call.visit.app.name()).await?;
+    let has_password = account.is_some();
+    let has_totp = account.is_some_and(|account| account.has_second_factor());
     let needs_token = !has_password && !call.is_local();
-    let state: Value = json!({
-        "isPasswordConfigured": has_password, "isPasswordVerified": password, "isTotpConfigured": has_totp,
-        "isTotpVerified": code && has_totp, "isTotpRequiredOnLogin": has_totp,
-        "authenticated": authenticated, "passwordRequired": has_password, "totpConfigured": has_totp,
-        "totpRequiredOnLogin": password && !authenticated, "passwordSessionActive": password && authenticated,
-        "bootstrapRequired": !has_password && !authenticated, "bootstrapTokenConfigured": needs_token,
+    let state = json!({
+        "isPasswordConfigured": has_password,
+        "isPasswordVerified": password_verified,
+        "isTotpConfigured": has_totp,
+        "isTotpVerified": code_verified && has_totp,
+        "isTotpRequiredOnLogin": has_totp,
+        "authenticated": authenticated,
+        "passwordRequired": has_password,
+        "totpConfigured": has_totp,
+        "totpRequiredOnLogin": password_verified && !authenticated,
+        "passwordSessionActive": password_verified && authenticated,
+        "bootstrapRequired": !has_password && !authenticated,
+        "bootstrapTokenConfigured": needs_token,
     });
     Ok(Json(state).into_response())
 }
 
-fn body(call: &Call) -> Result<Body, Error> {
+fn read_body(call: &Call) -> Result<Body, Error> {
     call.refuse_other_origins()?;
     json_body(&call.body).map_err(|unreadable| Error::invalid("body", unreadable.to_string()))
 }
 
-fn needed<T>(field: &'static str, given: Option<T>) -> Result<T, Error> {
+fn required<T>(field: &'static str, given: Option<T>) -> Result<T, Error> {
     given.ok_or_else(|| Error::invalid(field, format!("{field} is required.")))
-}
-
-fn cookie(headers: &HeaderMap) -> Option<&str> {
-    COOKIES
-        .iter()
-        .find_map(|name| cookies::values(headers, name).next())
-}
-
-fn unsealed(call: &Call) -> Option<Secret> {
-    call.identity()
-        .credentials
-        .unseal(call.visit.app.name(), cookie(&call.headers)?)
-}
-
-fn with_cookie(call: &Call, mut response: Response, secret: &Secret, life: Duration) -> Response {
-    let sealed = call
-        .identity()
-        .credentials
-        .seal(call.visit.app.name(), secret);
-    Cookie::new(COOKIES[0], &sealed, life).set(&call.visit.origin, response.headers_mut());
-    response
-}
-
-fn without_cookie(call: &Call, mut response: Response) -> Response {
-    Cookie::removal(COOKIES[0]).set(&call.visit.origin, response.headers_mut());
-    response
 }
 
 fn done() -> Response {

@@ -1,4 +1,4 @@
-//! The way in by Codex-LB's one password.
+//! The session kind, lifetimes and limits of a sign-in with Codex-LB's shared password.
 
 use crate::gate::Call;
 use crate::identity::{AddressLimit, Door, Error};
@@ -18,7 +18,7 @@ pub(super) const CODES: Door = Door {
     ..PASSWORD
 };
 
-/// With the session life that was saved for the app.
+/// The door for the password, with the session life that was saved for the app.
 pub(super) async fn password_door(call: &Call) -> Result<Door, Error> {
     let passwords = &call.identity().shared_passwords;
     let saved = passwords.session_life(call.visit.app.name()).await?;

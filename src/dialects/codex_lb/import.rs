@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use serde_json::Value;
+
 use crate::config::read_text;
 use crate::dialects::import::{Result, add, fernet, sqlite_rows, text};
 use crate::identity::{Import, ImportedAccount};
@@ -12,58 +14,59 @@ pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
     } else {
         source.to_owned()
     };
-    let rows = match sqlite_rows(&database, "dashboard_users")
-        .await?
-        .filter(|rows| !rows.is_empty())
-    {
-        Some(users) => users,
-        None => sqlite_rows(&database, "dashboard_settings")
-            .await?
-            .ok_or("it has no table dashboard_settings")?,
-    };
-    let key = read_text(&database.with_file_name("encryption.key"))
-        .ok()
-        .and_then(|text| fernet::key_from_text(&text));
+    let rows = password_rows(&database).await?;
+    let key_text = read_text(&database.with_file_name("encryption.key")).ok();
+    let key = key_text.and_then(|text| fernet::key_from_text(&text));
+
     let mut import = Import::default();
-    for (number, row) in (1..)
-        .zip(&rows)
-        .filter(|(_, row)| !row["password_hash"].is_null())
-    {
-        add(&mut import, format!("row {number}"), |place| {
-            let name = text(row, "username").ok().filter(|name| *name != "admin");
-            let mut new = ImportedAccount::new(
-                place,
-                name.unwrap_or("the shared password"),
-                Some(text(row, "password_hash")?),
-            );
-            (new.shared, new.disabled) = (
-                name.is_none(),
-                text(row, "status").is_ok_and(|status| status != "active"),
-            );
-            new.id = text(row, "id")
-                .ok()
-                .and_then(|id| id.parse().ok())
-                .filter(|_| !new.shared);
-            new.totp_step = row["totp_last_verified_step"].as_i64().unwrap_or(0);
-            if let Ok(token) = text(row, "totp_secret_encrypted") {
-                let secret = key.and_then(|key| fernet::open(&key, token));
-                new.totp_secret =
-                    Some(secret.ok_or(
-                        "its TOTP secret needs the right encryption.key beside the database",
-                    )?);
-            }
-            Ok(new)
-        });
+    for (number, row) in (1..).zip(&rows) {
+        if row["password_hash"].is_null() {
+            continue;
+        }
+        let place = format!("row {number}");
+        add(&mut import, place, |place| read_account(place, row, key));
         if !row["guest_password_hash"].is_null() {
-            import
-                .notes
-                .push("The guest password is not imported: Doorward has no guests.".into());
+            let note = "The guest password is not imported: Doorward has no guests.";
+            import.notes.push(note.into());
         }
         if !row["totp_secret_encrypted"].is_null() && row["totp_required_on_login"] == 0 {
-            import
-                .notes
-                .push("TOTP was set up but not required. Here it is required.".into());
+            let note = "TOTP was set up but not required. Here it is required.";
+            import.notes.push(note.into());
         }
     }
     Ok(import)
+}
+
+/// The dashboard's users or, in a database without any, its settings.
+async fn password_rows(database: &Path) -> Result<Vec<Value>> {
+    if let Some(users) = sqlite_rows(database, "dashboard_users").await?
+        && !users.is_empty()
+    {
+        return Ok(users);
+    }
+    let settings = sqlite_rows(database, "dashboard_settings").await?;
+    settings.ok_or_else(|| "it has no table dashboard_settings".into())
+}
+
+fn read_account(place: String, row: &Value, key: Option<[u8; 32]>) -> Result<ImportedAccount> {
+    let own_name = text(row, "username").ok().filter(|name| *name != "admin");
+    let name = own_name.unwrap_or("the shared password");
+    let hash = text(row, "password_hash")?;
+
+    let mut new = ImportedAccount::new(place, name, Some(hash));
+    new.shared = own_name.is_none();
+    new.disabled = text(row, "status").is_ok_and(|status| status != "active");
+    new.id = if new.shared {
+        None
+    } else {
+        text(row, "id").ok().and_then(|id| id.parse().ok())
+    };
+    new.totp_step = row["totp_last_verified_step"].as_i64().unwrap_or(0);
+    if let Ok(token) = text(row, "totp_secret_encrypted") {
+        let secret = key
+            .and_then(|key| fernet::open(&key, token))
+            .ok_or("its TOTP secret needs the right encryption.key beside the database")?;
+        new.totp_secret = Some(secret);
+    }
+    Ok(new)
 }

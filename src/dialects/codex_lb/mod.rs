@@ -1,12 +1,14 @@
 //! All that Doorward knows of Codex-LB.
 
 mod api;
+mod cookie;
+mod dialect;
 mod door;
 mod import;
 mod refusal;
 mod settings;
 
-pub(super) use api::CodexLb;
+pub(super) use dialect::CodexLb;
 
 use std::path::Path;
 

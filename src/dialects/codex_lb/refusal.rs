@@ -13,11 +13,8 @@ pub(super) struct Refusal(pub Error);
 pub(super) type Answer = Result<Response, Refusal>;
 
 pub(super) fn failure(status: StatusCode, code: &str, message: &str) -> Response {
-    (
-        status,
-        Json(json!({ "error": { "code": code, "message": message } })),
-    )
-        .into_response()
+    let body = json!({ "error": { "code": code, "message": message } });
+    (status, Json(body)).into_response()
 }
 
 impl From<Error> for Refusal {

@@ -1,6 +1,7 @@
-//! Codex-LB keeps its sign-in settings in one document with all its others. Doorward passes the document on, and
-//! answers for those fields itself.
+//! Codex-LB keeps its sign-in settings in one document with all its others. Doorward passes the
+//! document on, and answers for those fields itself.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use axum::response::Response;
@@ -15,8 +16,8 @@ use crate::model::parse_json;
 use crate::proxy::relay::{Relay, read_answer};
 
 pub(super) const NO_GUESTS: Error = Error::Forbidden(
-    "Doorward signs people in here, and offers no guest password. Give each person an account with `doorward user \
-     add`; they sign in at /_doorward/login.",
+    "Doorward signs people in here, and offers no guest password. Give each person an account with \
+     `doorward user add`; they sign in at /_doorward/login.",
 );
 const TOTP_STAYS_REQUIRED: Error = Error::Impossible(
     "TOTP is required for as long as it is set up. To switch it off, press Disable under TOTP.",
@@ -46,7 +47,8 @@ pub(super) async fn show(call: Call) -> Answer {
     Ok(with_sign_in_settings(&call, answer).await?)
 }
 
-/// The frontend sends every field with each change, so only a value that differs from ours asks for anything.
+/// The frontend sends every field with each change, so only a value that differs from ours asks for
+/// anything.
 pub(super) async fn save(call: Call) -> Answer {
     call.gate.authorize(&call.visit, &call.headers).await?;
     let mut document: Document = json_body(&call.body)
@@ -57,30 +59,31 @@ pub(super) async fn save(call: Call) -> Answer {
         return Err(NO_GUESTS.into());
     }
     if take_change(&mut document, TOTP_REQUIRED, current.has_totp).is_some() {
-        return Err(if current.has_totp {
+        let error = if current.has_totp {
             TOTP_STAYS_REQUIRED
         } else {
             TOTP_IS_MISSING
-        }
-        .into());
+        };
+        return Err(error.into());
     }
+    let current_seconds = current.session_life.as_secs();
     let mut new_life = None;
-    if let Some(seconds) = take_change(&mut document, SESSION_LIFE, current.session_life.as_secs())
-    {
-        new_life = Some((manager(&call).await?, session_life(&seconds)?));
-        // Codex-LB gets it too, so that its version check catches a form that still holds the former life.
+    if let Some(seconds) = take_change(&mut document, SESSION_LIFE, current_seconds) {
+        let manager = manager(&call).await?;
+        let life = session_life(&seconds)?;
+        new_life = Some((manager, life));
+        // Codex-LB gets it too, so that its version check catches a form that still holds the
+        // former life.
         document.insert(SESSION_LIFE[0].into(), seconds);
     }
 
-    let answer = Relay::new(&call)
-        .with_body(Value::Object(document).to_string())
-        .send()
-        .await?;
-    if let Some((manager, life)) = new_life.filter(|_| answer.status().is_success()) {
-        call.identity()
-            .shared_passwords
-            .set_session_life(&manager, life)
-            .await?;
+    let body = Value::Object(document).to_string();
+    let answer = Relay::new(&call).with_body(body).send().await?;
+    if answer.status().is_success()
+        && let Some((manager, life)) = new_life
+    {
+        let passwords = &call.identity().shared_passwords;
+        passwords.set_session_life(&manager, life).await?;
     }
     Ok(with_sign_in_settings(&call, answer).await?)
 }
@@ -108,7 +111,7 @@ fn take_change(document: &mut Document, field: Field, current: impl Into<Value>)
 }
 
 fn session_life(seconds: &Value) -> Result<Duration, Error> {
-    const HOUR_TO_YEAR: std::ops::RangeInclusive<u64> = 3600..=365 * 86_400;
+    const HOUR_TO_YEAR: RangeInclusive<u64> = 3600..=365 * 86_400;
     const WHY: &str = "The session lifetime must be from 1 hour to 365 days, in whole minutes.";
     let seconds = seconds
         .as_u64()
@@ -121,14 +124,10 @@ fn session_life(seconds: &Value) -> Result<Duration, Error> {
 async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
     let grant = call.gate.caller_of(&call.visit, &call.headers).await;
     let caller = grant.map(|grant| call.me(grant));
-    call.identity()
-        .app_switch
-        .manager(
-            &call.visit.app.config,
-            caller,
-            call.is_local(),
-            call.source(),
-        )
+    let app = &call.visit.app.config;
+    let app_switch = &call.identity().app_switch;
+    app_switch
+        .manager(app, caller, call.is_local(), call.source())
         .await
 }
 
@@ -144,14 +143,10 @@ async fn with_sign_in_settings(call: &Call, answer: Response) -> Result<Response
     let settings = SignInSettings::of(call).await?;
     document.insert("totpConfigured".into(), settings.has_totp.into());
     document.insert(TOTP_REQUIRED[0].into(), settings.has_totp.into());
-    document.insert(
-        SESSION_LIFE[0].into(),
-        settings.session_life.as_secs().into(),
-    );
+    let seconds = settings.session_life.as_secs();
+    document.insert(SESSION_LIFE[0].into(), seconds.into());
     document.insert(GUEST_ACCESS[0].into(), false.into());
     document.insert("guestPasswordConfigured".into(), false.into());
-    Ok(Response::from_parts(
-        head,
-        Value::Object(document).to_string().into(),
-    ))
+    let body = Value::Object(document).to_string();
+    Ok(Response::from_parts(head, body.into()))
 }

@@ -1,80 +1,34 @@
-//! Dotnify: opaque Bearer tokens, and an envelope around every reply.
+//! The auth routes that Dotnify's frontend calls. Every reply has an envelope around it.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::backend::Sessions;
 use crate::api::wire::{Text, json_body};
-use crate::config::{AppConfig, Rule};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
-use crate::identity::backends::UserStore;
-use crate::identity::{Credential, Door, Error, NewAccount, SignedIn};
-use crate::model::DAY;
-use crate::model::{Secret, SessionKind};
-use crate::web::authorization::bearer;
+use crate::gate::{Call, Routes};
+use crate::identity::{Door, Error, NewAccount};
+use crate::model::{DAY, SessionKind};
 use crate::web::reply;
 
-const DOOR: Door = Door {
+pub(super) const DOOR: Door = Door {
     kind: SessionKind::Opaque,
     lifetime: DAY.saturating_mul(7),
     ..Door::PAGES
 };
 
-pub(in crate::dialects) struct Dotnify;
-
-struct Refusal(Error);
+pub(super) struct Refusal(pub Error);
 
 type Answer = Result<Response, Refusal>;
 
-impl Dialect for Dotnify {
-    fn routes(&self, _: &AppConfig) -> Routes {
-        Routes::default()
-            .get("/api/auth/me", me)
-            .post("/api/auth/setup", set_up)
-            .post("/api/auth/login", login)
-            .post("/api/auth/logout", logout)
-            .wrong_method(|| failure(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed"))
-    }
-
-    fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        // The token is in the browser's storage, so a page load shows none. A zone's page has its id in the path.
-        frontend("/assets/* /login /setup /providers /domains/* /zones/*")
-    }
-
-    fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
-        Some(DOOR)
-    }
-
-    fn hand_off(
-        &self,
-        _: &Call,
-        signed_in: &SignedIn,
-        _: &mut HeaderMap,
-    ) -> Vec<(&'static str, Secret)> {
-        vec![("dotnify.token", signed_in.secret.clone())]
-    }
-
-    fn carried<'a>(
-        &self,
-        _: &'a Visit,
-        headers: &'a HeaderMap,
-    ) -> Option<(Credential<'a>, Carrier)> {
-        Some((
-            Credential::Handle(SessionKind::Opaque, bearer(headers.get("authorization")?)?),
-            Carrier::Header,
-        ))
-    }
-
-    fn user_store(&self, source: &str, _: &AppConfig) -> Result<Box<dyn UserStore>, String> {
-        Ok(Box::new(Sessions::at(source)?))
-    }
-
-    fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
-        Refusal(error.into_ended_session()).into_response()
-    }
+pub(super) fn routes() -> Routes {
+    Routes::default()
+        .get("/api/auth/me", me)
+        .post("/api/auth/setup", set_up)
+        .post("/api/auth/login", login)
+        .post("/api/auth/logout", logout)
+        .wrong_method(|| failure(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed"))
 }
 
 #[derive(Deserialize)]
@@ -89,65 +43,58 @@ fn credentials(call: &Call) -> Result<Credentials, Error> {
 }
 
 async fn me(call: Call) -> Answer {
-    let name = call
-        .signed_in()
-        .await?
-        .map(|me| me.account().username.clone());
-    Ok(success(
-        json!({ "setupRequired": call.identity().setup.is_fresh().await?, "authenticated": name.is_some(), "username": name }),
-    ))
+    let me = call.signed_in().await?;
+    let name = me.map(|me| me.account().username.clone());
+    let is_fresh = call.identity().setup.is_fresh().await?;
+    Ok(success(json!({
+        "setupRequired": is_fresh,
+        "authenticated": name.is_some(),
+        "username": name,
+    })))
 }
 
 async fn set_up(call: Call) -> Answer {
+    let setup = &call.identity().setup;
     let proof = call.setup_proof(None);
-    call.identity().setup.may_set_up_first_user(&proof).await?;
-    let Credentials {
-        username, password, ..
-    } = credentials(&call)?;
-    let username = username.filter(|name| name.trim().encode_utf16().count() >= 3);
-    let username = username
+    setup.may_set_up_first_user(&proof).await?;
+
+    let given = credentials(&call)?;
+    let username = given
+        .username
+        .filter(|name| name.trim().encode_utf16().count() >= 3)
         .ok_or_else(|| Error::invalid("username", "Username must be at least 3 characters"))?;
-    let new = NewAccount::new(
-        username.0,
-        Some(password.map(Text::secret).unwrap_or_default()),
-    );
-    let (admin, _) = call
-        .identity()
-        .setup
+    let password = given.password.map(Text::secret).unwrap_or_default();
+    let new = NewAccount::new(username.0, Some(password));
+    let (admin, _) = setup
         .set_up(&proof, new, &call.source(), (None, None))
         .await?;
-    let made =
-        json!({ "username": admin.account().username, "createdAt": admin.account().created_at });
-    Ok((StatusCode::CREATED, success(made)).into_response())
+
+    let account = admin.account();
+    let created = json!({ "username": account.username, "createdAt": account.created_at });
+    Ok((StatusCode::CREATED, success(created)).into_response())
 }
 
 async fn login(call: Call) -> Answer {
-    let Credentials {
-        username,
-        password,
-        code,
-    } = credentials(&call)?;
-    let Some((name, password)) = username
-        .zip(password)
-        .filter(|(name, password)| !name.is_empty() && !password.is_empty())
-    else {
-        return Ok(failure(
-            StatusCode::UNAUTHORIZED,
-            "Username and password required",
-        ));
+    let identity = call.identity();
+    let given = credentials(&call)?;
+    let name = given.username.filter(|name| !name.is_empty());
+    let password = given.password.filter(|password| !password.is_empty());
+    let Some((name, password)) = name.zip(password) else {
+        let text = "Username and password required";
+        return Ok(failure(StatusCode::UNAUTHORIZED, text));
     };
-    if call.identity().setup.is_fresh().await? {
+    if identity.setup.is_fresh().await? {
         return Ok(failure(StatusCode::UNAUTHORIZED, "Admin not initialized"));
     }
-    let code = code.as_deref().filter(|code| !code.is_empty());
-    let signed_in = call
-        .identity()
+    let code = given.code.as_deref().filter(|code| !code.is_empty());
+    let signed_in = identity
         .sign_in
         .with_password_and_code(&call.attempt(DOOR), &name, &password.secret(), code)
         .await?;
-    let mut response = success(
-        json!({ "token": signed_in.secret.expose(), "username": signed_in.account.username }),
-    );
+    let mut response = success(json!({
+        "token": signed_in.secret.expose(),
+        "username": signed_in.account.username,
+    }));
     call.mark_device(&signed_in, response.headers_mut());
     Ok(response)
 }
@@ -184,11 +131,10 @@ impl IntoResponse for Refusal {
                 failure(StatusCode::UNAUTHORIZED, "Session expired or invalid")
             }
             Error::SetupClosed => failure(StatusCode::CONFLICT, "Admin already initialized"),
-            Error::Invalid { why, .. } => failure(
-                StatusCode::BAD_REQUEST,
-                why.replacen("The password", "Password", 1)
-                    .trim_end_matches('.'),
-            ),
+            Error::Invalid { why, .. } => {
+                let text = why.replacen("The password", "Password", 1);
+                failure(StatusCode::BAD_REQUEST, text.trim_end_matches('.'))
+            }
             error => failure(reply::status(error), &error.to_string()),
         };
         reply::refusing(&self.0, response)

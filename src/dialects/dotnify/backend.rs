@@ -1,7 +1,7 @@
 //! Dotnify's server takes a Bearer token for as long as Redis holds a session under it.
 //!
-//! It has no table of users, and no rights that go with a name. So an account needs no row there: all that is written
-//! is its sessions.
+//! Dotnify has no table of users, and no rights that go with a name. So an account needs no row
+//! there: all that is written is its sessions.
 
 use std::time::Duration;
 
@@ -46,12 +46,13 @@ impl Sessions {
 
     /// Calls are minutes apart, and hosted servers close idle connections, so none is kept.
     async fn connect(&self) -> BackendResult<MultiplexedConnection> {
-        // The core bounds each call. The client's own limits are too short for a server on another continent.
-        let patient = redis::AsyncConnectionConfig::new()
+        // The core bounds each call. The client's own limits are too short for a server on another
+        // continent.
+        let no_timeouts = redis::AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None);
         self.client
-            .get_multiplexed_async_connection_with_config(&patient)
+            .get_multiplexed_async_connection_with_config(&no_timeouts)
             .await
             .map_err(failure)
     }
@@ -61,7 +62,7 @@ impl Sessions {
         command.query_async(&mut connection).await.map_err(failure)
     }
 
-    /// Nothing, where Dotnify's own setup never ran. Its data routes work all the same.
+    /// `None` where Dotnify's own setup never ran. Its data routes work all the same.
     async fn admin_name(&self) -> BackendResult<Option<String>> {
         let record: Option<Vec<u8>> = self.run(cmd("GET").arg(ADMIN_KEY)).await?;
         record
@@ -70,8 +71,9 @@ impl Sessions {
     }
 
     async fn remove_derived_sessions(&self, seed: &Secret, now: Timestamp) -> BackendResult<()> {
-        let minutes = minute(now - CREDENTIAL_LIFE - CLOCK_SKEW)..=minute(now + CLOCK_SKEW);
-        let keys: Vec<String> = minutes
+        let first = minute(now - CREDENTIAL_LIFE - CLOCK_SKEW);
+        let last = minute(now + CLOCK_SKEW);
+        let keys: Vec<String> = (first..=last)
             .map(|minute| session_key(&token(seed, minute)))
             .collect();
         self.run(cmd("DEL").arg(keys)).await
@@ -91,20 +93,7 @@ impl Sessions {
             let (next, keys): (u64, Vec<Vec<u8>>) =
                 scan.query_async(&mut connection).await.map_err(failure)?;
             if !keys.is_empty() {
-                let sessions: Vec<Option<Vec<u8>>> = cmd("MGET")
-                    .arg(&keys)
-                    .query_async(&mut connection)
-                    .await
-                    .map_err(failure)?;
-                for (key, session) in keys.iter().zip(sessions) {
-                    if session.is_some_and(|session| is_dotnifys_own(&session, name)) {
-                        cmd("DEL")
-                            .arg(key)
-                            .exec_async(&mut connection)
-                            .await
-                            .map_err(failure)?;
-                    }
-                }
+                remove_own_sessions(&mut connection, &keys, name).await?;
             }
             if next == 0 {
                 return Ok(());
@@ -121,7 +110,8 @@ impl UserStore for Sessions {
     }
 
     async fn check(&self) -> BackendResult<()> {
-        self.admin_name().await.map(drop)
+        self.admin_name().await?;
+        Ok(())
     }
 
     async fn linked_row(&self, link: &BackendLink) -> BackendResult<Option<BackendRow>> {
@@ -133,11 +123,11 @@ impl UserStore for Sessions {
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
-        let admin = self
-            .admin_name()
-            .await?
-            .filter(|admin| name_key(admin) == name_key(name));
-        Ok(admin.map(|admin| row(ADMIN_KEY, &admin, true)))
+        let admin = self.admin_name().await?;
+        let namesake = admin.filter(|admin| name_key(admin) == name_key(name));
+        // Dotnify cannot disable its user.
+        let active = true;
+        Ok(namesake.map(|admin| row(ADMIN_KEY, &admin, active)))
     }
 
     async fn insert(&self, user: &BackendUser, _: Timestamp) -> BackendResult<BackendRow> {
@@ -164,7 +154,11 @@ impl UserStore for Sessions {
         request: &CredentialRequest<'_>,
     ) -> BackendResult<Secret> {
         let token = token(request.seed, minute(request.now));
-        let session = json!({ "username": request.user.username, "createdAt": request.now, "issuer": "doorward" });
+        let session = json!({
+            "username": request.user.username,
+            "createdAt": request.now,
+            "issuer": "doorward",
+        });
         let mut set = cmd("SET");
         set.arg(session_key(&token))
             .arg(session.to_string())
@@ -175,10 +169,35 @@ impl UserStore for Sessions {
     }
 }
 
-/// Derived, not drawn, so that any node can find an account's sessions without an index of them.
+/// Removes those of the sessions at `keys` that Dotnify itself gave to the user `name`.
+async fn remove_own_sessions(
+    connection: &mut MultiplexedConnection,
+    keys: &[Vec<u8>],
+    name: &str,
+) -> BackendResult<()> {
+    let sessions: Vec<Option<Vec<u8>>> = cmd("MGET")
+        .arg(keys)
+        .query_async(connection)
+        .await
+        .map_err(failure)?;
+    for (key, session) in keys.iter().zip(sessions) {
+        if session.is_some_and(|session| is_dotnifys_own(&session, name)) {
+            cmd("DEL")
+                .arg(key)
+                .exec_async(connection)
+                .await
+                .map_err(failure)?;
+        }
+    }
+    Ok(())
+}
+
+/// A token is derived, not random, so that any node can find an account's sessions without an index
+/// of them.
 fn token(seed: &Secret, minute: i64) -> Secret {
     let key = hmac::Key::new(hmac::HMAC_SHA256, seed.expose().as_bytes());
-    hex(hmac::sign(&key, &minute.to_be_bytes()).as_ref()).into()
+    let tag = hmac::sign(&key, &minute.to_be_bytes());
+    hex(tag.as_ref()).into()
 }
 
 fn minute(time: Timestamp) -> i64 {

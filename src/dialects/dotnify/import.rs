@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::backend::{ADMIN_KEY, Sessions};
 use crate::config::read_text;
-use crate::dialects::import::{PATIENCE, Result, add, parse, text, without_comments};
+use crate::dialects::import::{Result, TIMEOUT, add, parse, text, without_comments};
 use crate::identity::backends::UserStore;
 use crate::identity::{Import, ImportedAccount};
 use crate::model::Role;
@@ -31,33 +31,33 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         record = parse(quoted)?;
     }
     let mut import = Import::default();
-    add(&mut import, "line 1".into(), |place| {
-        let mut admin = ImportedAccount::new(
-            place,
-            text(&record, "username")?,
-            Some(text(&record, "passwordHash")?),
-        );
-        admin.account.role = Role::SuperAdmin;
-        admin.row_id = Some(ADMIN_KEY.into());
-        Ok(admin)
-    });
+    let place = "line 1".to_owned();
+    add(&mut import, place, |place| read_admin(place, &record));
     Ok(import)
 }
 
+fn read_admin(place: String, record: &Value) -> Result<ImportedAccount> {
+    let username = text(record, "username")?;
+    let hash = text(record, "passwordHash")?;
+    let mut admin = ImportedAccount::new(place, username, Some(hash));
+    admin.account.role = Role::SuperAdmin;
+    admin.row_id = Some(ADMIN_KEY.into());
+    Ok(admin)
+}
+
 async fn fetch_record(url: &str) -> Result<String> {
-    let fetch = async {
-        let mut conn = redis::Client::open(url)?
-            .get_multiplexed_async_connection()
-            .await?;
-        redis::cmd("GET")
-            .arg(ADMIN_KEY)
-            .query_async::<Option<String>>(&mut conn)
-            .await
-    };
-    let record = tokio::time::timeout(PATIENCE, fetch)
+    let answer = tokio::time::timeout(TIMEOUT, get_admin_key(url))
         .await
         .map_err(|_| "it did not answer")?;
-    Ok(record
-        .map_err(|error| error.to_string())?
-        .ok_or("it has no key dotnify:admin")?)
+    let record = answer.map_err(|error| error.to_string())?;
+    record.ok_or_else(|| "it has no key dotnify:admin".into())
+}
+
+async fn get_admin_key(url: &str) -> redis::RedisResult<Option<String>> {
+    let client = redis::Client::open(url)?;
+    let mut connection = client.get_multiplexed_async_connection().await?;
+    redis::cmd("GET")
+        .arg(ADMIN_KEY)
+        .query_async(&mut connection)
+        .await
 }

@@ -2,9 +2,10 @@
 
 mod api;
 mod backend;
+mod dialect;
 mod import;
 
-pub(super) use api::Dotnify;
+pub(super) use dialect::Dotnify;
 
 use async_trait::async_trait;
 

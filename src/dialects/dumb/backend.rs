@@ -46,7 +46,8 @@ impl UserStore for Users {
     async fn check(&self) -> BackendResult<()> {
         let file = UsersFile::read(&self.path).await?;
         if file.is_auth_enabled() && file.is_oidc_only() {
-            let why = r#"with "mode": "oidc" DUMB takes none of the users in users.json; set it to "local""#;
+            let why = "with \"mode\": \"oidc\" DUMB takes none of the users in users.json; \
+                       set it to \"local\"";
             return Err(BackendError::UnknownShape(why.into()));
         }
         Ok(())
@@ -93,7 +94,8 @@ impl UserStore for Users {
                 active = to.active;
                 file.entry(index)["disabled"] = json!(!active);
             }
-            // Where the new name is taken the row keeps its old one, so that the account stays its own user.
+            // Where the new name is taken the row keeps its old one, so that the account stays its
+            // own user.
             if to.username != from.username && !has_name(file, &to.username) {
                 name = to.username;
                 file.entry(index)["username"] = json!(name);

@@ -27,34 +27,40 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         enabled: Option<bool>,
         mode: Option<String>,
     }
-    let (file, mut import) = (without_comments(file), Import::default());
+    let file = without_comments(file);
     let parsed: Users<'_> = parse(&file)?;
-    let (mut line, mut counted) = (1, 0);
-    for raw in parsed.users {
-        let start = raw.get().as_ptr().addr() - file.as_ptr().addr();
-        (line, counted) = (line + file[counted..start].matches('\n').count(), start);
-        add(&mut import, format!("line {line}"), |place| {
-            let user: Value = parse(raw.get())?;
-            let hash = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
-            let name = text(&user, "username")?;
-            Ok(ImportedAccount {
-                row_id: Some(name.to_owned()),
-                disabled: flag(&user, "disabled")?,
-                ..ImportedAccount::new(place, name, Some(hash).filter(|hash| *hash != NO_PASSWORD))
-            })
-        });
+    let mut import = Import::default();
+    let mut line = 1;
+    let mut counted_to = 0;
+    for entry in parsed.users {
+        // The entry is a slice of `file`, so its address gives its offset.
+        let start = entry.get().as_ptr().addr() - file.as_ptr().addr();
+        line += file[counted_to..start].matches('\n').count();
+        counted_to = start;
+        let place = format!("line {line}");
+        add(&mut import, place, |place| read_account(place, entry));
     }
     if parsed.enabled == Some(false) {
-        import
-            .notes
-            .push("Sign-in was switched off in DUMB. Here it is on.".into());
+        let note = "Sign-in was switched off in DUMB. Here it is on.";
+        import.notes.push(note.into());
     }
     if matches!(parsed.mode.as_deref(), Some("oidc" | "hybrid")) {
-        import
-            .notes
-            .push("DUMB's single sign-on is not imported. Add its provider in Doorward.".into());
+        let note = "DUMB's single sign-on is not imported. Add its provider in Doorward.";
+        import.notes.push(note.into());
     }
     Ok(import)
+}
+
+fn read_account(place: String, entry: &RawValue) -> Result<ImportedAccount> {
+    let user: Value = parse(entry.get())?;
+    let stored = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
+    let hash = (stored != NO_PASSWORD).then_some(stored);
+    let name = text(&user, "username")?;
+    Ok(ImportedAccount {
+        row_id: Some(name.to_owned()),
+        disabled: flag(&user, "disabled")?,
+        ..ImportedAccount::new(place, name, hash)
+    })
 }
 
 #[cfg(test)]
@@ -63,10 +69,16 @@ mod tests {
 
     #[test]
     fn a_json_entry_is_reported_with_its_line() {
-        let import = from_text("// mine\n{\"users\": [\n{\"username\": \"a\", \"password\": \"x\"},\n\n{\"username\": \"b\", \"password\": \"x\", \"disabled\": \"yes\"}]}").unwrap();
+        let file = r#"// mine
+{"users": [
+{"username": "a", "password": "x"},
+
+{"username": "b", "password": "x", "disabled": "yes"}]}"#;
+        let import = from_text(file).unwrap();
+        assert_eq!(import.accounts[0].place, "line 3");
         assert_eq!(
-            (&*import.accounts[0].place, &*import.problems[0]),
-            ("line 3", "line 5: disabled is neither true nor false")
+            import.problems[0],
+            "line 5: disabled is neither true nor false"
         );
     }
 }

@@ -1,10 +1,13 @@
-//! Where DUMB's frontend server sends a request: to its own pages, to DUMB's API, or to an embedded service.
+//! Where DUMB's frontend server sends a request: to its own pages, to DUMB's API, or to an embedded
+//! service.
 //!
-//! The path does not always decide. A service's page calls addresses at the root, and the server works out from the
-//! referrer or from a cookie which service is meant.
+//! The path does not always decide. A service's page calls addresses at the root, and the server
+//! works out from the referrer or from a cookie which service is meant.
 
 use axum::response::Response;
+use http::header::COOKIE;
 use http::{HeaderMap, StatusCode};
+use url::Url;
 
 use crate::gate::{Area, SiteLayout, Visit};
 use crate::web::cookies::{self, Cookie};
@@ -68,8 +71,9 @@ impl SiteLayout for Layout {
         if browser::is_page_load(&visit.method, headers) {
             return to_sign_in_without_service(visit, headers);
         }
-        let is_in_place = self.area(visit.path()) == Area::Embedded || is_dumbs_own(visit.path());
-        if is_in_place || browser::is_websocket(headers) {
+        let is_unambiguous =
+            self.area(visit.path()) == Area::Embedded || is_dumbs_own(visit.path());
+        if is_unambiguous || browser::is_websocket(headers) {
             return None;
         }
         // Under `/ui/` the page cookie counts, and the call can reach nothing but the service.
@@ -79,14 +83,13 @@ impl SiteLayout for Layout {
         if service.is_empty() || !service.bytes().all(is_plain) {
             return None;
         }
-        Some(reply::redirect(
-            StatusCode::TEMPORARY_REDIRECT,
-            &format!("/ui/{service}{}", visit.target),
-        ))
+        let location = format!("/ui/{service}{}", visit.target);
+        Some(reply::redirect(StatusCode::TEMPORARY_REDIRECT, &location))
     }
 }
 
-/// With the service's cookie, `/login` could be the service's own page, which is closed to strangers.
+/// With the service's cookie, `/login` could be the service's own page, which is closed to
+/// strangers.
 fn to_sign_in_without_service(visit: &Visit, headers: &HeaderMap) -> Option<Response> {
     if visit.path() == "/login" || service_in_cookie(headers).is_none() {
         return None;
@@ -96,7 +99,7 @@ fn to_sign_in_without_service(visit: &Visit, headers: &HeaderMap) -> Option<Resp
     Some(response)
 }
 
-/// Whether it is an address at which the frontend calls DUMB.
+/// Whether the path is an address at which the frontend calls DUMB.
 fn is_dumbs_own(path: &str) -> bool {
     SOCKETS.contains(&path) || path.strip_prefix("/api").is_some_and(is_in_api_folder)
 }
@@ -109,28 +112,25 @@ fn is_in_api_folder(path: &str) -> bool {
 
 /// A cookie that cannot be read gives an empty name: the server may still make something of it.
 fn service_in_cookie(headers: &HeaderMap) -> Option<String> {
-    let mentions_it = |line: &http::HeaderValue| {
-        String::from_utf8_lossy(line.as_bytes()).contains(SERVICE_COOKIE)
-    };
     let is_sent = headers
-        .get_all(http::header::COOKIE)
+        .get_all(COOKIE)
         .iter()
-        .any(mentions_it);
-    is_sent.then(|| {
-        cookies::values(headers, SERVICE_COOKIE)
-            .next()
-            .unwrap_or_default()
-            .to_owned()
-    })
+        .any(|line| String::from_utf8_lossy(line.as_bytes()).contains(SERVICE_COOKIE));
+    if !is_sent {
+        return None;
+    }
+    let service = cookies::values(headers, SERVICE_COOKIE).next();
+    Some(service.unwrap_or_default().to_owned())
 }
 
-/// The segment after one of `folders`. The server reads the header under both spellings, and as a browser would.
+/// The segment after one of `folders`. The server reads the header under both spellings, and as a
+/// browser would.
 fn service_in_referrer(headers: &HeaderMap, folders: &[&str]) -> Option<String> {
     let mut referrers = ["referer", "referrer"]
         .into_iter()
         .flat_map(|name| headers.get_all(name));
     referrers.find_map(|referrer| {
-        let Ok(Ok(url)) = referrer.to_str().map(url::Url::parse) else {
+        let Ok(Ok(url)) = referrer.to_str().map(Url::parse) else {
             return Some(String::new());
         };
         let rest = folders

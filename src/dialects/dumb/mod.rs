@@ -2,11 +2,13 @@
 
 mod api;
 mod backend;
+mod dialect;
 mod import;
 mod layout;
+mod refusal;
 mod users_file;
 
-pub(super) use api::Dumb;
+pub(super) use dialect::Dumb;
 
 use std::path::Path;
 

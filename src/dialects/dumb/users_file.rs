@@ -1,4 +1,5 @@
-//! DUMB's `users.json`, read whole and replaced whole. What Doorward does not know of in it is kept.
+//! DUMB's `users.json`, read whole and replaced whole. What Doorward does not know of in it is
+//! kept.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,7 +11,8 @@ use serde_json::{Map, Value, json};
 use crate::identity::backends::{BackendError, BackendResult, StoreName};
 use crate::model::{Secret, parse_json_file};
 
-/// Well-formed for bcrypt, so that DUMB refuses a password in its usual way. Its digest is all zeros.
+/// Well-formed for bcrypt, so that DUMB refuses a password in its usual way. Its digest is all
+/// zeros.
 pub(super) const NO_PASSWORD: &str = "$2b$12$.....................................................";
 
 pub(super) fn store_name(path: &Path) -> StoreName {
@@ -23,6 +25,7 @@ pub(super) struct UsersFile {
     known: Known,
 }
 
+/// The fields that Doorward reads.
 #[derive(Deserialize)]
 struct Known {
     #[serde(default)]
@@ -42,7 +45,7 @@ pub(super) struct User {
 impl UsersFile {
     pub async fn read(path: &Path) -> BackendResult<Self> {
         let path = path.to_owned();
-        off_thread(move || Self::read_now(&path)).await
+        run_blocking(move || Self::read_blocking(&path)).await
     }
 
     /// Reads, changes and replaces the file, while no other Doorward does.
@@ -51,14 +54,14 @@ impl UsersFile {
         change: impl FnOnce(&mut Self) -> BackendResult<T> + Send + 'static,
     ) -> BackendResult<T> {
         let path = path.to_owned();
-        off_thread(move || {
+        run_blocking(move || {
             let path = path.canonicalize().map_err(|error| down(&path, &error))?;
             let folder = path.parent().unwrap_or(&path);
-            // The lock is on the folder, since the file is another after each change.
+            // The lock is on the folder, since each change replaces the file.
             let lock = File::open(folder).map_err(|error| down(folder, &error))?;
             lock.lock().map_err(|error| down(folder, &error))?;
 
-            let mut file = Self::read_now(&path)?;
+            let mut file = Self::read_blocking(&path)?;
             let before = file.whole.clone();
             let outcome = change(&mut file)?;
             if file.whole != before {
@@ -86,25 +89,27 @@ impl UsersFile {
         self.known.jwt_secret.as_str().into()
     }
 
-    /// As they were read.
+    /// The users as they were read, without the changes made since.
     pub fn users(&self) -> &[User] {
         &self.known.users
     }
 
     pub fn add(&mut self, username: &str, disabled: bool) {
         if let Some(users) = self.whole["users"].as_array_mut() {
-            users.push(
-                json!({ "username": username, "password": NO_PASSWORD, "disabled": disabled }),
-            );
+            users.push(json!({
+                "username": username,
+                "password": NO_PASSWORD,
+                "disabled": disabled,
+            }));
         }
     }
 
-    /// `index` is a place in [`Self::users`].
+    /// `index` is an index into [`Self::users`].
     pub fn entry(&mut self, index: usize) -> &mut Value {
         &mut self.whole["users"][index]
     }
 
-    fn read_now(path: &Path) -> BackendResult<Self> {
+    fn read_blocking(path: &Path) -> BackendResult<Self> {
         let unknown = |why: &str| BackendError::UnknownShape(format!("{}: {why}", path.display()));
         let bytes = fs::read(path).map_err(|error| down(path, &error))?;
         // The parser's own message could quote the secret.
@@ -114,12 +119,13 @@ impl UsersFile {
         let has_objects = whole["users"]
             .as_array()
             .is_some_and(|users| users.iter().all(Value::is_object));
-        let known = Known::deserialize(&whole)
-            .ok()
-            .filter(|known| has_objects && !known.jwt_secret.is_empty());
-        let known = known.ok_or_else(|| {
-            unknown("expected a jwt_secret, and a list of users with a username each")
-        })?;
+        let known = match Known::deserialize(&whole) {
+            Ok(known) if has_objects && !known.jwt_secret.is_empty() => known,
+            _ => {
+                let why = "expected a jwt_secret, and a list of users with a username each";
+                return Err(unknown(why));
+            }
+        };
         Ok(Self {
             path: path.to_owned(),
             whole,
@@ -127,7 +133,8 @@ impl UsersFile {
         })
     }
 
-    /// DUMB reads the file for each request, and takes one that is half written to mean that its check is off.
+    /// DUMB reads the file for each request, and takes one that is half written to mean that its
+    /// check is off.
     fn replace(&self, folder: &Path) -> io::Result<()> {
         let old = fs::metadata(&self.path)?;
         let mut new = tempfile::NamedTempFile::new_in(folder)?;
@@ -148,7 +155,7 @@ fn down(path: &Path, error: &io::Error) -> BackendError {
     BackendError::Down(format!("{}: {error}", path.display()))
 }
 
-async fn off_thread<T: Send + 'static>(
+async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> BackendResult<T> + Send + 'static,
 ) -> BackendResult<T> {
     let outcome = tokio::task::spawn_blocking(work).await;

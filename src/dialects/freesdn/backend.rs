@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
-use super::database::{Database, NOT_DELETED, ORGANIZATIONS, USERS};
+use super::database::{Column, Database, NOT_DELETED, ORGANIZATIONS, USERS};
 use crate::identity::backends::{
     BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
     UserChange, UserStore,
@@ -39,7 +39,7 @@ impl Users {
         })
     }
 
-    async fn first(&self, condition: &str, value: &str) -> BackendResult<Option<BackendRow>> {
+    async fn find_user(&self, condition: &str, value: &str) -> BackendResult<Option<BackendRow>> {
         let rows = self.database.rows(USERS, condition, &[value]).await?;
         rows.first().map(user_row).transpose()
     }
@@ -53,7 +53,8 @@ impl Users {
         fields["updated_at"] = json!(now);
         // Keeps the statement whole where the table has none of the other columns.
         fields["id"] = json!(row.id);
-        user_row(&self.database.update(USERS, &row.id, &fields).await?)
+        let stored = self.database.update(USERS, &row.id, &fields).await?;
+        user_row(&stored)
     }
 }
 
@@ -69,48 +70,23 @@ impl UserStore for Users {
         if users.is_empty() && organizations.is_empty() {
             return Err(BackendError::AwaitsSetup);
         }
-        let tables = [
-            (USERS, &users, USER_COLUMNS),
-            (ORGANIZATIONS, &organizations, ORGANIZATION_COLUMNS),
-        ];
-        for (table, columns, needed) in tables {
-            let is_missing = |name: &&str| columns.iter().all(|column| column.name != *name);
-            if let Some(name) = needed.split_whitespace().find(is_missing) {
-                return Err(BackendError::UnknownShape(format!(
-                    "core.{table} has no column {name}"
-                )));
-            }
-        }
-        let known: Vec<&str> = USER_COLUMNS
-            .split_whitespace()
-            .chain(OPTIONAL_USER_COLUMNS.split(' '))
-            .collect();
-        match users
-            .iter()
-            .find(|column| column.is_required && !known.contains(&column.name.as_str()))
-        {
-            Some(column) => Err(BackendError::UnknownShape(format!(
-                "core.users needs a value for {}",
-                column.name
-            ))),
-            None => Ok(()),
-        }
+        require_columns(USERS, &users, USER_COLUMNS)?;
+        require_columns(ORGANIZATIONS, &organizations, ORGANIZATION_COLUMNS)?;
+        refuse_unknown_required_columns(&users)
     }
 
     async fn linked_row(&self, link: &BackendLink) -> BackendResult<Option<BackendRow>> {
-        self.first("id::text = $1", &link.row_id).await
+        self.find_user("id::text = $1", &link.row_id).await
     }
 
     async fn row_with_id_of(&self, user: &BackendUser) -> BackendResult<Option<BackendRow>> {
-        self.first("id::text = $1", &user.account.to_string()).await
+        self.find_user("id::text = $1", &user.account.to_string())
+            .await
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
-        self.first(
-            &format!("lower($1) IN (lower(username), lower(email)) AND {NOT_DELETED}"),
-            name,
-        )
-        .await
+        let condition = format!("lower($1) IN (lower(username), lower(email)) AND {NOT_DELETED}");
+        self.find_user(&condition, name).await
     }
 
     async fn insert(&self, user: &BackendUser, now: Timestamp) -> BackendResult<BackendRow> {
@@ -133,20 +109,19 @@ impl UserStore for Users {
             "created_at": now,
             "updated_at": now,
         });
-        user_row(&self.database.insert(USERS, &fields).await?)
+        let stored = self.database.insert(USERS, &fields).await?;
+        user_row(&stored)
     }
 
     async fn update(&self, row: &BackendRow, change: &UserChange<'_>) -> BackendResult<BackendRow> {
         let mut row = row.clone();
-        // Rights go first and alone, so that a name which is taken there cannot hold up a deactivation.
+        // Rights go first and alone, so that a name which is taken there cannot hold up a
+        // deactivation.
         let mut rights = changed_rights(change);
         if rights != json!({}) {
-            let is_new = |(field, value): (&String, &Value)| row.details[field] != *value;
-            // Ends the tokens and sockets of the former rights. A second node that writes the same raises nothing.
-            if rights
-                .as_object()
-                .is_some_and(|fields| fields.iter().any(is_new))
-            {
+            // Ends the tokens and sockets of the former rights. A second node that writes the same
+            // raises nothing.
+            if differs_from(&row, &rights) {
                 rights["token_version"] = json!(token_version(&row) + 1);
             }
             row = self.write(&row, rights, change.now).await?;
@@ -208,32 +183,20 @@ impl UserStore for Users {
             "is_active": organization.active,
             "updated_at": organization.updated_at,
         });
-        let Some(stored) = self
+        let mut rows = self
             .database
             .rows(ORGANIZATIONS, "id::text = $1", &[&id])
-            .await?
-            .pop()
-        else {
+            .await?;
+        if let Some(stored) = rows.pop() {
+            fields["settings"] = merged_settings(&stored, organization);
+            self.database.update(ORGANIZATIONS, &id, &fields).await?;
+        } else {
             fields["id"] = json!(id);
             fields["slug"] = json!(organization.slug);
             fields["created_at"] = json!(organization.created_at);
-            return self.database.insert(ORGANIZATIONS, &fields).await.map(drop);
-        };
-        // FreeSDN keeps facts of its own among the settings, which an organization's admin may not change.
-        let mut settings = stored["settings"].as_object().cloned().unwrap_or_default();
-        let is_shared = |name: &str| name != "tier" && !name.starts_with("setup_");
-        settings.extend(
-            organization
-                .settings
-                .clone()
-                .into_iter()
-                .filter(|(name, _)| is_shared(name)),
-        );
-        fields["settings"] = settings.into();
-        self.database
-            .update(ORGANIZATIONS, &id, &fields)
-            .await
-            .map(drop)
+            self.database.insert(ORGANIZATIONS, &fields).await?;
+        }
+        Ok(())
     }
 }
 
@@ -244,6 +207,52 @@ pub(super) fn role_named(name: &str) -> Result<Role, String> {
         "guest" => Ok(Role::Viewer),
         role => role.parse(),
     }
+}
+
+/// `needed` has names with white space between them.
+fn require_columns(table: &str, columns: &[Column], needed: &str) -> BackendResult<()> {
+    for name in needed.split_whitespace() {
+        if !columns.iter().any(|column| column.name == name) {
+            let why = format!("core.{table} has no column {name}");
+            return Err(BackendError::UnknownShape(why));
+        }
+    }
+    Ok(())
+}
+
+/// No user could be inserted if the table required a value that Doorward does not give.
+fn refuse_unknown_required_columns(users: &[Column]) -> BackendResult<()> {
+    let known: Vec<&str> = USER_COLUMNS
+        .split_whitespace()
+        .chain(OPTIONAL_USER_COLUMNS.split(' '))
+        .collect();
+    for column in users {
+        if column.is_required && !known.contains(&column.name.as_str()) {
+            let why = format!("core.users needs a value for {}", column.name);
+            return Err(BackendError::UnknownShape(why));
+        }
+    }
+    Ok(())
+}
+
+/// FreeSDN keeps facts of its own among the settings, which an organization's admin may not change.
+fn merged_settings(stored: &Value, organization: &Organization) -> Value {
+    let mut settings = stored["settings"].as_object().cloned().unwrap_or_default();
+    for (name, value) in &organization.settings {
+        if name != "tier" && !name.starts_with("setup_") {
+            settings.insert(name.clone(), value.clone());
+        }
+    }
+    settings.into()
+}
+
+fn differs_from(row: &BackendRow, fields: &Value) -> bool {
+    let Some(fields) = fields.as_object() else {
+        return false;
+    };
+    fields
+        .iter()
+        .any(|(name, value)| row.details[name] != *value)
 }
 
 fn changed_rights(UserChange { from, to, .. }: &UserChange<'_>) -> Value {

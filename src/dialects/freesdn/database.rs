@@ -1,4 +1,5 @@
-//! FreeSDN's PostgreSQL database. Rows travel as JSON, since their columns differ from release to release.
+//! FreeSDN's PostgreSQL database. Rows travel as JSON, since their columns differ from release to
+//! release.
 
 use parking_lot::Mutex;
 use serde_json::Value;
@@ -13,7 +14,7 @@ pub(super) const USERS: &str = "users";
 pub(super) const ORGANIZATIONS: &str = "organizations";
 
 /// FreeSDN keeps the rows that it deletes, and marks them.
-pub(super) const NOT_DELETED: &str = "to_jsonb(it) ->> 'deleted_at' IS NULL";
+pub(super) const NOT_DELETED: &str = "to_jsonb(entry) ->> 'deleted_at' IS NULL";
 
 pub(super) struct Database {
     pub name: StoreName,
@@ -42,15 +43,16 @@ impl Database {
         })
     }
 
-    /// `condition` calls the row `it`.
+    /// `condition` calls the row `entry`.
     pub async fn rows(
         &self,
         table: &str,
         condition: &str,
         values: &[&str],
     ) -> BackendResult<Vec<Value>> {
-        let sql =
-            format!("SELECT to_jsonb(it)::text FROM core.{table} it WHERE {condition} ORDER BY id");
+        let sql = format!(
+            "SELECT to_jsonb(entry)::text FROM core.{table} entry WHERE {condition} ORDER BY id"
+        );
         self.query(sql, values).await
     }
 
@@ -62,17 +64,13 @@ impl Database {
         })
     }
 
-    /// None, if there is no such table.
+    /// Empty if there is no such table.
     pub async fn columns(&self, table: &str) -> BackendResult<Vec<Column>> {
-        let sql = "SELECT jsonb_build_array(attname, attnotnull AND NOT atthasdef AND attidentity = '')::text
-                   FROM pg_attribute WHERE attrelid = to_regclass('core.' || $1) AND attnum > 0 AND NOT attisdropped";
+        let sql = "SELECT jsonb_build_array(attname, \
+                       attnotnull AND NOT atthasdef AND attidentity = '')::text
+                   FROM pg_attribute WHERE attrelid = to_regclass('core.' || $1) \
+                       AND attnum > 0 AND NOT attisdropped";
         let rows = self.query(sql.into(), &[table]).await?;
-        let column = |row: &Value| {
-            Some(Column {
-                name: row[0].as_str()?.into(),
-                is_required: row[1].as_bool()?,
-            })
-        };
         Ok(rows.iter().filter_map(column).collect())
     }
 
@@ -80,9 +78,9 @@ impl Database {
     pub async fn insert(&self, table: &str, fields: &Value) -> BackendResult<Value> {
         let names = self.column_list(table, fields).await?;
         let sql = format!(
-            "INSERT INTO core.{table} AS it ({names})
+            "INSERT INTO core.{table} AS entry ({names})
              SELECT {names} FROM jsonb_populate_record(NULL::core.{table}, $1::jsonb)
-             RETURNING to_jsonb(it)::text"
+             RETURNING to_jsonb(entry)::text"
         );
         self.write(sql, &[&fields.to_string()]).await
     }
@@ -91,9 +89,10 @@ impl Database {
     pub async fn update(&self, table: &str, id: &str, fields: &Value) -> BackendResult<Value> {
         let names = self.column_list(table, fields).await?;
         let sql = format!(
-            "UPDATE core.{table} AS it
-             SET ({names}) = (SELECT {names} FROM jsonb_populate_record(NULL::core.{table}, $1::jsonb))
-             WHERE it.id::text = $2 RETURNING to_jsonb(it)::text"
+            "UPDATE core.{table} AS entry
+             SET ({names}) = (SELECT {names} \
+                 FROM jsonb_populate_record(NULL::core.{table}, $1::jsonb))
+             WHERE entry.id::text = $2 RETURNING to_jsonb(entry)::text"
         );
         self.write(sql, &[&fields.to_string(), id]).await
     }
@@ -122,9 +121,8 @@ impl Database {
         }
         let rows = query.fetch_all(&mut conn).await.map_err(classify)?;
         *self.idle.lock() = Some(conn);
-        let read = |row: &String| parse_stored_json(row.as_bytes());
         rows.iter()
-            .map(read)
+            .map(|row| parse_stored_json(row.as_bytes()))
             .collect::<Result<_, _>>()
             .map_err(|why| BackendError::UnknownShape(why.to_string()))
     }
@@ -156,12 +154,20 @@ fn classify(error: sqlx::Error) -> BackendError {
         ),
         // string_data_right_truncation
         "22001" => BackendError::Refused("A name or address is too long for FreeSDN."),
-        // not_null_violation, invalid_text_representation, undefined_table, undefined_column, undefined_function
+        // not_null_violation, invalid_text_representation, undefined_table, undefined_column,
+        // undefined_function
         "23502" | "22P02" | "42P01" | "42703" | "42883" => {
             BackendError::UnknownShape(error.to_string())
         }
         _ => BackendError::Down(error.to_string()),
     }
+}
+
+fn column(row: &Value) -> Option<Column> {
+    Some(Column {
+        name: row[0].as_str()?.into(),
+        is_required: row[1].as_bool()?,
+    })
 }
 
 fn organization(row: &Value) -> Option<Organization> {

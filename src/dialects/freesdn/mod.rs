@@ -1,14 +1,14 @@
 //! All that Doorward knows of FreeSDN.
 
-mod api;
 mod backend;
 mod database;
+mod dialect;
 mod import;
 mod rules;
 mod translation;
 mod wizard;
 
-pub(super) use api::FreeSdn;
+pub(super) use dialect::FreeSdn;
 
 use async_trait::async_trait;
 

@@ -8,36 +8,44 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{frontend, read_only_socket};
 use crate::model::Role;
 
-const SIGN_IN_PAGES: &str = "/assets/* /locales/* /login /setup /register /forgot-password /reset-password /auth/sso/callback /auth/callback";
+const SIGN_IN_PAGES: &str = "
+    /assets/* /locales/* /login /setup /register /forgot-password /reset-password
+    /auth/sso/callback /auth/callback";
 
 const STATIC_FILES: &str =
     "/theme-init.js /sw.js /manifest.webmanifest /icon.svg /icon-maskable.svg /og.png";
 
-/// Each of these loads the same empty shell. Its cookies have the path `/api/v1/`, so a page load shows no session.
+/// Each of these loads the same empty shell. Its cookies have the path `/api/v1/`, so a page load
+/// shows no session.
 const PAGES: &str = "
-    /access/* /access-points/* /agents/* /ai/* /alert-rules/* /alerts/* /analytics/* /automation/* /backups/*
-    /bulk-operations /cameras/* /change-password /collector/* /controllers/* /credentials /dashboard /devices/*
-    /discovery/* /drivers /fabric /firewall/* /firmware/* /gateway/* /groups/* /health/* /hypervisor/* /incidents/*
-    /integrations /lifecycle /logs/* /marketplace/* /network/* /notification-providers/* /organizations/* /plugins
-    /poe/* /reconciliation /roles/* /security/* /settings/* /sites/* /sla/* /storage /switches/* /templates
-    /topology/* /unauthorized /users /vlans/* /voip/* /vpn/* /webhooks /wifi/*";
+    /access/* /access-points/* /agents/* /ai/* /alert-rules/* /alerts/* /analytics/* /automation/*
+    /backups/* /bulk-operations /cameras/* /change-password /collector/* /controllers/*
+    /credentials /dashboard /devices/* /discovery/* /drivers /fabric /firewall/* /firmware/*
+    /gateway/* /groups/* /health/* /hypervisor/* /incidents/* /integrations /lifecycle /logs/*
+    /marketplace/* /network/* /notification-providers/* /organizations/* /plugins /poe/*
+    /reconciliation /roles/* /security/* /settings/* /sites/* /sla/* /storage /switches/*
+    /templates /topology/* /unauthorized /users /vlans/* /voip/* /vpn/* /webhooks /wifi/*";
 
 const PERMISSIONS: &str = include_str!("permissions.txt");
 
-/// An app whose dialect was not named may be any app, so it has only these folders of [`PERMISSIONS`].
-const IMPLIED_FOLDERS: &str = "switches devices sites controllers network networks firewall hypervisor firmware alerts
-    agents events analytics config vpn audit settings cameras gateway voip access storage backup backups";
+/// An app whose dialect was not named may be any app, so it has only these folders of
+/// [`PERMISSIONS`].
+const IMPLIED_FOLDERS: &str = "
+    switches devices sites controllers network networks firewall hypervisor firmware alerts agents
+    events analytics config vpn audit settings cameras gateway voip access storage backup backups";
 
 /// Below `/api/v1/`. Any request to these can show a credential.
 const SHOW_CREDENTIALS: &str = "
-    auth/* api-keys/* oauth2/* setup/* credentials/* access_control/access/credentials/* voip/provisioning/*
-    backups/export backups/{*}/download data/exports/* gateway-system/{*}/backups/{*}/download
-    gateway-opnsense-system/{*}/config-download gateway-mikrotik-system/{*}/backup/download/*";
+    auth/* api-keys/* oauth2/* setup/* credentials/* access_control/access/credentials/*
+    voip/provisioning/* backups/export backups/{*}/download data/exports/*
+    gateway-system/{*}/backups/{*}/download gateway-opnsense-system/{*}/config-download
+    gateway-mikrotik-system/{*}/backup/download/*";
 
 /// Below `/api/v1/`. A write to these makes a credential, or brings in users who have theirs.
 const MAKE_CREDENTIALS: &str = "
-    agents agents/register cameras/{*}/stream-token plugins/{*}/public-auth/* webhooks integrations
-    backups/import backups/restore data/imports/* vpn/wireguard/provision-agent vpn/tunnels/{*}/generate-keys";
+    agents agents/register cameras/{*}/stream-token plugins/{*}/public-auth/* webhooks
+    integrations backups/import backups/restore data/imports/* vpn/wireguard/provision-agent
+    vpn/tunnels/{*}/generate-keys";
 
 const READS: [Method; 2] = [Method::GET, Method::OPTIONS];
 const WRITES: [Method; 4] = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
@@ -65,12 +73,12 @@ pub(super) fn of(app: &AppConfig) -> Vec<Rule> {
         ..wizard
     });
 
-    let backend_judges_roles = app.backend.is_some();
+    let backend_checks_roles = app.backend.is_some();
     rules.extend(permissions.map(|rule| Rule {
-        only_limits_keys: backend_judges_roles,
+        only_limits_keys: backend_checks_roles,
         ..rule
     }));
-    if !backend_judges_roles {
+    if !backend_checks_roles {
         rules.push(Rule::new("/api/*", &READS, Allow::SignedIn));
         let other_writes = Rule::new("/api/*", &[], Allow::SignedIn);
         rules.push(Rule {
@@ -107,7 +115,7 @@ fn permission(line: &str) -> Rule {
     let methods = match methods {
         "read" => READS.to_vec(),
         "write" => WRITES.to_vec(),
-        one => vec![one.parse().expect("the table names methods")],
+        method => vec![method.parse().expect("the table names methods")],
     };
     let rule = api_rule(path, &methods);
     Rule {

@@ -1,5 +1,5 @@
-//! Stands between FreeSDN's frontend and the native API. The frontend takes ids from our replies to its backend, so
-//! they must be the ones that the backend has.
+//! Stands between FreeSDN's frontend and the native API. The frontend takes ids from our replies to
+//! its backend, so they must be the ones that the backend has.
 
 use axum::response::Response;
 use bytes::Bytes;
@@ -11,7 +11,7 @@ use uuid::Uuid;
 use crate::gate::{Call, Route, Visit};
 use crate::identity::Result;
 use crate::identity::backends::OrganizationIds;
-use crate::model::{parse_json, parse_stored_json};
+use crate::model::{Account, parse_json, parse_stored_json};
 use crate::web::reply;
 
 const ORGANIZATIONS: &str = "/api/v1/organizations";
@@ -38,15 +38,15 @@ async fn answer(call: Call, route: Route) -> Result<Response> {
     let Ok(mut json) = parse_stored_json(&body) else {
         return Ok(Response::from_parts(head, body.into()));
     };
-    tell_backend(&call, &json).await?;
+    sync_backend(&call, &json).await?;
     // The backend may just have been asked for its organization for the first time.
     let ids = backends.organization_ids(app).await.unwrap_or(ids);
-    reshape(&mut json, &ids);
+    to_backend_ids(&mut json, &ids);
     Ok(Response::from_parts(head, json.to_string().into()))
 }
 
-/// Has the rows in place that the frontend will ask the backend about next.
-async fn tell_backend(call: &Call, reply: &Value) -> Result<()> {
+/// Writes the rows that the frontend will ask the backend about next.
+async fn sync_backend(call: &Call, reply: &Value) -> Result<()> {
     let Some(backend) = &call.visit.app.backend else {
         return Ok(());
     };
@@ -59,28 +59,34 @@ async fn tell_backend(call: &Call, reply: &Value) -> Result<()> {
         return identity.backends.push_organization(backend, id).await;
     }
     let account = match (&call.visit.method, path) {
-        (&Method::GET, "/api/v1/auth/me") => {
-            let me = call.signed_in().await?;
-            me.filter(|me| call.visit.app.counts_in(me.caller()))
-                .map(|me| me.account().clone())
-        }
+        (&Method::GET, "/api/v1/auth/me") => own_account(call).await?,
         (&Method::POST, "/api/v1/users" | "/api/v1/setup/admin") => {
-            let account = identity
-                .accounts
-                .named(reply["username"].as_str().unwrap_or_default())
-                .await
-                .ok();
-            account.filter(|account| {
-                account.organization.is_some() && !account.confined_away_from(call.visit.app.name())
-            })
+            created_account(call, reply).await
         }
         _ => None,
     };
     if let Some(account) = account {
-        // Sign-in must work while the backend does not. The account's first request there will report the failure.
+        // Sign-in must work while the backend does not. The account's first request there will
+        // report the failure.
         let _ = identity.backends.credential(backend, &account).await;
     }
     Ok(())
+}
+
+/// The caller's account, if their sign-in counts in this app.
+async fn own_account(call: &Call) -> Result<Option<Account>> {
+    let me = call.signed_in().await?;
+    let me = me.filter(|me| call.visit.app.counts_in(me.caller()));
+    Ok(me.map(|me| me.account().clone()))
+}
+
+/// The account that `reply` says was created, if it can have a row in this app's backend.
+async fn created_account(call: &Call, reply: &Value) -> Option<Account> {
+    let username = reply["username"].as_str().unwrap_or_default();
+    let account = call.identity().accounts.named(username).await.ok()?;
+    let app = call.visit.app.name();
+    let can_have_row = account.organization.is_some() && !account.confined_away_from(app);
+    can_have_row.then_some(account)
 }
 
 /// The request as the native API takes it.
@@ -90,8 +96,10 @@ fn with_our_ids(call: &Call, ids: &OrganizationIds) -> Call {
     if let Some(id) = call.query("organization_id").as_deref().and_then(ours) {
         visit.target = with_organization(&visit.target, &id).unwrap_or(visit.target);
     }
-    let parameter = ours(&call.parameter).filter(|_| visit.path().starts_with(ORGANIZATIONS));
-    let parameter = parameter.unwrap_or_else(|| call.parameter.clone());
+    let parameter = match ours(&call.parameter) {
+        Some(id) if visit.path().starts_with(ORGANIZATIONS) => id,
+        _ => call.parameter.clone(),
+    };
     let body = body_with_our_ids(&call.body, ids).unwrap_or_else(|| call.body.clone());
     Call::new(
         call.gate.clone(),
@@ -119,9 +127,14 @@ fn body_with_our_ids(body: &[u8], ids: &OrganizationIds) -> Option<Bytes> {
     Some(json.to_string().into())
 }
 
-fn reshape(json: &mut Value, ids: &OrganizationIds) {
+/// Puts the backend's organization ids into a reply, and an empty address in place of none.
+fn to_backend_ids(json: &mut Value, ids: &OrganizationIds) {
     match json {
-        Value::Array(items) => items.iter_mut().for_each(|item| reshape(item, ids)),
+        Value::Array(items) => {
+            for item in items {
+                to_backend_ids(item, ids);
+            }
+        }
         Value::Object(fields) => {
             for (name, value) in fields {
                 match (name.as_str(), uuid(value)) {
@@ -130,7 +143,7 @@ fn reshape(json: &mut Value, ids: &OrganizationIds) {
                     }
                     // The Users page takes each address for text.
                     ("email", _) if value.is_null() => *value = "".into(),
-                    ("items" | "user", _) => reshape(value, ids),
+                    ("items" | "user", _) => to_backend_ids(value, ids),
                     _ => {}
                 }
             }

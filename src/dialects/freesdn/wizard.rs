@@ -13,7 +13,13 @@ use crate::identity::Error;
 use crate::model::{Secret, parse_json};
 use crate::proxy::relay::{Relay, read_answer};
 
-/// Their paths start below `/api/v1/setup`, as do those of [`relayed_steps`].
+/// The fields of the admin step that are passed on to the backend.
+const ADMIN_FIELDS: &str = "
+    email username password first_name last_name organization_name organization_slug
+    organization_timezone organization_locale";
+
+/// The steps that Doorward answers itself. Their paths start below `/api/v1/setup`, as do those of
+/// [`relayed_steps`].
 pub(super) fn own_steps(app: &AppConfig) -> Routes {
     let routes = Routes::default()
         .post("/restore", refuse_restore)
@@ -39,32 +45,37 @@ pub(super) fn relayed_steps(app: &AppConfig) -> Routes {
 }
 
 async fn relay(call: Call) -> Result<Response, Problem> {
-    if call.identity().setup.is_done().await? {
-        return Ok(Relay::new(&call).send().await?);
-    }
-    Ok(Relay::new(&call)
-        .send_for_setup(&call.setup_proof(None))
-        .await?)
+    let is_set_up = call.identity().setup.is_done().await?;
+    let relay = Relay::new(&call);
+    let answer = if is_set_up {
+        relay.send().await?
+    } else {
+        relay.send_for_setup(&call.setup_proof(None)).await?
+    };
+    Ok(answer)
 }
 
 async fn refuse_restore(_: Call) -> Problem {
-    let advice = "A restored user could not sign in here. Restore at FreeSDN's own address, then run `doorward import freesdn`.";
+    let advice = "A restored user could not sign in here. Restore at FreeSDN's own address, \
+                  then run `doorward import freesdn`.";
     Error::Conflict(advice).into()
 }
 
-/// The backend goes first, since it also makes the first site. The account then takes the id of its user.
+/// The backend goes first, since it also makes the first site. The account then takes the id of its
+/// user.
 async fn create_admin(call: Call) -> Result<Response, Problem> {
+    let identity = call.identity();
     let admin = FirstAdmin::read(&call)?;
     let proof = call.setup_proof(None);
-    let mut prepared = call
-        .identity()
+    let mut prepared = identity
         .setup
         .prepare(&proof, admin.account(), admin.organization())
         .await?;
 
     let request = Relay::new(&call).with_body(for_backend(&call)?.to_string());
     let answer = request.send_for_setup(&proof).await?;
-    // These say that it has an admin already, or no wizard. Ours then gets a row like any other account.
+    // These statuses say that the backend has an admin already, or no wizard. Our admin then gets a
+    // row like any other account.
     let has_nothing_to_do = matches!(
         answer.status(),
         StatusCode::FORBIDDEN | StatusCode::NOT_FOUND
@@ -79,8 +90,7 @@ async fn create_admin(call: Call) -> Result<Response, Problem> {
     if let Some(id) = id_at("user_id") {
         prepared.take_id(id);
     }
-    let (admin, organization) = call
-        .identity()
+    let (admin, organization) = identity
         .setup
         .finish(&proof, prepared, &call.source())
         .await?;
@@ -97,10 +107,7 @@ fn for_backend(call: &Call) -> Result<Value, Problem> {
     if body["organization_name"].as_str().is_none_or(str::is_empty) {
         body["organization_name"] = json!("Default");
     }
-    const TAKEN: &str =
-        "email username password first_name last_name organization_name organization_slug
-        organization_timezone organization_locale";
-    let fields = TAKEN
+    let fields = ADMIN_FIELDS
         .split_whitespace()
         .filter(|name| !body[name].is_null());
     Ok(fields.map(|name| (name, body[name].clone())).collect())

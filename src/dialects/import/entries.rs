@@ -4,11 +4,13 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::identity::{Import, ImportedAccount};
-use crate::model::{parse_json, parse_json_file, parse_stored_json};
+use crate::model::{parse_json, parse_json_file};
 
 /// Why a source, or one entry of it, cannot be read.
 pub(in crate::dialects) type Result<T> = std::result::Result<T, String>;
 
+/// Adds the account that `read` makes of an entry, or else a problem. `place` says where the entry
+/// is in the source, such as "line 3".
 pub(in crate::dialects) fn add(
     import: &mut Import,
     place: String,
@@ -29,19 +31,16 @@ pub(in crate::dialects) fn text<'a>(entry: &'a Value, field: &str) -> Result<&'a
 
 /// A flag that cannot be read is never taken for "no": it may say that the account is disabled.
 pub(in crate::dialects) fn flag(entry: &Value, field: &str) -> Result<bool> {
-    match entry[field]
-        .to_string()
-        .trim_matches('"')
-        .to_ascii_lowercase()
-        .as_str()
-    {
+    let written = entry[field].to_string();
+    let word = written.trim_matches('"').to_ascii_lowercase();
+    match word.as_str() {
         "true" | "1" => Ok(true),
         "false" | "0" | "null" => Ok(false),
         _ => Err(format!("{field} is neither true nor false")),
     }
 }
 
-/// A JSON list, or text that holds one.
+/// The hashes of backup codes, from a JSON list or from text that holds one.
 pub(in crate::dialects) fn hashes(stored: &Value) -> Result<Vec<String>> {
     let list = match stored.as_str() {
         Some("") => Ok(None),
@@ -52,24 +51,21 @@ pub(in crate::dialects) fn hashes(stored: &Value) -> Result<Vec<String>> {
         .map_err(|_| "its backup codes are no list of hashes".into())
 }
 
-pub(in crate::dialects) fn json_rows(rows: sqlx::Result<Vec<String>>) -> Result<Vec<Value>> {
-    let rows = rows.map_err(|error| format!("cannot read its accounts: {error}"))?;
-    rows.iter()
-        .map(|row| parse_stored_json(row.as_bytes()).map_err(|error| error.to_string()))
-        .collect()
-}
-
 /// Comment lines become empty ones, so that the others keep their numbers.
 pub(in crate::dialects) fn without_comments(file: &str) -> String {
-    let is_comment =
-        |line: &str| line.trim_start().starts_with('#') || line.trim_start().starts_with("//");
-    file.lines()
+    let lines: Vec<_> = file
+        .lines()
         .map(|line| if is_comment(line) { "" } else { line })
-        .collect::<Vec<_>>()
-        .join("\n")
+        .collect();
+    lines.join("\n")
 }
 
 pub(in crate::dialects) fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T> {
     parse_json_file(json.as_bytes())
         .map_err(|error| format!("it is not the JSON that was expected: {error}"))
+}
+
+fn is_comment(line: &str) -> bool {
+    let line = line.trim_start();
+    line.starts_with('#') || line.starts_with("//")
 }

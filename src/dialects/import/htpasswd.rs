@@ -1,22 +1,26 @@
 //! Reads the `htpasswd` files of Apache and nginx.
 
-use super::entries::add;
+use super::entries::{Result, add};
 use crate::identity::{Import, ImportedAccount};
 
 pub(in crate::dialects) fn from_text(file: &str) -> Import {
     let mut import = Import::default();
-    for (number, line) in (1..)
-        .zip(file.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-    {
-        add(&mut import, format!("line {number}"), |place| {
-            let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
-            // nginx allows a comment after a second colon.
-            let hash = rest.trim_start().split([':', ' ', '\t']).next();
-            Ok(ImportedAccount::new(place, name, hash))
-        });
+    for (number, line) in (1..).zip(file.lines()) {
+        let line = line.trim();
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let place = format!("line {number}");
+        add(&mut import, place, |place| read_account(place, line));
     }
     import
+}
+
+fn read_account(place: String, line: &str) -> Result<ImportedAccount> {
+    let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
+    // nginx allows a comment after a second colon.
+    let hash = rest.trim_start().split([':', ' ', '\t']).next();
+    Ok(ImportedAccount::new(place, name, hash))
 }
 
 #[cfg(test)]
@@ -25,10 +29,8 @@ mod tests {
 
     #[test]
     fn each_line_that_says_something_is_taken_or_reported() {
-        let (pieces, mut rng) = (
-            ["a", ":", ":", "#", " ", "\n", "\n", "$", "李"],
-            fastrand::Rng::with_seed(10),
-        );
+        let pieces = ["a", ":", ":", "#", " ", "\n", "\n", "$", "李"];
+        let mut rng = fastrand::Rng::with_seed(10);
         for _ in 0..3000 {
             let file: String = (0..rng.usize(..20))
                 .filter_map(|_| rng.choice(pieces))

@@ -11,4 +11,4 @@ pub(super) use entries::*;
 pub(super) use sqlite::sqlite_rows;
 
 /// How long a source on the network may take to answer.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);

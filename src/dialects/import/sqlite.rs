@@ -1,64 +1,92 @@
-//! Reads a product's SQLite database. Rows come as JSON, since their columns differ from release to release.
+//! Reads a product's SQLite database. Rows come as JSON, since their columns differ from release to
+//! release.
 
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use serde_json::Value;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions};
+use tempfile::TempDir;
 
-use super::entries::{Result, json_rows};
+use super::entries::Result;
+use crate::model::parse_stored_json;
 
 /// `None` if there is no such table.
 pub(in crate::dialects) async fn sqlite_rows(
     path: &Path,
     table: &'static str,
 ) -> Result<Option<Vec<Value>>> {
-    let cannot_read = |error| format!("cannot read {}: {error}", path.display());
-    // The journal lies beside the real file, not beside a link to it.
-    let mut file = path.canonicalize().map_err(cannot_read)?;
-    let beside = |file: &Path, end: &str| PathBuf::from(format!("{}{end}", file.display()));
-    let [has_wal, has_index, has_journal] =
-        ["-wal", "-shm", "-journal"].map(|end| beside(&file, end).exists());
-    // Even a reader would leave files behind: so one at rest is opened as immutable, and one without its index is copied.
-    let scratch = (has_wal && !has_index)
-        .then(tempfile::tempdir)
-        .transpose()
-        .map_err(cannot_read)?;
-    if let Some(copy) = scratch.as_ref().map(|folder| folder.path().join("copy")) {
-        ["", "-wal"]
-            .iter()
-            .try_for_each(|end| std::fs::copy(beside(&file, end), beside(&copy, end)).map(drop))
-            .map_err(cannot_read)?;
-        file = copy;
-    }
-    let options = SqliteConnectOptions::new()
-        .filename(file)
-        .read_only(true)
-        .immutable(!has_wal && !has_journal);
-    let unreadable = |error| format!("it is no SQLite database that can be read: {error}");
+    // The folder with the copy, if one was made, must outlive the connection.
+    let (options, _copy) = read_only_options(path)
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     let mut conn = options.connect().await.map_err(unreadable)?;
     let columns: Vec<String> = sqlx::query_scalar("SELECT name FROM pragma_table_info($1)")
         .bind(table)
         .fetch_all(&mut conn)
         .await
         .map_err(unreadable)?;
-    let plain = columns.iter().filter(|name| {
-        name.bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-    });
-    let fields: Vec<_> = plain
-        .map(|name| {
-            format!("'{name}', iif(typeof([{name}]) = 'blob', CAST([{name}] AS TEXT), [{name}])")
-        })
+    let fields: Vec<_> = columns
+        .iter()
+        .filter(|name| is_plain_name(name))
+        .map(|name| json_field(name))
         .collect();
     if fields.is_empty() {
         return Ok(None);
     }
+
     let sql = format!("SELECT json_object({}) FROM {table}", fields.join(", "));
-    json_rows(
-        sqlx::query_scalar(AssertSqlSafe(sql))
-            .fetch_all(&mut conn)
-            .await,
-    )
-    .map(Some)
+    let rows: Vec<String> = sqlx::query_scalar(AssertSqlSafe(sql))
+        .fetch_all(&mut conn)
+        .await
+        .map_err(|error| format!("cannot read its accounts: {error}"))?;
+    rows.iter()
+        .map(|row| parse_stored_json(row.as_bytes()).map_err(|error| error.to_string()))
+        .collect::<Result<_>>()
+        .map(Some)
+}
+
+/// Even a reader would leave files behind. So a database at rest is opened as immutable, and a
+/// database whose write-ahead log lacks its index is copied to a temporary folder.
+fn read_only_options(path: &Path) -> io::Result<(SqliteConnectOptions, Option<TempDir>)> {
+    // The journal lies beside the real file, not beside a link to it.
+    let mut file = path.canonicalize()?;
+    let has_wal = with_suffix(&file, "-wal").exists();
+    let has_index = with_suffix(&file, "-shm").exists();
+    let has_journal = with_suffix(&file, "-journal").exists();
+
+    let mut temporary = None;
+    if has_wal && !has_index {
+        let folder = tempfile::tempdir()?;
+        let copy = folder.path().join("copy");
+        for suffix in ["", "-wal"] {
+            fs::copy(with_suffix(&file, suffix), with_suffix(&copy, suffix))?;
+        }
+        file = copy;
+        temporary = Some(folder);
+    }
+    let options = SqliteConnectOptions::new()
+        .filename(file)
+        .read_only(true)
+        .immutable(!has_wal && !has_journal);
+    Ok((options, temporary))
+}
+
+fn with_suffix(file: &Path, suffix: &str) -> PathBuf {
+    PathBuf::from(format!("{}{suffix}", file.display()))
+}
+
+/// Whether the column's name is safe to put into SQL.
+fn is_plain_name(name: &str) -> bool {
+    name.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+/// A key and a value for `json_object`, which takes no blob.
+fn json_field(name: &str) -> String {
+    format!("'{name}', iif(typeof([{name}]) = 'blob', CAST([{name}] AS TEXT), [{name}])")
+}
+
+fn unreadable(error: sqlx::Error) -> String {
+    format!("it is no SQLite database that can be read: {error}")
 }

@@ -1,10 +1,12 @@
-//! The routes of MeshDash's Account screen. Those that read tell what Doorward knows, and those that write refuse.
+//! The routes of MeshDash's Account screen. Those that read report what Doorward knows, and those
+//! that write refuse.
 //!
-//! The app's scripts can send any request that its screen can, so its cookie must not manage Doorward's accounts.
+//! The app's scripts can send any request that its screen can, so its cookie must not manage
+//! Doorward's accounts.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
+use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::roles;
@@ -14,11 +16,12 @@ use crate::model::{Account, parse_json};
 use crate::proxy::relay::{Relay, read_answer};
 
 const USERS_ARE_OURS: Error = Error::Forbidden(
-    "Doorward keeps the users, so nothing was changed. Manage users at /_doorward/admin, and change your own password \
-     at /_doorward/account/security.",
+    "Doorward keeps the users, so nothing was changed. Manage users at /_doorward/admin, and \
+     change your own password at /_doorward/account/security.",
 );
 const FACTORS_ARE_OURS: Error = Error::Forbidden(
-    "Doorward keeps the second factors, so nothing was changed. Manage yours at /_doorward/account/security.",
+    "Doorward keeps the second factors, so nothing was changed. Manage yours at \
+     /_doorward/account/security.",
 );
 
 pub(super) async fn refuse_user_change(call: Call) -> Result<Response, Error> {
@@ -37,15 +40,14 @@ pub(super) async fn totp_status(call: Call) -> Result<Response, Error> {
         return Relay::new(&call).send().await;
     };
     let mut status = second_factor(&call, &caller.account)?;
-    // The name under which the screen looks for it.
-    status.insert(
-        "enabled".into(),
-        caller.account.totp_secret.is_some().into(),
-    );
+    let has_totp = caller.account.totp_secret.is_some();
+    // The screen looks for `totp_enabled` under this name.
+    status.insert("enabled".into(), has_totp.into());
     Ok(Json(status).into_response())
 }
 
-/// A backend says who the caller is there, and with which role. How they sign in is known only here.
+/// A backend says who the caller is there, and with which role. How they sign in is known only
+/// here.
 pub(super) async fn me(call: Call) -> Result<Response, Error> {
     let pass = call.gate.authorize(&call.visit, &call.headers).await?;
     let Some(caller) = pass.caller() else {
@@ -64,7 +66,7 @@ pub(super) async fn me(call: Call) -> Result<Response, Error> {
     let app = &call.visit.app;
     if app.backend.is_some() && app.config.upstream.is_some() {
         let answer = Relay::new(&call).send().await?;
-        if answer.status() != StatusCode::OK || call.visit.method == http::Method::HEAD {
+        if answer.status() != StatusCode::OK || call.visit.method == Method::HEAD {
             return Ok(answer);
         }
         let (_, body) = read_answer(answer).await?;

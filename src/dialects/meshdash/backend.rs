@@ -1,5 +1,7 @@
 //! MeshDash's table of users, and the token that its server takes for one of them.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use jsonwebtoken::{EncodingKey, Header};
 use serde_json::{Value, json};
@@ -16,13 +18,14 @@ use crate::identity::backends::{
 };
 use crate::model::{BackendLink, BackendUser, Secret, Timestamp, name_key};
 
-/// Less than the core waits, so that a locked database is reported as one and no write lands after it gave up.
-const BUSY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(3);
+/// Less than the core waits, so that a locked database is reported as one and no write lands after
+/// it gave up.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Users {
     folder: DataFolder,
     name: StoreName,
-    /// Instead of the key in its config file.
+    /// If given, this signs in place of the key in MeshDash's config file.
     key: Option<Secret>,
 }
 
@@ -63,12 +66,14 @@ impl Users {
         })
     }
 
-    /// No connection is kept, so a database that was replaced or restored is never written through an old one.
+    /// No connection is kept, so a database that was replaced or restored is never written through
+    /// an old one.
     async fn open(&self) -> BackendResult<Table> {
         let path = self.folder.database();
         if !path.exists() {
             return Err(BackendError::Down(format!(
-                "{} does not exist; start MeshDash with {PUBLIC_MODE}=False, and it makes its database",
+                "{} does not exist; start MeshDash with {PUBLIC_MODE}=False, and it makes its \
+                 database",
                 path.display()
             )));
         }
@@ -97,12 +102,14 @@ impl Users {
     }
 
     async fn rows(&self) -> BackendResult<Vec<BackendRow>> {
-        self.open().await?.into_rows().await
+        let table = self.open().await?;
+        table.into_rows().await
     }
 }
 
 impl Table {
-    /// All of them: there are few, and SQLite cannot compare names outside ASCII without regard to case.
+    /// Reads every row: there are few, and SQLite cannot compare names outside ASCII without regard
+    /// to case.
     async fn into_rows(mut self) -> BackendResult<Vec<BackendRow>> {
         let id = if self.has_id {
             "COALESCE(id, username)"
@@ -115,7 +122,8 @@ impl Table {
             "0"
         };
         let sql = format!(
-            "SELECT CAST({id} AS TEXT), CAST(username AS TEXT), CAST(role AS INTEGER), {disabled} = 0
+            "SELECT CAST({id} AS TEXT), CAST(username AS TEXT), CAST(role AS INTEGER), \
+                 {disabled} = 0
              FROM users WHERE username IS NOT NULL"
         );
         let rows: Vec<(String, String, Option<i64>, bool)> = sqlx::query_as(AssertSqlSafe(sql))
@@ -123,25 +131,19 @@ impl Table {
             .await
             .map_err(failure)?;
         self.conn.close().await.map_err(failure)?;
-        let row = |(id, name, role, active)| {
-            let role = Some(roles::from_number(role));
-            BackendRow {
-                id,
-                name,
-                role,
-                active,
-                details: Value::Null,
-            }
-        };
-        Ok(rows.into_iter().map(row).collect())
+        let rows = rows.into_iter().map(|(id, name, role, active)| BackendRow {
+            id,
+            name,
+            role: Some(roles::from_number(role)),
+            active,
+            details: Value::Null,
+        });
+        Ok(rows.collect())
     }
 
     async fn into_row(self, name: &str) -> BackendResult<BackendRow> {
-        let row = self
-            .into_rows()
-            .await?
-            .into_iter()
-            .find(|row| row.name == name);
+        let rows = self.into_rows().await?;
+        let row = rows.into_iter().find(|row| row.name == name);
         row.ok_or_else(|| BackendError::Down("a user vanished while it was being written".into()))
     }
 }
@@ -158,28 +160,27 @@ impl UserStore for Users {
         }
         if self.config()?.get(PUBLIC_MODE).is_some_and(is_on) {
             return Err(BackendError::Down(format!(
-                "{PUBLIC_MODE} is on, so MeshDash does not use its users; set it to False, and restart MeshDash"
+                "{PUBLIC_MODE} is on, so MeshDash does not use its users; set it to False, and \
+                 restart MeshDash"
             )));
         }
-        self.key().map(drop)
+        self.key()?;
+        Ok(())
     }
 
     async fn linked_row(&self, link: &BackendLink) -> BackendResult<Option<BackendRow>> {
-        // SQLite gives the id of a deleted row to the next one.
-        Ok(self
-            .rows()
-            .await?
+        let rows = self.rows().await?;
+        // SQLite gives the id of a deleted row to the next one, so the name must match too.
+        let row = rows
             .into_iter()
-            .find(|row| row.id == link.row_id && row.name == link.row_name))
+            .find(|row| row.id == link.row_id && row.name == link.row_name);
+        Ok(row)
     }
 
     async fn row_named(&self, name: &str) -> BackendResult<Option<BackendRow>> {
         let key = name_key(name);
-        let namesakes = self
-            .rows()
-            .await?
-            .into_iter()
-            .filter(|row| name_key(&row.name) == key);
+        let rows = self.rows().await?;
+        let namesakes = rows.into_iter().filter(|row| name_key(&row.name) == key);
         // MeshDash tells names apart by case, so it may have several.
         Ok(namesakes.max_by_key(|row| row.name == name))
     }
@@ -187,8 +188,7 @@ impl UserStore for Users {
     async fn insert(&self, user: &BackendUser, _: Timestamp) -> BackendResult<BackendRow> {
         let mut table = self.open().await?;
         // No password matches the hash that is left empty.
-        let insert = sqlx::query("INSERT INTO users (username, role) VALUES ($1, $2)");
-        insert
+        sqlx::query("INSERT INTO users (username, role) VALUES ($1, $2)")
             .bind(&user.username)
             .bind(roles::number(user.role))
             .execute(&mut table.conn)
@@ -202,8 +202,7 @@ impl UserStore for Users {
         let mut table = self.open().await?;
         let mut tx = table.conn.begin().await.map_err(failure)?;
         if from.role != to.role {
-            let update = sqlx::query("UPDATE users SET role = $1 WHERE username = $2");
-            update
+            sqlx::query("UPDATE users SET role = $1 WHERE username = $2")
                 .bind(roles::number(to.role))
                 .bind(&row.name)
                 .execute(&mut *tx)
@@ -211,8 +210,7 @@ impl UserStore for Users {
                 .map_err(failure)?;
         }
         if from.active != to.active && table.has_disabled {
-            let update = sqlx::query("UPDATE users SET disabled = $1 WHERE username = $2");
-            update
+            sqlx::query("UPDATE users SET disabled = $1 WHERE username = $2")
                 .bind(!to.active)
                 .bind(&row.name)
                 .execute(&mut *tx)
@@ -221,7 +219,8 @@ impl UserStore for Users {
         }
         let mut name = &row.name;
         if from.username != to.username {
-            // If another user has the new name, the row keeps its old one, and still hears of all other changes.
+            // If another user has the new name, the row keeps its old one, and still gets all other
+            // changes.
             let update = sqlx::query(
                 "UPDATE users SET username = $1
                  WHERE username = $2 AND NOT EXISTS (SELECT 1 FROM users WHERE username = $1)",

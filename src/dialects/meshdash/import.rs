@@ -16,41 +16,19 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
         store: Some(folder.store_name()),
         ..Import::default()
     };
-    let users = sqlite_rows(&folder.database(), "users")
-        .await?
-        .ok_or("it has no table of users")?;
+    let users = sqlite_rows(&folder.database(), "users").await?;
+    let users = users.ok_or("it has no table of users")?;
     let first_admin = users
         .iter()
         .position(|user| user["role"] == 0 && flag(user, "disabled") == Ok(false));
     for (index, user) in users.iter().enumerate() {
-        add(&mut import, format!("row {}", user["id"]), |place| {
-            let username = text(user, "username")?;
-            // The rows that Doorward made have no hash.
-            let has_no_hash = user.get("hashed_password").is_some_and(Value::is_null);
-            let hash = if has_no_hash {
-                None
-            } else {
-                Some(text(user, "hashed_password")?)
-            };
-            let mut new = ImportedAccount::new(place, username, hash);
-            new.row_id = Some(
-                user["id"]
-                    .as_i64()
-                    .map_or_else(|| username.to_owned(), |id| id.to_string()),
-            );
-            new.disabled = flag(user, "disabled")?;
-            new.account.role = match roles::from_number(user["role"].as_i64()) {
-                Role::SuperAdmin if first_admin != Some(index) => Role::OrgAdmin,
-                role => role,
-            };
-            if flag(user, "totp_enabled")? {
-                (new.totp_secret, new.backup_hashes) = (
-                    Some(text(user, "totp_secret")?.into()),
-                    hashes(&user["backup_codes"])?,
-                );
-            }
-            Ok(new)
-        });
+        // Only the first admin who can sign in becomes a super_admin.
+        let role = match roles::from_number(user["role"].as_i64()) {
+            Role::SuperAdmin if first_admin != Some(index) => Role::OrgAdmin,
+            role => role,
+        };
+        let place = format!("row {}", user["id"]);
+        add(&mut import, place, |place| read_account(place, user, role));
         if flag(user, "force_mfa") == Ok(true) && flag(user, "totp_enabled") == Ok(false) {
             import.notes.push(format!(
                 "{} had to enrol a second factor. A rule with two_factor = true demands that here.",
@@ -59,4 +37,27 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
         }
     }
     Ok(import)
+}
+
+fn read_account(place: String, user: &Value, role: Role) -> Result<ImportedAccount> {
+    let username = text(user, "username")?;
+    let hash = match user.get("hashed_password") {
+        // The rows that Doorward made have no hash.
+        Some(Value::Null) => None,
+        _ => Some(text(user, "hashed_password")?),
+    };
+    let row_id = match user["id"].as_i64() {
+        Some(id) => id.to_string(),
+        None => username.to_owned(),
+    };
+
+    let mut new = ImportedAccount::new(place, username, hash);
+    new.row_id = Some(row_id);
+    new.disabled = flag(user, "disabled")?;
+    new.account.role = role;
+    if flag(user, "totp_enabled")? {
+        new.totp_secret = Some(text(user, "totp_secret")?.into());
+        new.backup_hashes = hashes(&user["backup_codes"])?;
+    }
+    Ok(new)
 }

@@ -4,16 +4,19 @@ mod account;
 mod api;
 mod backend;
 mod data_folder;
+mod dialect;
 mod import;
+mod login;
 mod roles;
 mod session;
 mod settings;
 mod settings_file;
 mod setup;
+mod setup_choices;
 mod variables;
 mod wizard;
 
-pub(super) use api::MeshDash;
+pub(super) use dialect::MeshDash;
 
 use std::path::Path;
 

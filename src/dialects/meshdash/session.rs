@@ -24,31 +24,42 @@ pub(super) async fn door(call: &Call) -> Result<Door, Error> {
     })
 }
 
-pub(super) async fn enter(
+/// Adds the cookies of a new session to `response`.
+pub(super) async fn start(
     call: &Call,
     door: Door,
     signed_in: &SignedIn,
     mut response: Response,
 ) -> Answer {
-    let token = call
-        .identity()
-        .app_keys
-        .signed_token(
-            &signed_in.account.username,
-            &signed_in.session,
-            &signed_in.secret,
-        )
+    let app_keys = &call.identity().app_keys;
+    let username = &signed_in.account.username;
+    let token = app_keys
+        .signed_token(username, &signed_in.session, &signed_in.secret)
         .await?;
     set_cookie(call, door, &token, &mut response);
     call.mark_device(signed_in, response.headers_mut());
     Ok(response)
 }
 
-pub(super) fn to(location: &str) -> Response {
+/// Adds a new cookie to `response` if the caller's token is due for renewal.
+pub(super) async fn renew(call: &Call, response: &mut Response) -> Result<(), Error> {
+    let me = call.signed_in().await?;
+    let Some((me, token)) = me.zip(token(&call.headers)) else {
+        return Ok(());
+    };
+    let door = door(call).await?;
+    let app_keys = &call.identity().app_keys;
+    if let Some(renewed) = app_keys.renew_signed(door, me.caller(), token).await? {
+        set_cookie(call, door, &renewed, response);
+    }
+    Ok(())
+}
+
+pub(super) fn redirect(location: &str) -> Response {
     reply::redirect(StatusCode::FOUND, location)
 }
 
-pub(super) fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
+fn set_cookie(call: &Call, door: Door, token: &Secret, response: &mut Response) {
     Cookie::new(COOKIE, &cookie_value(token), door.lifetime)
         .set(&call.visit.origin, response.headers_mut());
 }

@@ -1,5 +1,7 @@
 //! The settings of MeshDash that touch sign-in, and the guard on the screen that saves them.
 
+use std::ops::RangeInclusive;
+
 use serde_json::{Map, Value};
 
 use super::data_folder::{DATABASE, DB_PATH, DataFolder};
@@ -10,7 +12,7 @@ use crate::identity::backends::BackendError;
 
 pub(super) const KEY: &str = "AUTH_SECRET_KEY";
 pub(super) const MINUTES: &str = "AUTH_TOKEN_EXPIRE_MINUTES";
-pub(super) const MINUTES_RANGE: std::ops::RangeInclusive<u32> = 1..=5_256_000;
+pub(super) const MINUTES_RANGE: RangeInclusive<u32> = 1..=5_256_000;
 pub(super) const INITIAL_PASSWORD: &str = "INITIAL_ADMIN_PASSWORD";
 pub(super) const PUBLIC_MODE: &str = "PUBLIC_MODE";
 
@@ -36,12 +38,11 @@ pub(super) fn check(values: &Values) -> Result<(), Error> {
     for (name, value) in values {
         SettingsFile::check(name, &text(value)).map_err(|why| Error::invalid("settings", why))?;
     }
-    if values
-        .get(PUBLIC_MODE)
-        .is_some_and(|value| is_on(&text(value)))
-    {
+    let public_mode = values.get(PUBLIC_MODE);
+    if public_mode.is_some_and(|value| is_on(&text(value))) {
         return Err(Error::Forbidden(
-            "Leave public mode off: Doorward decides who may come in. Its rules can open a path to anyone.",
+            "Leave public mode off: Doorward decides who may come in. Its rules can open a path to \
+             anyone.",
         ));
     }
     Ok(())
@@ -55,15 +56,18 @@ pub(super) fn check_update(values: &Values, saved: &SettingsFile) -> Result<(), 
             .get(name)
             .is_some_and(|value| saved != Some(&text(value)))
     };
-    // MeshDash goes on checking with the old key until it restarts, while Doorward would sign with the new one.
+    // MeshDash goes on checking with the old key until it restarts, while Doorward would sign with
+    // the new one.
     if changes(KEY, saved.get(KEY)) {
         return Err(Error::Forbidden(
-            "Doorward signs with this key. Change AUTH_SECRET_KEY in .mesh-dash_config, and restart MeshDash.",
+            "Doorward signs with this key. Change AUTH_SECRET_KEY in .mesh-dash_config, and \
+             restart MeshDash.",
         ));
     }
     if changes(DB_PATH, saved.get(DB_PATH).or(Some(DATABASE))) {
         return Err(Error::Forbidden(
-            "Doorward writes to this database. Change DB_PATH in .mesh-dash_config, and restart MeshDash and Doorward.",
+            "Doorward writes to this database. Change DB_PATH in .mesh-dash_config, and restart \
+             MeshDash and Doorward.",
         ));
     }
     if changes(MINUTES, saved.get(MINUTES).or(Some(DEFAULT_MINUTES))) {
@@ -82,6 +86,7 @@ pub(super) fn is_on(value: &str) -> bool {
     )
 }
 
+/// The value as MeshDash's file would hold it.
 pub(super) fn text(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),

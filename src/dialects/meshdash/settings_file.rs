@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use tempfile::NamedTempFile;
+
 use crate::config::read_text;
 
 /// Comments and lines that are not touched stay as they are.
@@ -12,7 +14,10 @@ pub(super) struct SettingsFile {
 }
 
 /// A new version of the file, whole and on disk, that has not replaced it yet.
-pub(super) struct Staged(tempfile::NamedTempFile, PathBuf);
+pub(super) struct Staged {
+    file: NamedTempFile,
+    destination: PathBuf,
+}
 
 impl SettingsFile {
     /// A missing file is an empty one.
@@ -48,11 +53,8 @@ impl SettingsFile {
 
     /// Whether the pair makes one line, which sets no other key.
     pub fn check(key: &str, value: &str) -> Result<(), String> {
-        if key.is_empty()
-            || !key
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-        {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'_';
+        if key.is_empty() || !key.bytes().all(is_plain) {
             return Err(format!(
                 "{key:?} is not a key of letters, digits and underscores."
             ));
@@ -71,20 +73,26 @@ impl SettingsFile {
     }
 
     pub fn stage(&self) -> io::Result<Staged> {
-        let folder = self.path.parent().unwrap_or(Path::new(""));
-        let mut file =
-            tempfile::NamedTempFile::new_in(if folder == "" { Path::new(".") } else { folder })?;
-        self.lines
-            .iter()
-            .try_for_each(|line| writeln!(file, "{line}"))?;
+        let folder = match self.path.parent() {
+            Some(folder) if folder != "" => folder,
+            _ => Path::new("."),
+        };
+        let mut file = NamedTempFile::new_in(folder)?;
+        for line in &self.lines {
+            writeln!(file, "{line}")?;
+        }
         file.as_file().sync_all()?;
-        Ok(Staged(file, self.path.clone()))
+        Ok(Staged {
+            file,
+            destination: self.path.clone(),
+        })
     }
 }
 
 impl Staged {
     pub fn replace(self) -> io::Result<()> {
-        Ok(self.0.persist(self.1).map(drop)?)
+        self.file.persist(self.destination)?;
+        Ok(())
     }
 }
 
@@ -100,23 +108,21 @@ mod tests {
 
     #[test]
     fn no_value_can_set_another_key() {
-        let (pieces, mut rng) = (
-            ["\n", "\r", "\u{85}", "B=1", "=", " ", "a", "#"],
-            fastrand::Rng::with_seed(8),
-        );
+        let pieces = ["\n", "\r", "\u{85}", "B=1", "=", " ", "a", "#"];
+        let mut rng = fastrand::Rng::with_seed(8);
         let folder = tempfile::tempdir().unwrap();
         let mut file = SettingsFile::read(&folder.path().join("settings")).unwrap();
         for number in 0..2000 {
             let value: String = (0..rng.usize(..5))
                 .filter_map(|_| rng.choice(pieces))
                 .collect();
-            let _ = (
-                file.set(&format!("A{number}"), &value),
-                file.set(&value, "x"),
-            );
+            let _ = file.set(&format!("A{number}"), &value);
+            let _ = file.set(&value, "x");
         }
         file.stage().unwrap().replace().unwrap();
         let again = SettingsFile::read(&file.path).unwrap();
-        assert!(again.lines == file.lines && again.lines.len() > 500 && again.get("B").is_none());
+        assert!(again.lines == file.lines);
+        assert!(again.lines.len() > 500);
+        assert!(again.get("B").is_none());
     }
 }

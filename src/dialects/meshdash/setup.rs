@@ -1,30 +1,32 @@
 //! MeshDash's first run: the admin, the signing key, and its settings.
 
+use std::fmt::Display;
+
 use askama::Template;
 use axum::Json;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::StatusCode;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::session::{self, Answer, enter, to};
-use super::settings::{self, INITIAL_PASSWORD, KEY, MINUTES, MINUTES_RANGE, Values};
+use super::session::{self, Answer, redirect};
+use super::settings::{self, INITIAL_PASSWORD, MINUTES, Values};
 use super::settings_file::SettingsFile;
+use super::setup_choices::Choices;
 use super::wizard::{self, Installer};
 use crate::api::wire::json_body;
-use crate::config::{AppConfig, Config, long_enough_key};
+use crate::config::{AppConfig, Config};
 use crate::dialects::fastapi::Detail;
 use crate::gate::Call;
 use crate::identity::backends::Backend;
-use crate::identity::{
-    AddressLimit, Admin, Door, Error, Identity, Me, NewAccount, SetupProof, SignedIn,
-};
-use crate::model::{DAY, MOST_TYPED_BYTES, Secret, name_key};
+use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, SetupProof, SignedIn};
+use crate::model::{DAY, name_key};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::reply;
 
 const HAS_USERS: Error = Error::Impossible(
-    "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import meshdash`.",
+    "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import \
+     meshdash`.",
 );
 
 #[derive(Template)]
@@ -38,17 +40,8 @@ struct Setup {
     asks_for_account: bool,
 }
 
-/// What a request for setup asks for.
-struct Choices {
-    username: String,
-    password: Secret,
-    key: Option<Secret>,
-    minutes: Option<u32>,
-    /// All other settings.
-    values: Values,
-}
-
-/// By now the admin that the file names has been made, or setup was over already.
+/// Adopts the app's key, and takes the initial password out of the settings file. By now the admin
+/// that the file names has been made, or setup was over already.
 pub(super) async fn prepare(
     identity: &Identity,
     app: &AppConfig,
@@ -73,18 +66,17 @@ pub(super) async fn prepare(
 
 pub(super) async fn page(call: Call) -> Answer {
     if call.gate.config.public {
-        return Ok(to("/"));
+        return Ok(redirect("/"));
     }
     if let Some((_, admin)) = admin_of_fresh_backend(&call).await? {
-        return Ok(wizard::page(&call, Installer::Admin(&admin))
-            .await
-            .ok_or(Error::AppDown)?);
+        let wizard = wizard::page(&call, Installer::Admin(&admin)).await;
+        return wizard.ok_or_else(|| Error::AppDown.into());
     }
     let proof = call.setup_proof(None);
     if let Some(wizard) = wizard::page(&call, Installer::First(&proof)).await {
         return Ok(wizard);
     }
-    show(&call, None).await
+    own_page(&call, None).await
 }
 
 pub(super) async fn from_page(call: Call) -> Answer {
@@ -94,17 +86,13 @@ pub(super) async fn from_page(call: Call) -> Answer {
     }
     let fields = ["username", "password"].map(|name| (name.to_owned(), call.form(name).into()));
     match set_up(&call, fields.into_iter().collect(), token).await {
-        Ok((door, signed_in)) => enter(&call, door, &signed_in, to("/")).await,
-        Err(error) => show(&call, Some(error)).await,
+        Ok((door, signed_in)) => session::start(&call, door, &signed_in, redirect("/")).await,
+        Err(error) => own_page(&call, Some(error)).await,
     }
 }
 
 pub(super) async fn from_json(call: Call) -> Answer {
     let given = json_body(&call.body)?;
-    let done = |username: &str| {
-        let body = json!({ "status": "success", "message": "Setup is complete.", "username": username, "redirect": "/" });
-        Json(body).into_response()
-    };
     if let Some((me, admin)) = admin_of_fresh_backend(&call).await? {
         set_up_backend_alone(&call, &me, &admin, given)
             .await
@@ -112,7 +100,18 @@ pub(super) async fn from_json(call: Call) -> Answer {
         return Ok(done(&me.account().username));
     }
     let (door, signed_in) = set_up(&call, given, None).await.map_err(refusal)?;
-    enter(&call, door, &signed_in, done(&signed_in.account.username)).await
+    let response = done(&signed_in.account.username);
+    session::start(&call, door, &signed_in, response).await
+}
+
+fn done(username: &str) -> Response {
+    let body = json!({
+        "status": "success",
+        "message": "Setup is complete.",
+        "username": username,
+        "redirect": "/",
+    });
+    Json(body).into_response()
 }
 
 fn refusal(error: Error) -> Detail {
@@ -125,16 +124,14 @@ fn refusal(error: Error) -> Detail {
     }
 }
 
-async fn show(call: &Call, error: Option<Error>) -> Answer {
-    let needs_token = match call
-        .identity()
-        .setup
-        .may_set_up_first_user(&call.setup_proof(None))
-        .await
-    {
-        Err(Error::SetupClosed) => return Ok(to("/login")),
+/// Doorward's setup form, shown where MeshDash's wizard is not.
+async fn own_page(call: &Call, error: Option<Error>) -> Answer {
+    let proof = call.setup_proof(None);
+    let needs_token = match call.identity().setup.may_set_up_first_user(&proof).await {
+        Ok(()) => false,
+        Err(Error::SetupClosed) => return Ok(redirect("/login")),
         Err(Error::SetupTokenNeeded) => true,
-        verdict => verdict.map(|()| false)?,
+        Err(error) => return Err(error.into()),
     };
     let error = match (error, &call.visit.app.backend) {
         (None, Some(backend)) if !needs_token => require_fresh(backend).await.err(),
@@ -160,9 +157,9 @@ async fn keep_token(call: &Call, token: &str) -> Answer {
         local: false,
     };
     if let Err(error) = call.identity().setup.may_set_up_first_user(&proof).await {
-        return show(call, Some(error)).await;
+        return own_page(call, Some(error)).await;
     }
-    let mut response = to("/setup");
+    let mut response = redirect("/setup");
     Cookie::new(cookies::SETUP, token, DAY).set(&call.visit.origin, response.headers_mut());
     Ok(response)
 }
@@ -191,14 +188,8 @@ async fn set_up_doorward_alone(
 ) -> Result<(Door, SignedIn), Error> {
     let identity = call.identity();
     let app = &call.visit.app.config;
-    let unwritable = |why: String| {
-        tracing::error!(
-            "cannot write {}: {why}",
-            app.product.settings_file.display()
-        );
-        Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
-    };
-    let mut file = SettingsFile::read(&app.product.settings_file).map_err(unwritable)?;
+    let mut file =
+        SettingsFile::read(&app.product.settings_file).map_err(|why| unwritable(app, why))?;
     // An older value there would come back at the next start.
     if choices.minutes.is_some() {
         file.remove(MINUTES);
@@ -207,10 +198,9 @@ async fn set_up_doorward_alone(
         file.set(name, &settings::text(value))
             .map_err(|why| Error::invalid("settings", why))?;
     }
-    // Written before the admin is made, so that a full disk leaves setup open; put in place only by the winner.
-    let staged = file
-        .stage()
-        .map_err(|error| unwritable(error.to_string()))?;
+    // Written before the admin is made, so that a full disk leaves setup open; put in place only by
+    // the request that made the admin.
+    let staged = file.stage().map_err(|error| unwritable(app, error))?;
     let (admin, _) = identity
         .setup
         .set_up(proof, choices.account(), &call.source(), (None, None))
@@ -219,15 +209,19 @@ async fn set_up_doorward_alone(
         .app_keys
         .set_at_setup(&admin, &app.name, choices.key.as_ref(), choices.minutes)
         .await?;
-    staged
-        .replace()
-        .map_err(|error| unwritable(error.to_string()))?;
+    staged.replace().map_err(|error| unwritable(app, error))?;
     let door = session::door(call).await?;
     let signed_in = identity
         .issuer
         .sign_in_proven(admin, &call.attempt(door))
         .await?;
     Ok((door, signed_in))
+}
+
+fn unwritable(app: &AppConfig, why: impl Display) -> Error {
+    let path = app.product.settings_file.display();
+    tracing::error!("cannot write {path}: {why}");
+    Error::Impossible("The settings file cannot be written. Doorward's log has the cause.")
 }
 
 /// The backend goes first, so that setup stays open if it fails.
@@ -244,13 +238,8 @@ async fn set_up_both(
         .setup
         .check_first_admin(&choices.username, &choices.password)
         .await?;
-    wizard::submit(
-        call,
-        Installer::First(proof),
-        &username,
-        choices.for_backend(),
-    )
-    .await?;
+    let values = choices.for_backend();
+    wizard::submit(call, Installer::First(proof), &username, values).await?;
 
     let (admin, _) = identity
         .setup
@@ -273,7 +262,8 @@ async fn set_up_both(
     Ok((door, signed_in))
 }
 
-/// The wizard says that it made the account that was typed in. That is true only of the caller's own.
+/// The wizard says that it made the account that was typed in. That is true only of the caller's
+/// own.
 async fn set_up_backend_alone(
     call: &Call,
     me: &Me,
@@ -295,18 +285,10 @@ async fn set_up_backend_alone(
             .by_password(me.clone(), &choices.password, AddressLimit::Failures)
             .await?;
     }
-    wizard::submit(
-        call,
-        Installer::Admin(admin),
-        &account.username,
-        choices.for_backend(),
-    )
-    .await?;
-    identity
-        .backends
-        .link(admin, backend, account.id)
-        .await
-        .map(drop)
+    let values = choices.for_backend();
+    wizard::submit(call, Installer::Admin(admin), &account.username, values).await?;
+    identity.backends.link(admin, backend, account.id).await?;
+    Ok(())
 }
 
 /// The caller, if they are a signed-in `super_admin` and the backend still awaits its setup.
@@ -323,7 +305,8 @@ async fn admin_of_fresh_backend(call: &Call) -> Result<Option<(Me, Admin)>, Erro
     if !call.visit.only_reads() {
         call.refuse_other_origins()?;
     }
-    Ok(wizard::awaits_setup(backend).await?.then_some((me, admin)))
+    let is_fresh = wizard::awaits_setup(backend).await?;
+    Ok(is_fresh.then_some((me, admin)))
 }
 
 async fn require_fresh(backend: &Backend) -> Result<(), Error> {
@@ -332,77 +315,4 @@ async fn require_fresh(backend: &Backend) -> Result<(), Error> {
     } else {
         Err(HAS_USERS)
     }
-}
-
-impl Choices {
-    /// `given` is flat, as published, or nested, as its wizard sends it.
-    fn read(mut given: Values) -> Result<Self, Error> {
-        given.remove("rawSelections");
-        for nested in ["configValues", "adminUser"] {
-            if let Some(Value::Object(fields)) = given.remove(nested) {
-                given.extend(fields);
-            }
-        }
-        given.remove(INITIAL_PASSWORD);
-        let mut take = |name: &str| {
-            given
-                .remove(name)
-                .as_ref()
-                .map(settings::text)
-                .filter(|text| !text.is_empty())
-        };
-        let username = take("username").unwrap_or_default();
-        let password = take("password").unwrap_or_default().into();
-        let key = take(KEY).map(read_key).transpose()?;
-        let minutes = take(MINUTES).as_deref().map(read_minutes).transpose()?;
-        Ok(Self {
-            username,
-            password,
-            key,
-            minutes,
-            values: given,
-        })
-    }
-
-    fn account(&self) -> NewAccount {
-        NewAccount::new(&self.username, Some(self.password.clone()))
-    }
-
-    fn for_backend(&self) -> Values {
-        let mut values = self.values.clone();
-        values.extend(
-            self.key
-                .as_ref()
-                .map(|key| (KEY.to_owned(), key.expose().into())),
-        );
-        values.extend(
-            self.minutes
-                .map(|minutes| (MINUTES.to_owned(), minutes.into())),
-        );
-        values
-    }
-}
-
-fn read_key(text: String) -> Result<Secret, Error> {
-    if text.len() > MOST_TYPED_BYTES {
-        return Err(Error::invalid(
-            KEY,
-            format!("{KEY} must be at most {MOST_TYPED_BYTES} bytes."),
-        ));
-    }
-    long_enough_key(&text).map_err(|why| Error::invalid(KEY, format!("{KEY}: {why}")))?;
-    Ok(text.into())
-}
-
-fn read_minutes(text: &str) -> Result<u32, Error> {
-    let minutes = text
-        .parse()
-        .ok()
-        .filter(|minutes| MINUTES_RANGE.contains(minutes));
-    minutes.ok_or_else(|| {
-        Error::invalid(
-            "minutes",
-            format!("{MINUTES} must be a positive whole number."),
-        )
-    })
 }

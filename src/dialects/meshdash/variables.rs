@@ -7,10 +7,10 @@ use super::settings_file::SettingsFile;
 use crate::config::{ProductSettings, Variables, long_enough_key, number};
 
 pub(super) fn read(variables: &Variables<'_>) -> ProductSettings {
-    let usual_place = || variables.data_dir.join(".mesh-dash_config");
+    let default_path = || variables.data_dir.join(".mesh-dash_config");
     let settings_file = variables
         .settings_file
-        .map_or_else(usual_place, Path::to_owned);
+        .map_or_else(default_path, Path::to_owned);
     let file = variables.checked("settings_file", SettingsFile::read(&settings_file));
     let in_file = |name: &str| Some(file.as_ref()?.get(name)?.to_owned());
     let text = |name: &str| variables.text(name).or_else(|| in_file(name));

@@ -1,9 +1,10 @@
-//! The first run of MeshDash's own server: the page of its radio wizard, and the request that finishes it.
+//! The first run of MeshDash's own server: the page of its radio wizard, and the request that
+//! finishes it.
 
 use axum::response::Response;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::settings::{self, KEY, Values};
 use crate::config::long_enough_key;
@@ -43,7 +44,7 @@ pub(super) async fn awaits_setup(backend: &Backend) -> Result<bool, Error> {
 
 /// The upstream's page, if it offers one.
 pub(super) async fn page(call: &Call, installer: Installer<'_>) -> Option<Response> {
-    let answer = installer.send(Relay::new(&call)).await.ok()?;
+    let answer = installer.send(Relay::new(call)).await.ok()?;
     let kind = answer.headers().get(CONTENT_TYPE);
     let is_html = kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
     let is_wizard = is_html || call.visit.app.backend.is_some();
@@ -64,8 +65,10 @@ pub(super) async fn submit(
         ));
     }
     settings::check(&values)?;
-    // Its wizard chooses no key, and without one in its file MeshDash makes up another at each start.
-    let has_key = settings::of_backend(app)?
+    // Its wizard chooses no key, and without one in its file MeshDash makes up another at each
+    // start.
+    let saved = settings::of_backend(app)?;
+    let has_key = saved
         .get(KEY)
         .is_some_and(|key| long_enough_key(key).is_ok());
     if let Some(key) = &app.backend_secret {
@@ -79,19 +82,9 @@ pub(super) async fn submit(
     let admin = json!({ "username": username, "password": Secret::generate().expose() });
     let body = json!({ "adminUser": admin, "configValues": values, "rawSelections": {} });
 
-    let mut headers = call.headers.clone();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    let visit = Visit::clone(&call.visit);
-    let as_json = Call::new(
-        call.gate.clone(),
-        visit,
-        headers,
-        body.to_string().into(),
-        String::new(),
-    );
-    let answer = installer
-        .send(Relay::new(&as_json).to(Method::POST, SUBMIT))
-        .await?;
+    let json_call = with_json_body(call, &body);
+    let relay = Relay::new(&json_call).to(Method::POST, SUBMIT);
+    let answer = installer.send(relay).await?;
     match answer.status() {
         status if status.is_success() => Ok(()),
         StatusCode::BAD_REQUEST => Err(Error::SetupClosed),
@@ -100,4 +93,13 @@ pub(super) async fn submit(
             Err(Error::AppDown)
         }
     }
+}
+
+/// A copy of the call, which may have been a form, with `body` in place of its own.
+fn with_json_body(call: &Call, body: &Value) -> Call {
+    let mut headers = call.headers.clone();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    let visit = Visit::clone(&call.visit);
+    let body = body.to_string().into();
+    Call::new(call.gate.clone(), visit, headers, body, String::new())
 }

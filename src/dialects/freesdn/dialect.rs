@@ -1,10 +1,12 @@
-//! FreeSDN's dialect: the native API at `/api/v1/`, and how its frontend and backend take their credentials.
+//! FreeSDN's dialect: the native API at `/api/v1/`, and how its frontend and backend take their
+//! credentials.
 
 use axum::response::Response;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::backend::Users;
 use super::{rules, translation, wizard};
+use crate::api;
 use crate::config::{AppConfig, Rule};
 use crate::gate::{BackendCredential, Call, Dialect, Routes};
 use crate::identity::backends::UserStore;
@@ -16,16 +18,12 @@ pub(in crate::dialects) struct FreeSdn;
 
 impl Dialect for FreeSdn {
     fn routes(&self, app: &AppConfig) -> Routes {
-        // Its frontend takes a 401 for the end of the session, so an unknown auth route must not reach the gate.
-        let not_found =
-            || reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.");
+        // Its frontend takes a 401 for the end of the session, so an unknown auth route must not
+        // reach the gate.
         let routes = Routes::default()
-            .get(
-                "/api/v1/auth/{*rest}",
-                move |_: Call| async move { not_found() },
-            )
+            .get("/api/v1/auth/{*rest}", |_: Call| async { not_found() })
             .wrong_method(not_found)
-            .with("/api/v1", &crate::api::routes());
+            .with("/api/v1", &api::routes());
         if app.dialect_is_implied {
             return routes;
         }
@@ -49,12 +47,12 @@ impl Dialect for FreeSdn {
         signed_in: &SignedIn,
         headers: &mut HeaderMap,
     ) -> Vec<(&'static str, Secret)> {
+        let identity = call.identity();
         let door = Door::api(&call.visit.app.config);
-        let tokens = call
-            .identity()
+        let tokens = identity
             .tokens
             .issue(door, &signed_in.account, &signed_in.session);
-        headers.extend(crate::api::cookies_at("/api/v1/", call, Some(&tokens)));
+        headers.extend(api::cookies_at("/api/v1/", call, Some(&tokens)));
         Vec::new()
     }
 
@@ -69,7 +67,8 @@ impl Dialect for FreeSdn {
         Ok(Box::new(Users::new(source, secret_key)?))
     }
 
-    /// Its sockets read only the cookie, and on any other request that cookie would need a CSRF token.
+    /// Its sockets read only the cookie, and on any other request that cookie would need a CSRF
+    /// token.
     fn backend_credential(&self, credential: &Secret, headers: &HeaderMap) -> BackendCredential {
         if browser::is_websocket(headers) {
             BackendCredential::Cookie(cookies::ACCESS, credential.clone())
@@ -85,4 +84,8 @@ impl Dialect for FreeSdn {
     fn refusal(&self, _: &HeaderMap, error: Error) -> Response {
         reply::native(&error.into_ended_session())
     }
+}
+
+fn not_found() -> Response {
+    reply::json_error(StatusCode::NOT_FOUND, "There is nothing at this address.")
 }
