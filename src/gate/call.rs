@@ -1,5 +1,6 @@
 //! A request to one of Doorward's own routes, read whole.
 
+use std::convert::Infallible;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -9,11 +10,12 @@ use http::{HeaderMap, Method};
 
 use super::{Gate, Visit};
 use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
-use crate::model::{DAY, Secret, SessionKind, Source};
+use crate::model::{DAY, HOUR, Origin, Secret, SessionKind, Source};
 use crate::web::browser;
 use crate::web::cookies::{self, Cookie};
 use crate::web::routes::{Guard, Incoming};
 
+/// What a handler gets. Clones share the one request.
 #[derive(Clone)]
 pub(crate) struct Call(Arc<CallParts>);
 
@@ -35,9 +37,8 @@ impl Call {
         body: Bytes,
         parameter: String,
     ) -> Self {
-        let device = Arc::new(Device::new(
-            cookies::values(&headers, cookies::DEVICE).next(),
-        ));
+        let mark = cookies::values(&headers, cookies::DEVICE).next();
+        let device = Arc::new(Device::new(mark));
         Self(Arc::new(CallParts {
             gate,
             visit: Arc::new(visit),
@@ -96,13 +97,13 @@ impl Call {
 
     /// Whoever has a session at this app, through any door. Only an outage is an error.
     pub async fn signed_in(&self) -> Result<Option<Me>, Error> {
-        match self.gate.identify(&self.visit, &self.headers).await {
-            Err(error) if error.is_outage() => Err(error),
-            found => Ok(found
-                .ok()
-                .map(|(grant, _)| self.me(grant))
-                .filter(|me| me.session().is_some())),
-        }
+        let me = match self.gate.identify(&self.visit, &self.headers).await {
+            Ok((grant, _)) => self.me(grant),
+            Err(error) if error.is_outage() => return Err(error),
+            Err(_) => return Ok(None),
+        };
+        let has_session = me.session().is_some();
+        Ok(has_session.then_some(me))
     }
 
     /// Ends the caller's session, if there is one.
@@ -116,16 +117,15 @@ impl Call {
     /// The caller, by the credential of this app's dialect and no other.
     pub async fn by_dialect(&self, kind: SessionKind) -> Result<Me, Error> {
         let grant = self.gate.caller_of(&self.visit, &self.headers).await?;
-        grant
-            .caller
-            .session()
-            .is_some_and(|session| session.kind == kind)
-            .then(|| self.me(grant))
-            .ok_or(Error::NoCredential)
+        let session = grant.caller.session();
+        if session.is_none_or(|session| session.kind != kind) {
+            return Err(Error::NoCredential);
+        }
+        Ok(self.me(grant))
     }
 
     /// The request's origin, unless the client could have made it up.
-    pub fn known_origin(&self) -> Option<&crate::model::Origin> {
+    pub fn known_origin(&self) -> Option<&Origin> {
         let origin = &self.visit.origin;
         let is_known = self.visit.app.config.host.is_some()
             || origin.host.is_loopback()
@@ -133,29 +133,29 @@ impl Call {
         is_known.then_some(origin)
     }
 
-    /// The secret that ties a flow to this browser. Tabs share it, so that one does not spoil another's.
+    /// The secret that ties a flow to this browser. Tabs share it, so that a new flow does not
+    /// break another tab's.
     pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
-        let kept = self
-            .cookie(cookies::FLOW)
-            .filter(|kept| Secret::has_generated_form(kept));
-        let secret = kept.map_or_else(Secret::generate, Secret::from);
-        Cookie::new(cookies::FLOW, secret.expose(), crate::model::HOUR)
-            .set(&self.visit.origin, headers);
+        let secret = match self.cookie(cookies::FLOW) {
+            Some(existing) if Secret::has_generated_form(existing) => Secret::from(existing),
+            _ => Secret::generate(),
+        };
+        Cookie::new(cookies::FLOW, secret.expose(), HOUR).set(&self.visit.origin, headers);
         secret
     }
 
     pub fn refuse_other_origins(&self) -> Result<(), Error> {
-        match browser::is_cross_origin(&self.visit.origin, &self.headers)
-            && !self.visit.is_from_allowed_origin(&self.headers)
-        {
-            true => Err(Error::Forbidden(
+        let is_cross_origin = browser::is_cross_origin(&self.visit.origin, &self.headers);
+        if is_cross_origin && !self.visit.is_from_allowed_origin(&self.headers) {
+            return Err(Error::Forbidden(
                 "This request comes from another origin, which allowed_origins does not list.",
-            )),
-            false => Ok(()),
+            ));
         }
+        Ok(())
     }
 
-    /// Completes a bare path with this request's origin. For links that go back to the caller, never into mail.
+    /// Completes a bare path with this request's origin. For links that go back to the caller,
+    /// never into mail.
     pub fn absolute(&self, link: &str) -> String {
         if link.starts_with('/') {
             format!("{}{link}", self.visit.origin)
@@ -173,12 +173,17 @@ impl Call {
             .collect()
     }
 
-    /// `field` is the door's own place for the token, if it has one.
+    /// The setup tokens that the request shows. `field` is the token from the route's own form or
+    /// body, if it has one.
     pub fn setup_proof(&self, field: Option<String>) -> SetupProof {
         // The cookie counts for nothing when another origin's page makes the browser send it.
-        let foreign =
+        let is_cross_origin_write =
             !self.visit.only_reads() && browser::is_cross_origin(&self.visit.origin, &self.headers);
-        let cookie = self.cookie(cookies::SETUP).filter(|_| !foreign);
+        let cookie = if is_cross_origin_write {
+            None
+        } else {
+            self.cookie(cookies::SETUP)
+        };
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
         SetupProof {
             tokens: tokens.into_iter().flatten().map(Secret::from).collect(),
@@ -198,12 +203,6 @@ impl Call {
     }
 }
 
-fn field(encoded: &[u8], name: &str) -> Option<String> {
-    form_urlencoded::parse(encoded)
-        .find(|(found, _)| found == name)
-        .map(|(_, value)| value.into_owned())
-}
-
 impl Deref for Call {
     type Target = CallParts;
 
@@ -214,7 +213,7 @@ impl Deref for Call {
 
 /// For routes that anyone may call.
 impl Guard<Call> for Call {
-    type Refusal = std::convert::Infallible;
+    type Refusal = Infallible;
 
     async fn admit(call: Call) -> Result<Self, Self::Refusal> {
         Ok(call)
@@ -226,9 +225,17 @@ impl Incoming for Call {
         &self.visit.method
     }
 
-    /// Each change that ends an account's sessions also voids its marks, so any handler may have renewed this browser's.
+    /// Each change that ends an account's sessions also voids its marks, so any handler may have
+    /// renewed this browser's mark.
     fn finish(&self, response: &mut Response) {
         let renewed = self.device.take_renewed_mark();
         self.set_mark(renewed.as_ref(), response.headers_mut());
     }
+}
+
+/// The first value of that name in a query or a URL-encoded body.
+fn field(encoded: &[u8], name: &str) -> Option<String> {
+    form_urlencoded::parse(encoded)
+        .find(|(found, _)| found == name)
+        .map(|(_, value)| value.into_owned())
 }

@@ -1,21 +1,22 @@
-//! The one access decision.
+//! The access decision. The built-in proxy, the verify routes and the axum layer all ask here.
 
 use std::sync::Arc;
 
 use http::HeaderMap;
 
+use super::Gate;
 use super::apps::app::App;
+use super::credentials::page_cookie::close_diverted_paths;
 use super::pass::{Holder, Pass};
-use super::rules::{self, Match};
+use super::rules::{self, Match, RequestFacts};
 use super::visit::Visit;
-use super::{Gate, credentials};
 use crate::identity::{Credential, Error, Grant, Result};
 
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let decision =
-            match rules::refuse_claimed_route(&visit.app, &rules::Asked::of(visit, headers)) {
+            match rules::refuse_claimed_route(&visit.app, &RequestFacts::of(visit, headers)) {
                 Ok(()) => self.authorize(visit, headers).await,
                 Err(refusal) => Err(refusal),
             };
@@ -29,31 +30,30 @@ impl Gate {
         decision
     }
 
-    /// The decision itself. A dialect's handler asks it before it passes one of its own routes on to the app.
+    /// The decision itself. A dialect's handler asks it before it passes one of its own routes on
+    /// to the app.
     pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let asked = rules::Asked::of(visit, headers);
-        let mut rules = rules::applying(&visit.app, &asked)?;
-        credentials::page_cookie::close_diverted_paths(visit, headers, &mut rules);
+        let app = &visit.app;
+        let facts = RequestFacts::of(visit, headers);
+        let mut rules = rules::matching(app, &facts)?;
+        close_diverted_paths(visit, headers, &mut rules);
+
+        // The rare branches are boxed, so that the common one has a small future.
         let grant = self.caller_of(visit, headers).await;
-        let pass = match judge(&visit.app, &asked, &rules, grant) {
+        let pass = match check_rules(app, &facts, &rules, grant) {
             Ok(grant) => Pass::new(Holder::Account(grant)),
-            Err(_)
-                if is_left_to_app(&visit.app, &rules)
-                    && let Some(name) = Box::pin(self.bridge_caller(visit, headers)).await? =>
-            {
-                Pass::new(Holder::Bridge(name))
-            }
             Err(refusal) => {
-                Box::pin(self.without_account(
-                    visit,
-                    &rules,
-                    visit.is_local(headers, &self.config),
-                    refusal,
-                ))
-                .await?
+                if is_left_to_app(app, &rules)
+                    && let Some(name) = Box::pin(self.bridge_caller(visit, headers)).await?
+                {
+                    Pass::new(Holder::Bridge(name))
+                } else {
+                    let local = visit.is_local(headers, &self.config);
+                    Box::pin(self.without_account(visit, &rules, local, refusal)).await?
+                }
             }
         };
-        if visit.app.backend.is_none() {
+        if app.backend.is_none() {
             return Ok(pass);
         }
         let is_public = rules.iter().all(Match::is_public);
@@ -62,36 +62,32 @@ impl Gate {
 
     /// Whether a request that was let through earlier would still be.
     pub async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
-        let app = self
-            .apps
-            .read()
-            .named(visit.app.name())
-            .cloned()
-            .ok_or(Error::Forbidden("This app has been removed."))?;
+        let current_app = self.apps.read().named(visit.app.name()).cloned();
+        let app = current_app.ok_or(Error::Forbidden("This app has been removed."))?;
         let visit = &Visit {
             app,
             ..visit.clone()
         };
-        let asked = rules::Asked::of(visit, &HeaderMap::new());
-        let rules = rules::applying(&visit.app, &asked)?;
+        let facts = RequestFacts::of(visit, &HeaderMap::new());
+        let rules = rules::matching(&visit.app, &facts)?;
         match &earlier.holder {
             // The app was told who this is, so the stream ends with them even on a public path.
-            Holder::Account(grant) => judge(
-                &visit.app,
-                &asked,
-                &rules,
-                self.identity.credentials.recheck(&grant.caller).await,
-            )
-            .map(drop),
-            Holder::Anyone { local } => self
-                .without_account(visit, &rules, *local, Error::NoCredential)
-                .await
-                .map(drop),
-            Holder::Setup => Ok(()),
-            Holder::Public | Holder::Bridge(_) => is_left_to_app(&visit.app, &rules)
-                .then_some(())
-                .ok_or(Error::NoCredential),
+            Holder::Account(grant) => {
+                let grant = self.identity.credentials.recheck(&grant.caller).await;
+                check_rules(&visit.app, &facts, &rules, grant)?;
+            }
+            Holder::Anyone { local } => {
+                self.without_account(visit, &rules, *local, Error::NoCredential)
+                    .await?;
+            }
+            Holder::Setup => {}
+            Holder::Public | Holder::Bridge(_) => {
+                if !is_left_to_app(&visit.app, &rules) {
+                    return Err(Error::NoCredential);
+                }
+            }
         }
+        Ok(())
     }
 
     /// Whether the app's sign-in is off, or not set up yet while the caller is local.
@@ -99,12 +95,23 @@ impl Gate {
         let Some(dialect) = app.dialect else {
             return Ok(false);
         };
-        Ok(self.config.public
-            || dialect.can_switch_off()
-                && self.identity.app_switch.state(app.name()).await?.is_some()
-            || local && dialect.is_open_before_setup() && self.identity.setup.is_fresh().await?)
+        if self.config.public {
+            return Ok(true);
+        }
+        if dialect.can_switch_off() {
+            let switched_off = self.identity.app_switch.state(app.name()).await?;
+            if switched_off.is_some() {
+                return Ok(true);
+            }
+        }
+        if local && dialect.is_open_before_setup() {
+            return self.identity.setup.is_fresh().await;
+        }
+        Ok(false)
     }
 
+    /// Lets the request through anonymously if its path or its app is open. Otherwise `refusal`
+    /// stands.
     async fn without_account(
         &self,
         visit: &Visit,
@@ -112,26 +119,24 @@ impl Gate {
         local: bool,
         refusal: Error,
     ) -> Result<Pass> {
+        let app = &visit.app;
         let is_public_path = rules.iter().all(Match::is_public);
-        if is_public_path
-            || is_left_to_app(&visit.app, rules) && self.stands_open(&visit.app, local).await?
-        {
-            return Ok(Pass::new(if self.config.public {
+        if is_public_path || is_left_to_app(app, rules) && self.stands_open(app, local).await? {
+            let holder = if self.config.public {
                 Holder::Public
             } else {
                 Holder::Anyone { local }
-            }));
+            };
+            return Ok(Pass::new(holder));
         }
-        let awaits_setup = is_left_to_app(&visit.app, rules)
-            && visit
-                .app
+        let awaits_setup = is_left_to_app(app, rules)
+            && app
                 .dialect
                 .is_some_and(|dialect| dialect.is_open_before_setup());
-        Err(if awaits_setup && self.identity.setup.is_fresh().await? {
-            Error::SetupTokenNeeded
-        } else {
-            refusal
-        })
+        if awaits_setup && self.identity.setup.is_fresh().await? {
+            return Err(Error::SetupTokenNeeded);
+        }
+        Err(refusal)
     }
 
     /// The name of the app's own server, if the request is one of its calls.
@@ -153,17 +158,17 @@ impl Gate {
             return Ok(None);
         }
         let app_keys = &self.identity.app_keys;
-        let holds = app_keys
+        let is_valid = app_keys
             .is_bridge_token(visit.app.name(), bridge, token)
             .await?;
-        Ok(holds.then_some(bridge.subject))
+        Ok(is_valid.then_some(bridge.subject))
     }
 }
 
 /// Each reading of the request has its rule, and all must admit it.
-fn judge(
+fn check_rules(
     app: &App,
-    asked: &rules::Asked<'_>,
+    facts: &RequestFacts<'_>,
     rules: &[Match<'_>],
     grant: Result<Arc<Grant>>,
 ) -> Result<Arc<Grant>> {
@@ -171,13 +176,14 @@ fn judge(
         return Err(Error::Forbidden("Nobody may open this address."));
     }
     let grant = grant?;
-    rules
-        .iter()
-        .try_for_each(|matched| rules::admit(*matched, app, &grant.caller, asked))?;
+    for matched in rules {
+        rules::admit(*matched, app, &grant.caller, facts)?;
+    }
     Ok(grant)
 }
 
-/// A dialect's own ways in never get past a rule that the operator wrote.
+/// Whether no rule of the operator's restricts the request. Only then do a dialect's own ways in
+/// apply: a bridge token, or sign-in being off.
 pub(super) fn is_left_to_app(app: &App, rules: &[Match<'_>]) -> bool {
     let is_apps_own = |matched: &Match<'_>| {
         matched.rule.from_dialect || std::ptr::eq(matched.rule, &app.fallback)

@@ -1,14 +1,15 @@
-//! Tells an admin what the gate would decide and why, and which rules can never matter.
+//! Explains to an admin what the gate would decide for a request, and why.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::Method;
 
-use super::rules::{self, Match, path};
+use super::decision::is_left_to_app;
+use super::rules::{self, Match, RequestFacts};
 use super::{App, Gate};
-use crate::config::{Allow, Rule};
 use crate::identity::{Admin, Error, Result};
-use crate::model::Origin;
+use crate::model::{Caller, Origin};
 
 pub(crate) struct Explanation {
     pub app: String,
@@ -16,6 +17,27 @@ pub(crate) struct Explanation {
     pub rules: Vec<String>,
     pub allowed: bool,
     pub verdict: String,
+}
+
+enum Verdict {
+    Allowed(&'static str),
+    Refused(String),
+}
+
+impl Explanation {
+    fn new(app: &App, rules: Vec<String>, verdict: Verdict) -> Self {
+        let allowed = matches!(verdict, Verdict::Allowed(_));
+        let verdict = match verdict {
+            Verdict::Allowed(reason) => reason.into(),
+            Verdict::Refused(reason) => reason,
+        };
+        Self {
+            app: app.name().into(),
+            rules,
+            allowed,
+            verdict,
+        }
+    }
 }
 
 impl Gate {
@@ -28,112 +50,88 @@ impl Gate {
         user: Option<&str>,
         address: IpAddr,
     ) -> Result<Explanation> {
-        let (origin, target) = Origin::split(url.trim()).ok_or_else(|| {
-            Error::invalid(
-                "url",
-                "Give a whole URL, like https://app.example.com/path.",
-            )
-        })?;
+        let Some((origin, target)) = Origin::split(url.trim()) else {
+            let message = "Give a whole URL, like https://app.example.com/path.";
+            return Err(Error::invalid("url", message));
+        };
         let method: Method = method
             .to_uppercase()
             .parse()
             .map_err(|_| Error::invalid("method", "That is no HTTP method."))?;
-        let app = self
-            .apps
-            .read()
-            .likely_at(&origin)
-            .cloned()
-            .filter(|app| app.is_managed_by(admin));
-        let app = app.ok_or_else(|| {
-            Error::invalid(
-                "url",
-                format!(
-                    "No app is set up for {}, so Doorward refuses it.",
-                    origin.host
-                ),
-            )
-        })?;
-        let path = target
-            .split(['?', '#'])
-            .next()
-            .filter(|path| !path.is_empty())
-            .unwrap_or("/");
-        let told = |rules, allowed, verdict: &str| {
-            Ok(Explanation {
-                app: app.name().into(),
-                rules,
-                allowed,
-                verdict: verdict.into(),
-            })
-        };
-        if path.starts_with("/_doorward/")
-            || app
-                .routes
-                .find(path)
-                .is_some_and(|(route, _)| route.claims(&method))
-        {
-            return told(
-                Vec::new(),
-                true,
-                "Doorward answers this address itself, and no rule applies.",
-            );
+        let app = self.managed_app_at(admin, &origin)?;
+        let path = path_of(target);
+
+        if path.starts_with("/_doorward/") || app.claims_route(&method, path) {
+            let reason = "Doorward answers this address itself, and no rule applies.";
+            return Ok(Explanation::new(&app, Vec::new(), Verdict::Allowed(reason)));
         }
-        let asked = rules::Asked {
-            method: &method,
-            overrides: Vec::new(),
-            path,
-            address,
-            is_socket: false,
-        };
-        if let Err(refusal) = rules::refuse_claimed_route(&app, &asked) {
-            return told(Vec::new(), false, &refusal.to_string());
+        let facts = RequestFacts::plain(&method, path, address);
+        if let Err(refusal) = rules::refuse_claimed_route(&app, &facts) {
+            let verdict = Verdict::Refused(refusal.to_string());
+            return Ok(Explanation::new(&app, Vec::new(), verdict));
         }
-        let found = rules::applying(&app, &asked)?;
-        let names = found
+        let matches = rules::matching(&app, &facts)?;
+        let descriptions = matches
             .iter()
             .flat_map(|matched| matched.rules())
             .map(|rule| app.describe(rule))
             .collect();
 
         let caller = match user {
-            Some(name) => Some(
-                self.identity
-                    .accounts
-                    .simulate_sign_in(admin, name, app.name())
-                    .await?,
-            ),
+            Some(name) => {
+                let accounts = &self.identity.accounts;
+                let caller = accounts.simulate_sign_in(admin, name, app.name()).await?;
+                Some(caller)
+            }
             None => None,
         };
-        match caller {
-            _ if found.iter().any(Match::is_closed) => {
-                told(names, false, "Nobody may open this address.")
-            }
-            _ if found.iter().all(Match::is_public) => told(
-                names,
-                true,
-                "Anyone may open this address, without signing in.",
-            ),
-            _ if super::decision::is_left_to_app(&app, &found)
-                && self.stands_open(&app, false).await? =>
-            {
-                told(names, true, "This app's sign-in is switched off.")
-            }
-            None => told(
-                names,
-                false,
-                "A visitor who is not signed in is asked to sign in.",
-            ),
-            Some(caller) if caller.account.disabled => {
-                told(names, false, "The account is disabled.")
-            }
-            Some(caller) => match found
-                .iter()
-                .try_for_each(|matched| rules::admit(*matched, &app, &caller, &asked))
-            {
-                Ok(()) => told(names, true, "The account meets the rule."),
-                Err(refusal) => told(names, false, &format!("They are told: {refusal}")),
-            },
+        let verdict = self
+            .verdict(&app, &facts, &matches, caller.as_ref())
+            .await?;
+        Ok(Explanation::new(&app, descriptions, verdict))
+    }
+
+    /// An app that the admin does not manage looks like one that does not exist.
+    fn managed_app_at(&self, admin: &Admin, origin: &Origin) -> Result<Arc<App>> {
+        let app = self.apps.read().likely_at(origin).cloned();
+        app.filter(|app| app.is_managed_by(admin)).ok_or_else(|| {
+            let host = &origin.host;
+            let message = format!("No app is set up for {host}, so Doorward refuses it.");
+            Error::invalid("url", message)
+        })
+    }
+
+    async fn verdict(
+        &self,
+        app: &App,
+        facts: &RequestFacts<'_>,
+        matches: &[Match<'_>],
+        caller: Option<&Caller>,
+    ) -> Result<Verdict> {
+        if matches.iter().any(Match::is_closed) {
+            return Ok(Verdict::Refused("Nobody may open this address.".into()));
         }
+        if matches.iter().all(Match::is_public) {
+            let reason = "Anyone may open this address, without signing in.";
+            return Ok(Verdict::Allowed(reason));
+        }
+        let is_local = false;
+        if is_left_to_app(app, matches) && self.stands_open(app, is_local).await? {
+            return Ok(Verdict::Allowed("This app's sign-in is switched off."));
+        }
+        let Some(caller) = caller else {
+            let reason = "A visitor who is not signed in is asked to sign in.";
+            return Ok(Verdict::Refused(reason.into()));
+        };
+        if caller.account.disabled {
+            return Ok(Verdict::Refused("The account is disabled.".into()));
+        }
+        for matched in matches {
+            if let Err(refusal) = rules::admit(*matched, app, caller, facts) {
+                return Ok(Verdict::Refused(format!("They are told: {refusal}")));
+            }
+        }
+        Ok(Verdict::Allowed("The account meets the rule."))
     }
 }
 
@@ -143,106 +141,27 @@ impl App {
         admin.is_super() || admin.caller().is_some_and(|caller| self.counts_in(caller))
     }
 
-    /// Whether its front page would let the caller in, perhaps after they have added a second factor.
-    pub fn has_a_way_in(&self, caller: &crate::model::Caller, address: IpAddr) -> bool {
-        let asked = rules::Asked {
-            method: &Method::GET,
-            overrides: Vec::new(),
-            path: "/",
-            address,
-            is_socket: false,
+    /// Whether its front page would let the caller in, perhaps after they have added a second
+    /// factor.
+    pub fn has_a_way_in(&self, caller: &Caller, address: IpAddr) -> bool {
+        let facts = RequestFacts::plain(&Method::GET, "/", address);
+        let Ok(matches) = rules::matching(self, &facts) else {
+            return false;
         };
-        let admits = |matched: &Match<'_>| {
-            !matched.is_closed()
-                && matches!(
-                    rules::admit(*matched, self, caller, &asked),
-                    Ok(()) | Err(Error::SecondFactorNeeded)
-                )
-        };
-        rules::applying(self, &asked).is_ok_and(|found| found.iter().all(admits))
-    }
-
-    /// What its rules open to anyone: each of the operator's rules, then the dialect's paths together.
-    pub fn open_paths(&self) -> Vec<String> {
-        let mut open = Vec::new();
-        let mut of_dialect = Vec::new();
-        for (index, rule) in self.rules.iter().enumerate() {
-            let is_shadowed = || {
-                self.rules[..index]
-                    .iter()
-                    .any(|earlier| covers(earlier, rule))
-            };
-            if rule.allow != Allow::Anyone || is_shadowed() {
-                continue;
+        matches.iter().all(|matched| {
+            if matched.is_closed() {
+                return false;
             }
-            if rule.from_dialect && rule.methods == [Method::GET, Method::HEAD] {
-                of_dialect.push(rule.path.as_str());
-            } else {
-                open.push(self.describe(rule));
-            }
-        }
-        if !of_dialect.is_empty() {
-            open.push(format!(
-                "the dialect's rules, for GET and HEAD: {}",
-                of_dialect.join(" ")
-            ));
-        }
-        open
-    }
-
-    pub fn warnings(&self) -> Vec<String> {
-        let rules = &self.config.rules;
-        let warn = |(index, rule): (usize, &Rule)| {
-            let cause = match rules[..index]
-                .iter()
-                .position(|earlier| covers(earlier, rule))
-            {
-                Some(earlier) => format!("rule {} takes all of its requests", earlier + 1),
-                None if rule.path.starts_with("/_doorward/")
-                    || !rule.path.ends_with('*')
-                        && self
-                            .routes
-                            .find(&rule.path)
-                            .is_some_and(|(route, _)| !route.is_shared()) =>
-                {
-                    "Doorward answers that path itself".into()
-                }
-                None => return None,
-            };
-            Some(format!(
-                "app {:?}: rule {} ({}) can never match, because {cause}",
-                self.name(),
-                index + 1,
-                rule.path
-            ))
-        };
-        rules.iter().enumerate().filter_map(warn).collect()
-    }
-
-    fn describe(&self, rule: &Rule) -> String {
-        match self.rules.iter().position(|own| std::ptr::eq(own, rule)) {
-            Some(index) if index < self.config.rules.len() => format!("rule {}, {rule}", index + 1),
-            Some(_) => format!("the dialect's rule {rule}"),
-            None => "no rule, so any account of the app's organization".into(),
-        }
+            let admission = rules::admit(*matched, self, caller, &facts);
+            matches!(admission, Ok(()) | Err(Error::SecondFactorNeeded))
+        })
     }
 }
 
-fn covers(earlier: &Rule, later: &Rule) -> bool {
-    let paths = match (earlier.path.strip_suffix('*'), later.path.strip_suffix('*')) {
-        (Some(wide), Some(narrow)) => narrow.starts_with(wide),
-        (_, None) => path::matches(&earlier.path, later.path.as_bytes(), false),
-        (None, Some(_)) => false,
-    };
-    let methods = earlier.methods.is_empty()
-        || !later.methods.is_empty()
-            && later
-                .methods
-                .iter()
-                .all(|method| earlier.methods.contains(method));
-    let is_everywhere = |rule: &Rule| rule.allow == Allow::SignedIn || rule.networks.is_empty();
-    let within = |network| earlier.networks.iter().any(|wide| wide.contains(network));
-    paths
-        && methods
-        && (is_everywhere(earlier) || !is_everywhere(later) && later.networks.iter().all(within))
+/// The target without its query and fragment.
+fn path_of(target: &str) -> &str {
+    match target.split(['?', '#']).next() {
+        None | Some("") => "/",
+        Some(path) => path,
+    }
 }

@@ -1,4 +1,5 @@
-//! The decision on each request to a protected app: apps, rules, and finding the caller's credential.
+//! The decision on each request to a protected app: apps, rules, and finding the caller's
+//! credential.
 
 mod apps;
 mod call;
@@ -36,6 +37,8 @@ use crate::web::routes;
 pub(crate) type Routes = routes::Routes<Call>;
 pub(crate) type Route = routes::Route<Call>;
 
+/// Everything that a decision needs. A reload replaces `apps`; the rest lasts as long as the
+/// process.
 pub(crate) struct Gate {
     pub identity: Identity,
     pub config: Config,

@@ -1,6 +1,8 @@
-//! The gate's allow.
+//! What the gate returns for a request that it allows.
 
 use std::sync::Arc;
+
+use http::HeaderValue;
 
 use super::credentials::backend::BackendCredential;
 use crate::identity::Grant;
@@ -21,6 +23,11 @@ impl Pass {
         }
     }
 
+    /// The `Authorization` header for the app, if its backend takes its credential there.
+    pub fn backend_authorization(&self) -> Option<HeaderValue> {
+        self.backend_credential.as_ref()?.authorization()
+    }
+
     pub fn caller(&self) -> Option<&Caller> {
         match &self.holder {
             Holder::Account(grant) => Some(&grant.caller),
@@ -29,6 +36,7 @@ impl Pass {
     }
 }
 
+/// Whom a request was let through as.
 #[derive(Clone)]
 pub(crate) enum Holder {
     Account(Arc<Grant>),

@@ -1,4 +1,5 @@
-//! The facts of a request as the outside world made it: which app, at which origin, from which address.
+//! The facts of a request as the outside world made it: which app, at which origin, from which
+//! address.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -8,13 +9,15 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method, Version};
 
-use super::{App, Gate};
+use super::{App, Apps, Gate};
 use crate::config::Config;
 use crate::model::{Host, Origin, Source};
 use crate::web::headers::entries;
 use crate::web::peer::Peer;
 use crate::web::request::{asks_to_upgrade, host, only_reads};
-use crate::web::{browser, forwarding};
+use crate::web::{browser, cookies, forwarding};
+
+const MAX_USER_AGENT_CHARS: usize = 256;
 
 #[derive(Clone)]
 pub(crate) struct Visit {
@@ -28,11 +31,11 @@ pub(crate) struct Visit {
     pub peer: Arc<Peer>,
     /// Whether the request came to us as a whole, or a proxy only asks about it.
     pub is_direct: bool,
-    /// Whether it could open a channel on which the client goes on sending, unjudged.
+    /// Whether it could open a channel on which the client goes on sending, unchecked.
     pub(crate) is_socket: bool,
-    /// Whether what an allow carries goes to the app alone. A verify reply could go to a client, unless the proxy has
-    /// shown its secret.
-    pub(crate) may_be_told_secrets: bool,
+    /// Whether what an allow carries goes to the app alone. A verify reply could go to a client,
+    /// unless the proxy has shown its secret.
+    pub(crate) may_receive_secrets: bool,
     pub(crate) version: Version,
 }
 
@@ -46,58 +49,28 @@ pub(crate) enum Unroutable {
 
 impl Visit {
     pub fn new(request: &Parts, peer: &Arc<Peer>, gate: &Gate) -> Result<Self, Unroutable> {
-        let (apps, config) = (gate.apps.read(), &gate.config);
-        let target = request
-            .uri
-            .path_and_query()
-            .filter(|target| target.path().starts_with('/'));
-        let target = target.ok_or(Unroutable::Malformed)?.clone();
-        let forwarded = |name| {
-            entries(&request.headers, name)
-                .next()
-                .filter(|_| peer.trusted)
+        let apps = gate.apps.read();
+        let config = &gate.config;
+        let headers = &request.headers;
+        let target = match request.uri.path_and_query() {
+            Some(target) if target.path().starts_with('/') => target.clone(),
+            _ => return Err(Unroutable::Malformed),
         };
-        let https = forwarded("x-forwarded-proto").map_or(peer.tls, forwarding::is_secure_scheme);
-        let origin_of = |host: Host| {
-            let is_public =
-                |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
-            Origin::new(
-                https || config.public_url.as_ref().is_some_and(is_public),
-                host,
-            )
-        };
-        let mut origin = origin_of(host(request, peer).ok_or(Unroutable::Malformed)?);
-        // A proxy sends the sign-in routes of all its apps to one listener.
-        let find = |origin: &Origin| {
-            apps.on(peer.listener, origin)
-                .or_else(|| apps.with_host(origin).filter(|_| peer.trusted))
-        };
-        let mut app = find(&origin);
-        // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so Host comes first.
-        if app.is_none_or(|app| app.config.host.is_none())
-            && let Some(host) = forwarded("x-forwarded-host")
-        {
-            origin = origin_of(host.parse().map_err(|_| Unroutable::Malformed)?);
-            app = find(&origin);
-        }
+        let (app, origin) = resolve_app(request, peer, &apps, config)?;
+        let address = forwarding::client_address(peer.address, headers, &config.trusted_proxies);
+        // The built-in proxy switches to no other protocol, but an app behind the layer may.
+        let is_socket =
+            browser::is_websocket(headers) || config.embedded && asks_to_upgrade(headers);
         let visit = Self {
-            app: app
-                .ok_or_else(|| Unroutable::UnknownHost(origin.host.clone()))?
-                .clone(),
+            app,
             origin,
             method: request.method.clone(),
             target,
-            address: forwarding::client_address(
-                peer.address,
-                &request.headers,
-                &config.trusted_proxies,
-            ),
+            address,
             peer: peer.clone(),
             is_direct: true,
-            // The built-in proxy switches to no other protocol, but an app behind the layer may.
-            is_socket: browser::is_websocket(&request.headers)
-                || config.embedded && asks_to_upgrade(&request.headers),
-            may_be_told_secrets: true,
+            is_socket,
+            may_receive_secrets: true,
             version: request.version,
         };
         if !visit.is_on_apps_listener() && !visit.is_answered_by_doorward() {
@@ -113,14 +86,11 @@ impl Visit {
     fn is_answered_by_doorward(&self) -> bool {
         self.is_for_doorward()
             || self.app.is_portal()
-            || self
-                .app
-                .routes
-                .find(self.path())
-                .is_some_and(|(route, _)| route.claims(&self.method))
+            || self.app.claims_route(&self.method, self.path())
     }
 
-    /// Whether it is for Doorward's own front page. That also greets the visitors of an install without an app.
+    /// Whether it is for Doorward's own front page. That also greets the visitors of an install
+    /// without an app.
     pub fn is_for_front_page(&self) -> bool {
         let is_welcomed =
             self.app.config.dialect_is_implied && matches!(self.method, Method::GET | Method::HEAD);
@@ -145,14 +115,19 @@ impl Visit {
 
     /// `public_url`, if that is where this browser must go to sign in.
     pub fn sign_in_elsewhere<'a>(&self, config: &'a Config) -> Option<&'a Origin> {
-        config
-            .public_url
-            .as_ref()
-            .filter(|_| !self.is_at_sign_in_host(config))
+        if self.is_at_sign_in_host(config) {
+            return None;
+        }
+        config.public_url.as_ref()
     }
 
-    pub(crate) fn takes_api_cookie(&self) -> bool {
-        self.app.config.speaks_native_api() || self.is_for_doorward()
+    /// The native API's access token, on the apps and paths that take it from a cookie.
+    pub(super) fn api_cookie<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        if self.app.config.speaks_native_api() || self.is_for_doorward() {
+            cookies::values(headers, cookies::ACCESS).next()
+        } else {
+            None
+        }
     }
 
     pub fn is_from_allowed_origin(&self, headers: &HeaderMap) -> bool {
@@ -164,7 +139,8 @@ impl Visit {
         only_reads(&self.method)
     }
 
-    /// Whether every sign says that the caller sits at this machine. HTTP/1.0 is what an unconfigured nginx speaks.
+    /// Whether every sign says that the caller sits at this machine. HTTP/1.0 is what an
+    /// unconfigured nginx speaks.
     pub fn is_local(&self, headers: &HeaderMap, config: &Config) -> bool {
         self.is_from_loopback(headers)
             && self.origin.host.is_loopback()
@@ -178,23 +154,74 @@ impl Visit {
         self.is_direct
             && self.peer.address.is_loopback()
             && self.version >= Version::HTTP_11
-            && !headers.keys().any(forwarding::tells_of_a_proxy)
+            && !headers.keys().any(forwarding::is_proxy_header)
     }
 
     pub fn source(&self, headers: &HeaderMap) -> Source {
-        let agent = headers
-            .get(USER_AGENT)
-            .map(|agent| String::from_utf8_lossy(agent.as_bytes()));
         Source {
             app: self.app.name().to_owned(),
             address: Some(self.address),
-            user_agent: agent.map(|agent| {
-                agent
-                    .chars()
-                    .filter(|c| !c.is_control())
-                    .take(256)
-                    .collect()
-            }),
+            user_agent: user_agent(headers),
         }
     }
+}
+
+/// The app that a request is for, and the origin at which the client reached it.
+fn resolve_app(
+    request: &Parts,
+    peer: &Peer,
+    apps: &Apps,
+    config: &Config,
+) -> Result<(Arc<App>, Origin), Unroutable> {
+    let https = match forwarded(request, peer, "x-forwarded-proto") {
+        Some(scheme) => forwarding::is_secure_scheme(scheme),
+        None => peer.tls,
+    };
+    let named_host = host(request, peer).ok_or(Unroutable::Malformed)?;
+    let mut origin = outside_origin(named_host, https, config);
+    let mut app = find_app(apps, peer, &origin);
+
+    // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so
+    // Host comes first.
+    if app.is_none_or(|app| app.config.host.is_none())
+        && let Some(forwarded_host) = forwarded(request, peer, "x-forwarded-host")
+    {
+        let forwarded_host = forwarded_host.parse().map_err(|_| Unroutable::Malformed)?;
+        origin = outside_origin(forwarded_host, https, config);
+        app = find_app(apps, peer, &origin);
+    }
+    match app {
+        Some(app) => Ok((app.clone(), origin)),
+        None => Err(Unroutable::UnknownHost(origin.host)),
+    }
+}
+
+fn find_app<'a>(apps: &'a Apps, peer: &Peer, origin: &Origin) -> Option<&'a Arc<App>> {
+    match apps.on(peer.listener, origin) {
+        // A proxy sends the sign-in routes of all its apps to one listener.
+        None if peer.trusted => apps.with_host(origin),
+        found => found,
+    }
+}
+
+/// The last entry of a forwarding header, which counts only if a trusted proxy sent it.
+fn forwarded<'a>(request: &'a Parts, peer: &Peer, name: &'static str) -> Option<&'a str> {
+    if !peer.trusted {
+        return None;
+    }
+    entries(&request.headers, name).next()
+}
+
+/// The host of an HTTPS `public_url` counts as HTTPS, however the request reached us.
+fn outside_origin(host: Host, https: bool, config: &Config) -> Origin {
+    let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
+    let https = https || config.public_url.as_ref().is_some_and(is_public);
+    Origin::new(https, host)
+}
+
+/// Shortened and without control characters, so that it is safe to store and show.
+fn user_agent(headers: &HeaderMap) -> Option<String> {
+    let text = String::from_utf8_lossy(headers.get(USER_AGENT)?.as_bytes());
+    let printable = text.chars().filter(|c| !c.is_control());
+    Some(printable.take(MAX_USER_AGENT_CHARS).collect())
 }

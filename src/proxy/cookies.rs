@@ -1,4 +1,4 @@
-//! Keeps our cookies from an app. Its own pass byte for byte, however odd they are.
+//! Keeps our cookies from an app. The app's own cookies pass byte for byte, however odd they are.
 
 use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue};
@@ -8,37 +8,45 @@ use crate::web::cookies::{ACCESS, CSRF, PREFIX, REFRESH, pairs, split};
 
 /// The `Cookie` header that an app may see: all lines as one, less our cookies.
 pub(super) fn for_app(headers: &HeaderMap, app: &App) -> Option<HeaderValue> {
-    let is_withheld = |name: &[u8]| {
-        name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !is_passed(name, app)
-    };
     let kept: Vec<_> = pairs(headers)
-        .filter(|pair| !is_withheld(without_padding(split(pair).0)))
+        .filter(|pair| !is_withheld(pair, app))
         .collect();
-    HeaderValue::from_bytes(&kept.join(&b"; "[..]))
-        .ok()
-        .filter(|line| !line.is_empty())
+    let line = kept.join(&b"; "[..]);
+    if line.is_empty() {
+        return None;
+    }
+    HeaderValue::from_bytes(&line).ok()
 }
 
 /// Drops each `Set-Cookie` by which an app would set one of ours.
-pub(super) fn keep_from_app(headers: &mut HeaderMap, app: &App) {
-    let is_ours = |name: &[u8]| {
-        name.starts_with(PREFIX.as_bytes()) || name == CSRF.as_bytes() || holds_token(name, app)
-    };
-    // A browser sends a cookie without a name back as its bare value, so `=doorward_session=x` counts too.
-    let sets_ours = |line: &HeaderValue| match split(line.as_bytes()) {
-        (b"", value) => is_ours(split(value).0),
-        (name, _) => is_ours(name),
-    };
-    if headers.get_all(SET_COOKIE).iter().any(sets_ours) {
-        let kept: Vec<_> = headers
-            .get_all(SET_COOKIE)
-            .iter()
-            .filter(|line| !sets_ours(line))
-            .cloned()
-            .collect();
-        headers.remove(SET_COOKIE);
-        headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
+pub(super) fn drop_reserved_set_cookies(headers: &mut HeaderMap, app: &App) {
+    let lines = headers.get_all(SET_COOKIE);
+    if !lines.iter().any(|line| sets_ours(line, app)) {
+        return;
     }
+    let kept: Vec<_> = lines
+        .iter()
+        .filter(|line| !sets_ours(line, app))
+        .cloned()
+        .collect();
+    headers.remove(SET_COOKIE);
+    headers.extend(kept.into_iter().map(|line| (SET_COOKIE, line)));
+}
+
+fn is_withheld(pair: &[u8], app: &App) -> bool {
+    let (name, _) = split(pair);
+    let name = without_padding(name);
+    name.starts_with(PREFIX.as_bytes()) || holds_token(name, app) && !is_passed(name, app)
+}
+
+fn sets_ours(line: &HeaderValue, app: &App) -> bool {
+    let name = match split(line.as_bytes()) {
+        // A browser sends a cookie without a name back as its bare value, so `=doorward_session=x`
+        // counts too.
+        (b"", value) => split(value).0,
+        (name, _) => name,
+    };
+    name.starts_with(PREFIX.as_bytes()) || name == CSRF.as_bytes() || holds_token(name, app)
 }
 
 /// Python and JavaScript take more than ASCII's spaces for padding around a name.
@@ -63,7 +71,8 @@ fn holds_token(name: &[u8], app: &App) -> bool {
         .any(|ours| ours.as_bytes() == name)
 }
 
-/// Never a cookie that could be a neighbour's.
+/// Whether `pass_token` lets the app see this cookie. It never covers a cookie that could be a
+/// neighbour's.
 fn is_passed(name: &[u8], app: &App) -> bool {
     app.config.pass_token
         && app
@@ -77,6 +86,7 @@ mod tests {
     use http::header::COOKIE;
 
     use super::*;
+    use crate::config::AppConfig;
     use crate::web::cookies::{SESSION, values};
 
     #[test]
@@ -94,13 +104,8 @@ mod tests {
         ];
         let mut rng = fastrand::Rng::with_seed(5);
         let mut found = 0;
-        let app = App::new(
-            &crate::config::AppConfig::named("a".into()),
-            ([127, 0, 0, 1], 0).into(),
-            &[],
-            |_| None,
-        )
-        .unwrap();
+        let config = AppConfig::named("a".into());
+        let app = App::new(&config, ([127, 0, 0, 1], 0).into(), &[], |_| None).unwrap();
         for _ in 0..10_000 {
             let line: Vec<u8> = (0..rng.usize(..8))
                 .flat_map(|_| rng.choice(pieces).unwrap().to_vec())

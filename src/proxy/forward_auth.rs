@@ -1,6 +1,7 @@
-//! Answers a reverse proxy that asks whether to let a request through. Each proxy has its own route, which reads one
-//! fixed set of headers and never falls back on another.
+//! Answers a reverse proxy that asks whether to let a request through. Each proxy has its own
+//! route, which reads one fixed set of headers and never falls back on another.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -14,32 +15,38 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use super::headers::{self, IDENTITY};
 use super::identity_headers;
 use super::withheld::is_withheld;
-use crate::gate::{API_KEY, BackendCredential, Gate, Pass, Visit};
+use crate::gate::{API_KEY, Gate, Pass, Visit};
 use crate::identity::Error;
-use crate::model::Origin;
+use crate::model::{Origin, named_enum};
 use crate::web::headers::put;
 use crate::web::peer::Peer;
 use crate::web::{browser, forwarding, request};
 
 pub(crate) const ROUTES: &str = "/_doorward/verify/";
 
-/// The snippets set this on each request that they pass on to Doorward whole, so that no client gets to ask as a proxy.
+/// The snippets set this on each request that they pass on to Doorward whole, so that no client
+/// gets to ask as a proxy.
 pub(crate) const PASSED_ON: &str = "x-doorward-passed-on";
 
-/// Where the snippets show the proxy's secret. Traefik can add no header to its question, and uses the query.
+/// Where the snippets show the proxy's secret. Traefik can add no header to its subrequest, and
+/// uses the query.
 pub(crate) const SECRET_HEADER: &str = "x-doorward-secret";
 const SECRET_PARAMETER: &str = "doorward_secret";
 
-/// Traefik keeps `Upgrade` out of its question, so its snippet sets this instead.
+/// Traefik keeps `Upgrade` out of its subrequest, so its snippet sets this instead.
 pub(crate) const UPGRADES: &str = "x-doorward-upgrade";
 
-/// Caddy cannot remove headers by a pattern. This tells it to remove all that have `_` or `.` in their names.
+/// Caddy cannot remove headers by a pattern. This makes it remove all that have `_` or `.` in their
+/// names.
 pub(crate) const DISGUISED: &str = "x-doorward-disguised";
+
+const ENVOY_HEADERS_TO_REMOVE: HeaderName =
+    HeaderName::from_static("x-envoy-auth-headers-to-remove");
 
 /// Stands for no value. Some proxies keep the client's header when ours is missing or empty.
 const NONE: HeaderValue = HeaderValue::from_static("-");
 
-crate::model::named_enum! {
+named_enum! {
     Proxy {
         Nginx = "nginx",
         Caddy = "caddy",
@@ -48,78 +55,84 @@ crate::model::named_enum! {
     }
 }
 
+/// Why a request to a verify route cannot be answered with a decision.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum BadQuestion {
+pub(crate) enum BadSubrequest {
     #[error(
         "Only the proxies in trusted_proxies may use the verify routes, and {0} is not one of them."
     )]
-    Untrusted(std::net::IpAddr),
+    Untrusted(IpAddr),
     #[error("The verify routes are for the proxy, not for its clients.")]
     FromClient,
     #[error("The proxy must send one valid {0}. `doorward snippet` prints a config that does.")]
-    Lacks(&'static str),
+    Missing(&'static str),
     #[error("No app is set up for {0}.")]
     UnknownHost(Origin),
     #[error(
-        "The proxy must pass /_doorward/ on to Doorward, not ask about it. `doorward snippet` prints a config that does."
+        "The proxy must pass /_doorward/ on to Doorward, not ask about it. \
+         `doorward snippet` prints a config that does."
     )]
     OwnRoute,
 }
 
 /// The request that the proxy is asking about.
-pub(crate) fn asked_about(
+pub(crate) fn original_request(
     gate: &Gate,
     proxy: Proxy,
     request: &Parts,
     peer: &Arc<Peer>,
-) -> Result<Visit, BadQuestion> {
+) -> Result<Visit, BadSubrequest> {
+    let headers = &request.headers;
     if !peer.trusted {
-        return Err(BadQuestion::Untrusted(peer.address));
+        return Err(BadSubrequest::Untrusted(peer.address));
     }
-    if request.headers.contains_key(PASSED_ON) {
-        return Err(BadQuestion::FromClient);
+    if headers.contains_key(PASSED_ON) {
+        return Err(BadSubrequest::FromClient);
     }
-    let (method, origin, target) = described(proxy, request)?;
-    // A URI parser drops a fragment that the app might still read.
-    let target = Some(target).filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
-    let target = target
-        .and_then(|target| PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok());
+    let RequestLine {
+        method,
+        origin,
+        target,
+    } = RequestLine::read(proxy, request)?;
+    let target = parse_target(target);
+
     let apps = gate.apps.read();
     // Envoy asks one listener about all its sites.
     let app = apps
         .on(peer.listener, &origin)
         .or_else(|| apps.with_host(&origin));
-    // A proxy that routes by host name alone lets the client choose the port, and with it perhaps another app.
+    // A proxy that routes by host name alone lets the client choose the port, and with it perhaps
+    // another app.
     let pinned = parameter(proxy, request, "doorward_app");
-    let app = app
-        .filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal())
-        .cloned();
+    let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal());
+    let Some(app) = app else {
+        return Err(BadSubrequest::UnknownHost(origin));
+    };
+    let target = target.ok_or(BadSubrequest::Missing("path"))?;
+
+    let address = forwarding::client_address(peer.address, headers, &gate.config.trusted_proxies);
+    let is_socket = browser::is_websocket(headers)
+        || request::asks_to_upgrade(headers)
+        || headers.contains_key(UPGRADES);
     let visit = Visit {
-        app: app.ok_or_else(|| BadQuestion::UnknownHost(origin.clone()))?,
+        app: app.clone(),
         origin,
         method,
-        target: target.ok_or(BadQuestion::Lacks("path"))?,
-        address: forwarding::client_address(
-            peer.address,
-            &request.headers,
-            &gate.config.trusted_proxies,
-        ),
+        target,
+        address,
         peer: peer.clone(),
         is_direct: false,
-        is_socket: browser::is_websocket(&request.headers)
-            || request::asks_to_upgrade(&request.headers)
-            || request.headers.contains_key(UPGRADES),
-        may_be_told_secrets: false,
+        is_socket,
+        may_receive_secrets: false,
         version: request.version,
     };
     if visit.is_for_doorward() {
-        Err(BadQuestion::OwnRoute)
-    } else {
-        Ok(visit)
+        return Err(BadSubrequest::OwnRoute);
     }
+    Ok(visit)
 }
 
-/// Notes whether the question carries the proxy's secret, for an app whose allows hold secrets.
+/// Notes whether the subrequest carries the proxy's secret, for an app whose allows hold secrets.
 pub(crate) async fn check_proxy_secret(
     gate: &Gate,
     proxy: Proxy,
@@ -131,125 +144,175 @@ pub(crate) async fn check_proxy_secret(
         .get(SECRET_HEADER)
         .and_then(|secret| secret.to_str().ok());
     if let Some(shown) = parameter(proxy, request, SECRET_PARAMETER).or(in_header) {
-        visit.may_be_told_secrets = gate.identity.backends.is_proxy_secret(shown).await?;
+        visit.may_receive_secrets = gate.identity.backends.is_proxy_secret(shown).await?;
     }
     Ok(())
 }
 
-/// A 200 with the caller's identity, and with the headers that could hold a credential as the app may see them.
+/// A 200 with the caller's identity, and with the headers that could hold a credential as the app
+/// may see them. `sent` holds the subrequest's headers.
 pub(crate) fn allow(
     gate: &Gate,
     proxy: Proxy,
     visit: &Visit,
     pass: &Pass,
-    asked: &HeaderMap,
+    sent: &HeaderMap,
 ) -> Response {
     let mut reply = HeaderMap::with_capacity(12);
     for (name, value) in IDENTITY.into_iter().zip(headers::identity(pass)) {
         reply.insert(name, if value.is_empty() { NONE } else { value });
     }
-    let own = |name| {
-        asked
-            .get(name)
+
+    let unless_withheld = |name| {
+        sent.get(name)
             .filter(|value| !is_withheld(gate, visit, value))
             .cloned()
     };
-    let of_backend = pass
-        .backend_credential
-        .as_ref()
-        .and_then(BackendCredential::authorization);
+    let cookie = headers::cookie_line(sent, visit, pass);
+    let authorization = pass
+        .backend_authorization()
+        .or_else(|| unless_withheld(&AUTHORIZATION));
+    let api_key = unless_withheld(&API_KEY);
     let mut unwanted = Vec::new();
-    for (name, kept) in [
-        (COOKIE, headers::cookie_line(asked, visit, pass)),
-        (AUTHORIZATION, of_backend.or_else(|| own(&AUTHORIZATION))),
-        (API_KEY, own(&API_KEY)),
+    for (name, value) in [
+        (COOKIE, cookie),
+        (AUTHORIZATION, authorization),
+        (API_KEY, api_key),
     ] {
-        match (kept, proxy) {
-            (Some(value), _) => drop(reply.insert(name, value)),
-            (None, Proxy::Caddy) => drop(reply.insert(name, NONE)),
-            (None, Proxy::Envoy) => unwanted.push(name),
-            (None, _) => {}
+        if let Some(value) = value {
+            reply.insert(name, value);
+        } else if proxy == Proxy::Caddy {
+            reply.insert(name, NONE);
+        } else if proxy == Proxy::Envoy {
+            unwanted.push(name);
         }
     }
-    if proxy == Proxy::Caddy
-        && asked
-            .keys()
-            .any(|name| headers::is_disguised(name.as_str()))
-    {
-        reply.insert(DISGUISED, HeaderValue::from_static("1"));
-    }
-    if proxy == Proxy::Envoy {
-        let is_forged = |name: &&HeaderName| {
-            identity_headers::contains(name.as_str()) && !IDENTITY.contains(name)
-                || headers::is_disguised(name.as_str())
-        };
-        let names: Vec<_> = unwanted
-            .iter()
-            .chain(asked.keys().filter(is_forged))
-            .map(HeaderName::as_str)
-            .collect();
-        put(
-            &mut reply,
-            HeaderName::from_static("x-envoy-auth-headers-to-remove"),
-            &names.join(","),
-        );
+
+    match proxy {
+        Proxy::Caddy => flag_disguised_headers(&mut reply, sent),
+        Proxy::Envoy => list_headers_to_remove(&mut reply, sent, &unwanted),
+        Proxy::Nginx | Proxy::Traefik => {}
     }
     let mut response = Response::new(Body::empty());
     *response.headers_mut() = reply;
     response
 }
 
-/// A parameter of the verify route itself. Under Envoy the query is the client's.
-fn parameter<'a>(proxy: Proxy, request: &'a Parts, name: &str) -> Option<&'a str> {
-    let query = request.uri.query().filter(|_| proxy != Proxy::Envoy)?;
-    query
-        .split('&')
-        .find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+fn flag_disguised_headers(reply: &mut HeaderMap, sent: &HeaderMap) {
+    if sent.keys().any(|name| headers::is_disguised(name.as_str())) {
+        reply.insert(DISGUISED, HeaderValue::from_static("1"));
+    }
 }
 
-fn described(proxy: Proxy, request: &Parts) -> Result<(Method, Origin, &[u8]), BadQuestion> {
-    fn single<'a>(request: &'a Parts, name: &'static str) -> Result<&'a [u8], BadQuestion> {
-        let mut values = request.headers.get_all(name).iter();
-        values
-            .next()
-            .filter(|_| values.next().is_none())
-            .map(HeaderValue::as_bytes)
-            .ok_or(BadQuestion::Lacks(name))
+/// Has Envoy remove the `unwanted` headers, and those by which the client claims an identity.
+fn list_headers_to_remove(reply: &mut HeaderMap, sent: &HeaderMap, unwanted: &[HeaderName]) {
+    let forged = sent.keys().filter(|name| is_forged(name));
+    let names: Vec<_> = unwanted
+        .iter()
+        .chain(forged)
+        .map(HeaderName::as_str)
+        .collect();
+    put(reply, ENVOY_HEADERS_TO_REMOVE, &names.join(","));
+}
+
+/// Our own identity headers do not count, since the reply overwrites them.
+fn is_forged(name: &HeaderName) -> bool {
+    let is_foreign_identity = identity_headers::contains(name.as_str()) && !IDENTITY.contains(name);
+    is_foreign_identity || headers::is_disguised(name.as_str())
+}
+
+/// A parameter of the verify route itself. Under Envoy the query is the client's.
+fn parameter<'a>(proxy: Proxy, request: &'a Parts, name: &str) -> Option<&'a str> {
+    if proxy == Proxy::Envoy {
+        return None;
     }
-    let method =
-        |name| Method::from_bytes(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
-    let text = |name| str::from_utf8(single(request, name)?).map_err(|_| BadQuestion::Lacks(name));
-    let origin = |host| {
-        let https = forwarding::is_secure_scheme(text("x-forwarded-proto")?);
-        Ok(Origin::new(
-            https,
-            text(host)?.parse().map_err(|_| BadQuestion::Lacks(host))?,
-        ))
-    };
-    Ok(match proxy {
-        Proxy::Nginx => {
-            let (origin, target) = Origin::split(text("x-original-url")?)
-                .ok_or(BadQuestion::Lacks("x-original-url"))?;
-            (method("x-original-method")?, origin, target.as_bytes())
+    let mut pairs = request.uri.query()?.split('&');
+    pairs.find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+}
+
+fn parse_target(target: &[u8]) -> Option<PathAndQuery> {
+    // A URI parser drops a fragment that the app might still read.
+    if !target.starts_with(b"/") || target.contains(&b'#') {
+        return None;
+    }
+    PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok()
+}
+
+/// The client's request, as the proxy describes it.
+struct RequestLine<'a> {
+    method: Method,
+    origin: Origin,
+    target: &'a [u8],
+}
+
+impl<'a> RequestLine<'a> {
+    fn read(proxy: Proxy, request: &'a Parts) -> Result<Self, BadSubrequest> {
+        match proxy {
+            Proxy::Nginx => Self::from_original_url(&request.headers),
+            Proxy::Caddy | Proxy::Traefik => Self::from_forwarded_headers(&request.headers),
+            Proxy::Envoy => Self::from_envoy(request),
         }
-        Proxy::Caddy | Proxy::Traefik => (
-            method("x-forwarded-method")?,
-            origin("x-forwarded-host")?,
-            single(request, "x-forwarded-uri")?,
-        ),
-        Proxy::Envoy => {
-            let whole = request
-                .uri
-                .path_and_query()
-                .map_or("", PathAndQuery::as_str);
-            (
-                request.method.clone(),
-                origin("host")?,
-                whole
-                    .get(ROUTES.len() + proxy.as_str().len()..)
-                    .unwrap_or_default()
-                    .as_bytes(),
-            )
-        }
-    })
+    }
+
+    fn from_original_url(headers: &'a HeaderMap) -> Result<Self, BadSubrequest> {
+        let url = single_text(headers, "x-original-url")?;
+        let (origin, target) =
+            Origin::split(url).ok_or(BadSubrequest::Missing("x-original-url"))?;
+        Ok(Self {
+            method: method_in(headers, "x-original-method")?,
+            origin,
+            target: target.as_bytes(),
+        })
+    }
+
+    fn from_forwarded_headers(headers: &'a HeaderMap) -> Result<Self, BadSubrequest> {
+        Ok(Self {
+            method: method_in(headers, "x-forwarded-method")?,
+            origin: origin_in(headers, "x-forwarded-host")?,
+            target: single_value(headers, "x-forwarded-uri")?,
+        })
+    }
+
+    /// Envoy repeats the client's method and host, and appends the client's target to our route.
+    fn from_envoy(request: &'a Parts) -> Result<Self, BadSubrequest> {
+        let whole = request
+            .uri
+            .path_and_query()
+            .map_or("", PathAndQuery::as_str);
+        let route_length = ROUTES.len() + Proxy::Envoy.as_str().len();
+        let target = whole.get(route_length..).unwrap_or_default();
+        Ok(Self {
+            method: request.method.clone(),
+            origin: origin_in(&request.headers, "host")?,
+            target: target.as_bytes(),
+        })
+    }
+}
+
+fn method_in(headers: &HeaderMap, name: &'static str) -> Result<Method, BadSubrequest> {
+    let value = single_value(headers, name)?;
+    Method::from_bytes(value).map_err(|_| BadSubrequest::Missing(name))
+}
+
+fn origin_in(headers: &HeaderMap, host_header: &'static str) -> Result<Origin, BadSubrequest> {
+    let scheme = single_text(headers, "x-forwarded-proto")?;
+    let host = single_text(headers, host_header)?;
+    let host = host
+        .parse()
+        .map_err(|_| BadSubrequest::Missing(host_header))?;
+    Ok(Origin::new(forwarding::is_secure_scheme(scheme), host))
+}
+
+fn single_text<'a>(headers: &'a HeaderMap, name: &'static str) -> Result<&'a str, BadSubrequest> {
+    let value = single_value(headers, name)?;
+    str::from_utf8(value).map_err(|_| BadSubrequest::Missing(name))
+}
+
+/// A repeated header is refused, since one of its values may be the client's.
+fn single_value<'a>(headers: &'a HeaderMap, name: &'static str) -> Result<&'a [u8], BadSubrequest> {
+    let mut values = headers.get_all(name).iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) => Ok(value.as_bytes()),
+        _ => Err(BadSubrequest::Missing(name)),
+    }
 }

@@ -2,14 +2,22 @@
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
 use http::header::{AUTHORIZATION, COOKIE, REFERRER_POLICY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::withheld::is_withheld;
 use super::{cookies, identity_headers};
-use crate::gate::{API_KEY, BackendCredential, Gate, Holder, Pass, Visit};
+use crate::gate::{API_KEY, Gate, Holder, Pass, Visit};
+use crate::model::Caller;
 use crate::web::headers::{drop_hop_by_hop, drop_where, put};
 
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
+/// The headers in which Doorward names the caller to an app.
 pub(super) const IDENTITY: [HeaderName; 7] = [
     HeaderName::from_static("remote-user"),
     HeaderName::from_static("remote-id"),
@@ -24,55 +32,40 @@ pub(super) const IDENTITY: [HeaderName; 7] = [
 pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
     // First, so that `Connection` can only name the client's own headers, never ours.
     drop_hop_by_hop(headers);
-    drop_where(headers, only_we_may_send);
+    drop_where(headers, is_reserved);
     let address = visit.address.to_string();
-    put(
-        headers,
-        HeaderName::from_static("x-forwarded-for"),
-        &address,
-    );
-    put(headers, HeaderName::from_static("x-real-ip"), &address);
-    put(
-        headers,
-        HeaderName::from_static("x-forwarded-proto"),
-        visit.origin.scheme(),
-    );
-    put(
-        headers,
-        HeaderName::from_static("x-forwarded-host"),
-        &visit.origin.host.to_string(),
-    );
-    vouch(headers, gate, visit, pass);
+    put(headers, FORWARDED_FOR, &address);
+    put(headers, REAL_IP, &address);
+    put(headers, FORWARDED_PROTO, visit.origin.scheme());
+    put(headers, FORWARDED_HOST, &visit.origin.host.to_string());
+    replace_credentials(headers, gate, visit, pass);
 }
 
-/// Puts the caller's identity in the place of their credentials.
-pub(super) fn vouch(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: &Pass) {
+/// Replaces the caller's credentials with their identity.
+pub(super) fn replace_credentials(
+    headers: &mut HeaderMap,
+    gate: &Gate,
+    visit: &Visit,
+    pass: &Pass,
+) {
     for name in [AUTHORIZATION, API_KEY] {
-        if headers
-            .get_all(&name)
-            .iter()
-            .any(|value| is_withheld(gate, visit, value))
-        {
+        let mut values = headers.get_all(&name).iter();
+        if values.any(|value| is_withheld(gate, visit, value)) {
             headers.remove(name);
         }
     }
-    if let Some(authorization) = pass
-        .backend_credential
-        .as_ref()
-        .and_then(BackendCredential::authorization)
-    {
+    if let Some(authorization) = pass.backend_authorization() {
         headers.insert(AUTHORIZATION, authorization);
     }
-    match cookie_line(headers, visit, pass) {
-        Some(line) => headers.insert(COOKIE, line),
-        None => headers.remove(COOKIE),
-    };
-    for (name, value) in IDENTITY
-        .into_iter()
-        .zip(identity(pass))
-        .filter(|(_, value)| !value.is_empty())
-    {
-        headers.insert(name, value);
+    if let Some(line) = cookie_line(headers, visit, pass) {
+        headers.insert(COOKIE, line);
+    } else {
+        headers.remove(COOKIE);
+    }
+    for (name, value) in IDENTITY.into_iter().zip(identity(pass)) {
+        if !value.is_empty() {
+            headers.insert(name, value);
+        }
     }
 }
 
@@ -85,10 +78,12 @@ pub(super) fn cookie_line(headers: &HeaderMap, visit: &Visit, pass: &Pass) -> Op
     }
 }
 
+/// Rewrites the headers of an app's response into the ones that the client gets.
 pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
     drop_hop_by_hop(headers);
-    cookies::keep_from_app(headers, &visit.app);
-    // Under `no-referrer` a page posts its forms as `Origin: null`, which over plain HTTP is all that we have to go by.
+    cookies::drop_reserved_set_cookies(headers, &visit.app);
+    // Under `no-referrer` a page posts its forms as `Origin: null`, which over plain HTTP is all
+    // that we have to go by.
     if !visit.origin.https
         && headers
             .get(REFERRER_POLICY)
@@ -98,51 +93,51 @@ pub(super) fn from_app(headers: &mut HeaderMap, visit: &Visit) {
     }
 }
 
-/// In the order of [`IDENTITY`].
+/// The values of the [`IDENTITY`] headers, in that order. An account's are built once per grant.
 pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
-    let only = |name| {
-        std::array::from_fn(|index| HeaderValue::from_static(if index == 0 { name } else { "" }))
-    };
     match &pass.holder {
-        Holder::Account(grant) => grant
-            .headers
-            .get_or_init(|| side_by_side(texts(&grant.caller)))
-            .clone(),
-        Holder::Anyone { .. } | Holder::Setup => only(""),
-        Holder::Public => only("public"),
-        Holder::Bridge(name) => only(name),
+        Holder::Account(grant) => {
+            let build = || in_one_buffer(identity_texts(&grant.caller));
+            grant.headers.get_or_init(build).clone()
+        }
+        Holder::Anyone { .. } | Holder::Setup => only_username(""),
+        Holder::Public => only_username("public"),
+        Holder::Bridge(name) => only_username(name),
     }
 }
 
-/// In one buffer, so that a check reads one place in memory.
-fn side_by_side(texts: [Cow<'_, str>; 7]) -> [HeaderValue; 7] {
-    let mut all = bytes::Bytes::from(texts.concat());
+fn only_username(name: &'static str) -> [HeaderValue; 7] {
+    [name, "", "", "", "", "", ""].map(HeaderValue::from_static)
+}
+
+/// The values share one buffer, so that a check reads one place in memory.
+fn in_one_buffer(texts: [Cow<'_, str>; 7]) -> [HeaderValue; 7] {
+    let mut all = Bytes::from(texts.concat());
     texts.map(|text| {
         HeaderValue::from_maybe_shared(all.split_to(text.len()))
             .unwrap_or(HeaderValue::from_static(""))
     })
 }
 
-fn texts(caller: &crate::model::Caller) -> [Cow<'_, str>; 7] {
+fn identity_texts(caller: &Caller) -> [Cow<'_, str>; 7] {
     let account = &caller.account;
+    let verified_email = match &account.email {
+        Some(email) if account.email_verified => email.as_str(),
+        _ => "",
+    };
     [
         account.username.as_str().into(),
         account.id.to_string().into(),
-        account
-            .email
-            .as_deref()
-            .filter(|_| account.email_verified)
-            .unwrap_or_default()
-            .into(),
+        verified_email.into(),
         account.display_name().into(),
-        list(&account.groups).into(),
+        comma_separated(&account.groups).into(),
         account.role.as_str().into(),
-        list(caller.scopes().unwrap_or_default()).into(),
+        comma_separated(caller.scopes().unwrap_or_default()).into(),
     ]
 }
 
 /// A comma inside an item is escaped, so that one group cannot pass for two.
-fn list(items: &[String]) -> String {
+fn comma_separated(items: &[String]) -> String {
     items
         .iter()
         .map(|item| item.replace('%', "%25").replace(',', "%2C"))
@@ -150,7 +145,8 @@ fn list(items: &[String]) -> String {
         .join(",")
 }
 
-pub(super) fn only_we_may_send(name: &str) -> bool {
+/// Whether a client's header of this name, in any spelling, must not reach the app.
+pub(super) fn is_reserved(name: &str) -> bool {
     let name = identity_headers::with_hyphens(name);
     identity_headers::contains(&name)
         || name.starts_with("x-doorward-")
@@ -167,7 +163,7 @@ pub(super) fn only_we_may_send(name: &str) -> bool {
         )
 }
 
-/// Whether it is such a header, spelt with `_` or the like.
+/// Whether the name is that of a reserved header, spelt with `_` or the like.
 pub(super) fn is_disguised(name: &str) -> bool {
-    identity_headers::with_hyphens(name) != name && only_we_may_send(name)
+    identity_headers::with_hyphens(name) != name && is_reserved(name)
 }

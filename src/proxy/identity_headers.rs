@@ -1,5 +1,6 @@
-//! The headers in which other gates tell an app who is calling. An app may be set up to believe any of them, so no
-//! client's may reach it. Headers that apps' own frontends send, such as `X-Auth-Token` and `X-User-Id`, are not here.
+//! The headers in which other gates tell an app who is calling. An app may be set up to believe any
+//! of them, so no client's may reach it. Headers that apps' own frontends send, such as
+//! `X-Auth-Token` and `X-User-Id`, are not here.
 
 use std::borrow::Cow;
 
@@ -30,7 +31,8 @@ const FAMILIES: &[(&str, &str)] = &[
     ),
     (
         "x-pomerium-",
-        "claim-user claim-sub claim-name claim-email claim-groups jwt-assertion authenticated-user-email",
+        "claim-user claim-sub claim-name claim-email claim-groups jwt-assertion \
+         authenticated-user-email",
     ),
     (
         "x-vouch-",
@@ -54,7 +56,8 @@ const FAMILIES: &[(&str, &str)] = &[
     // mod_auth_openidc and mod_auth_mellon
     (
         "oidc-",
-        "claim-sub claim-name claim-email claim-groups claim-preferred-username access-token id-token",
+        "claim-sub claim-name claim-email claim-groups claim-preferred-username \
+         access-token id-token",
     ),
     ("mellon-", "name-id"),
     // caddy-security
@@ -80,6 +83,8 @@ const FAMILIES: &[(&str, &str)] = &[
     ),
     ("cf-client-cert-", "der-base64 sha256"),
 ];
+
+/// The names that belong to no family.
 const NAMES: &[&str] = &[
     "auth-user",
     "client-cert",
@@ -126,7 +131,7 @@ const NAMES: &[&str] = &[
     "ynh-user",
 ];
 
-/// Whether a name in lower case is one of them, in any spelling.
+/// Whether a name in lower case is an identity header, in any spelling.
 pub(crate) fn contains(name: &str) -> bool {
     let name = with_hyphens(name);
     prefixes().any(|prefix| name.starts_with(prefix)) || NAMES.contains(&&*name)
@@ -135,19 +140,18 @@ pub(crate) fn contains(name: &str) -> bool {
 /// CGI, WSGI and PHP read `Remote_User` and `Remote.User` as `Remote-User`.
 pub(crate) fn with_hyphens(name: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
-    match name.bytes().all(is_plain) {
-        true => name.into(),
-        false => name
-            .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
-            .into(),
+    if name.bytes().all(is_plain) {
+        return name.into();
     }
+    name.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+        .into()
 }
 
 pub(crate) fn prefixes() -> impl Iterator<Item = &'static str> {
     FAMILIES.iter().map(|(prefix, _)| *prefix)
 }
 
-/// Those that belong to no family.
+/// The names that belong to no family.
 pub(crate) fn single_names() -> impl Iterator<Item = &'static str> {
     NAMES.iter().copied()
 }

@@ -12,4 +12,4 @@ pub(crate) mod socket;
 mod watch;
 mod withheld;
 
-pub(crate) use forward::{UpstreamError, forward, let_in};
+pub(crate) use forward::{UpstreamError, forward, forward_in_process};

@@ -1,4 +1,4 @@
-//! Lets a dialect's handler ask the app itself, for a route that both must hear of.
+//! Lets a dialect's handler ask the app itself, for a route that both must handle.
 
 use std::sync::Arc;
 
@@ -6,18 +6,19 @@ use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH};
-use http::request::Parts;
+use http::response::Parts;
 use http::uri::PathAndQuery;
 use http::{Method, Request};
 
-use super::UpstreamError;
+use super::forward::{UpstreamError, forward};
 use crate::gate::{Call, Holder, Pass, Visit};
 use crate::identity::{Admin, Error, Result, SetupProof};
 
 /// The most that is read of an answer that a handler looks into.
-const ANSWER_BYTES: usize = 1 << 20;
+const MAX_ANSWER_BYTES: usize = 1 << 20;
 
-/// A request to the app with the caller's headers. Its answer is not compressed, so the handler can read it.
+/// A request to the app with the caller's headers. Its answer is not compressed, so the handler can
+/// read it.
 pub(crate) struct Relay<'a> {
     call: &'a Call,
     visit: Visit,
@@ -49,11 +50,8 @@ impl<'a> Relay<'a> {
 
     /// As the caller, if the gate lets them.
     pub async fn send(self) -> Result<Response> {
-        let pass = self
-            .call
-            .gate
-            .authorize(&self.visit, &self.call.headers)
-            .await?;
+        let call = self.call;
+        let pass = call.gate.authorize(&self.visit, &call.headers).await?;
         self.send_with(pass).await
     }
 
@@ -70,19 +68,13 @@ impl<'a> Relay<'a> {
     }
 
     async fn send_with(self, pass: Pass) -> Result<Response> {
-        let (mut request, ()): (Parts, ()) = Request::new(()).into_parts();
+        let (mut request, ()) = Request::new(()).into_parts();
         request.method = self.visit.method.clone();
         request.headers = self.call.headers.clone();
         request.headers.remove(ACCEPT_ENCODING);
         request.headers.remove(CONTENT_LENGTH);
-        let answer = crate::proxy::forward(
-            &self.call.gate,
-            &Arc::new(self.visit),
-            pass,
-            request,
-            self.body.into(),
-        )
-        .await;
+        let visit = Arc::new(self.visit);
+        let answer = forward(&self.call.gate, &visit, pass, request, self.body.into()).await;
         answer.map_err(|error| match error {
             UpstreamError::Missing => Error::NotFound("upstream for this app"),
             UpstreamError::Down => Error::AppDown,
@@ -91,11 +83,12 @@ impl<'a> Relay<'a> {
     }
 }
 
-/// The head and the whole body of the app's answer. The head has no length, since the body may be replaced.
-pub(crate) async fn read_answer(answer: Response<Body>) -> Result<(http::response::Parts, Bytes)> {
+/// The head and the whole body of the app's answer. The head has no length, since the body may be
+/// replaced.
+pub(crate) async fn read_answer(answer: Response<Body>) -> Result<(Parts, Bytes)> {
     let (mut head, body) = answer.into_parts();
     head.headers.remove(CONTENT_LENGTH);
-    let body = axum::body::to_bytes(body, ANSWER_BYTES)
+    let body = axum::body::to_bytes(body, MAX_ANSWER_BYTES)
         .await
         .map_err(|_| Error::AppDown)?;
     Ok((head, body))

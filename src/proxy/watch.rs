@@ -17,8 +17,9 @@ use crate::gate::{Gate, Pass, Visit};
 use crate::identity::Error;
 
 /// With the 200 ms that another process's change takes to arrive, this stays under a second.
-const EVERY: Duration = Duration::from_millis(400);
+const RECHECK_INTERVAL: Duration = Duration::from_millis(400);
 
+/// Repeats the decision on a request for as long as its stream or socket is open.
 #[derive(Clone)]
 pub(super) struct Watch {
     pub gate: Arc<Gate>,
@@ -30,10 +31,10 @@ impl Watch {
     /// Resolves when the gate would no longer let the request through, or can no longer tell.
     pub async fn ended(&self) -> Error {
         loop {
-            sleep(EVERY).await;
+            sleep(RECHECK_INTERVAL).await;
             let mut decision = Box::pin(self.gate.decide_again(&self.visit, &self.pass));
             let decision = loop {
-                match timeout(EVERY, &mut decision).await {
+                match timeout(RECHECK_INTERVAL, &mut decision).await {
                     Ok(decision) => break decision,
                     Err(_) if self.gate.identity.is_ready() => {}
                     Err(_) => break Err(Error::store_down()),
@@ -45,6 +46,24 @@ impl Watch {
         }
     }
 
+    /// Starts watching in a task of its own, which goes on while a slow reader keeps the body from
+    /// being polled.
+    fn spawn(self) -> WatchTask {
+        let (sender, access_lost) = oneshot::channel();
+        let task = tokio::spawn(async move {
+            self.ended().await;
+            let _ = sender.send(());
+            // A body that is being polled ends by itself meanwhile, which aborts this task.
+            sleep(RECHECK_INTERVAL / 2).await;
+            self.visit.peer.hang_up.cancel();
+        });
+        WatchTask {
+            access_lost,
+            _task: AbortOnDropHandle::new(task),
+        }
+    }
+
+    /// Wraps a body so that it fails once the caller has lost access.
     pub fn over<B>(self, body: B) -> Body
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
@@ -53,7 +72,7 @@ impl Watch {
             body,
             watch: Some(self),
             polled: false,
-            ended: None,
+            task: None,
         })
     }
 }
@@ -63,7 +82,12 @@ struct Watched<B> {
     watch: Option<Watch>,
     polled: bool,
     /// Started at the second poll: most bodies are whole after the first, and never pay for a task.
-    ended: Option<(oneshot::Receiver<()>, AbortOnDropHandle<()>)>,
+    task: Option<WatchTask>,
+}
+
+struct WatchTask {
+    access_lost: oneshot::Receiver<()>,
+    _task: AbortOnDropHandle<()>,
 }
 
 impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body::Body
@@ -76,28 +100,23 @@ impl<B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin> http_body:
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if !std::mem::replace(&mut self.polled, true)
-            && let ready @ Poll::Ready(_) = Pin::new(&mut self.body).poll_frame(context)
-        {
-            return ready.map_err(Into::into);
+        let is_first_poll = !self.polled;
+        self.polled = true;
+        if is_first_poll {
+            let frame = Pin::new(&mut self.body).poll_frame(context);
+            if frame.is_ready() {
+                return frame.map_err(Into::into);
+            }
         }
         if let Some(watch) = self.watch.take() {
-            // A task of its own, so that the watch goes on while a slow reader keeps this body from being polled.
-            let (tell, told) = oneshot::channel();
-            let task = tokio::spawn(async move {
-                watch.ended().await;
-                let _ = tell.send(());
-                sleep(EVERY / 2).await;
-                watch.visit.peer.hang_up.cancel();
-            });
-            self.ended = Some((told, AbortOnDropHandle::new(task)));
+            self.task = Some(watch.spawn());
         }
-        if self
-            .ended
-            .as_mut()
-            .is_none_or(|(told, _)| Pin::new(told).poll(context).is_ready())
-        {
-            self.ended = None;
+        let has_lost_access = match &mut self.task {
+            Some(task) => Pin::new(&mut task.access_lost).poll(context).is_ready(),
+            None => true,
+        };
+        if has_lost_access {
+            self.task = None;
             return Poll::Ready(Some(Err("the caller lost access".into())));
         }
         Pin::new(&mut self.body)

@@ -13,39 +13,29 @@ pub(super) fn is_withheld(gate: &Gate, visit: &Visit, value: &HeaderValue) -> bo
     let text = bearer(value)
         .or(password.as_deref())
         .or_else(|| value.to_str().ok());
-    text.is_some_and(|text| withholds(gate, visit, text))
+    text.is_some_and(|text| is_withheld_credential(gate, visit, text))
 }
 
 /// The target, less each query value that is a credential of ours.
 pub(super) fn target_for_app(gate: &Gate, visit: &Visit) -> Option<PathAndQuery> {
-    let is_ours = |pair: &&str| {
+    let is_ours = |pair: &str| {
         pair.split_once('=')
-            .is_some_and(|(_, value)| withholds(gate, visit, value))
+            .is_some_and(|(_, value)| is_withheld_credential(gate, visit, value))
     };
-    let Some(query) = visit
-        .target
-        .query()
-        .filter(|query| query.split('&').any(|pair| is_ours(&pair)))
-    else {
-        return Some(visit.target.clone());
+    let query = match visit.target.query() {
+        Some(query) if query.split('&').any(is_ours) => query,
+        _ => return Some(visit.target.clone()),
     };
-    let kept = query
-        .split('&')
-        .filter(|pair| !is_ours(pair))
-        .collect::<Vec<_>>()
-        .join("&");
-    format!(
-        "{}{}{kept}",
-        visit.path(),
-        if kept.is_empty() { "" } else { "?" }
-    )
-    .parse()
-    .ok()
+    let kept: Vec<_> = query.split('&').filter(|pair| !is_ours(pair)).collect();
+    let query = kept.join("&");
+    let separator = if query.is_empty() { "" } else { "?" };
+    format!("{}{separator}{query}", visit.path()).parse().ok()
 }
 
-fn withholds(gate: &Gate, visit: &Visit, text: &str) -> bool {
+fn is_withheld_credential(gate: &Gate, visit: &Visit, text: &str) -> bool {
     match gate.identity.credentials.recognise(text) {
         Some(Credential::Key(_)) => true,
-        other => other.is_some() && !visit.app.config.pass_token,
+        Some(_) => !visit.app.config.pass_token,
+        None => false,
     }
 }

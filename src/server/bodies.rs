@@ -21,8 +21,8 @@ const BYTES_PER_BODY: usize = 1 << 20;
 const BYTES_IN_ALL: usize = 32 << 20;
 const BYTES_PER_HOST: usize = 4 << 20;
 
-/// The second half of the budget goes out in shares of this size. Each is enough to sign in, and it takes hundreds of
-/// addresses to use them all.
+/// The second half of the budget goes out in shares of this size. Each is enough to sign in, and it
+/// takes hundreds of addresses to use them all.
 const RESERVED_SHARE: usize = 32 << 10;
 
 #[derive(Clone, Default)]
@@ -60,7 +60,7 @@ impl BodyBudget {
         &self,
         body: Body,
         client: IpAddr,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Bytes, BodyError> {
         if body.size_hint().lower() > BYTES_PER_BODY as u64 {
             return Err(BodyError::TooLarge);
@@ -71,10 +71,10 @@ impl BodyBudget {
             host: one_host(client),
             budget: self.clone(),
         };
-        let filled = tokio::time::timeout(patience, buffer.fill(body)).await;
-        filled
-            .unwrap_or(Err(BodyError::TooSlow))
-            .map(Bytes::from_owner)
+        let Ok(filled) = tokio::time::timeout(time_limit, buffer.fill(body)).await else {
+            return Err(BodyError::TooSlow);
+        };
+        filled.map(Bytes::from_owner)
     }
 
     fn charge(&self, host: IpAddr, bytes: usize) -> Result<(), BodyError> {
@@ -97,10 +97,8 @@ impl BodyBudget {
     fn refund(&self, host: IpAddr, bytes: usize) {
         let mut used = self.0.lock();
         used.in_all -= bytes;
-        if let Some(of_host) = used
-            .by_host
-            .remove(&host)
-            .filter(|of_host| *of_host > bytes)
+        if let Some(of_host) = used.by_host.remove(&host)
+            && of_host > bytes
         {
             used.by_host.insert(host, of_host - bytes);
         }
@@ -177,13 +175,9 @@ mod tests {
     use super::*;
 
     async fn read(budget: &BodyBudget, client: &str, bytes: usize) -> Result<Bytes, BodyError> {
-        budget
-            .read(
-                Body::from(vec![0; bytes]),
-                client.parse().unwrap(),
-                Duration::from_secs(60),
-            )
-            .await
+        let body = Body::from(vec![0; bytes]);
+        let client = client.parse().unwrap();
+        budget.read(body, client, Duration::from_secs(60)).await
     }
 
     #[tokio::test]
@@ -191,16 +185,11 @@ mod tests {
         let budget = BodyBudget::default();
         let mut held = Vec::new();
         for number in 1..=4 {
-            held.push(
-                read(&budget, &format!("2001:db8::{number}"), 1 << 20)
-                    .await
-                    .unwrap(),
-            );
+            let body = read(&budget, &format!("2001:db8::{number}"), 1 << 20).await;
+            held.push(body.unwrap());
         }
-        assert_eq!(
-            read(&budget, "2001:db8::5", 1).await,
-            Err(BodyError::OverBudget)
-        );
+        let over_share = read(&budget, "2001:db8::5", 1).await;
+        assert_eq!(over_share, Err(BodyError::OverBudget));
         assert!(read(&budget, "2001:db8::5", 0).await.is_ok());
         assert!(read(&budget, "2001:db8:1::1", 1 << 20).await.is_ok());
         held.clear();
@@ -214,19 +203,13 @@ mod tests {
         let budget = BodyBudget::default();
         let mut held = Vec::new();
         for number in 0..40 {
-            held.extend(
-                read(&budget, &format!("192.0.2.{number}"), 1 << 20)
-                    .await
-                    .ok(),
-            );
+            let body = read(&budget, &format!("192.0.2.{number}"), 1 << 20).await;
+            held.extend(body.ok());
         }
         assert_eq!(held.len(), 16);
         for number in 0..600 {
-            held.extend(
-                read(&budget, &format!("2001:db8:{number}::1"), 32 << 10)
-                    .await
-                    .ok(),
-            );
+            let body = read(&budget, &format!("2001:db8:{number}::1"), 32 << 10).await;
+            held.extend(body.ok());
         }
         assert_eq!(held.len(), 16 + 512);
     }

@@ -15,10 +15,14 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
-use super::dispatch::Site;
+use super::site::Site;
 use crate::web::peer::Peer;
+
+/// How long a client gets to take a refusal, and then to close its side.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
@@ -32,18 +36,18 @@ pub(super) async fn serve(
     stop: CancellationToken,
 ) {
     tune(&stream);
-    let (hang_up, peer) = (peer.hang_up.clone(), Arc::new(peer));
-    match tls {
-        Some(tls) => hang_up
-            .run_until_cancelled(Box::pin(serve_tls(stream, peer, tls, site, stop)))
-            .await
-            .map(drop),
-        None => {
-            hang_up
-                .run_until_cancelled(serve_http1(stream, peer, site, stop))
-                .await
-        }
-    };
+    let hang_up = peer.hang_up.clone();
+    let peer = Arc::new(peer);
+    if let Some(tls) = tls {
+        // Boxed, so that a plain connection does not pay for the size of this future.
+        let serving = Box::pin(serve_tls(stream, peer, tls, site, stop));
+        hang_up.run_until_cancelled(serving).await;
+    } else {
+        // Not bound to a name first, which would keep the future in this one's state twice.
+        hang_up
+            .run_until_cancelled(serve_http1(stream, peer, site, stop))
+            .await;
+    }
 }
 
 async fn serve_tls(
@@ -52,30 +56,29 @@ async fn serve_tls(
     tls: TlsAcceptor,
     site: Arc<Site>,
     stop: CancellationToken,
-) -> Option<()> {
-    let handshake = async {
-        let mut first = [0];
-        stream.peek(&mut first).await.ok()?;
-        if first[0].is_ascii_uppercase() {
-            refuse(
-                stream,
-                "400 Bad Request",
-                "This port speaks HTTPS. Start the address with https://.",
-            )
-            .await;
-            return None;
-        }
-        tls.accept(stream).await.ok()
+) {
+    let time_limit = site.gate.config.limits.request_time;
+    let handshake = timeout(time_limit, accept_tls(stream, &tls));
+    let Some(Ok(Some(stream))) = stop.run_until_cancelled(handshake).await else {
+        return;
     };
-    let stream = stop
-        .run_until_cancelled(timeout(site.gate.config.limits.request_time, handshake))
-        .await?
-        .ok()??;
-    match stream.get_ref().1.alpn_protocol() {
+    let (_, session) = stream.get_ref();
+    match session.alpn_protocol() {
         Some(b"h2") => serve_http2(stream, peer, site, stop).await,
         _ => serve_http1(stream, peer, site, stop).await,
     }
-    Some(())
+}
+
+async fn accept_tls(stream: TcpStream, tls: &TlsAcceptor) -> Option<TlsStream<TcpStream>> {
+    let mut first = [0];
+    stream.peek(&mut first).await.ok()?;
+    // An HTTP method starts with a capital letter, and a TLS record never does.
+    if first[0].is_ascii_uppercase() {
+        let why = "This port speaks HTTPS. Start the address with https://.";
+        refuse(stream, "400 Bad Request", why).await;
+        return None;
+    }
+    tls.accept(stream).await.ok()
 }
 
 async fn serve_http2(
@@ -84,24 +87,27 @@ async fn serve_http2(
     site: Arc<Site>,
     stop: CancellationToken,
 ) {
-    let (limits, was_used) = (&site.gate.config.limits, AtomicBool::new(false));
+    let limits = &site.gate.config.limits;
+    let was_used = AtomicBool::new(false);
     let mut http = http2::Builder::new(TokioExecutor::new());
     http.timer(TokioTimer::new())
         .max_concurrent_streams(100)
         .max_header_list_size(limits.header_bytes as u32);
     let service = service_fn(|request| {
         was_used.store(true, Relaxed);
-        let (site, peer) = (site.clone(), peer.clone());
-        async move { Ok::<_, Infallible>(site.answer(request, &peer).await) }
+        let site = site.clone();
+        let peer = peer.clone();
+        async move {
+            let response = site.answer(request, &peer).await;
+            Ok::<_, Infallible>(response)
+        }
     });
     let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
     // Each request under way holds the peer, so that is how an idle connection is known.
     let is_busy = || was_used.swap(false, Relaxed) || Arc::strong_count(&peer) > 1;
     loop {
-        match stop
-            .run_until_cancelled(timeout(limits.request_time, &mut connection))
-            .await
-        {
+        let serving = timeout(limits.request_time, &mut connection);
+        match stop.run_until_cancelled(serving).await {
             Some(Ok(_)) => return,
             Some(Err(_)) if is_busy() => {}
             _ => break,
@@ -124,8 +130,12 @@ async fn serve_http1(
         .max_header_size(limits.header_bytes);
 
     let service = service_fn(|request| {
-        let (site, peer) = (site.clone(), peer.clone());
-        Box::pin(async move { Ok::<_, Infallible>(site.answer(request, &peer).await) })
+        let site = site.clone();
+        let peer = peer.clone();
+        Box::pin(async move {
+            let response = site.answer(request, &peer).await;
+            Ok::<_, Infallible>(response)
+        })
     });
     let mut connection = http
         .serve_connection(TokioIo::new(stream), service)
@@ -141,13 +151,10 @@ async fn serve_http1(
         return;
     };
     // An idle connection is closed without a word, since the client may be about to use it.
-    if result.is_err_and(|error| error.is_timeout()) && !parts.read_buf.is_empty() {
-        refuse(
-            parts.io.into_inner(),
-            "408 Request Timeout",
-            "The request's headers took too long to arrive.",
-        )
-        .await;
+    let has_timed_out = result.is_err_and(|error| error.is_timeout());
+    if has_timed_out && !parts.read_buf.is_empty() {
+        let why = "The request's headers took too long to arrive.";
+        refuse(parts.io.into_inner(), "408 Request Timeout", why).await;
     } else if !stop.is_cancelled() {
         linger(parts.io.into_inner()).await;
     }
@@ -159,10 +166,8 @@ pub(super) async fn refuse(mut stream: impl Stream, status: &str, why: &str) {
         "HTTP/1.1 {status}\r\ncontent-type: text/plain\r\nconnection: close\r\nretry-after: 1"
     );
     let reply = format!("{head}\r\ncontent-length: {}\r\n\r\n{why}\n", why.len() + 1);
-    if timeout(Duration::from_secs(1), stream.write_all(reply.as_bytes()))
-        .await
-        .is_ok()
-    {
+    let in_time = timeout(CLOSING_TIME, stream.write_all(reply.as_bytes())).await;
+    if in_time.is_ok() {
         linger(stream).await;
     }
 }
@@ -170,11 +175,8 @@ pub(super) async fn refuse(mut stream: impl Stream, status: &str, why: &str) {
 /// Closing a socket with unread bytes resets it, and the client would lose the answer.
 async fn linger(mut stream: impl Stream) {
     let _ = stream.shutdown().await;
-    let _ = timeout(
-        Duration::from_secs(1),
-        tokio::io::copy(&mut stream, &mut tokio::io::sink()),
-    )
-    .await;
+    let mut sink = tokio::io::sink();
+    let _ = timeout(CLOSING_TIME, tokio::io::copy(&mut stream, &mut sink)).await;
 }
 
 /// Best effort: a connection works without any of these.
@@ -182,7 +184,7 @@ fn tune(stream: &TcpStream) {
     let socket = SockRef::from(stream);
     let _ = socket.set_tcp_nodelay(true);
     let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
-    // Frees the place of a client that has stopped reading.
+    // Frees the slot of a client that has stopped reading.
     #[cfg(target_os = "linux")]
     let _ = socket.set_tcp_user_timeout(Some(Duration::from_secs(120)));
 }

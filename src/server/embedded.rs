@@ -1,7 +1,9 @@
 //! Doorward inside an axum app.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::fmt::Display;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,23 +14,25 @@ use axum::extract::{
     ConnectInfo, FromRequestParts, OptionalFromRequestParts, OriginalUri, Request,
 };
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
 use http::request::Parts;
+use http::{StatusCode, Uri};
 use tokio_util::task::AbortOnDropHandle;
 use tower::{Layer, Service};
 
-use super::dispatch::{Outcome, Site};
+use super::dispatch::Outcome;
+use super::site::{Site, build_apps};
 use crate::config::{Config, Sources};
 use crate::model::{Caller, SystemClock};
 use crate::web::peer::Peer;
+use crate::{dialects, proxy};
 
 /// Stands for a listener, and for a peer, that is not known.
-const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 /// One set of accounts and settings. Clones share it; separately opened ones share nothing.
 ///
-/// Serve the router with `into_make_service_with_connect_info::<SocketAddr>()`. Without that, all clients count as
-/// one unknown address, and share one limit on sign-ins.
+/// Serve the router with `into_make_service_with_connect_info::<SocketAddr>()`. Without that, all
+/// clients count as one unknown address, and share one limit on sign-ins.
 #[derive(Clone)]
 pub struct Doorward {
     site: Arc<Site>,
@@ -37,7 +41,9 @@ pub struct Doorward {
 
 /// The settings of a [`Doorward`]. Unlike the command, it reads no environment variable.
 #[must_use]
-pub struct Builder(Sources);
+pub struct Builder {
+    sources: Sources,
+}
 
 /// Why Doorward could not start, or reach its store. It displays as a message for the operator.
 #[derive(Debug, thiserror::Error)]
@@ -50,9 +56,13 @@ pub struct GuardLayer(Doorward);
 
 /// A service behind a [`GuardLayer`].
 #[derive(Clone)]
-pub struct Guard<S>(Doorward, S);
+pub struct Guard<S> {
+    doorward: Doorward,
+    inner: S,
+}
 
-/// Who is calling. Extract it in a guarded handler; on a path that anyone may open, extract `Option<User>`.
+/// Who is calling. Extract it in a guarded handler; on a path that anyone may open, extract
+/// `Option<User>`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct User {
@@ -77,36 +87,35 @@ pub struct User {
 impl Builder {
     /// The folder of the database and the secret key. The default is `doorward-data`.
     pub fn data_dir(mut self, folder: impl AsRef<Path>) -> Self {
-        self.0
-            .flags
-            .insert("data_dir", folder.as_ref().to_string_lossy().into_owned());
+        let folder = folder.as_ref().to_string_lossy().into_owned();
+        self.sources.flags.insert("data_dir", folder);
         self
     }
 
     /// A config file, as the command takes it. `listen`, `upstream` and `tls` have no effect.
     pub fn config_file(mut self, path: impl Into<PathBuf>) -> Self {
-        (self.0.file, self.0.text) = (Some(path.into()), String::new());
+        self.sources.file = Some(path.into());
+        self.sources.text = String::new();
         self
     }
 
     /// The text of a config file, instead of one.
     pub fn config(mut self, toml: impl Into<String>) -> Self {
-        (self.0.file, self.0.text) = (None, toml.into());
+        self.sources.file = None;
+        self.sources.text = toml.into();
         self
     }
 
-    /// Opens the store, creating it if need be. Upkeep runs on the current Tokio runtime until the last clone is dropped.
+    /// Opens the store, creating it if need be. Upkeep runs on the current Tokio runtime until the
+    /// last clone is dropped.
     pub async fn open(self) -> Result<Doorward, Error> {
-        let config = Config::load(self.0).map_err(Error::of)?;
-        let apps = super::apps(&config, |_| NOWHERE).map_err(Error::of)?;
-        let site = Arc::new(
-            Site::open(config, apps, Arc::new(SystemClock))
-                .await
-                .map_err(Error::of)?,
-        );
+        let config = Config::load(self.sources).map_err(Error::of)?;
+        let apps = build_apps(&config, |_| NOWHERE).map_err(Error::of)?;
+        let clock = Arc::new(SystemClock);
+        let site = Site::open(config, apps, clock).await.map_err(Error::of)?;
         Ok(Doorward {
-            _upkeep: Arc::new(super::start_upkeep(&site.gate)),
-            site,
+            _upkeep: Arc::new(site.start_upkeep()),
+            site: Arc::new(site),
         })
     }
 }
@@ -114,64 +123,64 @@ impl Builder {
 impl Doorward {
     /// Starts with the default settings.
     pub fn builder() -> Builder {
-        Builder(Sources {
+        let sources = Sources {
             embedded: true,
-            products: crate::dialects::profiles(),
+            products: dialects::profiles(),
             ..Sources::default()
-        })
+        };
+        Builder { sources }
     }
 
     /// The path and query of a link that makes the first account. `None` once there is an admin.
     pub async fn setup_path(&self) -> Result<Option<String>, Error> {
-        let identity = &self.site.gate.identity;
-        if identity.setup.is_done().await.map_err(Error::of)? {
+        let setup = &self.site.gate.identity.setup;
+        if setup.is_done().await.map_err(Error::of)? {
             return Ok(None);
         }
-        Ok(Some(format!(
-            "/_doorward/setup?token={}",
-            identity
-                .setup
-                .mint_token()
-                .await
-                .map_err(Error::of)?
-                .expose()
-        )))
+        let token = setup.mint_token().await.map_err(Error::of)?;
+        Ok(Some(format!("/_doorward/setup?token={}", token.expose())))
     }
 
     /// The pages, the native API and the dialects' routes. Merge it into the outermost router.
     pub fn routes<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
-        let apps = self.site.gate.apps.read();
-        // A path that is shared with the app is the app's to route, and the layer takes Doorward's methods there.
-        let of_dialects = apps
-            .protected()
-            .flat_map(|app| app.routes.exclusive_paths());
-        let mut paths: Vec<_> = ["/_doorward", "/_doorward/{*rest}"]
-            .into_iter()
-            .chain(of_dialects)
-            .map(str::to_owned)
-            .collect();
-        paths.extend(
-            paths
-                .clone()
-                .into_iter()
-                .filter(|path| !path.contains('*'))
-                .map(|path| path + "/"),
-        );
-        paths.sort();
-        paths.dedup();
+        // The layer answers these paths itself. The service behind it only completes the route.
         let not_found = tower::service_fn(|_: Request| async {
             Ok::<_, Infallible>(StatusCode::NOT_FOUND.into_response())
         });
-        paths.iter().fold(Router::new(), |router, path| {
-            router.route_service(path, self.layer().layer(not_found))
-        })
+        let mut router = Router::new();
+        for path in self.own_paths() {
+            router = router.route_service(&path, self.layer().layer(not_found));
+        }
+        router
     }
 
     /// Sends a page load without a session to sign in, and answers a script with 401.
     ///
-    /// A streamed reply ends with its session. An upgraded connection, such as a WebSocket, is the app's to end.
+    /// A streamed reply ends with its session. An upgraded connection, such as a WebSocket, is the
+    /// app's to end.
     pub fn layer(&self) -> GuardLayer {
         GuardLayer(self.clone())
+    }
+
+    /// The paths that Doorward alone answers, each with and without a final slash.
+    fn own_paths(&self) -> BTreeSet<String> {
+        let apps = self.site.gate.apps.read();
+        // A path that is shared with the app is the app's to route, and the layer takes Doorward's
+        // methods there.
+        let of_dialects = apps
+            .protected()
+            .flat_map(|app| app.routes.exclusive_paths());
+        let mut paths = BTreeSet::new();
+        for path in ["/_doorward", "/_doorward/{*rest}"]
+            .into_iter()
+            .chain(of_dialects)
+        {
+            paths.insert(path.to_owned());
+            if !path.contains('*') {
+                paths.insert(format!("{path}/"));
+            }
+        }
+        paths
     }
 }
 
@@ -179,7 +188,10 @@ impl<S> Layer<S> for GuardLayer {
     type Service = Guard<S>;
 
     fn layer(&self, inner: S) -> Guard<S> {
-        Guard(self.0.clone(), inner)
+        Guard {
+            doorward: self.0.clone(),
+            inner,
+        }
     }
 }
 
@@ -192,48 +204,34 @@ where
     type Future = Pin<Box<dyn Future<Output = Result<Response, S::Error>> + Send>>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.1.poll_ready(context)
+        self.inner.poll_ready(context)
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
+        let site = self.doorward.site.clone();
         // The clone has not been polled ready, so it is the one that stays.
-        let (site, spare) = (self.0.site.clone(), self.1.clone());
-        let mut inner = std::mem::replace(&mut self.1, spare);
+        let spare = self.inner.clone();
+        let mut inner = std::mem::replace(&mut self.inner, spare);
         Box::pin(async move {
             let (mut request, body) = request.into_parts();
-            let from = request
-                .extensions
-                .get::<ConnectInfo<SocketAddr>>()
-                .map_or(NOWHERE, |info| info.0);
-            // Under `nest`, the router has cut the start off the path. Rules are about the whole.
-            let whole = request
-                .extensions
-                .get::<OriginalUri>()
-                .map_or_else(|| request.uri.clone(), |original| original.0.clone());
-            let nested = std::mem::replace(&mut request.uri, whole);
-            match site
-                .judge(
-                    request,
-                    body,
-                    &Arc::new(Peer::new(from.ip(), NOWHERE, &site.gate.config)),
-                )
-                .await
-            {
+            let peer = peer_of(&request, &site.gate.config);
+            let nested_uri = restore_original_uri(&mut request);
+            match site.dispatch(request, body, &peer).await {
                 Outcome::Answered(response) => Ok(response),
-                Outcome::Passed(visit, pass, mut request, body) => {
-                    request.uri = nested;
+                Outcome::Passed {
+                    visit,
+                    pass,
+                    mut request,
+                    body,
+                } => {
+                    request.uri = nested_uri;
                     request.extensions.remove::<User>();
                     if let Some(caller) = pass.caller() {
                         request.extensions.insert(User::of(caller));
                     }
-                    crate::proxy::let_in(
-                        &site.gate,
-                        visit,
-                        pass,
-                        Request::from_parts(request, body),
-                        move |request| inner.call(request),
-                    )
-                    .await
+                    let request = Request::from_parts(request, body);
+                    let app = move |request| inner.call(request);
+                    proxy::forward_in_process(&site.gate, visit, pass, request, app).await
                 }
             }
         })
@@ -277,7 +275,23 @@ impl<S: Send + Sync> OptionalFromRequestParts<S> for User {
 }
 
 impl Error {
-    fn of(cause: impl std::fmt::Display) -> Self {
+    fn of(cause: impl Display) -> Self {
         Self(cause.to_string())
     }
+}
+
+fn peer_of(request: &Parts, config: &Config) -> Arc<Peer> {
+    let info = request.extensions.get::<ConnectInfo<SocketAddr>>();
+    let address = info.map_or(NOWHERE, |info| info.0);
+    Arc::new(Peer::new(address.ip(), NOWHERE, config))
+}
+
+/// Under `nest`, the router has cut the start off the path, but rules are about the whole. Returns
+/// the URI as the router left it.
+fn restore_original_uri(request: &mut Parts) -> Uri {
+    let whole = match request.extensions.get::<OriginalUri>() {
+        Some(original) => original.0.clone(),
+        None => request.uri.clone(),
+    };
+    std::mem::replace(&mut request.uri, whole)
 }

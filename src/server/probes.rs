@@ -9,7 +9,9 @@ use crate::web::reply;
 
 pub(super) const METRICS: &str = "/_doorward/metrics";
 
-/// These answer on any host.
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The answer to a liveness or readiness probe, if the path is one. Probes work on any host.
 pub(super) fn answer(gate: &Gate, path: &str) -> Option<Response> {
     match path {
         "/_doorward/readyz" if !gate.identity.is_ready() => {
@@ -22,29 +24,23 @@ pub(super) fn answer(gate: &Gate, path: &str) -> Option<Response> {
 
 /// For a `super_admin`'s key, without scopes or with `metrics:read`.
 pub(super) async fn metrics_by_key(call: Call) -> Response {
-    let admitted = call
-        .gate
-        .identify(&call.visit, &call.headers)
-        .await
-        .and_then(|(grant, _)| match grant.caller.session() {
-            Some(_) => Err(Error::Forbidden("Metrics take an API key.")),
-            None => Admin::new(call.me(grant), Some("metrics:read"))?.require_super(),
-        });
-    admitted.map_or_else(
-        |error| reply::native(&error.into_ended_session()),
-        |()| metrics(&call.gate),
-    )
+    match require_metrics_key(&call).await {
+        Ok(()) => metrics(&call.gate),
+        Err(error) => reply::native(&error.into_ended_session()),
+    }
+}
+
+async fn require_metrics_key(call: &Call) -> Result<(), Error> {
+    let (grant, _) = call.gate.identify(&call.visit, &call.headers).await?;
+    if grant.caller.session().is_some() {
+        return Err(Error::Forbidden("Metrics take an API key."));
+    }
+    let admin = Admin::new(call.me(grant), Some("metrics:read"))?;
+    admin.require_super()
 }
 
 pub(super) fn metrics(gate: &Gate) -> Response {
     let metrics = gate.identity.metrics();
     metrics.store_up.set(gate.identity.is_ready().into());
-    (
-        [(
-            CONTENT_TYPE,
-            "application/openmetrics-text; version=1.0.0; charset=utf-8",
-        )],
-        metrics.text(),
-    )
-        .into_response()
+    ([(CONTENT_TYPE, OPEN_METRICS)], metrics.text()).into_response()
 }

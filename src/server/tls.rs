@@ -14,29 +14,26 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::config::{Certificate, Config};
 
-/// By host name. The empty name has the server's own. Empty without TLS.
+/// The certificates by host name, with the server's own under the empty name. Empty without TLS.
 #[derive(Debug)]
 pub(super) struct Certificates(RwLock<HashMap<String, Arc<CertifiedKey>>>);
 
 impl Certificates {
     pub fn read(config: &Config) -> Result<Self, String> {
-        let of_apps = config
-            .apps
-            .iter()
-            .filter_map(|app| Some((app.host.as_ref()?.name.as_str(), app.tls.as_ref()?)));
-        let all = config.tls.iter().map(|own| ("", own)).chain(of_apps);
-        let read = |(name, files): (&str, _)| {
-            Ok((
-                name.to_owned(),
-                Arc::new(
-                    certified(files)
-                        .map_err(|why| format!("tls {name}: {why}").replace(" :", ":"))?,
-                ),
-            ))
-        };
-        Ok(Self(RwLock::new(
-            all.map(read).collect::<Result<_, String>>()?,
-        )))
+        let own = config.tls.iter().map(|files| ("", files));
+        let of_apps = config.apps.iter().filter_map(|app| {
+            let host = app.host.as_ref()?;
+            let files = app.tls.as_ref()?;
+            Some((host.name.as_str(), files))
+        });
+        let mut by_name = HashMap::new();
+        for (name, files) in own.chain(of_apps) {
+            // The server's own certificate has no name, which would leave a space before the colon.
+            let describe = |why| format!("tls {name}: {why}").replace(" :", ":");
+            let key = certified_key(files).map_err(describe)?;
+            by_name.insert(name.to_owned(), Arc::new(key));
+        }
+        Ok(Self(RwLock::new(by_name)))
     }
 
     pub fn replace(&self, new: Self) {
@@ -60,26 +57,20 @@ impl Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let all = self.0.read();
-        hello
-            .server_name()
-            .and_then(|name| all.get(name))
-            .or(all.get(""))
-            .cloned()
+        let by_name = self.0.read();
+        let named = hello.server_name().and_then(|name| by_name.get(name));
+        named.or(by_name.get("")).cloned()
     }
 }
 
-fn certified(files: &Certificate) -> Result<CertifiedKey, String> {
-    let chain = CertificateDer::pem_slice_iter(files.chain.as_bytes())
-        .collect::<Result<Vec<_>, _>>()
-        .ok()
-        .filter(|chain| !chain.is_empty());
+fn certified_key(files: &Certificate) -> Result<CertifiedKey, String> {
     let key = PrivateKeyDer::from_pem_slice(files.key.expose().as_bytes())
         .map_err(|_| "the key file holds no unencrypted PEM key")?;
-    CertifiedKey::from_der(
-        chain.ok_or("the certificate file holds no PEM certificate")?,
-        key,
-        &default_provider(),
-    )
-    .map_err(|error| format!("the key does not go with the certificate: {error}"))
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(files.chain.as_bytes()).collect();
+    let chain = match chain {
+        Ok(chain) if !chain.is_empty() => chain,
+        _ => return Err("the certificate file holds no PEM certificate".into()),
+    };
+    CertifiedKey::from_der(chain, key, &default_provider())
+        .map_err(|error| format!("the key does not go with the certificate: {error}"))
 }

@@ -1,4 +1,5 @@
-//! The verify routes: a proxy's question goes to the gate, and its decision back in the form that the proxy takes.
+//! The verify routes: a proxy's subrequest goes to the gate, and its decision back in the form that
+//! the proxy takes.
 
 use std::sync::Arc;
 
@@ -10,11 +11,12 @@ use http::{HeaderValue, StatusCode};
 use crate::gate::{Gate, Visit};
 use crate::identity::Error;
 use crate::pages;
-use crate::proxy::forward_auth::{self, BadQuestion, Proxy};
+use crate::proxy::forward_auth::{self, BadSubrequest, Proxy};
 use crate::web::peer::Peer;
 use crate::web::reply;
 
-/// nginx drops the body of a refusal and cannot relay a redirect, so its snippet fetches the whole answer from here.
+/// nginx drops the body of a refusal and cannot relay a redirect, so its snippet fetches the whole
+/// answer from here.
 const NGINX_ANSWER: &str = "nginx/answer";
 
 /// `route` is the path after `/_doorward/verify/`.
@@ -24,66 +26,71 @@ pub(super) async fn answer(
     request: &Parts,
     peer: &Arc<Peer>,
 ) -> Response {
-    let own = |response| reply::own(&gate.config, response, &reply::request_id(&request.headers));
-    let proxy = match route {
-        "nginx" | NGINX_ANSWER => Proxy::Nginx,
-        "caddy" => Proxy::Caddy,
-        "traefik" => Proxy::Traefik,
-        _ if route.starts_with("envoy/") => Proxy::Envoy,
-        _ => {
-            return own(reply::json_error(
-                StatusCode::NOT_FOUND,
-                "The verify routes are nginx, caddy, traefik and envoy/.",
-            ));
-        }
+    let headers = &request.headers;
+    let own = |response| reply::own(&gate.config, response, &reply::request_id(headers));
+    let Some(proxy) = proxy_of(route) else {
+        let message = "The verify routes are nginx, caddy, traefik and envoy/.";
+        return own(reply::json_error(StatusCode::NOT_FOUND, message));
     };
-    let mut visit = match forward_auth::asked_about(gate, proxy, request, peer) {
+    let mut visit = match forward_auth::original_request(gate, proxy, request, peer) {
         Ok(visit) => visit,
-        Err(why) => {
-            if matches!(why, BadQuestion::Lacks(_) | BadQuestion::OwnRoute) {
-                tracing::warn!("{why}");
-            }
-            let status = if matches!(why, BadQuestion::Lacks(_)) {
-                StatusCode::BAD_REQUEST
-            } else {
-                StatusCode::FORBIDDEN
-            };
-            return own(reply::json_error(status, &why.to_string()));
-        }
+        Err(why) => return own(refuse_subrequest(&why)),
     };
-    if visit.app.backend.is_some()
-        && let Err(outage) = Box::pin(forward_auth::check_proxy_secret(
+    if visit.app.backend.is_some() {
+        // Boxed, so that apps without a backend do not pay for the size of this future.
+        let check = Box::pin(forward_auth::check_proxy_secret(
             gate, proxy, request, &mut visit,
-        ))
-        .await
-    {
-        return own(reply::native(&outage));
+        ));
+        if let Err(outage) = check.await {
+            return own(reply::native(&outage));
+        }
     }
-    match gate.decide(&visit, &request.headers).await {
+    match gate.decide(&visit, headers).await {
         // Things have changed since the refusal that this was to explain.
         Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),
-        Ok(pass) => forward_auth::allow(gate, proxy, &visit, &pass, &request.headers),
+        Ok(pass) => forward_auth::allow(gate, proxy, &visit, &pass, headers),
         Err(error) => {
-            let detour = visit.detour(&request.headers, &error);
-            let refusal = detour
-                .unwrap_or_else(|| pages::refusal(&gate.config, &visit, &request.headers, error));
-            own(for_proxy(route, &visit, refusal))
+            let detour = visit.detour(headers, &error);
+            let refusal =
+                detour.unwrap_or_else(|| pages::refusal(&gate.config, &visit, headers, error));
+            own(adapt_redirect(route, &visit, refusal))
         }
     }
 }
 
-fn for_proxy(route: &str, visit: &Visit, mut refusal: Response) -> Response {
+fn proxy_of(route: &str) -> Option<Proxy> {
+    match route {
+        "nginx" | NGINX_ANSWER => Some(Proxy::Nginx),
+        "caddy" => Some(Proxy::Caddy),
+        "traefik" => Some(Proxy::Traefik),
+        _ if route.starts_with("envoy/") => Some(Proxy::Envoy),
+        _ => None,
+    }
+}
+
+/// Only a mistake in the proxy's config is logged. Any client could cause the others.
+fn refuse_subrequest(why: &BadSubrequest) -> Response {
+    if matches!(why, BadSubrequest::Missing(_) | BadSubrequest::OwnRoute) {
+        tracing::warn!("{why}");
+    }
+    let status = match why {
+        BadSubrequest::Missing(_) => StatusCode::BAD_REQUEST,
+        _ => StatusCode::FORBIDDEN,
+    };
+    reply::json_error(status, &why.to_string())
+}
+
+/// Puts a refusal that redirects into a form that the proxy can pass on.
+fn adapt_redirect(route: &str, visit: &Visit, mut refusal: Response) -> Response {
     let Some(location) = refusal.headers_mut().get_mut(LOCATION) else {
         return refusal;
     };
     // Traefik would resolve a bare path against our own address.
-    if let Some(path) = location
-        .to_str()
-        .ok()
-        .filter(|location| location.starts_with('/'))
+    if let Ok(path) = location.to_str()
+        && path.starts_with('/')
+        && let Ok(absolute) = HeaderValue::try_from(format!("{}{path}", visit.origin))
     {
-        *location =
-            HeaderValue::try_from(format!("{}{path}", visit.origin)).unwrap_or(location.clone());
+        *location = absolute;
     }
     if route == "nginx" {
         *refusal.status_mut() = StatusCode::UNAUTHORIZED;

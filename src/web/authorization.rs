@@ -9,10 +9,11 @@ pub(crate) fn bearer(authorization: &HeaderValue) -> Option<&str> {
 }
 
 pub(crate) fn basic_password(authorization: &HeaderValue) -> Option<String> {
-    let pair = BASE64_STANDARD
-        .decode(after_scheme(authorization, "basic")?)
-        .ok()?;
-    Some(String::from_utf8_lossy(&pair).split_once(':')?.1.to_owned())
+    let encoded = after_scheme(authorization, "basic")?;
+    let decoded = BASE64_STANDARD.decode(encoded).ok()?;
+    let pair = String::from_utf8_lossy(&decoded);
+    let (_username, password) = pair.split_once(':')?;
+    Some(password.to_owned())
 }
 
 fn after_scheme<'a>(authorization: &'a HeaderValue, wanted: &str) -> Option<&'a str> {

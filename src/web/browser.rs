@@ -1,4 +1,4 @@
-//! What browsers tell of a request.
+//! Reads what a browser's headers say about a request: who sent it, and what kind it is.
 
 use http::header::{ACCEPT, ORIGIN, REFERER};
 use http::{HeaderMap, Method};
@@ -35,26 +35,40 @@ pub(crate) fn asks_for_websocket(headers: &HeaderMap) -> bool {
     entries(headers, "upgrade").any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
 }
 
-/// Whether a browser says that a page of another origin made this request. Clients that say nothing are no browsers.
+/// Whether a browser says that a page of another origin made this request. Clients that say nothing
+/// are no browsers.
 pub(crate) fn is_cross_origin(own: &Origin, headers: &HeaderMap) -> bool {
     match headers.get("sec-fetch-site").map(|site| site.as_bytes()) {
         Some(b"same-origin" | b"none") => false,
         Some(_) => true,
-        // Fetch metadata is not sent over plain HTTP, nor with sockets. TLS may end at a proxy that we were not told of.
-        None => sender(headers).is_some_and(|sender| {
-            sender.is_none_or(|sender| sender.host != own.host || own.https && !sender.https)
-        }),
+        // Fetch metadata is not sent over plain HTTP, nor with sockets. TLS may end at a proxy that
+        // we were not told of.
+        None => match sender(headers) {
+            Sender::Unnamed => false,
+            Sender::Unreadable => true,
+            Sender::Origin(sender) => sender.host != own.host || own.https && !sender.https,
+        },
     }
 }
 
 pub(crate) fn is_from_one_of(origins: &[Origin], headers: &HeaderMap) -> bool {
-    sender(headers)
-        .flatten()
-        .is_some_and(|sender| origins.contains(&sender))
+    matches!(sender(headers), Sender::Origin(sender) if origins.contains(&sender))
 }
 
-/// `Some(None)` if the request names its sender, but as no origin that can be read.
-fn sender(headers: &HeaderMap) -> Option<Option<Origin>> {
-    let named = headers.get(ORIGIN).or_else(|| headers.get(REFERER))?;
-    Some(Origin::split(&String::from_utf8_lossy(named.as_bytes())).map(|(origin, _)| origin))
+/// The page that made a request, according to `Origin` or else `Referer`.
+enum Sender {
+    Unnamed,
+    /// Named, but not as an origin: `null`, for one.
+    Unreadable,
+    Origin(Origin),
+}
+
+fn sender(headers: &HeaderMap) -> Sender {
+    let Some(named) = headers.get(ORIGIN).or_else(|| headers.get(REFERER)) else {
+        return Sender::Unnamed;
+    };
+    match Origin::split(&String::from_utf8_lossy(named.as_bytes())) {
+        Some((origin, _)) => Sender::Origin(origin),
+        None => Sender::Unreadable,
+    }
 }

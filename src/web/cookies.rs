@@ -1,10 +1,11 @@
 //! Reads and sets cookies.
 
-use crate::model::Origin;
 use std::time::Duration;
 
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
+
+use crate::model::Origin;
 
 pub(crate) const PREFIX: &str = "doorward_";
 pub(crate) const SESSION: &str = "doorward_session";
@@ -15,12 +16,13 @@ pub(crate) const FORM: &str = "doorward_form";
 /// Ties the two halves of a sign-in that leaves this host to one browser.
 pub(crate) const FLOW: &str = "doorward_flow";
 
-// The native API's.
+// The native API's cookies.
 pub(crate) const ACCESS: &str = "freesdn_access";
 pub(crate) const REFRESH: &str = "freesdn_refresh";
 pub(crate) const CSRF: &str = "freesdn_csrf";
 
-/// A cookie of ours. It never names a `Domain`, and is `Secure` exactly when the browser came by HTTPS.
+/// A cookie of ours. It never names a `Domain`, and is `Secure` exactly when the browser came by
+/// HTTPS.
 pub(crate) struct Cookie<'a> {
     pub name: &'a str,
     pub value: &'a str,
@@ -54,20 +56,19 @@ impl<'a> Cookie<'a> {
             life,
         } = self;
         let secure = if origin.https { "; Secure" } else { "" };
-        // Scripts repeat this one in a header.
-        let hidden = if name == CSRF { "" } else { "; HttpOnly" };
+        // Scripts repeat the CSRF cookie in a header.
+        let http_only = if name == CSRF { "" } else { "; HttpOnly" };
         let line = format!(
-            "{name}={value}{hidden}; Max-Age={}; Path={path}; SameSite=Lax{secure}",
+            "{name}={value}{http_only}; Max-Age={}; Path={path}; SameSite=Lax{secure}",
             life.as_secs()
         );
-        headers.extend(
-            HeaderValue::try_from(line)
-                .ok()
-                .map(|line| (SET_COOKIE, line)),
-        );
+        if let Ok(line) = HeaderValue::try_from(line) {
+            headers.append(SET_COOKIE, line);
+        }
     }
 }
 
+/// The value of each cookie of that name, in the order sent.
 pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a str> {
     let named = pairs(headers)
         .map(split)
@@ -77,6 +78,17 @@ pub(crate) fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator
         .map(|value| value.trim_matches('"'))
 }
 
+/// The values worth trying as a credential. A sibling host or a script can plant a cookie of the
+/// same name, which must not hide the real one.
+pub(crate) fn candidates<'a>(
+    headers: &'a HeaderMap,
+    name: &'a str,
+) -> impl Iterator<Item = &'a str> {
+    const MAX_CANDIDATES: usize = 4;
+    values(headers, name).take(MAX_CANDIDATES)
+}
+
+/// Each `name=value` of all `Cookie` lines.
 pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let pairs = headers
         .get_all(COOKIE)
@@ -87,10 +99,10 @@ pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
         .filter(|pair| !pair.is_empty())
 }
 
+/// The name and the value of a pair.
 pub(crate) fn split(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
-    (
-        halves.next().unwrap_or_default(),
-        halves.next().unwrap_or_default(),
-    )
+    let name = halves.next().unwrap_or_default();
+    let value = halves.next().unwrap_or_default();
+    (name, value)
 }

@@ -1,4 +1,4 @@
-//! Reads the headers in which proxies tell of the original request.
+//! Reads the headers in which proxies describe the original request.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -7,16 +7,18 @@ use ipnet::IpNet;
 
 use super::headers::entries;
 
-/// Stands for a client whose address a proxy garbled. The proxy's own would lend it the proxy's standing.
+/// Stands for a client whose address a proxy garbled. With the proxy's own address, the client
+/// would be trusted like the proxy.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
-/// The nearest hop that is not a trusted proxy. Whatever stands further left, the client may have written.
+/// The nearest hop that is not a trusted proxy. Whatever stands further left, the client may have
+/// written.
 pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
     let mut hops = entries(headers, "x-forwarded-for");
     let mut client = peer;
     while trusted.iter().any(|network| network.contains(&client)) {
         let Some(hop) = hops.next() else { break };
-        let Some(hop) = address(hop) else {
+        let Some(hop) = parse_address(hop) else {
             return UNKNOWN;
         };
         client = hop;
@@ -28,23 +30,28 @@ pub(crate) fn is_secure_scheme(scheme: &str) -> bool {
     scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss")
 }
 
-pub(crate) fn tells_of_a_proxy(name: &HeaderName) -> bool {
-    let name = name.as_str();
-    matches!(
-        name,
-        "forwarded" | "via" | "x-real-ip" | "x-client-ip" | "true-client-ip" | "cdn-loop"
-    ) || [
+/// Whether the header shows that the request passed through a proxy or a tunnel.
+pub(crate) fn is_proxy_header(name: &HeaderName) -> bool {
+    const NAMES: [&str; 6] = [
+        "forwarded",
+        "via",
+        "x-real-ip",
+        "x-client-ip",
+        "true-client-ip",
+        "cdn-loop",
+    ];
+    const PREFIXES: [&str; 5] = [
         "x-forwarded",
         "x-original-",
         "x-envoy-",
         "cf-",
         "tailscale-",
-    ]
-    .iter()
-    .any(|start| name.starts_with(start))
+    ];
+    let name = name.as_str();
+    NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }
 
-fn address(text: &str) -> Option<IpAddr> {
+fn parse_address(text: &str) -> Option<IpAddr> {
     let with_port = || text.parse::<SocketAddr>().ok().map(|address| address.ip());
     let in_brackets = || text.strip_prefix('[')?.strip_suffix(']')?.parse().ok();
     text.parse()
@@ -66,12 +73,8 @@ mod tests {
                 http::HeaderValue::from_bytes(line).unwrap(),
             );
         }
-        client_address(
-            peer.parse().unwrap(),
-            &headers,
-            &["10.0.0.0/8".parse().unwrap()],
-        )
-        .to_string()
+        let trusted = ["10.0.0.0/8".parse().unwrap()];
+        client_address(peer.parse().unwrap(), &headers, &trusted).to_string()
     }
 
     #[test]

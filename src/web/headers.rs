@@ -3,7 +3,8 @@
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// Text goes as UTF-8. Names cannot hold control characters, which alone could make this fail.
+/// Sets a header to UTF-8 text. Only a control character could make this fail, and the names that
+/// we send hold none.
 pub(crate) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
     if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
         headers.insert(name, value);
@@ -16,11 +17,12 @@ pub(crate) fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> boo
         .filter(|name| unwanted(name.as_str()))
         .cloned()
         .collect();
-    names
-        .into_iter()
-        .for_each(|name| drop(headers.remove(name)));
+    for name in names {
+        headers.remove(name);
+    }
 }
 
+/// Removes the headers that describe one connection, and so must not cross a proxy.
 pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
@@ -29,9 +31,9 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
         let named: Vec<HeaderName> = entries(headers, "connection")
             .filter_map(|name| name.parse().ok())
             .collect();
-        named
-            .into_iter()
-            .for_each(|name| drop(headers.remove(name)));
+        for name in named {
+            headers.remove(name);
+        }
     }
     drop_where(headers, |name| {
         matches!(
@@ -41,7 +43,8 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
-/// The comma-separated entries of all headers of that name, last first. One that is not text comes out empty.
+/// The comma-separated entries of all headers of that name, last first. An entry that is not text
+/// comes out empty.
 pub(crate) fn entries<'a>(
     headers: &'a HeaderMap,
     name: &'static str,

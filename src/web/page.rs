@@ -10,7 +10,8 @@ const HEADERS: [(HeaderName, &str); 3] = [
     // Without `form-action`, which browsers also apply to where the app redirects after sign-in.
     (
         CONTENT_SECURITY_POLICY,
-        "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self'; \
+         img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
     ),
     // Not `no-referrer`, under which browsers post forms as `Origin: null`.
     (REFERRER_POLICY, "strict-origin"),
@@ -34,6 +35,7 @@ struct Untitled(String);
 /// Nobody's text can hold this, since templates escape it.
 const TITLE: &str = "<server-title>";
 
+/// Fills in the title and writes the body, if the response came from [`render`].
 pub(crate) fn finish(response: &mut Response, title: &str) {
     if let Some(Untitled(html)) = response.extensions_mut().remove() {
         let Ok(title) = askama::filters::escape(title, askama::filters::Html);

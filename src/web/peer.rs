@@ -1,6 +1,8 @@
-//! The other end of a connection.
+//! What is known of a connection before any request on it is read.
 
 use std::net::{IpAddr, SocketAddr};
+
+use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
 
@@ -13,9 +15,10 @@ pub(crate) struct Peer {
     pub trusted: bool,
     pub tls: bool,
     /// Cancelling it closes the connection, even if the client has stopped reading.
-    pub hang_up: tokio_util::sync::CancellationToken,
-    /// Its place among the open connections, given back when the last request or socket on it is gone.
-    pub _place: Box<dyn Send + Sync>,
+    pub hang_up: CancellationToken,
+    /// Its slot among the open connections, given back when the last request or socket on it is
+    /// gone.
+    pub _slot: Box<dyn Send + Sync>,
 }
 
 impl Peer {
@@ -30,8 +33,8 @@ impl Peer {
             listener,
             trusted,
             tls: false,
-            hang_up: Default::default(),
-            _place: Box::new(()),
+            hang_up: CancellationToken::new(),
+            _slot: Box::new(()),
         }
     }
 }

@@ -5,12 +5,16 @@ use axum::response::{IntoResponse, Response};
 use http::header::{
     CACHE_CONTROL, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde_json::json;
 
 use super::headers::put;
+use super::page;
+use crate::config::Config;
 use crate::identity::Error;
 use crate::outside::dial::Cause;
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// The status of a refusal wherever a dialect does not ask for another.
 pub(crate) fn status(error: &Error) -> StatusCode {
@@ -53,19 +57,18 @@ pub(crate) fn status(error: &Error) -> StatusCode {
     }
 }
 
-/// What every refusal gets, whatever its shape: `Retry-After` where waiting helps, and the cause in the log.
+/// What every refusal gets, whatever its shape: `Retry-After` where waiting helps, and the cause in
+/// the log.
 pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
-    // That it is down was logged when it went down.
+    // A known outage was logged when it began.
     if let Error::Store(cause) = error
         && !error.is_known_outage()
     {
         tracing::warn!("cannot decide a request: {cause}");
     }
-    response.headers_mut().extend(
-        error
-            .retry_after()
-            .map(|seconds| (RETRY_AFTER, seconds.into())),
-    );
+    if let Some(seconds) = error.retry_after() {
+        response.headers_mut().append(RETRY_AFTER, seconds.into());
+    }
     response
 }
 
@@ -74,6 +77,22 @@ pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
 struct Envelope {
     message: String,
     field: Option<String>,
+}
+
+impl Envelope {
+    fn to_json(&self, status: StatusCode, request_id: &str) -> String {
+        let message = &self.message;
+        let mut error = json!({
+            "code": status.as_u16(),
+            "message": message,
+            "request_id": request_id,
+        });
+        if let Some(field) = &self.field {
+            let detail = json!({ "field": field, "message": message, "type": "value_error" });
+            error["details"] = json!([detail]);
+        }
+        json!({ "error": error, "detail": message }).to_string()
+    }
 }
 
 pub(crate) fn json_error(status: StatusCode, message: &str) -> Response {
@@ -104,22 +123,17 @@ pub(crate) fn ask_for_bearer(mut response: Response) -> Response {
     response
 }
 
-/// The client's own id, marked as such, if it is fit for a log.
-pub(crate) fn request_id(headers: &http::HeaderMap) -> String {
-    let is_plain = |id: &&str| {
-        (1..=64).contains(&id.len())
-            && id
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-    };
-    let given = headers
-        .get("x-request-id")
-        .and_then(|id| id.to_str().ok())
-        .filter(is_plain);
-    given.map_or_else(
-        || uuid::Uuid::new_v4().to_string(),
-        |id| format!("ext-{id}"),
-    )
+/// The client's own id, marked as such, if it is fit for a log. Otherwise a new id.
+pub(crate) fn request_id(headers: &HeaderMap) -> String {
+    match headers.get(REQUEST_ID).map(HeaderValue::to_str) {
+        Some(Ok(id)) if is_fit_for_log(id) => format!("ext-{id}"),
+        _ => uuid::Uuid::new_v4().to_string(),
+    }
+}
+
+fn is_fit_for_log(id: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    (1..=64).contains(&id.len()) && id.bytes().all(is_plain)
 }
 
 pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
@@ -127,29 +141,15 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 }
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
-pub(crate) fn own(
-    config: &crate::config::Config,
-    mut response: Response,
-    request_id: &str,
-) -> Response {
+pub(crate) fn own(config: &Config, mut response: Response, request_id: &str) -> Response {
     tracing::debug!(request_id, status = response.status().as_u16(), "answered");
-    super::page::finish(&mut response, &config.title);
-    if let Some(Envelope { message, field }) = response.extensions_mut().remove() {
-        let mut error = json!({ "code": response.status().as_u16(), "message": message, "request_id": request_id });
-        if let Some(field) = field {
-            error["details"] =
-                json!([{ "field": field, "message": message, "type": "value_error" }]);
-        }
-        *response.body_mut() = json!({ "error": error, "detail": message })
-            .to_string()
-            .into();
+    page::finish(&mut response, &config.title);
+    if let Some(envelope) = response.extensions_mut().remove::<Envelope>() {
+        let json = envelope.to_json(response.status(), request_id);
+        *response.body_mut() = json.into();
     }
     let headers = response.headers_mut();
-    put(
-        headers,
-        http::HeaderName::from_static("x-request-id"),
-        request_id,
-    );
+    put(headers, REQUEST_ID, request_id);
     headers
         .entry(CACHE_CONTROL)
         .or_insert(HeaderValue::from_static("no-store"));

@@ -17,15 +17,21 @@ pub(crate) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
     entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
 }
 
+/// The one host that a request names. Before HTTP/1.1 it need name none, and then means the
+/// listener.
 pub(crate) fn host(request: &Parts, peer: &Peer) -> Option<Host> {
-    let mut given = request.headers.get_all(HOST).iter();
-    match (request.uri.authority(), given.next(), given.next()) {
-        (_, _, Some(_)) => None,
-        (Some(authority), ..) => authority.as_str().parse().ok(),
-        (None, Some(host), _) => host.to_str().ok()?.parse().ok(),
-        (None, None, _) if request.version < Version::HTTP_11 => {
-            peer.listener.to_string().parse().ok()
-        }
-        (None, None, _) => None,
+    let mut headers = request.headers.get_all(HOST).iter();
+    let header = headers.next();
+    let is_repeated = headers.next().is_some();
+    if is_repeated {
+        return None;
+    }
+    if let Some(authority) = request.uri.authority() {
+        return authority.as_str().parse().ok();
+    }
+    match header {
+        Some(host) => host.to_str().ok()?.parse().ok(),
+        None if request.version < Version::HTTP_11 => peer.listener.to_string().parse().ok(),
+        None => None,
     }
 }

@@ -1,14 +1,15 @@
 //! Where a browser may be sent after sign-in.
 
+use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::model::Origin;
-use http::uri::PathAndQuery;
 
 /// The longest path and query that a sign-in leads back to, once percent-encoded.
 const RETURN_ADDRESS_BYTES: usize = 8 << 10;
 
-/// `next` as a path on `own`, with its query and fragment, or `None` if it could lead anywhere else or is too long.
+/// `next` as a path on `own`, with its query and fragment, or `None` if it could lead anywhere else
+/// or is too long.
 pub(crate) fn parse(next: &str, own: &Origin) -> Option<String> {
     const UNSAFE: &AsciiSet = &CONTROLS.add(b' ');
     let path = match Origin::split(next) {
@@ -17,38 +18,37 @@ pub(crate) fn parse(next: &str, own: &Origin) -> Option<String> {
         _ => next,
     };
     let before_query = path.split(['?', '#']).next().unwrap_or_default();
-    let stays = path.starts_with('/') && !path.starts_with("//") && !before_query.contains('\\');
-    if !stays || path.len() > RETURN_ADDRESS_BYTES || path.contains(char::is_control) {
+    let stays_on_site =
+        path.starts_with('/') && !path.starts_with("//") && !before_query.contains('\\');
+    if !stays_on_site || path.len() > RETURN_ADDRESS_BYTES || path.contains(char::is_control) {
         return None;
     }
     let encoded = utf8_percent_encode(path, UNSAFE).to_string();
     (encoded.len() <= RETURN_ADDRESS_BYTES).then_some(encoded)
 }
 
-/// A request's own target as a return address. `/.` keeps a doubled slash from being read as the start of a host.
+/// A request's own target as a return address. `/.` keeps a doubled slash from being read as the
+/// start of a host.
 pub(crate) fn of_target(target: &PathAndQuery) -> String {
     if target.as_str().len() > RETURN_ADDRESS_BYTES {
         return "/".into();
     }
-    format!(
-        "{}{}",
-        if target.path().starts_with("//") {
-            "/."
-        } else {
-            ""
-        },
-        target
-    )
+    if target.path().starts_with("//") {
+        format!("/.{target}")
+    } else {
+        target.to_string()
+    }
 }
 
 /// `page`, with the address to return to afterwards.
 pub(crate) fn with_next(page: &str, next: &str) -> String {
-    match next {
-        "/" => page.into(),
-        _ => form_urlencoded::Serializer::for_suffix(format!("{page}?"), page.len() + 1)
-            .append_pair("next", next)
-            .finish(),
+    if next == "/" {
+        return page.into();
     }
+    let query_start = page.len() + 1;
+    form_urlencoded::Serializer::for_suffix(format!("{page}?"), query_start)
+        .append_pair("next", next)
+        .finish()
 }
 
 #[cfg(test)]

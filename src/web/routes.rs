@@ -1,4 +1,5 @@
-//! A table of Doorward's own routes. A handler's argument is the proof that it needs, so none can forget its check.
+//! A table of Doorward's own routes. A handler's argument is the proof that it needs, so none can
+//! forget its check.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -7,6 +8,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use http::header::ALLOW;
 use http::{Method, StatusCode};
+use percent_encoding::percent_decode_str;
 
 use super::reply;
 
@@ -20,6 +22,7 @@ pub(crate) trait Incoming: Clone + Send + Sync + 'static {
     fn finish(&self, response: &mut Response);
 }
 
+/// A handler's argument, which can only be made of a request that passes its check.
 pub(crate) trait Guard<C>: Sized + Send + 'static {
     type Refusal: IntoResponse + Send;
 
@@ -32,6 +35,7 @@ pub(crate) struct Routes<C> {
     router: OnceLock<matchit::Router<Route<C>>>,
 }
 
+/// The handlers of one path.
 #[derive(Clone)]
 pub(crate) struct Route<C> {
     handlers: Vec<(Method, Handler<C>)>,
@@ -58,11 +62,9 @@ impl<C: Incoming> Routes<C> {
                 }
             })
         });
-        self.by_path
-            .entry(without_final_slash(path).into())
-            .or_default()
-            .handlers
-            .push((method, guarded));
+        let path = without_final_slash(path).into();
+        let route = self.by_path.entry(path).or_default();
+        route.handlers.push((method, guarded));
         self
     }
 
@@ -90,21 +92,22 @@ impl<C: Incoming> Routes<C> {
 
     /// How the routes added so far answer a method that they do not take.
     pub fn wrong_method(mut self, answer: fn() -> Response) -> Self {
-        self.by_path
-            .values_mut()
-            .for_each(|route| route.wrong_method = Some(answer));
+        for route in self.by_path.values_mut() {
+            route.wrong_method = Some(answer);
+        }
         self
     }
 
     /// For the routes added so far, a method that has no handler goes to the app.
     pub fn leaving_other_methods(mut self) -> Self {
-        self.by_path
-            .values_mut()
-            .for_each(|route| route.is_shared = true);
+        for route in self.by_path.values_mut() {
+            route.is_shared = true;
+        }
         self
     }
 
-    /// Each call to the routes added so far goes to `wrapper`, along with the route that it was meant for.
+    /// Each call to the routes added so far goes to `wrapper`, along with the route that it was
+    /// meant for.
     pub fn around<F>(mut self, wrapper: fn(C, Route<C>) -> F) -> Self
     where
         F: Future<Output = Response> + Send + 'static,
@@ -112,10 +115,9 @@ impl<C: Incoming> Routes<C> {
         for route in self.by_path.values_mut() {
             let inner = route.clone();
             let wrapped: Handler<C> = Arc::new(move |call| Box::pin(wrapper(call, inner.clone())));
-            route
-                .handlers
-                .iter_mut()
-                .for_each(|(_, handler)| *handler = wrapped.clone());
+            for (_, handler) in &mut route.handlers {
+                *handler = wrapped.clone();
+            }
         }
         self
     }
@@ -126,12 +128,10 @@ impl<C: Incoming> Routes<C> {
 
     /// Adds the other's routes, each with `prefix` before its path.
     pub fn with(mut self, prefix: &str, other: &Self) -> Self {
-        self.by_path.extend(
-            other
-                .by_path
-                .iter()
-                .map(|(path, route)| (format!("{prefix}{path}"), route.clone())),
-        );
+        for (path, route) in &other.by_path {
+            self.by_path
+                .insert(format!("{prefix}{path}"), route.clone());
+        }
         self
     }
 
@@ -149,22 +149,22 @@ impl<C: Incoming> Routes<C> {
 
     /// The route, and its parameter.
     pub fn find(&self, path: &str) -> Option<(Route<C>, Option<String>)> {
-        let router = self.router.get_or_init(|| {
-            let mut router = matchit::Router::new();
-            for (path, route) in &self.by_path {
-                router
-                    .insert(path, route.clone())
-                    .expect("the paths are constants that do not conflict");
-            }
-            router
-        });
+        let router = self.router.get_or_init(|| self.build_router());
         let found = router.at(without_final_slash(path)).ok()?;
-        let decode = |(_, value)| {
-            percent_encoding::percent_decode_str(value)
-                .decode_utf8_lossy()
-                .into_owned()
-        };
-        Some((found.value.clone(), found.params.iter().next().map(decode)))
+        let encoded = found.params.iter().next().map(|(_, value)| value);
+        let parameter =
+            encoded.map(|value| percent_decode_str(value).decode_utf8_lossy().into_owned());
+        Some((found.value.clone(), parameter))
+    }
+
+    fn build_router(&self) -> matchit::Router<Route<C>> {
+        let mut router = matchit::Router::new();
+        for (path, route) in &self.by_path {
+            router
+                .insert(path, route.clone())
+                .expect("the paths are constants that do not conflict");
+        }
+        router
     }
 }
 
@@ -191,28 +191,25 @@ impl<C: Incoming> Route<C> {
     }
 
     pub async fn answer(self, call: C) -> Response {
-        if let Some(handler) = self.handler(call.method()) {
-            let mut response = handler(call.clone()).await;
-            call.finish(&mut response);
-            return response;
-        }
-        let allowed = self
-            .handlers
-            .iter()
-            .map(|(method, _)| method.as_str())
-            .collect::<Vec<_>>()
-            .join(", ");
-        let plain = || {
-            reply::json_error(
+        let Some(handler) = self.handler(call.method()) else {
+            return self.method_not_allowed();
+        };
+        let mut response = handler(call.clone()).await;
+        call.finish(&mut response);
+        response
+    }
+
+    fn method_not_allowed(&self) -> Response {
+        let methods = self.handlers.iter().map(|(method, _)| method.as_str());
+        let allowed = methods.collect::<Vec<_>>().join(", ");
+        let response = match self.wrong_method {
+            Some(answer) => answer(),
+            None => reply::json_error(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "This address does not take that method.",
-            )
+            ),
         };
-        (
-            [(ALLOW, allowed)],
-            self.wrong_method.map_or_else(plain, |own| own()),
-        )
-            .into_response()
+        ([(ALLOW, allowed)], response).into_response()
     }
 }
 

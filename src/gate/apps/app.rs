@@ -4,12 +4,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use http::Method;
+
 use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{Dialect, Routes};
+use crate::identity::Error;
 use crate::identity::backends::Backend;
 use crate::model::Caller;
 use crate::outside::upstream::Upstream;
 use crate::web::cookies;
+
+/// The name of the app that stands at `public_url` when no other does. No configured app can have
+/// it.
+pub(super) const PORTAL: &str = "(sign-in)";
 
 pub(crate) struct App {
     pub config: AppConfig,
@@ -17,12 +24,13 @@ pub(crate) struct App {
     pub cookie: String,
     /// The address that it is served on.
     pub listener: SocketAddr,
-    /// Whether `public_url` leads to it, which makes its browser sessions the ones that other apps' rest on.
+    /// Whether `public_url` leads to it, which makes its browser sessions the ones that other apps'
+    /// rest on.
     pub signs_in: bool,
     pub dialect: Option<&'static dyn Dialect>,
     /// The cookies in which the dialects of other apps on its host name keep their tokens.
     pub(crate) neighbours_cookies: Vec<&'static str>,
-    /// Its dialect's.
+    /// The routes that its dialect answers for it.
     pub routes: Routes,
     /// The operator's, then the dialect's.
     pub(crate) rules: Vec<Rule>,
@@ -30,6 +38,7 @@ pub(crate) struct App {
     pub(crate) fallback: Rule,
     pub(crate) upstream: Option<Upstream>,
     pub backend: Option<Arc<Backend>>,
+    /// Keeps the warning about a proxy without its secret to one line in the log.
     pub(crate) warned_of_proxy_secret: AtomicBool,
 }
 
@@ -40,63 +49,65 @@ impl App {
         all: &[AppConfig],
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
+        let name = &config.name;
         let dialect = adapter(config);
-        let shares_host = |other: &AppConfig| {
-            config
-                .host
-                .as_ref()
-                .zip(other.host.as_ref())
-                .is_none_or(|(a, b)| a.name == b.name)
-        };
+        let neighbours: Vec<&AppConfig> = all
+            .iter()
+            .filter(|other| other.name != *name && share_host_name(config, other))
+            .collect();
         // Cookies ignore ports, so apps on one host name would overwrite each other's.
-        let neighbours = || {
-            all.iter()
-                .filter(|other| other.name != config.name && shares_host(other))
+        let cookie = if neighbours.is_empty() {
+            cookies::SESSION.into()
+        } else {
+            format!("{}_{name}", cookies::SESSION)
         };
-        let cookie = match neighbours().next().is_some() {
-            true => format!("{}_{}", cookies::SESSION, config.name),
-            false => cookies::SESSION.into(),
-        };
-        let upstream = config
-            .upstream
-            .as_ref()
-            .map(|origin| Upstream::new(origin, config.upstream_ca.as_deref()));
-        let upstream = upstream
-            .transpose()
-            .map_err(|why| format!("app {:?}: {why}", config.name))?;
-        let users = dialect
-            .zip(config.backend.as_ref())
-            .map(|(dialect, source)| dialect.user_store(source.expose(), config));
-        let users = users
-            .transpose()
-            .map_err(|why| format!("app {:?}: backend: {why}", config.name))?;
-        let of_dialect = dialect
-            .map(|dialect| dialect.rules(config))
-            .unwrap_or_default();
-        let of_dialect = of_dialect.into_iter().map(|rule| Rule {
-            from_dialect: true,
-            ..rule
-        });
+        let neighbours_cookies = neighbours
+            .into_iter()
+            .filter_map(adapter)
+            .flat_map(|dialect| dialect.cookies())
+            .copied()
+            .collect();
+        let upstream = upstream(config).map_err(|why| format!("app {name:?}: {why}"))?;
+        let backend =
+            backend(config, dialect).map_err(|why| format!("app {name:?}: backend: {why}"))?;
+
+        let mut rules = config.rules.clone();
+        let mut routes = Routes::default();
+        if let Some(dialect) = dialect {
+            for rule in dialect.rules(config) {
+                rules.push(Rule {
+                    from_dialect: true,
+                    ..rule
+                });
+            }
+            routes = dialect.routes(config);
+        }
         Ok(Self {
             config: config.clone(),
-            backend: users.map(|users| Arc::new(Backend::new(&config.name, users))),
-            warned_of_proxy_secret: AtomicBool::new(false),
+            cookie,
             listener,
             signs_in: false,
-            cookie,
             dialect,
-            neighbours_cookies: neighbours()
-                .filter_map(adapter)
-                .flat_map(|dialect| dialect.cookies())
-                .copied()
-                .collect(),
-            routes: dialect
-                .map(|dialect| dialect.routes(config))
-                .unwrap_or_default(),
-            rules: config.rules.iter().cloned().chain(of_dialect).collect(),
+            neighbours_cookies,
+            routes,
+            rules,
             fallback: Rule::new("/*", &[], Allow::SignedIn),
             upstream,
+            backend,
+            warned_of_proxy_secret: AtomicBool::new(false),
         })
+    }
+
+    /// Whether it is the sign-in host and nothing else, so that no app's scripts share its origin.
+    pub fn is_portal(&self) -> bool {
+        self.name() == PORTAL
+    }
+
+    /// Whether its dialect answers this request, so that the app never sees it.
+    pub(in crate::gate) fn claims_route(&self, method: &Method, path: &str) -> bool {
+        self.routes
+            .find(path)
+            .is_some_and(|(route, _)| route.claims(method))
     }
 
     /// Whether the caller is among those whom its rules choose from.
@@ -109,14 +120,43 @@ impl App {
         &self.rules
     }
 
-    pub fn require_member(&self, caller: &Caller) -> Result<(), crate::identity::Error> {
-        let refusal = crate::identity::Error::Forbidden(
-            "Your account may not open this app. An administrator can admit it.",
-        );
-        self.counts_in(caller).then_some(()).ok_or(refusal)
+    pub fn require_member(&self, caller: &Caller) -> Result<(), Error> {
+        if !self.counts_in(caller) {
+            return Err(Error::Forbidden(
+                "Your account may not open this app. An administrator can admit it.",
+            ));
+        }
+        Ok(())
     }
 
     pub fn name(&self) -> &str {
         &self.config.name
     }
+}
+
+/// An app without a `host` answers on every host name.
+fn share_host_name(app: &AppConfig, other: &AppConfig) -> bool {
+    match (&app.host, &other.host) {
+        (Some(host), Some(other_host)) => host.name == other_host.name,
+        _ => true,
+    }
+}
+
+fn upstream(config: &AppConfig) -> Result<Option<Upstream>, String> {
+    let Some(origin) = &config.upstream else {
+        return Ok(None);
+    };
+    let upstream = Upstream::new(origin, config.upstream_ca.as_deref())?;
+    Ok(Some(upstream))
+}
+
+fn backend(
+    config: &AppConfig,
+    dialect: Option<&dyn Dialect>,
+) -> Result<Option<Arc<Backend>>, String> {
+    let Some((dialect, source)) = dialect.zip(config.backend.as_ref()) else {
+        return Ok(None);
+    };
+    let users = dialect.user_store(source.expose(), config)?;
+    Ok(Some(Arc::new(Backend::new(&config.name, users))))
 }

@@ -9,11 +9,13 @@ use crate::identity::backends::UserStore;
 use crate::identity::{Bridge, Credential, Door, Error, SignedIn};
 use crate::model::Secret;
 
-/// A thin adapter: routes, how a credential travels, and how a refusal looks. It holds no security logic.
+/// A thin adapter: routes, how a credential travels, and how a refusal looks. It holds no security
+/// logic.
 pub(crate) trait Dialect: Send + Sync {
+    /// The product's auth routes, which Doorward answers for it.
     fn routes(&self, app: &AppConfig) -> Routes;
 
-    /// They come after the operator's.
+    /// The product's own access rules, which come after the operator's.
     fn rules(&self, app: &AppConfig) -> Vec<Rule>;
 
     /// Where the product's frontend asks people to sign in.
@@ -36,6 +38,7 @@ pub(crate) trait Dialect: Send + Sync {
         None
     }
 
+    /// Whether the product lets its sign-in be switched off.
     fn can_switch_off(&self) -> bool {
         false
     }
@@ -45,12 +48,14 @@ pub(crate) trait Dialect: Send + Sync {
         false
     }
 
-    /// For a frontend that needs tokens of its own after a sign-in on Doorward's page: the door that issues them.
+    /// For a frontend that needs tokens of its own after a sign-in on Doorward's page: the door
+    /// that issues them.
     fn frontend_door(&self, _app: &AppConfig) -> Option<Door> {
         None
     }
 
-    /// Gives it that session: sets its cookies in `headers`, and returns the keys and values for the browser's storage.
+    /// Gives the frontend that session: sets its cookies in `headers`, and returns the keys and
+    /// values for the browser's storage.
     fn hand_off(
         &self,
         _call: &Call,
@@ -70,6 +75,7 @@ pub(crate) trait Dialect: Send + Sync {
         &[]
     }
 
+    /// The credential that the product's frontend put in this request, and how it travelled.
     fn carried<'a>(
         &self,
         _visit: &'a Visit,
@@ -78,7 +84,8 @@ pub(crate) trait Dialect: Send + Sync {
         None
     }
 
-    /// The product's own user store, for an app whose `backend` is `source`. It connects to nothing yet.
+    /// The product's own user store, for an app whose `backend` is `source`. It connects to nothing
+    /// yet.
     fn user_store(&self, _source: &str, _app: &AppConfig) -> Result<Box<dyn UserStore>, String> {
         Err("this dialect needs none; leave it out".into())
     }
@@ -88,19 +95,22 @@ pub(crate) trait Dialect: Send + Sync {
         BackendCredential::Bearer(credential.clone())
     }
 
-    /// Where that is in the query. Another proxy must send these paths through Doorward.
+    /// The paths on which the backend expects its credential in the query. Another proxy must send
+    /// these paths through Doorward.
     fn paths_with_query_credential(&self) -> &'static [&'static str] {
         &[]
     }
 
-    // The next three are asked about each reading of a path, in lower case and without a final slash.
+    // The next three are asked about each reading of a path, in lower case and without a final
+    // slash.
 
     /// Whether the path leads to something that must never see the backend's credential.
     fn withholds_backend_credential(&self, _path: &str) -> bool {
         false
     }
 
-    /// Whether the path must stay closed to a caller who gets no credential, whatever the rules say.
+    /// Whether the path must stay closed to a caller who gets no credential, whatever the rules
+    /// say.
     fn requires_backend_credential(&self, _path: &str) -> bool {
         false
     }
@@ -114,11 +124,12 @@ pub(crate) trait Dialect: Send + Sync {
     fn refusal(&self, headers: &HeaderMap, error: Error) -> Response;
 }
 
-/// Rules that let anyone fetch a frontend that draws its own sign-in form. Paths are separated by spaces.
+/// Rules that let anyone fetch a frontend that draws its own sign-in form. Paths are separated by
+/// spaces.
 pub(crate) fn frontend(paths: &str) -> Vec<Rule> {
-    const OF_ALL: &str =
+    const COMMON_PATHS: &str =
         "/ /index.html /favicon.ico /favicon.svg /favicon.png /manifest.json /robots.txt";
-    OF_ALL
+    COMMON_PATHS
         .split(' ')
         .chain(paths.split_whitespace())
         .map(|path| Rule::new(path, &[Method::GET], Allow::Anyone))

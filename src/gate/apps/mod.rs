@@ -2,18 +2,18 @@
 
 pub(super) mod app;
 pub(super) mod dialect;
+mod review;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{App, Dialect};
+use self::app::{App, PORTAL};
+use self::dialect::Dialect;
 use crate::config::{AppConfig, Config};
 use crate::identity::backends::Backend;
 use crate::model::Origin;
-
-/// The name of the app that stands at `public_url` when no other does. No configured app can have it.
-const PORTAL: &str = "(sign-in)";
+use crate::web::cookies;
 
 pub(crate) struct Apps {
     all: Vec<Arc<App>>,
@@ -23,59 +23,41 @@ pub(crate) struct Apps {
 }
 
 impl Apps {
-    /// `listener` tells where an app is really served; the portal has the settings of one without a `listen`.
+    /// `listener` returns where an app is really served; the portal has the settings of one without
+    /// a `listen`.
     pub fn new(
         config: &Config,
         listener: impl Fn(&AppConfig) -> SocketAddr,
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
         let mut configs = config.apps.clone();
-        let signs_in = config.public_url.as_ref().map(|public| {
-            configs
-                .iter()
-                .position(|app| app.listen.is_none() && app.answers_at(public))
-                .unwrap_or_else(|| {
-                    configs.push(AppConfig {
-                        host: Some(public.host.clone()),
-                        ..AppConfig::named(PORTAL.into())
-                    });
-                    configs.len() - 1
-                })
-        });
-        let mut all = configs
-            .iter()
-            .map(|app| App::new(app, listener(app), &configs, adapter))
-            .collect::<Result<Vec<_>, _>>()?;
-        if let Some(app) = signs_in.map(|index| &mut all[index]) {
-            app.signs_in = true;
-            if app.is_portal() {
-                app.cookie = crate::web::cookies::SESSION.into();
+        let public_url = config.public_url.as_ref();
+        let sign_in_index = public_url.map(|url| find_or_add_sign_in_app(&mut configs, url));
+
+        let mut all = Vec::new();
+        let mut by_host: HashMap<String, Vec<Arc<App>>> = HashMap::new();
+        for (index, app_config) in configs.iter().enumerate() {
+            let mut app = App::new(app_config, listener(app_config), &configs, adapter)?;
+            if sign_in_index == Some(index) {
+                app.signs_in = true;
+                if app.is_portal() {
+                    app.cookie = cookies::SESSION.into();
+                }
             }
-        }
-        let (all, mut by_host) = (
-            all.into_iter().map(Arc::new).collect::<Vec<_>>(),
-            HashMap::<_, Vec<_>>::new(),
-        );
-        for app in &all {
-            by_host
-                .entry(
-                    app.config
-                        .host
-                        .as_ref()
-                        .map(|host| host.name.clone())
-                        .unwrap_or_default(),
-                )
-                .or_default()
-                .push(app.clone());
+            let app = Arc::new(app);
+            let host = app_config.host.as_ref();
+            let host_name = host.map(|host| host.name.clone()).unwrap_or_default();
+            by_host.entry(host_name).or_default().push(app.clone());
+            all.push(app);
         }
         Ok(Self {
             all,
             by_host,
-            public_url: config.public_url.clone(),
+            public_url: public_url.cloned(),
         })
     }
 
-    /// Those that the operator set up.
+    /// The apps that the operator set up, which leaves out the portal.
     pub fn protected(&self) -> impl Iterator<Item = &Arc<App>> {
         self.all.iter().filter(|app| !app.is_portal())
     }
@@ -95,6 +77,8 @@ impl Apps {
         self.all.iter().find(|app| app.name() == name)
     }
 
+    /// The app that answers at this origin on this listener. An app that names the host comes
+    /// first.
     pub(crate) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
         let candidates = [origin.host.name.as_str(), ""]
             .into_iter()
@@ -117,40 +101,50 @@ impl Apps {
             .or_else(|| named.next())
     }
 
-    /// The app that the settings put at this origin, on whichever listener. Only such an origin is ever handed a
-    /// sign-in: an app that answers on any host would let a stranger name their own.
+    /// The app that the settings put at this origin, on whichever listener. Only such an origin is
+    /// ever handed a sign-in: an app that answers on any host would let a stranger name their own.
     pub fn at(&self, origin: &Origin) -> Option<&Arc<App>> {
-        let is_ours = |app: &App| {
-            origin.host.is_loopback()
-                || origin.host.bare_name().parse() == Ok(app.listener.ip())
-                || self
-                    .public_url
-                    .as_ref()
-                    .is_some_and(|public| public.host.name == origin.host.name)
-        };
+        let is_on_port = |app: &App| app.listener.port() == origin.port();
         let named = self.with_host(origin);
-        let on_its_port = |app: &&Arc<App>| app.listener.port() == origin.port();
-        let unnamed = || {
-            self.all
-                .iter()
-                .filter(on_its_port)
-                .find(|app| app.config.host.is_none() && is_ours(app))
-        };
-        named.filter(on_its_port).or_else(unnamed).or(named)
+        if named.is_some_and(|app| is_on_port(app)) {
+            return named;
+        }
+        let unnamed = self
+            .on_any_host()
+            .find(|app| is_on_port(app) && self.is_own_host(app, origin));
+        unnamed.or(named)
     }
 
     /// The app that a person would reach by typing an address with this origin.
     pub fn likely_at(&self, origin: &Origin) -> Option<&Arc<App>> {
-        let unnamed = || self.all.iter().filter(|app| app.config.host.is_none());
+        let is_on_port = |app: &&Arc<App>| app.listener.port() == origin.port();
         self.at(origin)
-            .or_else(|| unnamed().find(|app| app.listener.port() == origin.port()))
-            .or_else(|| unnamed().find(|app| app.config.listen.is_none()))
+            .or_else(|| self.on_any_host().find(is_on_port))
+            .or_else(|| self.on_any_host().find(|app| app.config.listen.is_none()))
+    }
+
+    fn on_any_host(&self) -> impl Iterator<Item = &Arc<App>> {
+        self.all.iter().filter(|app| app.config.host.is_none())
+    }
+
+    /// Whether the origin's host is known to lead to this server, though the app does not name it.
+    fn is_own_host(&self, app: &App, origin: &Origin) -> bool {
+        let public_url = self.public_url.as_ref();
+        origin.host.is_loopback()
+            || origin.host.bare_name().parse() == Ok(app.listener.ip())
+            || public_url.is_some_and(|public| public.host.name == origin.host.name)
     }
 }
 
-impl App {
-    /// Whether it is the sign-in host and nothing else, so that no app's scripts share its origin.
-    pub fn is_portal(&self) -> bool {
-        self.name() == PORTAL
+/// The index of the app at `public_url`. If there is none, the portal is added to stand there.
+fn find_or_add_sign_in_app(configs: &mut Vec<AppConfig>, public_url: &Origin) -> usize {
+    let is_at_public_url = |app: &AppConfig| app.listen.is_none() && app.answers_at(public_url);
+    if let Some(index) = configs.iter().position(is_at_public_url) {
+        return index;
     }
+    configs.push(AppConfig {
+        host: Some(public_url.host.clone()),
+        ..AppConfig::named(PORTAL.into())
+    });
+    configs.len() - 1
 }

@@ -4,13 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderMap, HeaderValue};
 
-use crate::gate::rules::{self, path};
-use crate::gate::{Gate, Pass, Visit};
+use crate::gate::rules::{self, RequestFacts, path};
+use crate::gate::{Dialect, Gate, Pass, Visit};
 use crate::identity::{Error, Result};
 use crate::model::Secret;
 
 const NO_PROXY_SECRET: Error = Error::Misconfigured(
-    "The proxy did not show its secret, so it gets no credential for this app. Print its config anew with `doorward snippet`.",
+    "The proxy did not show its secret, so it gets no credential for this app. \
+     Print its config anew with `doorward snippet`.",
 );
 
 /// A backend's credential, as the app expects it.
@@ -18,14 +19,16 @@ const NO_PROXY_SECRET: Error = Error::Misconfigured(
 pub(crate) enum BackendCredential {
     /// In `Authorization`, instead of the client's.
     Bearer(Secret),
-    /// A cookie's name and value. The name must be among the dialect's cookies, so that no client can send its own.
+    /// A cookie's name and value. The name must be among the dialect's cookies, so that no client
+    /// can send its own.
     Cookie(&'static str, Secret),
-    /// A parameter's name and value, instead of the client's of that name. Only the built-in proxy can send this.
+    /// A parameter's name and value, instead of the client's of that name. Only the built-in proxy
+    /// can send this.
     Query(&'static str, Secret),
 }
 
 impl BackendCredential {
-    /// `cookies` is the line that the app gets otherwise.
+    /// The `Cookie` line for the app. `cookies` is the line that it gets otherwise.
     pub(crate) fn with_cookies(&self, cookies: Option<HeaderValue>) -> Option<HeaderValue> {
         let Self::Cookie(name, value) = self else {
             return cookies;
@@ -45,7 +48,7 @@ impl BackendCredential {
         format!("Bearer {}", token.expose()).try_into().ok()
     }
 
-    /// `target` is the path and query that the app gets otherwise.
+    /// The path and query for the app. `target` is what it gets otherwise.
     pub(crate) fn with_target(&self, target: &str) -> String {
         let Self::Query(name, value) = self else {
             return target.to_owned();
@@ -64,7 +67,8 @@ impl BackendCredential {
 }
 
 impl Gate {
-    /// Adds the backend's credential to a request that the rules allow. `is_public` says that they allow it to anyone.
+    /// Adds the backend's credential to a request that the rules allow. `is_public` says that they
+    /// allow it to anyone.
     pub(crate) async fn with_backend_credential(
         &self,
         visit: &Visit,
@@ -79,54 +83,56 @@ impl Gate {
         let is_required = paths
             .iter()
             .any(|path| dialect.requires_backend_credential(path));
-        let without = |pass, refusal| if is_required { Err(refusal) } else { Ok(pass) };
+        let without_credential = |pass, refusal| if is_required { Err(refusal) } else { Ok(pass) };
 
         let Some(caller) = pass.caller() else {
-            return without(pass, Error::NoCredential);
+            return without_credential(pass, Error::NoCredential);
         };
-        if paths
+        let is_withheld = paths
             .iter()
-            .any(|path| dialect.withholds_backend_credential(path))
-            || visit.may_be_diverted(headers)
-        {
-            return without(pass, rules::TOO_MANY_READINGS);
+            .any(|path| dialect.withholds_backend_credential(path));
+        if is_withheld || visit.may_be_diverted(headers) {
+            return without_credential(pass, rules::TOO_MANY_READINGS);
         }
         if caller.scopes().is_some() {
-            let asked = rules::Asked::of(visit, headers);
-            let handles_credentials = |path: &String| {
-                asked
-                    .methods()
-                    .iter()
-                    .any(|method| dialect.handles_credentials(method, path))
-            };
-            if paths.iter().any(handles_credentials) {
+            refuse_credential_route(dialect, &RequestFacts::of(visit, headers), &paths)?;
+        }
+        if !visit.may_receive_secrets {
+            let has_warned = visit.app.warned_of_proxy_secret.swap(true, Relaxed);
+            if !has_warned {
+                tracing::warn!(app = visit.app.name(), "{NO_PROXY_SECRET}");
+            }
+            return without_credential(pass, NO_PROXY_SECRET);
+        }
+        let backends = &self.identity.backends;
+        let credential = match backends.credential(backend, &caller.account).await {
+            Ok(credential) => credential,
+            // The frontend must load, if only to show what is wrong.
+            Err(error) if is_public => return without_credential(pass, error),
+            Err(error) => return Err(error),
+        };
+        let backend_credential = Some(dialect.backend_credential(&credential, headers));
+        Ok(Pass {
+            backend_credential,
+            ..pass
+        })
+    }
+}
+
+/// Keeps a scoped key from the routes through which it could get a credential without scopes.
+fn refuse_credential_route(
+    dialect: &dyn Dialect,
+    facts: &RequestFacts<'_>,
+    paths: &[String],
+) -> Result<()> {
+    for path in paths {
+        for method in facts.methods().iter() {
+            if dialect.handles_credentials(method, path) {
                 return Err(Error::Forbidden(
                     "A key with scopes cannot use a route that makes or shows credentials.",
                 ));
             }
         }
-        if !visit.may_be_told_secrets {
-            if !visit.app.warned_of_proxy_secret.swap(true, Relaxed) {
-                tracing::warn!(app = visit.app.name(), "{NO_PROXY_SECRET}");
-            }
-            return without(pass, NO_PROXY_SECRET);
-        }
-        match self
-            .identity
-            .backends
-            .credential(backend, &caller.account)
-            .await
-        {
-            Ok(credential) => {
-                let backend_credential = Some(dialect.backend_credential(&credential, headers));
-                Ok(Pass {
-                    backend_credential,
-                    ..pass
-                })
-            }
-            // The frontend must load, if only to show what is wrong.
-            Err(error) if is_public => without(pass, error),
-            Err(error) => Err(error),
-        }
     }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! Refuses requests that another origin's page makes a browser send with its cookies.
 
-use http::HeaderMap;
 use http::header::ORIGIN;
+use http::{HeaderMap, HeaderValue};
 
 use super::Carrier;
 use crate::gate::Visit;
@@ -12,40 +12,37 @@ use crate::web::cookies;
 
 /// Refuses a request that another origin's page may have made the browser send.
 pub(super) fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
-    let has_api_cookie =
-        || visit.takes_api_cookie() && cookies::values(headers, cookies::ACCESS).next().is_some();
-    if !visit.only_reads() && has_api_cookie() && !repeats_csrf_cookie(headers) {
+    if !visit.only_reads() && visit.api_cookie(headers).is_some() && !repeats_csrf_cookie(headers) {
         return Err(Error::Forbidden(
             "The X-CSRF-Token header must repeat the freesdn_csrf cookie.",
         ));
     }
-    if carrier == Carrier::Cookie && rides_on_cookie(visit, headers) {
+    if carrier == Carrier::Cookie && is_cross_origin_write(visit, headers) {
         return Err(Error::Forbidden(
-            "This request comes from another origin. If the app should take it, list that one in allowed_origins.",
+            "This request comes from another origin. If the app should take it, \
+             list that one in allowed_origins.",
         ));
     }
     Ok(())
 }
 
 /// Whether another origin is using the browser's cookie to write to the app or to open a socket.
-pub(crate) fn rides_on_cookie(visit: &Visit, headers: &HeaderMap) -> bool {
+fn is_cross_origin_write(visit: &Visit, headers: &HeaderMap) -> bool {
     let is_socket = is_websocket(headers);
     if visit.only_reads() && !is_socket {
         return false;
     }
     let is_null = headers.get(ORIGIN).is_some_and(|origin| origin == "null");
-    let excused = is_null && visit.app.config.danger_allow_null_origin
+    let is_allowed = is_null && visit.app.config.danger_allow_null_origin
         || visit.is_from_allowed_origin(headers);
-    browser::is_cross_origin(&visit.origin, headers) && !excused
+    browser::is_cross_origin(&visit.origin, headers) && !is_allowed
 }
 
 /// The native API's check on a write that carries its cookie.
-pub(crate) fn repeats_csrf_cookie(headers: &HeaderMap) -> bool {
-    let sent = headers
-        .get("x-csrf-token")
-        .and_then(|value| value.to_str().ok())
-        .filter(|sent| !sent.is_empty());
-    sent.is_some_and(|sent| {
-        cookies::values(headers, cookies::CSRF).any(|kept| Secret::from(kept) == sent.into())
-    })
+fn repeats_csrf_cookie(headers: &HeaderMap) -> bool {
+    let Some(Ok(sent)) = headers.get("x-csrf-token").map(HeaderValue::to_str) else {
+        return false;
+    };
+    !sent.is_empty()
+        && cookies::values(headers, cookies::CSRF).any(|cookie| Secret::from(cookie) == sent.into())
 }

@@ -18,6 +18,7 @@ use crate::web::cookies;
 
 pub(crate) const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
+/// How a credential travelled, which decides whether the request could be forged.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Carrier {
     /// The caller chose to send it.
@@ -27,46 +28,35 @@ pub(crate) enum Carrier {
 }
 
 impl Gate {
-    /// The first credential that holds. If none does, the error is that of the first.
+    /// Authenticates the first valid credential. If none is valid, the error is that of the first.
     pub async fn identify(
         &self,
         visit: &Visit,
         headers: &HeaderMap,
     ) -> Result<(Arc<Grant>, Carrier)> {
+        let credentials = &self.identity.credentials;
         let authorization = headers.get(AUTHORIZATION);
         let password = authorization.and_then(basic_password);
-        let explicit = authorization
+        let in_authorization = authorization
             .and_then(bearer)
             .or(password.as_deref())
-            .and_then(|text| self.identity.credentials.recognise(text));
-        let api_cookie = visit
-            .takes_api_cookie()
-            .then(|| cookies::values(headers, cookies::ACCESS).next())
-            .flatten();
-        let key = headers
-            .get(API_KEY)
-            .and_then(|key| key.to_str().ok())
-            .map(Credential::Key);
-        let carried = [
-            explicit.map(|credential| (credential, Carrier::Header)),
+            .and_then(|text| credentials.recognise(text));
+        let api_cookie = visit.api_cookie(headers);
+        let key = headers.get(API_KEY).and_then(|key| key.to_str().ok());
+        let dialect = visit.app.dialect;
+        let candidates = [
+            in_authorization.map(|credential| (credential, Carrier::Header)),
             api_cookie.map(|token| (Credential::AccessToken(token), Carrier::Cookie)),
-            key.map(|credential| (credential, Carrier::Header)),
-            visit
-                .app
-                .dialect
-                .and_then(|dialect| dialect.carried(visit, headers)),
+            key.map(|key| (Credential::Key(key), Carrier::Header)),
+            dialect.and_then(|dialect| dialect.carried(visit, headers)),
         ];
-        let mut first = None;
-        for (credential, carrier) in carried.into_iter().flatten() {
-            match self
-                .identity
-                .credentials
-                .authenticate(visit.app.name(), credential)
-                .await
-            {
+
+        let mut first_error = None;
+        for (credential, carrier) in candidates.into_iter().flatten() {
+            match credentials.authenticate(visit.app.name(), credential).await {
                 Ok(grant) => return Ok((grant, carrier)),
                 Err(error) if error.is_outage() => return Err(error),
-                Err(error) => first = first.or(Some(error)),
+                Err(error) => first_error = first_error.or(Some(error)),
             }
         }
         if visit.takes_page_cookie(headers)
@@ -75,32 +65,29 @@ impl Gate {
             return Ok((grant, Carrier::Cookie));
         }
         if !visit.takes_browser_session(headers) {
-            return Err(first.unwrap_or(Error::NoCredential));
+            return Err(first_error.unwrap_or(Error::NoCredential));
         }
         match self.browser_session(visit, headers).await {
             Ok(grant) => Ok((grant, Carrier::Cookie)),
-            Err(error) => Err(first.filter(|_| !error.is_outage()).unwrap_or(error)),
+            Err(error) if error.is_outage() => Err(error),
+            Err(error) => Err(first_error.unwrap_or(error)),
         }
     }
 
     /// Like [`Self::identify`], but refuses a request that another origin may have forged.
     pub async fn caller_of(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
         let (grant, carrier) = self.identify(visit, headers).await?;
-        refuse_forgery(visit, headers, carrier).map(|()| grant)
+        refuse_forgery(visit, headers, carrier)?;
+        Ok(grant)
     }
 
+    /// The session behind the cookie that Doorward's sign-in page sets.
     pub async fn browser_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
+        let credentials = &self.identity.credentials;
         let mut found = Err(Error::NoCredential);
-        // A sibling host or a script can plant a cookie of the same name, which must not hide the real one.
-        for handle in cookies::values(headers, &visit.app.cookie).take(4) {
-            found = self
-                .identity
-                .credentials
-                .authenticate(
-                    visit.app.name(),
-                    Credential::Handle(SessionKind::Browser, handle),
-                )
-                .await;
+        for handle in cookies::candidates(headers, &visit.app.cookie) {
+            let credential = Credential::Handle(SessionKind::Browser, handle);
+            found = credentials.authenticate(visit.app.name(), credential).await;
             if !matches!(found, Err(Error::BadCredential | Error::Disabled)) {
                 break;
             }

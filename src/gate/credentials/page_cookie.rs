@@ -1,5 +1,6 @@
-//! A cookie for the requests on which a frontend cannot put its token: page loads, images, and the frames of other
-//! apps that it embeds. It never opens the product's API, so a frontend that drops its tokens has closed that.
+//! A cookie for the requests on which a frontend cannot put its token: page loads, images, and the
+//! frames of other apps that it embeds. It never opens the product's API, so a frontend that drops
+//! its tokens has closed that.
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ const PAGE: &str = "doorward_page";
 /// Says that this browser's frontend was given tokens of its own.
 const HANDED_OFF: &str = "doorward_handed_off";
 
+/// The part of a product's site that a path belongs to.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Area {
     /// The frontend sends its token here.
@@ -27,30 +29,38 @@ pub(crate) enum Area {
     Embedded,
 }
 
-/// What a dialect that wants a page cookie tells of its site. Paths are in lower case, without a final slash.
+/// How a dialect that wants a page cookie describes its site. Paths are in lower case, without a
+/// final slash.
 pub(crate) trait SiteLayout: Sync {
     fn area(&self, path: &str) -> Area;
 
-    /// Whether these headers could make the product's server hand a request for this path to an embedded app.
+    /// Whether these headers could make the product's server hand a request for this path to an
+    /// embedded app.
     fn may_divert(&self, path: &str, headers: &HeaderMap) -> bool;
 
-    /// A redirect for a request without a credential, where that serves better than the usual refusal.
+    /// A redirect for a request without a credential, where that serves better than the usual
+    /// refusal.
     fn detour(&self, visit: &Visit, headers: &HeaderMap) -> Option<Response>;
 }
 
 impl Visit {
-    /// The dialect's own redirect in the place of this refusal, if it has one.
+    /// The dialect's own redirect instead of this refusal, if it has one.
     pub fn detour(&self, headers: &HeaderMap, refusal: &Error) -> Option<Response> {
-        self.site_layout()
-            .filter(|_| refusal.asks_to_sign_in())?
-            .detour(self, headers)
+        let layout = self.site_layout()?;
+        if !refusal.asks_to_sign_in() {
+            return None;
+        }
+        layout.detour(self, headers)
     }
 
     fn site_layout(&self) -> Option<&'static dyn SiteLayout> {
-        self.app
-            .dialect?
-            .site_layout()
-            .filter(|_| !self.is_for_doorward())
+        let dialect = self.app.dialect?;
+        let layout = dialect.site_layout()?;
+        if self.is_for_doorward() {
+            None
+        } else {
+            Some(layout)
+        }
     }
 
     /// Whether an embedded app might get this request, though its path does not say so.
@@ -59,14 +69,14 @@ impl Visit {
             .is_some_and(|layout| self.may_be_read_as(|path| layout.may_divert(path, headers)))
     }
 
-    /// After a hand-off only the frontend's tokens open the API, since its Logout button cannot end our session.
+    /// After a hand-off only the frontend's tokens open the API, since its Logout button cannot end
+    /// our session.
     pub(crate) fn takes_browser_session(&self, headers: &HeaderMap) -> bool {
         let Some(layout) = self.site_layout() else {
             return true;
         };
-        let is_handed_off = cookies::values(headers, &self.cookie_name(HANDED_OFF))
-            .next()
-            .is_some();
+        let name = self.cookie_name(HANDED_OFF);
+        let is_handed_off = cookies::values(headers, &name).next().is_some();
         !is_handed_off || !self.may_be_read_as(|path| layout.area(path) == Area::Api)
     }
 
@@ -82,12 +92,17 @@ impl Visit {
         })
     }
 
-    /// A path with too many readings may be anything.
-    fn may_be_read_as(&self, holds: impl Fn(&str) -> bool) -> bool {
-        path::folded_readings(self.path()).is_none_or(|paths| paths.iter().any(|path| holds(path)))
+    /// Whether any reading of the path passes the test. A path with too many readings may be
+    /// anything.
+    fn may_be_read_as(&self, test: impl Fn(&str) -> bool) -> bool {
+        let Some(readings) = path::folded_readings(self.path()) else {
+            return true;
+        };
+        readings.iter().any(|path| test(path))
     }
 
-    /// It ends as the session's cookie does, which keeps apps on one host name apart.
+    /// The name gets the same suffix as the session's cookie, which keeps apps on one host name
+    /// apart.
     fn cookie_name(&self, stem: &str) -> String {
         self.app.cookie.replacen(cookies::SESSION, stem, 1)
     }
@@ -100,15 +115,11 @@ impl Gate {
         visit: &Visit,
         headers: &HeaderMap,
     ) -> Result<Option<Arc<Grant>>> {
+        let credentials = &self.identity.credentials;
         let name = visit.cookie_name(PAGE);
-        // A planted cookie of the same name must not hide the real one.
-        for token in cookies::values(headers, &name).take(4) {
-            match self
-                .identity
-                .credentials
-                .authenticate(visit.app.name(), Credential::PageToken(token))
-                .await
-            {
+        for token in cookies::candidates(headers, &name) {
+            let credential = Credential::PageToken(token);
+            match credentials.authenticate(visit.app.name(), credential).await {
                 Ok(grant) => return Ok(Some(grant)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(_) => {}
@@ -119,7 +130,8 @@ impl Gate {
 }
 
 impl Call {
-    /// Sets a page cookie that belongs to this access token's session, and ends when the token does.
+    /// Sets a page cookie that belongs to this access token's session, and ends when the token
+    /// does.
     pub fn set_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
         // Another site must not be able to sign this browser in to an account of its choice.
         if self.refuse_other_origins().is_ok() {
@@ -127,40 +139,32 @@ impl Call {
         }
     }
 
-    /// The same for a browser that signed in on Doorward's page, whose session then stops opening the API.
+    /// The same for a browser that signed in on Doorward's page, whose session then stops opening
+    /// the API.
     pub fn hand_off_to_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
         self.put_page_cookie(access_token, headers);
-        Cookie::new(
-            &self.visit.cookie_name(HANDED_OFF),
-            "1",
-            Door::PAGES.lifetime,
-        )
-        .set(&self.visit.origin, headers);
+        let name = self.visit.cookie_name(HANDED_OFF);
+        Cookie::new(&name, "1", Door::PAGES.lifetime).set(&self.visit.origin, headers);
     }
 
     fn put_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
-        if let Some((token, life)) = self
-            .identity()
-            .tokens
-            .page_token(self.visit.app.name(), access_token)
-        {
-            Cookie::new(&self.visit.cookie_name(PAGE), token.expose(), life)
-                .set(&self.visit.origin, headers);
+        let tokens = &self.identity().tokens;
+        if let Some((token, lifetime)) = tokens.page_token(self.visit.app.name(), access_token) {
+            let name = self.visit.cookie_name(PAGE);
+            Cookie::new(&name, token.expose(), lifetime).set(&self.visit.origin, headers);
         }
     }
 }
 
-/// A dialect opens its frontend's files to anyone, and not an embedded app's files of the same name.
+/// A dialect opens its frontend's files to anyone, and not an embedded app's files of the same
+/// name.
 pub(crate) fn close_diverted_paths<'a>(
     visit: &'a Visit,
     headers: &HeaderMap,
     rules: &mut [Match<'a>],
 ) {
-    for matched in rules
-        .iter_mut()
-        .filter(|matched| matched.rule.from_dialect && matched.is_public())
-    {
-        if visit.may_be_diverted(headers) {
+    for matched in rules {
+        if matched.rule.from_dialect && matched.is_public() && visit.may_be_diverted(headers) {
             matched.rule = &visit.app.fallback;
         }
     }

@@ -7,10 +7,12 @@ use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, Method};
 
+use self::path::Comparison;
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
 use crate::model::{Access, Caller, app_scope, name_key};
+use crate::web::request;
 
 pub(crate) const TOO_MANY_READINGS: Error =
     Error::Forbidden("This address can be read in too many ways.");
@@ -19,8 +21,8 @@ pub(crate) const TOO_MANY_READINGS: Error =
 #[derive(Clone, Copy)]
 pub(crate) struct Match<'a> {
     pub rule: &'a Rule,
-    /// The dialect's rule for the same request. An operator's rule that neither opens the path nor names a permission
-    /// of its own narrows this one, and does not replace it.
+    /// The dialect's rule for the same request. An operator's rule that neither opens the path nor
+    /// names a permission of its own narrows this one, and does not replace it.
     pub narrowed: Option<&'a Rule>,
 }
 
@@ -41,15 +43,15 @@ impl<'a> Match<'a> {
         self.rules().find_map(|rule| rule.permission.as_ref())
     }
 
-    fn is(&self, other: &Self) -> bool {
+    fn has_same_rules(&self, other: &Self) -> bool {
         self.rules()
             .map(std::ptr::from_ref)
             .eq(other.rules().map(std::ptr::from_ref))
     }
 }
 
-/// What rules are matched by.
-pub(crate) struct Asked<'a> {
+/// The facts of a request that rules are matched against.
+pub(crate) struct RequestFacts<'a> {
     pub method: &'a Method,
     /// Some frameworks take the method from a header.
     pub overrides: Vec<Method>,
@@ -58,7 +60,7 @@ pub(crate) struct Asked<'a> {
     pub is_socket: bool,
 }
 
-impl<'a> Asked<'a> {
+impl<'a> RequestFacts<'a> {
     pub fn of(visit: &'a Visit, headers: &HeaderMap) -> Self {
         const OVERRIDES: [HeaderName; 3] = [
             HeaderName::from_static("x-http-method-override"),
@@ -78,17 +80,25 @@ impl<'a> Asked<'a> {
         }
     }
 
+    /// A request that is no socket and overrides no method.
+    pub fn plain(method: &'a Method, path: &'a str, address: IpAddr) -> Self {
+        Self {
+            method,
+            overrides: Vec::new(),
+            path,
+            address,
+            is_socket: false,
+        }
+    }
+
     /// Every method that the app might take the request for.
     pub fn methods(&self) -> Cow<'_, [Method]> {
-        let has_lower_case = self
-            .method
-            .as_str()
-            .bytes()
-            .any(|byte| byte.is_ascii_lowercase());
+        let name = self.method.as_str();
+        let has_lower_case = name.bytes().any(|byte| byte.is_ascii_lowercase());
         if !has_lower_case && self.overrides.is_empty() {
             return std::slice::from_ref(self.method).into();
         }
-        let upper_case = self.method.as_str().to_ascii_uppercase().parse().ok();
+        let upper_case = name.to_ascii_uppercase().parse().ok();
         std::iter::once(self.method.clone())
             .chain(upper_case)
             .chain(self.overrides.iter().cloned())
@@ -105,10 +115,26 @@ impl<'a> Asked<'a> {
 
     pub fn only_reads(&self) -> bool {
         !self.is_socket
-            && [self.method]
-                .into_iter()
-                .chain(&self.overrides)
-                .all(crate::web::request::only_reads)
+            && request::only_reads(self.method)
+            && self.overrides.iter().all(request::only_reads)
+    }
+}
+
+/// One way in which an app might understand a request.
+#[derive(Clone, Copy)]
+struct Reading<'a> {
+    method: &'a Method,
+    path: &'a [u8],
+    comparison: Comparison,
+    address: IpAddr,
+}
+
+impl Reading<'_> {
+    /// A rule for signed-in callers matches outside its networks too, so that it can refuse there.
+    fn matches(&self, rule: &Rule) -> bool {
+        path::matches(&rule.path, self.path, self.comparison)
+            && (rule.methods.is_empty() || rule.methods.contains(self.method))
+            && (rule.allow == Allow::SignedIn || is_within(rule, self.address))
     }
 }
 
@@ -121,34 +147,35 @@ pub(crate) fn read_only_socket(app: &AppConfig, path: &str) -> Rule {
 }
 
 /// The first rule that matches, for each way to read the request.
-pub(crate) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<Match<'a>>> {
+pub(crate) fn matching<'a>(app: &'a App, facts: &RequestFacts<'_>) -> Result<Vec<Match<'a>>> {
     if app.rules.is_empty() {
         return Ok(vec![Match {
             rule: &app.fallback,
             narrowed: None,
         }]);
     }
-    let readings = path::readings(asked.path).ok_or(TOO_MANY_READINGS)?;
-    let mut found: Vec<Match<'_>> = Vec::new();
-    for method in asked.methods().iter() {
-        for (path, loosely) in readings
-            .iter()
-            .flat_map(|path| [(path, false), (path, true)])
-        {
-            let match_as = |method: &Method| {
-                first_match(app, |rule| {
-                    path::matches(&rule.path, path, loosely)
-                        && (rule.methods.is_empty() || rule.methods.contains(method))
-                        && (rule.allow == Allow::SignedIn || is_within(rule, asked.address))
-                })
-            };
-            let as_sent = match_as(method);
-            // A socket opens with a GET and then carries anything, unless a rule says what it takes.
-            let is_write = asked.is_socket && as_sent.permission().is_none();
-            let as_write = is_write.then(|| match_as(&Method::POST));
-            for matched in std::iter::once(as_sent).chain(as_write) {
-                if !found.iter().any(|known| known.is(&matched)) {
-                    found.push(matched);
+    let paths = path::readings(facts.path).ok_or(TOO_MANY_READINGS)?;
+    let mut found = Vec::new();
+    for method in facts.methods().iter() {
+        for path in &paths {
+            for comparison in [Comparison::Exact, Comparison::Loose] {
+                let reading = Reading {
+                    method,
+                    path,
+                    comparison,
+                    address: facts.address,
+                };
+                let as_sent = first_match(app, reading);
+                push_if_new(&mut found, as_sent);
+
+                // A socket opens with a GET and then carries anything, unless a rule says what it
+                // takes.
+                if facts.is_socket && as_sent.permission().is_none() {
+                    let as_write = Reading {
+                        method: &Method::POST,
+                        ..reading
+                    };
+                    push_if_new(&mut found, first_match(app, as_write));
                 }
             }
         }
@@ -156,14 +183,17 @@ pub(crate) fn applying<'a>(app: &'a App, asked: &Asked<'_>) -> Result<Vec<Match<
     Ok(found)
 }
 
-fn first_match(app: &App, applies: impl Fn(&Rule) -> bool) -> Match<'_> {
-    let of_dialect = &app.rules[app.config.rules.len()..];
-    let first = app.rules.iter().find(|rule| applies(rule));
-    let narrows = |rule: &Rule| {
-        !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none()
-    };
-    let narrowed = if first.is_some_and(narrows) {
-        of_dialect.iter().find(|rule| applies(rule))
+fn push_if_new<'a>(found: &mut Vec<Match<'a>>, matched: Match<'a>) {
+    if !found.iter().any(|known| known.has_same_rules(&matched)) {
+        found.push(matched);
+    }
+}
+
+fn first_match<'a>(app: &'a App, reading: Reading<'_>) -> Match<'a> {
+    let first = app.rules.iter().find(|rule| reading.matches(rule));
+    let narrowed = if first.is_some_and(only_narrows) {
+        let dialect_rules = &app.rules[app.config.rules.len()..];
+        dialect_rules.iter().find(|rule| reading.matches(rule))
     } else {
         None
     };
@@ -173,42 +203,47 @@ fn first_match(app: &App, applies: impl Fn(&Rule) -> bool) -> Match<'_> {
     }
 }
 
-/// Refuses a request that the app would take for one of the routes which Doorward answers in its place.
-pub(crate) fn refuse_claimed_route(app: &App, asked: &Asked<'_>) -> Result<()> {
+/// See [`Match::narrowed`].
+fn only_narrows(rule: &Rule) -> bool {
+    !rule.from_dialect && rule.allow == Allow::SignedIn && rule.permission.is_none()
+}
+
+/// Refuses a request that the app would take for one of the routes which Doorward answers for it.
+pub(crate) fn refuse_claimed_route(app: &App, facts: &RequestFacts<'_>) -> Result<()> {
     if app.routes.is_empty() || app.config.dialect_is_implied {
         return Ok(());
     }
-    // Only a proxy whose config is older than the route asks about its exact spelling. A read changes nothing there.
-    if asked.only_reads() && app.routes.find(asked.path).is_some() {
+    // Only a proxy whose config is older than the route asks about its exact spelling. A read
+    // changes nothing there.
+    if facts.only_reads() && app.routes.find(facts.path).is_some() {
         return Ok(());
     }
-    let readings = path::folded_readings(asked.path).ok_or(TOO_MANY_READINGS)?;
-    let methods = asked.methods();
+    let readings = path::folded_readings(facts.path).ok_or(TOO_MANY_READINGS)?;
+    let methods = facts.methods();
     let mut routes = readings.iter().filter_map(|path| app.routes.find(path));
     if routes.any(|(route, _)| methods.iter().any(|method| route.claims(method))) {
         return Err(Error::Forbidden(
-            "Doorward answers this route in the app's place, under its plain spelling only. A proxy in front must pass \
-             it on to Doorward, as the config from `doorward snippet` does.",
+            "Doorward answers this route in the app's place, under its plain spelling only. \
+             A proxy in front must pass it on to Doorward, as the config from \
+             `doorward snippet` does.",
         ));
     }
     Ok(())
 }
 
+/// Checks a signed-in caller against the rules of one reading.
 pub(crate) fn admit(
     matched: Match<'_>,
     app: &App,
     caller: &Caller,
-    asked: &Asked<'_>,
+    facts: &RequestFacts<'_>,
 ) -> Result<()> {
     app.require_member(caller)?;
     for rule in matched.rules() {
-        admit_account(rule, app, caller, asked)?;
+        admit_account(rule, app, caller, facts)?;
     }
-    if caller.scopes().is_some() {
-        refuse_unless(
-            is_in_scope(matched, app, caller, asked),
-            "This key's scopes do not allow that.",
-        )?;
+    if caller.scopes().is_some() && !is_in_scope(matched, app, caller, facts) {
+        return Err(Error::Forbidden("This key's scopes do not allow that."));
     }
     if matched.rule.two_factor && !caller.two_factor() {
         return Err(Error::SecondFactorNeeded);
@@ -216,32 +251,44 @@ pub(crate) fn admit(
     Ok(())
 }
 
-fn admit_account(rule: &Rule, app: &App, caller: &Caller, asked: &Asked<'_>) -> Result<()> {
-    let account = &caller.account;
-    let is_in_network = rule.allow != Allow::SignedIn || is_within(rule, asked.address);
-    refuse_unless(
-        is_in_network,
-        "This address cannot be opened from your network.",
-    )?;
-
-    let is_listed = rule.users.is_empty() && rule.groups.is_empty()
-        || rule
-            .groups
-            .iter()
-            .any(|group| account.groups.contains(group))
-        || rule.users.contains(&name_key(&account.username));
-    refuse_unless(
-        is_listed,
-        "This address is for certain users and groups only.",
-    )?;
-
-    let has_role = rule.min_role.is_none_or(|least| account.role >= least);
-    let needed = rule.permission.as_ref().filter(|_| !rule.only_limits_keys);
-    let has_permission = needed.is_none_or(|needed| caller.role_holds(needed, app.name()));
-    refuse_unless(has_role && has_permission, "Your role does not allow this.")
+fn admit_account(rule: &Rule, app: &App, caller: &Caller, facts: &RequestFacts<'_>) -> Result<()> {
+    if rule.allow == Allow::SignedIn && !is_within(rule, facts.address) {
+        return Err(Error::Forbidden(
+            "This address cannot be opened from your network.",
+        ));
+    }
+    if !is_listed(rule, caller) {
+        return Err(Error::Forbidden(
+            "This address is for certain users and groups only.",
+        ));
+    }
+    let has_role = rule
+        .min_role
+        .is_none_or(|least| caller.account.role >= least);
+    let has_permission = match &rule.permission {
+        Some(needed) if !rule.only_limits_keys => caller.role_holds(needed, app.name()),
+        _ => true,
+    };
+    if !has_role || !has_permission {
+        return Err(Error::Forbidden("Your role does not allow this."));
+    }
+    Ok(())
 }
 
-fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>) -> bool {
+/// A rule that names neither users nor groups is for every account.
+fn is_listed(rule: &Rule, caller: &Caller) -> bool {
+    if rule.users.is_empty() && rule.groups.is_empty() {
+        return true;
+    }
+    let account = &caller.account;
+    let is_in_group = rule
+        .groups
+        .iter()
+        .any(|group| account.groups.contains(group));
+    is_in_group || rule.users.contains(&name_key(&account.username))
+}
+
+fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, facts: &RequestFacts<'_>) -> bool {
     let rule = matched.rule;
     // A key does not borrow its owner's role to pass an operator's rule.
     if !rule.from_dialect && rule.min_role.is_some() && rule.permission.is_none() {
@@ -249,15 +296,7 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, asked: &Asked<'_>
     }
     match matched.permission() {
         Some(needed) => caller.is_in_scope(needed),
-        None => caller.is_in_scope(&app_scope(app.name(), asked.access())),
-    }
-}
-
-fn refuse_unless(holds: bool, why: &'static str) -> Result<()> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::Forbidden(why))
+        None => caller.is_in_scope(&app_scope(app.name(), facts.access())),
     }
 }
 

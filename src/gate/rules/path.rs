@@ -1,61 +1,45 @@
 //! The ways in which an app might read a path.
 //!
-//! The path goes to the app exactly as it was sent, and servers disagree on what it means. So rules are held against
-//! every reading, and the strictest wins.
+//! The path goes to the app exactly as it was sent, and servers disagree on what it means. So rules
+//! are held against every reading, and the strictest wins.
 
 use std::borrow::Cow;
 
 use http::Method;
 
 use crate::config::Rule;
+use crate::model::unhex;
 
 /// No honest path has this many.
-const MOST_READINGS: usize = 64;
+const MAX_READINGS: usize = 64;
 
+/// Something that some server does to a path. Servers combine these in any order.
 type Step = fn(&[u8]) -> Vec<u8>;
 
 const STEPS: [Step; 9] = [
-    |path| percent_encoding::percent_decode(path).collect(),
-    |path| decoded_where(path, |byte| byte != b'/'),
-    |path| {
-        path.iter()
-            .map(|&byte| if byte == b'\\' { b'/' } else { byte })
-            .collect()
-    },
-    |path| {
-        path.split(|byte| matches!(byte, b'?' | b'#' | 0))
-            .next()
-            .unwrap_or_default()
-            .to_vec()
-    },
-    |path| {
-        each_segment(path, |segment| {
-            segment
-                .split(|byte| *byte == b';')
-                .next()
-                .unwrap_or_default()
-        })
-    },
+    decoded,
+    decoded_except_slashes,
+    backslashes_as_slashes,
+    cut_at_delimiter,
+    |path| each_segment(path, without_parameters),
     |path| each_segment(path, without_padding),
     merged_slashes,
     |path| resolved_dots(path, |_| true),
     // Rust's `url` crate never climbs out of what looks like a Windows drive.
-    |path| {
-        resolved_dots(
-            path,
-            |segment| !matches!(segment, [letter, b':' | b'|'] if letter.is_ascii_alphabetic()),
-        )
-    },
+    |path| resolved_dots(path, |segment| !is_drive_letter(segment)),
 ];
 
-/// The first is the plainest. `None` if there are too many to judge.
+/// How a path is compared with a rule's pattern.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Comparison {
+    Exact,
+    /// As routers like Express's compare: without regard to case or to a final slash.
+    Loose,
+}
+
+/// Every reading of a path, the plainest first. `None` if there are too many to check.
 pub(crate) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
-    if !path.contains(['%', '\\', ';', '#'])
-        && !path.contains("//")
-        && !path.contains("/.")
-        && !path.contains("./")
-        && !path.ends_with('.')
-    {
+    if is_unambiguous(path) {
         return Some(vec![path.as_bytes().into()]);
     }
     // These cannot be sent unescaped, so no server reads their escapes as anything else.
@@ -71,7 +55,7 @@ pub(crate) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
                 all.push(next);
             }
         }
-        if all.len() > MOST_READINGS {
+        if all.len() > MAX_READINGS {
             return None;
         }
         done += 1;
@@ -81,46 +65,47 @@ pub(crate) fn readings(path: &str) -> Option<Vec<Cow<'_, [u8]>>> {
 
 /// Every reading as a loose router takes it: in lower case, and without a final slash.
 pub(crate) fn folded_readings(path: &str) -> Option<Vec<String>> {
-    let fold = |reading: Cow<'_, [u8]>| {
-        let trimmed = reading
-            .strip_suffix(b"/")
-            .filter(|rest| !rest.is_empty())
-            .unwrap_or(&reading);
-        String::from_utf8_lossy(trimmed).to_ascii_lowercase()
-    };
-    Some(readings(path)?.into_iter().map(fold).collect())
+    let readings = readings(path)?;
+    Some(
+        readings
+            .into_iter()
+            .map(|reading| folded(&reading))
+            .collect(),
+    )
 }
 
 impl Rule {
     /// Whether its methods and its path take in this reading of a request.
     pub fn covers(&self, method: &Method, path: &str) -> bool {
         (self.methods.is_empty() || self.methods.contains(method))
-            && matches(&self.path, path.as_bytes(), true)
+            && matches(&self.path, path.as_bytes(), Comparison::Loose)
     }
 }
 
-/// `loosely` is how routers like Express's compare: without regard to case or to a final slash.
-pub(crate) fn matches(pattern: &str, path: &[u8], loosely: bool) -> bool {
-    let pattern = pattern.as_bytes();
-    let rest = |start, path| after(start, path, loosely);
-    match pattern {
-        [start @ .., b'*'] => {
-            rest(start, path).is_some()
-                || start
-                    .strip_suffix(b"/")
-                    .is_some_and(|folder| rest(folder, path).is_some_and(<[u8]>::is_empty))
+/// Whether a rule's pattern takes in this path. `/folder/*` also takes `/folder`.
+pub(crate) fn matches(pattern: &str, path: &[u8], comparison: Comparison) -> bool {
+    match pattern.as_bytes() {
+        [prefix @ .., b'*'] => {
+            let folder = prefix.strip_suffix(b"/");
+            after(prefix, path, comparison).is_some()
+                || folder.is_some_and(|folder| matches_whole(folder, path, comparison))
         }
-        whole if loosely => rest(
-            whole.strip_suffix(b"/").unwrap_or(whole),
-            path.strip_suffix(b"/").unwrap_or(path),
-        )
-        .is_some_and(<[u8]>::is_empty),
-        whole => rest(whole, path).is_some_and(<[u8]>::is_empty),
+        whole if comparison == Comparison::Loose => {
+            let whole = whole.strip_suffix(b"/").unwrap_or(whole);
+            let path = path.strip_suffix(b"/").unwrap_or(path);
+            matches_whole(whole, path, comparison)
+        }
+        whole => matches_whole(whole, path, comparison),
     }
+}
+
+fn matches_whole(pattern: &[u8], path: &[u8], comparison: Comparison) -> bool {
+    after(pattern, path, comparison).is_some_and(<[u8]>::is_empty)
 }
 
 /// What is left of a path that begins with `start`, in which `{*}` stands for any one segment.
-fn after<'a>(mut start: &[u8], mut path: &'a [u8], loosely: bool) -> Option<&'a [u8]> {
+fn after<'a>(mut start: &[u8], mut path: &'a [u8], comparison: Comparison) -> Option<&'a [u8]> {
+    let ignores_case = comparison == Comparison::Loose;
     loop {
         match (start, path) {
             ([], _) => return Some(path),
@@ -130,7 +115,7 @@ fn after<'a>(mut start: &[u8], mut path: &'a [u8], loosely: bool) -> Option<&'a 
                 path = &path[segment..];
             }
             ([wanted, rest @ ..], [found, more @ ..])
-                if wanted == found || loosely && wanted.eq_ignore_ascii_case(found) =>
+                if wanted == found || ignores_case && wanted.eq_ignore_ascii_case(found) =>
             {
                 start = rest;
                 path = more;
@@ -140,19 +125,69 @@ fn after<'a>(mut start: &[u8], mut path: &'a [u8], loosely: bool) -> Option<&'a 
     }
 }
 
+/// The common case, in which no step would change the path.
+fn is_unambiguous(path: &str) -> bool {
+    !path.contains(['%', '\\', ';', '#'])
+        && !path.contains("//")
+        && !path.contains("/.")
+        && !path.contains("./")
+        && !path.ends_with('.')
+}
+
+fn folded(reading: &[u8]) -> String {
+    let trimmed = match reading.strip_suffix(b"/") {
+        Some(rest) if !rest.is_empty() => rest,
+        _ => reading,
+    };
+    String::from_utf8_lossy(trimmed).to_ascii_lowercase()
+}
+
+fn decoded(path: &[u8]) -> Vec<u8> {
+    percent_encoding::percent_decode(path).collect()
+}
+
+fn decoded_except_slashes(path: &[u8]) -> Vec<u8> {
+    decoded_where(path, |byte| byte != b'/')
+}
+
+/// Decodes only the escapes that stand for a wanted byte.
 fn decoded_where(path: &[u8], wanted: impl Fn(u8) -> bool) -> Vec<u8> {
     let mut pieces = path.split(|byte| *byte == b'%');
     let mut decoded = pieces.next().unwrap_or_default().to_vec();
     for piece in pieces {
-        let byte = piece
-            .get(..2)
-            .and_then(|digits| crate::model::unhex(str::from_utf8(digits).ok()?)?.pop());
-        match byte.filter(|byte| wanted(*byte)) {
-            Some(byte) => decoded.extend([byte].iter().chain(&piece[2..])),
-            None => decoded.extend(b"%".iter().chain(piece)),
+        match leading_hex_byte(piece) {
+            Some(byte) if wanted(byte) => decoded.extend([byte].iter().chain(&piece[2..])),
+            _ => decoded.extend(b"%".iter().chain(piece)),
         }
     }
     decoded
+}
+
+fn leading_hex_byte(piece: &[u8]) -> Option<u8> {
+    let digits = str::from_utf8(piece.get(..2)?).ok()?;
+    unhex(digits)?.pop()
+}
+
+fn backslashes_as_slashes(path: &[u8]) -> Vec<u8> {
+    path.iter()
+        .map(|&byte| if byte == b'\\' { b'/' } else { byte })
+        .collect()
+}
+
+/// Once decoded, `?` and `#` end the path for a server that parses it again, and NUL does in C.
+fn cut_at_delimiter(path: &[u8]) -> Vec<u8> {
+    let mut pieces = path.split(|byte| matches!(byte, b'?' | b'#' | 0));
+    pieces.next().unwrap_or_default().to_vec()
+}
+
+/// Servlet containers drop the `;name=value` of a segment.
+fn without_parameters(segment: &[u8]) -> &[u8] {
+    let mut pieces = segment.split(|byte| *byte == b';');
+    pieces.next().unwrap_or_default()
+}
+
+fn is_drive_letter(segment: &[u8]) -> bool {
+    matches!(segment, [letter, b':' | b'|'] if letter.is_ascii_alphabetic())
 }
 
 fn each_segment(path: &[u8], change: fn(&[u8]) -> &[u8]) -> Vec<u8> {
@@ -173,16 +208,19 @@ fn without_padding(segment: &[u8]) -> &[u8] {
 
 fn merged_slashes(path: &[u8]) -> Vec<u8> {
     let mut merged = path.to_vec();
-    merged.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
+    merged.dedup_by(|a, b| *a == b'/' && *b == b'/');
     merged
 }
 
+/// Resolves `.` and `..`. A `..` removes the segment before it only if `can_leave` agrees.
 fn resolved_dots(path: &[u8], can_leave: fn(&[u8]) -> bool) -> Vec<u8> {
     let mut kept: Vec<&[u8]> = Vec::new();
     let mut segments = path.split(|byte| *byte == b'/').skip(1).peekable();
     while let Some(segment) = segments.next() {
         match segment {
-            b".." => drop(kept.pop_if(|last| can_leave(last))),
+            b".." => {
+                kept.pop_if(|last| can_leave(last));
+            }
             b"." => {}
             name => kept.push(name),
         }
@@ -203,8 +241,10 @@ mod tests {
 
     #[test]
     fn each_known_trick_has_the_reading_that_it_aims_at() {
-        let tricks = "/public/../admin /public/%2e%2E/admin /public/..%2fadmin /public/%252e%252e/admin /public\\..\\admin \
-                      //admin /./admin /public/..;/admin /admin;x=1 /%61dmin /admin%00.png /admin%3f/public /admin%20 /admin.";
+        let tricks = "/public/../admin /public/%2e%2E/admin /public/..%2fadmin \
+                      /public/%252e%252e/admin /public\\..\\admin \
+                      //admin /./admin /public/..;/admin /admin;x=1 /%61dmin \
+                      /admin%00.png /admin%3f/public /admin%20 /admin.";
         for trick in tricks.split(' ') {
             assert!(
                 readings(trick).is_some() && can_read(trick, b"/admin"),
@@ -220,7 +260,7 @@ mod tests {
             "%C3%BC", "/c:/",
         ];
         let mut rng = fastrand::Rng::with_seed(7);
-        let mut judged = 0;
+        let mut readable = 0;
         for _ in 0..3000 {
             let path: String = ["/"]
                 .into_iter()
@@ -233,9 +273,9 @@ mod tests {
                 "{path} is served as {}",
                 parsed.path()
             );
-            judged += usize::from(readings(&path).is_some());
+            readable += usize::from(readings(&path).is_some());
         }
-        assert!(judged > 2900);
+        assert!(readable > 2900);
     }
 
     #[test]
@@ -246,11 +286,9 @@ mod tests {
             ("/public", false, false),
             ("/PUB/a", false, true),
         ] {
-            assert_eq!(
-                [false, true].map(|mode| matches("/pub/*", path.as_bytes(), mode)),
-                [exactly, loosely],
-                "{path}"
-            );
+            let found = [Comparison::Exact, Comparison::Loose]
+                .map(|comparison| matches("/pub/*", path.as_bytes(), comparison));
+            assert_eq!(found, [exactly, loosely], "{path}");
         }
     }
 }

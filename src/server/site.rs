@@ -1,0 +1,87 @@
+//! What every listener serves, and how it is opened: the gate, Doorward's own routes and their
+//! budget for bodies.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tokio_util::task::AbortOnDropHandle;
+
+use super::bodies::BodyBudget;
+use super::error::StartError;
+use super::probes;
+use crate::config::{AppConfig, Config};
+use crate::gate::{Apps, Gate, Routes};
+use crate::identity::Identity;
+use crate::model::Clock;
+use crate::{api, dialects, pages};
+
+pub(super) struct Site {
+    pub gate: Arc<Gate>,
+    /// The routes under `/_doorward`.
+    pub routes: Routes,
+    pub bodies: BodyBudget,
+    /// The listener that serves metrics and probes, and nothing else.
+    pub metrics_listener: Option<SocketAddr>,
+}
+
+impl Site {
+    pub async fn open(
+        config: Config,
+        apps: Apps,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, StartError> {
+        let identity = Identity::open(&config, clock).await?;
+        identity
+            .follow_settings(&config)
+            .await
+            .map_err(StartError::InitialAdmin)?;
+        identity
+            .setup
+            .create_initial_admin(&config)
+            .await
+            .map_err(StartError::InitialAdmin)?;
+        identity
+            .providers
+            .declare(&config.providers)
+            .await
+            .map_err(StartError::Settings)?;
+        dialects::prepare(&identity, &config)
+            .await
+            .map_err(StartError::Settings)?;
+        identity
+            .backends
+            .serve(apps.backends())
+            .await
+            .map_err(StartError::Record)?;
+
+        let routes = pages::routes()
+            .with("/_doorward/api/v1", &api::routes())
+            .get("/_doorward/openapi.json", api::document)
+            .get(probes::METRICS, probes::metrics_by_key);
+        let gate = Gate {
+            identity,
+            config,
+            apps: apps.into(),
+        };
+        Ok(Self {
+            gate: Arc::new(gate),
+            routes,
+            bodies: BodyBudget::default(),
+            metrics_listener: None,
+        })
+    }
+
+    /// Upkeep runs until the handle is dropped.
+    pub fn start_upkeep(&self) -> AbortOnDropHandle<()> {
+        let gate = self.gate.clone();
+        let task = tokio::spawn(async move { gate.identity.upkeep.run().await });
+        AbortOnDropHandle::new(task)
+    }
+}
+
+pub(super) fn build_apps(
+    config: &Config,
+    listener: impl Fn(&AppConfig) -> SocketAddr,
+) -> Result<Apps, StartError> {
+    Apps::new(config, listener, dialects::adapter).map_err(StartError::Settings)
+}
