@@ -1,4 +1,5 @@
-//! Tests of behaviour: a fresh server for each, on a real socket and a real database, with a clock that is moved by hand.
+//! Tests of behaviour: a fresh server for each, on a real socket and a real database, with a clock
+//! that is moved by hand.
 
 /// Runs each function on SQLite, and on PostgreSQL when ignored tests are included.
 macro_rules! on_both_engines {

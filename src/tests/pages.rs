@@ -1,13 +1,14 @@
+//! Doorward's own pages, against a script of the app that shares their origin.
+
 use super::prelude::*;
 
-/// An app's script has the browser's cookies and can read the form's token, but does not know the password.
+/// An app's script has the browser's cookies and can read the form's token, but does not know the
+/// password.
 #[tokio::test]
 async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
     let rig = Rig::new(Sqlite).await;
-    let (user, browser) = (
-        format!("/admin/users/{}", rig.add("bob", Role::Viewer).await.id),
-        rig.browser("alice").await,
-    );
+    let user = format!("/admin/users/{}", rig.add("bob", Role::Viewer).await.id);
+    let browser = rig.browser("alice").await;
     let organization = format!("/admin/organizations/{}", crate::model::FIRST_ORGANIZATION);
     let changes = async || {
         rig.store()
@@ -19,7 +20,8 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
     for (path, actions) in [
         (
             "/account/security",
-            "password begin-totp disable-totp renew-codes begin-passkey remove-passkey link-oidc link-ldap unlink",
+            "password begin-totp disable-totp renew-codes begin-passkey remove-passkey link-oidc \
+             link-ldap unlink",
         ),
         ("/account/keys", "create"),
         ("/account/sessions", "all"),

@@ -287,7 +287,10 @@ async fn wrapped_json_is_refused_inside_a_passkeys_client_data() {
         r#"{{"type":"webauthn.create","challenge":"AA","origin":"http://localhost","a":{}}}"#,
         wrapped(32)
     );
-    let response = json!({ "attestationObject": "AA", "clientDataJSON": BASE64_URL_SAFE_NO_PAD.encode(client_data) });
+    let response = json!({
+        "attestationObject": "AA",
+        "clientDataJSON": BASE64_URL_SAFE_NO_PAD.encode(client_data),
+    });
     let credential =
         json!({ "id": "AA", "rawId": "AA", "type": "public-key", "response": response });
     let body = json!({ "name": "k", "ticket": challenge["ticket"], "credential": credential });

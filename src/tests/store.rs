@@ -1,3 +1,5 @@
+//! The store and its cache: opening, transactions, the change log and pruning.
+
 use std::sync::Arc;
 
 use super::prelude::*;
@@ -102,7 +104,7 @@ async fn a_fill_that_overlapped_a_change_is_not_believed(engine: Engine) {
     let rig = Rig::new(engine).await;
     let (store, key, grant) = follower(&rig).await;
     let before = store.cache.mark();
-    rig.set_disabled("alice", true).await;
+    rig.disable("alice").await;
     store.follow_changes().await.unwrap();
     store.cache.keep_grant(key, before, grant.clone());
     assert!(store.cache.grant(&key, rig.identity().now()).is_none());
@@ -114,7 +116,7 @@ async fn a_gap_in_the_change_log_flushes_the_cache(engine: Engine) {
     let rig = Rig::new(engine).await;
     let (store, key, grant) = follower(&rig).await;
     store.cache.keep_grant(key, store.cache.mark(), grant);
-    rig.set_disabled("alice", true).await;
+    rig.disable("alice").await;
     store.run("DELETE FROM changes").await;
     store.follow_changes().await.unwrap();
     assert!(store.cache.grant(&key, rig.identity().now()).is_none());
@@ -141,8 +143,8 @@ async fn old_rows_are_pruned(engine: Engine) {
     store
         .run("UPDATE change_counter SET last = last + 1000")
         .await;
-    let sql =
-        "SELECT 'session' AS t FROM sessions UNION SELECT 'ticket' FROM tickets UNION SELECT 'failure' FROM failures
+    let sql = "SELECT 'session' AS t FROM sessions UNION SELECT 'ticket' FROM tickets \
+         UNION SELECT 'failure' FROM failures
                UNION SELECT 'change' FROM changes UNION SELECT action FROM audit ORDER BY t";
     for (days, left) in [
         (

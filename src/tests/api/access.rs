@@ -1,25 +1,38 @@
+//! Who may call each route of the native API, and how it refuses bad input.
+
 use crate::tests::prelude::*;
 
-/// What each route answers to: no credential, a pending second step, a browser's cookie, a viewer, an admin of another
-/// organization, and a super_admin's scoped key. `+` is any answer but 401 and 403, `-` is one of those two, and `?`
-/// is a route whose answer does not depend on the caller. Ids in paths are those of the first organization's things.
+/// What each route answers to: no credential, a pending second step, a browser's cookie, a viewer,
+/// an admin of another organization, and a super_admin's scoped key. `+` is any answer but 401 and
+/// 403, `-` is one of those two, and `?` is a route whose answer does not depend on the caller. Ids
+/// in paths are those of the first organization's things.
 const CLASSES: &str = "
-    ?????? POST /auth/login, POST /auth/token, POST /auth/login/mfa, POST /auth/refresh, POST /auth/register
-    ?????? POST /auth/password/reset-request, POST /auth/password/reset, GET /setup/status, POST /setup/admin
-    ?????? GET /auth/sso/providers/public, POST /auth/sso/oidc/authorize, POST /auth/sso/oidc/callback
-    ?????? POST /auth/sso/ldap/authenticate, POST /auth/login/passkey/options, POST /auth/login/passkey
-    ---++- GET /auth/passkeys, POST /auth/passkeys/options, POST /auth/passkeys, PATCH /auth/passkeys/{id}
+    ?????? POST /auth/login, POST /auth/token, POST /auth/login/mfa, POST /auth/refresh, \
+           POST /auth/register
+    ?????? POST /auth/password/reset-request, POST /auth/password/reset, GET /setup/status, \
+           POST /setup/admin
+    ?????? GET /auth/sso/providers/public, POST /auth/sso/oidc/authorize, \
+           POST /auth/sso/oidc/callback
+    ?????? POST /auth/sso/ldap/authenticate, POST /auth/login/passkey/options, \
+           POST /auth/login/passkey
+    ---++- GET /auth/passkeys, POST /auth/passkeys/options, POST /auth/passkeys, \
+           PATCH /auth/passkeys/{id}
     ---++- POST /auth/passkeys/{id}/remove, POST /auth/mfa/backup-codes
-    ---++- POST /auth/sso/oidc/link, POST /auth/sso/ldap/link, GET /auth/sso/identities, DELETE /auth/sso/identities/{id}
+    ---++- POST /auth/sso/oidc/link, POST /auth/sso/ldap/link, GET /auth/sso/identities, \
+           DELETE /auth/sso/identities/{id}
     ----+- GET /auth/sso/providers, POST /auth/sso/providers, GET /auth/sso/providers/{id}
-    ----+- PATCH /auth/sso/providers/{id}, DELETE /auth/sso/providers/{id}, POST /auth/sso/providers/{id}/test
+    ----+- PATCH /auth/sso/providers/{id}, DELETE /auth/sso/providers/{id}, \
+           POST /auth/sso/providers/{id}/test
     --+++- GET /auth/me, POST /auth/logout
-    ---++- PATCH /auth/me, POST /auth/password, POST /auth/logout-all, GET /auth/sessions, DELETE /auth/sessions/{id}
-    ---++- POST /auth/mfa/setup, POST /auth/mfa/enable, POST /auth/mfa/disable, POST /api-keys/, GET /organizations/
+    ---++- PATCH /auth/me, POST /auth/password, POST /auth/logout-all, GET /auth/sessions, \
+           DELETE /auth/sessions/{id}
+    ---++- POST /auth/mfa/setup, POST /auth/mfa/enable, POST /auth/mfa/disable, POST /api-keys/, \
+           GET /organizations/
     ---++- GET /api-keys/, DELETE /api-keys/{id}
     ---+-- GET /organizations/{id}
     ----+- GET /users/, GET /audit-log/
-    ------ POST /users/, GET /users/{id}, PATCH /users/{id}, DELETE /users/{id}, POST /users/{id}/unlock
+    ------ POST /users/, GET /users/{id}, PATCH /users/{id}, DELETE /users/{id}, \
+           POST /users/{id}/unlock
     ------ POST /users/{id}/reset-mfa, POST /users/{id}/reset-link, POST /users/{id}/logout-all
     ------ POST /organizations/, PATCH /organizations/{id}, DELETE /organizations/{id}";
 
@@ -49,11 +62,16 @@ async fn every_route_is_classified_and_admits_only_its_class() {
         },
     )
     .await;
-    let (first, scoped) = (
-        crate::model::FIRST_ORGANIZATION,
-        rig.key(&root, &["device:read"]).await,
-    );
-    let body = json!({ "name": "n", "slug": "n", "email": "n@example.com", "username": "new", "password": PASSWORD, "organization_id": first });
+    let first = crate::model::FIRST_ORGANIZATION;
+    let scoped = rig.key(&root, &["device:read"]).await;
+    let body = json!({
+        "name": "n",
+        "slug": "n",
+        "email": "n@example.com",
+        "username": "new",
+        "password": PASSWORD,
+        "organization_id": first,
+    });
 
     let rows = CLASSES
         .lines()
@@ -114,7 +132,8 @@ async fn every_route_is_classified_and_admits_only_its_class() {
 #[tokio::test]
 async fn bad_input_gets_422_and_the_name_of_its_field() {
     let rig = Rig::with(Sqlite, NO_LIMIT).await;
-    let (api, login) = (rig.api("alice").await, "/api/v1/auth/login");
+    let api = rig.api("alice").await;
+    let login = "/api/v1/auth/login";
     for (request, field) in [
         (
             api.post(login).body("application/json", "{\"login\":"),
@@ -198,10 +217,8 @@ async fn bad_input_gets_422_and_the_name_of_its_field() {
 #[tokio::test]
 async fn cookies_need_their_csrf_token_whatever_else_is_sent() {
     let rig = Rig::with(Sqlite, "dialect = 'freesdn'\nupstream = 'UPSTREAM'").await;
-    let (browser, login) = (
-        rig.client(),
-        json!({ "login": "alice", "password": PASSWORD }),
-    );
+    let browser = rig.client();
+    let login = json!({ "login": "alice", "password": PASSWORD });
     browser
         .with("origin", "http://evil.test")
         .send("POST /api/v1/auth/login", login.clone())

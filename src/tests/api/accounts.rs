@@ -1,3 +1,5 @@
+//! Managing accounts through the native API: resets, ranks, registration and setup.
+
 use crate::tests::prelude::*;
 
 on_both_engines!(
@@ -25,10 +27,8 @@ pub async fn reset_token(admin: &Client, user: &str) -> String {
 
 async fn a_reset_link_has_one_winner(engine: Engine) {
     let rig = Rig::with(engine, NO_LIMIT).await;
-    let (root, user) = (
-        rig.api("alice").await,
-        format!("/users/{}", rig.add("bob", Role::Viewer).await.id),
-    );
+    let root = rig.api("alice").await;
+    let user = format!("/users/{}", rig.add("bob", Role::Viewer).await.id);
     let reset = |token: &str| {
         rig.client().call(
             "POST /auth/password/reset",
@@ -218,7 +218,8 @@ async fn a_registered_account_reaches_nothing_until_it_is_admitted(engine: Engin
     register(&Rig::new(engine).await, "a@b.test")
         .await
         .expect(403);
-    let settings = "allow_registration = true\n[[app]]\nname = 'a'\nupstream = 'UPSTREAM'\n[[app.rule]]\npath = '/x'\nusers = ['Root']";
+    let settings = "allow_registration = true\n[[app]]\nname = 'a'\nupstream = 'UPSTREAM'\n\
+        [[app.rule]]\npath = '/x'\nusers = ['Root']";
     let rig = Rig::fresh(engine, settings).await;
     register(&rig, "a@b.test").await.expect(403);
     rig.add("alice", Role::SuperAdmin).await;
@@ -272,11 +273,14 @@ async fn nobody_renames_themselves_to_a_former_name() {
 #[tokio::test]
 async fn the_first_admin_from_elsewhere_needs_the_token() {
     let rig = Rig::fresh(Sqlite, "").await;
-    let body = json!({ "email": "a@example.com", "username": "admin", "password": PASSWORD, "organization_slug": "acme" });
-    let (remote, token) = (
-        rig.client().with("host", "nas.lan"),
-        rig.identity().setup.mint_token().await.unwrap(),
-    );
+    let body = json!({
+        "email": "a@example.com",
+        "username": "admin",
+        "password": PASSWORD,
+        "organization_slug": "acme",
+    });
+    let remote = rig.client().with("host", "nas.lan");
+    let token = rig.identity().setup.mint_token().await.unwrap();
     remote
         .call("POST /setup/admin", body.clone())
         .await
@@ -300,10 +304,8 @@ async fn the_first_admin_from_elsewhere_needs_the_token() {
 #[tokio::test]
 async fn no_admin_route_is_a_way_around_ones_own_password_or_address() {
     let rig = Rig::with(Sqlite, "").await;
-    let (root, own) = (
-        rig.api("alice").await,
-        format!("/users/{}", rig.id("alice").await),
-    );
+    let root = rig.api("alice").await;
+    let own = format!("/users/{}", rig.id("alice").await);
     let key = rig.key(&root, &[]).await;
     for (caller, action) in [(&root, "reset-mfa"), (&key, "reset-link")] {
         assert_eq!(caller.status(&format!("POST {own}/{action}")).await, 403);

@@ -1,3 +1,5 @@
+//! TOTP and backup codes as a second factor.
+
 use crate::tests::prelude::*;
 
 on_both_engines!(a_totp_code_and_a_backup_code_each_have_one_winner);
@@ -49,7 +51,8 @@ async fn codes_are_taken_as_people_type_them_and_only_once() {
             .build_noncompliant();
         totp.generate((enrolled_at + seconds) as u64).to_string()
     };
-    let (token, ahead) = (pending(&rig).await, code_at(60));
+    let token = pending(&rig).await;
+    let ahead = code_at(60);
     answer(&rig, &token, &code_at(0)).await.expect(401);
     answer(&rig, &token, &code_at(90)).await.expect(401);
     answer(&rig, &token, &format!("{} {}", &ahead[..3], &ahead[3..]))

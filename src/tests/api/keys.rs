@@ -1,3 +1,5 @@
+//! API keys: their number, lifetime and scopes.
+
 use crate::tests::prelude::*;
 
 on_both_engines!(
@@ -68,11 +70,9 @@ async fn scopes_are_a_ceiling_under_the_owners_present_role() {
         ];
         join_all(routes.map(async |route| key.send(route, Value::Null).await.status)).await
     };
-    let (reader, deleter, full) = (
-        rig.key(&bob, &["device:read"]).await,
-        rig.key(&bob, &["device:delete"]).await,
-        rig.key(&bob, &[]).await,
-    );
+    let reader = rig.key(&bob, &["device:read"]).await;
+    let deleter = rig.key(&bob, &["device:delete"]).await;
+    let full = rig.key(&bob, &[]).await;
     assert_eq!(reach(&reader).await, [200, 403, 403, 403]);
     assert_eq!(reach(&deleter).await, [403, 200, 403, 403]);
     assert_eq!(reach(&rig.key(&bob, &["device:*"]).await).await, [403; 4]);
@@ -103,7 +103,14 @@ async fn a_scoped_key_writes_users_but_makes_no_peer_of_its_owner() {
     let key = rig
         .key(&rig.api("alice").await, &["user:create", "user:update"])
         .await;
-    let user = |role| json!({ "email": "n@example.com", "username": "new", "password": PASSWORD, "role": role });
+    let user = |role| {
+        json!({
+            "email": "n@example.com",
+            "username": "new",
+            "password": PASSWORD,
+            "role": role,
+        })
+    };
     key.call("POST /users/", user("super_admin"))
         .await
         .expect(403);

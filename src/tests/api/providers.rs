@@ -1,3 +1,5 @@
+//! Managing providers through the native API.
+
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::tests::prelude::*;
@@ -5,7 +7,14 @@ use crate::tests::prelude::*;
 on_both_engines!(providers_keep_to_their_tenant_and_their_secrets_to_themselves);
 
 fn provider(slug: &str, more: Value) -> Value {
-    let mut body = json!({ "name": "Acme", "slug": slug, "protocol": "oidc", "status": "active", "oidc_client_id": "c", "oidc_client_secret": "hunter2" });
+    let mut body = json!({
+        "name": "Acme",
+        "slug": slug,
+        "protocol": "oidc",
+        "status": "active",
+        "oidc_client_id": "c",
+        "oidc_client_secret": "hunter2",
+    });
     body.as_object_mut()
         .unwrap()
         .extend(more.as_object().unwrap().clone());
@@ -15,7 +24,8 @@ fn provider(slug: &str, more: Value) -> Value {
 async fn providers_keep_to_their_tenant_and_their_secrets_to_themselves(engine: Engine) {
     let rig = Rig::new(engine).await;
     rig.add("boss", Role::OrgAdmin).await;
-    let (root, boss) = (rig.api("alice").await, rig.api("boss").await);
+    let root = rig.api("alice").await;
+    let boss = rig.api("boss").await;
     let tenant = root
         .call("POST /organizations/", json!({ "name": "B", "slug": "b" }))
         .await
@@ -117,7 +127,10 @@ async fn an_org_admins_provider_is_dialled_only_in_a_listed_network() {
         let rig = Rig::with(Sqlite, settings).await;
         rig.add("boss", Role::OrgAdmin).await;
         // The resolver reads this as 127.0.0.1, though it looks like a name until then.
-        let fields = json!({ "protocol": "ldap", "ldap_url": format!("ldaps://127.1:{}", rig.upstream.address.port()) });
+        let fields = json!({
+            "protocol": "ldap",
+            "ldap_url": format!("ldaps://127.1:{}", rig.upstream.address.port()),
+        });
         let boss = rig.api("boss").await;
         let made = boss
             .call("POST /auth/sso/providers", provider("p", fields))

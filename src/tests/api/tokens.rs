@@ -1,3 +1,6 @@
+//! The native API's tokens and sessions: refresh, revocation and sign-in limits.
+
+use crate::tests::api::accounts::reset_token;
 use crate::tests::prelude::*;
 
 on_both_engines!(
@@ -50,10 +53,8 @@ async fn tokens_keep_to_their_purpose_life_and_session() {
     refresh(&rig, &json!({ "refresh_token": first["access_token"] }))
         .await
         .expect(401);
-    let (old, second) = (
-        rig.client().bearer(&first["access_token"]),
-        refresh(&rig, &first).await.json(),
-    );
+    let old = rig.client().bearer(&first["access_token"]);
+    let second = refresh(&rig, &first).await.json();
     assert_eq!(old.status("GET /auth/me").await, 200);
     assert_eq!(
         rig.client()
@@ -106,10 +107,10 @@ async fn each_event_revokes_exactly_what_it_says(engine: Engine) {
         ("rename", (200, 200)),
     ] {
         let user = format!("/users/{}", rig.add(event, Role::Viewer).await.id);
-        let (api, other) = (rig.api(event).await, rig.api(event).await);
-        let (key, patch) = (rig.key(&api, &[]).await, async |body| {
-            root.call(&format!("PATCH {user}"), body).await.expect(200)
-        });
+        let api = rig.api(event).await;
+        let other = rig.api(event).await;
+        let key = rig.key(&api, &[]).await;
+        let patch = async |body| root.call(&format!("PATCH {user}"), body).await.expect(200);
         assert_eq!(
             (
                 other.status("GET /api-keys").await,
@@ -126,7 +127,8 @@ async fn each_event_revokes_exactly_what_it_says(engine: Engine) {
                     .expect(200),
             ),
             "reset" => {
-                let body = json!({ "token": crate::tests::api::accounts::reset_token(&root, &user).await, "new_password": PASSWORD });
+                let token = reset_token(&root, &user).await;
+                let body = json!({ "token": token, "new_password": PASSWORD });
                 rig.client()
                     .call("POST /auth/password/reset", body)
                     .await
@@ -161,11 +163,9 @@ async fn each_event_revokes_exactly_what_it_says(engine: Engine) {
 async fn sessions_are_listed_and_ended_one_by_one(engine: Engine) {
     let rig = Rig::new(engine).await;
     rig.add("bob", Role::Viewer).await;
-    let (browser, api, bob) = (
-        rig.browser("alice").await,
-        rig.api("alice").await,
-        rig.api("bob").await,
-    );
+    let browser = rig.browser("alice").await;
+    let api = rig.api("alice").await;
+    let bob = rig.api("bob").await;
     let sessions = api.call("GET /auth/sessions", Value::Null).await.json()["sessions"].take();
     let of_browser = sessions
         .as_array()

@@ -1,4 +1,5 @@
-//! Nothing is open by default: no path, no other listener's app, no identity header, and no socket to a reader.
+//! Nothing is open by default: no path, no other listener's app, no identity header, and no socket
+//! to a reader.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -75,9 +76,12 @@ async fn the_implied_dialect_opens_nothing_and_sends_page_loads_to_our_sign_in()
 async fn no_request_reaches_an_app_of_another_listener() {
     let apps = "app = [
         { name = 'main', host = 'main.lan', upstream = 'UPSTREAM', rule = [{ allow = 'anyone' }] },
-        { name = 'bare', listen = '127.0.0.1:0', upstream = 'UPSTREAM', rule = [{ allow = 'anyone' }] },
-        { name = 'named', listen = '127.0.0.1:0', host = 'named.lan', upstream = 'UPSTREAM', rule = [{ allow = 'anyone' }] },
-        { name = 'sdn', listen = '127.0.0.1:0', host = 'sdn.lan', upstream = 'UPSTREAM', dialect = 'freesdn' },
+        { name = 'bare', listen = '127.0.0.1:0', upstream = 'UPSTREAM', \
+            rule = [{ allow = 'anyone' }] },
+        { name = 'named', listen = '127.0.0.1:0', host = 'named.lan', upstream = 'UPSTREAM', \
+            rule = [{ allow = 'anyone' }] },
+        { name = 'sdn', listen = '127.0.0.1:0', host = 'sdn.lan', upstream = 'UPSTREAM', \
+            dialect = 'freesdn' },
     ]";
     let rig = Rig::with(Sqlite, &format!("{TRUSTING}{apps}")).await;
     let main = rig.client_of("main");
@@ -212,7 +216,8 @@ async fn a_socket_is_a_write_unless_its_rule_names_a_permission() {
 async fn an_open_socket_ends_when_its_caller_may_no_longer_write() {
     use futures_util::StreamExt;
 
-    let app = "[[app]]\nname = 'a'\nupstream = 'UPSTREAM'\nrule = [{ methods = ['POST'], groups = ['ops'] }]";
+    let app = "[[app]]\nname = 'a'\nupstream = 'UPSTREAM'\n\
+        rule = [{ methods = ['POST'], groups = ['ops'] }]";
     let rig = Rig::with(Sqlite, app).await;
     rig.add("otto", Role::Operator).await;
     rig.change(

@@ -1,3 +1,5 @@
+//! The gate as a layer inside an axum app.
+
 use std::net::SocketAddr;
 
 use axum::Router;
@@ -45,9 +47,11 @@ async fn serve(settings: &str) -> (Client, tempfile::TempDir) {
 
 #[tokio::test]
 async fn the_layer_guards_an_app_and_two_instances_share_nothing() {
-    let (one, _folder) =
-        serve("[[app]]\nname = 'default'\ndialect = 'freesdn'\nrule = [{ path = '/app/open', allow = 'anyone' }]")
-            .await;
+    let (one, _folder) = serve(
+        "[[app]]\nname = 'default'\ndialect = 'freesdn'\n\
+            rule = [{ path = '/app/open', allow = 'anyone' }]",
+    )
+    .await;
     let (two, _folder) = serve("").await;
     assert_eq!(
         one.get("/app/open")

@@ -1,3 +1,5 @@
+//! Limits on headers, bodies, slow clients and connections.
+
 use crate::tests::prelude::*;
 
 #[tokio::test]

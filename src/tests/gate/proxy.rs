@@ -1,3 +1,5 @@
+//! What passes through the proxy, and what the app is told about the caller.
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -65,8 +67,14 @@ async fn the_app_gets_our_identity_headers_and_never_the_clients() {
     }
     let host = rig.client().address.to_string();
     let expected = json!({
-        "host": host, "remote-user": "李 Müller, Jr", "remote-name": "李 Müller, Jr", "remote-id": account.id,
-        "remote-role": "operator", "x-forwarded-for": "127.0.0.1", "x-real-ip": "127.0.0.1", "x-forwarded-proto": "http",
+        "host": host,
+        "remote-user": "李 Müller, Jr",
+        "remote-name": "李 Müller, Jr",
+        "remote-id": account.id,
+        "remote-role": "operator",
+        "x-forwarded-for": "127.0.0.1",
+        "x-real-ip": "127.0.0.1",
+        "x-forwarded-proto": "http",
         "x-forwarded-host": host,
     });
     assert_eq!(request.await.json()["headers"], expected);
@@ -131,7 +139,8 @@ async fn a_trusted_proxy_tells_of_the_client() {
 
 #[tokio::test]
 async fn hosts_match_in_any_spelling_and_an_unknown_one_is_refused() {
-    let apps = "[[app]]\nname = 'a'\nhost = 'a.lan'\nupstream = 'UPSTREAM'\n[[app]]\nname = 'b'\nhost = 'b.lan'";
+    let apps = "[[app]]\nname = 'a'\nhost = 'a.lan'\nupstream = 'UPSTREAM'\n[[app]]\nname = 'b'\n\
+        host = 'b.lan'";
     let rig = Rig::with(Sqlite, apps).await;
     let browser = rig.client();
     browser

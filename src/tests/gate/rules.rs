@@ -1,3 +1,5 @@
+//! Whom each kind of rule admits.
+
 use crate::tests::prelude::*;
 
 const RULES: &str = "trusted_proxies = ['127.0.0.1']

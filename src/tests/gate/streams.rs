@@ -1,3 +1,5 @@
+//! Sockets, streams and uploads, and how they end with their session.
+
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::{SinkExt, StreamExt};
@@ -72,7 +74,8 @@ on_both_engines!(sockets_streams_and_waiting_requests_end_with_their_session);
 async fn sockets_streams_and_waiting_requests_end_with_their_session(engine: Engine) {
     let rig = Rig::new(engine).await;
     rig.add("bob", Role::Viewer).await;
-    let (bob, alice) = (rig.browser("bob").await, rig.browser("alice").await);
+    let bob = rig.browser("bob").await;
+    let alice = rig.browser("alice").await;
     let mut socket = connect(&bob, "/ws", None).await.unwrap();
     let mut bystander = connect(&alice, "/ws", None).await.unwrap();
     let mut events = bob.get("/events").stream().await.into_body();
@@ -83,7 +86,7 @@ async fn sockets_streams_and_waiting_requests_end_with_their_session(engine: Eng
     let waiting = tokio::spawn(bob.get("/never").into_future());
     eventually(async || rig.upstream.requests.load(SeqCst) == 4).await;
 
-    rig.beside()
+    rig.second_identity()
         .await
         .accounts
         .change(
@@ -165,6 +168,6 @@ async fn a_stream_whose_reader_has_stalled_ends_with_its_session_too() {
     let streams = || std::sync::Arc::strong_count(&rig.upstream.requests);
     let with_stream = streams();
     tokio::time::sleep(Duration::from_millis(300)).await;
-    rig.set_disabled("alice", true).await;
+    rig.disable("alice").await;
     eventually(async || streams() < with_stream).await;
 }

@@ -1,3 +1,5 @@
+//! Forward authentication: the answers that another proxy gets.
+
 use crate::tests::prelude::*;
 
 const APP: &str =
@@ -25,7 +27,8 @@ async fn only_trusted_proxies_are_answered() {
 #[tokio::test]
 async fn a_question_that_cannot_be_read_is_never_an_allow() {
     let rig = Rig::with(Sqlite, &format!("trusted_proxies = ['127.0.0.1']\n{APP}")).await;
-    let (proxy, open) = (rig.client(), "http://A.test.:80/public/");
+    let proxy = rig.client();
+    let open = "http://A.test.:80/public/";
     assert_eq!(
         nginx(&proxy, open)
             .await

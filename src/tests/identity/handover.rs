@@ -1,9 +1,12 @@
+//! Handing a sign-in over from the sign-in host to an app's host.
+
 use crate::tests::prelude::*;
 
 on_both_engines!(a_code_works_once_at_its_own_host_in_its_own_browser);
 
 pub const SETTINGS: &str = "public_url = 'http://auth.test'
-    app = [{ name = 'a', host = 'a.lan', upstream = 'UPSTREAM' }, { name = 'b', host = '192.0.2.1:81', upstream = 'UPSTREAM' }]";
+    app = [{ name = 'a', host = 'a.lan', upstream = 'UPSTREAM' }, \
+        { name = 'b', host = '192.0.2.1:81', upstream = 'UPSTREAM' }]";
 
 /// Follows the reply's redirect with the cookies of `client`, whose host it must name.
 async fn follow(client: &Client, reply: &Reply) -> Reply {
@@ -25,7 +28,9 @@ pub async fn hand_over(portal: &Client, app: &Client) {
 async fn a_code_works_once_at_its_own_host_in_its_own_browser(engine: Engine) {
     let rig = Rig::with(engine, SETTINGS).await;
     let at = |host| rig.client().with("host", host);
-    let (portal, a, b) = (at("auth.test"), at("a.lan"), at("192.0.2.1:81"));
+    let portal = at("auth.test");
+    let a = at("a.lan");
+    let b = at("192.0.2.1:81");
     let asked = a.open("/x?y=1").await;
     assert_eq!(
         asked.header("location"),
@@ -74,10 +79,8 @@ async fn a_code_works_once_at_its_own_host_in_its_own_browser(engine: Engine) {
 #[tokio::test]
 async fn only_the_sign_in_host_has_the_pages_and_only_apps_are_handed_to() {
     let rig = Rig::with(Sqlite, SETTINGS).await;
-    let (portal, app) = (
-        rig.client().with("host", "auth.test"),
-        rig.client().with("host", "a.lan"),
-    );
+    let portal = rig.client().with("host", "auth.test");
+    let app = rig.client().with("host", "a.lan");
     app.sign_in("alice", PASSWORD).await.expect(404);
     assert_eq!(app.status("GET /setup/status").await, 404);
     portal.sign_in("alice", PASSWORD).await.expect(303);

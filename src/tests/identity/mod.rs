@@ -2,6 +2,8 @@
 
 pub(super) mod families;
 pub(super) mod handover;
+pub(super) mod provider_authors;
+pub(super) mod provider_callbacks;
 pub(super) mod rank;
 pub(super) mod repeated_import;
 pub(super) mod sessions;

@@ -1,3 +1,5 @@
+//! When a browser's session ends, and what it survives.
+
 use crate::tests::prelude::*;
 
 on_both_engines!(
@@ -14,7 +16,8 @@ on_both_engines!(
 
 async fn signing_out_ends_that_session_on_the_server(engine: Engine) {
     let rig = Rig::new(engine).await;
-    let (browser, other) = (rig.browser("alice").await, rig.browser("alice").await);
+    let browser = rig.browser("alice").await;
+    let other = rig.browser("alice").await;
     let thief = rig.client().with("cookie", &browser.cookie_line("/"));
     thief.get("/").await.expect(200);
     browser.submit("/_doorward/logout", &[]).await.expect(303);
@@ -42,7 +45,7 @@ async fn another_process_can_end_a_cached_session(engine: Engine) {
     let rig = Rig::new(engine).await;
     let browser = rig.browser("alice").await;
     browser.get("/").await.expect(200);
-    rig.beside()
+    rig.second_identity()
         .await
         .accounts
         .set_password(
@@ -67,10 +70,10 @@ async fn enabling_or_recreating_an_account_revives_nothing(engine: Engine) {
     rig.add("bob", Role::Viewer).await;
     let browser = rig.browser("bob").await;
     browser.get("/").await.expect(200);
-    for disabled in [true, false] {
-        rig.set_disabled("bob", disabled).await;
-        browser.get("/").await.expect(401);
-    }
+    rig.disable("bob").await;
+    browser.get("/").await.expect(401);
+    rig.enable("bob").await;
+    browser.get("/").await.expect(401);
     let browser = rig.browser("bob").await;
     browser.get("/").await.expect(200);
     rig.identity()
@@ -84,7 +87,8 @@ async fn enabling_or_recreating_an_account_revives_nothing(engine: Engine) {
 
 async fn a_session_ends_after_a_week_unused_or_after_thirty_days(engine: Engine) {
     let rig = Rig::new(engine).await;
-    let (used, unused) = (rig.browser("alice").await, rig.browser("alice").await);
+    let used = rig.browser("alice").await;
+    let unused = rig.browser("alice").await;
     unused.get("/").await.expect(200);
     for day in [6, 12, 18, 24] {
         rig.advance(DAY * 6);
@@ -118,11 +122,10 @@ async fn a_use_that_is_not_yet_saved_keeps_a_session_alive(engine: Engine) {
 async fn replayed_and_invented_credentials_cost_next_to_no_queries(engine: Engine) {
     let rig = Rig::new(engine).await;
     rig.add("bob", Role::Viewer).await;
-    let (browser, api) = (rig.browser("bob").await, rig.api("bob").await);
-    let (key, secret) = (
-        rig.key(&api, &[]).await,
-        browser.cookie("doorward_session").unwrap(),
-    );
+    let browser = rig.browser("bob").await;
+    let api = rig.api("bob").await;
+    let key = rig.key(&api, &[]).await;
+    let secret = browser.cookie("doorward_session").unwrap();
     let queries = async |clients: Vec<&Client>| {
         let before = rig.identity().metrics().lookups.get();
         for client in clients {
@@ -137,7 +140,7 @@ async fn replayed_and_invented_credentials_cost_next_to_no_queries(engine: Engin
         })
         .collect();
     assert!(queries(invented.iter().collect()).await <= 1);
-    rig.set_disabled("bob", true).await;
+    rig.disable("bob").await;
     // The second is for the change log's echo of the disabling, which voids what was remembered.
     for client in [&browser, &api, &key] {
         assert!(queries(vec![client; 20]).await <= 2);
@@ -175,7 +178,8 @@ async fn a_session_opens_only_the_app_that_issued_it(engine: Engine) {
 
 async fn a_broken_store_gives_503_and_signs_nobody_out(engine: Engine) {
     let rig = Rig::new(engine).await;
-    let (browser, store) = (rig.browser("alice").await, rig.store().await);
+    let browser = rig.browser("alice").await;
+    let store = rig.store().await;
     browser.get("/").await.expect(200);
     store.run("ALTER TABLE change_counter RENAME TO gone").await;
     store.run("ALTER TABLE sessions RENAME TO gone_too").await;

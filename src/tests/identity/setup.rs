@@ -1,3 +1,5 @@
+//! Making the first admin, and who may do so.
+
 use crate::tests::prelude::*;
 
 const SETUP: &str = "/_doorward/setup";

@@ -1,3 +1,5 @@
+//! The sign-in page: names, lockouts, return addresses, forms and cookies.
+
 use crate::tests::prelude::*;
 
 const NO_ADDRESS_LIMIT: &str = "[limits]\nsign_ins_per_minute = 1000\n";
@@ -46,7 +48,7 @@ async fn every_spelling_signs_in_and_shares_one_count(engine: Engine) {
 async fn an_unknown_name_is_answered_like_a_real_one(engine: Engine) {
     let rig = Rig::with(engine, NO_ADDRESS_LIMIT).await;
     rig.add("carol", Role::Viewer).await;
-    rig.set_disabled("carol", true).await;
+    rig.disable("carol").await;
     assert!(
         rig.client()
             .sign_in("carol", PASSWORD)
@@ -118,7 +120,8 @@ async fn parallel_guesses_are_counted_one_by_one(engine: Engine) {
 async fn a_stranger_cannot_lock_out_a_known_browser(engine: Engine) {
     let rig = Rig::with(engine, NO_ADDRESS_LIMIT).await;
     rig.add("mallory", Role::Viewer).await;
-    let (owner, stranger) = (rig.browser("alice").await, rig.browser("mallory").await);
+    let owner = rig.browser("alice").await;
+    let stranger = rig.browser("mallory").await;
     for status in [401, 401, 401, 401, 401, 423] {
         stranger.sign_in("alice", "wrong").await.expect(status);
     }
@@ -228,7 +231,8 @@ async fn the_address_limit_counts_clients_behind_a_trusted_proxy_and_a_whole_ipv
 #[tokio::test]
 async fn a_page_load_comes_back_to_its_exact_address_and_a_script_gets_401() {
     let rig = Rig::new(Sqlite).await;
-    let (browser, target) = (rig.client(), "/a%2Fb/c?x=1&next=%2F+y&z=a\\b");
+    let browser = rig.client();
+    let target = "/a%2Fb/c?x=1&next=%2F+y&z=a\\b";
     let login = browser
         .open(target)
         .await

@@ -1,8 +1,9 @@
-//! Replays credentials, and holds the server's answers against the model.
+//! Replays credentials, and compares the server's answers with the model.
 
+use super::apps::SIGN_IN_HOST;
 use super::credential::{Credential, Kind};
 use super::reference::Standing;
-use super::world::{SIGN_IN_HOST, World};
+use super::world::World;
 use crate::tests::prelude::*;
 
 /// How many credentials are kept for replay.
@@ -12,12 +13,12 @@ const MOST_ENDED: usize = 4;
 impl World {
     pub async fn check_all(&mut self) {
         // Sending a live refresh token changes its session, so that is an event of its own.
-        let is_harmless = |it: &&Credential| !it.kind.is_refresh_token() || !self.model.is_live(it);
+
         let credentials: Vec<_> = self
             .model
             .credentials
             .iter()
-            .filter(is_harmless)
+            .filter(|held| !held.kind.is_refresh_token() || !self.model.is_live(held))
             .cloned()
             .collect();
         self.check(&credentials).await;
@@ -25,31 +26,35 @@ impl World {
     }
 
     pub async fn check(&mut self, credentials: &[Credential]) {
-        let replies = join_all(credentials.iter().map(|credential| self.replay(credential))).await;
+        let replays = credentials.iter().map(|credential| self.replay(credential));
+        let replies = join_all(replays).await;
         for (credential, reply) in credentials.iter().zip(replies) {
-            let standing = self.model.standing(credential);
-            let is_allowed = self.is_allowed(credential, credential.app);
-            assert_answer(
-                &reply,
-                is_allowed,
-                &format!("the {credential} is {standing:?}"),
+            self.check_reply(credential, &reply);
+        }
+    }
+
+    fn check_reply(&mut self, credential: &Credential, reply: &Reply) {
+        let standing = self.model.standing(credential);
+        let is_allowed = self.is_allowed(credential, credential.app);
+        let why = format!("the {credential} is {standing:?}");
+        assert_answer(reply, is_allowed, &why);
+        if is_allowed {
+            let owner = self.model.owner(credential);
+            assert_eq!(
+                caller(credential, reply),
+                json!([owner.name, owner.role]),
+                "{credential}"
             );
-            if is_allowed {
-                let owner = self.model.owner(credential);
-                assert_eq!(
-                    caller(credential, &reply),
-                    json!([owner.name, owner.role]),
-                    "{credential}"
-                );
-            }
-            // A refusal that a rule or an earlier trade explains shows nothing about the credential's end.
-            let is_explained = credential.is_spent || !self.rules_admit(credential, credential.app);
-            if !is_explained {
-                self.coverage.answers.insert((credential.kind, standing));
-            }
-            if standing == Standing::Live {
-                self.model.note_use(credential.grant);
-            }
+        }
+
+        // A refusal that a rule or an earlier refresh explains shows nothing about the credential's
+        // end.
+        let is_explained = credential.is_spent || !self.rules_admit(credential, credential.app);
+        if !is_explained {
+            self.coverage.answers.insert((credential.kind, standing));
+        }
+        if standing == Standing::Live {
+            self.model.note_use(credential.grant);
         }
     }
 
@@ -60,25 +65,24 @@ impl World {
     /// A scoped key does not borrow its owner's role.
     fn rules_admit(&self, credential: &Credential, app: &str) -> bool {
         let is_operator = self.model.owner(credential).role >= Role::Operator;
-        self.restricted_app != Some(app) || is_operator && credential.kind != Kind::ReadKey
+        self.restricted_app != Some(app) || (is_operator && credential.kind != Kind::ReadKey)
     }
 
     pub async fn replay(&self, credential: &Credential) -> Reply {
         if credential.kind.is_refresh_token() {
             let body = json!({ "refresh_token": credential.secret });
-            return self
-                .at(credential.app)
-                .send(credential.refresh_route(), body)
-                .await;
+            let client = self.at(credential.app);
+            return client.send(credential.refresh_route(), body).await;
         }
         self.holder(credential).get(credential.guarded_path()).await
     }
 
+    /// Keeps a random few of the credentials, so that each replay stays short.
     fn forget_some(&mut self) {
         let credentials = std::mem::take(&mut self.model.credentials);
         let (live, ended): (Vec<_>, Vec<_>) = credentials
             .into_iter()
-            .partition(|it| self.model.is_live(it));
+            .partition(|held| self.model.is_live(held));
         for (mut group, most) in [(live, MOST_LIVE), (ended, MOST_ENDED)] {
             self.rng.shuffle(&mut group);
             group.truncate(most);
@@ -107,9 +111,7 @@ fn caller(credential: &Credential, reply: &Reply) -> Value {
     if credential.app == SIGN_IN_HOST {
         json!([body["username"], body["role"]])
     } else {
-        json!([
-            body["headers"]["remote-user"],
-            body["headers"]["remote-role"]
-        ])
+        let headers = &body["headers"];
+        json!([headers["remote-user"], headers["remote-role"]])
     }
 }

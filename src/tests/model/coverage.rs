@@ -1,4 +1,5 @@
-//! What the rounds have seen. A check that never saw both answers for a kind of credential could not have failed.
+//! What the rounds have seen. A check that never saw both answers for a kind of credential could
+//! not have failed.
 
 use std::collections::HashSet;
 
@@ -8,7 +9,7 @@ use super::reference::Standing;
 
 #[derive(Default)]
 pub struct Coverage {
-    /// Those that took effect.
+    /// The events that took effect.
     pub events: HashSet<Event>,
     /// A live credential that was allowed, or one that was refused for that reason alone.
     pub answers: HashSet<(Kind, Standing)>,

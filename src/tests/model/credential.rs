@@ -1,8 +1,11 @@
 //! The kinds of credential, and how a client sends each.
 
-use super::world::{FREESDN, SIGN_IN_HOST};
+use std::fmt;
+
+use super::apps::{FREESDN, SIGN_IN_HOST};
 use crate::model::Timestamp;
 use crate::tests::prelude::*;
+use crate::web::cookies::ACCESS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -65,13 +68,13 @@ impl Kind {
         Self::REFRESH_TOKENS.contains(&self)
     }
 
-    /// `None` for one that no cookie holds.
+    /// `None` for a credential that no cookie holds.
     pub fn cookie_name(self) -> Option<&'static str> {
         match self {
             Self::PasswordCookie | Self::PasskeyCookie | Self::ProviderCookie | Self::AppCookie => {
                 Some("doorward_session")
             }
-            Self::FreeSdnCookie | Self::HandedOffFreeSdnCookie => Some(crate::web::cookies::ACCESS),
+            Self::FreeSdnCookie | Self::HandedOffFreeSdnCookie => Some(ACCESS),
             Self::DumbPageCookie => Some("doorward_page"),
             Self::CodexLbCookie => Some("dashboard_session"),
             Self::MeshDashCookie => Some("access_token"),
@@ -97,7 +100,7 @@ pub struct Credential {
     pub kind: Kind,
     /// The index of its session or key in the model.
     pub grant: usize,
-    /// Where it is used.
+    /// The app where it is used.
     pub app: &'static str,
     pub secret: String,
     pub expires_at: Timestamp,
@@ -106,7 +109,8 @@ pub struct Credential {
 }
 
 impl Credential {
-    /// `client`, with this credential and no other. A reply that removes a cookie does not keep it from being replayed.
+    /// `client`, with this credential and no other. A reply that removes a cookie does not keep it
+    /// from being replayed.
     pub fn carried_by(&self, client: Client) -> Client {
         match self.kind.cookie_name() {
             Some(name) => {
@@ -136,8 +140,8 @@ impl Credential {
     }
 }
 
-impl std::fmt::Display for Credential {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:?} of grant {} at {}", self.kind, self.grant, self.app)
     }
 }

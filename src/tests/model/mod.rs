@@ -1,15 +1,20 @@
-//! Random sequences of events that mix features, on one server with a sign-in host and all five dialects. After each
-//! event, every credential is sent again exactly as it was issued, and must do what a small reference model says.
+//! Random sequences of events that mix features, on one server with a sign-in host and all five
+//! dialects. After each event, every credential is sent again exactly as it was issued, and must do
+//! what a small reference model says.
 //!
 //! A failing test prints the events that led there. `MODEL_SEED` chooses other sequences.
 
+mod apps;
 mod changes;
 mod check;
 mod coverage;
 mod credential;
-mod doors;
+mod derivations;
 mod events;
 mod reference;
+mod secrets;
+mod sign_ins;
+mod steps;
 mod world;
 
 use self::coverage::Coverage;
@@ -19,7 +24,7 @@ use super::prelude::*;
 
 on_both_engines!(the_server_agrees_with_the_model);
 
-/// Each round is on a fresh server. They go on until everything has been seen.
+/// Each round is on a fresh server. The rounds go on until everything has been seen.
 const LEAST_ROUNDS: u64 = 3;
 const MOST_ROUNDS: u64 = 20;
 
@@ -30,8 +35,9 @@ async fn the_server_agrees_with_the_model(engine: Engine) {
         if round >= LEAST_ROUNDS && coverage.missing().is_empty() {
             break;
         }
-        println!("seed {}", first_seed + round);
-        let mut world = World::new(engine, first_seed + round, coverage).await;
+        let seed = first_seed + round;
+        println!("seed {seed}");
+        let mut world = World::new(engine, seed, coverage).await;
         for event in Event::shuffled(&mut world.rng) {
             for step in world.steps_to(event) {
                 world.step(step).await;

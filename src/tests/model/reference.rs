@@ -1,4 +1,5 @@
-//! The reference model: who exists, what they hold, and when that ends. It shares no logic with the server.
+//! The reference model: who exists, what they hold, and when that ends. It shares no logic with the
+//! server.
 
 use std::sync::Arc;
 
@@ -28,7 +29,7 @@ pub struct Person {
     pub status: Status,
     /// The provider finds accounts by their address.
     pub has_email: bool,
-    /// It stays with the person after the server has forgotten it.
+    /// The person keeps the authenticator after the server has forgotten its passkey.
     pub authenticator: Option<Arc<Authenticator>>,
     /// The id of that authenticator's passkey, while it is registered.
     pub passkey: Option<String>,
@@ -45,16 +46,18 @@ pub enum Status {
 #[derive(Clone)]
 pub struct Grant {
     pub owner: usize,
-    pub door: Door,
-    /// The sign-in that it rests on, which may be itself. Those with one root are a family.
+    pub kind: GrantKind,
+    /// The sign-in that this grant derives from, which may be itself. Grants with one root are a
+    /// family.
     root: usize,
     expires_at: Timestamp,
     last_used: Timestamp,
     is_revoked: bool,
 }
 
+/// The kind decides how long a grant lasts, and how to sign out of it.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Door {
+pub enum GrantKind {
     Browser,
     Api,
     Dumb,
@@ -97,7 +100,7 @@ impl Person {
     }
 }
 
-impl Door {
+impl GrantKind {
     fn end_from(&self, start: Timestamp) -> Timestamp {
         match self {
             Self::Browser | Self::Dumb => start + DAY * 30,
@@ -110,20 +113,21 @@ impl Door {
 
 impl Grant {
     fn ends_at(&self) -> Timestamp {
-        match self.door {
-            Door::Browser => self.expires_at.min(self.last_used + BROWSER_IDLE),
+        match self.kind {
+            GrantKind::Browser => self.expires_at.min(self.last_used + BROWSER_IDLE),
             _ => self.expires_at,
         }
     }
 }
 
 impl Model {
-    pub fn grant(&mut self, owner: usize, door: Door) -> usize {
+    /// Adds a grant that is its own root, and returns its index.
+    pub fn grant(&mut self, owner: usize, kind: GrantKind) -> usize {
         let root = self.grants.len();
-        let expires_at = door.end_from(self.now);
+        let expires_at = kind.end_from(self.now);
         self.grants.push(Grant {
             owner,
-            door,
+            kind,
             root,
             expires_at,
             last_used: self.now,
@@ -133,9 +137,9 @@ impl Model {
     }
 
     /// A session that ends with the family of `parent`, and no later than `parent` was to.
-    pub fn derive(&mut self, parent: usize, door: Door) -> usize {
+    pub fn derive(&mut self, parent: usize, kind: GrantKind) -> usize {
         let parent = self.grants[parent].clone();
-        let derived = self.grant(parent.owner, door);
+        let derived = self.grant(parent.owner, kind);
         let grant = &mut self.grants[derived];
         grant.root = parent.root;
         grant.expires_at = grant.expires_at.min(parent.expires_at);
@@ -143,9 +147,10 @@ impl Model {
     }
 
     pub fn issue(&mut self, kind: Kind, grant: usize, app: &'static str, secret: String) {
-        let expires_at = kind
-            .own_lifetime()
-            .map_or(self.grants[grant].expires_at, |life| self.now + life);
+        let expires_at = match kind.own_lifetime() {
+            Some(lifetime) => self.now + lifetime,
+            None => self.grants[grant].expires_at,
+        };
         let credential = Credential {
             kind,
             grant,
@@ -173,7 +178,8 @@ impl Model {
             .expires_at
             .min(grant.ends_at())
             .min(root.ends_at());
-        match (is_revoked, ends_at <= self.now) {
+        let is_expired = ends_at <= self.now;
+        match (is_revoked, is_expired) {
             (false, false) => Standing::Live,
             (true, false) => Standing::Revoked,
             (false, true) => Standing::Expired,
@@ -185,13 +191,14 @@ impl Model {
         self.standing(credential) == Standing::Live
     }
 
-    /// Using an app is using the sign-in that it rests on.
+    /// Using an app is using the sign-in that its session derives from.
     pub fn note_use(&mut self, grant: usize) {
         let root = self.grants[grant].root;
         self.grants[grant].last_used = self.now;
         self.grants[root].last_used = self.now;
     }
 
+    /// A refresh starts the session's lifetime again, up to the end of its root.
     pub fn renew(&mut self, grant: usize) {
         let root = self.grants[grant].root;
         let limit = if root == grant {
@@ -199,11 +206,12 @@ impl Model {
         } else {
             self.grants[root].expires_at
         };
-        self.grants[grant].expires_at = self.grants[grant].door.end_from(self.now).min(limit);
+        let renewed = &mut self.grants[grant];
+        renewed.expires_at = renewed.kind.end_from(self.now).min(limit);
         self.note_use(grant);
     }
 
-    /// The family of `member` comes to rest on `root`.
+    /// Makes `root` the root of the family of `member`.
     pub fn move_family(&mut self, member: usize, root: usize) {
         let former = self.grants[member].root;
         for grant in self.grants.iter_mut().filter(|grant| grant.root == former) {
@@ -218,14 +226,18 @@ impl Model {
 
     pub fn end_sessions(&mut self, owner: usize, except: Option<usize>) {
         for (index, grant) in self.grants.iter_mut().enumerate() {
-            let is_session = !matches!(grant.door, Door::Key { .. });
-            grant.is_revoked |= grant.owner == owner && is_session && except != Some(index);
+            let is_session = !matches!(grant.kind, GrantKind::Key { .. });
+            if grant.owner == owner && is_session && except != Some(index) {
+                grant.is_revoked = true;
+            }
         }
     }
 
     pub fn end_sessions_and_keys(&mut self, owner: usize) {
         for grant in &mut self.grants {
-            grant.is_revoked |= grant.owner == owner;
+            if grant.owner == owner {
+                grant.is_revoked = true;
+            }
         }
     }
 

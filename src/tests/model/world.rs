@@ -1,5 +1,6 @@
 //! The server under test, its provider and the model, kept side by side.
 
+use super::apps::{CODEX_LB, PLAIN, SIGN_IN_HOST, settings};
 use super::coverage::Coverage;
 use super::credential::Credential;
 use super::reference::{Model, Person};
@@ -8,19 +9,7 @@ use crate::model::Clock;
 use crate::tests::prelude::*;
 use crate::tests::support::provider::Provider;
 
-/// Each app's host is its name under `.localhost`, where passkeys need no TLS.
-pub const SIGN_IN_HOST: &str = "auth";
-pub const PUBLIC_URL: &str = "http://auth.localhost";
-pub const FREESDN: &str = "freesdn";
-pub const DUMB: &str = "dumb";
-pub const DOTNIFY: &str = "dotnify";
-pub const CODEX_LB: &str = "codex-lb";
-pub const MESHDASH: &str = "meshdash";
-/// It names no dialect.
-pub const PLAIN: &str = "plain";
-pub const APPS: [&str; 6] = [FREESDN, DUMB, DOTNIFY, CODEX_LB, MESHDASH, PLAIN];
-
-/// Places among the model's people. Those before `SHARED` have names of their own.
+/// Indexes into the model's people. The people before `SHARED` have names of their own.
 pub const IMPORTED: usize = 2;
 pub const SHARED: usize = 3;
 
@@ -35,21 +24,6 @@ pub struct World {
     pub restricted_app: Option<&'static str>,
     pub rng: fastrand::Rng,
     pub coverage: Coverage,
-}
-
-pub fn settings(restricted_app: Option<&str>) -> String {
-    let mut settings = format!("public_url = '{PUBLIC_URL}'\n{NO_LIMIT}\n");
-    for app in APPS {
-        settings +=
-            &format!("[[app]]\nname = '{app}'\nhost = '{app}.localhost'\nupstream = 'UPSTREAM'\n");
-        if app != PLAIN {
-            settings += &format!("dialect = '{app}'\n");
-        }
-        if restricted_app == Some(app) {
-            settings += "rule = [{ path = '/*', min_role = 'operator' }]\n";
-        }
-    }
-    settings
 }
 
 impl World {
@@ -70,8 +44,9 @@ impl World {
         for person in &model.people[..IMPORTED] {
             rig.add(person.name, person.role).await;
         }
+        let provider = Provider::start(rig.clock.clone()).await;
         let mut world = Self {
-            provider: Provider::start(rig.clock.clone()).await,
+            provider,
             provider_id: String::new(),
             rig,
             model,
@@ -97,44 +72,39 @@ impl World {
         self.provider_id = made.json()["id"].as_str().unwrap().into();
     }
 
-    /// Imports one person and Codex-LB's shared password, always the same. Returns how many accounts that made.
+    /// Imports one person and Codex-LB's shared password, always the same. Returns how many
+    /// accounts that made.
     pub async fn import(&self) -> usize {
         let hash = bcrypt::hash(PASSWORD, 4).unwrap();
-        let person = ImportedAccount::new(
-            "line 1".into(),
-            self.model.people[IMPORTED].name,
-            Some(&hash),
-        );
+        let name = self.model.people[IMPORTED].name;
+        let person = ImportedAccount::new("line 1".into(), name, Some(&hash));
         let shared = ImportedAccount {
             shared: true,
             ..ImportedAccount::new("row 1".into(), "the shared password", Some(&hash))
         };
+        let mut created = self.import_account(person, PLAIN).await;
+        created += self.import_account(shared, CODEX_LB).await;
+        created
+    }
+
+    async fn import_account(&self, account: ImportedAccount, app_name: &str) -> usize {
         let config = self.rig.config();
-        let mut taken = 0;
-        for (imported, app) in [(person, PLAIN), (shared, CODEX_LB)] {
-            let app = config.apps.iter().find(|it| it.name == app).unwrap();
-            let plan = ImportPlan {
-                dry_run: false,
-                skip_bad: false,
-                admin: None,
-                app,
-                confine: imported.shared,
-            };
-            let mut import = Import {
-                accounts: vec![imported],
-                ..Import::default()
-            };
-            let is_stored = self
-                .rig
-                .identity()
-                .importer
-                .import(&mut import, &plan)
-                .await
-                .unwrap();
-            assert!(is_stored, "{:?}", import.problems);
-            taken += import.taken;
-        }
-        taken
+        let app = config.apps.iter().find(|app| app.name == app_name).unwrap();
+        let plan = ImportPlan {
+            dry_run: false,
+            skip_bad: false,
+            admin: None,
+            app,
+            confine: account.shared,
+        };
+        let mut import = Import {
+            accounts: vec![account],
+            ..Import::default()
+        };
+        let importer = &self.rig.identity().importer;
+        let is_stored = importer.import(&mut import, &plan).await.unwrap();
+        assert!(is_stored, "{:?}", import.problems);
+        import.taken
     }
 
     pub fn advance(&mut self, span: Duration) {
@@ -147,31 +117,24 @@ impl World {
         self.rig.client().with("host", &format!("{app}.localhost"))
     }
 
+    /// A client that carries this credential, at the credential's own app.
     pub fn holder(&self, credential: &Credential) -> Client {
         credential.carried_by(self.at(credential.app))
     }
 
     pub async fn admin(&self) -> Client {
         let client = self.at(SIGN_IN_HOST);
-        let reply = client
-            .call(
-                "POST /auth/login",
-                json!({ "login": "alice", "password": PASSWORD }),
-            )
-            .await;
-        self.at(SIGN_IN_HOST)
-            .bearer(&reply.expect(200).json()["access_token"])
+        let login = json!({ "login": "alice", "password": PASSWORD });
+        let reply = client.call("POST /auth/login", login).await;
+        let tokens = reply.expect(200).json();
+        self.at(SIGN_IN_HOST).bearer(&tokens["access_token"])
     }
 
     /// Keeps the lockout, which the model leaves out, from refusing a later sign-in.
     pub async fn unlock(&self, name: &str) {
-        if let Ok(account) = self.rig.identity().accounts.named(name).await {
-            self.rig
-                .identity()
-                .accounts
-                .unlock(&operator(), account.id)
-                .await
-                .unwrap();
+        let accounts = &self.rig.identity().accounts;
+        if let Ok(account) = accounts.named(name).await {
+            accounts.unlock(&operator(), account.id).await.unwrap();
         }
     }
 }

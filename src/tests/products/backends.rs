@@ -138,7 +138,7 @@ async fn each_change_of_an_account_reaches_its_row(engine: Engine) {
     assert_eq!(mesh.user("bob").await, Some((SPECTATOR, false)));
 
     // As a command would, and with no further request of bob's.
-    let command = rig.beside().await;
+    let command = rig.second_identity().await;
     let disabled = |disabled| Changes {
         disabled: Some(disabled),
         ..Changes::default()
@@ -253,7 +253,7 @@ async fn only_a_proxy_with_the_secret_is_told_the_credential(engine: Engine) {
     assert!(!is_told(ask(&rig.client(), secret.expose()).await));
 
     rig.stop().await;
-    rig.beside()
+    rig.second_identity()
         .await
         .key_rotation
         .rotate(&rig.config(), None)
@@ -280,7 +280,7 @@ async fn a_warm_request_asks_no_store_and_a_change_waits_for_one_that_is_down() 
 
     mesh.run("ALTER TABLE users RENAME COLUMN username TO login")
         .await;
-    rig.set_disabled("bob", true).await;
+    rig.disable("bob").await;
     assert_eq!(cookies_at_app(&browser).await, first);
     rig.advance(MINUTE * 3);
     assert!(

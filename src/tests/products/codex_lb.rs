@@ -1,3 +1,5 @@
+//! The Codex-LB dialect.
+
 use crate::identity::AddressLimit;
 use crate::model::Source;
 use crate::store::Setting;
@@ -34,12 +36,10 @@ async fn done(client: &Client, route: &str, body: Value) -> Value {
 }
 
 async fn the_published_page_with_all_its_error_codes(engine: Engine) {
-    let rig = Rig::speaking(engine, "codex-lb").await;
-    let (owner, password, none) = (
-        rig.client(),
-        || json!({ "password": SHARED }),
-        || Value::Null,
-    );
+    let rig = Rig::with_dialect(engine, "codex-lb").await;
+    let owner = rig.client();
+    let password = || json!({ "password": SHARED });
+    let none = || Value::Null;
     assert_eq!(
         done(&owner, "GET /session", none()).await["authenticated"],
         true
@@ -286,7 +286,7 @@ async fn the_shared_password_never_locks_and_its_cookie_lasts_twelve_hours() {
 
 /// A rig whose shared password is set, and the browser that set it.
 async fn with_password() -> (Rig, Client) {
-    let rig = Rig::speaking(Sqlite, "codex-lb").await;
+    let rig = Rig::with_dialect(Sqlite, "codex-lb").await;
     let owner = rig.client();
     done(
         &owner,
@@ -366,7 +366,10 @@ async fn the_settings_show_our_totp_and_refuse_what_would_have_no_effect() {
     }
 
     let unchanged = json!({
-        "totpRequiredOnLogin": true, "guestAccessEnabled": false, "dashboardSessionTtlSeconds": 43_200, "other": 1,
+        "totpRequiredOnLogin": true,
+        "guestAccessEnabled": false,
+        "dashboardSessionTtlSeconds": 43_200,
+        "other": 1,
     });
     assert_eq!(
         save(unchanged).await.expect(200).json()["body"],

@@ -1,12 +1,12 @@
+//! The Dotnify dialect.
+
 use crate::tests::prelude::*;
 
 #[tokio::test]
 async fn the_published_page() {
-    let rig = Rig::speaking(Sqlite, "dotnify").await;
-    let (client, admin) = (
-        rig.client(),
-        json!({ "username": "admin", "password": "your-secure-password" }),
-    );
+    let rig = Rig::with_dialect(Sqlite, "dotnify").await;
+    let client = rig.client();
+    let admin = json!({ "username": "admin", "password": "your-secure-password" });
     let me = async |client: &Client| {
         client
             .get("/api/auth/me")
@@ -15,7 +15,12 @@ async fn the_published_page() {
             .expect(200)
             .json()
     };
-    let state = |setup, name: Option<&str>| json!({ "ok": true, "data": { "setupRequired": setup, "authenticated": name.is_some(), "username": name } });
+    let state = |setup, name: Option<&str>| {
+        json!({
+            "ok": true,
+            "data": { "setupRequired": setup, "authenticated": name.is_some(), "username": name },
+        })
+    };
     assert_eq!(me(&client).await, state(true, None));
     client.get("/api/zones").await.expect(401);
     client
@@ -53,7 +58,10 @@ async fn the_published_page() {
         .json();
     assert_eq!(
         made,
-        json!({ "ok": true, "data": { "username": "admin", "createdAt": "2027-01-15T08:00:00.000Z" } })
+        json!({
+            "ok": true,
+            "data": { "username": "admin", "createdAt": "2027-01-15T08:00:00.000Z" },
+        })
     );
     client.post("/api/auth/setup").await.expect(409);
     assert_eq!(me(&client).await, state(false, None));
@@ -77,7 +85,8 @@ async fn the_published_page() {
         crate::model::unhex(token.as_str().unwrap()).unwrap().len(),
         32
     );
-    let (first, second) = (client.bearer(&token), client.bearer(&login().await));
+    let first = client.bearer(&token);
+    let second = client.bearer(&login().await);
     assert_eq!(me(&first).await, state(false, Some("admin")));
     assert!(
         first.get("/api/zones").await.expect(200).json()["headers"]

@@ -1,3 +1,5 @@
+//! The FreeSDN dialect.
+
 use crate::identity::NewAccount;
 use crate::tests::prelude::*;
 
@@ -75,7 +77,8 @@ async fn without_a_backend_the_table_judges_roles() {
 
 #[tokio::test]
 async fn a_rule_can_open_one_route_of_each_agent() {
-    let settings = "[[app]]\nname = 'default'\nrule = [{ path = '/api/v1/agents/{*}/heartbeat', allow = 'anyone' }]\n";
+    let settings = "[[app]]\nname = 'default'\n\
+        rule = [{ path = '/api/v1/agents/{*}/heartbeat', allow = 'anyone' }]\n";
     let rig = Rig::with(Sqlite, &format!("{settings}{FREESDN}")).await;
     rig.client()
         .post("/api/v1/agents/7/heartbeat")

@@ -1,3 +1,5 @@
+//! The MeshDash dialect.
+
 use crate::model::Clock;
 use crate::tests::prelude::*;
 
@@ -14,10 +16,13 @@ fn signed(claims: Value) -> String {
 }
 
 async fn set_up() -> (Rig, Client) {
-    let rig = Rig::speaking(Sqlite, "meshdash").await;
+    let rig = Rig::with_dialect(Sqlite, "meshdash").await;
     let client = rig.client();
     let body = json!({
-        "username": "admin@example.com", "password": "securepassword", "AUTH_SECRET_KEY": KEY, "AUTH_TOKEN_EXPIRE_MINUTES": 100,
+        "username": "admin@example.com",
+        "password": "securepassword",
+        "AUTH_SECRET_KEY": KEY,
+        "AUTH_TOKEN_EXPIRE_MINUTES": 100,
         "MESHTASTIC_SERIAL_PORT": "/dev/ttyACM0", "WEBSERVER_PORT": 8000,
     });
     assert!(
@@ -169,8 +174,14 @@ async fn the_key_makes_a_bridge_token_for_loopback_and_nothing_else() {
 
 #[tokio::test]
 async fn the_wizards_setup_refuses_line_breaks_and_strangers() {
-    let rig = Rig::speaking(Sqlite, "meshdash").await;
-    let body = |value| json!({ "adminUser": { "username": "admin", "password": "securepassword" }, "configValues": { "A": value }, "rawSelections": {} });
+    let rig = Rig::with_dialect(Sqlite, "meshdash").await;
+    let body = |value| {
+        json!({
+            "adminUser": { "username": "admin", "password": "securepassword" },
+            "configValues": { "A": value },
+            "rawSelections": {},
+        })
+    };
     assert_eq!(rig.remote().get("/").await.header("location"), "/setup");
     assert!(
         rig.remote()
@@ -194,7 +205,7 @@ async fn the_wizards_setup_refuses_line_breaks_and_strangers() {
 
 #[tokio::test]
 async fn its_file_makes_the_admin_and_a_new_key_ends_the_sessions() {
-    let mut rig = Rig::speaking(Sqlite, "meshdash").await;
+    let mut rig = Rig::with_dialect(Sqlite, "meshdash").await;
     let restart = async |rig: &mut Rig, file: &str| {
         rig.stop().await;
         std::fs::write(settings(rig), file).unwrap();
@@ -305,13 +316,18 @@ async fn without_a_backend_doorward_tells_roles_and_second_factors() {
         .expect(200);
     assert_eq!(
         bob.get("/api/totp/status").await.expect(200).json(),
-        json!({ "enabled": true, "totp_enabled": true, "totp_available": true, "backup_codes_remaining": 10 })
+        json!({
+            "enabled": true,
+            "totp_enabled": true,
+            "totp_available": true,
+            "backup_codes_remaining": 10,
+        })
     );
 }
 
 #[tokio::test]
 async fn the_setup_token_moves_to_a_cookie_for_the_wizard() {
-    let rig = Rig::speaking(Sqlite, "meshdash").await;
+    let rig = Rig::with_dialect(Sqlite, "meshdash").await;
     let token = rig.identity().setup.mint_token().await.unwrap();
     let browser = rig.remote();
     browser
@@ -338,8 +354,9 @@ async fn the_setup_token_moves_to_a_cookie_for_the_wizard() {
 
 #[tokio::test]
 async fn with_a_backend_its_api_is_closed_to_callers_without_an_account() {
-    let settings = "[[app]]\nname = 'mesh'\ndialect = 'meshdash'\nupstream = 'UPSTREAM'\nbackend = 'mesh'\n\
-                    rule = [{ path = '/api/open/*', allow = 'anyone' }]";
+    let settings = "[[app]]\nname = 'mesh'\ndialect = 'meshdash'\nupstream = 'UPSTREAM'\n\
+        backend = 'mesh'\n\
+        rule = [{ path = '/api/open/*', allow = 'anyone' }]";
     let rig = Rig::fresh(Sqlite, settings).await;
     for path in ["/api/nodes", "/api/users", "/api/open/x", "/%61pi/nodes"] {
         assert_eq!(rig.client().get(path).await.status, 302, "{path}");

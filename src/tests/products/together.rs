@@ -9,7 +9,8 @@ on_both_engines!(a_credential_opens_its_own_app_until_the_account_is_signed_out_
 pub async fn five(engine: Engine) -> Rig {
     let app = |name| {
         format!(
-            "[[app]]\nname = '{name}'\ndialect = '{name}'\nlisten = '127.0.0.1:0'\nupstream = 'UPSTREAM'\n"
+            "[[app]]\nname = '{name}'\ndialect = '{name}'\nlisten = '127.0.0.1:0'\n\
+             upstream = 'UPSTREAM'\n"
         )
     };
     Rig::with(
@@ -19,12 +20,11 @@ pub async fn five(engine: Engine) -> Rig {
     .await
 }
 
-/// Signs in as that product's frontend does. Codex-LB's has no names, so there it is Doorward's own page.
+/// Signs in as that product's frontend does. Codex-LB's has no names, so there it is Doorward's own
+/// page.
 async fn sign_in(rig: &Rig, dialect: &str, name: &str, password: &str, code: &str) -> Client {
-    let (client, joined) = (
-        rig.client_of(dialect),
-        json!({ "username": name, "password": format!("{password}{code}") }),
-    );
+    let client = rig.client_of(dialect);
+    let joined = json!({ "username": name, "password": format!("{password}{code}") });
     let token = match dialect {
         "dumb" => client.send("POST /api/auth/login", joined).await.json()["access_token"].take(),
         "dotnify" => {
@@ -115,9 +115,10 @@ async fn a_credential_opens_its_own_app_until_the_account_is_signed_out_or_disab
                 );
             }
         }
-        match disable {
-            true => rig.set_disabled("alice", true).await,
-            false => assert_eq!(clients[0].status("POST /auth/logout-all").await, 200),
+        if disable {
+            rig.disable("alice").await;
+        } else {
+            assert_eq!(clients[0].status("POST /auth/logout-all").await, 200);
         }
         assert_eq!(join_all(clients.iter().map(is_in)).await, [false; 5]);
     }

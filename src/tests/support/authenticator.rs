@@ -7,6 +7,8 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
 use serde_json::{Value, json};
 
+use crate::model::random;
+
 const USER_PRESENT: u8 = 0x01;
 const USER_VERIFIED: u8 = 0x04;
 const HAS_CREDENTIAL: u8 = 0x40;
@@ -20,13 +22,14 @@ pub struct Authenticator {
 }
 
 impl Authenticator {
-    /// Does what `navigator.credentials.create` does at `origin`. Also returns the credential's JSON.
+    /// Does what `navigator.credentials.create` does at `origin`. Also returns the credential's
+    /// JSON.
     pub fn create(origin: &str, options: &Value) -> (Self, Value) {
         let authenticator = Self {
             origin: origin.into(),
             relying_party: options["rp"]["id"].as_str().unwrap().into(),
             user_handle: options["user"]["id"].clone(),
-            credential_id: crate::model::random(),
+            credential_id: random(),
             key: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap(),
         };
         let client_data = authenticator.client_data("webauthn.create", options);
@@ -37,11 +40,13 @@ impl Authenticator {
         (authenticator, credential)
     }
 
-    /// Does what `navigator.credentials.get` does, but answers even if the options do not list its passkey.
+    /// Does what `navigator.credentials.get` does, but answers even if the options do not list its
+    /// passkey.
     pub fn get(&self, options: &Value) -> Value {
         let client_data = self.client_data("webauthn.get", options);
         let data = self.authenticator_data(USER_PRESENT | USER_VERIFIED);
-        let message = [&data, digest(&SHA256, client_data.as_bytes()).as_ref()].concat();
+        let client_data_hash = digest(&SHA256, client_data.as_bytes());
+        let message = [&data, client_data_hash.as_ref()].concat();
         let signature = self.key.sign(&SystemRandom::new(), &message).unwrap();
         self.credential(json!({
             "clientDataJSON": BASE64URL.encode(client_data),
@@ -53,7 +58,13 @@ impl Authenticator {
 
     fn credential(&self, response: Value) -> Value {
         let id = BASE64URL.encode(self.credential_id);
-        json!({ "id": id, "rawId": id, "type": "public-key", "response": response, "clientExtensionResults": {} })
+        json!({
+            "id": id,
+            "rawId": id,
+            "type": "public-key",
+            "response": response,
+            "clientExtensionResults": {},
+        })
     }
 
     fn client_data(&self, ceremony: &str, options: &Value) -> String {
@@ -63,9 +74,8 @@ impl Authenticator {
 
     /// The signature counter stays at zero, as that of a synced passkey does.
     fn authenticator_data(&self, flags: u8) -> Vec<u8> {
-        let mut data = digest(&SHA256, self.relying_party.as_bytes())
-            .as_ref()
-            .to_vec();
+        let relying_party_hash = digest(&SHA256, self.relying_party.as_bytes());
+        let mut data = relying_party_hash.as_ref().to_vec();
         data.push(flags);
         data.extend(0_u32.to_be_bytes());
         data

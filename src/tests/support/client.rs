@@ -10,6 +10,7 @@ use http::header::{COOKIE, HOST, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
+use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use serde_json::Value;
@@ -19,11 +20,17 @@ use tokio::net::TcpStream;
 #[derive(Clone)]
 pub struct Client {
     pub address: SocketAddr,
-    /// Each cookie's value and path, by name.
-    jar: Arc<Mutex<BTreeMap<String, (String, String)>>>,
+    /// The cookies by name. Clones of a client share them.
+    jar: Arc<Mutex<BTreeMap<String, Cookie>>>,
     headers: HeaderMap,
 }
 
+struct Cookie {
+    value: String,
+    path: String,
+}
+
+/// Awaiting a request sends it and reads the whole reply.
 pub struct Request {
     client: Client,
     request: http::Request<Full<Bytes>>,
@@ -47,18 +54,15 @@ impl Client {
 
     /// The same client and cookies, with one more header on each request.
     pub fn with(&self, name: &'static str, value: &str) -> Self {
+        let value = HeaderValue::from_bytes(value.as_bytes()).unwrap();
         let mut client = self.clone();
-        client
-            .headers
-            .insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
+        client.headers.insert(name, value);
         client
     }
 
     pub fn bearer(&self, token: &Value) -> Self {
-        self.with(
-            "authorization",
-            &format!("Bearer {}", token.as_str().unwrap()),
-        )
+        let token = token.as_str().unwrap();
+        self.with("authorization", &format!("Bearer {token}"))
     }
 
     /// `route` is a method and a path. A null body is left out.
@@ -77,6 +81,7 @@ impl Client {
         self.send(&route.replacen(' ', " /_doorward/api/v1", 1), body)
     }
 
+    /// The status of a call to the native API without a body.
     pub async fn status(&self, route: &str) -> u16 {
         self.call(route, Value::Null).await.status
     }
@@ -116,13 +121,16 @@ impl Client {
     }
 
     pub fn cookie(&self, name: &str) -> Option<String> {
-        self.jar.lock().get(name).map(|(value, _)| value.clone())
+        let jar = self.jar.lock();
+        jar.get(name).map(|cookie| cookie.value.clone())
     }
 
     pub fn set_cookie(&self, name: &str, value: &str) {
-        self.jar
-            .lock()
-            .insert(name.into(), (value.into(), "/".into()));
+        let cookie = Cookie {
+            value: value.into(),
+            path: "/".into(),
+        };
+        self.jar.lock().insert(name.into(), cookie);
     }
 
     /// Posts one of Doorward's forms, with the token that its page would hold.
@@ -131,15 +139,14 @@ impl Client {
             .cookie("doorward_form")
             .unwrap_or_else(|| "a".repeat(64));
         self.set_cookie("doorward_form", &token);
-        self.post(target)
-            .form(&[&[("csrf", token.as_str())], fields].concat())
+        let mut form = vec![("csrf", token.as_str())];
+        form.extend(fields);
+        self.post(target).form(&form)
     }
 
     pub fn sign_in(&self, name: &str, password: &str) -> Request {
-        self.submit(
-            "/_doorward/login",
-            &[("username", name), ("password", password)],
-        )
+        let fields = [("username", name), ("password", password)];
+        self.submit("/_doorward/login", &fields)
     }
 
     /// Sends bytes that no well-behaved client would, and reads until the server closes.
@@ -151,44 +158,50 @@ impl Client {
         answer
     }
 
+    /// The `Cookie` header that a browser would send to this path.
     pub fn cookie_line(&self, path: &str) -> String {
         let jar = self.jar.lock();
-        let sent = jar.iter().filter(|(_, (_, scope))| path.starts_with(scope));
-        sent.map(|(name, (value, _))| format!("{name}={value}"))
-            .collect::<Vec<_>>()
-            .join("; ")
+        let pairs: Vec<_> = jar
+            .iter()
+            .filter(|(_, cookie)| path.starts_with(&cookie.path))
+            .map(|(name, cookie)| format!("{name}={}", cookie.value))
+            .collect();
+        pairs.join("; ")
     }
 
-    fn keep(&self, line: &str) {
-        let Some((name, value)) = line.split(';').next().and_then(|pair| pair.split_once('='))
-        else {
+    /// Stores or removes the cookie of one `Set-Cookie` line.
+    fn update_jar(&self, line: &str) {
+        let pair = line.split(';').next().unwrap_or_default();
+        let Some((name, value)) = pair.split_once('=') else {
             return;
         };
+        if line.contains("Max-Age=0") {
+            self.jar.lock().remove(name);
+            return;
+        }
         let path = line
             .split("; ")
             .find_map(|part| part.strip_prefix("Path="))
             .unwrap_or("/");
-        match line.contains("Max-Age=0") {
-            true => self.jar.lock().remove(name),
-            false => self
-                .jar
-                .lock()
-                .insert(name.into(), (value.into(), path.into())),
+        let cookie = Cookie {
+            value: value.into(),
+            path: path.into(),
         };
+        self.jar.lock().insert(name.into(), cookie);
     }
 }
 
 impl Request {
     pub fn header(mut self, name: &str, value: &str) -> Self {
-        self.request
-            .headers_mut()
-            .append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
+        let name = HeaderName::try_from(name).unwrap();
+        let value = value.parse().unwrap();
+        self.request.headers_mut().append(name, value);
         self
     }
 
-    pub fn body(mut self, kind: &str, body: impl Into<Bytes>) -> Self {
+    pub fn body(mut self, content_type: &str, body: impl Into<Bytes>) -> Self {
         *self.request.body_mut() = Full::new(body.into());
-        self.header("content-type", kind)
+        self.header("content-type", content_type)
     }
 
     pub fn form(self, fields: &[(&str, &str)]) -> Self {
@@ -199,31 +212,27 @@ impl Request {
     }
 
     /// Returns as soon as the head has arrived.
-    pub async fn stream(self) -> http::Response<Incoming> {
-        let Self {
-            client,
-            mut request,
-        } = self;
-        let cookies = client.cookie_line(request.uri().path());
-        request
-            .headers_mut()
-            .entry(HOST)
-            .or_insert(client.address.to_string().parse().unwrap());
-        if !cookies.is_empty() {
-            request
-                .headers_mut()
-                .append(COOKIE, HeaderValue::try_from(cookies).unwrap());
-        }
-        let stream = TokioIo::new(TcpStream::connect(client.address).await.unwrap());
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+    pub async fn stream(mut self) -> http::Response<Incoming> {
+        self.add_host_and_cookies();
+        let stream = TcpStream::connect(self.client.address).await.unwrap();
+        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await.unwrap();
         tokio::spawn(connection);
-        let response = sender.send_request(request).await.unwrap();
+
+        let response = sender.send_request(self.request).await.unwrap();
+        for line in response.headers().get_all(SET_COOKIE) {
+            self.client.update_jar(line.to_str().unwrap());
+        }
         response
-            .headers()
-            .get_all(SET_COOKIE)
-            .iter()
-            .for_each(|line| client.keep(line.to_str().unwrap()));
-        response
+    }
+
+    fn add_host_and_cookies(&mut self) {
+        let host = self.client.address.to_string().parse().unwrap();
+        let cookies = self.client.cookie_line(self.request.uri().path());
+        let headers = self.request.headers_mut();
+        headers.entry(HOST).or_insert(host);
+        if !cookies.is_empty() {
+            headers.append(COOKIE, HeaderValue::try_from(cookies).unwrap());
+        }
     }
 }
 
@@ -234,8 +243,8 @@ impl IntoFuture for Request {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let (head, body) = self.stream().await.into_parts();
-            let text =
-                String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned();
+            let bytes = body.collect().await.unwrap().to_bytes();
+            let text = String::from_utf8_lossy(&bytes).into_owned();
             Reply {
                 status: head.status.as_u16(),
                 headers: head.headers,
@@ -264,22 +273,21 @@ impl Reply {
         serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
     }
 
-    /// Empty if there is none.
+    /// Empty if the reply has no such header.
     pub fn header(&self, name: &str) -> &str {
         self.headers
             .get(name)
             .map_or("", |value| value.to_str().unwrap())
     }
 
-    /// The whole `Set-Cookie` line; empty if there is none.
+    /// The whole `Set-Cookie` line; empty if the reply does not set that cookie.
     pub fn set_cookie(&self, name: &str) -> &str {
-        let mut lines = self
-            .headers
+        let prefix = format!("{name}=");
+        self.headers
             .get_all(SET_COOKIE)
             .iter()
-            .map(|line| line.to_str().unwrap());
-        lines
-            .find(|line| line.starts_with(&format!("{name}=")))
+            .map(|line| line.to_str().unwrap())
+            .find(|line| line.starts_with(&prefix))
             .unwrap_or_default()
     }
 }

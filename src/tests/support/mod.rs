@@ -1,4 +1,4 @@
-//! A server for each test, and what stands around it.
+//! A server for each test, and the clients, upstream and provider around it.
 
 pub(super) mod authenticator;
 pub(super) mod client;

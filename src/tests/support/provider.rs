@@ -1,4 +1,5 @@
-//! A small OpenID Connect provider inside the test's process, on the rig's clock. It vouches for whomever it is told to.
+//! A small OpenID Connect provider inside the test's process, on the rig's clock. It issues an ID
+//! token with whatever claims the test gives it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -79,7 +80,8 @@ impl Provider {
         })
     }
 
-    /// Stands for a person who signs in at `authorize_url`. `claims` go into their ID token, and need a `sub`.
+    /// Stands for a person who signs in at `authorize_url`. `claims` go into their ID token, and
+    /// need a `sub`.
     pub fn authorize(&self, authorize_url: &str, claims: Value) -> Callback {
         let (endpoint, query) = authorize_url.split_once('?').unwrap();
         assert_eq!(endpoint, format!("{}/authorize", self.issuer.url));
@@ -89,10 +91,8 @@ impl Provider {
             state: request["state"].clone(),
             code: Secret::generate().expose().into(),
         };
-        self.issuer
-            .authorizations
-            .lock()
-            .insert(callback.code.clone(), Authorization { request, claims });
+        let mut authorizations = self.issuer.authorizations.lock();
+        authorizations.insert(callback.code.clone(), Authorization { request, claims });
         callback
     }
 }
@@ -117,11 +117,9 @@ impl Issuer {
         claims["nonce"] = json!(request["nonce"]);
         claims["iat"] = json!(now);
         claims["exp"] = json!(now + 300);
-        let message = format!(
-            "{}.{}",
-            BASE64URL.encode(r#"{"alg":"ES256"}"#),
-            BASE64URL.encode(claims.to_string())
-        );
+        let header = BASE64URL.encode(r#"{"alg":"ES256"}"#);
+        let payload = BASE64URL.encode(claims.to_string());
+        let message = format!("{header}.{payload}");
         let signature = self
             .key
             .sign(&SystemRandom::new(), message.as_bytes())
@@ -142,29 +140,28 @@ async fn discovery(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
 
 async fn keys(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
     let (x, y) = issuer.key.public_key().as_ref()[1..].split_at(32);
-    Json(
-        json!({ "keys": [{ "kty": "EC", "crv": "P-256", "x": BASE64URL.encode(x), "y": BASE64URL.encode(y) }] }),
-    )
+    let key = json!({
+        "kty": "EC",
+        "crv": "P-256",
+        "x": BASE64URL.encode(x),
+        "y": BASE64URL.encode(y),
+    });
+    Json(json!({ "keys": [key] }))
 }
 
 async fn token(State(issuer): State<Arc<Issuer>>, body: String) -> (StatusCode, Json<Value>) {
     let form = parameters(&body);
     let challenge = BASE64URL.encode(digest(&SHA256, form["code_verifier"].as_bytes()));
     let authorization = issuer.authorizations.lock().remove(&form["code"]);
-    let authorization = authorization.filter(|it| {
-        it.request["code_challenge"] == challenge
-            && it.request["redirect_uri"] == form["redirect_uri"]
+    let authorization = authorization.filter(|Authorization { request, .. }| {
+        request["code_challenge"] == challenge && request["redirect_uri"] == form["redirect_uri"]
     });
-    match authorization {
-        Some(authorization) => (
-            StatusCode::OK,
-            Json(json!({ "id_token": issuer.id_token(authorization) })),
-        ),
-        None => (
-            StatusCode::BAD_REQUEST,
-            Json(json!({ "error": "invalid_grant" })),
-        ),
-    }
+    let Some(authorization) = authorization else {
+        let error = json!({ "error": "invalid_grant" });
+        return (StatusCode::BAD_REQUEST, Json(error));
+    };
+    let id_token = issuer.id_token(authorization);
+    (StatusCode::OK, Json(json!({ "id_token": id_token })))
 }
 
 fn parameters(encoded: &str) -> Parameters {

@@ -1,20 +1,22 @@
-//! A running server, and the means to look behind it.
+//! A running server, with direct access to its clock, store and accounts.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
 
 use crate::config::{Config, Sources};
+use crate::dialects;
 use crate::identity::{Admin, Changes, Identity, NewAccount, backup};
-use crate::model::{Account, Clock, Role, Timestamp};
+use crate::model::{Account, Clock, Role, Timestamp, is_email};
 use crate::server::{Control, Server};
 use crate::store::{Store, testing};
 use crate::tests::support::client::Client;
@@ -30,14 +32,6 @@ pub enum Engine {
     Postgres,
 }
 
-pub struct MockClock(AtomicI64);
-
-impl Clock for MockClock {
-    fn now(&self) -> Timestamp {
-        Timestamp(self.0.load(SeqCst))
-    }
-}
-
 pub struct Rig {
     pub folder: TempDir,
     pub clock: Arc<MockClock>,
@@ -50,9 +44,19 @@ pub struct Rig {
 
 struct Running {
     control: Arc<Control>,
+    /// Each app's name and listener.
     addresses: Vec<(String, SocketAddr)>,
     stop: CancellationToken,
     task: JoinHandle<()>,
+}
+
+/// Milliseconds since the epoch. Only [`Rig::advance`] moves it.
+pub struct MockClock(AtomicI64);
+
+impl Clock for MockClock {
+    fn now(&self) -> Timestamp {
+        Timestamp(self.0.load(SeqCst))
+    }
 }
 
 impl Rig {
@@ -69,29 +73,25 @@ impl Rig {
     }
 
     /// One app of that dialect in front of the test upstream, without any account.
-    pub async fn speaking(engine: Engine, dialect: &str) -> Self {
-        Self::fresh(
-            engine,
-            &format!("dialect = '{dialect}'\nupstream = 'UPSTREAM'"),
-        )
-        .await
-    }
-
-    /// A client that is not at this machine, by all signs.
-    pub fn remote(&self) -> Client {
-        self.client().with("host", "nas.lan")
+    pub async fn with_dialect(engine: Engine, dialect: &str) -> Self {
+        let settings = format!("dialect = '{dialect}'\nupstream = 'UPSTREAM'");
+        Self::fresh(engine, &settings).await
     }
 
     /// Without any account.
     pub async fn fresh(engine: Engine, settings: &str) -> Self {
         let database_url = match engine {
             Engine::Sqlite => None,
-            Engine::Postgres => Some(testing::empty_postgres().await),
+            Engine::Postgres => {
+                let url = testing::empty_postgres().await;
+                Some(url)
+            }
         };
+        let upstream = Upstream::start().await;
         let mut rig = Self {
             folder: tempfile::tempdir().unwrap(),
             clock: Arc::new(MockClock(1_800_000_000_000.into())),
-            upstream: Upstream::start().await,
+            upstream,
             database_url,
             settings: settings.into(),
             running: None,
@@ -106,20 +106,27 @@ impl Rig {
         if let Some(url) = &self.database_url {
             file += &format!("database_url = '{url}'\n");
         }
-        file += &self
-            .settings
-            .replace("UPSTREAM", &format!("http://{}", self.upstream.address));
-        std::fs::write(self.folder.path().join("doorward.toml"), file).unwrap();
+        let upstream_url = format!("http://{}", self.upstream.address);
+        file += &self.settings.replace("UPSTREAM", &upstream_url);
+        std::fs::write(self.settings_path(), file).unwrap();
+    }
+
+    fn settings_path(&self) -> PathBuf {
+        self.folder.path().join("doorward.toml")
+    }
+
+    fn running(&self) -> &Running {
+        self.running.as_ref().unwrap()
     }
 
     pub fn config(&self) -> Config {
-        let file = Some(self.folder.path().join("doorward.toml"));
-        let mut config = Config::load(Sources {
-            products: crate::dialects::profiles(),
-            file,
+        let sources = Sources {
+            products: dialects::profiles(),
+            file: Some(self.settings_path()),
             ..Sources::default()
-        })
-        .unwrap();
+        };
+        let mut config = Config::load(sources).unwrap();
+        // Hashing at full cost would only slow the tests.
         config.passwords.memory_kib = 64;
         config
     }
@@ -128,21 +135,21 @@ impl Rig {
         let server = Server::bind(self.config(), self.clock.clone())
             .await
             .unwrap();
-        let addresses = server
-            .control
+        let control = server.control.clone();
+        let addresses = control
             .gate()
             .apps
             .read()
             .protected()
             .map(|app| (app.name().to_owned(), app.listener))
             .collect();
-        let control = server.control.clone();
         let stop = CancellationToken::new();
+        let task = tokio::spawn(server.run(stop.clone()));
         self.running = Some(Running {
             control,
             addresses,
-            task: tokio::spawn(server.run(stop.clone())),
             stop,
+            task,
         });
     }
 
@@ -156,16 +163,12 @@ impl Rig {
     pub async fn reload(&mut self, settings: &str) {
         self.settings = settings.into();
         self.write_settings();
-        self.running
-            .as_ref()
-            .unwrap()
-            .control
-            .reload(&self.config())
-            .await
-            .unwrap();
+        let config = self.config();
+        self.running().control.reload(&config).await.unwrap();
     }
 
-    /// Loses the database, keeps the secret key, and starts again from that backup, on another port.
+    /// Loses the database, keeps the secret key, and starts again from that backup, on another
+    /// port.
     pub async fn restore(&mut self, file: &Path) {
         self.stop().await;
         let key_path = self.config().key_path();
@@ -176,7 +179,8 @@ impl Rig {
             }
         }
         if self.database_url.is_some() {
-            self.database_url = Some(testing::empty_postgres().await);
+            let url = testing::empty_postgres().await;
+            self.database_url = Some(url);
             self.write_settings();
         }
         backup::restore(&self.config(), file).await.unwrap();
@@ -184,62 +188,62 @@ impl Rig {
     }
 
     pub fn identity(&self) -> &Identity {
-        &self.running.as_ref().unwrap().control.gate().identity
+        &self.running().control.gate().identity
     }
 
-    /// The core as another process has it.
-    pub async fn beside(&self) -> Identity {
+    /// A second `Identity` on the same database, as another process would open it.
+    pub async fn second_identity(&self) -> Identity {
         Identity::open(&self.config(), self.clock.clone())
             .await
             .unwrap()
     }
 
     pub async fn store(&self) -> Store {
-        Store::connect(&self.config()).await.unwrap().0
+        let (store, _) = Store::connect(&self.config()).await.unwrap();
+        store
     }
 
     pub fn advance(&self, span: Duration) {
         self.clock.0.fetch_add(span.as_millis() as i64, SeqCst);
     }
 
+    /// The account has [`PASSWORD`], and an email address if its name makes a valid one.
     pub async fn add(&self, name: &str, role: Role) -> Account {
-        let email = name
-            .is_ascii()
-            .then(|| format!("{name}@example.com"))
-            .filter(|email| crate::model::is_email(email));
+        let email = format!("{name}@example.com");
+        let is_valid = name.is_ascii() && is_email(&email);
         let new = NewAccount {
-            email,
+            email: is_valid.then_some(email),
             role,
             ..NewAccount::new(name, Some(PASSWORD.into()))
         };
-        self.identity()
-            .accounts
-            .add(&operator(), new)
-            .await
-            .unwrap()
+        let accounts = &self.identity().accounts;
+        accounts.add(&operator(), new).await.unwrap()
     }
 
-    pub async fn id(&self, name: &str) -> uuid::Uuid {
+    pub async fn id(&self, name: &str) -> Uuid {
         self.identity().accounts.named(name).await.unwrap().id
     }
 
     pub async fn change(&self, name: &str, changes: Changes) {
-        self.identity()
-            .accounts
-            .change(&operator(), self.id(name).await, changes)
-            .await
-            .unwrap();
+        let id = self.id(name).await;
+        let accounts = &self.identity().accounts;
+        accounts.change(&operator(), id, changes).await.unwrap();
     }
 
-    pub async fn set_disabled(&self, name: &str, disabled: bool) {
-        self.change(
-            name,
-            Changes {
-                disabled: Some(disabled),
-                ..Changes::default()
-            },
-        )
-        .await;
+    pub async fn disable(&self, name: &str) {
+        let changes = Changes {
+            disabled: Some(true),
+            ..Changes::default()
+        };
+        self.change(name, changes).await;
+    }
+
+    pub async fn enable(&self, name: &str) {
+        let changes = Changes {
+            disabled: Some(false),
+            ..Changes::default()
+        };
+        self.change(name, changes).await;
     }
 
     /// The code that an authenticator shows now.
@@ -252,7 +256,8 @@ impl Rig {
             .to_string()
     }
 
-    /// Gives the account TOTP, and moves on to the next code. Returns the secret and the backup codes.
+    /// Gives the account TOTP, and moves on to the next code. Returns the secret and the backup
+    /// codes.
     pub async fn enrol(&self, name: &str) -> (String, Vec<String>) {
         let api = self.api(name).await;
         let setup = api
@@ -261,66 +266,51 @@ impl Rig {
             .expect(200)
             .json();
         let secret = setup["secret"].as_str().unwrap().to_owned();
-        api.call(
-            "POST /auth/mfa/enable",
-            json!({ "code": self.code(&secret) }),
-        )
-        .await
-        .expect(200);
+        let confirmation = json!({ "code": self.code(&secret) });
+        api.call("POST /auth/mfa/enable", confirmation)
+            .await
+            .expect(200);
         self.advance(Duration::from_secs(30));
-        (
-            secret,
-            serde_json::from_value(setup["backup_codes"].clone()).unwrap(),
-        )
+        let backup_codes = serde_json::from_value(setup["backup_codes"].clone()).unwrap();
+        (secret, backup_codes)
     }
 
-    pub async fn login(&self, name: &str) -> serde_json::Value {
-        self.client()
-            .call(
-                "POST /auth/login",
-                json!({ "login": name, "password": PASSWORD }),
-            )
-            .await
-            .expect(200)
-            .json()
+    /// Signs in to the native API, and returns the reply's body.
+    pub async fn login(&self, name: &str) -> Value {
+        let credentials = json!({ "login": name, "password": PASSWORD });
+        let reply = self.client().call("POST /auth/login", credentials).await;
+        reply.expect(200).json()
     }
 
     /// A script that has signed in to the native API.
     pub async fn api(&self, name: &str) -> Client {
-        self.client()
-            .bearer(&self.login(name).await["access_token"])
+        let tokens = self.login(name).await;
+        self.client().bearer(&tokens["access_token"])
     }
 
     /// A script with a new key of that session's account.
     pub async fn key(&self, owner: &Client, scopes: &[&str]) -> Client {
-        let key = owner
-            .call(
-                "POST /api-keys/",
-                json!({ "name": "test", "scopes": scopes }),
-            )
-            .await
-            .expect(201)
-            .json();
-        self.client()
-            .with("x-api-key", key["key"].as_str().unwrap())
+        let body = json!({ "name": "test", "scopes": scopes });
+        let created = owner.call("POST /api-keys/", body).await.expect(201).json();
+        let key = created["key"].as_str().unwrap();
+        self.client().with("x-api-key", key)
     }
 
     /// A client of the first app, with no cookies yet.
     pub fn client(&self) -> Client {
-        Client::new(self.running.as_ref().unwrap().addresses[0].1)
+        let (_, address) = self.running().addresses[0];
+        Client::new(address)
+    }
+
+    /// A client whose `Host` header shows that it is not at this machine.
+    pub fn remote(&self) -> Client {
+        self.client().with("host", "nas.lan")
     }
 
     pub fn client_of(&self, app: &str) -> Client {
-        Client::new(
-            self.running
-                .as_ref()
-                .unwrap()
-                .addresses
-                .iter()
-                .find(|(name, _)| name == app)
-                .unwrap()
-                .1,
-        )
+        let addresses = &self.running().addresses;
+        let (_, address) = addresses.iter().find(|(name, _)| name == app).unwrap();
+        Client::new(*address)
     }
 
     /// A browser that has signed in on the sign-in page.
@@ -335,7 +325,8 @@ pub fn operator() -> Admin {
     Admin::operator()
 }
 
-/// Waits for what another task or process brings about. The bound is generous: it is no measure of speed.
+/// Waits until another task or process makes the condition true. The bound is generous: it is no
+/// measure of speed.
 pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
     for _ in 0..500 {
         if holds().await {
