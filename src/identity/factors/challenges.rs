@@ -1,8 +1,13 @@
-//! A challenge travels sealed with the client, so that asking for one writes nothing. An answered one is remembered
-//! until it would have expired.
+//! WebAuthn challenges, and the check of a passkey's answer.
+//!
+//! A challenge travels sealed with the client, so that asking for one writes nothing. An answered
+//! one is remembered until it would have expired.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -35,7 +40,8 @@ pub(crate) struct Signed<'a> {
 }
 
 impl Signed<'_> {
-    /// Empties an answer that is too large, before it waits for the write lock. It then fails like any bad one.
+    /// Empties an answer that is too large, before it waits for the write lock. It then fails like
+    /// any bad one.
     pub(in crate::identity) fn within_limits(self) -> Self {
         if self.credential.to_string().len() + self.ticket.len() > ANSWER_BYTES {
             return Self {
@@ -48,8 +54,9 @@ impl Signed<'_> {
     }
 }
 
+/// What a challenge's ticket holds.
 #[derive(Serialize, Deserialize)]
-struct Asked<T> {
+struct SealedState<T> {
     state: T,
     expires_at: Timestamp,
 }
@@ -66,22 +73,18 @@ impl Challenges {
     pub async fn ask_for_passkey(
         &self,
         origin: &Origin,
-        of: Option<&Account>,
+        account: Option<&Account>,
     ) -> Result<Challenge> {
         let (options, state) = relying_party(origin)?
             .start_discoverable_authentication()
             .map_err(|_| REFUSED)?;
         let mut options = json!(options.public_key);
-        if let Some(account) = of {
-            let held = self.store.read().await?.passkeys_of(account.id).await?;
-            let encoded =
-                |id: Vec<u8>| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, id);
-            let ids = held
+        if let Some(account) = account {
+            let passkeys = self.store.read().await?.passkeys_of(account.id).await?;
+            options["allowCredentials"] = passkeys
                 .iter()
                 .filter_map(|passkey| unhex(&passkey.credential_id))
-                .map(encoded);
-            options["allowCredentials"] = ids
-                .map(|id| json!({ "type": "public-key", "id": id }))
+                .map(|id| json!({ "type": "public-key", "id": BASE64_URL_SAFE_NO_PAD.encode(id) }))
                 .collect();
         }
         Ok(self.challenge(&origin.to_string(), state, options))
@@ -93,63 +96,60 @@ impl Challenges {
         tx: &mut Tx<'_>,
         signed: Signed<'_>,
     ) -> Result<Option<Uuid>> {
-        let credential = serde_json::from_value::<web::PublicKeyCredential>(signed.credential).ok();
-        let Some(credential) = credential.filter(|it| is_safe_json(&it.response.client_data_json))
-        else {
+        let Signed {
+            origin,
+            ticket,
+            credential,
+        } = signed;
+        let Ok(credential) = serde_json::from_value::<web::PublicKeyCredential>(credential) else {
             return Ok(None);
         };
-        let Some(mut passkey) = tx
-            .passkey_by_credential(&hex(credential.get_credential_id()))
-            .await?
-        else {
-            return Ok(None);
-        };
-        if tx
-            .account(passkey.account)
-            .await?
-            .is_none_or(|account| account.shared)
-        {
+        if !is_safe_json(&credential.response.client_data_json) {
             return Ok(None);
         }
-        let Some(state) = self
-            .spend_challenge(tx, &signed.origin.to_string(), signed.ticket)
-            .await?
-        else {
+
+        let credential_id = hex(credential.get_credential_id());
+        let Some(mut passkey) = tx.passkey_by_credential(&credential_id).await? else {
             return Ok(None);
         };
+        let holder = tx.account(passkey.account).await?;
+        if holder.is_none_or(|account| account.shared) {
+            return Ok(None);
+        }
+        let owner = origin.to_string();
+        let Some(state) = self.spend_challenge(tx, &owner, ticket).await? else {
+            return Ok(None);
+        };
+
         let mut stored: web::Passkey =
             serde_json::from_str(&passkey.data).map_err(|_| Error::Unsealable)?;
-        let result = relying_party(signed.origin)?.finish_discoverable_authentication_v2(
-            &credential,
-            state,
-            &stored,
-        );
-        let Some(result) = result
-            .ok()
-            .filter(|result| result.user_verified() && passkey.host == signed.origin.host.name)
+        let party = relying_party(origin)?;
+        let Ok(result) = party.finish_discoverable_authentication_v2(&credential, state, &stored)
         else {
             return Ok(None);
         };
+        if !result.user_verified() || passkey.host != origin.host.name {
+            return Ok(None);
+        }
+
         stored.update_credential(&result);
-        (passkey.data, passkey.last_used_at) = (json!(stored).to_string(), Some(self.clock.now()));
+        passkey.data = json!(stored).to_string();
+        passkey.last_used_at = Some(self.clock.now());
         tx.save_passkey(&passkey).await?;
         Ok(Some(passkey.account))
     }
 
+    /// Seals `state` into a ticket that opens only for the same `owner`.
     pub(in crate::identity) fn challenge(
         &self,
         owner: &str,
         state: impl Serialize,
         options: Value,
     ) -> Challenge {
-        let asked = json!(Asked {
-            state,
-            expires_at: self.clock.now() + MINUTE * 10
-        });
-        Challenge {
-            ticket: self.keyring.seal("challenge", owner, &asked.to_string()),
-            options,
-        }
+        let expires_at = self.clock.now() + MINUTE * 10;
+        let text = json!(SealedState { state, expires_at }).to_string();
+        let ticket = self.keyring.seal("challenge", owner, &text);
+        Challenge { ticket, options }
     }
 
     /// The challenge's state, the first time that it comes back.
@@ -159,40 +159,37 @@ impl Challenges {
         owner: &str,
         ticket: &str,
     ) -> Result<Option<T>> {
-        let asked = self
-            .keyring
-            .open("challenge", owner, ticket)
-            .and_then(|text| serde_json::from_str::<Asked<T>>(text.expose()).ok());
-        let Some(Asked { state, expires_at }) =
-            asked.filter(|asked| self.clock.now() < asked.expires_at)
-        else {
+        let Some(text) = self.keyring.open("challenge", owner, ticket) else {
             return Ok(None);
         };
-        if tx
-            .ticket::<()>(Purpose::Answered, Digest::of(ticket), self.clock.now())
-            .await?
-            .is_some()
-        {
+        let Ok(sealed) = serde_json::from_str::<SealedState<T>>(text.expose()) else {
+            return Ok(None);
+        };
+        if sealed.expires_at <= self.clock.now() {
             return Ok(None);
         }
-        tx.save_ticket(
-            Purpose::Answered,
-            Digest::of(ticket),
-            &Ticket {
-                account: None,
-                data: (),
-                expires_at: expires_at + MINUTE,
-            },
-        )
-        .await?;
-        Ok(Some(state))
+
+        let key = Digest::of(ticket);
+        let earlier_answer = tx
+            .ticket::<()>(Purpose::Answered, key, self.clock.now())
+            .await?;
+        if earlier_answer.is_some() {
+            return Ok(None);
+        }
+        let answered = Ticket {
+            account: None,
+            data: (),
+            expires_at: sealed.expires_at + MINUTE,
+        };
+        tx.save_ticket(Purpose::Answered, key, &answered).await?;
+        Ok(Some(sealed.state))
     }
 }
 
 /// Why browsers offer no passkeys at this origin, if they do not.
 pub(crate) fn why_no_passkeys(origin: &Origin) -> Option<&'static str> {
     let name = origin.host.bare_name();
-    if name.parse::<std::net::IpAddr>().is_ok() {
+    if name.parse::<IpAddr>().is_ok() {
         return Some("Passkeys belong to a host name, and this page was opened by a bare address.");
     }
     let is_secure = origin.https || name == "localhost" || name.ends_with(".localhost");
@@ -200,7 +197,9 @@ pub(crate) fn why_no_passkeys(origin: &Origin) -> Option<&'static str> {
 }
 
 pub(super) fn relying_party(origin: &Origin) -> Result<Webauthn> {
-    why_no_passkeys(origin).map_or(Ok(()), |why| Err(Error::Impossible(why)))?;
+    if let Some(why) = why_no_passkeys(origin) {
+        return Err(Error::Impossible(why));
+    }
     let url = origin.to_string().parse().map_err(|_| REFUSED)?;
     WebauthnBuilder::new(&origin.host.name, &url)
         .and_then(WebauthnBuilder::build)

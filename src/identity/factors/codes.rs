@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use crate::identity::secrets::hashing::Hasher;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{Account, Clock, Digest, Secret, random};
+use crate::model::{Account, Clock, Digest, Secret, Session, random};
 use crate::store::{Purpose, Tx};
 
+// The purposes for which the keyring seals these secrets.
 pub(in crate::identity) const TOTP: &str = "totp";
 pub(in crate::identity) const BACKUP_CODES: &str = "backup codes";
+
+/// The prefix of the backup code hashes that were not imported.
 const OWN_HASH: &str = "sha256:";
 
+/// A typed code, ready to be spent.
 pub(in crate::identity) enum Code {
     Totp(String),
     /// The hash that the account would hold for it.
@@ -42,17 +48,14 @@ impl Codes {
         account: &Account,
         typed: &str,
     ) -> Result<Code> {
-        let code = Secret::from(tidy(typed));
+        let code = Secret::from(normalize_code(typed));
         if code.expose().len() <= 6 {
             return Ok(Code::Totp(code.expose().into()));
         }
-        for imported in self
-            .backup_hashes(account)?
-            .into_iter()
-            .filter(|hash| !hash.starts_with(OWN_HASH))
-        {
-            if self.hasher.matches(&code, &imported).await? {
-                return Ok(Code::Backup(imported));
+        for hash in self.backup_hashes(account)? {
+            let is_imported = !hash.starts_with(OWN_HASH);
+            if is_imported && self.hasher.matches(&code, &hash).await? {
+                return Ok(Code::Backup(hash));
             }
         }
         Ok(Code::Backup(own_hash(code.expose())))
@@ -65,51 +68,52 @@ impl Codes {
         code: &Code,
     ) -> Result<bool> {
         match code {
-            Code::Totp(digits) => {
-                let Some(sealed) = &account.totp_secret else {
-                    return Ok(false);
-                };
-                let secret = self
-                    .keyring
-                    .open(TOTP, account.id, sealed)
-                    .ok_or(Error::Unsealable)?;
-                let secret = totp_rs::Secret::try_from_base32(secret.expose())
-                    .map_err(|_| Error::Unsealable)?;
-                let totp = totp_rs::Builder::new()
-                    .with_secret(secret)
-                    .with_skew(1)
-                    .build_noncompliant();
-                let is_digits =
-                    digits.len() == 6 && digits.bytes().all(|byte| byte.is_ascii_digit());
-                let step = totp
-                    .check(digits, self.clock.now().seconds().unsigned_abs())
-                    .map(|step| step as i64);
-                let step = step.filter(|step| is_digits && *step > account.totp_step);
-                account.totp_step = step.unwrap_or(account.totp_step);
-                Ok(step.is_some())
-            }
-            Code::Backup(hash) => {
-                let mut hashes = self.backup_hashes(account)?;
-                let Some(index) = hashes.iter().position(|held| held == hash) else {
-                    return Ok(false);
-                };
-                hashes.remove(index);
-                account.backup_codes = Some(self.seal_backup_hashes(account, &hashes));
-                Ok(true)
-            }
+            Code::Totp(digits) => self.spend_totp_code(account, digits),
+            Code::Backup(hash) => self.spend_backup_code(account, hash),
         }
+    }
+
+    fn spend_totp_code(&self, account: &mut Account, digits: &str) -> Result<bool> {
+        let Some(sealed) = &account.totp_secret else {
+            return Ok(false);
+        };
+        let base32 = self
+            .keyring
+            .open(TOTP, account.id, sealed)
+            .ok_or(Error::Unsealable)?;
+        let secret =
+            totp_rs::Secret::try_from_base32(base32.expose()).map_err(|_| Error::Unsealable)?;
+        let totp = totp_rs::Builder::new()
+            .with_secret(secret)
+            .with_skew(1)
+            .build_noncompliant();
+
+        let is_six_digits = digits.len() == 6 && digits.bytes().all(|byte| byte.is_ascii_digit());
+        let now = self.clock.now().seconds().unsigned_abs();
+        let Some(step) = totp.check(digits, now) else {
+            return Ok(false);
+        };
+        let step = step as i64;
+        if !is_six_digits || step <= account.totp_step {
+            return Ok(false);
+        }
+        account.totp_step = step;
+        Ok(true)
+    }
+
+    fn spend_backup_code(&self, account: &mut Account, hash: &str) -> Result<bool> {
+        let mut hashes = self.backup_hashes(account)?;
+        let Some(index) = hashes.iter().position(|held| held == hash) else {
+            return Ok(false);
+        };
+        hashes.remove(index);
+        account.backup_codes = Some(self.seal_backup_hashes(account, &hashes));
+        Ok(true)
     }
 
     /// Ten codes of 40 bits, and what the account keeps of them.
     pub(in crate::identity) fn new_backup_codes(&self, account: &Account) -> (Vec<Secret>, String) {
-        const UNMISTAKABLE: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
-        let code = |_| {
-            random::<8>()
-                .iter()
-                .map(|byte| char::from(UNMISTAKABLE[usize::from(byte % 32)]))
-                .collect::<String>()
-        };
-        let codes: Vec<Secret> = (0..10).map(code).map(Secret::from).collect();
+        let codes: Vec<Secret> = (0..10).map(|_| random_backup_code()).collect();
         let hashes: Vec<_> = codes.iter().map(|code| own_hash(code.expose())).collect();
         (codes, self.seal_backup_hashes(account, &hashes))
     }
@@ -135,12 +139,8 @@ impl Codes {
     }
 }
 
-fn own_hash(code: &str) -> String {
-    format!("{OWN_HASH}{}", Digest::of(code).to_hex())
-}
-
 /// Authenticators show `012 345`, and people copy backup codes in any case.
-pub(super) fn tidy(typed: &str) -> String {
+pub(super) fn normalize_code(typed: &str) -> String {
     typed
         .chars()
         .filter(|c| !c.is_whitespace() && *c != '-')
@@ -148,16 +148,17 @@ pub(super) fn tidy(typed: &str) -> String {
         .to_ascii_uppercase()
 }
 
+/// Marks a session as having passed a second factor.
 pub(in crate::identity) async fn count_as_two_factors(
     tx: &mut Tx<'_>,
-    session: Option<uuid::Uuid>,
+    session: Option<Uuid>,
 ) -> Result<()> {
     if let Some(session) = tx.session(session.unwrap_or_default()).await? {
-        tx.save_renewal(&crate::model::Session {
+        let upgraded = Session {
             two_factor: true,
             ..session
-        })
-        .await?;
+        };
+        tx.save_renewal(&upgraded).await?;
     }
     Ok(())
 }
@@ -166,13 +167,24 @@ pub(in crate::identity) async fn erase_second_factors(
     tx: &mut Tx<'_>,
     account: &mut Account,
 ) -> Result<()> {
-    (
-        account.totp_secret,
-        account.backup_codes,
-        account.has_passkey,
-    ) = (None, None, false);
+    account.totp_secret = None;
+    account.backup_codes = None;
+    account.has_passkey = false;
     tx.delete_passkeys(account.id, None).await?;
-    Ok(tx
-        .void_tickets(Purpose::Enrolment, Some(account.id))
-        .await?)
+    tx.void_tickets(Purpose::Enrolment, Some(account.id))
+        .await?;
+    Ok(())
+}
+
+fn own_hash(code: &str) -> String {
+    format!("{OWN_HASH}{}", Digest::of(code).to_hex())
+}
+
+fn random_backup_code() -> Secret {
+    const UNMISTAKABLE: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
+    let code: String = random::<8>()
+        .iter()
+        .map(|byte| char::from(UNMISTAKABLE[usize::from(byte % 32)]))
+        .collect();
+    code.into()
 }

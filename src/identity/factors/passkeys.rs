@@ -12,11 +12,11 @@ use crate::identity::accounts::writer::{AccountWriter, Ends};
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result, names};
 use crate::model::{Account, Clock, Origin, Passkey, Secret, hex, is_safe_json, unhex};
-use crate::store::Store;
+use crate::store::{Store, Tx};
 
 const MOST_PASSKEYS: usize = 20;
 
-/// As WebAuthn has it.
+/// The longest credential id that WebAuthn allows.
 const CREDENTIAL_ID_BYTES: usize = 1023;
 
 /// Adds, lists and removes an account's passkeys.
@@ -31,38 +31,36 @@ pub(crate) struct Passkeys {
 
 impl Passkeys {
     pub async fn list(&self, me: &Me) -> Result<Vec<Passkey>> {
-        Ok(self
-            .store
-            .read()
-            .await?
-            .passkeys_of(me.account().id)
-            .await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.passkeys_of(me.account().id).await?)
     }
 
     pub async fn begin(&self, me: &Me, origin: &Origin) -> Result<Challenge> {
-        refuse_shared(me.account())?;
+        let account = me.account();
+        refuse_shared(account)?;
         me.require_confirmed()?;
-        let (account, held) = (me.account(), self.list(me).await?);
-        let held = held
+        let passkeys = self.list(me).await?;
+        let registered_ids = passkeys
             .iter()
             .filter_map(|passkey| unhex(&passkey.credential_id))
             .collect();
-        let begun = relying_party(origin)?.start_passkey_registration(
-            account.id,
-            &account.username,
-            account.display_name(),
-            Some(held),
-        );
-        let (options, state) = begun.map_err(|_| REFUSED)?;
+        let (options, state) = relying_party(origin)?
+            .start_passkey_registration(
+                account.id,
+                &account.username,
+                account.display_name(),
+                Some(registered_ids),
+            )
+            .map_err(|_| REFUSED)?;
         let mut options = json!(options.public_key);
-        // A discoverable one signs in without a username.
+        // A discoverable passkey signs in without a username.
         options["authenticatorSelection"]["residentKey"] = "preferred".into();
-        Ok(self
-            .challenges
-            .challenge(&format!("{origin} {:?}", me.session()), state, options))
+        let owner = challenge_owner(origin, me);
+        Ok(self.challenges.challenge(&owner, state, options))
     }
 
-    /// Ends the account's other sessions if it is its first second factor. Returns backup codes if it had none.
+    /// Ends the account's other sessions if this is its first second factor, and then returns new
+    /// backup codes too.
     pub async fn add(
         &self,
         me: &Me,
@@ -73,51 +71,31 @@ impl Passkeys {
         refuse_shared(me.account())?;
         let name = names::label("name", name, 100)?.unwrap_or_else(|| "Passkey".into());
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
-        let state = self
-            .challenges
-            .spend_challenge(
-                &mut tx,
-                &format!("{} {:?}", signed.origin, me.session()),
-                signed.ticket,
-            )
-            .await?
-            .ok_or(REFUSED)?;
-        let credential =
-            serde_json::from_value::<web::RegisterPublicKeyCredential>(signed.credential).ok();
-        let credential = credential
-            .filter(|it| is_safe_json(&it.response.client_data_json))
-            .ok_or(REFUSED)?;
-        let made = relying_party(signed.origin)?
-            .finish_passkey_registration(&credential, &state)
-            .map_err(|_| REFUSED)?;
-        if made.cred_id().len() > CREDENTIAL_ID_BYTES {
-            return Err(REFUSED);
-        }
+        let origin = signed.origin;
+        let registered = self.verify_registration(&mut tx, me, signed).await?;
         let passkey = Passkey {
             id: Uuid::new_v4(),
             account: account.id,
-            credential_id: hex(made.cred_id()),
-            host: signed.origin.host.name.clone(),
+            credential_id: hex(registered.cred_id()),
+            host: origin.host.name.clone(),
             name,
-            data: json!(made).to_string(),
+            data: json!(registered).to_string(),
             created_at: self.clock.now(),
             last_used_at: None,
         };
-        if tx
-            .passkey_by_credential(&passkey.credential_id)
-            .await?
-            .is_some()
-            || tx.passkeys_of(account.id).await?.len() >= MOST_PASSKEYS
-        {
+        let duplicate = tx.passkey_by_credential(&passkey.credential_id).await?;
+        if duplicate.is_some() || tx.passkeys_of(account.id).await?.len() >= MOST_PASSKEYS {
             return Err(Error::Conflict(
                 "That passkey is registered already, or you have 20, which is the most.",
             ));
         }
         tx.save_passkey(&passkey).await?;
-        let (is_first, mut codes) = (!account.has_second_factor(), Vec::new());
+
+        let had_no_second_factor = !account.has_second_factor();
         account.has_passkey = true;
-        if is_first {
-            codes = self.codes.replace_backup_codes(&mut account);
+        let mut backup_codes = Vec::new();
+        if had_no_second_factor {
+            backup_codes = self.codes.replace_backup_codes(&mut account);
             self.account_writer
                 .end_sessions(&mut tx, &mut account, Ends::Sessions, me.session())
                 .await?;
@@ -126,27 +104,50 @@ impl Passkeys {
         count_as_two_factors(&mut tx, me.session()).await?;
         self.transactions
             .commit_as(tx, me, "passkey_added", &account)
-            .await
-            .map(|()| (passkey, codes))
+            .await?;
+        Ok((passkey, backup_codes))
+    }
+
+    /// Spends the challenge, and checks the browser's answer to it.
+    async fn verify_registration(
+        &self,
+        tx: &mut Tx<'_>,
+        me: &Me,
+        signed: Signed<'_>,
+    ) -> Result<web::Passkey> {
+        let owner = challenge_owner(signed.origin, me);
+        let state = self
+            .challenges
+            .spend_challenge(tx, &owner, signed.ticket)
+            .await?
+            .ok_or(REFUSED)?;
+        let credential: web::RegisterPublicKeyCredential =
+            serde_json::from_value(signed.credential).map_err(|_| REFUSED)?;
+        if !is_safe_json(&credential.response.client_data_json) {
+            return Err(REFUSED);
+        }
+        let registered = relying_party(signed.origin)?
+            .finish_passkey_registration(&credential, &state)
+            .map_err(|_| REFUSED)?;
+        if registered.cred_id().len() > CREDENTIAL_ID_BYTES {
+            return Err(REFUSED);
+        }
+        Ok(registered)
     }
 
     pub async fn rename(&self, me: &Me, id: Uuid, name: &str) -> Result<Passkey> {
         let (mut tx, account) = self.transactions.begin_as(me).await?;
-        let passkey = tx
-            .passkeys_of(account.id)
-            .await?
+        let passkeys = tx.passkeys_of(account.id).await?;
+        let mut passkey = passkeys
             .into_iter()
             .find(|passkey| passkey.id == id)
             .ok_or(Error::NotFound("passkey"))?;
-        let passkey = Passkey {
-            name: names::required_label("name", name, 100)?,
-            ..passkey
-        };
+        passkey.name = names::required_label("name", name, 100)?;
         tx.save_passkey(&passkey).await?;
         self.transactions
             .commit_as(tx, me, "passkey_renamed", &account)
-            .await
-            .map(|()| passkey)
+            .await?;
+        Ok(passkey)
     }
 
     /// Ends the account's other sessions, any of which that passkey may have opened.
@@ -177,4 +178,9 @@ fn refuse_shared(account: &Account) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+/// A registration can be finished only at the origin, and in the session, that began it.
+fn challenge_owner(origin: &Origin, me: &Me) -> String {
+    format!("{origin} {:?}", me.session())
 }

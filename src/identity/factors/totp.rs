@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::codes::{Code, Codes, TOTP, count_as_two_factors, tidy};
-use crate::identity::EndSessions;
+use super::codes::{Code, Codes, TOTP, count_as_two_factors, normalize_code};
 use crate::identity::accounts::writer::{AccountWriter, Ends};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
-use crate::identity::{Error, Me, Result};
+use crate::identity::{EndSessions, Error, Me, Result};
 use crate::model::{Account, Clock, Digest, HOUR, Secret, random};
 use crate::store::{Conn, Purpose, Store, Ticket};
 
@@ -21,25 +20,23 @@ pub(crate) struct Enrolment {
     pub backup_codes: Vec<Secret>,
 }
 
-/// Both are sealed.
+impl Enrolment {
+    /// What an authenticator app scans.
+    pub fn uri(&self, issuer: &str, account: &str) -> String {
+        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+        let issuer = utf8_percent_encode(issuer, ESCAPED);
+        let account = utf8_percent_encode(account, ESCAPED);
+        let secret = self.secret.expose();
+        format!("otpauth://totp/{issuer}:{account}?secret={secret}&issuer={issuer}")
+    }
+}
+
+/// What the ticket of an enrolment holds. The secret and the backup codes are sealed.
 #[derive(Serialize, Deserialize)]
 struct Staged {
     secret: String,
     backup_codes: String,
     token_version: i64,
-}
-
-impl Enrolment {
-    /// What an authenticator app scans.
-    pub fn uri(&self, issuer: &str, account: &str) -> String {
-        const ESCAPED: &percent_encoding::AsciiSet =
-            &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
-        let [issuer, account] = [issuer, account].map(|text| utf8_percent_encode(text, ESCAPED));
-        format!(
-            "otpauth://totp/{issuer}:{account}?secret={}&issuer={issuer}",
-            self.secret.expose()
-        )
-    }
 }
 
 /// Enrols and removes an account's authenticator app.
@@ -82,9 +79,9 @@ impl Totp {
 
     /// The secret that is waiting for its first code.
     pub async fn enrolment(&self, me: &Me) -> Result<Enrolment> {
-        let staged = self
-            .staged(&mut self.store.read().await?, me.account())
-            .await?;
+        let mut conn = self.store.read().await?;
+        let staged = self.staged(&mut conn, me.account()).await?;
+        drop(conn);
         let secret = self
             .keyring
             .open(TOTP, me.account().id, &staged.secret)
@@ -95,37 +92,36 @@ impl Totp {
         })
     }
 
-    /// Ends the account's sessions, unless `ending` spares the caller's, which then counts as having passed the factor.
-    /// A caller who stays has not been shown backup codes yet, and gets them now.
+    /// Ends the account's sessions, unless `ending` spares the caller's, which then counts as
+    /// having passed the factor. A caller who stays has not been shown backup codes yet, and gets
+    /// them now.
     pub async fn enable(&self, me: &Me, code: &str, ending: EndSessions) -> Result<Vec<Secret>> {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         let staged = self.staged(&mut tx, &account).await?;
+        account.totp_secret = Some(staged.secret);
+        account.backup_codes = Some(staged.backup_codes);
         // The step of the secret that is replaced says nothing about this one's codes.
-        (account.totp_secret, account.totp_step, account.backup_codes) =
-            (Some(staged.secret), 0, Some(staged.backup_codes));
-        if !self
-            .codes
-            .spend_code(&mut account, &Code::Totp(tidy(code)))?
-        {
+        account.totp_step = 0;
+        let code = Code::Totp(normalize_code(code));
+        if !self.codes.spend_code(&mut account, &code)? {
             return Err(Error::WrongCode);
         }
         tx.spend_ticket(enrolment_key(&account)).await?;
-        let (kept, codes) = (
-            ending.spared(me),
-            if ending == EndSessions::AllButThisOne {
-                self.codes.replace_backup_codes(&mut account)
-            } else {
-                Vec::new()
-            },
-        );
+
+        let spared = ending.spared(me);
+        let backup_codes = if ending == EndSessions::AllButThisOne {
+            self.codes.replace_backup_codes(&mut account)
+        } else {
+            Vec::new()
+        };
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::Sessions, kept)
+            .end_sessions(&mut tx, &mut account, Ends::Sessions, spared)
             .await?;
-        count_as_two_factors(&mut tx, kept).await?;
+        count_as_two_factors(&mut tx, spared).await?;
         self.transactions
             .commit_as(tx, me, "totp_enabled", &account)
-            .await
-            .map(|()| codes)
+            .await?;
+        Ok(backup_codes)
     }
 
     pub async fn renew_backup_codes(&self, me: &Me) -> Result<Vec<Secret>> {
@@ -140,15 +136,17 @@ impl Totp {
         self.account_writer.save(&mut tx, &mut account).await?;
         self.transactions
             .commit_as(tx, me, "backup_codes_renewed", &account)
-            .await
-            .map(|()| codes)
+            .await?;
+        Ok(codes)
     }
 
     pub async fn disable(&self, me: &Me, ending: EndSessions) -> Result<()> {
         me.require_confirmed()?;
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         account.totp_secret = None;
-        account.backup_codes.take_if(|_| !account.has_passkey);
+        if !account.has_passkey {
+            account.backup_codes = None;
+        }
         self.account_writer
             .end_sessions(&mut tx, &mut account, Ends::Sessions, ending.spared(me))
             .await?;

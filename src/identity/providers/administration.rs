@@ -1,8 +1,11 @@
-//! Making and changing single sign-on providers. One that an `org_admin` saved reaches no further than they do.
+//! Making and changing single sign-on providers. A provider that an `org_admin` saved reaches no
+//! further than they do.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
+use url::Url;
 use uuid::Uuid;
 
 use super::fields::{Fields, check_declared, checked_secrets, checked_settings};
@@ -34,19 +37,16 @@ pub(crate) struct Providers {
 
 impl Providers {
     pub async fn list(&self, admin: &Admin) -> Result<Vec<Provider>> {
-        Ok(self
-            .store
-            .read()
-            .await?
-            .providers(admin.only_organization())
-            .await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.providers(admin.only_organization()).await?)
     }
 
     pub async fn get(&self, admin: &Admin, id: Uuid) -> Result<Provider> {
-        visible(&mut self.store.read().await?, admin, id).await
+        let mut conn = self.store.read().await?;
+        visible(&mut conn, admin, id).await
     }
 
-    /// An `org_admin`'s goes to their own organization, whichever is named.
+    /// An `org_admin`'s provider goes to their own organization, whichever is named.
     pub async fn add(
         &self,
         admin: &Admin,
@@ -64,9 +64,9 @@ impl Providers {
         let mut provider = new_provider(slug, protocol, organization, self.clock.now())?;
         self.apply(admin, &mut provider, ProviderSecrets::default(), fields)?;
         let mut tx = self.transactions.begin_for(admin).await?;
-        tx.organization(organization)
-            .await?
-            .ok_or(Error::NotFound("organization"))?;
+        if tx.organization(organization).await?.is_none() {
+            return Err(Error::NotFound("organization"));
+        }
         if tx.provider_by_slug(slug).await?.is_some() {
             return Err(Error::Taken("slug"));
         }
@@ -84,15 +84,14 @@ impl Providers {
     pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
         let mut tx = self.transactions.begin_for(admin).await?;
         let provider = changeable(&mut tx, admin, id).await?;
-        let gone = Provider {
+        let deleted = Provider {
             deleted: true,
             slug: format!("{}/{id}", provider.slug),
             secrets: String::new(),
             ..provider
         };
-        self.commit(tx, admin, "provider_deleted", gone)
-            .await
-            .map(drop)
+        self.commit(tx, admin, "provider_deleted", deleted).await?;
+        Ok(())
     }
 
     /// What was learnt of the provider, or why it cannot be used.
@@ -102,32 +101,34 @@ impl Providers {
         id: Uuid,
     ) -> Result<std::result::Result<Value, Failure>> {
         let provider = self.get(admin, id).await?;
-        let (settings, secrets, reach) = (
-            &provider.settings,
-            &self.provider_lookup.secrets(&provider)?,
-            self.provider_lookup.reach(&provider),
-        );
-        Ok(match provider.protocol {
-            Protocol::Oidc => oidc::Client {
-                settings,
-                secrets,
-                reach,
+        let settings = &provider.settings;
+        let secrets = &self.provider_lookup.secrets(&provider)?;
+        let reach = self.provider_lookup.reach(&provider);
+        let report = match provider.protocol {
+            Protocol::Oidc => {
+                let client = oidc::Client {
+                    settings,
+                    secrets,
+                    reach,
+                };
+                let found = client.test().await;
+                found.map(|found| json!(found))
             }
-            .test()
-            .await
-            .map(|found| json!(found)),
-            Protocol::Ldap => ldap::Directory {
-                settings,
-                secrets,
-                reach,
+            Protocol::Ldap => {
+                let directory = ldap::Directory {
+                    settings,
+                    secrets,
+                    reach,
+                };
+                let found = directory.test().await;
+                found.map(|found| json!({ "server_info": found }))
             }
-            .test()
-            .await
-            .map(|found| json!({ "server_info": found })),
-        })
+        };
+        Ok(report)
     }
 
-    /// Makes the store agree with the config file. One that has left the file is switched off, and keeps its links.
+    /// Makes the store agree with the config file. A provider that has left the file is switched
+    /// off, and keeps its links.
     pub async fn declare(&self, declared: &[DeclaredProvider]) -> std::result::Result<(), String> {
         check_declared(declared)?;
         self.store_declared(declared)
@@ -137,40 +138,43 @@ impl Providers {
 
     async fn store_declared(&self, declared: &[DeclaredProvider]) -> Result<()> {
         let mut tx = self.store.write().await?;
-        for mut left in tx
-            .providers(None)
-            .await?
-            .into_iter()
-            .filter(|it| it.declared && declared.iter().all(|kept| kept.slug != it.slug))
-        {
-            (left.declared, left.settings.status) = (false, ProviderStatus::Inactive);
-            tx.save_provider(&left).await?;
-        }
-        for it in declared {
-            let organization = organization_of(&mut tx, it.organization.as_deref()).await?;
-            let mut provider = Provider {
-                declared: true,
-                ..new_provider(&it.slug, it.protocol, organization, self.clock.now())?
-            };
-            if let Some(known) = tx.provider_by_slug(&it.slug).await? {
-                if (known.protocol, known.organization, known.limited_author)
-                    != (it.protocol, organization, None)
-                {
-                    return Err(Error::Taken("slug"));
-                }
-                (provider.id, provider.created_at) = (known.id, known.created_at);
+        for mut provider in tx.providers(None).await? {
+            let is_in_file = declared.iter().any(|entry| entry.slug == provider.slug);
+            if provider.declared && !is_in_file {
+                provider.declared = false;
+                provider.settings.status = ProviderStatus::Inactive;
+                tx.save_provider(&provider).await?;
             }
-            self.apply(
-                &Admin::operator(),
-                &mut provider,
-                ProviderSecrets::default(),
-                it.fields.clone(),
-            )?;
-            tx.save_provider(&provider).await?;
+        }
+        for entry in declared {
+            self.save_declared(&mut tx, entry).await?;
         }
         Ok(tx.commit().await?)
     }
 
+    async fn save_declared(&self, tx: &mut Tx<'_>, entry: &DeclaredProvider) -> Result<()> {
+        let organization = organization_of(tx, entry.organization.as_deref()).await?;
+        let mut provider =
+            new_provider(&entry.slug, entry.protocol, organization, self.clock.now())?;
+        provider.declared = true;
+        if let Some(stored) = tx.provider_by_slug(&entry.slug).await? {
+            let may_take_over = stored.protocol == entry.protocol
+                && stored.organization == organization
+                && stored.limited_author.is_none();
+            if !may_take_over {
+                return Err(Error::Taken("slug"));
+            }
+            provider.id = stored.id;
+            provider.created_at = stored.created_at;
+        }
+        let fields = entry.fields.clone();
+        let no_secrets = ProviderSecrets::default();
+        self.apply(&Admin::operator(), &mut provider, no_secrets, fields)?;
+        tx.save_provider(&provider).await?;
+        Ok(())
+    }
+
+    /// Checks the fields against what the admin may do, and writes them into the provider.
     fn apply(
         &self,
         admin: &Admin,
@@ -178,71 +182,70 @@ impl Providers {
         old_secrets: ProviderSecrets,
         fields: Fields,
     ) -> Result<()> {
-        let route = |it: &ProviderSettings| {
-            (
-                it.oidc_issuer.clone(),
-                it.oidc_discovery_url.clone(),
-                it.ldap_url.clone(),
-                it.ldap_use_tls,
-            )
-        };
         let settings = checked_settings(&provider.settings, &fields)?;
         let mut secrets = old_secrets.clone();
-        // Otherwise a secret that cannot be read could be had by sending it to a server of one's own.
-        if !admin.is_super() && route(&settings) != route(&provider.settings) {
+        // Otherwise a secret that cannot be read could be had by sending it to a server of one's
+        // own.
+        if !admin.is_super() && !is_same_destination(&settings, &provider.settings) {
             secrets.oidc_client_secret = None;
             secrets.ldap_bind_password = None;
         }
         let mut secrets = checked_secrets(&secrets, &fields)?;
-        for role in settings
-            .role_mapping
-            .keys()
-            .filter_map(|role| role.parse().ok())
-            .chain([settings.default_role])
-        {
-            admin.require_above(role)?;
-        }
+        require_above_granted_roles(admin, &settings)?;
 
+        let org_admin = if admin.is_super() {
+            None
+        } else {
+            admin.account().map(|account| account.id)
+        };
+        let is_cosmetic =
+            substance(&settings, &secrets) == substance(&provider.settings, &old_secrets);
         let edit = limit::Edit {
-            org_admin: admin
-                .account()
-                .filter(|_| !admin.is_super())
-                .map(|account| account.id),
-            is_cosmetic: substance(&settings, &secrets)
-                == substance(&provider.settings, &old_secrets),
+            org_admin,
+            is_cosmetic,
             settings: &settings,
         };
         let limit = limit::Limit::of(provider, &old_secrets).after(&edit);
         let is_lifted = provider.limited_author.is_some() && limit.author.is_none();
         if is_lifted && !fields.contains_key("extra_settings") {
-            // Whoever reads a code at one of these addresses is signed in as the person who was sent there.
-            secrets
-                .extra_settings
-                .allowed_redirect_uris
-                .retain(|uri| limit::is_loopback(uri));
+            // Whoever reads a code at one of these addresses is signed in as the person who was
+            // sent there.
+            let redirect_uris = &mut secrets.extra_settings.allowed_redirect_uris;
+            redirect_uris.retain(|uri| limit::is_loopback(uri));
         }
         provider.limited_author = limit.author;
         secrets.limited_hosts = limit.hosts;
 
-        // A super_admin may replace the addresses one at a time, so theirs are judged only when they are dialled.
-        for url in settings.addresses().filter(|_| !admin.is_super()) {
-            // Names are judged when they are dialled. What is plain already is refused now.
-            let literal = dial::host(&url)
-                .parse()
-                .ok()
-                .or((dial::host(&url) == "localhost").then(|| [127, 0, 0, 1].into()));
-            if literal
-                .is_some_and(|address| !self.provider_lookup.reach(provider).allows(address, true))
+        // A super_admin may replace the addresses one at a time, so theirs are checked only when
+        // they are dialled.
+        if !admin.is_super() {
+            self.check_literal_addresses(provider, &settings)?;
+        }
+        provider.settings = settings;
+        provider.updated_at = self.clock.now();
+        let secrets = json!(secrets).to_string();
+        provider.secrets = self.keyring.seal(PROVIDER, provider.id, &secrets);
+        Ok(())
+    }
+
+    /// Host names are checked when they are dialled. An address that needs no lookup is refused
+    /// now.
+    fn check_literal_addresses(
+        &self,
+        provider: &Provider,
+        settings: &ProviderSettings,
+    ) -> Result<()> {
+        let reach = self.provider_lookup.reach(provider);
+        for url in settings.addresses() {
+            if let Some(address) = literal_address(&url)
+                && !reach.allows(address, true)
             {
                 return Err(Error::Forbidden(
-                    "Only a super_admin may name that address, unless sso_allowed_networks lists it.",
+                    "Only a super_admin may name that address, \
+                     unless sso_allowed_networks lists it.",
                 ));
             }
         }
-        (provider.settings, provider.updated_at) = (settings, self.clock.now());
-        provider.secrets = self
-            .keyring
-            .seal(PROVIDER, provider.id, &json!(secrets).to_string());
         Ok(())
     }
 
@@ -258,14 +261,39 @@ impl Providers {
             .audit
             .admin_event(admin, action, None)
             .detail(&provider.settings.name);
-        tx.audit(AuditEntry {
+        let entry = AuditEntry {
             organization: Some(provider.organization),
             ..event
-        })
-        .await?;
+        };
+        tx.audit(entry).await?;
         tx.commit().await?;
         Ok(provider)
     }
+}
+
+/// Whether both settings send the provider's secrets to the same server, in the same way.
+fn is_same_destination(new: &ProviderSettings, old: &ProviderSettings) -> bool {
+    new.oidc_issuer == old.oidc_issuer
+        && new.oidc_discovery_url == old.oidc_discovery_url
+        && new.ldap_url == old.ldap_url
+        && new.ldap_use_tls == old.ldap_use_tls
+}
+
+fn require_above_granted_roles(admin: &Admin, settings: &ProviderSettings) -> Result<()> {
+    for name in settings.role_mapping.keys() {
+        if let Ok(role) = name.parse() {
+            admin.require_above(role)?;
+        }
+    }
+    admin.require_above(settings.default_role)
+}
+
+fn literal_address(url: &Url) -> Option<IpAddr> {
+    let host = dial::host(url);
+    if host == "localhost" {
+        return Some(Ipv4Addr::LOCALHOST.into());
+    }
+    host.parse().ok()
 }
 
 /// All that bears on who is signed in, which leaves out how the button looks.
@@ -304,14 +332,16 @@ fn new_provider(
 async fn visible(conn: &mut Conn, admin: &Admin, id: Uuid) -> Result<Provider> {
     conn.provider(id)
         .await?
-        .filter(|it| admin.require_reach(Some(it.organization)).is_ok())
+        .filter(|provider| admin.require_reach(Some(provider.organization)).is_ok())
         .ok_or(Error::NotFound("provider"))
 }
 
 async fn changeable(conn: &mut Conn, admin: &Admin, id: Uuid) -> Result<Provider> {
-    Some(visible(conn, admin, id).await?)
-        .filter(|it| !it.declared)
-        .ok_or(Error::Conflict(
+    let provider = visible(conn, admin, id).await?;
+    if provider.declared {
+        return Err(Error::Conflict(
             "This provider is declared in the config file. Change it there.",
-        ))
+        ));
+    }
+    Ok(provider)
 }

@@ -1,17 +1,20 @@
-//! Whoever chose one of a provider's addresses can be anyone in it. This follows, from edit to edit, whether an
-//! `org_admin` did, and which one.
+//! Whoever chose one of a provider's addresses can be anyone in it. This module tracks, from edit
+//! to edit, whether an `org_admin` did, and which one.
 
 use url::{Host, Url};
 use uuid::Uuid;
 
 use crate::model::{Provider, ProviderSecrets, ProviderSettings};
 
-/// Beyond these, the oldest are forgotten. A host that an edit saves counts as the newest.
+/// Beyond this many hosts, the oldest are forgotten. A host that an edit saves counts as the
+/// newest.
 const MOST_HOSTS: usize = 32;
 const LONGEST_HOST: usize = 253;
-/// Of HTTP and LDAP, with and without TLS. A change of scheme alone moves an address among them.
+/// The ports of HTTP and LDAP, with and without TLS. A change of scheme alone moves an address
+/// among them.
 const USUAL_PORTS: [u16; 4] = [80, 443, 389, 636];
 
+/// The `org_admin` whose rights limit a provider, and the hosts that `org_admin`s have given it.
 #[derive(Default)]
 pub(super) struct Limit {
     /// `None` if there is no limit.
@@ -19,11 +22,13 @@ pub(super) struct Limit {
     pub hosts: Vec<String>,
 }
 
+/// One change to a provider.
 pub(super) struct Edit<'a> {
     /// `None` for a `super_admin` or the operator.
     pub org_admin: Option<Uuid>,
+    /// Whether the edit changes only how the button looks.
     pub is_cosmetic: bool,
-    /// As they are after the edit.
+    /// The settings as they are after the edit.
     pub settings: &'a ProviderSettings,
 }
 

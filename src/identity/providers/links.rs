@@ -1,10 +1,12 @@
-//! From a person whom a provider vouches for to an account. Identity is the pair of provider and subject.
+//! Finds, links or creates the account of a person whom a provider has authenticated. Identity is
+//! the pair of provider and subject.
 
 use std::sync::Arc;
 
 use uuid::Uuid;
 
 use super::lookup::ProviderLookup;
+use super::mapping::mapped_role;
 use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::audit::Audit;
@@ -14,10 +16,11 @@ use crate::model::{Account, Clock, Link, Person, Provider, Role, Source};
 use crate::store::{Conn, Store, Tx};
 
 const ADDRESS_TAKEN: Error = Error::NotAdmitted(
-    "An account has your email address already. Sign in to it, and link this provider on the account page.",
+    "An account has your email address already. \
+     Sign in to it, and link this provider on the account page.",
 );
 
-/// Links accounts to the people whom providers vouch for.
+/// Links accounts to the people whom providers authenticate.
 pub(crate) struct Links {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
@@ -31,15 +34,14 @@ pub(crate) struct Links {
 impl Links {
     /// The caller's identities, each with its provider.
     pub async fn list(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
-        let (mut conn, mut found) = (self.store.read().await?, Vec::new());
+        let mut conn = self.store.read().await?;
+        let mut identities = Vec::new();
         for link in conn.links_of(me.account().id).await? {
-            found.extend(
-                conn.provider(link.provider)
-                    .await?
-                    .map(|provider| (link, provider)),
-            );
+            if let Some(provider) = conn.provider(link.provider).await? {
+                identities.push((link, provider));
+            }
         }
-        Ok(found)
+        Ok(identities)
     }
 
     pub async fn unlink(&self, me: &Me, provider: Uuid) -> Result<()> {
@@ -63,18 +65,12 @@ impl Links {
         person: &Person,
         source: &Source,
     ) -> Result<()> {
-        if !speaks_for(provider, account) {
+        if !may_authenticate(provider, account) {
             return Err(Error::NotAdmitted(
                 "That account cannot be linked to this provider.",
             ));
         }
-        if tx.link(provider.id, &person.subject).await?.is_some()
-            || tx
-                .links_of(account.id)
-                .await?
-                .iter()
-                .any(|link| link.provider == provider.id)
-        {
+        if is_either_linked(tx, provider, person, account).await? {
             return Err(Error::NotAdmitted(
                 "That identity, or this account, is linked at this provider already.",
             ));
@@ -91,22 +87,18 @@ impl Links {
             created_at: self.clock.now(),
         };
         tx.insert_link(&link).await?;
-        Ok(tx
-            .audit(
-                self.audit
-                    .event("identity_linked", Some(account), source)
-                    .detail(&provider.slug),
-            )
-            .await?)
+        let event = self.audit.event("identity_linked", Some(account), source);
+        tx.audit(event.detail(&provider.slug)).await?;
+        Ok(())
     }
 
-    /// Someone who has not come through this provider before.
+    /// Links an account for someone who has not come through this provider before.
     pub(in crate::identity) async fn find_or_create_account(
         &self,
         tx: &mut Tx<'_>,
         provider: &Provider,
         person: &Person,
-        wish: &str,
+        wanted_name: &str,
         source: &Source,
     ) -> Result<Account> {
         let extra = self.provider_lookup.secrets(provider)?.extra_settings;
@@ -124,11 +116,13 @@ impl Links {
             }
         };
         let account = match holder {
-            // Or a stolen key of the author's could make a provider, and become a session. They link it by hand.
+            // Or a stolen key of the author's could make a provider, and become a session. They
+            // link it by hand.
             Some(holder) if provider.limited_author == Some(holder.id) => {
                 return Err(ADDRESS_TAKEN);
             }
-            // Both sides must have proved the address, or whoever claimed it first would share the account.
+            // Both sides must have proved the address, or whoever claimed it first would share the
+            // account.
             Some(holder)
                 if extra.link_by_email
                     && person.email_verified
@@ -144,31 +138,35 @@ impl Links {
                 ));
             }
             None => {
-                let mut account =
-                    Account::new(&self.usernames.free_name(tx, wish).await?, self.clock.now());
-                (account.email_verified, account.email) =
-                    (person.email_verified && email.is_some(), email);
-                (account.organization, account.role) = (
-                    Some(provider.organization),
-                    mapped_role(provider, person).unwrap_or(provider.settings.default_role),
-                );
+                let username = self.usernames.free_name(tx, wanted_name).await?;
+                let mut account = self.new_account(&username, email, provider, person);
                 self.account_writer.save(tx, &mut account).await?;
-                tx.audit(
-                    self.audit
-                        .event("account_created", Some(&account), source)
-                        .detail(&provider.slug),
-                )
-                .await?;
+                let event = self.audit.event("account_created", Some(&account), source);
+                tx.audit(event.detail(&provider.slug)).await?;
                 account
             }
         };
-        self.link(tx, &account, provider, person, source)
-            .await
-            .map(|()| account)
+        self.link(tx, &account, provider, person, source).await?;
+        Ok(account)
+    }
+
+    fn new_account(
+        &self,
+        username: &str,
+        email: Option<String>,
+        provider: &Provider,
+        person: &Person,
+    ) -> Account {
+        let mut account = Account::new(username, self.clock.now());
+        account.email_verified = person.email_verified && email.is_some();
+        account.email = email;
+        account.organization = Some(provider.organization);
+        account.role = mapped_role(provider, person).unwrap_or(provider.settings.default_role);
+        account
     }
 }
 
-pub(in crate::identity) async fn linked(
+pub(in crate::identity) async fn linked_account(
     conn: &mut Conn,
     provider: &Provider,
     person: &Person,
@@ -179,28 +177,25 @@ pub(in crate::identity) async fn linked(
     Ok(conn.account(link.account).await?)
 }
 
-/// Whoever controls a provider can be anyone in it, so an `org_admin`'s must not speak for their peers or betters.
-pub(super) fn speaks_for(provider: &Provider, account: &Account) -> bool {
+/// Whoever controls a provider can be anyone in it, so an `org_admin`'s provider must not
+/// authenticate anyone else of their rank or above.
+pub(super) fn may_authenticate(provider: &Provider, account: &Account) -> bool {
     let is_within_reach = provider
         .limited_author
         .is_none_or(|author| account.role < Role::OrgAdmin || author == account.id);
     account.organization == Some(provider.organization) && is_within_reach && !account.shared
 }
 
-/// `None` if the provider maps no roles, which leaves them to admins.
-pub(super) fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> {
-    let mapping = &provider.settings.role_mapping;
-    let is_member = |group: &String| {
-        person.groups.contains(group)
-            || person
-                .group_dns
-                .iter()
-                .any(|dn| dn.eq_ignore_ascii_case(group))
-    };
-    let granted = mapping
-        .iter()
-        .filter(|(_, group)| is_member(group))
-        .filter_map(|(role, _)| role.parse().ok())
-        .max();
-    granted.or((!mapping.is_empty()).then_some(provider.settings.default_role))
+/// Whether the person, or the account, has a link at this provider already.
+async fn is_either_linked(
+    conn: &mut Conn,
+    provider: &Provider,
+    person: &Person,
+    account: &Account,
+) -> Result<bool> {
+    if conn.link(provider.id, &person.subject).await?.is_some() {
+        return Ok(true);
+    }
+    let links = conn.links_of(account.id).await?;
+    Ok(links.iter().any(|link| link.provider == provider.id))
 }

@@ -7,10 +7,13 @@ use ipnet::IpNet;
 use crate::identity::accounts::setup::Setup;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{FIRST_ORGANIZATION, Protocol, Provider, ProviderSecrets, ProviderStatus};
+use crate::model::{
+    ExtraSettings, FIRST_ORGANIZATION, Protocol, Provider, ProviderSecrets, ProviderStatus,
+};
 use crate::outside::dial::Reach;
 use crate::store::{Conn, Store};
 
+/// The purpose for which the keyring seals a provider's secrets.
 pub(in crate::identity) const PROVIDER: &str = "provider";
 
 /// Finds the providers that may sign people in, and what is needed to call them.
@@ -22,7 +25,8 @@ pub(crate) struct ProviderLookup {
 }
 
 impl ProviderLookup {
-    /// The active ones of an organization: the first, unless a slug names another. None before setup.
+    /// The active providers of an organization: the first, unless a slug names another. None before
+    /// setup.
     pub async fn offered(&self, organization: Option<&str>) -> Result<Vec<Provider>> {
         if !self.setup.is_done().await? {
             return Ok(Vec::new());
@@ -32,18 +36,16 @@ impl ProviderLookup {
             Some(slug) => conn.organization_by_slug(slug).await?,
             None => conn.organization(FIRST_ORGANIZATION).await?,
         };
-        let Some(organization) = found.filter(|it| it.active) else {
+        let Some(organization) = found.filter(|organization| organization.active) else {
             return Ok(Vec::new());
         };
-        let all = conn.providers(Some(organization.id)).await?;
-        Ok(all
-            .into_iter()
-            .filter(|it| it.settings.status == ProviderStatus::Active)
-            .collect())
+        let mut providers = conn.providers(Some(organization.id)).await?;
+        providers.retain(|provider| provider.settings.status == ProviderStatus::Active);
+        Ok(providers)
     }
 
-    /// The part of its write-only fields that is no secret, for the form that edits it.
-    pub fn extra_settings(&self, provider: &Provider) -> Result<crate::model::ExtraSettings> {
+    /// The part of a provider's write-only fields that is no secret, for the form that edits it.
+    pub fn extra_settings(&self, provider: &Provider) -> Result<ExtraSettings> {
         Ok(self.secrets(provider)?.extra_settings)
     }
 
@@ -54,16 +56,17 @@ impl ProviderLookup {
         found: Option<Provider>,
         protocol: Protocol,
     ) -> Result<Provider> {
+        const INACTIVE: Error = Error::Forbidden("This provider is not active.");
         let provider = found
-            .filter(|it| it.protocol == protocol)
+            .filter(|provider| provider.protocol == protocol)
             .ok_or(Error::NotFound("provider"))?;
-        let is_open = conn.state().await?.setup_done()
-            && conn
-                .organization(provider.organization)
-                .await?
-                .is_some_and(|it| it.active);
-        if !is_open || provider.settings.status != ProviderStatus::Active {
-            return Err(Error::Forbidden("This provider is not active."));
+        if !conn.state().await?.setup_done() {
+            return Err(INACTIVE);
+        }
+        let organization = conn.organization(provider.organization).await?;
+        let is_organization_active = organization.is_some_and(|organization| organization.active);
+        if !is_organization_active || provider.settings.status != ProviderStatus::Active {
+            return Err(INACTIVE);
         }
         Ok(provider)
     }
@@ -79,11 +82,14 @@ impl ProviderLookup {
     }
 
     pub(in crate::identity) fn secrets(&self, provider: &Provider) -> Result<ProviderSecrets> {
-        let text = self.keyring.open(PROVIDER, provider.id, &provider.secrets);
-        text.and_then(|text| serde_json::from_str(text.expose()).ok())
-            .ok_or(Error::Unsealable)
+        let text = self
+            .keyring
+            .open(PROVIDER, provider.id, &provider.secrets)
+            .ok_or(Error::Unsealable)?;
+        serde_json::from_str(text.expose()).map_err(|_| Error::Unsealable)
     }
 
+    /// The addresses that may be dialled for this provider.
     pub(in crate::identity) fn reach(&self, provider: &Provider) -> Reach<'_> {
         if provider.limited_author.is_some() {
             Reach::Limited(&self.sso_allowed_networks)

@@ -1,4 +1,4 @@
-//! Outside services that vouch for people: OIDC providers and LDAP directories.
+//! Outside services that authenticate people: OIDC providers and LDAP directories.
 
 pub(super) mod administration;
 pub(super) mod directory;
@@ -6,5 +6,6 @@ pub(super) mod fields;
 mod limit;
 pub(super) mod links;
 pub(super) mod lookup;
+mod mapping;
 pub(super) mod oidc;
 pub(super) mod sign_in;

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
+use url::Url;
 use uuid::Uuid;
 
 use super::links::Links;
@@ -11,7 +13,9 @@ use super::sign_in::ProviderSignIn;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::{AddressLimit, Attempt, Error, Me, Result, Step};
-use crate::model::{Clock, Digest, MINUTE, Origin, Protocol, Secret, SessionKind};
+use crate::model::{
+    Clock, Digest, MINUTE, Origin, Person, Protocol, Provider, Secret, SessionKind,
+};
 use crate::outside::oidc::{Client, Flow};
 use crate::store::{Purpose, Store, Ticket};
 
@@ -21,6 +25,7 @@ const STALE: Error = Error::Impossible(
     "This sign-in has expired, was used already, or began in another browser. Start again.",
 );
 
+/// What a door asks for when it sends someone to a provider.
 pub(crate) struct SsoStart<'a> {
     pub slug: &'a str,
     pub redirect_uri: String,
@@ -34,11 +39,13 @@ pub(crate) struct SsoStart<'a> {
     pub next: String,
 }
 
+/// What came of a person's return from the provider.
 pub(crate) enum Returned {
     SignIn(Step),
     Linked,
 }
 
+/// What the ticket of a sign-in holds while the person is at the provider.
 #[derive(Serialize, Deserialize)]
 struct Begun {
     provider: Uuid,
@@ -68,25 +75,24 @@ impl OidcSignIn {
         self.address_limits
             .throttle(AddressLimit::Beginnings, &attempt.source)
             .await?;
-        start.linking.map(Me::require_confirmed).transpose()?;
+        if let Some(me) = start.linking {
+            me.require_confirmed()?;
+        }
         let provider = self
             .provider_lookup
             .usable_by_slug(start.slug, Protocol::Oidc)
             .await?;
         let secrets = &self.provider_lookup.secrets(&provider)?;
-        check_redirect(
-            attempt.door.kind,
-            &start,
-            &secrets.extra_settings.allowed_redirect_uris,
-        )?;
+        let listed_uris = &secrets.extra_settings.allowed_redirect_uris;
+        check_redirect(attempt.door.kind, &start, listed_uris)?;
+
         let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
-        let url = Client {
+        let client = Client {
             settings: &provider.settings,
             secrets,
             reach: self.provider_lookup.reach(&provider),
-        }
-        .authorize_url(&flow)
-        .await?;
+        };
+        let url = client.authorize_url(&flow).await?;
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),
@@ -108,8 +114,8 @@ impl OidcSignIn {
         Ok((url, flow.state))
     }
 
-    /// `browser` is the secret that a browser kept, empty if it has none, and `None` for other clients. So a browser
-    /// can finish only what it began, and nobody else can.
+    /// `browser` is the secret that a browser kept, empty if it has none, and `None` for other
+    /// clients. So a browser can finish only what it began, and nobody else can.
     pub async fn finish(
         &self,
         attempt: &Attempt,
@@ -117,47 +123,29 @@ impl OidcSignIn {
         browser: Option<&str>,
     ) -> Result<Returned> {
         let browser = browser.map(|secret| Digest::of(secret).to_hex());
-        let ticket = self.spend_state(state).await?;
-        let is_ours = |it: &Begun| {
-            it.app == attempt.source.app && it.kind == attempt.door.kind && it.browser == browser
-        };
-        let Ticket {
-            account,
-            data: begun,
-            ..
-        } = ticket.filter(|ticket| is_ours(&ticket.data)).ok_or(STALE)?;
-        let mut conn = self.store.read().await?;
-        let found = conn.provider(begun.provider).await?;
-        let provider = self
-            .provider_lookup
-            .usable(&mut conn, found, Protocol::Oidc)
-            .await?;
-        drop(conn);
+        let ticket = self.spend_state(state).await?.ok_or(STALE)?;
+        let begun = ticket.data;
+        let began_here = begun.app == attempt.source.app
+            && begun.kind == attempt.door.kind
+            && begun.browser == browser;
+        if !began_here {
+            return Err(STALE);
+        }
 
-        let client = Client {
-            settings: &provider.settings,
-            secrets: &self.provider_lookup.secrets(&provider)?,
-            reach: self.provider_lookup.reach(&provider),
-        };
-        let person = client
-            .finish(
-                &self.flow(state.into(), begun.redirect_uri),
-                code,
-                issuer,
-                self.clock.now(),
-            )
-            .await?;
-        let Some(account) = account else {
-            return self
+        let provider = self.usable_provider(begun.provider).await?;
+        let flow = self.flow(state.into(), begun.redirect_uri);
+        let person = self.exchange_code(&provider, &flow, code, issuer).await?;
+        let Some(account_id) = ticket.account else {
+            let step = self
                 .provider_sign_in
                 .sign_in(attempt, &provider, person)
-                .await
-                .map(Returned::SignIn);
+                .await?;
+            return Ok(Returned::SignIn(step));
         };
+
         let mut tx = self.store.write().await?;
-        let account = tx
-            .account(account)
-            .await?
+        let account = tx.account(account_id).await?;
+        let account = account
             .filter(|account| Some(account.token_version) == begun.linking)
             .ok_or(STALE)?;
         self.links
@@ -169,36 +157,55 @@ impl OidcSignIn {
 
     /// For a person who comes back without a code.
     pub async fn abandon(&self, state: &str) -> Result<()> {
-        self.spend_state(state).await.map(drop)
+        self.spend_state(state).await?;
+        Ok(())
     }
 
     /// Where the sign-in with this state was to lead, for another try.
     pub async fn return_address(&self, state: &str) -> Result<Option<String>> {
-        Ok(self
-            .store
-            .read()
-            .await?
-            .ticket::<Begun>(Purpose::Sso, Digest::of(state), self.clock.now())
-            .await?
-            .map(|ticket| ticket.data.next))
+        let ticket = self.find_ticket(Digest::of(state)).await?;
+        Ok(ticket.map(|ticket| ticket.data.next))
     }
 
-    /// Comes before every other check: a code that was shown in the wrong place may have been read there.
+    /// Comes before every other check: a code that was shown in the wrong place may have been read
+    /// there.
     async fn spend_state(&self, state: &str) -> Result<Option<Ticket<Begun>>> {
         let key = Digest::of(state);
-        let ticket = self
-            .store
-            .read()
-            .await?
-            .ticket::<Begun>(Purpose::Sso, key, self.clock.now())
-            .await?;
-        if ticket.is_none() {
+        let Some(ticket) = self.find_ticket(key).await? else {
             return Ok(None);
-        }
+        };
         let mut tx = self.store.write().await?;
-        let is_first = tx.spend_ticket(key).await?;
+        let is_first_use = tx.spend_ticket(key).await?;
         tx.commit().await?;
-        Ok(ticket.filter(|_| is_first))
+        Ok(is_first_use.then_some(ticket))
+    }
+
+    async fn find_ticket(&self, key: Digest) -> Result<Option<Ticket<Begun>>> {
+        let mut conn = self.store.read().await?;
+        Ok(conn.ticket(Purpose::Sso, key, self.clock.now()).await?)
+    }
+
+    async fn usable_provider(&self, id: Uuid) -> Result<Provider> {
+        let mut conn = self.store.read().await?;
+        let found = conn.provider(id).await?;
+        self.provider_lookup
+            .usable(&mut conn, found, Protocol::Oidc)
+            .await
+    }
+
+    async fn exchange_code(
+        &self,
+        provider: &Provider,
+        flow: &Flow,
+        code: &str,
+        issuer: Option<&str>,
+    ) -> Result<Person> {
+        let client = Client {
+            settings: &provider.settings,
+            secrets: &self.provider_lookup.secrets(provider)?,
+            reach: self.provider_lookup.reach(provider),
+        };
+        Ok(client.finish(flow, code, issuer, self.clock.now()).await?)
     }
 
     /// The nonce and the verifier follow from the state and the secret key, so neither is stored.
@@ -212,14 +219,15 @@ impl OidcSignIn {
     }
 }
 
-/// Each door has callbacks of its own. An app's script can read the pages' callback, where it shares the origin, and
-/// must not turn the code there into a token of the API.
+/// Each door has callbacks of its own. An app's script can read the pages' callback, where it
+/// shares the origin, and must not turn the code there into a token of the API.
 fn check_redirect(door: SessionKind, start: &SsoStart<'_>, listed: &[String]) -> Result<()> {
     let uri = &start.redirect_uri;
     let is_for_pages = door == SessionKind::Browser;
     if is_pages_callback(uri) != is_for_pages {
         return Err(Error::Impossible(
-            "The sign-in pages return to /_doorward/sso/callback, and nothing else may. Use another redirect URI.",
+            "The sign-in pages return to /_doorward/sso/callback, and nothing else may. \
+             Use another redirect URI.",
         ));
     }
     let paths: &[&str] = if is_for_pages {
@@ -235,9 +243,9 @@ fn check_redirect(door: SessionKind, start: &SsoStart<'_>, listed: &[String]) ->
 }
 
 fn is_pages_callback(uri: &str) -> bool {
-    let Ok(url) = url::Url::parse(uri) else {
+    let Ok(url) = Url::parse(uri) else {
         return false;
     };
-    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    let path = percent_decode_str(url.path()).decode_utf8_lossy();
     path.trim_end_matches('/').ends_with(PAGES_CALLBACK)
 }

@@ -1,19 +1,21 @@
-//! A provider's word stands in for the password. All that follows a password follows it too.
+//! The end of a sign-in through a provider: finds the person's account, and brings it up to date.
 
 use std::sync::Arc;
 
-use super::links::{Links, linked, mapped_role, speaks_for};
+use super::links::{Links, linked_account, may_authenticate};
 use super::lookup::ProviderLookup;
+use super::mapping::{role_after_sign_in, storable_groups, wanted_username};
 use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::{AccountWriter, Ends};
 use crate::identity::audit::Audit;
+use crate::identity::sign_in::guess::{Target, Tested};
 use crate::identity::sign_in::issuer::SessionIssuer;
-use crate::identity::sign_in::lockout::{Lockout, Target, Tested};
+use crate::identity::sign_in::lockout::Lockout;
 use crate::identity::{Attempt, Error, Result, Step, names};
-use crate::model::{Person, Protocol, Provider, Role};
-use crate::store::Store;
+use crate::model::{Account, Person, Protocol, Provider, Source};
+use crate::store::{Store, Tx};
 
-/// Signs in a person whom a provider has vouched for.
+/// Signs in a person whom a provider has authenticated.
 pub(crate) struct ProviderSignIn {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) audit: Arc<Audit>,
@@ -26,120 +28,96 @@ pub(crate) struct ProviderSignIn {
 }
 
 impl ProviderSignIn {
-    /// The provider's word stands in for the password. All that follows a password follows it too.
+    /// The provider's authentication stands in for the password. All that follows a password
+    /// follows it too.
     pub async fn sign_in(
         &self,
         attempt: &Attempt,
         provider: &Provider,
         person: Person,
     ) -> Result<Step> {
-        // Slow for a long list, so it is done before the write lock is taken.
-        let groups = fitting(&person.groups);
-        let is_new = linked(&mut self.store.read().await?, provider, &person)
-            .await?
-            .is_none();
-        let wish = if is_new {
-            self.usernames
-                .name_no_backend_has(wished_name(&person))
-                .await?
-        } else {
-            wished_name(&person).to_owned()
-        };
+        // Both can be slow, so they are done before the write lock is taken.
+        let groups = storable_groups(&person.groups);
+        let wanted_name = self.username_if_new(provider, &person).await?;
+
+        let source = &attempt.source;
         let mut tx = self.store.write().await?;
-        let current = tx
-            .provider(provider.id)
-            .await?
-            .filter(|current| current.updated_at == provider.updated_at);
-        let provider = &self
-            .provider_lookup
-            .usable(&mut tx, current, provider.protocol)
-            .await?;
-        let mut account = match linked(&mut tx, provider, &person).await? {
+        let provider = &self.require_unchanged(&mut tx, provider).await?;
+        let mut account = match linked_account(&mut tx, provider, &person).await? {
             Some(account) => account,
             None => {
                 self.links
-                    .find_or_create_account(&mut tx, provider, &person, &wish, &attempt.source)
+                    .find_or_create_account(&mut tx, provider, &person, &wanted_name, source)
                     .await?
             }
         };
-        if !speaks_for(provider, &account) || !attempt.admits(&account) {
+        if !may_authenticate(provider, &account) || !attempt.admits(&account) {
             return Err(Error::NotAdmitted(
                 "That account cannot sign in here through this provider.",
             ));
         }
-        let tested = if provider.protocol == Protocol::Ldap {
-            Tested::Password
-        } else {
-            Tested::Neither
+        let tested = match provider.protocol {
+            Protocol::Ldap => Tested::Password,
+            Protocol::Oidc => Tested::Neither,
         };
-        let (mut tx, tally) = self
-            .lockout
-            .record_guess(tx, attempt.guess(Target::Account(&account), tested, None))
-            .await?;
-        let role = mapped_role(provider, &person).filter(|_| {
-            account.role
-                < if provider.limited_author.is_some() {
-                    Role::OrgAdmin
-                } else {
-                    Role::SuperAdmin
-                }
-        });
-        let role = role.map(|role| {
-            if account.confined_to.is_some() {
-                role.min(Role::SiteAdmin)
-            } else {
-                role
-            }
-        });
+        let guess = attempt.guess(Target::Account(&account), tested, None);
+        let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
+
         account.groups = groups;
-        account.full_name = names::label("name", &person.full_name.unwrap_or_default(), 255)
-            .ok()
-            .flatten()
-            .or(account.full_name);
-        if let Some(role) = role.filter(|role| *role != account.role) {
-            let change = format!(
-                "role: {} to {role}, by {}",
-                std::mem::replace(&mut account.role, role),
-                provider.slug
-            );
-            tx.audit(
-                self.audit
-                    .event("account_changed", Some(&account), &attempt.source)
-                    .detail(change),
-            )
-            .await?;
-            self.account_writer
-                .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
-                .await?;
+        let full_name = person.full_name.as_deref().unwrap_or_default();
+        if let Ok(Some(full_name)) = names::label("name", full_name, 255) {
+            account.full_name = Some(full_name);
         }
+        self.update_role(&mut tx, &mut account, provider, &person, source)
+            .await?;
         self.account_writer.save(&mut tx, &mut account).await?;
         self.issuer
             .after_first_factor(tx, Some(tally), account, attempt)
             .await
     }
-}
 
-fn wished_name(person: &Person) -> &str {
-    let wish = person
-        .username
-        .as_deref()
-        .or(person.email.as_deref())
-        .unwrap_or_default();
-    // A username in the form of someone else's address would take that address from them.
-    wish.split('@').next().unwrap_or_default()
-}
+    /// The username to ask for if an account must be created. Backends are asked only about a
+    /// person who has no link yet.
+    async fn username_if_new(&self, provider: &Provider, person: &Person) -> Result<String> {
+        let mut conn = self.store.read().await?;
+        let account = linked_account(&mut conn, provider, person).await?;
+        drop(conn);
+        let wanted = wanted_username(person);
+        if account.is_some() {
+            return Ok(wanted.to_owned());
+        }
+        self.usernames.name_no_backend_has(wanted).await
+    }
 
-/// As many of the groups as can be kept. One that cannot is left out, and never altered into another.
-fn fitting(groups: &[String]) -> Vec<String> {
-    groups
-        .iter()
-        .filter(|group| group.trim() == *group)
-        .take(1000)
-        .cloned()
-        .fold(Vec::new(), |kept, group| {
-            names::groups([&kept[..], &[group]].concat()).unwrap_or_else(|error| {
-                tracing::warn!("a group from a provider was left out: {error}");
-                kept
-            })
-        })
+    /// Refuses a provider that was edited or switched off while the person was being authenticated.
+    async fn require_unchanged(&self, tx: &mut Tx<'_>, provider: &Provider) -> Result<Provider> {
+        let current = tx.provider(provider.id).await?;
+        let unchanged = current.filter(|current| current.updated_at == provider.updated_at);
+        self.provider_lookup
+            .usable(tx, unchanged, provider.protocol)
+            .await
+    }
+
+    /// A change of role ends the account's sessions.
+    async fn update_role(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &mut Account,
+        provider: &Provider,
+        person: &Person,
+        source: &Source,
+    ) -> Result<()> {
+        let role = role_after_sign_in(provider, person, account);
+        if role == account.role {
+            return Ok(());
+        }
+        let change = format!("role: {} to {role}, by {}", account.role, provider.slug);
+        account.role = role;
+        let event = self.audit.event("account_changed", Some(account), source);
+        tx.audit(event.detail(change)).await?;
+        self.account_writer
+            .end_sessions(tx, account, Ends::Sessions, None)
+            .await?;
+        Ok(())
+    }
 }

@@ -4,9 +4,16 @@ use aws_lc_rs::digest;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use md5::{Digest, Md5};
+use sha_crypt::{PasswordVerifier, ShaCrypt};
 use subtle::ConstantTimeEq;
 
 use crate::model::unhex;
+
+const COSTLY: &str = "its password hash names a cost that is too high";
+const DAMAGED: &str = "its password hash is damaged";
+
+/// The time of SHA-crypt and apr1 grows with the password's length, which `htpasswd` holds to this.
+const CRYPT_PASSWORD_BYTES: usize = 256;
 
 /// A hash whose form and cost have been checked.
 pub(in crate::identity) enum Foreign<'a> {
@@ -21,137 +28,150 @@ pub(in crate::identity) enum Foreign<'a> {
 impl<'a> Foreign<'a> {
     /// Refuses a cost that would let one sign-in hold a worker for many seconds.
     pub fn parse(text: &'a str) -> Result<Self, &'static str> {
-        const COSTLY: &str = "its password hash names a cost that is too high";
-        const DAMAGED: &str = "its password hash is damaged";
-        let is_sum = |sum: &str, length| {
-            sum.len() == length
-                && sum
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"./".contains(&byte))
-        };
-        let within = |cost: &str, least: u32, most| match cost.parse::<u32>() {
-            Ok(cost) if cost > most => Err(COSTLY),
-            Ok(cost) if cost >= least => Ok(()),
-            _ => Err(DAMAGED),
-        };
-        let sha_crypt = |kind, salt: &str, sum| {
-            salt.len() <= 16 && is_sum(sum, if kind == "5" { 43 } else { 86 })
-        };
-        match text.split('$').collect::<Vec<_>>()[..] {
-            ["", "argon2id" | "argon2i" | "argon2d", ..] => {
-                let hash = argon2::PasswordHash::new(text)
-                    .ok()
-                    .filter(|hash| hash.hash.is_some() && hash.salt.is_some());
-                let params =
-                    argon2::Params::try_from(&hash.ok_or(DAMAGED)?).map_err(|_| DAMAGED)?;
-                (params.m_cost() <= 256 * 1024 && params.t_cost() <= 10)
-                    .then_some(Self::Argon2)
-                    .ok_or(COSTLY)
-            }
-            ["", "2a" | "2b" | "2y", cost, sum] if is_sum(sum, 53) => {
-                within(cost, 4, 15).map(|()| Self::Bcrypt(text))
+        let parts: Vec<&str> = text.split('$').collect();
+        match parts[..] {
+            ["", "argon2id" | "argon2i" | "argon2d", ..] => Self::parse_argon2(text),
+            ["", "2a" | "2b" | "2y", cost, sum] if is_crypt_sum(sum, 53) => {
+                check_cost(cost, 4, 15)?;
+                Ok(Self::Bcrypt(text))
             }
             ["", kind @ ("5" | "6"), salt, sum]
-                if sha_crypt(kind, salt, sum) && !salt.starts_with("rounds=") =>
+                if is_sha_crypt(kind, salt, sum) && !salt.starts_with("rounds=") =>
             {
                 Ok(Self::ShaCrypt(text))
             }
-            ["", kind @ ("5" | "6"), rounds, salt, sum] if sha_crypt(kind, salt, sum) => within(
-                rounds.strip_prefix("rounds=").ok_or(DAMAGED)?,
-                1000,
-                1_000_000,
-            )
-            .map(|()| Self::ShaCrypt(text)),
-            ["", "apr1", salt, sum] if salt.len() <= 8 && is_sum(sum, 22) => {
+            ["", kind @ ("5" | "6"), rounds, salt, sum] if is_sha_crypt(kind, salt, sum) => {
+                let rounds = rounds.strip_prefix("rounds=").ok_or(DAMAGED)?;
+                check_cost(rounds, 1000, 1_000_000)?;
+                Ok(Self::ShaCrypt(text))
+            }
+            ["", "apr1", salt, sum] if salt.len() <= 8 && is_crypt_sum(sum, 22) => {
                 Ok(Self::Apr1 { salt, sum })
             }
             ["", "2a" | "2b" | "2y" | "5" | "6" | "apr1", ..] => Err(DAMAGED),
-            _ if let Some(sum) = text.strip_prefix("{SHA}") => BASE64_STANDARD
-                .decode(sum)
-                .ok()
-                .filter(|sum| sum.len() == 20)
-                .map(Self::Sha1)
-                .ok_or(DAMAGED),
-            _ if let Some(rest) = text.strip_prefix("scrypt:") => {
-                let (salt, key) = rest
-                    .split_once(':')
-                    .and_then(|(salt, key)| unhex(salt).zip(unhex(key)))
-                    .ok_or(DAMAGED)?;
-                (key.len() == 64)
-                    .then_some(Self::Scrypt { salt, key })
-                    .ok_or(DAMAGED)
+            _ if let Some(encoded) = text.strip_prefix("{SHA}") => Self::parse_sha1(encoded),
+            _ if let Some(salt_and_key) = text.strip_prefix("scrypt:") => {
+                Self::parse_scrypt(salt_and_key)
             }
             _ => Err("its password is no bcrypt, Argon2, scrypt, SHA-crypt, apr1 or {SHA} hash"),
         }
     }
 
+    fn parse_argon2(text: &str) -> Result<Self, &'static str> {
+        let hash = argon2::PasswordHash::new(text).map_err(|_| DAMAGED)?;
+        if hash.hash.is_none() || hash.salt.is_none() {
+            return Err(DAMAGED);
+        }
+        let params = argon2::Params::try_from(&hash).map_err(|_| DAMAGED)?;
+        if params.m_cost() > 256 * 1024 || params.t_cost() > 10 {
+            return Err(COSTLY);
+        }
+        Ok(Self::Argon2)
+    }
+
+    fn parse_sha1(encoded: &str) -> Result<Self, &'static str> {
+        match BASE64_STANDARD.decode(encoded) {
+            Ok(sum) if sum.len() == 20 => Ok(Self::Sha1(sum)),
+            _ => Err(DAMAGED),
+        }
+    }
+
+    fn parse_scrypt(salt_and_key: &str) -> Result<Self, &'static str> {
+        let (salt, key) = salt_and_key.split_once(':').ok_or(DAMAGED)?;
+        let salt = unhex(salt).ok_or(DAMAGED)?;
+        let key = unhex(key).ok_or(DAMAGED)?;
+        if key.len() != 64 {
+            return Err(DAMAGED);
+        }
+        Ok(Self::Scrypt { salt, key })
+    }
+
     /// `None` for Argon2, which runs in a worker's own memory.
     pub fn verify(&self, password: &[u8]) -> Option<bool> {
-        Some(match self {
+        let matches = match self {
             Self::Argon2 => return None,
             Self::Bcrypt(text) => bcrypt::verify(password, text).unwrap_or(false),
             Self::Scrypt { salt, key } => {
-                let mut found = [0; 64];
+                let mut derived = [0; 64];
                 let params = scrypt::Params::new(14, 8, 1).ok()?;
-                scrypt::scrypt(password, salt, &params, &mut found).is_ok()
-                    && bool::from(found.ct_eq(key))
+                scrypt::scrypt(password, salt, &params, &mut derived).is_ok()
+                    && bool::from(derived.ct_eq(key))
             }
-            // Its time grows with the password's length, which `htpasswd` holds to 256 bytes.
+            Self::ShaCrypt(_) | Self::Apr1 { .. } if password.len() > CRYPT_PASSWORD_BYTES => false,
             Self::ShaCrypt(text) => {
-                password.len() <= 256
-                    && sha_crypt::PasswordVerifier::<str>::verify_password(
-                        &sha_crypt::ShaCrypt::default(),
-                        password,
-                        text,
-                    )
+                PasswordVerifier::<str>::verify_password(&ShaCrypt::default(), password, text)
                     .is_ok()
             }
             Self::Apr1 { salt, sum } => {
-                password.len() <= 256
-                    && bool::from(apr1(password, salt.as_bytes()).ct_eq(sum.as_bytes()))
+                apr1(password, salt.as_bytes()).ct_eq(sum.as_bytes()).into()
             }
-            Self::Sha1(sum) => digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, password)
-                .as_ref()
-                .ct_eq(sum)
-                .into(),
-        })
+            Self::Sha1(sum) => {
+                let computed = digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, password);
+                computed.as_ref().ct_eq(sum).into()
+            }
+        };
+        Some(matches)
     }
 
-    /// bcrypt reads 72 bytes and repeats what ends at a NUL. What it did not check must not become the password.
+    /// bcrypt reads 72 bytes and repeats what ends at a NUL. What it did not check must not become
+    /// the password.
     pub fn checks_all_of(&self, password: &[u8]) -> bool {
-        !matches!(self, Self::Bcrypt(_)) || password.len() < 72 && !password.contains(&0)
+        match self {
+            Self::Bcrypt(_) => password.len() < 72 && !password.contains(&0),
+            _ => true,
+        }
+    }
+}
+
+/// Whether `sum` is `length` digits of crypt's base 64.
+fn is_crypt_sum(sum: &str, length: usize) -> bool {
+    let is_digit = |byte: u8| byte.is_ascii_alphanumeric() || b"./".contains(&byte);
+    sum.len() == length && sum.bytes().all(is_digit)
+}
+
+/// `kind` is `5` for SHA-256 and `6` for SHA-512.
+fn is_sha_crypt(kind: &str, salt: &str, sum: &str) -> bool {
+    let sum_length = if kind == "5" { 43 } else { 86 };
+    salt.len() <= 16 && is_crypt_sum(sum, sum_length)
+}
+
+fn check_cost(cost: &str, least: u32, most: u32) -> Result<(), &'static str> {
+    match cost.parse::<u32>() {
+        Ok(cost) if cost > most => Err(COSTLY),
+        Ok(cost) if cost >= least => Ok(()),
+        _ => Err(DAMAGED),
     }
 }
 
 /// Apache's variant of md5-crypt, which no well-kept crate offers.
 fn apr1(password: &[u8], salt: &[u8]) -> Vec<u8> {
-    let md5 = |parts: &[&[u8]]| -> [u8; 16] { Md5::digest(parts.concat()).into() };
-    let filler: Vec<u8> = md5(&[password, salt, password])
-        .into_iter()
-        .cycle()
-        .take(password.len())
-        .collect();
-    let length_bits = std::iter::successors(Some(password.len()), |rest| Some(rest >> 1))
-        .take_while(|rest| *rest > 0);
-    let marks: Vec<u8> = length_bits
-        .map(|rest| if rest & 1 == 1 { 0 } else { password[0] })
-        .collect();
-    let mut sum = md5(&[password, b"$apr1$", salt, &filler, &marks]);
-    for round in 0..1000 {
-        let (first, last) = if round % 2 == 1 {
-            (password, &sum[..])
-        } else {
-            (&sum[..], password)
-        };
-        sum = md5(&[
-            first,
-            if round % 3 > 0 { salt } else { b"" },
-            if round % 7 > 0 { password } else { b"" },
-            last,
-        ]);
+    let alternate = md5(&[password, salt, password]);
+    let filler: Vec<u8> = alternate.into_iter().cycle().take(password.len()).collect();
+
+    // One byte for each bit of the password's length, lowest first.
+    let mut length_bytes = Vec::new();
+    let mut length = password.len();
+    while length > 0 {
+        length_bytes.push(if length & 1 == 1 { 0 } else { password[0] });
+        length >>= 1;
     }
+
+    let mut sum = md5(&[password, b"$apr1$", salt, &filler, &length_bytes]);
+    for round in 0..1000 {
+        let is_odd = round % 2 == 1;
+        let first = if is_odd { password } else { &sum[..] };
+        let second = if round % 3 > 0 { salt } else { b"" };
+        let third = if round % 7 > 0 { password } else { b"" };
+        let last = if is_odd { &sum[..] } else { password };
+        sum = md5(&[first, second, third, last]);
+    }
+    encode_apr1_sum(&sum)
+}
+
+/// Crypt's base 64, with the bytes in md5-crypt's own order.
+fn encode_apr1_sum(sum: &[u8; 16]) -> Vec<u8> {
     const DIGITS: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
-    let groups: [&[usize]; 6] = [
+    const GROUPS: [&[usize]; 6] = [
         &[0, 6, 12],
         &[1, 7, 13],
         &[2, 8, 14],
@@ -159,13 +179,22 @@ fn apr1(password: &[u8], salt: &[u8]) -> Vec<u8> {
         &[4, 10, 5],
         &[11],
     ];
-    let digits = |group: &[usize]| {
-        let value = group
-            .iter()
-            .fold(0, |value, &index| value << 8 | usize::from(sum[index]));
-        (0..=group.len()).map(move |place| DIGITS[value >> (6 * place) & 63])
-    };
-    groups.into_iter().flat_map(digits).collect()
+    let mut encoded = Vec::new();
+    for group in GROUPS {
+        let mut value = 0;
+        for &index in group {
+            value = value << 8 | usize::from(sum[index]);
+        }
+        for _ in 0..=group.len() {
+            encoded.push(DIGITS[value & 63]);
+            value >>= 6;
+        }
+    }
+    encoded
+}
+
+fn md5(parts: &[&[u8]]) -> [u8; 16] {
+    Md5::digest(parts.concat()).into()
 }
 
 /// No text is the hash of a password that it was not made from. Only the quick kinds are computed.

@@ -1,6 +1,8 @@
-//! Password hashing on a few workers with a bounded queue, so that a flood can neither exhaust memory nor starve checks.
+//! Password hashing on a few workers with a bounded queue, so that a flood can neither exhaust
+//! memory nor starve checks.
 
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use argon2::{Algorithm, Argon2, Block, Params, PasswordHash, Version};
@@ -8,7 +10,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 
 use super::foreign_hash::Foreign;
 use crate::config::Passwords;
@@ -16,21 +18,34 @@ use crate::identity::{Error, Result};
 use crate::model::{MOST_TYPED_BYTES, Secret, random};
 
 const QUEUE_PER_WORKER: usize = 64;
+const KNOWN_QUEUE_PER_WORKER: usize = 8;
 const KEEP_MEMORY_FOR: Duration = Duration::from_secs(10);
 
 type Memory = Vec<Block>;
 
+/// Makes and verifies password hashes.
 pub(in crate::identity) struct Hasher {
     params: Params,
     queue: Semaphore,
-    /// Strangers wait for this before they wait for a worker, so a known browser is never behind more than one round.
+    /// Strangers wait for this before they wait for a worker, so a known browser is never behind
+    /// more than one round.
     turns: Semaphore,
+    /// The queue of known browsers, which need no turn.
     known_queue: Semaphore,
     workers: Arc<Semaphore>,
     /// Reusing a worker's memory saves a third of the time. Each comes with when it was last used.
     spare: Arc<Mutex<Vec<(Instant, Memory)>>>,
 }
 
+/// Which queue a hash waits in.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::identity) enum Priority {
+    Normal,
+    /// The browser has signed in to this account before.
+    KnownDevice,
+}
+
+/// Whether a password was right.
 #[derive(PartialEq, Debug)]
 pub(in crate::identity) enum Verdict {
     Wrong,
@@ -45,7 +60,7 @@ impl Hasher {
                 .expect("the costs are constants within range"),
             queue: Semaphore::new(config.workers * QUEUE_PER_WORKER),
             turns: Semaphore::new(config.workers),
-            known_queue: Semaphore::new(config.workers * 8),
+            known_queue: Semaphore::new(config.workers * KNOWN_QUEUE_PER_WORKER),
             workers: Arc::new(Semaphore::new(config.workers)),
             spare: Arc::default(),
         }
@@ -53,37 +68,28 @@ impl Hasher {
 
     pub async fn hash(&self, password: &Secret) -> Result<Secret> {
         let password = password.clone();
-        self.run(false, move |params, memory| hash(&password, params, memory))
-            .await?
-            .ok_or(Error::Busy)
+        let job = move |params: &Params, memory: &mut Memory| new_hash(&password, params, memory);
+        let hash = self.run(Priority::Normal, job).await?;
+        hash.ok_or(Error::Busy)
     }
 
-    /// Always costs one hash of our own, so that time tells neither of a missing account nor of a cheap imported hash.
+    /// Always costs one hash of our own, so that timing reveals neither a missing account nor a
+    /// cheap imported hash.
     pub async fn verify(
         &self,
         password: &Secret,
         stored: Option<&Secret>,
-        is_known: bool,
+        priority: Priority,
     ) -> Result<Verdict> {
         // An overlong password is wrong unseen, and costs what a missing account does.
-        let fits = password.expose().len() <= MOST_TYPED_BYTES;
-        let password = if fits {
-            password.clone()
-        } else {
-            Secret::default()
-        };
-        let stored = stored.filter(|_| fits).cloned().unwrap_or_default();
-        self.run(is_known, move |params, memory| {
-            let (matches, checked_all) = verify(&password, &stored, memory).unzip();
-            let is_own = matches.is_some() && stored.expose().starts_with(&prefix(params));
-            let own = (!is_own)
-                .then(|| std::hint::black_box(hash(&password, params, memory)))
-                .flatten();
-            if matches == Some(true) {
-                Verdict::Right(own.filter(|_| checked_all == Some(true)))
-            } else {
-                Verdict::Wrong
-            }
+        let mut typed = Secret::default();
+        let mut stored_hash = Secret::default();
+        if password.expose().len() <= MOST_TYPED_BYTES {
+            typed = password.clone();
+            stored_hash = stored.cloned().unwrap_or_default();
+        }
+        self.run(priority, move |params, memory| {
+            verify_at_full_cost(&typed, &stored_hash, params, memory)
         })
         .await
     }
@@ -93,9 +99,10 @@ impl Hasher {
         if code.expose().len() > MOST_TYPED_BYTES {
             return Ok(false);
         }
-        let (code, stored) = (code.clone(), Secret::from(stored));
-        self.run(false, move |_, memory| {
-            verify(&code, &stored, memory).is_some_and(|(matches, _)| matches)
+        let code = code.clone();
+        let stored = Secret::from(stored);
+        self.run(Priority::Normal, move |_, memory| {
+            compare(&code, &stored, memory).is_some_and(|comparison| comparison.matches)
         })
         .await
     }
@@ -108,55 +115,58 @@ impl Hasher {
 
     async fn run<T: Send + 'static>(
         &self,
-        is_known: bool,
+        priority: Priority,
         job: impl FnOnce(&Params, &mut Memory) -> T + Send + 'static,
     ) -> Result<T> {
-        let _place = match self.known_queue.try_acquire().ok().filter(|_| is_known) {
-            Some(place) => (place, None),
-            None => (
-                self.queue.try_acquire().map_err(|_| Error::Busy)?,
-                self.turns.acquire().await.ok(),
-            ),
+        // A known browser that finds its own queue full waits with everyone else.
+        let known_slot = match priority {
+            Priority::KnownDevice => self.known_queue.try_acquire().ok(),
+            Priority::Normal => None,
         };
-        let worker = self
-            .workers
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| Error::Busy)?;
-        let (params, spare) = (self.params.clone(), self.spare.clone());
-        let (done, result) = tokio::sync::oneshot::channel();
+        let _permits = match known_slot {
+            Some(slot) => (slot, None),
+            None => {
+                let slot = self.queue.try_acquire().map_err(|_| Error::Busy)?;
+                let turn = self.turns.acquire().await.ok();
+                (slot, turn)
+            }
+        };
+        let workers = self.workers.clone();
+        let worker = workers.acquire_owned().await.map_err(|_| Error::Busy)?;
+
+        let params = self.params.clone();
+        let spare = self.spare.clone();
+        let (sender, receiver) = oneshot::channel();
         let work = move || {
-            give_way();
-            let mut memory = spare
-                .lock()
-                .pop()
-                .map(|(_, memory)| memory)
-                .unwrap_or_default();
+            lower_thread_priority();
+            let reused = spare.lock().pop();
+            let mut memory = reused.map(|(_, memory)| memory).unwrap_or_default();
             let result = job(&params, &mut memory);
             spare.lock().push((Instant::now(), memory));
             // Held by the thread, not by the caller, who may go away while the hash runs.
             drop(worker);
-            let _ = done.send(result);
+            let _ = sender.send(result);
         };
-        std::thread::Builder::new()
+        thread::Builder::new()
             .name("hashing".into())
             .spawn(work)
             .map_err(|_| Error::Busy)?;
-        result.await.map_err(|_| Error::Busy)
+        receiver.await.map_err(|_| Error::Busy)
     }
 }
 
-/// Lets checks go first on a busy core. A thread cannot take its priority back, so each hash has a thread of its own.
-fn give_way() {
+/// Lets checks go first on a busy core. A thread cannot take its priority back, so each hash has a
+/// thread of its own.
+fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::nice(6);
 }
 
-fn hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secret> {
+fn new_hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secret> {
     let salt = random::<16>();
     let output = argon2(Argon2::from(params), password, &salt, memory)?;
-    let [salt, output] = [&salt[..], &output].map(|bytes| BASE64_STANDARD_NO_PAD.encode(bytes));
+    let salt = BASE64_STANDARD_NO_PAD.encode(salt);
+    let output = BASE64_STANDARD_NO_PAD.encode(output);
     Some(format!("{}{salt}${output}", prefix(params)).into())
 }
 
@@ -169,33 +179,57 @@ fn prefix(params: &Params) -> String {
     )
 }
 
-/// Whether it matches, and whether all of it was looked at. `None` if the stored text is no hash that can be checked.
-fn verify(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<(bool, bool)> {
-    let (foreign, bytes) = (
-        Foreign::parse(stored.expose()).ok()?,
-        password.expose().as_bytes(),
-    );
-    Some((
-        foreign
-            .verify(bytes)
-            .or_else(|| verify_argon2(password, stored, memory))?,
-        foreign.checks_all_of(bytes),
-    ))
+/// Unless the stored hash is one of our own, one of our own is computed too. It hides how cheap the
+/// stored hash was, and replaces that hash if the password is right.
+fn verify_at_full_cost(
+    password: &Secret,
+    stored: &Secret,
+    params: &Params,
+    memory: &mut Memory,
+) -> Verdict {
+    let comparison = compare(password, stored, memory);
+    let is_own = comparison.is_some() && stored.expose().starts_with(&prefix(params));
+    let replacement = if is_own {
+        None
+    } else {
+        std::hint::black_box(new_hash(password, params, memory))
+    };
+    match comparison {
+        Some(comparison) if comparison.matches && comparison.checked_all => {
+            Verdict::Right(replacement)
+        }
+        Some(comparison) if comparison.matches => Verdict::Right(None),
+        _ => Verdict::Wrong,
+    }
+}
+
+struct Comparison {
+    matches: bool,
+    /// Whether the hash covers every byte of the password.
+    checked_all: bool,
+}
+
+/// `None` if the stored text is no hash that can be checked.
+fn compare(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<Comparison> {
+    let foreign = Foreign::parse(stored.expose()).ok()?;
+    let bytes = password.expose().as_bytes();
+    let matches = foreign
+        .verify(bytes)
+        .or_else(|| verify_argon2(password, stored, memory))?;
+    Some(Comparison {
+        matches,
+        checked_all: foreign.checks_all_of(bytes),
+    })
 }
 
 fn verify_argon2(password: &Secret, stored: &Secret, memory: &mut Memory) -> Option<bool> {
     let stored = PasswordHash::new(stored.expose()).ok()?;
     let version = Version::try_from(stored.version.unwrap_or(16)).ok()?;
-    let context = Argon2::new(
-        Algorithm::try_from(stored.algorithm.as_str()).ok()?,
-        version,
-        Params::try_from(&stored).ok()?,
-    );
-    Some(
-        argon2(context, password, &stored.salt?, memory)?
-            .ct_eq(stored.hash?.as_bytes())
-            .into(),
-    )
+    let algorithm = Algorithm::try_from(stored.algorithm.as_str()).ok()?;
+    let params = Params::try_from(&stored).ok()?;
+    let context = Argon2::new(algorithm, version, params);
+    let output = argon2(context, password, &stored.salt?, memory)?;
+    Some(output.ct_eq(stored.hash?.as_bytes()).into())
 }
 
 fn argon2(
@@ -235,6 +269,12 @@ mod tests {
         })
     }
 
+    async fn verdict(hasher: &Hasher, typed: &str, stored: Option<&Secret>) -> Verdict {
+        let typed = Secret::from(typed);
+        let verdict = hasher.verify(&typed, stored, Priority::Normal).await;
+        verdict.unwrap()
+    }
+
     #[tokio::test]
     async fn a_new_hash_is_standard_argon2id_at_the_stated_cost() {
         let hasher = hasher(None);
@@ -243,20 +283,10 @@ mod tests {
         Argon2::default()
             .verify_password(b"pass word ", hash.expose())
             .unwrap();
-        assert_eq!(
-            hasher
-                .verify(&"pass word ".into(), Some(&hash), false)
-                .await
-                .unwrap(),
-            Verdict::Right(None)
-        );
-        assert_eq!(
-            hasher
-                .verify(&"pass word".into(), Some(&hash), false)
-                .await
-                .unwrap(),
-            Verdict::Wrong
-        );
+        let exact = verdict(&hasher, "pass word ", Some(&hash)).await;
+        assert_eq!(exact, Verdict::Right(None));
+        let trimmed = verdict(&hasher, "pass word", Some(&hash)).await;
+        assert_eq!(trimmed, Verdict::Wrong);
     }
 
     #[tokio::test]
@@ -268,13 +298,7 @@ mod tests {
             Some("{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=".into()),
         ] {
             let hasher = hasher(Some(64));
-            assert_eq!(
-                hasher
-                    .verify(&"".into(), stored.as_ref(), false)
-                    .await
-                    .unwrap(),
-                Verdict::Wrong
-            );
+            assert_eq!(verdict(&hasher, "", stored.as_ref()).await, Verdict::Wrong);
             assert_eq!(hasher.spare.lock()[0].1.len(), 64);
         }
     }
@@ -285,20 +309,17 @@ mod tests {
         let stored = Secret::from(bcrypt::hash("a".repeat(72), 4).unwrap());
         for (length, matches) in [(4096, true), (4097, false)] {
             let typed = Secret::from("a".repeat(length));
-            assert_eq!(
-                hasher.verify(&typed, Some(&stored), false).await.unwrap() != Verdict::Wrong,
-                matches
-            );
-            assert_eq!(
-                hasher.matches(&typed, stored.expose()).await.unwrap(),
-                matches
-            );
+            let as_password = verdict(&hasher, typed.expose(), Some(&stored)).await;
+            assert_eq!(as_password != Verdict::Wrong, matches);
+            let as_code = hasher.matches(&typed, stored.expose()).await.unwrap();
+            assert_eq!(as_code, matches);
         }
     }
 
     #[tokio::test]
     async fn a_flood_is_refused_past_the_queue_and_uses_one_block_a_worker() {
-        let (hasher, password) = (hasher(Some(64)), Secret::from("x"));
+        let hasher = hasher(Some(64));
+        let password = Secret::from("x");
         let stalled = hasher.workers.acquire().await.unwrap();
         let mut flood = std::pin::pin!(futures_util::future::join_all(
             (0..100).map(|_| hasher.hash(&password))
@@ -308,10 +329,9 @@ mod tests {
             tokio::task::yield_now().await;
         }
         drop(stalled);
-        assert_eq!(
-            flood.await.iter().filter(|result| result.is_ok()).count(),
-            QUEUE_PER_WORKER
-        );
+        let results = flood.await;
+        let hashed = results.iter().filter(|result| result.is_ok()).count();
+        assert_eq!(hashed, QUEUE_PER_WORKER);
         assert_eq!(hasher.spare.lock().len(), 1);
     }
 }

@@ -1,6 +1,7 @@
 //! Where the secret key comes from: the settings, or a file in the data folder.
 
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::keyring::fingerprint;
@@ -9,7 +10,8 @@ use crate::identity::OpenError;
 use crate::model::{Secret, without_line_ending};
 use crate::store::{Store, private_file};
 
-/// The key from the settings, else from the data folder. One is generated only for a database that has never had one.
+/// The key from the settings, else from the data folder. A key is generated only for a database
+/// that has never had one. `known` is the fingerprint that the database holds.
 pub(in crate::identity) fn secret_key(
     config: &Config,
     known: Option<&str>,
@@ -18,16 +20,23 @@ pub(in crate::identity) fn secret_key(
     let key = match &config.secret_key {
         Some(key) => key.clone(),
         None if config.in_memory => Secret::generate(),
-        None if known.is_none() => generate(&path).and_then(|()| read(&path))?,
+        None if known.is_none() => {
+            generate(&path)?;
+            read(&path)?
+        }
         None if matches!(path.try_exists(), Ok(false)) => {
             return Err(OpenError::KeyMissing {
                 place: Store::place(config),
                 path,
             });
         }
-        None => finish_rotation(&path, known).and_then(|()| read(&path))?,
+        None => {
+            finish_rotation(&path, known)?;
+            read(&path)?
+        }
     };
-    check(config, &key, known).map(|()| key)
+    check(config, &key, known)?;
+    Ok(key)
 }
 
 /// Where a new key waits while the store is changed over to it.
@@ -41,17 +50,14 @@ pub(in crate::identity) fn finish_rotation(
     known: Option<&str>,
 ) -> Result<(), OpenError> {
     let next = next_key_path(path);
-    match read(&next) {
-        Ok(key) if known == Some(&fingerprint(&key)) => {
-            std::fs::rename(&next, path).map_err(|error| OpenError::KeyFile {
-                path: next,
-                why: error.to_string(),
-            })
-        }
-        _ => Ok(()),
+    let is_in_use = read(&next).is_ok_and(|key| known == Some(&fingerprint(&key)));
+    if !is_in_use {
+        return Ok(());
     }
+    fs::rename(&next, path).map_err(|error| key_file_error(&next, error))
 }
 
+/// Refuses a key whose fingerprint is not the one that the database holds.
 pub(in crate::identity) fn check(
     config: &Config,
     key: &Secret,
@@ -60,10 +66,11 @@ pub(in crate::identity) fn check(
     if known.is_none_or(|known| known == fingerprint(key)) {
         return Ok(());
     }
-    let origin = config.secret_key.as_ref().map_or_else(
-        || config.key_path().display().to_string(),
-        |_| "secret_key".into(),
-    );
+    let origin = if config.secret_key.is_some() {
+        "secret_key".into()
+    } else {
+        config.key_path().display().to_string()
+    };
     Err(OpenError::KeyWrong {
         place: Store::place(config),
         origin,
@@ -71,12 +78,10 @@ pub(in crate::identity) fn check(
 }
 
 pub(in crate::identity) fn read(path: &Path) -> Result<Secret, OpenError> {
-    let key = read_text(path).map(|text| Secret::from(without_line_ending(&text)));
-    key.and_then(|key| long_enough_key(key.expose()).map(|()| key))
-        .map_err(|why| OpenError::KeyFile {
-            path: path.to_owned(),
-            why,
-        })
+    let text = read_text(path).map_err(|why| key_file_error(path, why))?;
+    let key = Secret::from(without_line_ending(&text));
+    long_enough_key(key.expose()).map_err(|why| key_file_error(path, why))?;
+    Ok(key)
 }
 
 /// Leaves an existing key alone. The lock gives processes that start together the same one.
@@ -85,20 +90,29 @@ pub(in crate::identity) fn generate(path: &Path) -> Result<(), OpenError> {
         return Ok(());
     }
     let mut file = private_file(path)?;
-    let mut fill = || {
-        file.lock()?;
-        if file.metadata()?.len() == 0 {
-            file.write_all(format!("{}\n", Secret::generate().expose()).as_bytes())?;
-            file.sync_all()?;
-            // The database is useless without the key, so its directory entry must be durable first.
-            #[cfg(unix)]
-            path.parent()
-                .map_or(Ok(()), |folder| std::fs::File::open(folder)?.sync_all())?;
-        }
-        Ok(())
-    };
-    fill().map_err(|error: std::io::Error| OpenError::KeyFile {
+    write_key_if_empty(&mut file, path).map_err(|error| key_file_error(path, error))
+}
+
+fn write_key_if_empty(file: &mut File, path: &Path) -> io::Result<()> {
+    file.lock()?;
+    if file.metadata()?.len() > 0 {
+        return Ok(());
+    }
+    let line = format!("{}\n", Secret::generate().expose());
+    file.write_all(line.as_bytes())?;
+    file.sync_all()?;
+    // The database is useless without the key, so its directory entry must be durable first.
+    if cfg!(unix)
+        && let Some(folder) = path.parent()
+    {
+        File::open(folder)?.sync_all()?;
+    }
+    Ok(())
+}
+
+fn key_file_error(path: &Path, why: impl ToString) -> OpenError {
+    OpenError::KeyFile {
         path: path.to_owned(),
-        why: error.to_string(),
-    })
+        why: why.to_string(),
+    }
 }

@@ -7,8 +7,10 @@ use zeroize::Zeroizing;
 
 use crate::model::{Secret, hex, random};
 
+const TOKEN_DIGITS: usize = 64;
 const TAG_DIGITS: usize = 12;
 
+/// Signs, seals and tags with keys that are derived from the secret key.
 pub(in crate::identity) struct Keyring {
     root: hkdf::Prk,
     tags: hmac::Key,
@@ -34,15 +36,14 @@ impl Keyring {
 
     /// AES-256-GCM. What is sealed for one purpose and owner opens for no other.
     pub fn seal(&self, purpose: &str, owner: impl ToString, text: &str) -> String {
-        let (nonce, mut bytes) = (random::<{ aead::NONCE_LEN }>(), text.as_bytes().to_vec());
+        let nonce_bytes = random::<{ aead::NONCE_LEN }>();
+        let nonce = aead::Nonce::assume_unique_for_key(nonce_bytes);
+        let owner = aead::Aad::from(owner.to_string());
+        let mut bytes = text.as_bytes().to_vec();
         self.sealing_key(purpose)
-            .seal_in_place_append_tag(
-                aead::Nonce::assume_unique_for_key(nonce),
-                aead::Aad::from(owner.to_string()),
-                &mut bytes,
-            )
+            .seal_in_place_append_tag(nonce, owner, &mut bytes)
             .expect("no text is too long for one message");
-        BASE64_URL_SAFE_NO_PAD.encode([&nonce[..], &bytes].concat())
+        BASE64_URL_SAFE_NO_PAD.encode([&nonce_bytes[..], &bytes].concat())
     }
 
     pub fn open(&self, purpose: &str, owner: impl ToString, sealed: &str) -> Option<Secret> {
@@ -61,23 +62,33 @@ impl Keyring {
         aead::LessSafeKey::new(key.expect("32 bytes is an AES-256 key"))
     }
 
-    /// 64 hex digits: 208 random bits and a tag. The tag proves nothing about the holder. It lets a flood of invented
-    /// tokens be turned away without a query, and tells our tokens from an app's own.
+    /// 64 hex digits: 208 random bits and a tag. The tag proves nothing about the holder. It lets a
+    /// flood of invented tokens be turned away without a query, and tells our tokens from an app's
+    /// own.
     pub fn opaque_token(&self) -> Secret {
         let body = hex(&random::<26>());
         format!("{body}{}", self.tag(&body).expose()).into()
     }
 
     pub fn is_opaque_token(&self, token: &str) -> bool {
-        let parts = token
-            .split_at_checked(64 - TAG_DIGITS)
-            .filter(|_| token.len() == 64);
-        parts.is_some_and(|(body, tag)| self.tag(body) == tag.into())
+        if token.len() != TOKEN_DIGITS {
+            return false;
+        }
+        let Some((body, tag)) = token.split_at_checked(TOKEN_DIGITS - TAG_DIGITS) else {
+            return false;
+        };
+        self.tag(body) == tag.into()
     }
 
     fn tag(&self, body: &str) -> Secret {
-        hex(&hmac::sign(&self.tags, body.as_bytes()).as_ref()[..TAG_DIGITS / 2]).into()
+        let mac = hmac::sign(&self.tags, body.as_bytes());
+        hex(&mac.as_ref()[..TAG_DIGITS / 2]).into()
     }
+}
+
+/// Identifies a secret key without revealing it.
+pub(in crate::identity) fn fingerprint(key: &Secret) -> String {
+    hex(&*derive(&root(key), "fingerprint", ""))
 }
 
 fn root(key: &Secret) -> hkdf::Prk {
@@ -91,8 +102,4 @@ fn derive(root: &hkdf::Prk, purpose: &str, app: &str) -> Zeroizing<[u8; 32]> {
         .and_then(|okm| okm.fill(&mut *key))
         .expect("32 bytes is one HKDF block");
     key
-}
-
-pub(in crate::identity) fn fingerprint(key: &Secret) -> String {
-    hex(&*derive(&root(key), "fingerprint", ""))
 }

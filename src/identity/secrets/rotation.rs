@@ -1,7 +1,10 @@
-//! Replaces the secret key. All that is sealed under the old one is sealed anew, in one transaction.
+//! Replaces the secret key. All that is sealed under the old one is sealed anew, in one
+//! transaction.
 
 use std::path::Path;
 use std::sync::Arc;
+
+use uuid::Uuid;
 
 use super::key_file;
 use super::keyring::{self, Keyring};
@@ -13,7 +16,12 @@ use crate::identity::factors::codes::{BACKUP_CODES, TOTP};
 use crate::identity::providers::lookup::PROVIDER;
 use crate::identity::{Error, Result};
 use crate::model::{Secret, Source};
-use crate::store::{Purpose, Setting, Store};
+use crate::store::{Purpose, Setting, Store, Tx};
+
+const KEY_FILE_UNWANTED: &str =
+    "the key is in the data folder, where a new one is generated; leave --new-key-file out";
+const KEY_FILE_NEEDED: &str = "secret_key comes from the settings; \
+    put the new one in a file, and name that with --new-key-file";
 
 /// Replaces the secret key.
 pub(crate) struct KeyRotation {
@@ -29,81 +37,99 @@ impl KeyRotation {
         config: &Config,
         new_key_file: Option<&Path>,
     ) -> std::result::Result<(), Box<dyn std::error::Error>> {
-        let (path, is_in_folder) = (config.key_path(), config.secret_key.is_none());
-        let next = key_file::next_key_path(&path);
-        let key =
-            match new_key_file {
-                Some(file) if !is_in_folder => key_file::read(file)?,
-                None if is_in_folder => key_file::generate(&next).and_then(|()| key_file::read(&next))?,
-                Some(_) => {
-                    return Err(
-                        "the key is in the data folder, where a new one is generated; leave --new-key-file out".into(),
-                    );
-                }
-                None => return Err(
-                    "secret_key comes from the settings; put the new one in a file, and name that with --new-key-file"
-                        .into(),
-                ),
-            };
+        let path = config.key_path();
+        let is_in_data_folder = config.secret_key.is_none();
+        let key = match new_key_file {
+            Some(_) if is_in_data_folder => return Err(KEY_FILE_UNWANTED.into()),
+            Some(file) => key_file::read(file)?,
+            None if is_in_data_folder => {
+                let next = key_file::next_key_path(&path);
+                key_file::generate(&next)?;
+                key_file::read(&next)?
+            }
+            None => return Err(KEY_FILE_NEEDED.into()),
+        };
         if config.secret_key.as_ref() == Some(&key) {
             return Err("that is the key that is in use".into());
         }
-        self.reseal(&key).await?;
-        Ok(key_file::finish_rotation(
-            &path,
-            Some(&keyring::fingerprint(&key)),
-        )?)
+        self.reseal_store(&key).await?;
+        key_file::finish_rotation(&path, Some(&keyring::fingerprint(&key)))?;
+        Ok(())
     }
 
-    async fn reseal(&self, key: &Secret) -> Result<()> {
+    async fn reseal_store(&self, key: &Secret) -> Result<()> {
         let new = Keyring::new(key, &Secret::default());
-        let again = |purpose, owner: &dyn ToString, sealed: &str| {
-            let text = self
-                .keyring
-                .open(purpose, owner.to_string(), sealed)
-                .ok_or(Error::Unsealable)?;
-            Result::Ok(new.seal(purpose, owner.to_string(), text.expose()))
-        };
         let mut tx = self.store.write().await?;
-        let mut after = uuid::Uuid::nil();
-        loop {
-            let batch = tx.accounts_with_secrets(after).await?;
-            let Some(last) = batch.last() else { break };
-            after = last.id;
-            for mut account in batch {
-                account.totp_secret = account
-                    .totp_secret
-                    .map(|sealed| again(TOTP, &account.id, &sealed))
-                    .transpose()?;
-                account.backup_codes = account
-                    .backup_codes
-                    .map(|sealed| again(BACKUP_CODES, &account.id, &sealed))
-                    .transpose()?;
-                tx.save_account(&account).await?;
-            }
-        }
-        for mut provider in tx.providers(None).await? {
-            provider.secrets = again(PROVIDER, &provider.id, &provider.secrets)?;
-            tx.save_provider(&provider).await?;
-        }
-        for (app, sealed) in tx.state().await?.signing_keys() {
-            tx.set(Setting::SigningKey(app), &again(APP_KEY, &app, sealed)?)
-                .await?;
-        }
-        if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
-            tx.set(Setting::ProxySecret, &again(PROXY_SECRET, &"", &sealed)?)
-                .await?;
-        }
-        for half_done in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
-            tx.void_tickets(half_done, None).await?;
+        self.reseal_accounts(&mut tx, &new).await?;
+        self.reseal_providers(&mut tx, &new).await?;
+        self.reseal_settings(&mut tx, &new).await?;
+        // What is half done rests on the old key, and must be begun again.
+        for purpose in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
+            tx.void_tickets(purpose, None).await?;
         }
         tx.set(Setting::KeyFingerprint, &keyring::fingerprint(key))
             .await?;
-        tx.audit(
-            self.audit
-                .event("secret_key_rotated", None, &Source::default()),
-        )
-        .await?;
+        let event = self
+            .audit
+            .event("secret_key_rotated", None, &Source::default());
+        tx.audit(event).await?;
         Ok(tx.commit().await?)
+    }
+
+    async fn reseal_accounts(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        let mut after = Uuid::nil();
+        loop {
+            let batch = tx.accounts_with_secrets(after).await?;
+            let Some(last) = batch.last() else {
+                return Ok(());
+            };
+            after = last.id;
+            for mut account in batch {
+                if let Some(sealed) = &mut account.totp_secret {
+                    *sealed = self.reseal(new, TOTP, account.id, sealed)?;
+                }
+                if let Some(sealed) = &mut account.backup_codes {
+                    *sealed = self.reseal(new, BACKUP_CODES, account.id, sealed)?;
+                }
+                tx.save_account(&account).await?;
+            }
+        }
+    }
+
+    async fn reseal_providers(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        for mut provider in tx.providers(None).await? {
+            provider.secrets = self.reseal(new, PROVIDER, provider.id, &provider.secrets)?;
+            tx.save_provider(&provider).await?;
+        }
+        Ok(())
+    }
+
+    async fn reseal_settings(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        let state = tx.state().await?;
+        for (app, sealed) in state.signing_keys() {
+            let resealed = self.reseal(new, APP_KEY, app, sealed)?;
+            tx.set(Setting::SigningKey(app), &resealed).await?;
+        }
+        if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
+            let resealed = self.reseal(new, PROXY_SECRET, "", &sealed)?;
+            tx.set(Setting::ProxySecret, &resealed).await?;
+        }
+        Ok(())
+    }
+
+    /// Opens a secret with the current key, and seals it with the new one.
+    fn reseal(
+        &self,
+        new: &Keyring,
+        purpose: &str,
+        owner: impl ToString,
+        sealed: &str,
+    ) -> Result<String> {
+        let owner = owner.to_string();
+        let text = self
+            .keyring
+            .open(purpose, &owner, sealed)
+            .ok_or(Error::Unsealable)?;
+        Ok(new.seal(purpose, &owner, text.expose()))
     }
 }

@@ -16,6 +16,7 @@ const MOST_KEYS: usize = 50;
 const OUT_OF_SCOPE: Error =
     Error::Forbidden("A key with scopes cannot list keys, and can delete only itself.");
 
+/// What a caller asks of a new key.
 pub(crate) struct NewKey {
     pub name: String,
     pub description: Option<String>,
@@ -36,7 +37,8 @@ pub(crate) struct ApiKeys {
 }
 
 impl ApiKeys {
-    /// `opens` are the apps that the caller may open. The key's text is returned here and never again.
+    /// `opens` are the apps that the caller may open. The key's text is returned here and never
+    /// again.
     pub async fn add(&self, me: &Me, new: NewKey, opens: &[String]) -> Result<(ApiKey, Secret)> {
         if me.session().is_none() {
             return Err(Error::Forbidden(
@@ -49,26 +51,8 @@ impl ApiKeys {
                 "A key can last 1 to 365 days, or for ever.",
             ));
         }
-        if new.scopes.len() > 32 {
-            return Err(Error::invalid(
-                "scopes",
-                "A key can have at most 32 scopes.",
-            ));
-        }
-        let mut scopes = Vec::new();
-        for scope in &new.scopes {
-            let scope = names::required_label("scopes", scope, 100)?;
-            let of_app =
-                app_of_scope(&scope).is_some_and(|app| opens.iter().any(|open| open == app));
-            if !of_app && !me.account().role.holds(&scope) {
-                return Err(Error::Forbidden(
-                    "A key cannot have a scope that you do not hold.",
-                ));
-            }
-            if !scopes.contains(&scope) {
-                scopes.push(scope);
-            }
-        }
+        let scopes = checked_scopes(me, &new.scopes, opens)?;
+
         let secret = self.keyring.opaque_token();
         let prefix = prefix_of(secret.expose());
         let text = Secret::from(format!("{prefix}_{}", secret.expose()));
@@ -87,25 +71,15 @@ impl ApiKeys {
             revoked: false,
         };
         let (mut tx, account) = self.transactions.begin_as(me).await?;
-        if tx
-            .keys_of(account.id)
-            .await?
-            .iter()
-            .filter(|key| !key.revoked)
-            .count()
-            >= MOST_KEYS
-        {
+        let held = tx.keys_of(account.id).await?;
+        if held.iter().filter(|key| !key.revoked).count() >= MOST_KEYS {
             return Err(Error::Conflict(
                 "You have 50 keys, which is the most. Delete one first.",
             ));
         }
         tx.insert_key(&key, text.digest()).await?;
-        tx.audit(
-            self.audit
-                .event("key_created", Some(&account), &me.source)
-                .detail(&key.name),
-        )
-        .await?;
+        let event = self.audit.event("key_created", Some(&account), &me.source);
+        tx.audit(event.detail(&key.name)).await?;
         tx.commit().await?;
         Ok((key, text))
     }
@@ -115,7 +89,8 @@ impl ApiKeys {
             return Err(OUT_OF_SCOPE);
         }
         self.last_uses.save().await?;
-        Ok(self.store.read().await?.keys_of(me.account().id).await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.keys_of(me.account().id).await?)
     }
 
     pub async fn delete(&self, me: &Me, id: Uuid) -> Result<()> {
@@ -130,17 +105,39 @@ impl ApiKeys {
             .filter(|key| key.account == account.id)
             .ok_or(Error::NotFound("key"))?;
         tx.delete_key(&key).await?;
-        tx.audit(
-            self.audit
-                .event("key_deleted", Some(&account), &me.source)
-                .detail(key.name),
-        )
-        .await?;
+        let event = self.audit.event("key_deleted", Some(&account), &me.source);
+        tx.audit(event.detail(key.name)).await?;
         Ok(tx.commit().await?)
     }
 }
 
-/// Follows from the secret, so that one old secret cannot be dressed up as thousands of keys that each need a query.
+/// The requested scopes without repeats, if the caller may give each of them to a key.
+fn checked_scopes(me: &Me, requested: &[String], opens: &[String]) -> Result<Vec<String>> {
+    if requested.len() > 32 {
+        return Err(Error::invalid(
+            "scopes",
+            "A key can have at most 32 scopes.",
+        ));
+    }
+    let mut scopes = Vec::new();
+    for scope in requested {
+        let scope = names::required_label("scopes", scope, 100)?;
+        let is_for_open_app =
+            app_of_scope(&scope).is_some_and(|app| opens.iter().any(|open| open == app));
+        if !is_for_open_app && !me.account().role.holds(&scope) {
+            return Err(Error::Forbidden(
+                "A key cannot have a scope that you do not hold.",
+            ));
+        }
+        if !scopes.contains(&scope) {
+            scopes.push(scope);
+        }
+    }
+    Ok(scopes)
+}
+
+/// The prefix follows from the secret, so that one old secret cannot be dressed up as thousands of
+/// keys that each need a query.
 pub(super) fn prefix_of(secret: &str) -> String {
     format!("fk_{}", &Digest::of(secret).to_hex()[..4])
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicI64;
 
 use uuid::Uuid;
 
-use super::api_keys::{self, prefix_of, secret_part};
+use super::api_keys::{prefix_of, secret_part};
 use super::jwt;
 use super::last_uses::LastUses;
 use super::tokens::TokenIssuer;
@@ -14,7 +14,7 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::pending::PendingSignIns;
 use crate::identity::{Error, Grant, Result};
 use crate::model::{Caller, Clock, Digest, Proof, Secret, SessionKind, Timestamp};
-use crate::store::{Refusal, Store};
+use crate::store::{Conn, Refusal, Store};
 
 const FOR_EVER: Timestamp = Timestamp(i64::MAX);
 
@@ -33,19 +33,11 @@ pub(crate) enum Credential<'a> {
     Signed(&'a str),
 }
 
-type Found = std::result::Result<Arc<Grant>, Refusal>;
-
-enum Lookup {
-    SessionSecret(Digest),
-    Session(Uuid),
-    KeySecret(Digest),
-    Key(Uuid),
-}
-
 impl<'a> Credential<'a> {
     fn cache_key(self) -> Digest {
         match self {
-            // The prefix is not UTF-8, so what is known of a page token is never found for another kind of credential.
+            // The prefix is not UTF-8, so what is known of a page token is never found for another
+            // kind of credential.
             Self::PageToken(text) => Digest::of([&[0xFE], text.as_bytes()].concat()),
             Self::Handle(_, text)
             | Self::AccessToken(text)
@@ -76,6 +68,25 @@ impl<'a> Credential<'a> {
     }
 }
 
+/// What the store says of a credential. The cache remembers either answer.
+type Found = std::result::Result<Arc<Grant>, Refusal>;
+
+/// How to find a session or a key in the store.
+enum Lookup {
+    SessionSecret(Digest),
+    Session(Uuid),
+    KeySecret(Digest),
+    Key(Uuid),
+}
+
+/// What a grant needs to know of a session or a key.
+struct Validity {
+    account: Uuid,
+    is_live: bool,
+    ends_at: Timestamp,
+    last_used_at: Timestamp,
+}
+
 /// Turns a credential into its caller.
 pub(crate) struct Credentials {
     pub(in crate::identity) store: Arc<Store>,
@@ -88,12 +99,13 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
-    /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are none of our business.
+    /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are left
+    /// alone.
     pub fn recognise<'a>(&self, text: &'a str) -> Option<Credential<'a>> {
         if text.starts_with(jwt::HEADER) {
             return Some(Credential::AccessToken(text));
         }
-        if api_keys::secret_part(text).is_some() {
+        if secret_part(text).is_some() {
             return Some(Credential::Key(text));
         }
         self.keyring
@@ -147,55 +159,47 @@ impl Credentials {
         key: Digest,
         credential: Credential<'_>,
     ) -> Result<Arc<Grant>> {
-        match credential {
+        let (lookup, expires_at) = match credential {
             Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
-                self.load(key, Lookup::SessionSecret(key), FOR_EVER).await
+                (Lookup::SessionSecret(key), FOR_EVER)
             }
-            Credential::Key(text) if self.is_our_key(text) => {
-                self.load(key, Lookup::KeySecret(key), FOR_EVER).await
-            }
-            Credential::AccessToken(text) => {
-                let claims = self.tokens.read_token(app, text, "access")?;
-                self.load(
-                    key,
-                    Lookup::Session(claims.sid),
-                    Timestamp::from_seconds(claims.exp),
-                )
-                .await
-            }
-            Credential::PageToken(text) => {
-                let claims = self.tokens.read_token(app, text, "page")?;
-                self.load(
-                    key,
-                    Lookup::Session(claims.sid),
-                    Timestamp::from_seconds(claims.exp),
-                )
-                .await
-            }
+            Credential::Key(text) if self.is_our_key(text) => (Lookup::KeySecret(key), FOR_EVER),
+            Credential::Handle(..) | Credential::Key(_) => return Err(Error::BadCredential),
+            Credential::AccessToken(text) => self.token_lookup(app, text, "access")?,
+            Credential::PageToken(text) => self.token_lookup(app, text, "page")?,
             Credential::Sealed(text) => {
-                let secret = self.unseal(app, text).ok_or(Error::BadCredential)?;
-                if secret.expose().starts_with(jwt::HEADER) {
-                    return Err(
-                        if self
-                            .pending
-                            .is_waiting(app, SessionKind::Sealed, secret.expose())
-                            .await?
-                        {
-                            Error::CodeOwed
-                        } else {
-                            Error::BadCredential
-                        },
-                    );
-                }
-                self.load(key, Lookup::SessionSecret(secret.digest()), FOR_EVER)
-                    .await
+                let secret = self.unseal_session_secret(app, text).await?;
+                (Lookup::SessionSecret(secret.digest()), FOR_EVER)
             }
             Credential::Signed(text) => {
-                let (secret, ends_at) = self.app_keys.read_signed(app, text).await?;
-                self.load(key, Lookup::SessionSecret(secret.digest()), ends_at)
-                    .await
+                let (secret, expires_at) = self.app_keys.read_signed(app, text).await?;
+                (Lookup::SessionSecret(secret.digest()), expires_at)
             }
-            _ => Err(Error::BadCredential),
+        };
+        self.load(key, lookup, expires_at).await
+    }
+
+    /// The session that a token points at, and when the token expires.
+    fn token_lookup(&self, app: &str, token: &str, purpose: &str) -> Result<(Lookup, Timestamp)> {
+        let claims = self.tokens.read_token(app, token, purpose)?;
+        let expires_at = Timestamp::from_seconds(claims.exp);
+        Ok((Lookup::Session(claims.sid), expires_at))
+    }
+
+    /// Refuses a cookie that holds the token of a pending sign-in in place of a session's secret.
+    async fn unseal_session_secret(&self, app: &str, sealed: &str) -> Result<Secret> {
+        let secret = self.unseal(app, sealed).ok_or(Error::BadCredential)?;
+        if !secret.expose().starts_with(jwt::HEADER) {
+            return Ok(secret);
+        }
+        let is_waiting = self
+            .pending
+            .is_waiting(app, SessionKind::Sealed, secret.expose())
+            .await?;
+        if is_waiting {
+            Err(Error::CodeOwed)
+        } else {
+            Err(Error::BadCredential)
         }
     }
 
@@ -217,64 +221,61 @@ impl Credentials {
     async fn read_grant(&self, lookup: Lookup, expires_at: Timestamp) -> Result<Found> {
         self.store.metrics.lookups.inc();
         let mut conn = self.store.read().await?;
-        let proof = match lookup {
-            Lookup::SessionSecret(secret) => {
-                conn.session_by_secret(secret).await?.map(Proof::Session)
-            }
-            Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
-            Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
-            Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
-        };
-        let Some(mut proof) = proof else {
+        let Some(mut proof) = find_proof(&mut conn, lookup).await? else {
             return Ok(Err(Refusal::Ended));
         };
         match &mut proof {
             Proof::Session(session) => self.last_uses.apply_to(session),
-            // No check reads it, and the cache is sized by its number of entries.
+            // No check reads the description, and the cache is sized by its number of entries.
             Proof::Key(key) => key.description = None,
         }
-        let (account, is_live, ends_at, used_at) = match &proof {
-            Proof::Session(it) => {
-                let root = self.last_uses.live_root(&mut conn, it).await?;
-                let ends_at = root.map_or(Timestamp::default(), |root| {
-                    root.ends_at().min(it.ends_at())
-                });
-                (
-                    it.account,
-                    !it.revoked && self.clock.now() < ends_at,
-                    ends_at,
-                    it.last_seen_at,
-                )
-            }
-            Proof::Key(it) => (
-                it.account,
-                it.is_live(self.clock.now()),
-                it.expires_at.unwrap_or(FOR_EVER),
-                it.last_used_at.unwrap_or_default(),
-            ),
-        };
-        let account = match conn.account(account).await? {
+        let validity = self.validity(&mut conn, &proof).await?;
+        let account = match conn.account(validity.account).await? {
             Some(account) if account.disabled => return Ok(Err(Refusal::Disabled(account.id))),
-            Some(account) if is_live => account,
+            Some(account) if validity.is_live => account,
             _ => return Ok(Err(Refusal::Ended)),
         };
         let organization = match account.organization {
             Some(id) => conn.organization_in_brief(id).await?,
             None => None,
         };
-        Ok(Ok(Arc::new(Grant {
-            good_until: ends_at.min(expires_at),
-            noted_at: AtomicI64::new(used_at.0),
+        let grant = Grant {
+            good_until: validity.ends_at.min(expires_at),
+            noted_at: AtomicI64::new(validity.last_used_at.0),
             headers: Default::default(),
             caller: Caller {
                 account,
                 organization,
                 proof,
             },
-        })))
+        };
+        Ok(Ok(Arc::new(grant)))
     }
 
-    /// Whether we issued it at some time. Takes no query.
+    async fn validity(&self, conn: &mut Conn, proof: &Proof) -> Result<Validity> {
+        match proof {
+            Proof::Session(session) => {
+                let ends_at = match self.last_uses.live_root(conn, session).await? {
+                    Some(root) => root.ends_at().min(session.ends_at()),
+                    None => Timestamp::default(),
+                };
+                Ok(Validity {
+                    account: session.account,
+                    is_live: !session.revoked && self.clock.now() < ends_at,
+                    ends_at,
+                    last_used_at: session.last_seen_at,
+                })
+            }
+            Proof::Key(key) => Ok(Validity {
+                account: key.account,
+                is_live: key.is_live(self.clock.now()),
+                ends_at: key.expires_at.unwrap_or(FOR_EVER),
+                last_used_at: key.last_used_at.unwrap_or_default(),
+            }),
+        }
+    }
+
+    /// Whether we issued this API key at some time. Takes no query.
     fn is_our_key(&self, text: &str) -> bool {
         secret_part(text).is_some_and(|secret| {
             self.keyring.is_opaque_token(secret) && text.starts_with(&prefix_of(secret))
@@ -289,4 +290,14 @@ impl From<Refusal> for Error {
             Refusal::Disabled(_) => Self::Disabled,
         }
     }
+}
+
+async fn find_proof(conn: &mut Conn, lookup: Lookup) -> Result<Option<Proof>> {
+    let proof = match lookup {
+        Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
+        Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
+        Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
+        Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
+    };
+    Ok(proof)
 }

@@ -1,4 +1,5 @@
-//! Carries a sign-in from the sign-in host to an app's host, by a code that works once, there, in one browser.
+//! Carries a sign-in from the sign-in host to an app's host, by a code that works once, there, in
+//! one browser.
 
 use std::sync::Arc;
 
@@ -13,6 +14,11 @@ use crate::identity::{Attempt, Error, Me, Result, SignedIn};
 use crate::model::{Account, Clock, Digest, MINUTE, Origin, Secret, Session};
 use crate::store::{Purpose, Store, Ticket, Tx};
 
+/// How many sessions one browser keeps at one app. Each hand-over makes one, and only the newest
+/// has the cookie.
+const MOST_DERIVED: i64 = 32;
+
+/// Where a hand-over code may be used, and where the browser goes afterwards.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Destination {
     pub app: String,
@@ -34,7 +40,8 @@ pub(crate) struct Handover {
 impl Handover {
     pub async fn begin(&self, me: &Me, to: Destination) -> Result<Secret> {
         let session = me.browser_session()?;
-        let (code, (mut tx, account)) = (Secret::generate(), self.transactions.begin_as(me).await?);
+        let code = Secret::generate();
+        let (mut tx, account) = self.transactions.begin_as(me).await?;
         let ticket = Ticket {
             account: Some(account.id),
             data: (session.id, to),
@@ -46,7 +53,8 @@ impl Handover {
         Ok(code)
     }
 
-    /// Returns the app's own session, and the path to go on to. A code that is shown in the wrong place is spent too.
+    /// Returns the app's own session, and the path to go on to. A code that is shown in the wrong
+    /// place is spent too.
     pub async fn finish(
         &self,
         attempt: &Attempt,
@@ -54,29 +62,29 @@ impl Handover {
         code: &str,
         browser: &str,
     ) -> Result<(SignedIn, String)> {
-        let ticket = self
-            .store
-            .read()
-            .await?
-            .ticket::<(Uuid, Destination)>(Purpose::Handover, Digest::of(code), self.clock.now())
+        let key = Digest::of(code);
+        let mut conn = self.store.read().await?;
+        let ticket = conn
+            .ticket::<(Uuid, Destination)>(Purpose::Handover, key, self.clock.now())
             .await?;
-        let (parent, to) = ticket.ok_or(Error::StepExpired)?.data;
+        drop(conn);
+        let (parent_id, destination) = ticket.ok_or(Error::StepExpired)?.data;
+
         let mut tx = self.store.write().await?;
-        let is_first = tx.spend_ticket(Digest::of(code)).await?;
-        let is_here = to.app == attempt.source.app
-            && to.origin == origin.to_string()
-            && to.browser == Digest::of(browser).to_hex();
-        if let Some(parent) = tx
-            .session(parent)
-            .await?
-            .filter(|parent| is_first && is_here && !parent.revoked)
+        let is_first_use = tx.spend_ticket(key).await?;
+        let is_at_destination = destination.app == attempt.source.app
+            && destination.origin == origin.to_string()
+            && destination.browser == Digest::of(browser).to_hex();
+        let parent = tx.session(parent_id).await?;
+        if is_first_use
+            && is_at_destination
+            && let Some(parent) = parent
+            && !parent.revoked
             && self.last_uses.live_root(&mut tx, &parent).await?.is_some()
             && let Some(account) = tx.account(parent.account).await?
         {
-            return Ok((
-                self.issue_derived(tx, account, &parent, attempt).await?,
-                to.path,
-            ));
+            let signed_in = self.issue_derived(tx, account, &parent, attempt).await?;
+            return Ok((signed_in, destination.path));
         }
         tx.commit().await?;
         Err(Error::StepExpired)
@@ -98,7 +106,7 @@ impl Handover {
     ) -> Result<SignedIn> {
         let mut session = new_session(self.clock.now(), &account, parent.two_factor, attempt);
         session.parent = parent.parent.or(Some(parent.id));
-        // It is no fresher than the sign-in that it comes from, and lasts no longer.
+        // A derived session is no fresher than the sign-in that it comes from, and lasts no longer.
         session.created_at = parent.created_at;
         session.expires_at = session.expires_at.min(parent.expires_at);
         let secret = self.keyring.opaque_token();
@@ -113,6 +121,3 @@ impl Handover {
         })
     }
 }
-
-/// How many sessions one browser keeps at one app. Each hand-over makes one, and only the newest has the cookie.
-const MOST_DERIVED: i64 = 32;

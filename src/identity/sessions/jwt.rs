@@ -9,7 +9,8 @@ use crate::model::{Secret, is_safe_jwt};
 /// Many times the size of any token that we sign.
 const TOKEN_BYTES: usize = 8 << 10;
 
-/// The encoded `{"typ":"JWT","alg":"HS256","kid":"doorward"}`, which tells our tokens from an app's own.
+/// The encoded `{"typ":"JWT","alg":"HS256","kid":"doorward"}`, which tells our tokens from an app's
+/// own.
 pub(in crate::identity) const HEADER: &str =
     "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiIsImtpZCI6ImRvb3J3YXJkIn0.";
 
@@ -29,8 +30,9 @@ pub(in crate::identity) fn verify<T: DeserializeOwned>(key: &[u8], token: &str) 
         return None;
     }
     let mut checks = Validation::new(Algorithm::HS256);
-    (checks.validate_exp, checks.validate_aud) = (false, false);
-    jsonwebtoken::decode(token, &DecodingKey::from_secret(key).ok()?, &checks)
-        .ok()
-        .map(|token| token.claims)
+    checks.validate_exp = false;
+    checks.validate_aud = false;
+    let key = DecodingKey::from_secret(key).ok()?;
+    let decoded = jsonwebtoken::decode(token, &key, &checks).ok()?;
+    Some(decoded.claims)
 }

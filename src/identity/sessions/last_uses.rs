@@ -11,23 +11,8 @@ use crate::identity::{Grant, Result};
 use crate::model::{Clock, MINUTE, Proof, Session, Timestamp};
 use crate::store::{self, Conn, Store};
 
-/// Last uses that are not yet in the store.
-#[derive(Default)]
-pub(in crate::identity) struct Uses(Mutex<HashMap<Used, Timestamp>>);
-
-impl Uses {
-    pub fn apply_to(&self, session: &mut Session) {
-        if let Some(at) = self.0.lock().get(&Used::Session(session.id)) {
-            session.last_seen_at = session.last_seen_at.max(*at);
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Used {
-    Session(Uuid),
-    Key(Uuid),
-}
+/// How many uses one transaction saves, so that sign-ins get the write lock in between.
+const BATCH_SIZE: usize = 500;
 
 /// Notes when each session and key was last used.
 pub(crate) struct LastUses {
@@ -37,49 +22,41 @@ pub(crate) struct LastUses {
 }
 
 impl LastUses {
-    /// At most once a minute for each credential, and only in memory.
+    /// Notes a use at most once a minute for each credential, and only in memory.
     pub(in crate::identity) fn note(&self, grant: &Grant) {
         let now = self.clock.now();
-        if Timestamp(grant.noted_at.load(Relaxed)) + MINUTE <= now {
-            grant.noted_at.store(now.0, Relaxed);
-            let mut uses = self.uses.0.lock();
-            match &grant.caller.proof {
-                Proof::Session(session) => {
-                    // Using an app is using the sign-in that its session rests on.
-                    let family = std::iter::once(session.id).chain(session.parent);
-                    uses.extend(family.map(|id| (Used::Session(id), now)));
+        let last_noted = Timestamp(grant.noted_at.load(Relaxed));
+        if now < last_noted + MINUTE {
+            return;
+        }
+        grant.noted_at.store(now.0, Relaxed);
+        let mut unsaved = self.uses.unsaved.lock();
+        match &grant.caller.proof {
+            Proof::Session(session) => {
+                unsaved.insert(Used::Session(session.id), now);
+                // Using an app is using the sign-in that its session rests on.
+                if let Some(parent) = session.parent {
+                    unsaved.insert(Used::Session(parent), now);
                 }
-                Proof::Key(key) => {
-                    uses.insert(Used::Key(key.id), now);
-                }
+            }
+            Proof::Key(key) => {
+                unsaved.insert(Used::Key(key.id), now);
             }
         }
     }
 
     pub async fn save(&self) -> std::result::Result<(), store::Error> {
-        let uses: Vec<_> = self
-            .uses
-            .0
-            .lock()
-            .iter()
-            .map(|(used, at)| (*used, *at))
-            .collect();
-        // In batches, so that sign-ins get the write lock in between.
-        for batch in uses.chunks(500) {
+        let uses = self.uses.snapshot();
+        for batch in uses.chunks(BATCH_SIZE) {
             let mut tx = self.store.write().await?;
-            for (used, at) in batch {
-                match *used {
-                    Used::Session(id) => tx.note_session_use(id, *at).await?,
-                    Used::Key(id) => tx.note_key_use(id, *at).await?,
+            for &(used, at) in batch {
+                match used {
+                    Used::Session(id) => tx.note_session_use(id, at).await?,
+                    Used::Key(id) => tx.note_key_use(id, at).await?,
                 }
             }
             tx.commit().await?;
-            let mut unsaved = self.uses.0.lock();
-            for (used, at) in batch {
-                if unsaved.get(used) == Some(at) {
-                    unsaved.remove(used);
-                }
-            }
+            self.uses.forget_saved(batch);
         }
         Ok(())
     }
@@ -97,11 +74,43 @@ impl LastUses {
         let Some(mut root) = root else {
             return Ok(None);
         };
-        self.uses.apply_to(&mut root);
+        self.apply_to(&mut root);
         Ok(root.is_live(self.clock.now()).then_some(root))
     }
 
+    /// Brings a session from the store up to date with a use that is not saved yet.
     pub(in crate::identity) fn apply_to(&self, session: &mut Session) {
-        self.uses.apply_to(session);
+        if let Some(at) = self.uses.unsaved.lock().get(&Used::Session(session.id)) {
+            session.last_seen_at = session.last_seen_at.max(*at);
+        }
+    }
+}
+
+/// Last uses that are not yet in the store.
+#[derive(Default)]
+pub(in crate::identity) struct Uses {
+    unsaved: Mutex<HashMap<Used, Timestamp>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Used {
+    Session(Uuid),
+    Key(Uuid),
+}
+
+impl Uses {
+    fn snapshot(&self) -> Vec<(Used, Timestamp)> {
+        let unsaved = self.unsaved.lock();
+        unsaved.iter().map(|(used, at)| (*used, *at)).collect()
+    }
+
+    /// Keeps a use that was noted while the batch was being saved.
+    fn forget_saved(&self, batch: &[(Used, Timestamp)]) {
+        let mut unsaved = self.unsaved.lock();
+        for (used, at) in batch {
+            if unsaved.get(used) == Some(at) {
+                unsaved.remove(used);
+            }
+        }
     }
 }

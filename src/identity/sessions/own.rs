@@ -23,17 +23,13 @@ pub(crate) struct Sessions {
 impl Sessions {
     pub async fn list(&self, me: &Me) -> Result<Vec<Session>> {
         self.last_uses.save().await?;
-        Ok(self
-            .store
-            .read()
-            .await?
-            .sessions_of(me.account().id, self.clock.now())
-            .await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.sessions_of(me.account().id, self.clock.now()).await?)
     }
 
     pub async fn sign_out(&self, me: &Me) -> Result<()> {
-        self.end(me, me.session().ok_or(Error::BadCredential)?)
-            .await
+        let id = me.session().ok_or(Error::BadCredential)?;
+        self.end(me, id).await
     }
 
     pub async fn end(&self, me: &Me, id: Uuid) -> Result<()> {
@@ -41,15 +37,16 @@ impl Sessions {
         let session = tx
             .session(id)
             .await?
-            .filter(|session| session.account == me.account().id);
-        tx.revoke_session(&session.ok_or(Error::NotFound("session"))?)
-            .await?;
+            .filter(|session| session.account == me.account().id)
+            .ok_or(Error::NotFound("session"))?;
+        tx.revoke_session(&session).await?;
         self.transactions
             .commit_as(tx, me, "sign_out", me.account())
             .await
     }
 
-    /// For a browser that signs in while it holds a session. Signing out must end that one and its apps' too.
+    /// For a browser that signs in while it holds a session. Signing out must end that one and its
+    /// apps' too.
     pub async fn replace(&self, former: &Me, new: &SignedIn) -> Result<()> {
         if former.account().id != new.account.id {
             return self.sign_out(former).await;
@@ -60,7 +57,7 @@ impl Sessions {
         Ok(tx.commit().await?)
     }
 
-    /// Every session and every key, at every app.
+    /// Ends every session and every key, at every app.
     pub async fn sign_out_everywhere(&self, me: &Me) -> Result<()> {
         let (mut tx, mut account) = self.transactions.begin_as(me).await?;
         self.account_writer

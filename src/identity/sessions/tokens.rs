@@ -11,7 +11,8 @@ use super::jwt::{sign, verify};
 use super::last_uses::LastUses;
 use crate::identity::audit::Audit;
 use crate::identity::secrets::keyring::Keyring;
-use crate::identity::{Attempt, Door, Error, RefreshRace, Result};
+use crate::identity::sign_in::attempt::{Attempt, Door, RefreshRace};
+use crate::identity::{Error, Result};
 use crate::model::{Account, Clock, Secret, Session, SessionKind, Timestamp};
 use crate::store::Store;
 
@@ -20,9 +21,14 @@ const ISSUER: &str = "freesdn";
 const ACCESS_AUDIENCE: &str = "freesdn-api";
 const PENDING_AUDIENCE: &str = "freesdn-mfa";
 
-/// Within this, a refresh token that comes again is taken for a race between tabs. Later, for theft.
-const RACE: Duration = Duration::from_secs(30);
+/// Within this, a refresh token that comes again is taken for a race between tabs. Later, for
+/// theft.
+const RACE_WINDOW: Duration = Duration::from_secs(30);
 
+/// How many earlier rotations within the race window a session remembers.
+const MOST_ROTATIONS: usize = 100;
+
+/// An access token, and the refresh token that renews it.
 pub(crate) struct Tokens {
     pub access: Secret,
     pub refresh: Secret,
@@ -53,33 +59,23 @@ pub(crate) struct TokenIssuer {
 
 impl TokenIssuer {
     pub fn issue(&self, door: Door, account: &Account, session: &Session) -> Tokens {
-        let (now, key) = (self.clock.now(), self.keyring.signing_key(&session.app));
-        let token = |purpose, end: Timestamp, more: Value| {
-            let mut claims = match session.kind {
-                SessionKind::ShortJwt => {
-                    json!({ "sub": account.username, "type": purpose, "exp": end.seconds(), "jti": Uuid::new_v4() })
-                }
-                _ => self.claims(account, purpose, ACCESS_AUDIENCE, end),
-            };
-            claims["sid"] = json!(session.id);
-            more.as_object()
-                .into_iter()
-                .flatten()
-                .for_each(|(name, value)| claims[name] = value.clone());
-            sign(&*key, &claims)
-        };
+        let now = self.clock.now();
+        let key = self.keyring.signing_key(&session.app);
+
+        let mut access = self.session_claims(account, session, "access", now + door.access_life);
+        access["role"] = json!(account.role);
+        access["org_id"] = json!(account.organization);
+
         let refresh_life = session.last_seen_at.until(session.expires_at);
-        let mut renewal = json!({ "gen": session.generation });
+        let mut refresh = self.session_claims(account, session, "refresh", session.expires_at);
+        refresh["gen"] = json!(session.generation);
         if refresh_life > door.lifetime {
-            renewal["rmb"] = true.into();
+            refresh["rmb"] = true.into();
         }
+
         Tokens {
-            access: token(
-                "access",
-                now + door.access_life,
-                json!({ "role": account.role, "org_id": account.organization }),
-            ),
-            refresh: token("refresh", session.expires_at, renewal),
+            access: sign(&*key, &access),
+            refresh: sign(&*key, &refresh),
             access_life: door.access_life,
             refresh_life,
         }
@@ -87,51 +83,45 @@ impl TokenIssuer {
 
     /// Trades a refresh token, once, for a new pair of the same session.
     pub async fn refresh(&self, attempt: &Attempt, token: &str) -> Result<Tokens> {
-        let (Attempt { door, source, .. }, now) = (attempt, self.clock.now());
+        let Attempt { door, source, .. } = attempt;
+        let now = self.clock.now();
         let claims = self.read_token(&source.app, token, "refresh")?;
         let mut tx = self.store.write().await?;
-        let session = tx
-            .session(claims.sid)
-            .await?
-            .filter(|session| session.kind == door.kind && session.is_live(now));
-        let mut session = session.ok_or(Error::BadCredential)?;
-        let root = self
-            .last_uses
-            .live_root(&mut tx, &session)
-            .await?
+        let session = tx.session(claims.sid).await?;
+        let mut session = session
+            .filter(|session| session.kind == door.kind && session.is_live(now))
             .ok_or(Error::BadCredential)?;
-        let account = tx
-            .account(session.account)
-            .await?
+        let root = self.last_uses.live_root(&mut tx, &session).await?;
+        let root = root.ok_or(Error::BadCredential)?;
+        let account = tx.account(session.account).await?;
+        let account = account
             .filter(|account| !account.disabled)
             .ok_or(Error::BadCredential)?;
-        session.rotations.retain(|at| now <= *at + RACE);
-        match session.generation - claims.generation {
-            0 => {}
-            behind if (1..=session.rotations.len() as i64).contains(&behind) => {
-                return match door.refresh_race {
-                    RefreshRace::Answer => Ok(self.issue(*door, &account, &session)),
-                    RefreshRace::Refuse => Err(Error::BadCredential),
-                };
-            }
-            _ => {
-                tx.revoke_session(&session).await?;
-                tx.audit(
-                    self.audit
-                        .event("refresh_token_reused", Some(&account), source),
-                )
-                .await?;
-                tx.commit().await?;
-                return Err(Error::BadCredential);
-            }
+
+        session.rotations.retain(|at| now <= *at + RACE_WINDOW);
+        let generations_behind = session.generation - claims.generation;
+        let is_race = (1..=session.rotations.len() as i64).contains(&generations_behind);
+        if is_race {
+            return match door.refresh_race {
+                RefreshRace::Answer => Ok(self.issue(*door, &account, &session)),
+                RefreshRace::Refuse => Err(Error::BadCredential),
+            };
         }
-        session.generation += 1;
-        session
-            .rotations
-            .drain(..session.rotations.len().saturating_sub(100));
-        session.rotations.push(now);
-        (session.last_seen_at, session.expires_at) =
-            (now, now + door.remembering(claims.remember).lifetime);
+        if generations_behind != 0 {
+            tx.revoke_session(&session).await?;
+            let event = self
+                .audit
+                .event("refresh_token_reused", Some(&account), source);
+            tx.audit(event).await?;
+            tx.commit().await?;
+            return Err(Error::BadCredential);
+        }
+
+        rotate(
+            &mut session,
+            now,
+            door.remembering(claims.remember).lifetime,
+        );
         if session.parent.is_some() {
             session.expires_at = session.expires_at.min(root.expires_at);
             tx.note_session_use(root.id, now).await?;
@@ -141,22 +131,18 @@ impl TokenIssuer {
         Ok(self.issue(*door, &account, &session))
     }
 
-    /// Its ticket is what counts; the claims are for clients that look inside.
+    /// The token of a sign-in that waits for its second factor. Its ticket is what counts; the
+    /// claims are for clients that look inside.
     pub(in crate::identity) fn pending_token(
         &self,
         app: &str,
         account: &Account,
         life: Duration,
     ) -> Secret {
-        sign(
-            &*self.keyring.signing_key(app),
-            &self.claims(
-                account,
-                "mfa_pending",
-                PENDING_AUDIENCE,
-                self.clock.now() + life,
-            ),
-        )
+        let key = self.keyring.signing_key(app);
+        let end = self.clock.now() + life;
+        let claims = self.claims(account, "mfa_pending", PENDING_AUDIENCE, end);
+        sign(&*key, &claims)
     }
 
     pub(in crate::identity) fn read_token(
@@ -165,21 +151,14 @@ impl TokenIssuer {
         token: &str,
         purpose: &str,
     ) -> Result<Claims> {
-        let claims = verify::<Claims>(&*self.keyring.signing_key(app), token)
-            .filter(|claims| claims.purpose == purpose);
-        let claims = claims.ok_or(Error::BadCredential)?;
+        let key = self.keyring.signing_key(app);
+        let claims = verify::<Claims>(&*key, token)
+            .filter(|claims| claims.purpose == purpose)
+            .ok_or(Error::BadCredential)?;
         if Timestamp::from_seconds(claims.exp) <= self.clock.now() {
-            Err(Error::Expired)
-        } else {
-            Ok(claims)
+            return Err(Error::Expired);
         }
-    }
-
-    fn claims(&self, account: &Account, purpose: &str, audience: &str, end: Timestamp) -> Value {
-        json!({
-            "sub": account.id, "type": purpose, "iss": ISSUER, "aud": audience, "jti": Uuid::new_v4(),
-            "tv": account.token_version, "iat": self.clock.now().seconds(), "exp": end.seconds(),
-        })
+        Ok(claims)
     }
 
     /// A page token with the session and the end of a live access token, and how long it has left.
@@ -187,9 +166,51 @@ impl TokenIssuer {
         let access = self.read_token(app, access_token, "access").ok()?;
         let claims = json!({ "type": "page", "sid": access.sid, "exp": access.exp });
         let token = sign(&*self.keyring.signing_key(app), &claims);
-        Some((
-            token,
-            self.clock.now().until(Timestamp::from_seconds(access.exp)),
-        ))
+        let time_left = self.clock.now().until(Timestamp::from_seconds(access.exp));
+        Some((token, time_left))
     }
+
+    /// The claims that a session's access and refresh tokens share.
+    fn session_claims(
+        &self,
+        account: &Account,
+        session: &Session,
+        purpose: &str,
+        end: Timestamp,
+    ) -> Value {
+        let mut claims = match session.kind {
+            SessionKind::ShortJwt => json!({
+                "sub": account.username,
+                "type": purpose,
+                "exp": end.seconds(),
+                "jti": Uuid::new_v4(),
+            }),
+            _ => self.claims(account, purpose, ACCESS_AUDIENCE, end),
+        };
+        claims["sid"] = json!(session.id);
+        claims
+    }
+
+    fn claims(&self, account: &Account, purpose: &str, audience: &str, end: Timestamp) -> Value {
+        json!({
+            "sub": account.id,
+            "type": purpose,
+            "iss": ISSUER,
+            "aud": audience,
+            "jti": Uuid::new_v4(),
+            "tv": account.token_version,
+            "iat": self.clock.now().seconds(),
+            "exp": end.seconds(),
+        })
+    }
+}
+
+/// Moves a session on to its next refresh token, and renews its lifetime.
+fn rotate(session: &mut Session, now: Timestamp, lifetime: Duration) {
+    session.generation += 1;
+    let excess = session.rotations.len().saturating_sub(MOST_ROTATIONS);
+    session.rotations.drain(..excess);
+    session.rotations.push(now);
+    session.last_seen_at = now;
+    session.expires_at = now + lifetime;
 }

@@ -11,24 +11,37 @@ use crate::identity::{Error, Result};
 use crate::model::{Clock, MINUTE, Source, Timestamp, one_host};
 use crate::store::Counters;
 
-/// Past this, new addresses share one count, so that a flood can neither grow the table nor flush it.
+/// Past this, new addresses share one count, so that a flood can neither grow the table nor flush
+/// it.
 const MOST_ADDRESSES: usize = 50_000;
 
-/// How a door counts. Doors that count alike share their count, so no door adds guesses to another's.
+/// How a door counts. Doors that count alike share their count, so no door adds guesses to
+/// another's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum AddressLimit {
     /// Ten failures.
     Failures,
     /// Five attempts, whatever comes of them.
     Attempts,
-    /// Eight failures since the last success: for each app, one count for its password and one for its codes.
+    /// Eight failures since the last success: for each app, one count for its password and one for
+    /// its codes.
     SharedPassword,
     SharedCode,
-    /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a provider.
+    /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a
+    /// provider.
     Beginnings,
 }
 
 impl AddressLimit {
+    /// Whether an attempt is counted when it begins. The other limits count failures only.
+    fn counts_every_attempt(self) -> bool {
+        matches!(self, Self::Attempts | Self::Beginnings)
+    }
+
+    fn is_cleared_by_success(self) -> bool {
+        matches!(self, Self::SharedPassword | Self::SharedCode)
+    }
+
     fn per_minute(self, configured: Option<usize>) -> usize {
         match self {
             Self::Failures => configured.unwrap_or(10),
@@ -37,6 +50,20 @@ impl AddressLimit {
             Self::Beginnings => configured.unwrap_or(0).max(60),
         }
     }
+}
+
+/// How a guess ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Outcome {
+    Success,
+    Failure,
+}
+
+/// Whether a check that passes adds to the count.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    CheckOnly,
+    CheckAndCount,
 }
 
 /// Which of an address's counts is meant.
@@ -49,18 +76,12 @@ struct Counter {
 
 impl Counter {
     fn of(limit: AddressLimit, source: &Source) -> Self {
-        let is_per_app = matches!(
-            limit,
-            AddressLimit::SharedPassword | AddressLimit::SharedCode
-        );
-        Self {
-            limit,
-            app: if is_per_app {
-                source.app.clone()
-            } else {
-                String::new()
-            },
-        }
+        let app = if limit.is_cleared_by_success() {
+            source.app.clone()
+        } else {
+            String::new()
+        };
+        Self { limit, app }
     }
 }
 
@@ -74,63 +95,61 @@ pub(crate) struct AddressLimits {
 impl AddressLimits {
     /// Comes before the costly part of whatever tests a secret or sends mail.
     pub async fn throttle(&self, limit: AddressLimit, source: &Source) -> Result<()> {
-        self.check_address(
-            limit,
-            source,
-            matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings),
-        )
-        .await
+        let mode = if limit.counts_every_attempt() {
+            Mode::CheckAndCount
+        } else {
+            Mode::CheckOnly
+        };
+        self.check_address(limit, source, mode).await
     }
 
-    /// Comes under the write lock, where parallel guesses are judged one by one.
+    /// Comes under the write lock, where parallel guesses are counted one by one.
     pub async fn record_outcome(
         &self,
         limit: AddressLimit,
         source: &Source,
-        failed: bool,
+        outcome: Outcome,
     ) -> Result<()> {
-        if !matches!(limit, AddressLimit::Attempts | AddressLimit::Beginnings) {
-            self.addresses
-                .shared
-                .iter()
-                .try_for_each(Counters::refuse_if_failing)?;
-            self.check_address(limit, source, failed).await?;
+        if limit.counts_every_attempt() {
+            return Ok(());
         }
-        if matches!(
-            limit,
-            AddressLimit::SharedPassword | AddressLimit::SharedCode
-        ) && !failed
-        {
-            match &self.addresses.shared {
-                Some(shared) => shared.clear(&self.shared_key(limit, source)).await?,
-                None => drop(
-                    self.addresses
-                        .times
-                        .lock()
-                        .remove(&(Counter::of(limit, source), source.address.map(one_host))),
-                ),
-            }
+        if let Some(shared) = &self.addresses.shared {
+            shared.refuse_if_failing()?;
+        }
+        let mode = match outcome {
+            Outcome::Success => Mode::CheckOnly,
+            Outcome::Failure => Mode::CheckAndCount,
+        };
+        self.check_address(limit, source, mode).await?;
+        if outcome == Outcome::Success && limit.is_cleared_by_success() {
+            self.clear(limit, source).await?;
         }
         Ok(())
     }
 
-    async fn check_address(&self, limit: AddressLimit, source: &Source, count: bool) -> Result<()> {
-        let (now, counts) = (self.clock.now(), &self.addresses);
+    async fn check_address(&self, limit: AddressLimit, source: &Source, mode: Mode) -> Result<()> {
+        let now = self.clock.now();
+        let counts = &self.addresses;
         let Some(shared) = &counts.shared else {
-            return counts.check(&Counter::of(limit, source), source.address, now, count);
+            return counts.check(&Counter::of(limit, source), source.address, now, mode);
         };
-        match shared
-            .check(
-                &self.shared_key(limit, source),
-                limit.per_minute(counts.per_minute),
-                now,
-                count,
-            )
-            .await?
-        {
+        let key = self.shared_key(limit, source);
+        let per_minute = limit.per_minute(counts.per_minute);
+        let should_count = mode == Mode::CheckAndCount;
+        match shared.check(&key, per_minute, now, should_count).await? {
             Some(oldest) => Err(Error::Throttled(now.until(oldest + MINUTE))),
             None => Ok(()),
         }
+    }
+
+    async fn clear(&self, limit: AddressLimit, source: &Source) -> Result<()> {
+        if let Some(shared) = &self.addresses.shared {
+            shared.clear(&self.shared_key(limit, source)).await?;
+        } else {
+            let key = (Counter::of(limit, source), source.address.map(one_host));
+            self.addresses.times.lock().remove(&key);
+        }
+        Ok(())
     }
 
     /// Keyed, so that Redis holds no addresses, and installs that share one do not meet.
@@ -147,6 +166,7 @@ impl AddressLimits {
 
 type Key = (Counter, Option<IpAddr>);
 
+/// The times of each address's attempts in the last minute.
 pub(in crate::identity) struct AddressCounts {
     per_minute: Option<usize>,
     /// With Redis, the counts are there and not in `times`.
@@ -163,23 +183,23 @@ impl AddressCounts {
         }
     }
 
-    /// Refuses an address that has used up its minute. Otherwise it is counted, if `count` says so.
+    /// Refuses an address that has used up its minute. Otherwise it is counted, if `mode` says so.
     fn check(
         &self,
         counter: &Counter,
         address: Option<IpAddr>,
         now: Timestamp,
-        count: bool,
+        mode: Mode,
     ) -> Result<()> {
         let mut all = self.times.lock();
-        let key = key(&all, counter, address);
+        let key = table_key(&all, counter, address);
         if let Some(times) = all.get_mut(&key) {
             while times.pop_front_if(|time| *time + MINUTE <= now).is_some() {}
             if times.len() >= counter.limit.per_minute(self.per_minute) {
                 return Err(Error::Throttled(now.until(times[0] + MINUTE)));
             }
         }
-        if count {
+        if mode == Mode::CheckAndCount {
             all.entry(key).or_default().push_back(now);
         }
         Ok(())
@@ -192,10 +212,14 @@ impl AddressCounts {
     }
 }
 
-fn key<T>(known: &HashMap<Key, T>, counter: &Counter, address: Option<IpAddr>) -> Key {
-    let own = address.map(one_host);
-    let has_room = known.len() < MOST_ADDRESSES || known.contains_key(&(counter.clone(), own));
-    (counter.clone(), own.filter(|_| has_room))
+/// An address that the table has no room for gets the key that all such addresses share.
+fn table_key<T>(table: &HashMap<Key, T>, counter: &Counter, address: Option<IpAddr>) -> Key {
+    let own_key = (counter.clone(), address.map(one_host));
+    if table.len() < MOST_ADDRESSES || table.contains_key(&own_key) {
+        own_key
+    } else {
+        (counter.clone(), None)
+    }
 }
 
 #[cfg(test)]
@@ -204,15 +228,16 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_throttled_one() {
-        let (counts, limit, now) = (
-            AddressCounts::new(Some(1), None),
-            &Counter::of(AddressLimit::Failures, &Source::default()),
-            Timestamp(0),
-        );
+        let counts = AddressCounts::new(Some(1), None);
+        let counter = Counter::of(AddressLimit::Failures, &Source::default());
+        let now = Timestamp(0);
         let address = |number: u32| Some(IpAddr::from(number.to_be_bytes()));
-        (0..60_000).for_each(|number| drop(counts.check(limit, address(number), now, true)));
+        for number in 0..60_000 {
+            let _ = counts.check(&counter, address(number), now, Mode::CheckAndCount);
+        }
         assert_eq!(counts.times.lock().len(), MOST_ADDRESSES + 1);
-        assert!(counts.check(limit, address(0), now, false).is_err());
+        let first_again = counts.check(&counter, address(0), now, Mode::CheckOnly);
+        assert!(first_again.is_err());
         counts.prune(now + MINUTE);
         assert!(counts.times.lock().is_empty());
     }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::lockout::{Guess, Target, Tested};
+use super::address_limit::AddressLimit;
+use super::guess::{Guess, Rejection, Target, Tested};
 use crate::config::AppConfig;
-use crate::identity::{AddressLimit, Error};
 use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp};
 
 /// What differs between the ways in.
@@ -14,7 +14,7 @@ use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, T
 pub(crate) struct Door {
     pub kind: SessionKind,
     pub lifetime: Duration,
-    /// Of each access token, where the door has those.
+    /// The lifetime of each access token, where the door has those.
     pub access_life: Duration,
     pub limit: AddressLimit,
     /// How long a right password waits for its code, and how many wrong ones it survives.
@@ -42,11 +42,10 @@ impl Door {
     };
 
     pub fn api(app: &AppConfig) -> Self {
-        let (lifetime, access_life) = (app.refresh_life, app.access_life);
         Self {
             kind: SessionKind::Api,
-            lifetime,
-            access_life,
+            lifetime: app.refresh_life,
+            access_life: app.access_life,
             limit: AddressLimit::Attempts,
             ..Self::PAGES
         }
@@ -54,18 +53,17 @@ impl Door {
 
     /// For someone who asked to be remembered.
     pub fn remembering(self, remember: bool) -> Self {
+        if !remember {
+            return self;
+        }
         Self {
-            lifetime: if remember {
-                self.lifetime.max(DAY * 30)
-            } else {
-                self.lifetime
-            },
+            lifetime: self.lifetime.max(DAY * 30),
             ..self
         }
     }
 }
 
-/// Who is knocking, and where.
+/// Who is trying to sign in, and through which door.
 pub(crate) struct Attempt {
     pub door: Door,
     pub source: Source,
@@ -84,7 +82,7 @@ impl Attempt {
         &'a self,
         target: Target<'a>,
         tested: Tested,
-        wrong: Option<(&'static str, Error)>,
+        rejection: Option<Rejection>,
     ) -> Guess<'a> {
         Guess {
             target,
@@ -92,17 +90,19 @@ impl Attempt {
             limit: self.door.limit,
             source: &self.source,
             device: self.device.as_deref(),
-            wrong,
+            rejection,
         }
     }
 }
 
+/// Where a sign-in stands after its first factor.
 pub(crate) enum Step {
     Done(Box<SignedIn>),
-    /// The token that [`Identity::second_step`] takes. It opens nothing.
+    /// The token that the second step takes. It opens nothing.
     SecondFactor(Secret),
 }
 
+/// A new session, and what the client keeps of it.
 pub(crate) struct SignedIn {
     pub account: Account,
     pub session: Session,

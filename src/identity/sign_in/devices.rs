@@ -1,6 +1,8 @@
-//! The mark of a browser that has signed in to an account. It opens nothing, but has a count of failures of its own.
+//! The mark of a browser that has signed in to an account. It opens nothing, but has a count of
+//! failures of its own.
 //!
-//! A new mark is five new guesses, so only someone who has just given or chosen the password gets one.
+//! A new mark is five new guesses, so only someone who has just given or chosen the password gets
+//! one.
 
 use std::sync::Arc;
 
@@ -44,7 +46,8 @@ pub(crate) struct Devices {
 }
 
 impl Devices {
-    /// Keeps the browser known across a change that it made itself. Its count of failures goes with it.
+    /// Keeps the browser known across a change that it made itself. Its count of failures goes with
+    /// it.
     pub fn renew_mark(
         &self,
         device: &Device,
@@ -59,12 +62,15 @@ impl Devices {
             .mark
             .as_deref()
             .and_then(|mark| self.known_device(before, mark));
-        let id = known
-            .map(str::to_owned)
-            .or_else(|| (unknown == IfUnknown::NewMark).then(new_device_id));
+        let id = match (known, unknown) {
+            (Some(id), _) => Some(id.to_owned()),
+            (None, IfUnknown::NewMark) => Some(new_device_id()),
+            (None, IfUnknown::Nothing) => None,
+        };
         *device.renewed.lock() = id.map(|id| self.device_mark(after, &id));
     }
 
+    /// The browser's id, if the mark is a valid one of this account.
     pub fn known_device<'a>(&self, account: &Account, mark: &'a str) -> Option<&'a str> {
         let (id, mac) = mark.split_once('.')?;
         (self.device_mac(account, id) == mac.into()).then_some(id)
@@ -75,10 +81,8 @@ impl Devices {
     }
 
     fn device_mac(&self, account: &Account, id: &str) -> Secret {
-        self.keyring.mac(
-            "device",
-            &format!("{} {} {id}", account.id, account.token_version),
-        )
+        let text = format!("{} {} {id}", account.id, account.token_version);
+        self.keyring.mac("device", &text)
     }
 }
 

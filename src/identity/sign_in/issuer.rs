@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::address_limit::AddressLimits;
+use super::address_limit::{AddressLimits, Outcome};
 use super::attempt::{Attempt, Proven, SignedIn, Step, new_session};
 use super::devices::{Devices, new_device_id};
-use super::lockout::{Lockout, Tally, Tested};
+use super::guess::Tested;
+use super::lockout::{Lockout, Tally};
 use super::pending::PendingSignIns;
 use crate::identity::audit::Audit;
 use crate::identity::secrets::keyring::Keyring;
@@ -26,7 +27,8 @@ pub(crate) struct SessionIssuer {
 }
 
 impl SessionIssuer {
-    /// Failures are forgotten only when the sign-in is finished, or a known password would buy endless codes.
+    /// Failures are forgotten only when the sign-in is finished, or a known password would buy
+    /// endless codes.
     pub(in crate::identity) async fn after_first_factor(
         &self,
         tx: Tx<'_>,
@@ -36,43 +38,29 @@ impl SessionIssuer {
     ) -> Result<Step> {
         if account.has_second_factor() && !account.disabled {
             let first_factor = tally.map_or(Tested::Password, |tally| tally.tested);
-            return self
+            let token = self
                 .pending
                 .begin(tx, &account, attempt, first_factor)
-                .await
-                .map(Step::SecondFactor);
+                .await?;
+            return Ok(Step::SecondFactor(token));
         }
-        Ok(Step::Done(Box::new(
-            self.issue(
-                tx,
-                tally,
-                Proven {
-                    account,
-                    two_factor: false,
-                },
-                attempt,
-            )
-            .await?,
-        )))
+        let proven = Proven {
+            account,
+            two_factor: false,
+        };
+        let signed_in = self.issue(tx, tally, proven, attempt).await?;
+        Ok(Step::Done(Box::new(signed_in)))
     }
 
     /// Signs in an account whose password its holder chose in this very request.
     pub async fn sign_in_proven(&self, proven: Proven, attempt: &Attempt) -> Result<SignedIn> {
         let mut tx = self.store.write().await?;
-        let account = tx
-            .account(proven.account.id)
-            .await?
-            .filter(|now| now.token_version == proven.account.token_version);
-        self.issue(
-            tx,
-            None,
-            Proven {
-                account: account.ok_or(Error::WrongCredentials)?,
-                ..proven
-            },
-            attempt,
-        )
-        .await
+        let current = tx.account(proven.account.id).await?;
+        let account = current
+            .filter(|current| current.token_version == proven.account.token_version)
+            .ok_or(Error::WrongCredentials)?;
+        let proven = Proven { account, ..proven };
+        self.issue(tx, None, proven, attempt).await
     }
 
     pub(in crate::identity) async fn issue(
@@ -86,16 +74,13 @@ impl SessionIssuer {
             mut account,
             two_factor,
         } = proven;
+        let source = &attempt.source;
         if account.disabled {
             self.address_limits
-                .record_outcome(attempt.door.limit, &attempt.source, true)
+                .record_outcome(attempt.door.limit, source, Outcome::Failure)
                 .await?;
-            tx.audit(
-                self.audit
-                    .event("sign_in_failed", Some(&account), &attempt.source)
-                    .detail("disabled"),
-            )
-            .await?;
+            let event = self.audit.event("sign_in_failed", Some(&account), source);
+            tx.audit(event.detail("disabled")).await?;
             tx.commit().await?;
             return Err(Error::Disabled);
         }
@@ -104,35 +89,37 @@ impl SessionIssuer {
                 .clear_failures(&mut tx, tally, Some(&account))
                 .await?;
         }
-        let (session, secret) = (
-            new_session(self.clock.now(), &account, two_factor, attempt),
-            self.keyring.opaque_token(),
-        );
+
+        let session = new_session(self.clock.now(), &account, two_factor, attempt);
+        let secret = self.keyring.opaque_token();
         account.last_sign_in = Some(session.created_at);
         tx.insert_session(&session, secret.digest()).await?;
         tx.save_account(&account).await?;
-        tx.audit(self.audit.event("sign_in", Some(&account), &attempt.source))
-            .await?;
+        let event = self.audit.event("sign_in", Some(&account), source);
+        tx.audit(event).await?;
         tx.commit().await?;
+
+        let device = self.mark_after_sign_in(&account, tally.as_ref());
         Ok(SignedIn {
-            device: self.mark_after_sign_in(&account, tally.as_ref()),
             account,
             session,
             secret,
+            device,
         })
     }
 
     /// `tally` is `None` for someone who chose the password in this very request.
     fn mark_after_sign_in(&self, account: &Account, tally: Option<&Tally>) -> Option<Secret> {
-        match tally {
+        let device_id = match tally {
             Some(tally) if !tally.tested.has_password() => {
+                if tally.is_known_device {
+                    return None;
+                }
                 // All browsers that came by a passkey or a provider share one count.
-                (!tally.is_known_device).then(|| {
-                    self.devices
-                        .device_mark(account, &account.id.simple().to_string())
-                })
+                account.id.simple().to_string()
             }
-            _ => Some(self.devices.device_mark(account, &new_device_id())),
-        }
+            _ => new_device_id(),
+        };
+        Some(self.devices.device_mark(account, &device_id))
     }
 }

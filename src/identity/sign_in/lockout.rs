@@ -1,22 +1,24 @@
 //! Limits failed sign-ins, wherever they come from.
 //!
-//! Each name that is typed has a count, whether or not an account has it, and only that count is ever told of. An
-//! account has one more for all its names together. When that one is full, the account answers as if each password were
-//! wrong, so nobody learns that two names belong together. A known browser has a count of its own instead of these, so a
-//! stranger cannot lock the owner out.
+//! Each name that is typed has a count, whether or not an account has it, and only that count is
+//! ever disclosed. An account has one more for all its names together. When that one is full, the
+//! account answers as if each password were wrong, so nobody learns that two names belong together.
+//! A known browser has a count of its own instead of these, so a stranger cannot lock the owner
+//! out.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::address_limit::AddressLimits;
+use super::address_limit::{AddressLimits, Outcome};
 use super::devices::Devices;
+use super::guess::{Guess, Rejection, Target, Tested};
 use crate::identity::audit::Audit;
 use crate::identity::policy::Policy;
 use crate::identity::secrets::keyring::Keyring;
-use crate::identity::{AddressLimit, Error, Result};
-use crate::model::{Account, Clock, MINUTE, Protocol, Source, name_key};
+use crate::identity::{Error, Result};
+use crate::model::{Account, Clock, MINUTE, Protocol, Timestamp, name_key};
 use crate::store::{Conn, Failures, Store, Tx};
 
 const LOCK_AFTER: i64 = 5;
@@ -26,38 +28,6 @@ const WINDOW: Duration = MINUTE.saturating_mul(5);
 
 /// No name is this long, so the rest of a typed one is not folded.
 const NAME_CHARACTERS: usize = 1024;
-
-/// Whose secret is tried.
-#[derive(Clone, Copy)]
-pub(in crate::identity) enum Target<'a> {
-    /// A name from a sign-in form, and the account that has it, if any.
-    Typed(&'a str, Option<&'a Account>),
-    /// A name that a directory knows, and the key of its entry, which has no account yet.
-    Entry(&'a str, &'a str),
-    /// The caller has shown some right to this account already.
-    Account(&'a Account),
-}
-
-/// The guessable secrets that a sign-in has tested. A directory's password counts as the password.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::identity) enum Tested {
-    Password,
-    Code,
-    PasswordAndCode,
-    /// A passkey, or an OIDC provider's word.
-    Neither,
-}
-
-/// One try at a secret.
-pub(in crate::identity) struct Guess<'a> {
-    pub target: Target<'a>,
-    pub tested: Tested,
-    pub limit: AddressLimit,
-    pub source: &'a Source,
-    pub device: Option<&'a str>,
-    /// For the audit trail, and for the caller, if the guess was wrong.
-    pub wrong: Option<(&'static str, Error)>,
-}
 
 /// The counts that a right guess has passed.
 pub(in crate::identity) struct Tally {
@@ -69,30 +39,20 @@ pub(in crate::identity) struct Tally {
 /// The counts that stand between a guess and its target.
 #[derive(Default)]
 pub(in crate::identity) struct Counts {
-    /// Each of them goes up with a failure.
+    /// Each count with its subject. All of them go up with a failure.
     all: Vec<(String, Failures)>,
-    /// Whether one that must not be told of is full.
+    /// Whether a count that must not be disclosed is full.
     pub is_locked_in_secret: bool,
     is_known_device: bool,
 }
 
-impl<'a> Target<'a> {
-    pub fn account(self) -> Option<&'a Account> {
-        match self {
-            Self::Typed(_, account) => account,
-            Self::Entry(..) => None,
-            Self::Account(account) => Some(account),
+impl Counts {
+    fn into_tally(self, tested: Tested) -> Tally {
+        Tally {
+            subjects: self.all.into_iter().map(|(subject, _)| subject).collect(),
+            tested,
+            is_known_device: self.is_known_device,
         }
-    }
-}
-
-impl Tested {
-    pub fn has_password(self) -> bool {
-        matches!(self, Self::Password | Self::PasswordAndCode)
-    }
-
-    fn has_code(self) -> bool {
-        matches!(self, Self::Code | Self::PasswordAndCode)
     }
 }
 
@@ -108,9 +68,11 @@ pub(crate) struct Lockout {
 }
 
 impl Lockout {
-    /// Gives the transaction back if the guess was right and allowed. Otherwise it commits the failure.
+    /// Gives the transaction back if the guess was right and allowed. Otherwise it commits the
+    /// failure.
     ///
-    /// Guesses are judged after their hash and under the write lock, so each sees the failures of all before it.
+    /// Guesses are counted after their hash and under the write lock, so each sees the failures of
+    /// all before it.
     pub(in crate::identity) async fn record_guess<'t>(
         &self,
         mut tx: Tx<'t>,
@@ -122,55 +84,42 @@ impl Lockout {
             limit,
             source,
             device,
-            mut wrong,
+            mut rejection,
         } = guess;
         let counts = self.counts(&mut tx, target, device).await;
         let is_locked_in_secret = counts
             .as_ref()
             .is_ok_and(|counts| counts.is_locked_in_secret);
         if is_locked_in_secret {
-            // An outage is told of as it is for any other name.
-            let outage = wrong
-                .map(|(_, error)| error)
-                .filter(|error| matches!(error, Error::Provider(_)));
-            wrong = Some(("locked", outage.unwrap_or(Error::WrongCredentials)));
+            rejection = Some(secret_lock_rejection(rejection));
         }
+        let outcome = if rejection.is_some() || counts.is_err() {
+            Outcome::Failure
+        } else {
+            Outcome::Success
+        };
         self.address_limits
-            .record_outcome(limit, source, wrong.is_some() || counts.is_err())
+            .record_outcome(limit, source, outcome)
             .await?;
         let counts = counts?;
-        let Some((why, error)) = wrong else {
-            let subjects = counts.all.into_iter().map(|(subject, _)| subject).collect();
-            return Ok((
-                tx,
-                Tally {
-                    subjects,
-                    tested,
-                    is_known_device: counts.is_known_device,
-                },
-            ));
+        let Some(Rejection { reason, error }) = rejection else {
+            return Ok((tx, counts.into_tally(tested)));
         };
 
         let account = target.account();
-        tx.audit(
-            self.audit
-                .event("sign_in_failed", account, source)
-                .detail(why),
-        )
-        .await?;
+        let event = self.audit.event("sign_in_failed", account, source);
+        tx.audit(event.detail(reason)).await?;
         let locks = self.count_failure(&mut tx, counts, account).await?;
-        if let Some(account) = account.filter(|account| !account.shared && !is_locked_in_secret) {
+        if let Some(account) = account
+            && !account.shared
+            && !is_locked_in_secret
+        {
             if tested.has_code() {
-                let mark = Failures {
-                    in_a_row: 1,
-                    recent: vec![self.clock.now()],
-                };
-                tx.save_failures(&wrong_codes(account), Some(account.id), &mark)
-                    .await?;
+                self.note_wrong_code(&mut tx, account).await?;
             }
             if locks {
-                tx.audit(self.audit.event("locked", Some(account), source))
-                    .await?;
+                let event = self.audit.event("locked", Some(account), source);
+                tx.audit(event).await?;
             }
         }
         tx.commit().await?;
@@ -183,15 +132,12 @@ impl Lockout {
         } else {
             i64::MAX
         };
-        Ok(self
-            .store
-            .read()
-            .await?
-            .accounts_failing(least, self.clock.now() - LOCK_FOR)
-            .await?)
+        let mut conn = self.store.read().await?;
+        let since = self.clock.now() - LOCK_FOR;
+        Ok(conn.accounts_failing(least, since).await?)
     }
 
-    /// Refuses if the count that the caller may be told of is full.
+    /// Refuses if the count that may be disclosed to the caller is full.
     pub(in crate::identity) async fn counts(
         &self,
         conn: &mut Conn,
@@ -206,22 +152,24 @@ impl Lockout {
         let known = account
             .zip(device)
             .and_then(|(account, mark)| self.devices.known_device(account, mark));
-        let (told, others) = match (known, target) {
+        let (disclosed, others) = match (known, target) {
             (Some(device), _) => (format!("device:{device}"), Vec::new()),
             (None, Target::Typed(name, account)) => (
                 self.name_subject(name),
-                Vec::from_iter(account.map(all_names)),
+                Vec::from_iter(account.map(account_subject)),
             ),
             (None, Target::Entry(name, key)) => {
                 (self.name_subject(name), vec![self.name_subject(key)])
             }
-            (None, Target::Account(account)) => (all_names(account), self.name_subjects(account)),
+            (None, Target::Account(account)) => {
+                (account_subject(account), self.name_subjects(account))
+            }
         };
-        let failures = conn.failures(&told).await?;
+        let failures = conn.failures(&disclosed).await?;
         self.refuse_if_full(&failures)?;
 
         let mut counts = Counts {
-            all: vec![(told, failures)],
+            all: vec![(disclosed, failures)],
             is_known_device: known.is_some(),
             ..Counts::default()
         };
@@ -235,7 +183,8 @@ impl Lockout {
         Ok(counts)
     }
 
-    /// After a success. The counts stay if they hold guesses at a secret that this success did not test.
+    /// After a success. The counts stay if they hold guesses at a secret that this success did not
+    /// test.
     pub(in crate::identity) async fn clear_failures(
         &self,
         tx: &mut Tx<'_>,
@@ -245,7 +194,7 @@ impl Lockout {
         let mut subjects = tally.subjects.clone();
         if let Some(account) = account {
             if tally.tested.has_code() {
-                tx.clear_failures(&wrong_codes(account)).await?;
+                tx.clear_failures(&wrong_codes_subject(account)).await?;
             }
             let leaves_password =
                 !tally.tested.has_password() && has_any_password(tx, account).await?;
@@ -264,7 +213,7 @@ impl Lockout {
         Ok(())
     }
 
-    /// All its counts: those of its names, and of its known browsers.
+    /// Clears all of an account's counts: those of its names, and of its known browsers.
     pub(in crate::identity) async fn forget_failures(
         &self,
         tx: &mut Tx<'_>,
@@ -282,22 +231,35 @@ impl Lockout {
         conn: &mut Conn,
         account: &Account,
     ) -> Result<bool> {
-        Ok(account.has_second_factor() && conn.failures(&wrong_codes(account)).await?.in_a_row > 0)
+        if !account.has_second_factor() {
+            return Ok(false);
+        }
+        let failures = conn.failures(&wrong_codes_subject(account)).await?;
+        Ok(failures.in_a_row > 0)
+    }
+
+    async fn note_wrong_code(&self, tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+        let subject = wrong_codes_subject(account);
+        let failures = Failures {
+            in_a_row: 1,
+            recent: vec![self.clock.now()],
+        };
+        tx.save_failures(&subject, Some(account.id), &failures)
+            .await?;
+        Ok(())
     }
 
     fn refuse_if_full(&self, failures: &Failures) -> Result<()> {
         let now = self.clock.now();
-        let waits = |time: Option<_>, span| {
-            time.map(|&time| now.until(time + span))
-                .filter(|wait| !wait.is_zero())
-        };
-        if let Some(wait) = waits(
-            failures.recent.last().filter(|_| self.locks(failures)),
-            LOCK_FOR,
-        ) {
+        if let Some(&latest) = failures.recent.last()
+            && self.locks(failures)
+            && let Some(wait) = time_left(now, latest + LOCK_FOR)
+        {
             return Err(Error::Locked(wait));
         }
-        if let Some(wait) = waits(failures.recent.iter().nth_back(MOST_IN_WINDOW - 1), WINDOW) {
+        if let Some(&oldest) = failures.recent.iter().nth_back(MOST_IN_WINDOW - 1)
+            && let Some(wait) = time_left(now, oldest + WINDOW)
+        {
             return Err(Error::Throttled(wait));
         }
         Ok(())
@@ -314,9 +276,8 @@ impl Lockout {
         for (subject, mut failures) in counts.all {
             failures.in_a_row += 1;
             failures.recent.push(self.clock.now());
-            failures
-                .recent
-                .drain(..failures.recent.len().saturating_sub(MOST_IN_WINDOW));
+            let excess = failures.recent.len().saturating_sub(MOST_IN_WINDOW);
+            failures.recent.drain(..excess);
             tx.save_failures(&subject, account.map(|account| account.id), &failures)
                 .await?;
             locks |= self.locks(&failures);
@@ -331,10 +292,8 @@ impl Lockout {
     /// People type passwords into the name field, so a name is not stored as it is.
     fn name_subject(&self, name: &str) -> String {
         let start: String = name.chars().take(NAME_CHARACTERS).collect();
-        format!(
-            "name:{}",
-            self.keyring.mac("unknown name", &name_key(&start)).expose()
-        )
+        let mac = self.keyring.mac("unknown name", &name_key(&start));
+        format!("name:{}", mac.expose())
     }
 
     fn name_subjects(&self, account: &Account) -> Vec<String> {
@@ -343,7 +302,7 @@ impl Lockout {
     }
 }
 
-/// Its own, or one that a directory checks.
+/// Whether the account has a password of its own, or one that a directory checks.
 async fn has_any_password(conn: &mut Conn, account: &Account) -> Result<bool> {
     if account.password_hash.is_some() {
         return Ok(true);
@@ -357,10 +316,29 @@ async fn has_any_password(conn: &mut Conn, account: &Account) -> Result<bool> {
     Ok(false)
 }
 
-fn all_names(account: &Account) -> String {
+fn account_subject(account: &Account) -> String {
     format!("account:{}", account.id)
 }
 
-fn wrong_codes(account: &Account) -> String {
+fn wrong_codes_subject(account: &Account) -> String {
     format!("codes:{}", account.id)
+}
+
+/// A lock that is not disclosed answers as a wrong password does. A provider's outage is reported
+/// as it is for any other name.
+fn secret_lock_rejection(original: Option<Rejection>) -> Rejection {
+    let error = match original.map(|rejection| rejection.error) {
+        Some(outage @ Error::Provider(_)) => outage,
+        _ => Error::WrongCredentials,
+    };
+    Rejection {
+        reason: "locked",
+        error,
+    }
+}
+
+/// `None` once `end` has come.
+fn time_left(now: Timestamp, end: Timestamp) -> Option<Duration> {
+    let left = now.until(end);
+    (!left.is_zero()).then_some(left)
 }

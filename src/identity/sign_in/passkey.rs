@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::address_limit::AddressLimits;
-use super::attempt::Proven;
+use super::address_limit::{AddressLimits, Outcome};
+use super::attempt::{Attempt, Proven, SignedIn};
+use super::guess::{Target, Tested};
 use super::issuer::SessionIssuer;
-use super::lockout::{Lockout, Target, Tested};
+use super::lockout::Lockout;
 use super::second_step::SecondStep;
 use crate::identity::audit::Audit;
 use crate::identity::factors::challenges::{Challenges, REFUSED, Signed};
 use crate::identity::transactions::Transactions;
-use crate::identity::{Attempt, Error, Me, Result, SignedIn};
+use crate::identity::{Error, Me, Result};
+use crate::model::Account;
 use crate::store::Store;
 
 /// Signs people in by a passkey.
@@ -26,7 +28,7 @@ pub(crate) struct PasskeySignIn {
 }
 
 impl PasskeySignIn {
-    /// With `pending`, it is the second step of that sign-in.
+    /// With `pending`, the passkey is the second step of that sign-in.
     pub async fn sign_in(
         &self,
         attempt: &Attempt,
@@ -34,33 +36,27 @@ impl PasskeySignIn {
         signed: Signed<'_>,
     ) -> Result<SignedIn> {
         let signed = signed.within_limits();
+        let source = &attempt.source;
         self.address_limits
-            .throttle(attempt.door.limit, &attempt.source)
+            .throttle(attempt.door.limit, source)
             .await?;
         let mut tx = self.store.write().await?;
         let holder = self.challenges.verify_assertion(&mut tx, signed).await?;
         if let Some(token) = pending {
+            let is_holder = |account: &mut Account| Ok(holder == Some(account.id));
             return self
                 .second_step
-                .finish(tx, attempt, token, Tested::Neither, |account| {
-                    Ok(holder == Some(account.id))
-                })
+                .finish(tx, attempt, token, Tested::Neither, is_holder)
                 .await;
         }
-        let Some(account) = tx
-            .account(holder.unwrap_or_default())
-            .await?
-            .filter(|account| attempt.admits(account))
-        else {
+
+        let account = tx.account(holder.unwrap_or_default()).await?;
+        let Some(account) = account.filter(|account| attempt.admits(account)) else {
             self.address_limits
-                .record_outcome(attempt.door.limit, &attempt.source, true)
+                .record_outcome(attempt.door.limit, source, Outcome::Failure)
                 .await?;
-            tx.audit(
-                self.audit
-                    .event("sign_in_failed", None, &attempt.source)
-                    .detail("passkey not accepted"),
-            )
-            .await?;
+            let event = self.audit.event("sign_in_failed", None, source);
+            tx.audit(event.detail("passkey not accepted")).await?;
             tx.commit().await?;
             return Err(REFUSED);
         };
@@ -70,26 +66,17 @@ impl PasskeySignIn {
                 "Sign in through your provider first. Your passkey is then the second step.",
             ));
         }
-        let (tx, tally) = self
-            .lockout
-            .record_guess(
-                tx,
-                attempt.guess(Target::Account(&account), Tested::Neither, None),
-            )
-            .await?;
-        self.issuer
-            .issue(
-                tx,
-                Some(tally),
-                Proven {
-                    account,
-                    two_factor: true,
-                },
-                attempt,
-            )
-            .await
+
+        let guess = attempt.guess(Target::Account(&account), Tested::Neither, None);
+        let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
+        let proven = Proven {
+            account,
+            two_factor: true,
+        };
+        self.issuer.issue(tx, Some(tally), proven, attempt).await
     }
 
+    /// Confirms a signed-in caller by one of their own passkeys.
     pub async fn confirm(&self, me: Me, signed: Signed<'_>) -> Result<Me> {
         let signed = signed.within_limits();
         let (mut tx, account) = self.transactions.begin_as(&me).await?;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::address_limit::AddressLimits;
 use super::attempt::{Attempt, Proven, SignedIn, Step};
+use super::guess::{Rejection, Target, Tested};
 use super::issuer::SessionIssuer;
-use super::lockout::{Lockout, Target, Tested};
-use super::password_check::PasswordCheck;
+use super::lockout::Lockout;
+use super::password_check::{Checked, PasswordCheck};
 use crate::identity::factors::codes::Codes;
 use crate::identity::secrets::hashing::Verdict;
 use crate::identity::{Error, Result};
@@ -34,8 +35,8 @@ impl PasswordSignIn {
         self.as_account(attempt, name, found, password).await
     }
 
-    /// For a door without a second step. The code comes beside the password, or as its last six digits.
-    /// Either half being wrong gets the same refusal.
+    /// For a door without a second step. The code comes beside the password, or as its last six
+    /// digits. Either half being wrong gets the same refusal.
     pub async fn with_password_and_code(
         &self,
         attempt: &Attempt,
@@ -44,32 +45,38 @@ impl PasswordSignIn {
         code: Option<&str>,
     ) -> Result<SignedIn> {
         let found = self.throttle_and_find(attempt, name).await?;
-        let typed = typed.expose();
-        let (password, code) = match found.as_ref().filter(|found| found.has_second_factor()) {
-            Some(found) => {
-                let joined = typed
-                    .split_at_checked(typed.len().saturating_sub(6))
-                    .unwrap_or((typed, ""));
-                let (password, code) = code.map_or(joined, |code| (typed, code));
-                (password, Some(self.codes.read_code(found, code).await?))
+        let (password, code) = match &found {
+            Some(account) if account.has_second_factor() => {
+                let (password, typed_code) = split_off_code(typed.expose(), code);
+                let code = self.codes.read_code(account, typed_code).await?;
+                (password, Some(code))
             }
-            None => (typed, None),
+            _ => (typed.expose(), None),
         };
-        let (tx, mut account, matches) = self
+        let device = attempt.device.as_deref();
+        let Checked {
+            tx,
+            mut account,
+            matches,
+        } = self
             .password_check
-            .check(found, &password.into(), attempt.device.as_deref())
+            .check(found, &password.into(), device)
             .await?;
         let passes = match (&mut account, &code) {
             (Some(account), Some(code)) => matches && self.codes.spend_code(account, code)?,
             (account, _) => matches && !account.as_ref().is_some_and(Account::has_second_factor),
         };
-        let wrong = (!passes).then_some(("wrong name, password or code", Error::WrongCredentials));
+
+        let rejection = (!passes).then_some(Rejection {
+            reason: "wrong name, password or code",
+            error: Error::WrongCredentials,
+        });
         let tested = if matches && code.is_some() {
             Tested::PasswordAndCode
         } else {
             Tested::Password
         };
-        let guess = attempt.guess(Target::Typed(name, account.as_ref()), tested, wrong);
+        let guess = attempt.guess(Target::Typed(name, account.as_ref()), tested, rejection);
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
         let proven = Proven {
             account: account.ok_or(Error::WrongCredentials)?,
@@ -78,7 +85,8 @@ impl PasswordSignIn {
         self.issuer.issue(tx, Some(tally), proven, attempt).await
     }
 
-    /// Knocks, then finds the account of that name among those that may sign in here.
+    /// Throttles the address, then finds the account of that name among those that may sign in
+    /// here.
     pub(in crate::identity) async fn throttle_and_find(
         &self,
         attempt: &Attempt,
@@ -87,15 +95,11 @@ impl PasswordSignIn {
         self.address_limits
             .throttle(attempt.door.limit, &attempt.source)
             .await?;
-        Ok(self
-            .store
-            .read()
-            .await?
-            .account_named(name)
-            .await?
-            .filter(|account| attempt.admits(account)))
+        let found = self.store.read().await?.account_named(name).await?;
+        Ok(found.filter(|account| attempt.admits(account)))
     }
 
+    /// For a caller that has throttled the address and looked for the account already.
     pub(in crate::identity) async fn as_account(
         &self,
         attempt: &Attempt,
@@ -110,6 +114,7 @@ impl PasswordSignIn {
         self.with_verdict(attempt, name, found, verdict).await
     }
 
+    /// For a caller that has hashed the password too.
     pub(in crate::identity) async fn with_verdict(
         &self,
         attempt: &Attempt,
@@ -117,26 +122,36 @@ impl PasswordSignIn {
         found: Option<Account>,
         verdict: Verdict,
     ) -> Result<Step> {
-        let (tx, account, matches) = self.password_check.lock_account(found, verdict).await?;
-        let why = if account.is_some() {
+        let Checked {
+            tx,
+            account,
+            matches,
+        } = self.password_check.lock_account(found, verdict).await?;
+        let reason = if account.is_some() {
             "wrong password"
         } else {
             "unknown name"
         };
-        let wrong = (!matches).then_some((why, Error::WrongCredentials));
-        let guess = attempt.guess(
-            Target::Typed(name, account.as_ref()),
-            Tested::Password,
-            wrong,
-        );
+        let rejection = (!matches).then_some(Rejection {
+            reason,
+            error: Error::WrongCredentials,
+        });
+        let target = Target::Typed(name, account.as_ref());
+        let guess = attempt.guess(target, Tested::Password, rejection);
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
+        let account = account.ok_or(Error::WrongCredentials)?;
         self.issuer
-            .after_first_factor(
-                tx,
-                Some(tally),
-                account.ok_or(Error::WrongCredentials)?,
-                attempt,
-            )
+            .after_first_factor(tx, Some(tally), account, attempt)
             .await
     }
+}
+
+/// The password and the code. Without a separate code, the last six bytes that were typed are the
+/// code.
+fn split_off_code<'a>(typed: &'a str, separate_code: Option<&'a str>) -> (&'a str, &'a str) {
+    if let Some(code) = separate_code {
+        return (typed, code);
+    }
+    let code_start = typed.len().saturating_sub(6);
+    typed.split_at_checked(code_start).unwrap_or((typed, ""))
 }

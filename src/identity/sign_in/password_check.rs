@@ -1,10 +1,11 @@
-//! Hashes outside the write lock, then reads the account again under it.
+//! Checks a typed password: hashes it outside the write lock, then reads the account again under
+//! the lock.
 
 use std::sync::Arc;
 
 use super::devices::Devices;
 use crate::identity::Result;
-use crate::identity::secrets::hashing::{Hasher, Verdict};
+use crate::identity::secrets::hashing::{Hasher, Priority, Verdict};
 use crate::model::{Account, Secret};
 use crate::store::{Store, Tx};
 
@@ -15,13 +16,21 @@ pub(crate) struct PasswordCheck {
     pub(in crate::identity) devices: Arc<Devices>,
 }
 
+/// The result of a password check, with the write lock that keeps it true.
+pub(crate) struct Checked<'t> {
+    pub tx: Tx<'t>,
+    /// The account as it stands under the lock.
+    pub account: Option<Account>,
+    pub matches: bool,
+}
+
 impl PasswordCheck {
     pub async fn check(
         &self,
         found: Option<Account>,
         password: &Secret,
         device: Option<&str>,
-    ) -> Result<(Tx<'_>, Option<Account>, bool)> {
+    ) -> Result<Checked<'_>> {
         let verdict = self.verify(found.as_ref(), password, device).await?;
         self.lock_account(found, verdict).await
     }
@@ -32,39 +41,49 @@ impl PasswordCheck {
         password: &Secret,
         device: Option<&str>,
     ) -> Result<Verdict> {
-        let is_known = found
+        let is_known_device = found
             .zip(device)
-            .is_some_and(|(found, mark)| self.devices.known_device(found, mark).is_some());
-        self.hasher
-            .verify(
-                password,
-                found.and_then(|found| found.password_hash.as_ref()),
-                is_known,
-            )
-            .await
+            .is_some_and(|(account, mark)| self.devices.known_device(account, mark).is_some());
+        let priority = if is_known_device {
+            Priority::KnownDevice
+        } else {
+            Priority::Normal
+        };
+        let stored = found.and_then(|account| account.password_hash.as_ref());
+        self.hasher.verify(password, stored, priority).await
     }
 
-    /// After the hash, takes the write lock and reads the account again. It matches only if nothing was revoked between.
+    /// After the hash, takes the write lock and reads the account again. The password matches only
+    /// if nothing was revoked between.
     pub async fn lock_account(
         &self,
         found: Option<Account>,
         verdict: Verdict,
-    ) -> Result<(Tx<'_>, Option<Account>, bool)> {
+    ) -> Result<Checked<'_>> {
         let mut tx = self.store.write().await?;
         let Some(found) = found else {
-            return Ok((tx, None, false));
+            return Ok(Checked {
+                tx,
+                account: None,
+                matches: false,
+            });
         };
-        match (tx.account(found.id).await?, verdict) {
-            (Some(mut account), Verdict::Right(upgrade))
-                if account.token_version == found.token_version =>
-            {
-                if upgrade.is_some() {
-                    account.password_hash = upgrade;
-                    tx.save_account(&account).await?;
-                }
-                Ok((tx, Some(account), true))
+        let mut account = tx.account(found.id).await?;
+        let mut matches = false;
+        if let Some(account) = &mut account
+            && account.token_version == found.token_version
+            && let Verdict::Right(upgraded_hash) = verdict
+        {
+            matches = true;
+            if upgraded_hash.is_some() {
+                account.password_hash = upgraded_hash;
+                tx.save_account(account).await?;
             }
-            (account, _) => Ok((tx, account, false)),
         }
+        Ok(Checked {
+            tx,
+            account,
+            matches,
+        })
     }
 }

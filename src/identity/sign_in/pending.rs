@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::lockout::Tested;
+use super::attempt::Attempt;
+use super::guess::Tested;
 use crate::identity::sessions::tokens::TokenIssuer;
-use crate::identity::{Attempt, Door, Error, Result};
+use crate::identity::{Error, Result};
 use crate::model::{Account, Clock, Digest, Secret, SessionKind};
 use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
+/// What the ticket of a pending sign-in holds.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Waiting {
     app: String,
@@ -18,9 +20,9 @@ pub(super) struct Waiting {
     token_version: i64,
     pub lifetime: Duration,
     pub misses: u32,
-    /// Whether the first factor was an OIDC provider's word, and no password.
-    #[serde(default)]
-    pub vouched: bool,
+    /// Whether the first factor was a sign-in at an OIDC provider, and no password.
+    #[serde(default, rename = "vouched")]
+    pub without_password: bool,
 }
 
 /// Keeps sign-ins that wait for their second factor.
@@ -38,23 +40,16 @@ impl PendingSignIns {
         attempt: &Attempt,
         first_factor: Tested,
     ) -> Result<Secret> {
-        let (
-            Door {
-                kind,
-                lifetime,
-                second_step: (life, _),
-                ..
-            },
-            app,
-        ) = (attempt.door, attempt.source.app.clone());
+        let (life, _) = attempt.door.second_step;
+        let app = attempt.source.app.clone();
         let token = self.tokens.pending_token(&app, account, life);
         let data = Waiting {
             app,
-            kind,
+            kind: attempt.door.kind,
             token_version: account.token_version,
-            lifetime,
+            lifetime: attempt.door.lifetime,
             misses: 0,
-            vouched: !first_factor.has_password(),
+            without_password: !first_factor.has_password(),
         };
         let ticket = Ticket {
             account: Some(account.id),
@@ -69,15 +64,11 @@ impl PendingSignIns {
 
     /// The account whose sign-in waits under this token, at this door.
     pub async fn account(&self, attempt: &Attempt, token: &str) -> Result<Account> {
-        Ok(self
-            .find(
-                &mut self.store.read().await?,
-                &attempt.source.app,
-                attempt.door.kind,
-                token,
-            )
-            .await?
-            .1)
+        let mut conn = self.store.read().await?;
+        let (_, account) = self
+            .find(&mut conn, &attempt.source.app, attempt.door.kind, token)
+            .await?;
+        Ok(account)
     }
 
     pub(in crate::identity) async fn is_waiting(
@@ -86,12 +77,11 @@ impl PendingSignIns {
         kind: SessionKind,
         token: &str,
     ) -> Result<bool> {
-        match self
-            .find(&mut self.store.read().await?, app, kind, token)
-            .await
-        {
+        let mut conn = self.store.read().await?;
+        match self.find(&mut conn, app, kind, token).await {
+            Ok(_) => Ok(true),
             Err(error) if error.is_outage() => Err(error),
-            found => Ok(found.is_ok()),
+            Err(_) => Ok(false),
         }
     }
 

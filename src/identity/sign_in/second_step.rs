@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::address_limit::AddressLimits;
-use super::attempt::Proven;
+use super::attempt::{Attempt, Door, Proven, SignedIn};
+use super::guess::{Rejection, Target, Tested};
 use super::issuer::SessionIssuer;
-use super::lockout::{Lockout, Target, Tested};
+use super::lockout::Lockout;
 use super::pending::PendingSignIns;
+use crate::identity::Result;
 use crate::identity::factors::codes::Codes;
-use crate::identity::{Attempt, Door, Error, Result, SignedIn};
 use crate::model::{Account, Digest};
 use crate::store::{Purpose, Store, Tx};
 
@@ -28,17 +29,15 @@ impl SecondStep {
         self.address_limits
             .throttle(attempt.door.limit, &attempt.source)
             .await?;
-        let code = self
-            .codes
-            .read_code(&self.pending.account(attempt, token).await?, code)
-            .await?;
+        let account = self.pending.account(attempt, token).await?;
+        let code = self.codes.read_code(&account, code).await?;
         let tx = self.store.write().await?;
-        self.finish(tx, attempt, token, Tested::Code, |account| {
-            self.codes.spend_code(account, &code)
-        })
-        .await
+        let spend_code = |account: &mut Account| self.codes.spend_code(account, &code);
+        self.finish(tx, attempt, token, Tested::Code, spend_code)
+            .await
     }
 
+    /// `passes` checks the second factor against the account, under the write lock.
     pub(in crate::identity) async fn finish(
         &self,
         mut tx: Tx<'_>,
@@ -51,23 +50,29 @@ impl SecondStep {
             .pending
             .find(&mut tx, &attempt.source.app, attempt.door.kind, token)
             .await?;
-        let wrong = (!passes(&mut account)?).then_some(("wrong code", Error::WrongCode));
+        let is_wrong = !passes(&mut account)?;
+
+        let (_, most_misses) = attempt.door.second_step;
         ticket.data.misses += 1;
-        if wrong.is_some() && ticket.data.misses < attempt.door.second_step.1 {
+        if is_wrong && ticket.data.misses < most_misses {
             tx.save_ticket(Purpose::SecondStep, Digest::of(token), &ticket)
                 .await?;
         } else {
             tx.spend_ticket(Digest::of(token)).await?;
         }
-        let tested = match second_factor {
-            _ if ticket.data.vouched => second_factor,
-            Tested::Code => Tested::PasswordAndCode,
-            _ => Tested::Password,
+
+        let tested = if ticket.data.without_password {
+            second_factor
+        } else if second_factor == Tested::Code {
+            Tested::PasswordAndCode
+        } else {
+            Tested::Password
         };
-        let (tx, tally) = self
-            .lockout
-            .record_guess(tx, attempt.guess(Target::Account(&account), tested, wrong))
-            .await?;
+        let rejection = is_wrong.then_some(Rejection::WRONG_CODE);
+        let guess = attempt.guess(Target::Account(&account), tested, rejection);
+        let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
+
+        // The session lasts as long as was asked for at the first step.
         let door = Door {
             lifetime: ticket.data.lifetime,
             ..attempt.door
@@ -78,16 +83,10 @@ impl SecondStep {
             device: None,
             ..*attempt
         };
-        self.issuer
-            .issue(
-                tx,
-                Some(tally),
-                Proven {
-                    account,
-                    two_factor: true,
-                },
-                &attempt,
-            )
-            .await
+        let proven = Proven {
+            account,
+            two_factor: true,
+        };
+        self.issuer.issue(tx, Some(tally), proven, &attempt).await
     }
 }
