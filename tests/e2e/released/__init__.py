@@ -1,0 +1,1 @@
+"""What each release wrote and offered, one folder a release. `make` adds one, and `test_released` opens them all."""
