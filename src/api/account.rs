@@ -1,24 +1,22 @@
-//! The caller's own account: profile, password, sessions and TOTP.
+//! The caller's own account: profile, password and sessions.
 
-use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::catalogue::Catalogue;
+use super::confirm::confirm;
 use super::guards::{AnySession, ApiSession};
-use super::sign_in::cookies;
-use super::users::User;
+use super::tokens;
+use super::user_reply::User;
 use super::wire::{
-    Answer, Message, Nothing, Password, Problem, Reply, Text, clearable, id, nullable, ok, say,
-    text,
+    Answer, Message, Nothing, Password, Text, clearable, nullable, ok, path_id, say, text,
 };
 use crate::gate::Call;
-use crate::identity::EndSessions;
-use crate::identity::{AddressLimit, Error, Me, Profile};
-use crate::model::{Secret, SessionKind, Timestamp};
+use crate::identity::{EndSessions, Profile};
+use crate::model::{self, SessionKind, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
+pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /auth/me",
         "The caller's account and permissions",
@@ -56,24 +54,6 @@ pub(super) fn list(api: &mut Catalogue) {
         &[],
         end_session,
     );
-    api.add(
-        "POST /auth/mfa/setup",
-        "Begin to enrol an authenticator",
-        &[423, 429],
-        begin_totp,
-    );
-    api.add(
-        "POST /auth/mfa/enable",
-        "Confirm it with a code, ending all sessions",
-        &[400],
-        enable_totp,
-    );
-    api.add(
-        "POST /auth/mfa/disable",
-        "Remove it, ending all sessions",
-        &[400, 423, 429],
-        disable_totp,
-    );
 }
 
 async fn me(_: Call, AnySession(me): AnySession, _: Nothing) -> Answer<User> {
@@ -94,9 +74,8 @@ async fn update(call: Call, ApiSession(me): ApiSession, body: ProfileChanges) ->
         full_name: clearable(body.full_name),
         language: text(body.language),
     };
-    ok(User::with_rights(
-        call.identity().profile.update(&me, profile).await?,
-    ))
+    let account = call.identity().profile.update(&me, profile).await?;
+    ok(User::with_rights(account))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -111,27 +90,29 @@ async fn change_password(
     body: PasswordChange,
 ) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
+    let password = body.new_password.secret();
     call.identity()
         .profile
-        .change_password(&me, &body.new_password.secret(), EndSessions::All)
+        .change_password(&me, &password, EndSessions::All)
         .await?;
     say("The password is changed. Sign in again.")
 }
 
 async fn logout(call: Call, AnySession(me): AnySession, _: Nothing) -> Answer<Message> {
     call.identity().sessions.sign_out(&me).await?;
-    Ok(Reply {
-        headers: cookies(&call, None),
-        ..say("Signed out.")?
-    })
+    signed_out(&call, "Signed out.")
 }
 
 async fn logout_all(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
     call.identity().sessions.sign_out_everywhere(&me).await?;
-    Ok(Reply {
-        headers: cookies(&call, None),
-        ..say("Signed out everywhere. All API keys are revoked.")?
-    })
+    signed_out(&call, "Signed out everywhere. All API keys are revoked.")
+}
+
+/// A reply that also removes the API's cookies.
+fn signed_out(call: &Call, message: &'static str) -> Answer<Message> {
+    let mut reply = say(message)?;
+    reply.headers = tokens::cookies(call, None);
+    Ok(reply)
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -153,120 +134,33 @@ struct Session {
     is_revoked: bool,
 }
 
+impl Session {
+    fn new(session: model::Session, current: Option<Uuid>) -> Self {
+        Self {
+            id: session.id,
+            app: session.app,
+            kind: session.kind,
+            is_current: current == Some(session.id),
+            user_agent: session.user_agent,
+            ip_address: session.address,
+            created_at: session.created_at,
+            last_seen_at: session.last_seen_at,
+            revoked_at: None,
+            is_revoked: session.revoked,
+        }
+    }
+}
+
 async fn sessions(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Sessions> {
-    let shape = |it: crate::model::Session| Session {
-        id: it.id,
-        app: it.app,
-        kind: it.kind,
-        is_current: me.session() == Some(it.id),
-        user_agent: it.user_agent,
-        ip_address: it.address,
-        created_at: it.created_at,
-        last_seen_at: it.last_seen_at,
-        revoked_at: None,
-        is_revoked: it.revoked,
-    };
-    ok(Sessions {
-        sessions: call
-            .identity()
-            .sessions
-            .list(&me)
-            .await?
-            .into_iter()
-            .map(shape)
-            .collect(),
-    })
+    let live = call.identity().sessions.list(&me).await?;
+    let sessions = live
+        .into_iter()
+        .map(|session| Session::new(session, me.session()))
+        .collect();
+    ok(Sessions { sessions })
 }
 
 async fn end_session(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Message> {
-    call.identity().sessions.end(&me, id(&call)?).await?;
+    call.identity().sessions.end(&me, path_id(&call)?).await?;
     say("The session has ended.")
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct MaybePassword {
-    /// Needed if the account has a second factor already.
-    pub password: Option<Text<0, 256>>,
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Enrolment {
-    secret: String,
-    provisioning_uri: String,
-    uri: String,
-    backup_codes: Vec<String>,
-}
-
-async fn begin_totp(
-    call: Call,
-    ApiSession(mut me): ApiSession,
-    body: MaybePassword,
-) -> Answer<Enrolment> {
-    let forbidden = Problem::with(StatusCode::FORBIDDEN, |error| {
-        matches!(error, Error::WrongPassword)
-    });
-    if let Some(password) = body.password.filter(|_| me.account().has_second_factor()) {
-        me = confirm(&call, me, Text(password.0))
-            .await
-            .map_err(&forbidden)?;
-    }
-    let enrolment = call.identity().totp.begin(&me).await.map_err(&forbidden)?;
-    let profile = call.visit.app.config.dialect;
-    let product = profile.filter(|profile| profile.speaks_native_api);
-    let issuer = product.map_or("Doorward", |profile| profile.title);
-    let uri = enrolment.uri(
-        issuer,
-        me.account()
-            .email
-            .as_ref()
-            .unwrap_or(&me.account().username),
-    );
-    let backup_codes = shown(&enrolment.backup_codes);
-    ok(Enrolment {
-        secret: enrolment.secret.expose().into(),
-        provisioning_uri: uri.clone(),
-        uri,
-        backup_codes,
-    })
-}
-
-#[derive(Deserialize, JsonSchema)]
-struct Code {
-    code: Text<6, 8>,
-}
-
-async fn enable_totp(call: Call, ApiSession(me): ApiSession, body: Code) -> Answer<Message> {
-    call.identity()
-        .totp
-        .enable(&me, &body.code, EndSessions::All)
-        .await?;
-    say("Two-factor sign-in is on. Sign in again.")
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct CurrentPassword {
-    pub password: Password,
-}
-
-async fn disable_totp(
-    call: Call,
-    ApiSession(me): ApiSession,
-    body: CurrentPassword,
-) -> Answer<Message> {
-    call.identity()
-        .totp
-        .disable(&confirm(&call, me, body.password).await?, EndSessions::All)
-        .await?;
-    say("The authenticator is removed. Sign in again.")
-}
-
-pub(super) async fn confirm(call: &Call, me: Me, password: Password) -> Result<Me, Error> {
-    call.identity()
-        .confirmation
-        .by_password(me, &password.secret(), AddressLimit::Attempts)
-        .await
-}
-
-pub(super) fn shown(codes: &[Secret]) -> Vec<String> {
-    codes.iter().map(|code| code.expose().into()).collect()
 }

@@ -1,4 +1,4 @@
-//! The audit log.
+//! Searching the audit log.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,9 +8,9 @@ use super::catalogue::Catalogue;
 use super::guards::Administrator;
 use super::wire::{Answer, Number, Page, PageQuery, Text, page, text};
 use crate::gate::Call;
-use crate::model::{AuditFilter, Timestamp};
+use crate::model::{self, AuditFilter, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
+pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /audit-log/",
         "What happened, newest first; an org_admin sees their organization's part",
@@ -47,6 +47,23 @@ struct AuditEntry {
     detail: Option<String>,
 }
 
+impl From<model::AuditEntry> for AuditEntry {
+    fn from(entry: model::AuditEntry) -> Self {
+        Self {
+            id: entry.id,
+            at: entry.at,
+            action: entry.action,
+            actor: entry.actor,
+            user_id: entry.account,
+            username: entry.username,
+            organization_id: entry.organization,
+            app: entry.app,
+            ip_address: entry.address,
+            detail: entry.detail,
+        }
+    }
+}
+
 async fn search(
     call: Call,
     Administrator(admin): Administrator,
@@ -66,19 +83,6 @@ async fn search(
         since: query.since,
         until: query.until,
     };
-    page(
-        call.identity().audit.trail(&admin, filter, paging).await?,
-        |it| AuditEntry {
-            id: it.id,
-            at: it.at,
-            action: it.action,
-            actor: it.actor,
-            user_id: it.account,
-            username: it.username,
-            organization_id: it.organization,
-            app: it.app,
-            ip_address: it.address,
-            detail: it.detail,
-        },
-    )
+    let entries = call.identity().audit.trail(&admin, filter, paging).await?;
+    page(entries, AuditEntry::from)
 }

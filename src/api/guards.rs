@@ -1,7 +1,7 @@
 //! Who may call a route. Each handler takes one of these.
 //!
-//! An app's scripts share the origin of its cookies, so only the API's own tokens and keys reach more than `me` and
-//! logout.
+//! An app's scripts share the origin of its cookies, so only the API's own tokens and keys reach
+//! more than `me` and logout.
 
 use http::header::{AUTHORIZATION, COOKIE};
 
@@ -12,7 +12,9 @@ use crate::model::SessionKind;
 pub(super) trait Access: Sized + Send + 'static {
     /// Completes "Open to …".
     const WHO: &str;
+    /// The OpenAPI security schemes that the guard accepts.
     const SCHEMES: &[&str] = &["bearer", "cookie", "key"];
+    /// The statuses that the guard refuses with.
     const REFUSALS: &[u16] = &[401, 403];
 
     fn admit(call: &Call) -> impl Future<Output = Result<Self>> + Send;
@@ -38,7 +40,8 @@ impl Access for OwnOrigin {
     const SCHEMES: &[&str] = &[];
 
     async fn admit(call: &Call) -> Result<Self> {
-        call.refuse_other_origins().map(|()| Self)
+        call.refuse_other_origins()?;
+        Ok(Self)
     }
 }
 
@@ -49,7 +52,8 @@ impl Access for AnySession {
     const SCHEMES: &[&str] = &["bearer", "cookie"];
 
     async fn admit(call: &Call) -> Result<Self> {
-        caller(call, |kind| kind.is_some()).await.map(Self)
+        let me = caller(call, |kind| kind.is_some()).await?;
+        Ok(Self(me))
     }
 }
 
@@ -60,9 +64,8 @@ impl Access for ApiSession {
     const SCHEMES: &[&str] = &["bearer", "cookie"];
 
     async fn admit(call: &Call) -> Result<Self> {
-        caller(call, |kind| kind == Some(SessionKind::Api))
-            .await
-            .map(Self)
+        let me = caller(call, |kind| kind == Some(SessionKind::Api)).await?;
+        Ok(Self(me))
     }
 }
 
@@ -72,12 +75,10 @@ impl Access for SessionOrKey {
     const WHO: &str = "a session from this API's own sign-in, or a key";
 
     async fn admit(call: &Call) -> Result<Self> {
-        caller(call, |kind| {
-            kind.is_none_or(|kind| kind == SessionKind::Api)
-        })
-        .await
-        .map(Self)
-        .map_err(Error::into_ended_session)
+        let me = caller(call, |kind| matches!(kind, None | Some(SessionKind::Api)))
+            .await
+            .map_err(Error::into_ended_session)?;
+        Ok(Self(me))
     }
 }
 
@@ -87,7 +88,8 @@ impl Access for Administrator {
     const WHO: &str = "administrators, and their keys without scopes";
 
     async fn admit(call: &Call) -> Result<Self> {
-        Admin::new(SessionOrKey::admit(call).await?.0, None).map(Self)
+        let SessionOrKey(me) = SessionOrKey::admit(call).await?;
+        Admin::new(me, None).map(Self)
     }
 }
 
@@ -102,22 +104,24 @@ impl Access for UserWriter {
             "PATCH" => "user:update",
             _ => "user:delete",
         };
-        Admin::new(SessionOrKey::admit(call).await?.0, Some(scope)).map(Self)
+        let SessionOrKey(me) = SessionOrKey::admit(call).await?;
+        Admin::new(me, Some(scope)).map(Self)
     }
 }
 
-/// `takes` is given the kind of the session, or nothing for a key.
-async fn caller(call: &Call, takes: fn(Option<SessionKind>) -> bool) -> Result<Me> {
-    let is_bare = [AUTHORIZATION.as_str(), "x-api-key", COOKIE.as_str()]
+/// `accepts` is given the kind of the session, or nothing for a key.
+async fn caller(call: &Call, accepts: fn(Option<SessionKind>) -> bool) -> Result<Me> {
+    let has_no_credential = [AUTHORIZATION.as_str(), "x-api-key", COOKIE.as_str()]
         .iter()
         .all(|name| !call.headers.contains_key(*name));
-    if is_bare && !call.visit.only_reads() {
+    if has_no_credential && !call.visit.only_reads() {
         return Err(Error::Forbidden(
             "A write needs a Bearer token, a key, or the cookies with their CSRF token.",
         ));
     }
     let grant = call.gate.caller_of(&call.visit, &call.headers).await?;
-    if !takes(grant.caller.session().map(|session| session.kind)) {
+    let kind = grant.caller.session().map(|session| session.kind);
+    if !accepts(kind) {
         return Err(Error::WrongDoor);
     }
     Ok(call.me(grant))

@@ -1,4 +1,4 @@
-//! API keys.
+//! The caller's API keys.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -6,12 +6,12 @@ use uuid::Uuid;
 
 use super::catalogue::Catalogue;
 use super::guards::SessionOrKey;
-use super::wire::{Answer, Nothing, Number, Text, id, ok, text};
+use super::wire::{Answer, Nothing, Number, Text, ok, path_id, text};
 use crate::gate::Call;
 use crate::identity::NewKey;
 use crate::model::{ApiKey, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
+pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
         "POST /api-keys/",
         "Make a key; its text is shown this once",
@@ -22,7 +22,7 @@ pub(super) fn list(api: &mut Catalogue) {
         "GET /api-keys/",
         "The caller's keys; not for a key with scopes",
         &[],
-        all,
+        list,
     );
     api.add(
         "DELETE /api-keys/{id}",
@@ -50,25 +50,25 @@ struct Key {
 }
 
 impl From<ApiKey> for Key {
-    fn from(it: ApiKey) -> Self {
+    fn from(key: ApiKey) -> Self {
         Self {
-            id: it.id,
-            name: it.name,
-            key_prefix: it.prefix,
+            id: key.id,
+            name: key.name,
+            key_prefix: key.prefix,
             key: None,
-            description: it.description,
-            scopes: it.scopes,
-            app: it.app,
-            last_used: it.last_used_at,
-            expires_at: it.expires_at,
-            is_active: !it.revoked,
-            created_at: it.created_at,
+            description: key.description,
+            scopes: key.scopes,
+            app: key.app,
+            last_used: key.last_used_at,
+            expires_at: key.expires_at,
+            is_active: !key.revoked,
+            created_at: key.created_at,
         }
     }
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Wanted {
+struct CreateKey {
     name: Text<1, 100>,
     description: Option<Text<0, 2000>>,
     /// Without any, the key may do whatever its owner may.
@@ -77,42 +77,38 @@ struct Wanted {
     expires_in_days: Option<Number<1, 365>>,
 }
 
-async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: Wanted) -> Answer<Key, 201> {
+async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: CreateKey) -> Answer<Key, 201> {
+    let scopes = body.scopes.unwrap_or_default();
+    // A key that is made at an app's host works at that app only.
+    let app = if call.visit.is_at_sign_in_host(&call.gate.config) {
+        None
+    } else {
+        Some(call.visit.app.name().to_owned())
+    };
     let new = NewKey {
         name: body.name.0,
         description: text(body.description),
-        scopes: body
-            .scopes
-            .into_iter()
-            .flatten()
-            .map(|scope| scope.0)
-            .collect(),
+        scopes: scopes.into_iter().map(|scope| scope.0).collect(),
         days: body.expires_in_days.map(|days| days.0),
-        app: (!call.visit.is_at_sign_in_host(&call.gate.config))
-            .then(|| call.visit.app.name().to_owned()),
+        app,
     };
-    let (key, text) = call
-        .identity()
-        .api_keys
-        .add(&me, new, &call.apps_open_to(&me))
-        .await?;
+    let open_apps = call.apps_open_to(&me);
+    let (key, secret) = call.identity().api_keys.add(&me, new, &open_apps).await?;
     ok(Key {
-        key: Some(text.expose().into()),
+        key: Some(secret.expose().into()),
         ..key.into()
     })
 }
 
-async fn all(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<Vec<Key>> {
-    ok(call
-        .identity()
-        .api_keys
-        .list(&me)
-        .await?
-        .into_iter()
-        .map(Key::from)
-        .collect())
+async fn list(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<Vec<Key>> {
+    let keys = call.identity().api_keys.list(&me).await?;
+    ok(keys.into_iter().map(Key::from).collect())
 }
 
 async fn delete(call: Call, SessionOrKey(me): SessionOrKey, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().api_keys.delete(&me, id(&call)?).await?)
+    call.identity()
+        .api_keys
+        .delete(&me, path_id(&call)?)
+        .await?;
+    ok(())
 }

@@ -3,13 +3,20 @@
 mod account;
 mod audit;
 mod catalogue;
+mod confirm;
 mod guards;
 mod keys;
+mod openapi;
 mod organizations;
 mod passkeys;
 mod providers;
+mod self_service;
+mod setup;
 mod sign_in;
 mod sso;
+mod tokens;
+mod totp;
+mod user_reply;
 mod users;
 pub(crate) mod wire;
 
@@ -17,31 +24,35 @@ use axum::Json;
 use serde_json::Value;
 
 use self::catalogue::Catalogue;
-pub(crate) use self::sign_in::{FirstAdmin, SetupResult, cookies_at};
+pub(crate) use self::setup::{FirstAdmin, SetupResult};
+pub(crate) use self::tokens::cookies_at;
 use crate::gate::{Call, Routes};
 
 /// Their paths start below `/api/v1`.
 pub(crate) fn routes() -> Routes {
-    list(Catalogue::routes_only()).into_routes()
+    let mut api = Catalogue::routes_only();
+    add_routes(&mut api);
+    api.into_routes()
 }
 
+/// The OpenAPI document.
 pub(crate) async fn document(_: Call) -> Json<Value> {
-    Json(list(Catalogue::described()).into_document())
+    let mut api = Catalogue::described();
+    add_routes(&mut api);
+    Json(api.into_document())
 }
 
-fn list(mut api: Catalogue) -> Catalogue {
-    for part in [
-        sign_in::list,
-        account::list,
-        keys::list,
-        passkeys::list,
-        sso::list,
-        providers::list,
-        users::list,
-        organizations::list,
-        audit::list,
-    ] {
-        part(&mut api);
-    }
-    api
+fn add_routes(api: &mut Catalogue) {
+    sign_in::add_routes(api);
+    self_service::add_routes(api);
+    setup::add_routes(api);
+    account::add_routes(api);
+    totp::add_routes(api);
+    keys::add_routes(api);
+    passkeys::add_routes(api);
+    sso::add_routes(api);
+    providers::add_routes(api);
+    users::add_routes(api);
+    organizations::add_routes(api);
+    audit::add_routes(api);
 }

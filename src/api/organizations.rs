@@ -1,4 +1,4 @@
-//! Organizations.
+//! Reading and managing organizations.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,18 +8,18 @@ use uuid::Uuid;
 use super::catalogue::Catalogue;
 use super::guards::{Administrator, SessionOrKey};
 use super::wire::{
-    Answer, Nothing, Page, PageQuery, Text, clearable, id, nullable, ok, page, text,
+    Answer, Nothing, Page, PageQuery, Text, clearable, nullable, ok, page, path_id, text,
 };
 use crate::gate::Call;
 use crate::identity::OrganizationChanges;
 use crate::model::{self, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
+pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /organizations/",
         "The caller's organization; all of them for a super_admin",
         &[],
-        all,
+        list,
     );
     api.add(
         "POST /organizations/",
@@ -27,7 +27,7 @@ pub(super) fn list(api: &mut Catalogue) {
         &[409],
         create,
     );
-    api.add("GET /organizations/{id}", "One organization", &[], one);
+    api.add("GET /organizations/{id}", "One organization", &[], get);
     api.add(
         "PATCH /organizations/{id}",
         "Change an organization",
@@ -66,56 +66,54 @@ struct CountedOrganization {
     device_count: i64,
 }
 
-fn shape(it: model::Organization) -> Organization {
-    Organization {
-        id: it.id,
-        name: it.name,
-        slug: it.slug,
-        description: it.description,
-        contact_email: it.contact_email,
-        contact_phone: it.contact_phone,
-        is_active: it.active,
-        settings: it.settings,
-        created_at: it.created_at,
-        updated_at: it.updated_at,
+impl From<model::Organization> for Organization {
+    fn from(organization: model::Organization) -> Self {
+        Self {
+            id: organization.id,
+            name: organization.name,
+            slug: organization.slug,
+            description: organization.description,
+            contact_email: organization.contact_email,
+            contact_phone: organization.contact_phone,
+            is_active: organization.active,
+            settings: organization.settings,
+            created_at: organization.created_at,
+            updated_at: organization.updated_at,
+        }
     }
 }
 
 fn counted((organization, user_count): (model::Organization, i64)) -> CountedOrganization {
     CountedOrganization {
-        organization: shape(organization),
+        organization: organization.into(),
         user_count,
         site_count: 0,
         device_count: 0,
     }
 }
 
-async fn all(
+async fn list(
     call: Call,
     SessionOrKey(me): SessionOrKey,
     query: PageQuery,
 ) -> Answer<Page<CountedOrganization>> {
-    page(
-        call.identity()
-            .organizations
-            .list(&me, query.paging())
-            .await?,
-        counted,
-    )
+    let organizations = &call.identity().organizations;
+    let found = organizations.list(&me, query.paging()).await?;
+    page(found, counted)
 }
 
-async fn one(
+async fn get(
     call: Call,
     SessionOrKey(me): SessionOrKey,
     _: Nothing,
 ) -> Answer<CountedOrganization> {
-    ok(counted(
-        call.identity().organizations.get(&me, id(&call)?).await?,
-    ))
+    let organizations = &call.identity().organizations;
+    let found = organizations.get(&me, path_id(&call)?).await?;
+    ok(counted(found))
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Wanted {
+struct CreateOrganization {
     name: Text<1, 255>,
     #[schemars(regex(pattern = "^[a-z0-9-]+$"))]
     slug: Text<1, 100>,
@@ -128,7 +126,7 @@ struct Wanted {
 async fn create(
     call: Call,
     Administrator(admin): Administrator,
-    body: Wanted,
+    body: CreateOrganization,
 ) -> Answer<Organization, 201> {
     let fields = OrganizationChanges {
         name: Some(body.name.0),
@@ -138,12 +136,9 @@ async fn create(
         settings: body.settings,
         active: None,
     };
-    ok(shape(
-        call.identity()
-            .organizations
-            .add(&admin, &body.slug, fields)
-            .await?,
-    ))
+    let organizations = &call.identity().organizations;
+    let organization = organizations.add(&admin, &body.slug, fields).await?;
+    ok(organization.into())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -172,18 +167,15 @@ async fn change(
         settings: body.settings,
         active: body.is_active,
     };
-    ok(shape(
-        call.identity()
-            .organizations
-            .change(&admin, id(&call)?, changes)
-            .await?,
-    ))
+    let organizations = &call.identity().organizations;
+    let organization = organizations
+        .change(&admin, path_id(&call)?, changes)
+        .await?;
+    ok(organization.into())
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
-    ok(call
-        .identity()
-        .organizations
-        .delete(&admin, id(&call)?)
-        .await?)
+    let organizations = &call.identity().organizations;
+    organizations.delete(&admin, path_id(&call)?).await?;
+    ok(())
 }

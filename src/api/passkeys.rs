@@ -5,17 +5,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::account::{CurrentPassword, confirm, shown};
 use super::catalogue::Catalogue;
+use super::confirm::{CurrentPassword, confirm};
 use super::guards::{ApiSession, OwnOrigin};
-use super::sign_in::{Pair, attempt, enter};
-use super::wire::{Answer, Nothing, Text, id, ok};
+use super::tokens::{self, Pair, attempt};
+use super::wire::{Answer, Nothing, Text, exposed, ok, path_id};
 use crate::gate::Call;
 use crate::identity::{Challenge, Signed};
 use crate::model::{self, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /auth/passkeys", "The caller's passkeys", &[], all);
+pub(super) fn add_routes(api: &mut Catalogue) {
+    api.add("GET /auth/passkeys", "The caller's passkeys", &[], list);
     api.add(
         "POST /auth/passkeys/options",
         "Begin to add one: options for navigator.credentials.create",
@@ -34,7 +34,7 @@ pub(super) fn list(api: &mut Catalogue) {
         "POST /auth/login/passkey/options",
         "Options for navigator.credentials.get",
         &[400],
-        ask,
+        login_options,
     );
     api.add(
         "POST /auth/login/passkey",
@@ -59,36 +59,28 @@ struct Passkey {
     last_used: Option<Timestamp>,
 }
 
-fn shape(it: model::Passkey) -> Passkey {
-    Passkey {
-        id: it.id,
-        name: it.name,
-        host: it.host,
-        created_at: it.created_at,
-        last_used: it.last_used_at,
+impl From<model::Passkey> for Passkey {
+    fn from(passkey: model::Passkey) -> Self {
+        Self {
+            id: passkey.id,
+            name: passkey.name,
+            host: passkey.host,
+            created_at: passkey.created_at,
+            last_used: passkey.last_used_at,
+        }
     }
 }
 
-async fn all(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Vec<Passkey>> {
-    ok(call
-        .identity()
-        .passkeys
-        .list(&me)
-        .await?
-        .into_iter()
-        .map(shape)
-        .collect())
+async fn list(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<Vec<Passkey>> {
+    let passkeys = call.identity().passkeys.list(&me).await?;
+    ok(passkeys.into_iter().map(Passkey::from).collect())
 }
 
 async fn begin(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<Challenge> {
-    ok(call
-        .identity()
-        .passkeys
-        .begin(
-            &confirm(&call, me, body.password).await?,
-            &call.visit.origin,
-        )
-        .await?)
+    let me = confirm(&call, me, body.password).await?;
+    let passkeys = &call.identity().passkeys;
+    let challenge = passkeys.begin(&me, &call.visit.origin).await?;
+    ok(challenge)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -117,14 +109,11 @@ async fn add(
         ticket: &body.ticket,
         credential: body.credential.into(),
     };
-    let (passkey, codes) = call
-        .identity()
-        .passkeys
-        .add(&me, &body.name, signed)
-        .await?;
+    let passkeys = &call.identity().passkeys;
+    let (passkey, codes) = passkeys.add(&me, &body.name, signed).await?;
     ok(AddedPasskey {
-        passkey: shape(passkey),
-        backup_codes: shown(&codes),
+        passkey: passkey.into(),
+        backup_codes: exposed(&codes),
     })
 }
 
@@ -134,20 +123,18 @@ struct Name {
 }
 
 async fn rename(call: Call, ApiSession(me): ApiSession, body: Name) -> Answer<Passkey> {
-    ok(shape(
-        call.identity()
-            .passkeys
-            .rename(&me, id(&call)?, &body.name)
-            .await?,
-    ))
+    let passkeys = &call.identity().passkeys;
+    let passkey = passkeys.rename(&me, path_id(&call)?, &body.name).await?;
+    ok(passkey.into())
 }
 
 async fn remove(call: Call, ApiSession(me): ApiSession, body: CurrentPassword) -> Answer<(), 204> {
-    ok(call
-        .identity()
+    let me = confirm(&call, me, body.password).await?;
+    call.identity()
         .passkeys
-        .remove(&confirm(&call, me, body.password).await?, id(&call)?)
-        .await?)
+        .remove(&me, path_id(&call)?)
+        .await?;
+    ok(())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -155,21 +142,20 @@ struct Pending {
     mfa_token: Option<Text<1, 2048>>,
 }
 
-async fn ask(call: Call, _: OwnOrigin, body: Pending) -> Answer<Challenge> {
+async fn login_options(call: Call, _: OwnOrigin, body: Pending) -> Answer<Challenge> {
+    let identity = call.identity();
     let account = match body.mfa_token {
-        Some(token) => Some(
-            call.identity()
-                .pending
-                .account(&attempt(&call), &token)
-                .await?,
-        ),
+        Some(token) => {
+            let account = identity.pending.account(&attempt(&call), &token).await?;
+            Some(account)
+        }
         None => None,
     };
-    ok(call
-        .identity()
+    let challenge = identity
         .challenges
         .ask_for_passkey(&call.visit.origin, account.as_ref())
-        .await?)
+        .await?;
+    ok(challenge)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -185,14 +171,10 @@ async fn login(call: Call, _: OwnOrigin, body: PasskeyLogin) -> Answer<Pair> {
         ticket: &body.ticket,
         credential: body.credential.into(),
     };
-    Ok(enter(
-        &call,
-        &call
-            .identity()
-            .passkey_sign_in
-            .sign_in(&attempt(&call), body.mfa_token.as_deref(), signed)
-            .await?,
-    ))
+    let pending = body.mfa_token.as_deref();
+    let passkeys = &call.identity().passkey_sign_in;
+    let signed_in = passkeys.sign_in(&attempt(&call), pending, signed).await?;
+    Ok(tokens::issue(&call, &signed_in))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -205,13 +187,9 @@ async fn renew_codes(
     ApiSession(me): ApiSession,
     body: CurrentPassword,
 ) -> Answer<BackupCodes> {
+    let me = confirm(&call, me, body.password).await?;
+    let codes = call.identity().totp.renew_backup_codes(&me).await?;
     ok(BackupCodes {
-        backup_codes: shown(
-            &call
-                .identity()
-                .totp
-                .renew_backup_codes(&confirm(&call, me, body.password).await?)
-                .await?,
-        ),
+        backup_codes: exposed(&codes),
     })
 }

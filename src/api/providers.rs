@@ -1,25 +1,27 @@
 //! Managing single sign-on providers.
 
-use schemars::JsonSchema;
+use std::borrow::Cow;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::catalogue::Catalogue;
 use super::guards::Administrator;
-use super::wire::{Answer, Nothing, Text, id, ok};
+use super::wire::{Answer, Nothing, Text, ok, path_id};
 use crate::gate::Call;
 use crate::model::{self, Protocol, ProviderSecrets, ProviderSettings, Timestamp};
 
-pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /auth/sso/providers", "List providers", &[], all);
+pub(super) fn add_routes(api: &mut Catalogue) {
+    api.add("GET /auth/sso/providers", "List providers", &[], list);
     api.add(
         "POST /auth/sso/providers",
         "Make a provider",
         &[400, 404, 409],
         create,
     );
-    api.add("GET /auth/sso/providers/{id}", "One provider", &[], one);
+    api.add("GET /auth/sso/providers/{id}", "One provider", &[], get);
     api.add(
         "PATCH /auth/sso/providers/{id}",
         "Change a provider; maps are replaced whole",
@@ -54,16 +56,18 @@ struct Provider {
     updated_at: Timestamp,
 }
 
-fn shape(it: model::Provider) -> Provider {
-    Provider {
-        id: it.id,
-        organization_id: it.organization,
-        slug: it.slug,
-        protocol: it.protocol,
-        settings: it.settings,
-        declared: it.declared,
-        created_at: it.created_at,
-        updated_at: it.updated_at,
+impl From<model::Provider> for Provider {
+    fn from(provider: model::Provider) -> Self {
+        Self {
+            id: provider.id,
+            organization_id: provider.organization,
+            slug: provider.slug,
+            protocol: provider.protocol,
+            settings: provider.settings,
+            declared: provider.declared,
+            created_at: provider.created_at,
+            updated_at: provider.updated_at,
+        }
     }
 }
 
@@ -72,11 +76,11 @@ fn shape(it: model::Provider) -> Provider {
 struct Fields(Map<String, Value>);
 
 impl JsonSchema for Fields {
-    fn schema_name() -> std::borrow::Cow<'static, str> {
+    fn schema_name() -> Cow<'static, str> {
         "ProviderFields".into()
     }
 
-    fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
         let both = [
             ProviderSettings::json_schema(generator),
             ProviderSecrets::json_schema(generator),
@@ -86,7 +90,7 @@ impl JsonSchema for Fields {
             .filter_map(|schema| schema.get("properties")?.as_object().cloned())
             .flatten()
             .collect();
-        schemars::json_schema!({ "type": "object", "properties": properties })
+        json_schema!({ "type": "object", "properties": properties })
     }
 }
 
@@ -95,36 +99,26 @@ struct Filter {
     protocol: Option<Text<0, 10>>,
 }
 
-async fn all(
+async fn list(
     call: Call,
     Administrator(admin): Administrator,
     query: Filter,
 ) -> Answer<Vec<Provider>> {
-    let wanted = |it: &model::Provider| {
-        query
-            .protocol
-            .as_deref()
-            .is_none_or(|protocol| protocol == it.protocol.as_str())
-    };
-    ok(call
-        .identity()
-        .providers
-        .list(&admin)
-        .await?
-        .into_iter()
-        .filter(wanted)
-        .map(shape)
-        .collect())
+    let mut providers = call.identity().providers.list(&admin).await?;
+    if let Some(protocol) = query.protocol.as_deref() {
+        providers.retain(|provider| provider.protocol.as_str() == protocol);
+    }
+    ok(providers.into_iter().map(Provider::from).collect())
 }
 
-async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Provider> {
-    ok(shape(
-        call.identity().providers.get(&admin, id(&call)?).await?,
-    ))
+async fn get(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Provider> {
+    let providers = &call.identity().providers;
+    let provider = providers.get(&admin, path_id(&call)?).await?;
+    ok(provider.into())
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Wanted {
+struct CreateProvider {
     #[schemars(regex(pattern = "^[a-z0-9-]+$"))]
     slug: Text<1, 100>,
     /// SAML is not offered.
@@ -137,20 +131,15 @@ struct Wanted {
 async fn create(
     call: Call,
     Administrator(admin): Administrator,
-    body: Wanted,
+    body: CreateProvider,
 ) -> Answer<Provider, 201> {
-    ok(shape(
-        call.identity()
-            .providers
-            .add(
-                &admin,
-                &body.slug,
-                body.protocol,
-                body.organization_id,
-                body.fields.0,
-            )
-            .await?,
-    ))
+    let providers = &call.identity().providers;
+    let organization = body.organization_id;
+    let Fields(fields) = body.fields;
+    let provider = providers
+        .add(&admin, &body.slug, body.protocol, organization, fields)
+        .await?;
+    ok(provider.into())
 }
 
 async fn change(
@@ -158,16 +147,15 @@ async fn change(
     Administrator(admin): Administrator,
     fields: Fields,
 ) -> Answer<Provider> {
-    ok(shape(
-        call.identity()
-            .providers
-            .change(&admin, id(&call)?, fields.0)
-            .await?,
-    ))
+    let providers = &call.identity().providers;
+    let provider = providers.change(&admin, path_id(&call)?, fields.0).await?;
+    ok(provider.into())
 }
 
 async fn delete(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().providers.delete(&admin, id(&call)?).await?)
+    let providers = &call.identity().providers;
+    providers.delete(&admin, path_id(&call)?).await?;
+    ok(())
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -178,18 +166,18 @@ struct TestResult {
 }
 
 async fn test(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<TestResult> {
-    ok(
-        match call.identity().providers.test(&admin, id(&call)?).await? {
-            Ok(details) => TestResult {
-                success: true,
-                message: "The provider answers.".into(),
-                details: Some(details),
-            },
-            Err(failure) => TestResult {
-                success: false,
-                message: format!("{failure} ({})", failure.detail),
-                details: None,
-            },
+    let providers = &call.identity().providers;
+    let result = match providers.test(&admin, path_id(&call)?).await? {
+        Ok(details) => TestResult {
+            success: true,
+            message: "The provider answers.".into(),
+            details: Some(details),
         },
-    )
+        Err(failure) => TestResult {
+            success: false,
+            message: format!("{failure} ({})", failure.detail),
+            details: None,
+        },
+    };
+    ok(result)
 }

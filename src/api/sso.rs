@@ -5,18 +5,19 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::account::confirm;
 use super::catalogue::Catalogue;
+use super::confirm::confirm;
 use super::guards::{Anyone, ApiSession, OwnOrigin};
-use super::sign_in::{attempt, enter, refused};
-use super::users::User;
-use super::wire::{Answer, Message, Nothing, Password, Reply, Text, id, ok, say, text};
+use super::tokens::{self, attempt, sign_in_problem};
+use super::user_reply::User;
+use super::wire::{Answer, Message, Nothing, Password, Reply, Text, ok, path_id, say, text};
+use crate::config::Config;
 use crate::gate::{App, Call};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
-use crate::model::{Origin, Protocol, Timestamp};
+use crate::model::{self, Origin, Protocol, Timestamp};
 use crate::web::cookies;
 
-pub(super) fn list(api: &mut Catalogue) {
+pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /auth/sso/providers/public",
         "One organization's active providers",
@@ -39,7 +40,7 @@ pub(super) fn list(api: &mut Catalogue) {
         "POST /auth/sso/ldap/authenticate",
         "Sign in with a directory password",
         &[400, 404, 423, 429, 502],
-        directory,
+        directory_login,
     );
     api.add(
         "POST /auth/sso/oidc/link",
@@ -68,7 +69,7 @@ pub(super) fn list(api: &mut Catalogue) {
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Whose {
+struct OfferedQuery {
     organization_slug: Option<Text<0, 100>>,
 }
 
@@ -82,26 +83,26 @@ struct OfferedProvider {
     display_order: i32,
 }
 
-async fn offered(call: Call, _: Anyone, query: Whose) -> Answer<Vec<OfferedProvider>> {
+impl From<model::Provider> for OfferedProvider {
+    fn from(provider: model::Provider) -> Self {
+        Self {
+            id: provider.id,
+            name: provider.settings.name,
+            slug: provider.slug,
+            protocol: provider.protocol,
+            icon_url: provider.settings.icon_url,
+            display_order: provider.settings.display_order,
+        }
+    }
+}
+
+async fn offered(call: Call, _: Anyone, query: OfferedQuery) -> Answer<Vec<OfferedProvider>> {
     let Some(slug) = query.organization_slug else {
         return ok(Vec::new());
     };
-    let shape = |it: crate::model::Provider| OfferedProvider {
-        id: it.id,
-        name: it.settings.name,
-        slug: it.slug,
-        protocol: it.protocol,
-        icon_url: it.settings.icon_url,
-        display_order: it.settings.display_order,
-    };
-    ok(call
-        .identity()
-        .provider_lookup
-        .offered(Some(&slug))
-        .await?
-        .into_iter()
-        .map(shape)
-        .collect())
+    let lookup = &call.identity().provider_lookup;
+    let providers = lookup.offered(Some(&slug)).await?;
+    ok(providers.into_iter().map(OfferedProvider::from).collect())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -133,24 +134,21 @@ async fn link_oidc(
     body: OidcLink,
 ) -> Answer<Authorization> {
     let me = confirm(&call, me, body.current_password).await?;
-    begin(
-        &call,
-        Authorize {
-            provider_slug: body.provider_slug,
-            redirect_uri: body.redirect_uri,
-        },
-        Some(&me),
-    )
-    .await
+    let request = Authorize {
+        provider_slug: body.provider_slug,
+        redirect_uri: body.redirect_uri,
+    };
+    begin(&call, request, Some(&me)).await
 }
 
 async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Authorization> {
     let mut headers = HeaderMap::new();
     let browser = is_browser(call).then(|| call.flow_secret(&mut headers));
+    let redirect_uri =
+        text(body.redirect_uri).unwrap_or_else(|| call.absolute("/auth/sso/callback"));
     let start = SsoStart {
         slug: &body.provider_slug,
-        redirect_uri: text(body.redirect_uri)
-            .unwrap_or_else(|| call.absolute("/auth/sso/callback")),
+        redirect_uri,
         own_origins: own_origins(call),
         browser: browser.as_ref(),
         linking,
@@ -166,23 +164,30 @@ async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Aut
     })
 }
 
-/// The API's usual callbacks lie outside `/_doorward/`, where an app's script or server could read the code. So they
-/// hold only where no app is, or where the app is the frontend that this API is for.
+/// The API's usual callbacks lie outside `/_doorward/`, where an app's script or server could read
+/// the code. So they are allowed only at origins whose app may see codes.
 fn own_origins(call: &Call) -> Vec<Origin> {
     let config = &call.gate.config;
-    let may_see_codes = |app: &App| {
-        let may_front_any_app = app.config.dialect_is_implied && !config.trusted_proxies.is_empty();
-        app.is_portal() || app.config.speaks_native_api() && !may_front_any_app
-    };
     let apps = call.gate.apps.read();
-    let asked_at = call
-        .known_origin()
-        .filter(|_| may_see_codes(&call.visit.app));
-    let linked_to = config
-        .link_base
-        .as_ref()
-        .filter(|base| apps.likely_at(base).is_some_and(|app| may_see_codes(app)));
-    asked_at.into_iter().chain(linked_to).cloned().collect()
+    let mut origins = Vec::new();
+    if let Some(origin) = call.known_origin()
+        && may_see_codes(config, &call.visit.app)
+    {
+        origins.push(origin.clone());
+    }
+    if let Some(base) = &config.link_base
+        && let Some(app) = apps.likely_at(base)
+        && may_see_codes(config, app)
+    {
+        origins.push(base.clone());
+    }
+    origins
+}
+
+/// True where no app is, or where the app is the frontend that this API is for.
+fn may_see_codes(config: &Config, app: &App) -> bool {
+    let may_front_any_app = app.config.dialect_is_implied && !config.trusted_proxies.is_empty();
+    app.is_portal() || (app.config.speaks_native_api() && !may_front_any_app)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -220,7 +225,7 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
         return Err(Error::Impossible("The provider sent no code.").into());
     };
     let browser = is_browser(&call).then(|| call.cookie(cookies::FLOW).unwrap_or_default());
-    match call
+    let returned = call
         .identity()
         .oidc
         .finish(
@@ -229,9 +234,9 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
             browser,
         )
         .await
-        .map_err(refused)?
-    {
-        Returned::SignIn(step) => result(&call, step, Protocol::Oidc),
+        .map_err(sign_in_problem)?;
+    match returned {
+        Returned::SignIn(step) => sign_in_reply(&call, step, Protocol::Oidc),
         Returned::Linked => ok(SsoResult {
             token_type: "bearer",
             linked: true,
@@ -247,18 +252,16 @@ struct DirectoryLogin {
     password: Text<1, 1024>,
 }
 
-async fn directory(call: Call, _: OwnOrigin, body: DirectoryLogin) -> Answer<SsoResult> {
+async fn directory_login(call: Call, _: OwnOrigin, body: DirectoryLogin) -> Answer<SsoResult> {
+    let attempt = attempt(&call);
+    let password = body.password.secret();
     let step = call
         .identity()
         .directory
-        .sign_in(
-            &attempt(&call),
-            &body.provider_slug,
-            &body.username,
-            &body.password.secret(),
-        )
-        .await;
-    result(&call, step.map_err(refused)?, Protocol::Ldap)
+        .sign_in(&attempt, &body.provider_slug, &body.username, &password)
+        .await
+        .map_err(sign_in_problem)?;
+    sign_in_reply(&call, step, Protocol::Ldap)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -275,15 +278,12 @@ async fn link_directory(
     body: DirectoryLink,
 ) -> Answer<Message> {
     let me = confirm(&call, me, body.current_password).await?;
+    let attempt = attempt(&call);
+    let password = body.password.secret();
+    let slug = &body.provider_slug;
     call.identity()
         .directory
-        .link(
-            &me,
-            &attempt(&call),
-            &body.provider_slug,
-            &body.username,
-            &body.password.secret(),
-        )
+        .link(&me, &attempt, slug, &body.username, &password)
         .await?;
     say("The directory entry is linked.")
 }
@@ -302,27 +302,23 @@ async fn identities(
     ApiSession(me): ApiSession,
     _: Nothing,
 ) -> Answer<Vec<LinkedIdentity>> {
-    let links = call
-        .identity()
-        .links
-        .list(&me)
-        .await?
-        .into_iter()
-        .map(|(link, provider)| LinkedIdentity {
-            provider_id: provider.id,
-            provider_name: provider.settings.name,
-            protocol: provider.protocol,
-            label: link.label,
-            created_at: link.created_at,
-        });
-    ok(links.collect())
+    let links = call.identity().links.list(&me).await?;
+    let identities = links.into_iter().map(|(link, provider)| LinkedIdentity {
+        provider_id: provider.id,
+        provider_name: provider.settings.name,
+        protocol: provider.protocol,
+        label: link.label,
+        created_at: link.created_at,
+    });
+    ok(identities.collect())
 }
 
 async fn unlink(call: Call, ApiSession(me): ApiSession, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().links.unlink(&me, id(&call)?).await?)
+    call.identity().links.unlink(&me, path_id(&call)?).await?;
+    ok(())
 }
 
-fn result(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult> {
+fn sign_in_reply(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult> {
     let blank = SsoResult {
         token_type: "bearer",
         ..SsoResult::default()
@@ -334,26 +330,22 @@ fn result(call: &Call, step: Step, auth_provider: Protocol) -> Answer<SsoResult>
             ..blank
         }),
         Step::Done(signed_in) => {
-            let Reply {
-                body: pair,
-                headers,
-            } = enter(call, &signed_in);
-            let user = Some(SsoUser {
+            let issued = tokens::issue(call, &signed_in);
+            let user = SsoUser {
                 user: User::with_rights(signed_in.account),
                 auth_provider,
-            });
-            let (access_token, refresh_token, expires_in) =
-                (pair.access_token, pair.refresh_token, Some(pair.expires_in));
+            };
+            let body = SsoResult {
+                access_token: issued.body.access_token,
+                refresh_token: issued.body.refresh_token,
+                expires_in: Some(issued.body.expires_in),
+                authenticated: true,
+                user: Some(user),
+                ..blank
+            };
             Ok(Reply {
-                body: SsoResult {
-                    access_token,
-                    refresh_token,
-                    expires_in,
-                    authenticated: true,
-                    user,
-                    ..blank
-                },
-                headers,
+                body,
+                headers: issued.headers,
             })
         }
     }

@@ -1,24 +1,25 @@
-//! Other people's accounts.
+//! Administrators' routes for managing accounts.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::account::confirm;
 use super::catalogue::Catalogue;
+use super::confirm::confirm;
 use super::guards::{Access, Administrator, ApiSession, UserWriter};
+use super::user_reply::User;
 use super::wire::{
-    Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, id,
-    nullable, ok, page, say, text,
+    Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, nullable,
+    ok, page, path_id, say, text,
 };
 use crate::gate::Call;
 use crate::identity::{AccountFilter, Changes, NewAccount, Profile};
-use crate::model::{Account, FIRST_ORGANIZATION, Role, Timestamp};
+use crate::model::{FIRST_ORGANIZATION, Role};
 
-pub(super) fn list(api: &mut Catalogue) {
-    api.add("GET /users/", "List accounts, newest first", &[], all);
+pub(super) fn add_routes(api: &mut Catalogue) {
+    api.add("GET /users/", "List accounts, newest first", &[], list);
     api.add("POST /users/", "Make an account", &[404, 409], create);
-    api.add("GET /users/{id}", "One account", &[], one);
+    api.add("GET /users/{id}", "One account", &[], get);
     api.add(
         "PATCH /users/{id}",
         "Change an account",
@@ -52,64 +53,6 @@ pub(super) fn list(api: &mut Catalogue) {
     );
 }
 
-#[derive(Serialize, JsonSchema)]
-pub(super) struct User {
-    id: Uuid,
-    email: Option<String>,
-    username: String,
-    full_name: Option<String>,
-    role: Role,
-    organization_id: Option<Uuid>,
-    language: String,
-    groups: Vec<String>,
-    confined_to: Option<String>,
-    is_active: bool,
-    is_verified: bool,
-    mfa_enabled: bool,
-    /// This and the next two are filled in for the caller's own account only.
-    is_superuser: bool,
-    is_org_admin: bool,
-    permissions: &'static [String],
-    last_login: Option<Timestamp>,
-    created_at: Timestamp,
-    updated_at: Timestamp,
-}
-
-impl User {
-    pub fn new(it: Account) -> Self {
-        Self {
-            mfa_enabled: it.has_second_factor(),
-            id: it.id,
-            email: it.email,
-            username: it.username,
-            full_name: it.full_name,
-            role: it.role,
-            organization_id: it.organization,
-            language: it.language,
-            groups: it.groups,
-            confined_to: it.confined_to,
-            is_active: !it.disabled,
-            is_verified: it.email_verified,
-            is_superuser: false,
-            is_org_admin: false,
-            permissions: &[],
-            last_login: it.last_sign_in,
-            created_at: it.created_at,
-            updated_at: it.updated_at,
-        }
-    }
-
-    pub fn with_rights(account: Account) -> Self {
-        let role = account.role;
-        Self {
-            is_superuser: role == Role::SuperAdmin,
-            is_org_admin: role >= Role::OrgAdmin,
-            permissions: role.permissions(),
-            ..Self::new(account)
-        }
-    }
-}
-
 #[derive(Deserialize, JsonSchema)]
 struct Search {
     page: Option<Number<1, 1_000_000>>,
@@ -119,7 +62,11 @@ struct Search {
     organization_id: Option<Uuid>,
 }
 
-async fn all(call: Call, Administrator(admin): Administrator, query: Search) -> Answer<Page<User>> {
+async fn list(
+    call: Call,
+    Administrator(admin): Administrator,
+    query: Search,
+) -> Answer<Page<User>> {
     let paging = PageQuery {
         page: query.page,
         per_page: query.per_page,
@@ -129,23 +76,19 @@ async fn all(call: Call, Administrator(admin): Administrator, query: Search) -> 
         search: text(query.search),
         organization: query.organization_id,
     };
-    page(
-        call.identity()
-            .accounts
-            .list(&admin, filter, paging)
-            .await?,
-        User::new,
-    )
+    let accounts = &call.identity().accounts;
+    let found = accounts.list(&admin, filter, paging).await?;
+    page(found, User::new)
 }
 
-async fn one(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<User> {
-    ok(User::new(
-        call.identity().accounts.get(&admin, id(&call)?).await?,
-    ))
+async fn get(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<User> {
+    let accounts = &call.identity().accounts;
+    let account = accounts.get(&admin, path_id(&call)?).await?;
+    ok(User::new(account))
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Wanted {
+struct CreateUser {
     email: Email,
     username: Text<3, 100>,
     password: Password,
@@ -158,20 +101,20 @@ struct Wanted {
     confined_to: Option<Text<1, 64>>,
 }
 
-async fn create(call: Call, UserWriter(admin): UserWriter, body: Wanted) -> Answer<User, 201> {
+async fn create(call: Call, UserWriter(admin): UserWriter, body: CreateUser) -> Answer<User, 201> {
+    let default_organization = admin.is_super().then_some(FIRST_ORGANIZATION);
     let new = NewAccount {
         username: body.username.0,
         email: Some(body.email.0),
         full_name: text(body.full_name),
         password: Some(body.password.secret()),
         role: body.role.unwrap_or(Role::Viewer),
-        organization: body
-            .organization_id
-            .unwrap_or(admin.is_super().then_some(FIRST_ORGANIZATION)),
+        organization: body.organization_id.unwrap_or(default_organization),
         groups: body.groups.map(names).unwrap_or_default(),
         confined_to: text(body.confined_to),
     };
-    ok(User::new(call.identity().accounts.add(&admin, new).await?))
+    let account = call.identity().accounts.add(&admin, new).await?;
+    ok(User::new(account))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -193,15 +136,18 @@ struct UserChanges {
 }
 
 async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) -> Answer<User> {
-    let id = id(&call)?;
+    let id = path_id(&call)?;
     let is_own_session = admin
         .caller()
         .is_some_and(|caller| caller.account.id == id && caller.session().is_some());
-    let mut confirmed = None;
-    if let Some(password) = body.current_password.filter(|_| is_own_session) {
-        let ApiSession(me) = ApiSession::admit(&call).await?;
-        confirmed = Some(confirm(&call, me, password).await?);
-    }
+    let confirmed = match body.current_password {
+        Some(password) if is_own_session => {
+            let ApiSession(me) = ApiSession::admit(&call).await?;
+            let me = confirm(&call, me, password).await?;
+            Some(me)
+        }
+        _ => None,
+    };
     let changes = Changes {
         profile: Profile {
             username: text(body.username),
@@ -216,17 +162,19 @@ async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) ->
         confined_to: clearable(body.confined_to),
         confirmed,
     };
-    ok(User::new(
-        call.identity().accounts.change(&admin, id, changes).await?,
-    ))
+    let account = call.identity().accounts.change(&admin, id, changes).await?;
+    ok(User::new(account))
 }
 
 async fn delete(call: Call, UserWriter(admin): UserWriter, _: Nothing) -> Answer<(), 204> {
-    ok(call.identity().accounts.delete(&admin, id(&call)?).await?)
+    let accounts = &call.identity().accounts;
+    accounts.delete(&admin, path_id(&call)?).await?;
+    ok(())
 }
 
 async fn unlock(call: Call, Administrator(admin): Administrator, _: Nothing) -> Answer<Message> {
-    call.identity().accounts.unlock(&admin, id(&call)?).await?;
+    let accounts = &call.identity().accounts;
+    accounts.unlock(&admin, path_id(&call)?).await?;
     say("The account is unlocked.")
 }
 
@@ -235,9 +183,9 @@ async fn reset_second_factor(
     Administrator(admin): Administrator,
     _: Nothing,
 ) -> Answer<Message> {
-    call.identity()
-        .accounts
-        .reset_second_factor(&admin, id(&call)?)
+    let accounts = &call.identity().accounts;
+    accounts
+        .reset_second_factor(&admin, path_id(&call)?)
         .await?;
     say("Its second factors are removed, and its sessions have ended.")
 }
@@ -247,10 +195,8 @@ async fn end_sessions(
     Administrator(admin): Administrator,
     _: Nothing,
 ) -> Answer<Message> {
-    call.identity()
-        .accounts
-        .end_sessions_of(&admin, id(&call)?)
-        .await?;
+    let accounts = &call.identity().accounts;
+    accounts.end_sessions_of(&admin, path_id(&call)?).await?;
     say("Its sessions have ended, and its keys are revoked.")
 }
 
@@ -264,14 +210,10 @@ async fn reset_link(
     Administrator(admin): Administrator,
     _: Nothing,
 ) -> Answer<ResetLink> {
+    let reset_links = &call.identity().reset_links;
+    let link = reset_links.make(&admin, path_id(&call)?).await?;
     ok(ResetLink {
-        reset_url: call.absolute(
-            call.identity()
-                .reset_links
-                .make(&admin, id(&call)?)
-                .await?
-                .expose(),
-        ),
+        reset_url: call.absolute(link.expose()),
     })
 }
 

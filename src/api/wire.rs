@@ -1,11 +1,12 @@
 //! The shapes that all routes share: checked input, replies, errors and pages.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::ops::Deref;
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -24,10 +25,18 @@ pub(crate) type Password = Text<1, 256>;
 
 pub(super) type Email = Text<3, 254>;
 
+/// A whole number within bounds.
 pub(super) struct Number<const MIN: u32, const MAX: u32>(pub u32);
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Nothing {}
+
+/// How a route's body is encoded.
+#[derive(Clone, Copy)]
+pub(super) enum BodyFormat {
+    Json,
+    Form,
+}
 
 /// Input that cannot be read.
 pub(crate) struct Unreadable {
@@ -36,6 +45,7 @@ pub(crate) struct Unreadable {
     pub why: String,
 }
 
+/// Why a handler stops early.
 pub(crate) enum Problem {
     Core(StatusCode, Error),
     Unreadable(Unreadable),
@@ -81,19 +91,12 @@ pub(super) fn say<const STATUS: u16>(message: &'static str) -> Answer<Message, S
 }
 
 pub(super) fn page<T, U>(found: Paged<T>, shape: impl Fn(T) -> U) -> Answer<Page<U>> {
-    let (
-        pages,
-        Paged {
-            items,
-            total,
-            paging,
-        },
-    ) = (found.pages(), found);
+    let pages = found.pages();
     ok(Page {
-        items: items.into_iter().map(shape).collect(),
-        total,
-        page: paging.page,
-        per_page: paging.size,
+        items: found.items.into_iter().map(shape).collect(),
+        total: found.total,
+        page: found.paging.page,
+        per_page: found.paging.size,
         pages,
     })
 }
@@ -108,11 +111,13 @@ impl PageQuery {
 }
 
 /// The id in the path.
-pub(super) fn id(call: &Call) -> Result<Uuid, Problem> {
-    Ok(call.parameter.parse().map_err(|_| Unreadable {
-        field: "path.id".into(),
-        why: "expected a UUID".into(),
-    })?)
+pub(super) fn path_id(call: &Call) -> Result<Uuid, Problem> {
+    call.parameter.parse().map_err(|_| {
+        Problem::Unreadable(Unreadable {
+            field: "path.id".into(),
+            why: "expected a UUID".into(),
+        })
+    })
 }
 
 pub(super) fn text<const MIN: usize, const MAX: usize>(
@@ -135,7 +140,58 @@ pub(super) fn clearable<const MIN: usize, const MAX: usize>(
     given.map(|given| text(given).unwrap_or_default())
 }
 
-/// Whatever the content type says. No body counts as `{}`.
+pub(super) fn full_name(first: Option<&str>, last: Option<&str>) -> Option<String> {
+    match (first, last) {
+        (Some(first), Some(last)) => Some(format!("{first} {last}")),
+        (first, last) => first.or(last).map(str::to_owned),
+    }
+}
+
+pub(super) fn exposed(codes: &[Secret]) -> Vec<String> {
+    codes.iter().map(|code| code.expose().into()).collect()
+}
+
+impl BodyFormat {
+    pub fn content_type(self) -> &'static str {
+        match self {
+            Self::Json => "application/json",
+            Self::Form => "application/x-www-form-urlencoded",
+        }
+    }
+}
+
+/// A handler's input: the query of a read or a DELETE, and the body of any other request.
+pub(super) fn input<T: DeserializeOwned>(call: &Call, format: BodyFormat) -> Result<T, Problem> {
+    let input = if call.visit.only_reads() || call.visit.method == Method::DELETE {
+        let query = call.visit.target.query().unwrap_or_default();
+        url_encoded("query", query.as_bytes())?
+    } else {
+        check_content_type(call, format)?;
+        match format {
+            BodyFormat::Json => json_body(&call.body)?,
+            BodyFormat::Form => url_encoded("body", &call.body)?,
+        }
+    };
+    Ok(input)
+}
+
+/// A request without a body or without the header passes.
+fn check_content_type(call: &Call, format: BodyFormat) -> Result<(), Unreadable> {
+    let Some(header) = call.header("content-type") else {
+        return Ok(());
+    };
+    let given = header.split(';').next().unwrap_or_default().trim();
+    let expected = format.content_type();
+    if call.body.is_empty() || given.eq_ignore_ascii_case(expected) {
+        return Ok(());
+    }
+    Err(Unreadable {
+        field: "body".into(),
+        why: format!("its Content-Type must be {expected}"),
+    })
+}
+
+/// Reads a JSON object, whatever the content type says. No body counts as `{}`.
 pub(crate) fn json_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Unreadable> {
     let parsed = match body.trim_ascii() {
         b"" | b"null" => Ok(Value::Object(Map::new())),
@@ -144,7 +200,8 @@ pub(crate) fn json_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Unreadabl
     let why = match parsed {
         Ok(object @ Value::Object(_)) => return read("body", object),
         Ok(_) => "expected a JSON object".into(),
-        // Any JSON fits a `Value`, so this is one of the parser's limits, and quotes nothing of the body.
+        // Any JSON fits a `Value`, so this is one of the parser's limits, and quotes nothing of
+        // the body.
         Err(error) if error.is_data() => error.to_string(),
         Err(error) => format!(
             "expected a JSON object (line {}, column {})",
@@ -158,52 +215,35 @@ pub(crate) fn json_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Unreadabl
     })
 }
 
-pub(super) fn encoded<T: DeserializeOwned>(place: &str, pairs: &[u8]) -> Result<T, Unreadable> {
-    read(
-        place,
-        serde_urlencoded::Deserializer::new(form_urlencoded::parse(pairs)),
-    )
+fn url_encoded<T: DeserializeOwned>(location: &str, pairs: &[u8]) -> Result<T, Unreadable> {
+    let pairs = form_urlencoded::parse(pairs);
+    read(location, serde_urlencoded::Deserializer::new(pairs))
 }
 
+/// `location` is `body` or `query`, and starts the name of the field that an error is about.
 fn read<'de, T: Deserialize<'de>>(
-    place: &str,
+    location: &str,
     from: impl Deserializer<'de>,
 ) -> Result<T, Unreadable> {
     serde_path_to_error::deserialize(from).map_err(|error| {
         let why: String = error.inner().to_string().chars().take(200).collect();
+        // The error's path stops short of a field that is missing.
         let missing = why
             .strip_prefix("missing field `")
             .and_then(|rest| rest.split('`').next());
-        let steps = error
-            .path()
-            .iter()
-            .map(ToString::to_string)
-            .chain(missing.map(str::to_owned));
-        Unreadable {
-            field: steps.fold(place.to_owned(), |field, step| {
-                format!("{field}.{}", step.trim_matches(['[', ']']))
-            }),
-            why,
+        let segments = error.path().iter().map(ToString::to_string);
+        let mut field = location.to_owned();
+        for segment in segments.chain(missing.map(str::to_owned)) {
+            field.push('.');
+            field.push_str(segment.trim_matches(['[', ']']));
         }
+        Unreadable { field, why }
     })
 }
 
-impl std::fmt::Display for Unreadable {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Unreadable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.field, self.why)
-    }
-}
-
-impl Problem {
-    /// For the few refusals whose status depends on the route.
-    pub fn with(status: StatusCode, applies: fn(&Error) -> bool) -> impl Fn(Error) -> Self {
-        move |error| {
-            if applies(&error) {
-                Self::Core(status, error)
-            } else {
-                error.into()
-            }
-        }
     }
 }
 
@@ -222,11 +262,10 @@ impl From<Unreadable> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         match self {
-            Self::Unreadable(it) => reply::field_error(
-                StatusCode::UNPROCESSABLE_ENTITY,
-                &it.to_string(),
-                Some(it.field),
-            ),
+            Self::Unreadable(unreadable) => {
+                let status = StatusCode::UNPROCESSABLE_ENTITY;
+                reply::field_error(status, &unreadable.to_string(), Some(unreadable.field))
+            }
             Self::Core(status, Error::Invalid { field, why }) => {
                 reply::field_error(status, &why, Some(format!("body.{field}")))
             }
@@ -262,26 +301,27 @@ impl<const MIN: usize, const MAX: usize> Deref for Text<MIN, MAX> {
 
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Text<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        match String::deserialize(from)? {
-            text if text.contains('\0') => {
-                Err(D::Error::custom("it must not hold a NUL character"))
-            }
-            text if (MIN..=MAX).contains(&text.chars().count()) => Ok(Self(text)),
-            _ => Err(D::Error::custom(format!(
-                "it must be {MIN} to {MAX} characters"
-            ))),
+        let text = String::deserialize(from)?;
+        if text.contains('\0') {
+            return Err(D::Error::custom("it must not hold a NUL character"));
         }
+        if !(MIN..=MAX).contains(&text.chars().count()) {
+            let why = format!("it must be {MIN} to {MAX} characters");
+            return Err(D::Error::custom(why));
+        }
+        Ok(Self(text))
     }
 }
 
 impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let number = u32::deserialize(from)
-            .ok()
-            .filter(|number| (MIN..=MAX).contains(number));
-        number.map(Self).ok_or_else(|| {
-            D::Error::custom(format!("it must be a whole number from {MIN} to {MAX}"))
-        })
+        match u32::deserialize(from) {
+            Ok(number) if (MIN..=MAX).contains(&number) => Ok(Self(number)),
+            _ => {
+                let why = format!("it must be a whole number from {MIN} to {MAX}");
+                Err(D::Error::custom(why))
+            }
+        }
     }
 }
 
