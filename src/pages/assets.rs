@@ -7,31 +7,25 @@ use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 
 use crate::gate::Call;
 
+const STYLE: &str = include_str!("../../assets/style.css");
+const SCRIPT: &str = include_str!("../../assets/pages.js");
+const DEFAULT_LOGO: &str = include_str!("../../assets/icon.svg");
+
 pub(super) async fn asset(call: Call) -> Response {
-    let built_in = |text: &'static str, kind| (Bytes::from(text), kind);
-    let (bytes, kind) =
-        match call.parameter.as_str() {
-            "style.css" => built_in(
-                include_str!("../../assets/style.css"),
-                "text/css; charset=utf-8",
-            ),
-            "pages.js" => built_in(
-                include_str!("../../assets/pages.js"),
-                "text/javascript; charset=utf-8",
-            ),
-            "logo" => call.gate.config.logo.clone().unwrap_or_else(|| {
-                built_in(include_str!("../../assets/icon.svg"), "image/svg+xml")
-            }),
-            _ => return StatusCode::NOT_FOUND.into_response(),
-        };
-    // An SVG that is opened by itself could run scripts.
-    (
-        [
-            (CONTENT_TYPE, kind),
-            (CACHE_CONTROL, "max-age=3600"),
-            (CONTENT_SECURITY_POLICY, "script-src 'none'"),
-        ],
-        bytes,
-    )
-        .into_response()
+    let (bytes, content_type) = match call.parameter.as_str() {
+        "style.css" => (Bytes::from(STYLE), "text/css; charset=utf-8"),
+        "pages.js" => (Bytes::from(SCRIPT), "text/javascript; charset=utf-8"),
+        "logo" => match &call.gate.config.logo {
+            Some(logo) => logo.clone(),
+            None => (Bytes::from(DEFAULT_LOGO), "image/svg+xml"),
+        },
+        _ => return StatusCode::NOT_FOUND.into_response(),
+    };
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (CACHE_CONTROL, "max-age=3600"),
+        // An SVG that is opened by itself could run scripts.
+        (CONTENT_SECURITY_POLICY, "script-src 'none'"),
+    ];
+    (headers, bytes).into_response()
 }

@@ -1,10 +1,14 @@
-//! Forms: their guard against other origins, what was typed into them, and what was wrong with it.
+//! Forms: their guard against other origins, reading their fields, and showing them again with
+//! an error.
+
+use std::str::FromStr;
 
 use askama::Template;
 use axum::response::Response;
 use http::StatusCode;
 
 use super::notice::Notice;
+use super::paths::LOGIN;
 use crate::gate::Call;
 use crate::identity::{Error, Signed};
 use crate::model::{DAY, Secret, parse_json};
@@ -13,7 +17,7 @@ use crate::web::page::render;
 use crate::web::routes::Guard;
 use crate::web::{browser, reply, return_address};
 
-/// The state of a page's forms: their token, what was typed into them, and what was wrong with it.
+/// The state of a page's forms: their CSRF token, what was typed, and what was wrong with it.
 pub(super) struct Form {
     call: Call,
     pub token: String,
@@ -24,13 +28,13 @@ pub(super) struct Form {
 
 impl Form {
     pub fn new(call: &Call) -> Self {
-        let known = call
-            .cookie(cookies::FORM)
-            .filter(|token| Secret::has_generated_form(token))
-            .map(str::to_owned);
+        let token = match call.cookie(cookies::FORM) {
+            Some(token) if Secret::has_generated_form(token) => token.to_owned(),
+            _ => Secret::generate().expose().into(),
+        };
         Self {
             call: call.clone(),
-            token: known.unwrap_or_else(|| Secret::generate().expose().into()),
+            token,
             error: None,
             initial: Vec::new(),
         }
@@ -43,9 +47,10 @@ impl Form {
         }
     }
 
-    /// Empty on the sign-in page itself: a form without an action carries the address's fragment through to the app.
+    /// Empty on the sign-in page itself: a form without an action carries the address's fragment
+    /// through to the app.
     pub fn login_action(&self) -> &'static str {
-        if self.call.visit.path() == super::LOGIN {
+        if self.call.visit.path() == LOGIN {
             ""
         } else {
             "action=/_doorward/login"
@@ -56,75 +61,70 @@ impl Form {
         mut self,
         values: impl IntoIterator<Item = (&'static str, T)>,
     ) -> Self {
-        self.initial.extend(
-            values
-                .into_iter()
-                .map(|(field, value)| (field.into(), value.into())),
-        );
+        for (field, value) in values {
+            self.initial.push((field.into(), value.into()));
+        }
         self
     }
 
-    /// What was typed, if the form is being shown again.
+    /// What was typed, if the form is being shown again, or else the field's initial value.
     pub fn value(&self, field: &str) -> String {
-        let initial = || {
-            self.initial
-                .iter()
-                .find(|(name, _)| name == field)
-                .map(|(_, value)| value.clone())
-        };
-        self.error
-            .as_ref()
-            .and_then(|_| self.call.form(field))
-            .or_else(initial)
-            .unwrap_or_default()
+        if self.error.is_some()
+            && let Some(typed) = self.call.form(field)
+        {
+            return typed;
+        }
+        let initial = self.initial.iter().find(|(name, _)| name == field);
+        initial.map(|(_, value)| value.clone()).unwrap_or_default()
     }
 
-    pub fn is(&self, field: &str, value: &str) -> bool {
+    pub fn is_selected(&self, field: &str, value: &str) -> bool {
         self.value(field) == value
     }
 
-    /// A person's password or code is typed anew. A provider's secret is kept, since an empty one means "unchanged".
+    /// A person's password or code is typed anew. A provider's secret is kept, since an empty one
+    /// means "unchanged".
     pub fn is_shown_again(&self, field: &str, kind: &str) -> bool {
-        kind != "password" && field != "code"
-            || ["oidc_client_secret", "ldap_bind_password"].contains(&field)
+        let is_secret = kind == "password" || field == "code";
+        let is_provider_secret = ["oidc_client_secret", "ldap_bind_password"].contains(&field);
+        !is_secret || is_provider_secret
     }
 
     /// For check boxes, of which only the ticked ones are sent.
-    pub fn has(&self, field: &str, value: &str) -> bool {
-        let is_it = |(name, held): &(String, String)| name == field && held == value;
+    pub fn is_ticked(&self, field: &str, value: &str) -> bool {
+        let is_match = |(name, held): &(String, String)| name == field && held == value;
         if self.error.is_some() {
-            self.call.form_fields().any(|pair| is_it(&pair))
+            self.call.form_fields().any(|pair| is_match(&pair))
         } else {
-            self.initial.iter().any(is_it)
+            self.initial.iter().any(is_match)
         }
     }
 
     pub fn error_at(&self, field: &str) -> Option<String> {
-        self.error
-            .as_ref()
-            .filter(|error| field_of(error) == Some(field) && self.alert().is_none())
-            .map(Error::to_string)
+        let error = self.error.as_ref()?;
+        let belongs_here = field_of(error) == Some(field) && self.was_sent(field);
+        belongs_here.then(|| error.to_string())
     }
 
     /// An error that belongs to none of the fields that were sent.
     pub fn alert(&self) -> Option<String> {
-        self.error
-            .as_ref()
-            .filter(|error| {
-                field_of(error)
-                    .is_none_or(|field| self.call.form(field).or(self.call.query(field)).is_none())
-            })
-            .map(Error::to_string)
+        let error = self.error.as_ref()?;
+        match field_of(error) {
+            Some(field) if self.was_sent(field) => None,
+            _ => Some(error.to_string()),
+        }
+    }
+
+    fn was_sent(&self, field: &str) -> bool {
+        self.call.form(field).is_some() || self.call.query(field).is_some()
     }
 
     /// `page` is the one that holds this form.
     pub fn show(&self, page: &impl Template) -> Response {
-        let mut response = render(
-            self.error.as_ref().map_or(StatusCode::OK, reply::status),
-            page,
-        );
-        Cookie::new(cookies::FORM, &self.token, DAY * 30)
-            .set(&self.call.visit.origin, response.headers_mut());
+        let status = self.error.as_ref().map_or(StatusCode::OK, reply::status);
+        let mut response = render(status, page);
+        let cookie = Cookie::new(cookies::FORM, &self.token, DAY * 30);
+        cookie.set(&self.call.visit.origin, response.headers_mut());
         match &self.error {
             Some(error) => reply::refusing(error, response),
             None => response,
@@ -132,6 +132,7 @@ impl Form {
     }
 }
 
+/// The field that an error is about.
 fn field_of(error: &Error) -> Option<&str> {
     match error {
         Error::Invalid { field, .. } | Error::Taken(field) => Some(field),
@@ -146,24 +147,42 @@ pub(super) fn field(call: &Call, name: &str) -> String {
     call.form(name).unwrap_or_default()
 }
 
-pub(super) fn parsed<T: std::str::FromStr>(call: &Call, name: &'static str) -> Result<T, Error> {
+pub(super) fn parsed<T: FromStr>(call: &Call, name: &'static str) -> Result<T, Error> {
     field(call, name)
         .parse()
         .map_err(|_| Error::invalid(name, "Choose one of the options."))
 }
 
-/// The script puts a passkey's answer into these two fields.
-pub(super) fn signed<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> {
+/// Like [`parsed`], for a field that may be left empty.
+pub(super) fn parsed_unless_empty<T: FromStr>(
+    call: &Call,
+    name: &'static str,
+) -> Result<Option<T>, Error> {
+    if field(call, name).is_empty() {
+        return Ok(None);
+    }
+    parsed(call, name).map(Some)
+}
+
+/// `None` if the field is missing or holds only whitespace.
+pub(super) fn unless_blank(call: &Call, name: &str) -> Option<String> {
+    call.form(name).filter(|text| !text.trim().is_empty())
+}
+
+/// The script puts a passkey's answer into the fields `ticket` and `credential`.
+pub(super) fn passkey_answer<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> {
+    let json = call.form("credential")?;
+    let credential = parse_json(json.as_bytes()).ok()?;
     Some(Signed {
         origin: &call.visit.origin,
         ticket,
-        credential: parse_json(call.form("credential")?.as_bytes()).ok()?,
+        credential,
     })
 }
 
 /// A new password, which was typed twice.
-pub(super) fn new_password(call: &Call, field: &str) -> Result<Secret, Error> {
-    let password = Secret::from(call.form(field).unwrap_or_default());
+pub(super) fn new_password(call: &Call, name: &str) -> Result<Secret, Error> {
+    let password = Secret::from(field(call, name));
     match call.form("confirm") {
         Some(again) if password != again.as_str().into() => {
             Err(Error::invalid("confirm", "The two passwords differ."))
@@ -179,27 +198,36 @@ impl Guard<Call> for Posted {
     type Refusal = Response;
 
     async fn admit(call: Call) -> Result<Self, Response> {
-        let sent = Secret::from(call.form("csrf").unwrap_or_default());
-        let why = if browser::is_cross_origin(&call.visit.origin, &call.headers) {
-            "It was sent from another origin. If a proxy stands in front of Doorward, it must pass the Host header on."
-        } else if call.cookie(cookies::FORM).is_none() {
-            "The browser did not send the cookie that belongs to it. Allow cookies for this site, then try again."
-        } else if !cookies::values(&call.headers, cookies::FORM)
-            .any(|token| Secret::has_generated_form(token) && sent == token.into())
-        {
-            "The page was out of date. Open it again, then try once more."
-        } else {
+        let Some(why) = csrf_problem(&call) else {
             return Ok(Self(call));
         };
-        let link = return_address::parse(call.visit.target.as_str(), &call.visit.origin)
-            .map(|path| ("Try again", path));
-        Err(render(
-            StatusCode::FORBIDDEN,
-            &Notice {
-                title: "That form was not accepted",
-                text: why,
-                link,
-            },
-        ))
+        let mut notice = Notice::new("That form was not accepted", why);
+        if let Some(path) = return_address::parse(call.visit.target.as_str(), &call.visit.origin) {
+            notice = notice.with_link("Try again", path);
+        }
+        Err(render(StatusCode::FORBIDDEN, &notice))
     }
+}
+
+/// Why the form cannot be shown to come from one of our own pages.
+fn csrf_problem(call: &Call) -> Option<&'static str> {
+    if browser::is_cross_origin(&call.visit.origin, &call.headers) {
+        return Some(
+            "It was sent from another origin. \
+             If a proxy stands in front of Doorward, it must pass the Host header on.",
+        );
+    }
+    if call.cookie(cookies::FORM).is_none() {
+        return Some(
+            "The browser did not send the cookie that belongs to it. \
+             Allow cookies for this site, then try again.",
+        );
+    }
+    let sent = Secret::from(field(call, "csrf"));
+    let matches_cookie = cookies::values(&call.headers, cookies::FORM)
+        .any(|token| Secret::has_generated_form(token) && sent == token.into());
+    if !matches_cookie {
+        return Some("The page was out of date. Open it again, then try once more.");
+    }
+    None
 }

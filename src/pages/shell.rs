@@ -1,4 +1,5 @@
-//! What the pages of a signed-in person share: who they are, the navigation, and how things are put into words.
+//! What the pages of a signed-in person share: who they are, the navigation, and how times and
+//! names are worded.
 
 use std::sync::Arc;
 
@@ -6,13 +7,13 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
-use super::LOGIN;
 use super::form::{Form, Posted};
-use super::notice::Failure;
-use super::sign_in::login::session;
+use super::notice::{Failure, Page};
+use super::paths::LOGIN;
+use super::session_cookie;
 use crate::gate::{App, Call};
 use crate::identity::{Admin, Error, Me};
-use crate::model::{Paged, Paging, Timestamp};
+use crate::model::{Origin, Paged, Paging, Timestamp};
 use crate::web::routes::Guard;
 use crate::web::{reply, return_address};
 
@@ -26,35 +27,30 @@ impl Guard<Call> for Person {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
-        // Browsers say this only over HTTPS and at localhost.
-        if call
+        // Browsers send this header only over HTTPS and at localhost.
+        let is_script = call
             .header("sec-fetch-mode")
-            .is_some_and(|mode| mode != "navigate")
-            && !call.visit.app.is_portal()
-        {
-            return Err(
-                Error::Forbidden("These pages are for people. Scripts use the API.").into(),
-            );
+            .is_some_and(|mode| mode != "navigate");
+        if is_script && !call.visit.app.is_portal() {
+            let error = Error::Forbidden("These pages are for people. Scripts use the API.");
+            return Err(error.into());
         }
         let call = if call.visit.only_reads() {
             call
         } else {
-            Posted::admit(call).await?.0
+            let Posted(call) = Posted::admit(call).await?;
+            call
         };
-        match session(&call).await? {
-            Some(grant) => Ok(Self {
-                me: call.me(grant),
-                call,
-            }),
-            None => Err(reply::redirect(
-                StatusCode::SEE_OTHER,
-                &return_address::with_next(LOGIN, call.visit.target.as_str()),
-            )
-            .into()),
-        }
+        let Some(grant) = session_cookie::read(&call).await? else {
+            let login = return_address::with_next(LOGIN, call.visit.target.as_str());
+            return Err(reply::redirect(StatusCode::SEE_OTHER, &login).into());
+        };
+        let me = call.me(grant);
+        Ok(Self { call, me })
     }
 }
 
+/// What `shell.html`, the frame around a signed-in person's pages, is rendered from.
 pub(super) struct Shell {
     pub call: Call,
     pub me: Me,
@@ -70,10 +66,10 @@ pub(super) struct Tab {
 
 impl Person {
     pub fn shell(&self, error: Option<Error>) -> Shell {
-        let form = error.map_or_else(
-            || Form::new(&self.call),
-            |error| Form::failed(&self.call, error),
-        );
+        let form = match error {
+            Some(error) => Form::failed(&self.call, error),
+            None => Form::new(&self.call),
+        };
         Shell {
             call: self.call.clone(),
             me: self.me.clone(),
@@ -93,28 +89,25 @@ impl Shell {
         }
     }
 
-    pub fn show(&self, page: &impl Template) -> Result<Response, Failure> {
+    pub fn show(&self, page: &impl Template) -> Page {
         // Keeps an app's script from reading this page in a window that it opened.
-        Ok((
-            [("cross-origin-opener-policy", "same-origin")],
-            self.form.show(page),
-        )
-            .into_response())
+        let headers = [("cross-origin-opener-policy", "same-origin")];
+        Ok((headers, self.form.show(page)).into_response())
     }
 
+    /// The main navigation.
     pub fn sections(&self) -> Vec<Tab> {
-        let admin = Admin::new(self.me.clone(), None)
-            .is_ok()
-            .then_some(("Admin", "/admin"));
-        self.links(
-            [("Apps", "/"), ("Account", "/account")]
-                .into_iter()
-                .chain(admin),
-        )
+        let mut links = vec![("Apps", "/"), ("Account", "/account")];
+        if Admin::new(self.me.clone(), None).is_ok() {
+            links.push(("Admin", "/admin"));
+        }
+        self.links(links)
     }
 
+    /// The navigation within the current section.
     pub fn tabs(&self) -> Vec<Tab> {
-        self.links(match self.call.visit.path().split('/').nth(2) {
+        let section = self.call.visit.path().split('/').nth(2);
+        let links = match section {
             Some("account") => vec![
                 ("Profile", "/account"),
                 ("Security", "/account/security"),
@@ -130,10 +123,11 @@ impl Shell {
                 ("Audit log", "/admin/audit"),
             ],
             _ => Vec::new(),
-        })
+        };
+        self.links(links)
     }
 
-    /// The current one is the last whose path this page's begins with, or else the first.
+    /// The current tab is the last whose path is a prefix of this page's, or else the first.
     fn links(&self, links: impl IntoIterator<Item = (&'static str, &'static str)>) -> Vec<Tab> {
         let mut tabs: Vec<_> = links
             .into_iter()
@@ -147,36 +141,35 @@ impl Shell {
             .iter()
             .rposition(|tab| self.call.visit.path().starts_with(&tab.path))
             .unwrap_or(0);
-        tabs.get_mut(current)
-            .into_iter()
-            .for_each(|tab| tab.is_current = true);
+        if let Some(tab) = tabs.get_mut(current) {
+            tab.is_current = true;
+        }
         tabs
     }
 
-    /// What the form that led here has done. Only fixed texts, so that a link cannot put words on the page.
-    pub fn news(&self) -> Option<&'static str> {
-        Some(
-            match self
-                .call
-                .query("done")
-                .filter(|_| self.call.visit.only_reads())?
-                .as_str()
-            {
-                "saved" => "Saved.",
-                "removed" => "Removed.",
-                "password" => {
-                    "Your password is changed. Your other sessions and your API keys have ended."
-                }
-                "ended" => "Signed out.",
-                "linked" => "The identity is linked.",
-                "unlocked" => "Unlocked.",
-                _ => return None,
-            },
-        )
+    /// What the form that led here has done. Only fixed texts, so that a link cannot put words on
+    /// the page.
+    pub fn done_message(&self) -> Option<&'static str> {
+        if !self.call.visit.only_reads() {
+            return None;
+        }
+        let message = match self.call.query("done")?.as_str() {
+            "saved" => "Saved.",
+            "removed" => "Removed.",
+            "password" => {
+                "Your password is changed. Your other sessions and your API keys have ended."
+            }
+            "ended" => "Signed out.",
+            "linked" => "The identity is linked.",
+            "unlocked" => "Unlocked.",
+            _ => return None,
+        };
+        Some(message)
     }
 
     pub fn ago(&self, time: &Timestamp) -> String {
-        match time.until(self.call.identity().now()).as_secs() / 60 {
+        let elapsed = time.until(self.call.identity().now());
+        match elapsed.as_secs() / 60 {
             0 => "just now".into(),
             minutes @ ..60 => format!("{minutes} min ago"),
             minutes @ ..1440 => format!("{} h ago", minutes / 60),
@@ -188,55 +181,53 @@ impl Shell {
     pub fn address_of(&self, app: &Arc<App>) -> String {
         let mut origin = self.call.visit.origin.clone();
         let is_behind_proxy = self.call.visit.peer.trusted;
+        let shares_listener = app.config.listen.is_none();
         match &app.config.host {
-            Some(host) if host.port.is_some() || is_behind_proxy && app.config.listen.is_none() => {
-                (origin.host.name, origin.host.port) =
-                    (host.name.clone(), host.port.or(origin.host.port));
+            Some(host) if host.port.is_some() || (is_behind_proxy && shares_listener) => {
+                origin.host.name = host.name.clone();
+                origin.host.port = host.port.or(origin.host.port);
             }
-            Some(host) if app.config.listen.is_none() => origin.host.name = host.name.clone(),
+            Some(host) if shares_listener => origin.host.name = host.name.clone(),
             host if app.name() != self.call.visit.app.name() => {
-                (origin.host.name, origin.host.port) = (
-                    host.as_ref().unwrap_or(&origin.host).name.clone(),
-                    Some(app.listener.port()),
-                );
+                if let Some(host) = host {
+                    origin.host.name = host.name.clone();
+                }
+                origin.host.port = Some(app.listener.port());
             }
             _ => {}
         }
-        format!("{}/", crate::model::Origin::new(origin.https, origin.host))
+        format!("{}/", Origin::new(origin.https, origin.host))
     }
 
-    /// The links to the pages before and after this one, with the query kept.
-    pub fn neighbours<T>(&self, list: &Paged<T>) -> (Option<String>, Option<String>) {
-        let link = |page: i64| {
-            let query = self.call.visit.target.query().unwrap_or_default();
-            let kept = form_urlencoded::parse(query.as_bytes())
-                .filter(|(name, _)| name != "page" && name != "done");
-            let query = form_urlencoded::Serializer::new(String::new())
-                .extend_pairs(kept)
-                .append_pair("page", &page.to_string())
-                .finish();
-            (1..=list.pages())
-                .contains(&page)
-                .then(|| format!("?{query}"))
-        };
-        (link(list.paging.page - 1), link(list.paging.page + 1))
+    /// The link to the page `offset` pages after this one, with the query kept, if there is one.
+    pub fn page_link<T>(&self, list: &Paged<T>, offset: i64) -> Option<String> {
+        let page = list.paging.page + offset;
+        if !(1..=list.pages()).contains(&page) {
+            return None;
+        }
+        let query = self.call.visit.target.query().unwrap_or_default();
+        let kept = form_urlencoded::parse(query.as_bytes())
+            .filter(|(name, _)| name != "page" && name != "done");
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(kept)
+            .append_pair("page", &page.to_string())
+            .finish();
+        Some(format!("?{query}"))
     }
 }
 
+/// The page of a list that the query asks for.
 pub(super) fn paging(call: &Call) -> Paging {
+    let requested = call.query("page").and_then(|page| page.parse().ok());
     Paging {
-        page: call
-            .query("page")
-            .and_then(|page| page.parse().ok())
-            .unwrap_or(1)
-            .clamp(1, 1_000_000),
+        page: requested.unwrap_or(1).clamp(1, 1_000_000),
         size: 25,
     }
 }
 
-/// Sends the browser to a page that tells what was done, so that reloading repeats nothing.
-pub(super) fn done(path: &str, news: &str) -> Response {
-    reply::redirect(StatusCode::SEE_OTHER, &format!("{path}?done={news}"))
+/// Sends the browser to a page that says what was done, so that reloading repeats nothing.
+pub(super) fn done(path: &str, outcome: &str) -> Response {
+    reply::redirect(StatusCode::SEE_OTHER, &format!("{path}?done={outcome}"))
 }
 
 /// `sign_in_failed` as "Sign in failed".
@@ -245,10 +236,9 @@ pub(super) fn in_words(name: impl ToString) -> String {
         .to_string()
         .replace('_', " ")
         .replace("totp", "authenticator");
-    words
-        .chars()
-        .take(1)
-        .flat_map(char::to_uppercase)
-        .chain(words.chars().skip(1))
-        .collect()
+    let mut letters = words.chars();
+    match letters.next() {
+        Some(first) => first.to_uppercase().chain(letters).collect(),
+        None => String::new(),
+    }
 }

@@ -1,10 +1,11 @@
 //! The apps and their rules, as the settings have them, and who may open an address.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use askama::Template;
 
-use super::Reader;
+use super::guards::Reader;
 use crate::gate::{App, Explanation};
 use crate::identity::{AccountFilter, Error};
 use crate::model::Paging;
@@ -12,7 +13,7 @@ use crate::pages::notice::Page;
 use crate::pages::shell::Shell;
 
 /// How many accounts are tried when none is named.
-const TRIED: i64 = 200;
+const MAX_TRIED: i64 = 200;
 
 #[derive(Template)]
 #[template(path = "admin/apps.html")]
@@ -24,30 +25,35 @@ struct Apps<'a> {
 
 struct Answer {
     explanation: Explanation,
-    /// Who among the newest accounts may open it, and whether there are more than were tried.
-    admitted: Option<(Vec<String>, bool)>,
+    /// Only for an address that needs a sign-in, when no user was named.
+    admitted: Option<Admitted>,
+}
+
+/// Who among the newest accounts may open an address.
+struct Admitted {
+    names: Vec<String>,
+    /// Whether there are more accounts than were tried.
+    has_more: bool,
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
-    let query = |name| reader.call.query(name).unwrap_or_default();
-    let (answer, error) = match reader.call.query("url") {
-        Some(url) => test(&reader, &url)
-            .await
-            .map_or_else(|error| (None, Some(error)), |answer| (Some(answer), None)),
-        None => (None, None),
-    };
-    let error = error.map(|error| {
-        if matches!(error, Error::NotFound(_)) {
-            Error::invalid("user", error.to_string())
-        } else {
-            error
+    let call = &reader.call;
+    let mut answer = None;
+    let mut error = None;
+    if let Some(url) = call.query("url") {
+        match explain(&reader, &url).await {
+            Ok(found) => answer = Some(found),
+            Err(unknown @ Error::NotFound(_)) => {
+                error = Some(Error::invalid("user", unknown.to_string()))
+            }
+            Err(other) => error = Some(other),
         }
-    });
-    let shell = &reader
-        .shell(error)
-        .starting_with(["url", "user", "method", "from"].map(|name| (name, query(name))));
-    let apps = reader
-        .call
+    }
+
+    let values =
+        ["url", "user", "method", "from"].map(|name| (name, call.query(name).unwrap_or_default()));
+    let shell = &reader.shell(error).starting_with(values);
+    let apps = call
         .gate
         .apps
         .read()
@@ -62,57 +68,68 @@ pub(super) async fn show(reader: Reader) -> Page {
     })
 }
 
-async fn test(reader: &Reader, url: &str) -> Result<Answer, Error> {
-    let (call, given) = (&reader.call, |name| {
-        reader
-            .call
-            .query(name)
-            .map(|text| text.trim().to_owned())
-            .filter(|text| !text.is_empty())
-    });
-    let from = given("from")
-        .map_or(Ok(call.visit.address), |text| text.parse())
-        .map_err(|_| Error::invalid("from", "That is no IP address."))?;
-    let (method, user) = (
-        given("method").unwrap_or_else(|| "GET".into()),
-        given("user"),
-    );
+async fn explain(reader: &Reader, url: &str) -> Result<Answer, Error> {
+    let call = &reader.call;
+    let from = match trimmed_query(reader, "from") {
+        Some(text) => text
+            .parse()
+            .map_err(|_| Error::invalid("from", "That is no IP address."))?,
+        None => call.visit.address,
+    };
+    let method = trimmed_query(reader, "method").unwrap_or_else(|| "GET".into());
+    let user = trimmed_query(reader, "user");
     let explanation = call
         .gate
         .explain(&reader.admin, url, &method, user.as_deref(), from)
         .await?;
-    if user.is_some() || explanation.allowed {
-        return Ok(Answer {
-            explanation,
-            admitted: None,
-        });
-    }
-    let (accounts, mut admitted) = (
-        call.identity()
-            .accounts
-            .list(
-                &reader.admin,
-                AccountFilter::default(),
-                Paging {
-                    page: 1,
-                    size: TRIED,
-                },
-            )
-            .await?,
-        Vec::new(),
-    );
-    for account in accounts.items {
-        if call
-            .gate
-            .explain(&reader.admin, url, &method, Some(&account.username), from)
-            .await?
-            .allowed
-        {
-            admitted.push(account.username);
-        }
-    }
+
+    let admitted = if user.is_some() || explanation.allowed {
+        None
+    } else {
+        let admitted = try_accounts(reader, url, &method, from).await?;
+        Some(admitted)
+    };
     Ok(Answer {
         explanation,
-        admitted: Some((admitted, accounts.total > TRIED)),
+        admitted,
     })
+}
+
+async fn try_accounts(
+    reader: &Reader,
+    url: &str,
+    method: &str,
+    from: IpAddr,
+) -> Result<Admitted, Error> {
+    let call = &reader.call;
+    let admin = &reader.admin;
+    let everyone = AccountFilter::default();
+    let newest = Paging {
+        page: 1,
+        size: MAX_TRIED,
+    };
+    let accounts = call
+        .identity()
+        .accounts
+        .list(admin, everyone, newest)
+        .await?;
+
+    let mut names = Vec::new();
+    for account in accounts.items {
+        let user = Some(account.username.as_str());
+        let explanation = call.gate.explain(admin, url, method, user, from).await?;
+        if explanation.allowed {
+            names.push(account.username);
+        }
+    }
+    Ok(Admitted {
+        names,
+        has_more: accounts.total > MAX_TRIED,
+    })
+}
+
+/// `None` for a field that was left blank.
+fn trimmed_query(reader: &Reader, name: &str) -> Option<String> {
+    let text = reader.call.query(name)?.trim().to_owned();
+    if text.is_empty() { None } else { Some(text) }
 }

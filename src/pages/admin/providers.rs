@@ -3,18 +3,18 @@
 use askama::Template;
 use serde_json::{Map, Value, json};
 
-use super::{Choices, Reader, Writer};
+use super::choices::{self, Choices};
+use super::guards::{Reader, Writer};
 use crate::gate::Call;
 use crate::identity::Error;
 use crate::model::{ExtraSettings, Protocol, Provider, ProviderSettings, ProviderStatus, Role};
-use crate::pages::SSO_CALLBACK;
-use crate::pages::confirm::{Proof, Question};
 use crate::pages::form::field;
 use crate::pages::notice::Page;
+use crate::pages::paths::SSO_CALLBACK;
 use crate::pages::shell::{Shell, done, in_words};
 
 const LIST: &str = "/_doorward/admin/providers";
-const TEXTS: [&str; 11] = [
+const TEXT_FIELDS: [&str; 11] = [
     "name",
     "status",
     "default_role",
@@ -28,13 +28,14 @@ const TEXTS: [&str; 11] = [
     "ldap_group_search_filter",
 ];
 /// Never shown. Left empty, they stay as they are.
-const SECRETS: [&str; 4] = [
+const SECRET_FIELDS: [&str; 4] = [
     "oidc_client_secret",
     "oidc_tls_ca_cert",
     "ldap_bind_password",
     "ldap_tls_ca_cert",
 ];
-const MAPPED: [&str; 4] = ["org_admin", "site_admin", "operator", "viewer"];
+/// Each of these roles has a field that names the provider's group for it.
+const MAPPED_ROLES: [&str; 4] = ["org_admin", "site_admin", "operator", "viewer"];
 
 #[derive(Template)]
 #[template(path = "admin/providers.html")]
@@ -45,136 +46,133 @@ struct Providers<'a> {
 
 #[derive(Template)]
 #[template(path = "admin/provider.html")]
-struct One<'a> {
+struct ProviderPage<'a> {
     shell: &'a Shell,
     provider: Option<&'a Provider>,
     is_oidc: bool,
     roles: Choices,
     statuses: Choices,
     organizations: Choices,
-    /// Whether the test passed, and its words.
-    tested: Option<(bool, String)>,
+    tested: Option<TestResult>,
+}
+
+struct TestResult {
+    passed: bool,
+    text: String,
 }
 
 pub(super) async fn list(reader: Reader) -> Page {
     let shell = &reader.shell(None);
-    shell.show(&Providers {
-        shell,
-        providers: reader.call.identity().providers.list(&reader.admin).await?,
-    })
+    let providers = reader.call.identity().providers.list(&reader.admin).await?;
+    shell.show(&Providers { shell, providers })
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
     page(&reader, None, None).await
 }
 
-pub(super) async fn act(writer: Writer) -> Page {
-    let (reader, call) = (&writer.0, &writer.0.call);
-    let identity = call.identity();
-    let saved = match (
-        field(call, "do").as_str(),
-        call.parameter.parse::<Protocol>(),
-    ) {
-        ("test", _) => {
-            let tested = identity.providers.test(&reader.admin, reader.id()?).await?;
-            return page(
-                reader,
-                None,
-                Some(tested.map_or_else(
-                    |failure| (false, format!("{failure} ({})", failure.detail)),
-                    |_| (true, "The provider answers.".into()),
-                )),
-            )
-            .await;
-        }
-        ("delete", _) => {
-            let name = identity
-                .providers
-                .get(&reader.admin, reader.id()?)
-                .await?
-                .settings
-                .name;
-            let question = Question::loss(
-                "Delete",
-                format!(
-                    "Nobody can sign in through “{name}” any more, and its links to accounts are lost."
-                ),
-                Proof::UnlessAtPortal,
-            );
-            identity
-                .providers
-                .delete(&writer.confirmed(question).await?, reader.id()?)
-                .await?;
-            return Ok(done(LIST, "removed"));
-        }
-        (_, Ok(protocol)) => {
-            let (admin, organization) = (
-                writer.confirmed(Question::change("Save")).await?,
-                field(call, "organization").parse().ok(),
-            );
-            identity
-                .providers
-                .add(
-                    &admin,
-                    &field(call, "slug"),
-                    protocol,
-                    organization,
-                    fields(call),
-                )
-                .await
-        }
-        (_, Err(_)) => {
-            identity
-                .providers
-                .change(
-                    &writer.confirmed(Question::change("Save")).await?,
-                    reader.id()?,
-                    fields(call),
-                )
-                .await
-        }
-    };
-    match saved {
-        Ok(provider) => Ok(done(&format!("{LIST}/{}", provider.id), "saved")),
-        Err(error) => page(reader, Some(error), None).await,
+pub(super) async fn submit(writer: Writer) -> Page {
+    match field(writer.call(), "do").as_str() {
+        "test" => test(&writer.reader).await,
+        "delete" => delete(&writer).await,
+        _ => save(&writer).await,
     }
 }
 
-fn fields(call: &Call) -> Map<String, Value> {
-    let (ticked, filled) = (
-        |name| call.form(name).is_some(),
-        |name: &'static str| {
-            Some((
-                name.to_owned(),
-                call.form(name).filter(|text| !text.is_empty())?.into(),
-            ))
+async fn test(reader: &Reader) -> Page {
+    let providers = &reader.call.identity().providers;
+    let result = match providers.test(&reader.admin, reader.id()?).await? {
+        Ok(_) => TestResult {
+            passed: true,
+            text: "The provider answers.".into(),
         },
+        Err(failure) => TestResult {
+            passed: false,
+            text: format!("{failure} ({})", failure.detail),
+        },
+    };
+    page(reader, None, Some(result)).await
+}
+
+async fn delete(writer: &Writer) -> Page {
+    let providers = &writer.call().identity().providers;
+    let id = writer.reader.id()?;
+    let provider = providers.get(&writer.reader.admin, id).await?;
+    let warning = format!(
+        "Nobody can sign in through “{}” any more, and its links to accounts are lost.",
+        provider.settings.name
     );
-    let mut fields: Map<_, _> = TEXTS
-        .into_iter()
-        .filter_map(|name| Some((name.into(), call.form(name)?.trim().into())))
-        .chain(SECRETS.into_iter().filter_map(filled))
-        .collect();
+    let admin = writer.confirm_loss("Delete", warning).await?;
+    providers.delete(&admin, id).await?;
+    Ok(done(LIST, "removed"))
+}
+
+async fn save(writer: &Writer) -> Page {
+    let call = writer.call();
+    let providers = &call.identity().providers;
+    let admin = writer.confirm_change("Save").await?;
+    let fields = submitted_fields(call);
+    let saved = if let Ok(protocol) = call.parameter.parse::<Protocol>() {
+        let slug = field(call, "slug");
+        let organization = field(call, "organization").parse().ok();
+        providers
+            .add(&admin, &slug, protocol, organization, fields)
+            .await
+    } else {
+        providers.change(&admin, writer.reader.id()?, fields).await
+    };
+    match saved {
+        Ok(provider) => Ok(done(&format!("{LIST}/{}", provider.id), "saved")),
+        Err(error) => page(&writer.reader, Some(error), None).await,
+    }
+}
+
+/// The form as the JSON object that the core takes.
+fn submitted_fields(call: &Call) -> Map<String, Value> {
+    let mut fields = Map::new();
+    for name in TEXT_FIELDS {
+        if let Some(text) = call.form(name) {
+            fields.insert(name.into(), text.trim().into());
+        }
+    }
+    fields.extend(filled_fields(call, &SECRET_FIELDS));
+
     let uris = field(call, "allowed_redirect_uris");
     let extra = ExtraSettings {
         allowed_redirect_uris: uris.split_whitespace().map(str::to_owned).collect(),
-        link_by_email: ticked("link_by_email"),
-        email_optional: ticked("email_optional"),
+        link_by_email: is_ticked(call, "link_by_email"),
+        email_optional: is_ticked(call, "email_optional"),
     };
     fields.insert("extra_settings".into(), json!(extra));
-    fields.insert(
-        "role_mapping".into(),
-        Value::Object(MAPPED.into_iter().filter_map(filled).collect()),
-    );
-    fields.insert("jit_provisioning".into(), ticked("jit_provisioning").into());
-    fields.extend(
-        call.form("ldap_url")
-            .map(|_| ("ldap_use_tls".into(), ticked("ldap_use_tls").into())),
-    );
+
+    let role_mapping = filled_fields(call, &MAPPED_ROLES);
+    fields.insert("role_mapping".into(), Value::Object(role_mapping));
+    let makes_accounts = is_ticked(call, "jit_provisioning");
+    fields.insert("jit_provisioning".into(), makes_accounts.into());
+    if call.form("ldap_url").is_some() {
+        let uses_tls = is_ticked(call, "ldap_use_tls");
+        fields.insert("ldap_use_tls".into(), uses_tls.into());
+    }
     fields
 }
 
-async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, String)>) -> Page {
+/// Those of the named fields that are not empty.
+fn filled_fields(call: &Call, names: &[&str]) -> Map<String, Value> {
+    let mut fields = Map::new();
+    for &name in names {
+        let text = field(call, name);
+        if !text.is_empty() {
+            fields.insert(name.into(), text.into());
+        }
+    }
+    fields
+}
+
+fn is_ticked(call: &Call, name: &str) -> bool {
+    call.form(name).is_some()
+}
+
+async fn page(reader: &Reader, error: Option<Error>, tested: Option<TestResult>) -> Page {
     let identity = reader.call.identity();
     let (provider, protocol) = match reader.call.parameter.parse() {
         Ok(protocol) => (None, protocol),
@@ -185,63 +183,23 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
         }
     };
     let (settings, extra) = match &provider {
-        Some(it) => (
-            it.settings.clone(),
-            identity.provider_lookup.extra_settings(it)?,
-        ),
-        None => (
-            ProviderSettings {
-                status: ProviderStatus::Active,
-                ..Default::default()
-            },
-            ExtraSettings {
-                allowed_redirect_uris: vec![reader.call.absolute(SSO_CALLBACK)],
-                ..Default::default()
-            },
-        ),
+        Some(provider) => {
+            let extra = identity.provider_lookup.extra_settings(provider)?;
+            (provider.settings.clone(), extra)
+        }
+        None => new_provider_settings(&reader.call),
     };
-    let (all, own) = (
-        json!(settings),
-        reader
-            .me
-            .account()
-            .organization
-            .map(|id| id.to_string())
-            .unwrap_or_default(),
-    );
-    let ticks = [
-        ("jit_provisioning", settings.jit_provisioning),
-        ("ldap_use_tls", settings.ldap_use_tls),
-        ("link_by_email", extra.link_by_email),
-        ("email_optional", extra.email_optional),
-    ];
-    let shell = &reader
-        .shell(error)
-        .starting_with(TEXTS.map(|name| (name, all[name].as_str().unwrap_or_default())))
-        .starting_with(
-            MAPPED.map(|role| (role, all["role_mapping"][role].as_str().unwrap_or_default())),
-        )
-        .starting_with(
-            ticks
-                .into_iter()
-                .filter(|(_, is_on)| *is_on)
-                .map(|(name, _)| (name, "on")),
-        )
-        .starting_with([
-            (
-                "allowed_redirect_uris",
-                extra.allowed_redirect_uris.join("\n"),
-            ),
-            ("organization", own),
-        ]);
-    let mut roles = reader.roles(settings.default_role);
+    let values = initial_values(reader, &settings, &extra);
+    let shell = &reader.shell(error).starting_with(values);
+
+    let mut roles = choices::roles(reader, settings.default_role);
     roles.retain(|(role, _)| role != Role::SuperAdmin.as_str());
     let statuses = ProviderStatus::ALL
         .iter()
         .map(|status| (status.to_string(), in_words(status)))
         .collect();
-    let organizations = reader.organization_choices().await?;
-    shell.show(&One {
+    let organizations = choices::organizations(reader).await?;
+    shell.show(&ProviderPage {
         shell,
         provider: provider.as_ref(),
         is_oidc: protocol == Protocol::Oidc,
@@ -250,4 +208,52 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<(bool, Strin
         organizations,
         tested,
     })
+}
+
+fn new_provider_settings(call: &Call) -> (ProviderSettings, ExtraSettings) {
+    let settings = ProviderSettings {
+        status: ProviderStatus::Active,
+        ..Default::default()
+    };
+    let extra = ExtraSettings {
+        allowed_redirect_uris: vec![call.absolute(SSO_CALLBACK)],
+        ..Default::default()
+    };
+    (settings, extra)
+}
+
+/// What the form's fields hold before anything is typed.
+fn initial_values(
+    reader: &Reader,
+    settings: &ProviderSettings,
+    extra: &ExtraSettings,
+) -> Vec<(&'static str, String)> {
+    let stored = json!(settings);
+    let mut values = Vec::new();
+    for name in TEXT_FIELDS {
+        let text = stored[name].as_str().unwrap_or_default();
+        values.push((name, text.to_owned()));
+    }
+    for role in MAPPED_ROLES {
+        let group = stored["role_mapping"][role].as_str().unwrap_or_default();
+        values.push((role, group.to_owned()));
+    }
+
+    let check_boxes = [
+        ("jit_provisioning", settings.jit_provisioning),
+        ("ldap_use_tls", settings.ldap_use_tls),
+        ("link_by_email", extra.link_by_email),
+        ("email_optional", extra.email_optional),
+    ];
+    for (name, is_on) in check_boxes {
+        if is_on {
+            values.push((name, "on".into()));
+        }
+    }
+
+    let redirect_uris = extra.allowed_redirect_uris.join("\n");
+    values.push(("allowed_redirect_uris", redirect_uris));
+    let own_organization = reader.me.account().organization.map(|id| id.to_string());
+    values.push(("organization", own_organization.unwrap_or_default()));
+    values
 }

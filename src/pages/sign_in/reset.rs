@@ -1,14 +1,14 @@
-//! The pages for people who cannot sign in yet: a forgotten password, a link that sets one, and registration.
+//! A forgotten password: asking for a link, and the page where the link sets a new password.
 
 use askama::Template;
 use http::StatusCode;
 
 use crate::gate::Call;
-use crate::identity::{AddressLimit, Door, Error};
+use crate::identity::{AddressLimit, Error};
 use crate::model::{Account, PasswordRule};
-use crate::pages::LOGIN;
 use crate::pages::form::{Form, Posted, field, new_password};
 use crate::pages::notice::{Notice, Page};
+use crate::pages::paths::LOGIN;
 use crate::web::page::render;
 use crate::web::reply;
 
@@ -20,44 +20,38 @@ struct Reset<'a> {
     rule: PasswordRule,
 }
 
-/// Spends nothing, since mail scanners open links too.
-pub(in crate::pages) async fn show(call: Call) -> Page {
+/// Does not use the link up, since mail scanners open links too.
+pub(super) async fn show(call: Call) -> Page {
     page(&call, &Form::new(&call)).await
 }
 
-pub(in crate::pages) async fn submit(Posted(call): Posted) -> Page {
-    let reset = async {
-        let password = new_password(&call, "new_password")?;
-        call.identity()
-            .recovery
-            .reset_password(
-                &call.source(),
-                &call.device,
-                AddressLimit::Failures,
-                &token(&call),
-                &password,
-            )
-            .await
-    };
-    match reset.await {
-        Ok(()) => Ok(reply::redirect(
-            StatusCode::SEE_OTHER,
-            &format!("{LOGIN}?password_set"),
-        )),
-        Err(error) => page(&call, &Form::failed(&call, error)).await,
+pub(super) async fn submit(Posted(call): Posted) -> Page {
+    if let Err(error) = set_password(&call).await {
+        return page(&call, &Form::failed(&call, error)).await;
     }
+    let login = format!("{LOGIN}?password_set");
+    Ok(reply::redirect(StatusCode::SEE_OTHER, &login))
+}
+
+async fn set_password(call: &Call) -> Result<(), Error> {
+    let password = new_password(call, "new_password")?;
+    let source = call.source();
+    let token = token(call);
+    let limit = AddressLimit::Failures;
+    call.identity()
+        .recovery
+        .reset_password(&source, &call.device, limit, &token, &password)
+        .await
 }
 
 async fn page(call: &Call, form: &Form) -> Page {
-    let account = call
-        .identity()
-        .recovery
-        .account_of_link(&token(call))
-        .await?;
+    let identity = call.identity();
+    let account = identity.recovery.account_of_link(&token(call)).await?;
+    let rule = identity.passwords.rule();
     Ok(form.show(&Reset {
         form,
         account,
-        rule: call.identity().passwords.rule(),
+        rule,
     }))
 }
 
@@ -72,23 +66,19 @@ struct Forgot<'a> {
     sends_mail: bool,
 }
 
-pub(in crate::pages) async fn show_forgot(call: Call) -> Page {
+pub(super) async fn show_forgot(call: Call) -> Page {
     forgot_page(&call, &Form::new(&call))
 }
 
-pub(in crate::pages) async fn forgot(Posted(call): Posted) -> Page {
-    match call
-        .identity()
-        .reset_links
-        .request(&call.source(), &field(&call, "email"))
-        .await
-    {
-        Ok(_) => told(
-            "Check your mail",
-            "If an account has that address, a link is on its way. It works for an hour.",
-        ),
-        Err(error) => forgot_page(&call, &Form::failed(&call, error)),
+pub(super) async fn submit_forgot(Posted(call): Posted) -> Page {
+    let email = field(&call, "email");
+    let reset_links = &call.identity().reset_links;
+    if let Err(error) = reset_links.request(&call.source(), &email).await {
+        return forgot_page(&call, &Form::failed(&call, error));
     }
+    let text = "If an account has that address, a link is on its way. It works for an hour.";
+    let notice = Notice::new("Check your mail", text).with_link("Back to sign-in", LOGIN);
+    Ok(render(StatusCode::OK, &notice))
 }
 
 fn forgot_page(call: &Call, form: &Form) -> Page {
@@ -96,59 +86,4 @@ fn forgot_page(call: &Call, form: &Form) -> Page {
         form,
         sends_mail: call.identity().reset_links.sends_mail(),
     }))
-}
-
-#[derive(Template)]
-#[template(path = "register.html")]
-struct Register<'a> {
-    form: &'a Form,
-    rule: PasswordRule,
-}
-
-pub(in crate::pages) async fn show_register(call: Call) -> Page {
-    register_page(&call, &Form::new(&call)).await
-}
-
-pub(in crate::pages) async fn register(Posted(call): Posted) -> Page {
-    let made = async {
-        call.identity()
-            .registration
-            .register(
-                &call.attempt(Door::PAGES),
-                &field(&call, "email"),
-                new_password(&call, "password")?,
-                call.form("full_name"),
-            )
-            .await
-    };
-    match made.await {
-        Ok(()) => told(
-            "Almost there",
-            "If that address was free, it now has an account. An administrator must admit it before it opens any app.",
-        ),
-        Err(error) => register_page(&call, &Form::failed(&call, error)).await,
-    }
-}
-
-async fn register_page(call: &Call, form: &Form) -> Page {
-    if !call.identity().registration.is_open().await? {
-        return Err(
-            Error::NotFound("registration page. Ask an administrator for an account").into(),
-        );
-    }
-    Ok(form.show(&Register {
-        form,
-        rule: call.identity().passwords.rule(),
-    }))
-}
-
-fn told(title: &str, text: &str) -> Page {
-    Ok(render(
-        StatusCode::OK,
-        &Notice {
-            title,
-            text,
-            link: Some(("Back to sign-in", LOGIN.into())),
-        },
-    ))
 }

@@ -5,12 +5,12 @@ use axum::response::Response;
 use http::StatusCode;
 
 use crate::gate::Call;
-use crate::identity::{Door, Error, NewAccount};
+use crate::identity::{Door, Error, NewAccount, SignedIn};
 use crate::model::{DAY, PasswordRule};
-use crate::pages::form::{Form, Posted, new_password};
+use crate::pages::form::{Form, Posted, field, new_password, unless_blank};
 use crate::pages::notice::Page;
-use crate::pages::sign_in::login::{enter, next};
-use crate::pages::{LOGIN, SETUP};
+use crate::pages::paths::{LOGIN, SETUP};
+use crate::pages::{next, session_cookie};
 use crate::web::cookies::{self, Cookie};
 use crate::web::{reply, return_address};
 
@@ -23,85 +23,90 @@ struct Setup<'a> {
     needs_token: bool,
 }
 
-pub(in crate::pages) async fn show(call: Call) -> Page {
-    let in_link = call.query("token");
-    match (
-        call.identity()
-            .setup
-            .may_set_up(&call.setup_proof(in_link.clone()))
-            .await,
-        in_link,
-    ) {
-        // The token moves to a cookie, out of the address bar, where an app's own wizard benefits from it too.
-        (Ok(()), Some(token)) if token.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-            let mut response = reply::redirect(
-                StatusCode::FOUND,
-                &return_address::with_next(SETUP, &next(&call)),
-            );
-            Cookie::new(cookies::SETUP, &token, DAY)
-                .set(&call.visit.origin, response.headers_mut());
-            Ok(response)
+/// Whether the form asks for the setup token.
+#[derive(PartialEq)]
+enum TokenField {
+    Shown,
+    Hidden,
+}
+
+pub(super) async fn show(call: Call) -> Page {
+    let token = call.query("token");
+    let proof = call.setup_proof(token.clone());
+    match call.identity().setup.may_set_up(&proof).await {
+        Ok(()) => match token {
+            Some(token) if token.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+                Ok(move_token_to_cookie(&call, &token))
+            }
+            _ => Ok(page(&call, &Form::new(&call), TokenField::Hidden)),
+        },
+        Err(error @ Error::SetupTokenNeeded) => {
+            let form = match token {
+                Some(_) => Form::failed(&call, error),
+                None => Form::new(&call),
+            };
+            Ok(page(&call, &form, TokenField::Shown))
         }
-        (Ok(()), _) => Ok(page(&call, &Form::new(&call), false)),
-        (Err(Error::SetupTokenNeeded), None) => Ok(page(&call, &Form::new(&call), true)),
-        (Err(Error::SetupTokenNeeded), Some(_)) => Ok(page(
-            &call,
-            &Form::failed(&call, Error::SetupTokenNeeded),
-            true,
-        )),
-        (Err(Error::SetupClosed), _) => Ok(reply::redirect(
-            StatusCode::FOUND,
-            &return_address::with_next(LOGIN, &next(&call)),
-        )),
-        (Err(error), _) => Err(error.into()),
+        Err(Error::SetupClosed) => {
+            let login = return_address::with_next(LOGIN, &next::requested(&call));
+            Ok(reply::redirect(StatusCode::FOUND, &login))
+        }
+        Err(error) => Err(error.into()),
     }
 }
 
-pub(in crate::pages) async fn submit(Posted(call): Posted) -> Page {
-    let token = call.form("token");
-    let made = async {
-        let new = NewAccount::new(
-            call.form("username").unwrap_or_default(),
-            Some(new_password(&call, "password")?),
-        );
-        let new = NewAccount {
-            email: call.form("email").filter(|email| !email.trim().is_empty()),
-            ..new
-        };
-        let (admin, _) = call
-            .identity()
-            .setup
-            .set_up(
-                &call.setup_proof(token.clone()),
-                new,
-                &call.source(),
-                (None, None),
-            )
-            .await?;
-        call.identity()
-            .issuer
-            .sign_in_proven(admin, &call.attempt(Door::PAGES))
-            .await
-    };
-    match made.await {
+/// Takes the token out of the address bar. In a cookie, it also serves an app's own wizard.
+fn move_token_to_cookie(call: &Call, token: &str) -> Response {
+    let location = return_address::with_next(SETUP, &next::requested(call));
+    let mut response = reply::redirect(StatusCode::FOUND, &location);
+    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit.origin, response.headers_mut());
+    response
+}
+
+pub(super) async fn submit(Posted(call): Posted) -> Page {
+    match create_admin(&call).await {
         Ok(signed_in) => {
-            let mut response = enter(&call, &signed_in, &next(&call));
+            let next = next::requested(&call);
+            let mut response = session_cookie::set_and_redirect(&call, &signed_in, &next);
             Cookie::removal(cookies::SETUP).set(&call.visit.origin, response.headers_mut());
             Ok(response)
         }
         Err(error @ Error::SetupClosed) => Err(error.into()),
         Err(error) => {
-            let needs_token = token.is_some() || matches!(error, Error::SetupTokenNeeded);
-            Ok(page(&call, &Form::failed(&call, error), needs_token))
+            let was_sent = call.form("token").is_some();
+            let token_field = if was_sent || matches!(error, Error::SetupTokenNeeded) {
+                TokenField::Shown
+            } else {
+                TokenField::Hidden
+            };
+            Ok(page(&call, &Form::failed(&call, error), token_field))
         }
     }
 }
 
-fn page(call: &Call, form: &Form, needs_token: bool) -> Response {
+/// Makes the first administrator, and signs them in.
+async fn create_admin(call: &Call) -> Result<SignedIn, Error> {
+    let identity = call.identity();
+    let password = new_password(call, "password")?;
+    let new = NewAccount {
+        email: unless_blank(call, "email"),
+        ..NewAccount::new(field(call, "username"), Some(password))
+    };
+    let proof = call.setup_proof(call.form("token"));
+    let default_organization = (None, None);
+    let (admin, _) = identity
+        .setup
+        .set_up(&proof, new, &call.source(), default_organization)
+        .await?;
+    let attempt = call.attempt(Door::PAGES);
+    identity.issuer.sign_in_proven(admin, &attempt).await
+}
+
+fn page(call: &Call, form: &Form, token_field: TokenField) -> Response {
     form.show(&Setup {
         form,
-        next: next(call),
+        next: next::requested(call),
         rule: call.identity().passwords.rule(),
-        needs_token,
+        needs_token: token_field == TokenField::Shown,
     })
 }

@@ -1,70 +1,62 @@
-//! Leaving for an OIDC provider and coming back, and handing a token to a frontend that keeps one in storage.
+//! Sending a browser to an OIDC provider, and taking it back.
 
-use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_SECURITY_POLICY;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
+use super::login;
 use crate::gate::Call;
 use crate::identity::{Door, Error, Me, Returned, SsoStart};
-use crate::model::Secret;
-use crate::pages::form::Posted;
+use crate::pages::form::{Posted, field};
+use crate::pages::next;
 use crate::pages::notice::{Notice, Page};
-use crate::pages::sign_in::login::{go_on, next, session};
-use crate::pages::{LOGIN, SSO_CALLBACK};
+use crate::pages::paths::{LOGIN, SSO_CALLBACK};
 use crate::web::page::render;
 use crate::web::{cookies, reply, return_address};
 
-#[derive(Template)]
-#[template(path = "handoff.html")]
-struct Handoff {
-    next: String,
-    entries: Vec<(&'static str, Secret)>,
-}
-
-pub(in crate::pages) async fn begin(Posted(call): Posted) -> Page {
-    match leave(&call, None, next(&call)).await {
-        Ok(to_provider) => Ok(to_provider),
-        Err(error) => go_on(&call, Err(error), &next(&call)).await,
+pub(super) async fn begin(Posted(call): Posted) -> Page {
+    match redirect_to_provider(&call, None, next::requested(&call)).await {
+        Ok(redirect) => Ok(redirect),
+        Err(error) => login::show_error(&call, error, &next::requested(&call)).await,
     }
 }
 
-pub(in crate::pages) async fn leave(
+/// With `linking`, the identity that comes back is linked to that account instead of signed in.
+pub(in crate::pages) async fn redirect_to_provider(
     call: &Call,
     linking: Option<&Me>,
     next: String,
 ) -> Result<Response, Error> {
-    let (slug, mut headers) = (call.form("provider").unwrap_or_default(), HeaderMap::new());
+    let slug = field(call, "provider");
+    let mut headers = HeaderMap::new();
     let browser = call.flow_secret(&mut headers);
+    let own_origins = call
+        .known_origin()
+        .into_iter()
+        .chain(&call.gate.config.link_base)
+        .cloned()
+        .collect();
     let start = SsoStart {
         slug: &slug,
         redirect_uri: call.absolute(SSO_CALLBACK),
-        own_origins: call
-            .known_origin()
-            .into_iter()
-            .chain(&call.gate.config.link_base)
-            .cloned()
-            .collect(),
+        own_origins,
         browser: Some(&browser),
         linking,
         next,
     };
-    let (url, _) = call
-        .identity()
-        .oidc
-        .begin(&call.attempt(Door::PAGES), start)
-        .await?;
+    let attempt = call.attempt(Door::PAGES);
+    let (url, _) = call.identity().oidc.begin(&attempt, start).await?;
     Ok((headers, reply::redirect(StatusCode::SEE_OTHER, &url)).into_response())
 }
 
-pub(in crate::pages) async fn callback(call: Call) -> Page {
+pub(super) async fn callback(call: Call) -> Page {
     let state = call.query("state").unwrap_or_default();
     let next = match call.identity().oidc.return_address(&state).await {
-        Ok(goal) => goal.unwrap_or_else(|| "/".into()),
+        Ok(next) => next.unwrap_or_else(|| "/".into()),
         Err(error) => return Ok(failed_callback(&error, "/")),
     };
     match finish(&call, &state).await {
-        Ok(Returned::SignIn(step)) => go_on(&call, Ok(step), &next).await,
+        Ok(Returned::SignIn(step)) => login::after_first_factor(&call, step, &next).await,
         Ok(Returned::Linked) => Ok(reply::redirect(StatusCode::SEE_OTHER, &next)),
         Err(error) => Ok(failed_callback(&error, &next)),
     }
@@ -84,49 +76,16 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
         .await
 }
 
-/// The page's address may hold a code that is still good. A sandbox gives the page an origin of its own, so that an
-/// app's script cannot read the address from a window that it opened.
+/// The page's address may hold a code that is still good. A sandbox gives the page an origin of
+/// its own, so that an app's script cannot read the address from a window that it opened.
 fn failed_callback(error: &Error, next: &str) -> Response {
-    let link = Some(("Back to sign-in", return_address::with_next(LOGIN, next)));
-    let notice = Notice {
-        title: "That did not work",
-        text: &error.to_string(),
-        link,
-    };
+    let text = error.to_string();
+    let login = return_address::with_next(LOGIN, next);
+    let notice = Notice::new("That did not work", &text).with_link("Back to sign-in", login);
     let mut response = reply::refusing(error, render(reply::status(error), &notice));
+    let sandbox = HeaderValue::from_static("sandbox");
     response
         .headers_mut()
-        .append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+        .append(CONTENT_SECURITY_POLICY, sandbox);
     response
-}
-
-pub(in crate::pages) async fn hand_off(call: Call) -> Page {
-    let Some((dialect, door)) = call
-        .visit
-        .app
-        .dialect
-        .and_then(|dialect| Some((dialect, dialect.frontend_door(&call.visit.app.config)?)))
-    else {
-        return Ok(reply::redirect(StatusCode::FOUND, &next(&call)));
-    };
-    let Some(grant) = session(&call).await? else {
-        return Ok(reply::redirect(
-            StatusCode::FOUND,
-            &return_address::with_next(LOGIN, &next(&call)),
-        ));
-    };
-    let signed_in = call
-        .identity()
-        .handover
-        .derive_session(&call.me(grant), &call.attempt(door))
-        .await?;
-    let mut headers = HeaderMap::new();
-    let entries = dialect.hand_off(&call, &signed_in, &mut headers);
-    let next = next(&call);
-    let response = if entries.is_empty() {
-        reply::redirect(StatusCode::FOUND, &next)
-    } else {
-        render(StatusCode::OK, &Handoff { next, entries })
-    };
-    Ok((headers, response).into_response())
 }

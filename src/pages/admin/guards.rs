@@ -1,0 +1,81 @@
+//! Who may use the admin pages. Each handler takes one of these.
+
+use std::ops::Deref;
+
+use uuid::Uuid;
+
+use crate::gate::Call;
+use crate::identity::{Admin, Error};
+use crate::pages::confirm::{Proof, Question};
+use crate::pages::notice::Failure;
+use crate::pages::shell::Person;
+use crate::web::routes::Guard;
+
+/// An administrator who is looking at a page.
+pub(super) struct Reader {
+    person: Person,
+    pub admin: Admin,
+}
+
+/// An administrator who has sent a form. The `Admin` to make a change with comes from a
+/// confirmation.
+pub(super) struct Writer {
+    pub reader: Reader,
+}
+
+impl Reader {
+    /// The id in the path.
+    pub fn id(&self) -> Result<Uuid, Error> {
+        self.call
+            .parameter
+            .parse()
+            .map_err(|_| Error::NotFound("page"))
+    }
+}
+
+impl Writer {
+    pub fn call(&self) -> &Call {
+        &self.reader.call
+    }
+
+    pub async fn confirm_change(&self, action: &str) -> Result<Admin, Failure> {
+        self.confirm(Question::change(action)).await
+    }
+
+    pub async fn confirm_loss(&self, action: &str, warning: String) -> Result<Admin, Failure> {
+        let question = Question::loss(action, warning, Proof::UnlessAtPortal);
+        self.confirm(question).await
+    }
+
+    async fn confirm(&self, question: Question<'_>) -> Result<Admin, Failure> {
+        let me = self.reader.confirm(question).await?;
+        Ok(Admin::new(me, None)?)
+    }
+}
+
+impl Guard<Call> for Reader {
+    type Refusal = Failure;
+
+    async fn admit(call: Call) -> Result<Self, Failure> {
+        let person = Person::admit(call).await?;
+        let admin = Admin::new(person.me.clone(), None)?;
+        Ok(Self { person, admin })
+    }
+}
+
+impl Guard<Call> for Writer {
+    type Refusal = Failure;
+
+    async fn admit(call: Call) -> Result<Self, Failure> {
+        let reader = Reader::admit(call).await?;
+        Ok(Self { reader })
+    }
+}
+
+impl Deref for Reader {
+    type Target = Person;
+
+    fn deref(&self) -> &Person {
+        &self.person
+    }
+}

@@ -1,0 +1,18 @@
+//! The paths of the pages that other pages link or redirect to.
+
+pub(super) const LOGIN: &str = "/_doorward/login";
+pub(super) const LOGOUT: &str = "/_doorward/logout";
+pub(super) const SETUP: &str = "/_doorward/setup";
+pub(super) const SSO_CALLBACK: &str = "/_doorward/sso/callback";
+
+/// At an app's host: starts and finishes a handover.
+pub(super) const ENTER: &str = "/_doorward/enter";
+/// At the sign-in host: issues the code of a handover.
+pub(super) const HANDOVER: &str = "/_doorward/handover";
+/// Gives an app's frontend its tokens.
+pub(super) const HANDOFF: &str = "/_doorward/handoff";
+
+pub(super) const PROFILE: &str = "/_doorward/account";
+pub(super) const SECURITY: &str = "/_doorward/account/security";
+pub(super) const SESSIONS: &str = "/_doorward/account/sessions";
+pub(super) const KEYS: &str = "/_doorward/account/keys";

@@ -1,0 +1,46 @@
+//! Signing out.
+
+use askama::Template;
+use http::StatusCode;
+
+use crate::gate::Call;
+use crate::pages::form::{Form, Posted};
+use crate::pages::notice::Page;
+use crate::pages::paths::LOGIN;
+use crate::pages::session_cookie;
+use crate::web::reply;
+
+#[derive(Template)]
+#[template(path = "logout.html")]
+struct Logout<'a> {
+    form: &'a Form,
+    name: &'a str,
+}
+
+pub(super) async fn show(call: Call) -> Page {
+    let grant = match session_cookie::read(&call).await? {
+        Some(grant) => Some(grant),
+        None => call.gate.page_session(&call.visit, &call.headers).await?,
+    };
+    let Some(grant) = grant else {
+        return Ok(reply::redirect(StatusCode::FOUND, LOGIN));
+    };
+    let form = Form::new(&call);
+    Ok(form.show(&Logout {
+        form: &form,
+        name: &grant.caller.account.username,
+    }))
+}
+
+pub(super) async fn submit(Posted(call): Posted) -> Page {
+    if let Some(grant) = session_cookie::read(&call).await? {
+        call.identity().sessions.sign_out(&call.me(grant)).await?;
+    }
+    // A frontend that sets a page cookie may have no way of its own to end that session.
+    if let Some(grant) = call.gate.page_session(&call.visit, &call.headers).await? {
+        call.identity().sessions.sign_out(&call.me(grant)).await?;
+    }
+    let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));
+    session_cookie::remove(&call, &mut response);
+    Ok(response)
+}
