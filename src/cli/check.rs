@@ -1,8 +1,9 @@
-//! `doorward check`.
+//! `doorward check`: tests the settings, the store and the backends, and changes nothing.
 
-use super::{Failure, Outcome, open_paths, say};
+use super::console::{Failure, Outcome, say};
+use super::open_paths;
 use crate::config::Config;
-use crate::gate::Apps;
+use crate::gate::{App, Apps};
 use crate::identity::Identity;
 use crate::identity::backends::BackendError;
 use crate::server::Server;
@@ -10,42 +11,38 @@ use crate::store::Store;
 
 pub(super) async fn run(config: &Config) -> Outcome {
     let apps = Server::check(config)?;
-    let stored = Identity::inspect(config).await?;
+    let store_warnings = Identity::inspect(config).await?;
     say("The settings are valid.");
     for app in apps.protected() {
-        let host = app
-            .config
-            .host
-            .as_ref()
-            .map_or("any host".into(), ToString::to_string);
-        let upstream = app
-            .config
-            .upstream
-            .as_ref()
-            .map_or("no upstream".into(), ToString::to_string);
-        say(format!(
-            "  {}: {host} on {}, {upstream}",
-            app.name(),
-            app.listener
-        ));
+        say(describe(app));
     }
-    say(open_paths::report(config, apps.with_portal()).await);
-    match stored.is_some() {
-        true => say(format!(
-            "Doorward can open {}, and the secret key fits it.",
-            Store::place(config)
+    let open_paths = open_paths::report(config, apps.with_portal()).await;
+    say(open_paths);
+
+    let database = Store::place(config);
+    match store_warnings {
+        Some(_) => say(format!(
+            "Doorward can open {database}, and the secret key fits it."
         )),
-        false => say(format!(
-            "The first start will set up {}.",
-            Store::place(config)
-        )),
+        None => say(format!("The first start will set up {database}.")),
     }
-    stored
-        .into_iter()
-        .flatten()
-        .chain(apps.protected().flat_map(|app| app.warnings()))
-        .for_each(|warning| say(format!("warning: {warning}")));
+    let app_warnings = apps.protected().flat_map(|app| app.warnings());
+    for warning in store_warnings.into_iter().flatten().chain(app_warnings) {
+        say(format!("warning: {warning}"));
+    }
     check_backends(&apps).await
+}
+
+fn describe(app: &App) -> String {
+    let host = match &app.config.host {
+        Some(host) => host.to_string(),
+        None => "any host".into(),
+    };
+    let upstream = match &app.config.upstream {
+        Some(upstream) => upstream.to_string(),
+        None => "no upstream".into(),
+    };
+    format!("  {}: {host} on {}, {upstream}", app.name(), app.listener)
 }
 
 async fn check_backends(apps: &Apps) -> Outcome {

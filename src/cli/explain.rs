@@ -1,11 +1,11 @@
-//! `doorward explain`.
+//! `doorward explain`: shows how the gate would decide a request.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use clap::Args;
 
-use super::{Outcome, say};
+use super::console::{Outcome, say};
 use crate::config::Config;
 use crate::gate::Gate;
 use crate::identity::{Admin, Identity};
@@ -34,8 +34,9 @@ pub(super) struct Options {
 pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     config.in_memory = !Store::may_exist(&config);
     let apps = Server::check(&config)?.into();
+    let identity = Identity::open(&config, Arc::new(SystemClock)).await?;
     let gate = Gate {
-        identity: Identity::open(&config, Arc::new(SystemClock)).await?,
+        identity,
         config,
         apps,
     };
@@ -51,18 +52,14 @@ pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     gate.identity.close().await;
     let explained = explained?;
     say(format!("App:     {}", explained.app));
-    explained
-        .rules
-        .iter()
-        .for_each(|rule| say(format!("Matches: {rule}")));
-    say(format!(
-        "{} {}",
-        if explained.allowed {
-            "Allowed:"
-        } else {
-            "Refused:"
-        },
-        explained.verdict
-    ));
+    for rule in &explained.rules {
+        say(format!("Matches: {rule}"));
+    }
+    let decision = if explained.allowed {
+        "Allowed"
+    } else {
+        "Refused"
+    };
+    say(format!("{decision}: {}", explained.verdict));
     Ok(())
 }

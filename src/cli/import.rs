@@ -1,10 +1,10 @@
-//! `doorward import`.
+//! `doorward import`: reads another product's accounts and stores them.
 
 use std::sync::Arc;
 
 use clap::Args;
 
-use super::{Failure, Outcome, say};
+use super::console::{Failure, Outcome, say};
 use crate::config::{AppConfig, Config, Sources};
 use crate::dialects::sources::Format;
 use crate::identity::{Identity, ImportPlan};
@@ -23,7 +23,8 @@ pub(super) struct Options {
     /// The account that becomes the super_admin, if there is none yet
     #[arg(long, value_name = "NAME")]
     admin: Option<String>,
-    /// Confine the accounts, admins apart, to this app; for codex-lb, the app whose password it is [default: default]
+    /// Confine the accounts, admins apart, to this app; for codex-lb, the app whose password it is
+    /// [default: default]
     #[arg(long, value_name = "NAME")]
     app: Option<String>,
     /// Import the rest even if some entries cannot be taken
@@ -38,23 +39,13 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
     let name = options.app.as_deref().unwrap_or("default");
     let mut app = match config.apps.iter().find(|app| app.name == name) {
         Some(app) => app.clone(),
-        None if confine && config.describes_server => {
-            return Err(Failure(format!(
-                "no app is called {name:?}; name one with --app"
-            )));
-        }
-        None => {
-            if confine {
-                eprintln!(
-                    "The server needs an [[app]] called {name:?}. Without a config file, its one app is called \"default\"."
-                );
-            }
-            AppConfig::named(name.into())
-        }
+        None if confine => unconfigured_app(&config, name)?,
+        None => AppConfig::named(name.into()),
     };
     app.dialect = with_shared_password.or(app.dialect);
+
     // A URL may hold a password.
-    let shown = if options.source.contains("://") {
+    let source_label = if options.source.contains("://") {
         "the source"
     } else {
         &options.source
@@ -63,7 +54,8 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
         .product
         .read(&options.source, &sources.variables)
         .await;
-    let mut import = import.map_err(|why| Failure(format!("cannot import {shown}: {why}")))?;
+    let mut import =
+        import.map_err(|why| Failure(format!("cannot import {source_label}: {why}")))?;
 
     config.in_memory = options.dry_run && !Store::may_exist(&config);
     let identity = Identity::open_for_command(&config, Arc::new(SystemClock)).await?;
@@ -79,26 +71,39 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
     let stored = stored?;
 
     if stored || options.dry_run {
-        import.lines.iter().chain(&import.notes).for_each(say);
+        for line in import.lines.iter().chain(&import.notes) {
+            say(line);
+        }
     }
-    import
-        .problems
-        .iter()
-        .for_each(|problem| eprintln!("cannot take {problem}"));
+    for problem in &import.problems {
+        eprintln!("cannot take {problem}");
+    }
     if !import.problems.is_empty() && !options.skip_bad {
         return Err(Failure(
             "nothing was imported. Mend those entries, or leave them out with --skip-bad".into(),
         ));
     }
-    let count = format!(
-        "{} account{}",
-        import.taken,
-        if import.taken == 1 { "" } else { "s" }
-    );
-    say(if stored {
-        format!("Imported {count}.")
+    let plural = if import.taken == 1 { "" } else { "s" };
+    let count = format!("{} account{plural}", import.taken);
+    if stored {
+        say(format!("Imported {count}."));
     } else {
-        format!("Would import {count}. Nothing was changed.")
-    });
+        say(format!("Would import {count}. Nothing was changed."));
+    }
     Ok(())
+}
+
+/// Stands in for an app that accounts are to be confined to, if this command was not given the
+/// server's settings.
+fn unconfigured_app(config: &Config, name: &str) -> Outcome<AppConfig> {
+    if config.describes_server {
+        return Err(Failure(format!(
+            "no app is called {name:?}; name one with --app"
+        )));
+    }
+    eprintln!(
+        "The server needs an [[app]] called {name:?}. Without a config file, its one app is \
+         called \"default\"."
+    );
+    Ok(AppConfig::named(name.into()))
 }

@@ -1,7 +1,8 @@
-//! The command line.
+//! The command line: parses the arguments, loads the settings and runs one subcommand.
 
 mod app_flags;
 mod check;
+mod console;
 mod explain;
 mod import;
 mod open_paths;
@@ -11,16 +12,19 @@ mod store;
 mod token;
 mod user;
 
-use std::io::{IsTerminal, Write};
+use std::collections::BTreeMap;
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
+use tokio::runtime::{Builder, Runtime};
 
-use self::app_flags::AppFlags;
+use self::app_flags::{AppFlags, Flags};
+use self::console::{Failure, Outcome, say};
 use crate::config::{Config, Sources};
-use crate::identity;
-use crate::store::Store;
+use crate::dialects;
 
 const EXAMPLES: &str = "Examples:
   doorward serve --upstream http://127.0.0.1:3000
@@ -40,7 +44,7 @@ const SERVE_EXAMPLES: &str = "Examples:
 #[command(name = "doorward", version, after_help = EXAMPLES)]
 struct Cli {
     #[command(flatten)]
-    place: Place,
+    global: GlobalOptions,
     #[command(subcommand)]
     command: Command,
 }
@@ -75,37 +79,17 @@ enum Command {
     /// Check the settings, the database and the secret key, changing nothing
     Check(AppFlags),
     /// Print completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions { shell: Shell },
 }
 
 #[derive(Args)]
-struct Place {
+struct GlobalOptions {
     /// A TOML file of settings
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The folder of the database and the secret key [default: doorward-data]
     #[arg(long, global = true, value_name = "DIR")]
     data_dir: Option<String>,
-}
-
-/// What a command prints after `error:`.
-struct Failure(String);
-
-type Outcome<T = ()> = Result<T, Failure>;
-
-impl<E: std::error::Error + 'static> From<E> for Failure {
-    fn from(error: E) -> Self {
-        // The operator may see what callers over HTTP are spared.
-        match (&error as &dyn std::error::Error).downcast_ref() {
-            Some(identity::Error::Store(cause)) => {
-                Self(format!("cannot use the database: {cause}"))
-            }
-            Some(identity::Error::Backend(cause)) => {
-                Self(format!("cannot use the backend: {cause}"))
-            }
-            _ => Self(error.to_string()),
-        }
-    }
 }
 
 pub(crate) fn run() -> ExitCode {
@@ -118,94 +102,84 @@ pub(crate) fn run() -> ExitCode {
     }
 }
 
-fn execute(Cli { place, command }: Cli) -> Outcome {
-    let mut flags = vec![("data_dir", place.data_dir)];
-    match &command {
-        Command::Serve(options) => flags.extend(options.flags()),
-        Command::Snippet(options) => flags.extend(options.flags()),
-        Command::Check(app) | Command::User(user::Command::Link { flags: app, .. }) => {
-            flags.extend(app.flags())
-        }
-        _ => {}
-    }
-    let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-    let sources = Sources {
-        file: place.config,
-        products: crate::dialects::profiles(),
-        flags: flags
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value?)))
-            .collect(),
-        variables: std::env::vars_os()
-            .map(|(name, value)| (text(name), text(value)))
-            .collect(),
-        ..Sources::default()
-    };
+fn execute(Cli { global, command }: Cli) -> Outcome {
+    let sources = settings_sources(global, &command);
     let config = Config::load(sources.clone())?;
-    let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        _ => tokio::runtime::Builder::new_multi_thread(),
-    };
-    runtime.enable_all().build()?.block_on(async {
-        match command {
-            Command::Serve(_) => serve::run(config, sources).await,
-            Command::User(command) => user::run(command, &config).await,
-            Command::Import(options) => import::run(options, config, &sources).await,
-            Command::Token(command) => token::run(command, &config).await,
-            Command::Explain(options) => explain::run(options, config).await,
-            Command::Snippet(options) => snippet::run(&options, &config).await,
-            Command::Backup { file } => store::back_up(&config, &file).await,
-            Command::Restore { file } => store::restore(&config, &file).await,
-            Command::RotateKey { new_key_file } => {
+    let runtime = start_runtime()?;
+    runtime.block_on(command.run(config, sources))
+}
+
+impl Command {
+    /// The subcommand's flags that stand for settings.
+    fn flags(&self) -> Flags {
+        match self {
+            Self::Serve(options) => options.flags(),
+            Self::Snippet(options) => options.flags(),
+            Self::Check(app) | Self::User(user::Command::Link { flags: app, .. }) => app.flags(),
+            _ => Vec::new(),
+        }
+    }
+
+    async fn run(self, config: Config, sources: Sources) -> Outcome {
+        match self {
+            Self::Serve(_) => serve::run(config, sources).await,
+            Self::User(command) => user::run(command, &config).await,
+            Self::Import(options) => import::run(options, config, &sources).await,
+            Self::Token(command) => token::run(command, &config).await,
+            Self::Explain(options) => explain::run(options, config).await,
+            Self::Snippet(options) => snippet::run(&options, &config).await,
+            Self::Backup { file } => store::back_up(&config, &file).await,
+            Self::Restore { file } => store::restore(&config, &file).await,
+            Self::RotateKey { new_key_file } => {
                 store::rotate_key(&config, new_key_file.as_deref()).await
             }
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
-                say(String::from_utf8_lossy(&script).trim_end());
+            Self::Check(_) => check::run(&config).await,
+            Self::Completions { shell } => {
+                print_completions(shell);
                 Ok(())
             }
-            Command::Check(_) => check::run(&config).await,
         }
-    })
-}
-
-/// For a command that makes no sense on a new store, where a mistyped folder is the likely cause.
-fn require_store(config: &Config) -> Outcome {
-    if !Store::may_exist(config) {
-        return Err(Failure(format!(
-            "{} does not exist; name the server's with --data-dir or --config",
-            Store::place(config)
-        )));
     }
-    Ok(())
 }
 
-async fn open_existing(config: &Config) -> Outcome<identity::Identity> {
-    require_store(config)?;
-    Ok(
-        identity::Identity::open_for_command(
-            config,
-            std::sync::Arc::new(crate::model::SystemClock),
-        )
-        .await?,
-    )
-}
-
-/// For a command that is of use before the first start.
-async fn open_or_create(config: &Config) -> Outcome<identity::Identity> {
-    if Store::may_exist(config) {
-        return open_existing(config).await;
+fn settings_sources(global: GlobalOptions, command: &Command) -> Sources {
+    let mut flags = vec![("data_dir", global.data_dir)];
+    flags.extend(command.flags());
+    let given_flags = flags
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, value?)));
+    Sources {
+        file: global.config,
+        products: dialects::profiles(),
+        flags: given_flags.collect(),
+        variables: environment(),
+        ..Sources::default()
     }
-    eprintln!("Creating {}.", Store::place(config));
-    Ok(identity::Identity::open(config, std::sync::Arc::new(crate::model::SystemClock)).await?)
 }
 
-/// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.
-fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+/// `std::env::vars` would panic on a variable that is not UTF-8.
+fn environment() -> BTreeMap<String, String> {
+    let mut variables = BTreeMap::new();
+    for (name, value) in std::env::vars_os() {
+        let name = name.to_string_lossy().into_owned();
+        let value = value.to_string_lossy().into_owned();
+        variables.insert(name, value);
+    }
+    variables
 }
 
-fn is_interactive() -> bool {
-    std::io::stdin().is_terminal()
+fn start_runtime() -> io::Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut builder = if cores == 1 {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
+    builder.enable_all().build()
+}
+
+fn print_completions(shell: Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
+    say(String::from_utf8_lossy(&script).trim_end());
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::gate::App;
+use crate::identity::inspect_switch;
 
 const WIDTH: usize = 100;
 
@@ -14,7 +15,8 @@ pub(super) async fn report(config: &Config, apps: &[Arc<App>]) -> String {
         if app.is_portal() {
             continue;
         }
-        let mut open = Vec::from_iter(whole_app(config, app).await);
+        let whole_app = why_wholly_open(config, app).await;
+        let mut open = Vec::from_iter(whole_app);
         open.extend(app.open_paths());
         if open.is_empty() {
             lines.push(format!(
@@ -29,14 +31,15 @@ pub(super) async fn report(config: &Config, apps: &[Arc<App>]) -> String {
     lines.join("\n")
 }
 
-async fn whole_app(config: &Config, app: &App) -> Option<String> {
+/// The report's line for an app that asks nobody to sign in.
+async fn why_wholly_open(config: &Config, app: &App) -> Option<String> {
     const ALL: &str = "everything that no rule of yours guards";
     let dialect = app.dialect?;
     if config.public {
         return Some(format!("{ALL}, because of public mode"));
     }
     if dialect.can_switch_off() {
-        match crate::identity::inspect_switch(config, app.name()).await {
+        match inspect_switch(config, app.name()).await {
             Ok(true) => return Some(format!("{ALL}, because its sign-in is switched off")),
             Ok(false) => {}
             Err(why) => {
@@ -47,10 +50,15 @@ async fn whole_app(config: &Config, app: &App) -> Option<String> {
         }
     }
     let has_local_callers = config.public_url.is_none() && config.trusted_proxies.is_empty();
-    (dialect.is_open_before_setup() && has_local_callers)
-        .then(|| format!("while no account exists, and from this machine only: {ALL}"))
+    if dialect.is_open_before_setup() && has_local_callers {
+        return Some(format!(
+            "while no account exists, and from this machine only: {ALL}"
+        ));
+    }
+    None
 }
 
+/// Wraps a list item to [`WIDTH`], with a hanging indent.
 fn indented(item: &str) -> String {
     let mut text = " ".to_owned();
     let mut line_start = 0;

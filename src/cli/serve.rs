@@ -1,15 +1,21 @@
-//! `doorward serve`.
+//! `doorward serve`: sets up the process (logging, limits, signals) and runs the server.
 
+use std::io;
 use std::sync::Arc;
 
 use clap::Args;
+#[cfg(unix)]
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
-use super::app_flags::AppFlags;
-use super::{Outcome, open_paths, say};
+use super::app_flags::{AppFlags, Flags};
+use super::console::{Outcome, say};
+use super::open_paths;
 use crate::config::{Config, Sources};
 use crate::gate::{App, Gate};
-use crate::model::SystemClock;
+use crate::model::{Secret, SystemClock};
 use crate::server::{Control, Server};
 
 #[derive(Args)]
@@ -25,7 +31,7 @@ pub(super) struct Options {
 }
 
 impl Options {
-    pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
+    pub fn flags(&self) -> Flags {
         let mut flags = self.app.flags();
         flags.push(("listen", self.listen.clone()));
         flags.push(("public", self.public.then(|| "true".into())));
@@ -34,8 +40,8 @@ impl Options {
 }
 
 pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
-    start_logging(config.log_level, config.log_json);
-    allow_many_sockets();
+    start_logging(&config);
+    raise_descriptor_limit();
     let stop = CancellationToken::new();
     stop_on_signal(stop.clone())?;
     let server = Server::bind(config, Arc::new(SystemClock)).await?;
@@ -45,62 +51,86 @@ pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
     Ok(())
 }
 
+/// Tells the operator where the server listens, what is open, and how to create the first account.
 async fn announce(gate: &Gate) -> Outcome {
-    let (config, apps) = (&gate.config, gate.apps.read().with_portal().to_vec());
-    let scheme = if config.tls.is_some() {
-        "https"
-    } else {
-        "http"
-    };
-    for warning in gate
-        .identity
-        .organizations
-        .warn_of_unknown(&config.apps)
-        .await?
-        .into_iter()
-        .chain(apps.iter().flat_map(|app| app.warnings()))
-    {
-        tracing::warn!("{warning}");
-    }
-    let token = match config.public || gate.identity.setup.is_done().await? {
-        true => None,
-        false => Some(gate.identity.setup.mint_token().await?),
-    };
-    let mut lines = Vec::new();
-    for app in &apps {
-        let purpose = match &app.config.upstream {
-            _ if app.is_portal() => "for signing in".into(),
-            Some(upstream) => format!("for the app {:?}, in front of {upstream}", app.name()),
-            None => format!("for the app {:?}, with no upstream", app.name()),
-        };
-        lines.push(format!(
-            "Doorward is listening on {scheme}://{} {purpose}",
-            app.listener
-        ));
-    }
-    lines.push(open_paths::report(config, &apps).await);
-    if let (Some(token), Some(app)) = (token, apps.first()) {
-        let base = config.public_url.as_ref().map_or_else(
-            || format!("{scheme}://{}", likely_host(app)),
-            ToString::to_string,
-        );
-        lines.push(format!(
-            "\nOpen this link to create the first account:\n\n    {base}/_doorward/setup?token={}\n",
-            token.expose()
-        ));
-        if app.listener.ip().is_unspecified() && config.public_url.is_none() {
-            lines.push(
-                "From another device, put this machine's name or address in the link.\n".into(),
-            );
-        }
+    let config = &gate.config;
+    let apps = gate.apps.read().with_portal().to_vec();
+    log_warnings(gate, &apps).await?;
+    let setup_token = mint_setup_token(gate).await?;
+
+    let mut lines: Vec<_> = apps
+        .iter()
+        .map(|app| describe_listener(config, app))
+        .collect();
+    let open_paths = open_paths::report(config, &apps).await;
+    lines.push(open_paths);
+    if let (Some(token), Some(app)) = (setup_token, apps.first()) {
+        lines.extend(setup_instructions(config, app, &token));
     }
     if config.public {
         eprintln!(
-            "\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is no sign-in.\n"
+            "\nWARNING: PUBLIC MODE. Anyone who can reach this address can use the app. There is \
+             no sign-in.\n"
         );
     }
     say(lines.join("\n"));
     Ok(())
+}
+
+async fn log_warnings(gate: &Gate, apps: &[Arc<App>]) -> Outcome {
+    let organizations = &gate.identity.organizations;
+    let unknown_organizations = organizations.warn_of_unknown(&gate.config.apps).await?;
+    let app_warnings = apps.iter().flat_map(|app| app.warnings());
+    for warning in unknown_organizations.into_iter().chain(app_warnings) {
+        tracing::warn!("{warning}");
+    }
+    Ok(())
+}
+
+/// `None` if the server needs no setup.
+async fn mint_setup_token(gate: &Gate) -> Outcome<Option<Secret>> {
+    let setup = &gate.identity.setup;
+    if gate.config.public || setup.is_done().await? {
+        return Ok(None);
+    }
+    let token = setup.mint_token().await?;
+    Ok(Some(token))
+}
+
+fn describe_listener(config: &Config, app: &App) -> String {
+    let purpose = match &app.config.upstream {
+        _ if app.is_portal() => "for signing in".into(),
+        Some(upstream) => format!("for the app {:?}, in front of {upstream}", app.name()),
+        None => format!("for the app {:?}, with no upstream", app.name()),
+    };
+    let scheme = scheme(config);
+    format!(
+        "Doorward is listening on {scheme}://{} {purpose}",
+        app.listener
+    )
+}
+
+fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String> {
+    let base = match &config.public_url {
+        Some(url) => url.to_string(),
+        None => format!("{}://{}", scheme(config), likely_host(app)),
+    };
+    let link = format!("{base}/_doorward/setup?token={}", token.expose());
+    let mut lines = vec![format!(
+        "\nOpen this link to create the first account:\n\n    {link}\n"
+    )];
+    if app.listener.ip().is_unspecified() && config.public_url.is_none() {
+        lines.push("From another device, put this machine's name or address in the link.\n".into());
+    }
+    lines
+}
+
+fn scheme(config: &Config) -> &'static str {
+    if config.tls.is_some() {
+        "https"
+    } else {
+        "http"
+    }
 }
 
 fn likely_host(app: &App) -> String {
@@ -112,42 +142,44 @@ fn likely_host(app: &App) -> String {
 }
 
 #[cfg(unix)]
-fn reload_on_signal(control: Arc<Control>, sources: Sources) -> std::io::Result<()> {
-    let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+fn reload_on_signal(control: Arc<Control>, sources: Sources) -> io::Result<()> {
+    let mut hangups = signal(SignalKind::hangup())?;
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
-            let reload =
-                async { Outcome::Ok(control.reload(&Config::load(sources.clone())?).await?) };
-            match reload.await {
-                Ok(()) => {
-                    tracing::info!(
-                        "reloaded the apps, rules and certificates; other settings take a restart"
-                    );
-                    let apps = control.gate().apps.read().with_portal().to_vec();
-                    say(open_paths::report(&control.gate().config, &apps).await);
-                }
-                Err(super::Failure(why)) => tracing::error!("keeping the old settings: {why}"),
+            if let Err(failure) = reload(&control, &sources).await {
+                tracing::error!("keeping the old settings: {}", failure.0);
             }
         }
     });
     Ok(())
 }
 
-#[cfg(not(unix))]
-fn reload_on_signal(_: Arc<Control>, _: Sources) -> std::io::Result<()> {
+#[cfg(unix)]
+async fn reload(control: &Arc<Control>, sources: &Sources) -> Outcome {
+    let config = Config::load(sources.clone())?;
+    control.reload(&config).await?;
+    tracing::info!("reloaded the apps, rules and certificates; other settings take a restart");
+    let gate = control.gate();
+    let apps = gate.apps.read().with_portal().to_vec();
+    let open_paths = open_paths::report(&gate.config, &apps).await;
+    say(open_paths);
     Ok(())
 }
 
-fn start_logging(level: tracing::Level, as_json: bool) {
-    use tracing_subscriber::prelude::*;
+#[cfg(not(unix))]
+fn reload_on_signal(_: Arc<Control>, _: Sources) -> io::Result<()> {
+    Ok(())
+}
+
+fn start_logging(config: &Config) {
     // Libraries log URLs and SQL at their lower levels, and those can hold secrets.
-    let filter = tracing_subscriber::filter::Targets::new()
-        .with_target("doorward", level)
+    let filter = Targets::new()
+        .with_target("doorward", config.log_level)
         .with_default(tracing::Level::ERROR);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
-        .with_writer(std::io::stderr);
-    let lines = if as_json {
+        .with_writer(io::stderr);
+    let lines = if config.log_json {
         lines
             .json()
             .flatten_event(true)
@@ -163,35 +195,35 @@ fn start_logging(level: tracing::Level, as_json: bool) {
 }
 
 /// The usual soft limit of 1024 descriptors is below the limit on connections.
-fn allow_many_sockets() {
+fn raise_descriptor_limit() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
         let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        );
+        let raised = Rlimit {
+            current: maximum,
+            maximum,
+        };
+        let _ = setrlimit(Resource::Nofile, raised);
     }
 }
 
-fn stop_on_signal(stop: CancellationToken) -> std::io::Result<()> {
+fn stop_on_signal(stop: CancellationToken) -> io::Result<()> {
     #[cfg(unix)]
     let signalled = {
-        use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt) = (
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        );
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
         async move {
-            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
         }
     };
     #[cfg(not(unix))]
-    let signalled = async { drop(tokio::signal::ctrl_c().await) };
+    let signalled = async {
+        let _ = tokio::signal::ctrl_c().await;
+    };
     tokio::spawn(async move {
         signalled.await;
         tracing::info!("stopping");

@@ -6,8 +6,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use askama::Template;
 use clap::Args;
 
-use super::app_flags::AppFlags;
-use super::{Failure, Outcome, open_paths, say};
+use super::app_flags::{AppFlags, Flags};
+use super::console::{Failure, Outcome, say};
+use super::open_paths;
+use super::store::open_or_create;
 use crate::config::Config;
 use crate::gate::App;
 use crate::model::{Origin, Secret};
@@ -25,8 +27,9 @@ const IDENTITY: [&str; 7] = [
     "Remote-Role",
     "Remote-Scopes",
 ];
-/// Apps believe these as they do identity headers, so a client's must not reach them.
+/// Apps trust these as they do identity headers, so a client's must not reach them.
 const DROPPED: [&str; 4] = ["X-Original-URL", "X-Rewrite-URL", "Forwarded", "X-Real-IP"];
+/// The headers that an allow replaces, so that the app does not see Doorward's credentials.
 const CLEANED: [&str; 3] = ["Cookie", "Authorization", "X-Api-Key"];
 
 #[derive(Args)]
@@ -53,7 +56,7 @@ pub(super) struct Options {
 }
 
 impl Options {
-    pub fn flags(&self) -> Vec<(&'static str, Option<String>)> {
+    pub fn flags(&self) -> Flags {
         let mut flags = self.app.flags();
         flags.push(("listen", self.listen.clone()));
         flags
@@ -69,30 +72,44 @@ struct Site {
     /// `None` for the sign-in host, all of which is Doorward's.
     upstream: Option<Origin>,
     /// Regular expressions for the paths that Doorward answers.
-    own: Vec<String>,
+    doorward_paths: Vec<String>,
 }
 
+/// All that the templates are filled from.
 struct Plan {
     sites: Vec<Site>,
     bind: Option<Ipv4Addr>,
+    /// The paths of the certificate and of its key.
     tls: Option<(String, String)>,
     /// Whether a proxy that can get certificates by itself should.
     https: bool,
-    /// What the proxy shows, where some app's allows carry a credential.
+    /// The secret that the proxy sends to Doorward, if some app's allows carry a credential.
     secret: Option<Secret>,
 }
 
-macro_rules! templates {
-    ($($name:ident $path:literal)+) => {$(
-        #[derive(Template)]
-        #[template(path = $path, escape = "none")]
-        struct $name<'a> {
-            plan: &'a Plan,
-        }
-    )+};
+#[derive(Template)]
+#[template(path = "snippets/nginx.conf", escape = "none")]
+struct Nginx<'a> {
+    plan: &'a Plan,
 }
 
-templates!(Nginx "snippets/nginx.conf" Caddy "snippets/Caddyfile" Traefik "snippets/traefik.yml" Envoy "snippets/envoy.yaml");
+#[derive(Template)]
+#[template(path = "snippets/Caddyfile", escape = "none")]
+struct Caddy<'a> {
+    plan: &'a Plan,
+}
+
+#[derive(Template)]
+#[template(path = "snippets/traefik.yml", escape = "none")]
+struct Traefik<'a> {
+    plan: &'a Plan,
+}
+
+#[derive(Template)]
+#[template(path = "snippets/envoy.yaml", escape = "none")]
+struct Envoy<'a> {
+    plan: &'a Plan,
+}
 
 pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
     if config.tls.is_some() {
@@ -102,16 +119,18 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
     }
     if config.trusted_proxies.is_empty() {
         eprintln!(
-            "warning: Doorward answers only the proxies in trusted_proxies. Add: trusted_proxies = [\"127.0.0.1\"]"
+            "warning: Doorward answers only the proxies in trusted_proxies. Add: trusted_proxies \
+             = [\"127.0.0.1\"]"
         );
     }
     let tls = options.certificate.clone().zip(options.key.clone());
-    let gets_its_own = matches!(options.proxy, Proxy::Caddy | Proxy::Traefik)
-        && config.public_url.as_ref().is_some_and(|url| url.https);
-    let https = tls.is_some() || gets_its_own;
-    if !https && config.public_url.as_ref().is_some_and(|url| url.https) {
+    let wants_https = config.public_url.as_ref().is_some_and(|url| url.https);
+    let can_get_certificates = matches!(options.proxy, Proxy::Caddy | Proxy::Traefik);
+    let https = tls.is_some() || (wants_https && can_get_certificates);
+    if wants_https && !https {
         eprintln!(
-            "warning: public_url is HTTPS, and this config is plain HTTP. Give --certificate and --key"
+            "warning: public_url is HTTPS, and this config is plain HTTP. Give \
+             --certificate and --key"
         );
     }
     let port = options.port.unwrap_or(if https { 443 } else { 80 });
@@ -136,12 +155,13 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
         https,
         secret,
     };
-    say(match options.proxy {
+    let snippet = match options.proxy {
         Proxy::Nginx => Nginx { plan }.render(),
         Proxy::Caddy => Caddy { plan }.render(),
         Proxy::Traefik => Traefik { plan }.render(),
         Proxy::Envoy => Envoy { plan }.render(),
-    }?);
+    };
+    say(snippet?);
     Ok(())
 }
 
@@ -149,11 +169,12 @@ async fn proxy_secret(config: &Config) -> Outcome<Option<Secret>> {
     if config.apps.iter().all(|app| app.backend.is_none()) {
         return Ok(None);
     }
-    let identity = super::open_or_create(config).await?;
+    let identity = open_or_create(config).await?;
     let secret = identity.backends.proxy_secret().await;
     identity.close().await;
     eprintln!(
-        "This config holds a secret, for which Doorward hands out backends' credentials. Let only the proxy read it."
+        "This config holds a secret, for which Doorward hands out backends' credentials. Let only \
+         the proxy read it."
     );
     Ok(Some(secret?))
 }
@@ -165,82 +186,95 @@ impl Site {
             .map_or("PathPrefix(`/`)".into(), |name| format!("Host(`{name}`)"))
     }
 
-    fn of(app: &App, port: u16) -> Self {
-        let upstream = (!app.is_portal()).then(|| {
-            app.config.upstream.clone().or_else(|| {
-                eprintln!(
-                    "warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address",
-                    app.name()
-                );
-                "http://127.0.0.1:3000".parse().ok()
-            })
-        });
-        if app
-            .config
-            .upstream
-            .as_ref()
-            .is_some_and(|upstream| upstream.https)
-            || !app.config.preserve_host
-        {
-            eprintln!(
-                "warning: app {:?}: set up the check of its certificate, and the Host that it gets, in the proxy yourself",
-                app.name()
-            );
-        }
-        let segment = |part| {
-            if str::starts_with(part, "{*") {
-                ".*"
-            } else if part.starts_with('{') {
-                "[^/]+"
-            } else {
-                part
-            }
-        };
-        // A verify reply cannot change a query, so these go through the built-in proxy.
-        let with_backend = app.dialect.filter(|_| app.backend.is_some());
-        let proxied = with_backend.map_or(&[][..], |dialect| dialect.paths_with_query_credential());
-        // Without an upstream, Doorward could not pass on the app's part of a shared path.
-        let claimed: Vec<&str> = if app.config.upstream.is_some() {
-            app.routes.paths().collect()
-        } else {
-            app.routes.exclusive_paths().collect()
-        };
-        let paths = claimed.into_iter().chain(proxied.iter().copied());
-        let of_dialect =
-            paths.map(|path| path.split('/').map(segment).collect::<Vec<_>>().join("/") + "/?");
+    fn of(app: &App, default_port: u16) -> Self {
+        let upstream = upstream_or_placeholder(app);
+        warn_of_manual_settings(app);
         let mut doorward = app.listener;
         if doorward.ip().is_unspecified() {
             doorward.set_ip(Ipv4Addr::LOCALHOST.into());
         }
+        let name = if app.is_portal() {
+            "doorward-sign-in"
+        } else {
+            app.name()
+        };
+        let host = app.config.host.as_ref();
         Self {
-            name: if app.is_portal() {
-                "doorward-sign-in".into()
-            } else {
-                app.name().into()
-            },
-            host: app.config.host.as_ref().map(|host| host.name.clone()),
-            port: app
-                .config
-                .host
-                .as_ref()
-                .and_then(|host| host.port)
-                .unwrap_or(port),
+            name: name.into(),
+            host: host.map(|host| host.name.clone()),
+            port: host.and_then(|host| host.port).unwrap_or(default_port),
             doorward,
-            upstream: upstream.flatten(),
-            own: ["/_doorward(/.*)?".into()]
-                .into_iter()
-                .chain(of_dialect)
-                .collect(),
+            upstream,
+            doorward_paths: doorward_paths(app),
         }
+    }
+}
+
+fn upstream_or_placeholder(app: &App) -> Option<Origin> {
+    if app.is_portal() {
+        return None;
+    }
+    if let Some(upstream) = &app.config.upstream {
+        return Some(upstream.clone());
+    }
+    eprintln!(
+        "warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address",
+        app.name()
+    );
+    "http://127.0.0.1:3000".parse().ok()
+}
+
+fn warn_of_manual_settings(app: &App) {
+    let upstream = app.config.upstream.as_ref();
+    if upstream.is_some_and(|upstream| upstream.https) || !app.config.preserve_host {
+        eprintln!(
+            "warning: app {:?}: set up the check of its certificate, and the Host that it gets, \
+             in the proxy yourself",
+            app.name()
+        );
+    }
+}
+
+fn doorward_paths(app: &App) -> Vec<String> {
+    // Without an upstream, Doorward could not pass on the app's part of a shared path.
+    let mut routes: Vec<&str> = if app.config.upstream.is_some() {
+        app.routes.paths().collect()
+    } else {
+        app.routes.exclusive_paths().collect()
+    };
+    // A verify reply cannot change a query, so these go through the built-in proxy.
+    if let Some(dialect) = app.dialect
+        && app.backend.is_some()
+    {
+        routes.extend(dialect.paths_with_query_credential().iter().copied());
+    }
+    let mut patterns = vec!["/_doorward(/.*)?".into()];
+    patterns.extend(routes.into_iter().map(route_regex));
+    patterns
+}
+
+fn route_regex(route: &str) -> String {
+    let segments: Vec<_> = route.split('/').map(segment_regex).collect();
+    segments.join("/") + "/?"
+}
+
+fn segment_regex(segment: &str) -> &str {
+    if segment.starts_with("{*") {
+        ".*"
+    } else if segment.starts_with('{') {
+        "[^/]+"
+    } else {
+        segment
     }
 }
 
 impl Plan {
     fn by_port(&self) -> BTreeMap<u16, Vec<&Site>> {
-        self.sites.iter().fold(BTreeMap::new(), |mut ports, site| {
+        let mut ports: BTreeMap<u16, Vec<&Site>> = BTreeMap::new();
+        for site in &self.sites {
             ports.entry(site.port).or_default().push(site);
-            ports
-        })
+        }
+        ports
     }
 
     fn nginx_address(&self, site: &Site) -> String {
@@ -248,17 +282,15 @@ impl Plan {
     }
 
     fn address(&self, port: &u16) -> String {
-        format!(
-            "{}:{port}",
-            self.bind
-                .map(|address| address.to_string())
-                .unwrap_or_default()
-        )
+        match self.bind {
+            Some(address) => format!("{address}:{port}"),
+            None => format!(":{port}"),
+        }
     }
 }
 
 /// How nginx spells a header in a variable.
-fn variable(header: &str) -> String {
+fn nginx_variable(header: &str) -> String {
     header.to_lowercase().replace('-', "_")
 }
 
@@ -287,12 +319,13 @@ fn dropped_regex() -> String {
         .replace('-', "[^a-z0-9]")
 }
 
-/// Envoy removes the headers that an allow names, so it must show Doorward each one that may be among them.
+/// Envoy removes the headers that an allow names, so it must show Doorward each one that may be
+/// among them.
 fn shown_by_envoy() -> BTreeSet<&'static str> {
     let names = identity_headers::prefixes().chain(identity_headers::single_names());
     names.filter_map(|name| name.split('-').next()).collect()
 }
 
-fn all_headers() -> Vec<&'static str> {
+fn copied_headers() -> Vec<&'static str> {
     [&IDENTITY[..], &CLEANED].concat()
 }

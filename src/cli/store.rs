@@ -1,23 +1,27 @@
-//! `doorward backup`, `restore` and `rotate-key`.
+//! `doorward backup`, `restore` and `rotate-key`, and how the other commands open the store.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use super::{Failure, Outcome, say};
+use super::console::{Failure, Outcome, say};
 use crate::config::Config;
-use crate::identity::backup;
+use crate::identity::{Identity, backup};
+use crate::model::SystemClock;
+use crate::store::Store;
 
 pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
-    super::require_store(config)?;
+    require_store(config)?;
     let rows = backup::back_up(config, file)
         .await
         .map_err(|why| Failure(format!("cannot back up to {}: {why}", file.display())))?;
     say(format!("Wrote {rows} rows to {}.", file.display()));
-    let key = config.secret_key.as_ref().map_or_else(
-        || config.key_path().display().to_string(),
-        |_| "the secret_key setting".into(),
-    );
+    let key = match config.secret_key {
+        Some(_) => "the secret_key setting".into(),
+        None => config.key_path().display().to_string(),
+    };
     say(format!(
-        "Restoring it needs the secret key, which it does not hold. Keep a copy of {key} in another place."
+        "Restoring it needs the secret key, which it does not hold. Keep a copy of {key} in \
+         another place."
     ));
     Ok(())
 }
@@ -30,13 +34,14 @@ pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
         ))
     })?;
     say(format!(
-        "Restored {rows} rows. Sessions, keys and passwords are as they were when the backup was made."
+        "Restored {rows} rows. Sessions, keys and passwords are as they were when the \
+         backup was made."
     ));
     Ok(())
 }
 
 pub(super) async fn rotate_key(config: &Config, new_key_file: Option<&Path>) -> Outcome {
-    let identity = super::open_existing(config).await?;
+    let identity = open_existing(config).await?;
     let rotated = identity
         .key_rotation
         .rotate(config, new_key_file)
@@ -50,5 +55,32 @@ pub(super) async fn rotate_key(config: &Config, new_key_file: Option<&Path>) -> 
         "The store is under the new key in secret.key."
     });
     say("Restart every node, then make a new backup. Older backups still need the old key.");
+    Ok(())
+}
+
+pub(super) async fn open_existing(config: &Config) -> Outcome<Identity> {
+    require_store(config)?;
+    let identity = Identity::open_for_command(config, Arc::new(SystemClock)).await?;
+    Ok(identity)
+}
+
+/// For a command that is of use before the first start.
+pub(super) async fn open_or_create(config: &Config) -> Outcome<Identity> {
+    if Store::may_exist(config) {
+        return open_existing(config).await;
+    }
+    eprintln!("Creating {}.", Store::place(config));
+    let identity = Identity::open(config, Arc::new(SystemClock)).await?;
+    Ok(identity)
+}
+
+/// For a command that makes no sense on a new store, where a mistyped folder is the likely cause.
+fn require_store(config: &Config) -> Outcome {
+    if !Store::may_exist(config) {
+        return Err(Failure(format!(
+            "{} does not exist; name the server's with --data-dir or --config",
+            Store::place(config)
+        )));
+    }
     Ok(())
 }

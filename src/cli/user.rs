@@ -1,11 +1,13 @@
-//! `doorward user …`. A running server follows each change within a second.
+//! `doorward user`: manages accounts. A running server follows each change within a second.
 
-use std::io::Read;
+use std::io::{self, IsTerminal, Read};
 
 use clap::{Args, Subcommand};
+use zeroize::Zeroizing;
 
 use super::app_flags::AppFlags;
-use super::{Failure, Outcome, is_interactive, say};
+use super::console::{Failure, Outcome, say};
+use super::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
 use crate::model::{Account, Role, Secret, decode_text, without_line_ending};
@@ -63,12 +65,12 @@ pub(super) struct Password {
 
 pub(super) async fn run(command: Command, config: &Config) -> Outcome {
     let identity = match command {
-        Command::Add { .. } => super::open_or_create(config).await?,
+        Command::Add { .. } => open_or_create(config).await?,
         Command::List if !Store::may_exist(config) => {
             eprintln!("No accounts: {} does not exist.", Store::place(config));
             return Ok(());
         }
-        _ => super::open_existing(config).await?,
+        _ => open_existing(config).await?,
     };
     let outcome = apply(command, &identity, config).await;
     identity.close().await;
@@ -77,94 +79,128 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
 
 async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcome {
     let had_admin = identity.accounts.has_active_super_admin().await?;
-    let operator = Admin::operator();
-    let id = async |name: &str| {
-        identity
-            .accounts
-            .named(name)
-            .await
-            .map(|account| account.id)
-    };
-    let disabled = |disabled| Changes {
-        disabled: Some(disabled),
-        ..Changes::default()
-    };
     match command {
         Command::Add {
             name,
             email,
             role,
             password,
-        } => {
-            let new = NewAccount {
-                email,
-                role,
-                ..NewAccount::new(name, Some(password.read()?))
-            };
-            say(format!(
-                "Created {} with the role {role}.",
-                identity.accounts.add(&operator, new).await?.username
-            ));
-            if !identity.setup.is_done().await? {
-                eprintln!(
-                    "Setup stays open until there is a super_admin. Use the setup link, or --role super_admin."
-                );
-            }
-        }
+        } => add(identity, name, email, role, &password).await?,
         Command::List => list(identity).await?,
+        Command::Passwd { name, password } => set_password(identity, &name, &password).await?,
+        Command::Disable { name } => disable(identity, &name).await?,
+        Command::Enable { name } => enable(identity, &name).await?,
+        Command::Unlock { name } => unlock(identity, &name).await?,
+        Command::ResetMfa { name } => reset_second_factor(identity, &name).await?,
         Command::Link { name, app, .. } => link(identity, config, &name, app.as_deref()).await?,
-        Command::Passwd { name, password } => {
-            identity
-                .accounts
-                .set_password(&operator, id(&name).await?, &password.read()?)
-                .await?;
-            say(format!(
-                "Changed the password of {name}, and ended its sessions and keys."
-            ));
-        }
-        Command::Disable { name } => {
-            identity
-                .accounts
-                .change(&operator, id(&name).await?, disabled(true))
-                .await?;
-            say(format!("Disabled {name}."));
-        }
-        Command::Enable { name } => {
-            identity
-                .accounts
-                .change(&operator, id(&name).await?, disabled(false))
-                .await?;
-            say(format!("Enabled {name}."));
-        }
-        Command::Unlock { name } => {
-            identity
-                .accounts
-                .unlock(&operator, id(&name).await?)
-                .await?;
-            say(format!("Unlocked {name}."));
-        }
-        Command::ResetMfa { name } => {
-            identity
-                .accounts
-                .reset_second_factor(&operator, id(&name).await?)
-                .await?;
-            say(format!(
-                "Removed the second factors of {name}, and ended its sessions."
-            ));
-        }
-        Command::Delete { name } => {
-            identity
-                .accounts
-                .delete(&operator, id(&name).await?)
-                .await?;
-            say(format!("Deleted {name}."));
-        }
+        Command::Delete { name } => delete(identity, &name).await?,
     }
     if had_admin && !identity.accounts.has_active_super_admin().await? {
         eprintln!(
-            "No active super_admin is left. Make one with: doorward user add NAME --role super_admin"
+            "No active super_admin is left. Make one with: doorward user add NAME --role \
+             super_admin"
         );
     }
+    Ok(())
+}
+
+async fn add(
+    identity: &Identity,
+    name: String,
+    email: Option<String>,
+    role: Role,
+    password: &Password,
+) -> Outcome {
+    let password = password.read()?;
+    let new = NewAccount {
+        email,
+        role,
+        ..NewAccount::new(name, Some(password))
+    };
+    let account = identity.accounts.add(&Admin::operator(), new).await?;
+    say(format!(
+        "Created {} with the role {role}.",
+        account.username
+    ));
+    if !identity.setup.is_done().await? {
+        eprintln!(
+            "Setup stays open until there is a super_admin. Use the setup link, or --role \
+             super_admin."
+        );
+    }
+    Ok(())
+}
+
+async fn set_password(identity: &Identity, name: &str, password: &Password) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    let password = password.read()?;
+    identity
+        .accounts
+        .set_password(&Admin::operator(), account.id, &password)
+        .await?;
+    say(format!(
+        "Changed the password of {name}, and ended its sessions and keys."
+    ));
+    Ok(())
+}
+
+async fn disable(identity: &Identity, name: &str) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    let changes = Changes {
+        disabled: Some(true),
+        ..Changes::default()
+    };
+    identity
+        .accounts
+        .change(&Admin::operator(), account.id, changes)
+        .await?;
+    say(format!("Disabled {name}."));
+    Ok(())
+}
+
+async fn enable(identity: &Identity, name: &str) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    let changes = Changes {
+        disabled: Some(false),
+        ..Changes::default()
+    };
+    identity
+        .accounts
+        .change(&Admin::operator(), account.id, changes)
+        .await?;
+    say(format!("Enabled {name}."));
+    Ok(())
+}
+
+async fn unlock(identity: &Identity, name: &str) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    identity
+        .accounts
+        .unlock(&Admin::operator(), account.id)
+        .await?;
+    say(format!("Unlocked {name}."));
+    Ok(())
+}
+
+async fn reset_second_factor(identity: &Identity, name: &str) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    identity
+        .accounts
+        .reset_second_factor(&Admin::operator(), account.id)
+        .await?;
+    say(format!(
+        "Removed the second factors of {name}, and ended its sessions."
+    ));
+    Ok(())
+}
+
+async fn delete(identity: &Identity, name: &str) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    identity
+        .accounts
+        .delete(&Admin::operator(), account.id)
+        .await?;
+    say(format!("Deleted {name}."));
     Ok(())
 }
 
@@ -178,7 +214,9 @@ async fn link(identity: &Identity, config: &Config, name: &str, app: Option<&str
         [only] => only,
         [] => {
             return Err(Failure(
-                "no such app has a backend; give the server's --config, or its --dialect and --backend".into(),
+                "no such app has a backend; give the server's --config, or its --dialect and \
+                 --backend"
+                    .into(),
             ));
         }
         _ => {
@@ -193,45 +231,53 @@ async fn link(identity: &Identity, config: &Config, name: &str, app: Option<&str
         .link(&Admin::operator(), backend, account.id)
         .await?;
     say(format!(
-        "Linked {name} to the app's user {linked:?}, which follows the account's role and state from now on."
+        "Linked {name} to the app's user {linked:?}, which follows the account's role and state \
+         from now on."
     ));
     Ok(())
 }
 
 async fn list(identity: &Identity) -> Outcome {
-    let (accounts, locked) = (
-        identity.accounts.all().await?,
-        identity.lockout.locked_accounts().await?,
-    );
+    let accounts = identity.accounts.all().await?;
+    let locked = identity.lockout.locked_accounts().await?;
     let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"].map(String::from);
-    let row = |account: &Account| {
-        [
-            account.username.clone(),
-            account.email.clone().unwrap_or("-".into()),
-            account.role.to_string(),
-            if account.disabled {
-                "disabled"
-            } else if locked.contains(&account.id) {
-                "locked"
-            } else {
-                "active"
-            }
-            .into(),
-            account
-                .last_sign_in
-                .map_or("never".into(), |time| time.to_string()),
-        ]
+    let mut rows = vec![heading];
+    for account in &accounts {
+        let state = if account.disabled {
+            "disabled"
+        } else if locked.contains(&account.id) {
+            "locked"
+        } else {
+            "active"
+        };
+        rows.push(table_row(account, state));
+    }
+    print_table(&rows);
+    Ok(())
+}
+
+fn table_row(account: &Account, state: &str) -> [String; 5] {
+    let last_sign_in = match account.last_sign_in {
+        Some(time) => time.to_string(),
+        None => "never".into(),
     };
-    let rows: Vec<_> = std::iter::once(heading)
-        .chain(accounts.iter().map(row))
-        .collect();
-    let widths: [usize; 5] = std::array::from_fn(|column| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    });
-    for row in &rows {
+    [
+        account.username.clone(),
+        account.email.clone().unwrap_or("-".into()),
+        account.role.to_string(),
+        state.into(),
+        last_sign_in,
+    ]
+}
+
+fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) {
+    let mut widths = [0; COLUMNS];
+    for row in rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    for row in rows {
         let cells: Vec<_> = row
             .iter()
             .zip(widths)
@@ -239,35 +285,42 @@ async fn list(identity: &Identity) -> Outcome {
             .collect();
         say(cells.join("  ").trim_end());
     }
-    Ok(())
 }
 
 impl Password {
     fn read(&self) -> Outcome<Secret> {
         if self.password_stdin {
-            let mut bytes = zeroize::Zeroizing::new(Vec::new());
-            std::io::stdin().take(1 << 16).read_to_end(&mut bytes)?;
-            let text = Secret::from(
-                decode_text(&bytes).map_err(|_| Failure("the password is not UTF-8".into()))?,
-            );
-            let password = without_line_ending(text.expose());
-            if password.contains('\n') {
-                return Err(Failure(
-                    "the password holds a line break, which no sign-in form can send".into(),
-                ));
-            }
-            return Ok(password.into());
+            read_piped_password()
+        } else {
+            prompt_for_password()
         }
-        if !is_interactive() {
-            return Err(Failure(
-                "there is no terminal to ask for the password; pipe it in with --password-stdin"
-                    .into(),
-            ));
-        }
-        let password = Secret::from(rpassword::prompt_password("Password: ")?);
-        if password != rpassword::prompt_password("Repeat it: ")?.into() {
-            return Err(Failure("the two passwords differ".into()));
-        }
-        Ok(password)
     }
+}
+
+fn read_piped_password() -> Outcome<Secret> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    io::stdin().take(1 << 16).read_to_end(&mut bytes)?;
+    let text = decode_text(&bytes).map_err(|_| Failure("the password is not UTF-8".into()))?;
+    let text = Secret::from(text);
+    let password = without_line_ending(text.expose());
+    if password.contains('\n') {
+        return Err(Failure(
+            "the password holds a line break, which no sign-in form can send".into(),
+        ));
+    }
+    Ok(password.into())
+}
+
+fn prompt_for_password() -> Outcome<Secret> {
+    if !io::stdin().is_terminal() {
+        return Err(Failure(
+            "there is no terminal to ask for the password; pipe it in with --password-stdin".into(),
+        ));
+    }
+    let password = Secret::from(rpassword::prompt_password("Password: ")?);
+    let repeated = Secret::from(rpassword::prompt_password("Repeat it: ")?);
+    if password != repeated {
+        return Err(Failure("the two passwords differ".into()));
+    }
+    Ok(password)
 }

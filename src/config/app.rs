@@ -5,26 +5,29 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::product::{self, ProductSettings, Profile, Variables};
-use super::reader::{Section, not_empty};
-use super::{Certificate, Rule, socket_address};
+use super::reader::Section;
+use super::rule::Rule;
+use super::server::Certificate;
+use super::values::{not_empty, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
 
 #[derive(Clone, Debug)]
 pub(crate) struct AppConfig {
     pub name: String,
-    /// Without one, the app answers on any host of its listener.
+    /// Without a host, the app answers on any host of its listener.
     pub host: Option<Host>,
-    /// Without one, the app is on the server's main listener.
+    /// Without an address, the app is on the server's main listener.
     pub listen: Option<SocketAddr>,
     pub upstream: Option<Origin>,
     /// In PEM.
     pub upstream_ca: Option<String>,
     pub preserve_host: bool,
-    /// Other origins whose pages may write to the app, or open sockets to it, with the browser's cookie.
+    /// Other origins whose pages may write to the app, or open sockets to it, with the browser's
+    /// cookie.
     pub allowed_origins: Vec<Origin>,
     /// For an app whose pages hide their own origin, which any other page can do as well.
     pub danger_allow_null_origin: bool,
-    /// A slug. Without one, the app is the first organization's.
+    /// A slug. Without it, the app belongs to the first organization.
     pub organization: Option<String>,
     pub dialect: Option<&'static Profile>,
     /// Whether the dialect was not named, and only stands in for a missing upstream.
@@ -35,97 +38,15 @@ pub(crate) struct AppConfig {
     pub backend_secret: Option<Secret>,
     /// Whether the upstream gets the dialect's token too.
     pub pass_token: bool,
-    /// The lives of the tokens of the native API.
+    /// The lifetimes of the tokens of the native API.
     pub access_life: Duration,
     pub refresh_life: Duration,
     pub rules: Vec<Rule>,
     /// The product's own file of settings, if it is not in its usual place.
     pub settings_file: Option<PathBuf>,
     pub product: ProductSettings,
-    /// For its host, instead of the server's.
+    /// The certificate for the app's host, instead of the server's.
     pub tls: Option<Certificate>,
-}
-
-/// Returns the apps, and whether any setting described them.
-pub(super) fn read_all(
-    root: &mut Section<'_>,
-    main: SocketAddr,
-    data_dir: &Path,
-) -> (Vec<AppConfig>, bool) {
-    for key in ["upstream", "dialect", "backend", "backend_secret"]
-        .into_iter()
-        .filter(|key| root.has(key) && root.has("app"))
-    {
-        root.problem(key, "the file has an [[app]]; set it there");
-    }
-    let upstream = root.value("upstream", str::parse);
-    let products = root.products();
-    let dialect = root.value("dialect", |name| product::find(products, name));
-    let backend = root.url_or_path("backend");
-    let backend_secret = root.secret("backend_secret", not_empty);
-    let mut sections = root.tables("app", "[[app]]");
-    let given = upstream.is_some() || dialect.is_some() || !sections.is_empty();
-    let mut apps: Vec<_> = sections
-        .iter_mut()
-        .map(|section| AppConfig::read(section, main))
-        .collect();
-    for (index, section) in sections.iter().enumerate() {
-        apps[..index]
-            .iter()
-            .for_each(|earlier| apps[index].check_against(earlier, section));
-    }
-    if apps.is_empty() {
-        let dialect_is_implied = dialect.is_none() && upstream.is_none() && !root.is_embedded();
-        let native = products.iter().find(|product| product.speaks_native_api);
-        let dialect = native.copied().filter(|_| dialect_is_implied);
-        apps.push(AppConfig {
-            dialect,
-            dialect_is_implied,
-            ..AppConfig::named("default".into())
-        });
-    }
-    if let [only] = apps.as_mut_slice() {
-        only.upstream = upstream.or(only.upstream.take());
-        only.dialect = dialect.or(only.dialect);
-        only.backend = backend.or(only.backend.take());
-        only.backend_secret = backend_secret.or(only.backend_secret.take());
-    } else {
-        for (key, _) in [
-            ("upstream", upstream.is_some()),
-            ("dialect", dialect.is_some()),
-            ("backend", backend.is_some()),
-            ("backend_secret", backend_secret.is_some()),
-        ]
-        .iter()
-        .filter(|(_, set)| *set)
-        {
-            root.problem(
-                key,
-                "there are several apps; set it in the [[app]] it is for",
-            );
-        }
-    }
-    for app in &mut apps {
-        app.read_product_variables(root, data_dir);
-        app.check_backend(root);
-        let own = app.listen.unwrap_or(main);
-        let is_here = |to: &Origin| {
-            to.host.name == own.ip().to_string()
-                || own.ip().is_unspecified() && to.host.is_loopback()
-                || to.host.name == "localhost" && own.ip().is_loopback()
-        };
-        if let Some(to) = app
-            .upstream
-            .as_ref()
-            .filter(|to| to.port() == own.port() && is_here(to))
-        {
-            root.problem(
-                "upstream",
-                format!("{to} is where Doorward itself listens; give one of them another port"),
-            );
-        }
-    }
-    (apps, given)
 }
 
 impl AppConfig {
@@ -154,8 +75,11 @@ impl AppConfig {
         }
     }
 
-    fn read(section: &mut Section<'_>, main: SocketAddr) -> Self {
-        let products = section.products();
+    pub(super) fn read(
+        section: &mut Section<'_>,
+        main_listener: SocketAddr,
+        products: &[&'static Profile],
+    ) -> Self {
         if !section.has("name") {
             section.problem(
                 "name",
@@ -167,7 +91,7 @@ impl AppConfig {
             host: section.value("host", str::parse),
             listen: section
                 .value("listen", socket_address)
-                .filter(|own| *own != main || own.port() == 0),
+                .filter(|own| *own != main_listener || own.port() == 0),
             upstream: section.value("upstream", str::parse),
             upstream_ca: section.file("upstream_ca"),
             preserve_host: section.boolean("preserve_host").unwrap_or(true),
@@ -189,7 +113,7 @@ impl AppConfig {
         }
     }
 
-    fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
+    pub(super) fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
         let Some(profile) = self.dialect else { return };
         let variables = Variables {
             root,
@@ -221,7 +145,7 @@ impl AppConfig {
         }
     }
 
-    fn check_backend(&self, root: &Section<'_>) {
+    pub(super) fn check_backend(&self, root: &Section<'_>) {
         let name = &self.name;
         if self.backend.is_none() {
             if self.backend_secret.is_some() {
@@ -242,6 +166,21 @@ impl AppConfig {
             root.problem(
                 "backend",
                 format!("app {name:?} gets its backend's credential; take pass_token out"),
+            );
+        }
+    }
+
+    /// An upstream that is Doorward's own listener would send each request in a loop.
+    pub(super) fn check_upstream(&self, root: &Section<'_>, main_listener: SocketAddr) {
+        let listener = self.listen.unwrap_or(main_listener);
+        if let Some(upstream) = &self.upstream
+            && points_at(upstream, listener)
+        {
+            root.problem(
+                "upstream",
+                format!(
+                    "{upstream} is where Doorward itself listens; give one of them another port"
+                ),
             );
         }
     }
@@ -267,7 +206,7 @@ impl AppConfig {
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.
-    fn check_against(&self, earlier: &Self, section: &Section<'_>) {
+    pub(super) fn check_against(&self, earlier: &Self, section: &Section<'_>) {
         let other = &earlier.name;
         if self.name == *other && !other.is_empty() {
             section.problem(
@@ -275,14 +214,14 @@ impl AppConfig {
                 format!("another app is called {other:?}; rename one"),
             );
         }
-        let overlap = match (&self.host, &earlier.host) {
-            (Some(a), Some(b)) => {
-                a.name == b.name && (a.port == b.port || a.port.is_none() || b.port.is_none())
-            }
+        let hosts_overlap = match (&self.host, &earlier.host) {
+            (Some(own), Some(other)) => overlap(own, other),
             _ => true,
         };
-        if overlap && self.listen == earlier.listen && self.listen.is_none_or(|own| own.port() != 0)
-        {
+        // Port 0 gives each app a port of its own.
+        let shares_listener =
+            self.listen == earlier.listen && self.listen.is_none_or(|own| own.port() != 0);
+        if hosts_overlap && shares_listener {
             section.problem(
                 "host",
                 format!("it overlaps app {other:?}; give each its own host or its own listen"),
@@ -291,7 +230,21 @@ impl AppConfig {
     }
 }
 
-/// Such names end up in cookie names and scopes.
+/// A host without a port stands for all ports.
+fn overlap(a: &Host, b: &Host) -> bool {
+    a.name == b.name && (a.port == b.port || a.port.is_none() || b.port.is_none())
+}
+
+fn points_at(upstream: &Origin, listener: SocketAddr) -> bool {
+    let host = &upstream.host;
+    let address = listener.ip();
+    let is_same_host = host.name == address.to_string()
+        || (address.is_unspecified() && host.is_loopback())
+        || (host.name == "localhost" && address.is_loopback());
+    is_same_host && upstream.port() == listener.port()
+}
+
+/// The name of an app or an organization, which ends up in cookie names and scopes.
 fn identifier(text: &str) -> Result<String, String> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
     if (1..=64).contains(&text.len()) && text.chars().all(allowed) {

@@ -1,10 +1,11 @@
 //! What the settings need to know of a product whose auth API an app can speak.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use super::reader::{self, Section};
+use super::reader::Section;
+use super::values::{self, any_text};
 use crate::model::{PasswordRule, Secret};
 
 /// The facts of one product. Each dialect declares its own.
@@ -26,7 +27,7 @@ pub(crate) struct Profile {
 }
 
 impl Profile {
-    /// A product with passwords of eight characters, and no other habit.
+    /// A product with passwords of eight characters, and nothing else of its own.
     pub const fn new(name: &'static str, title: &'static str) -> Self {
         Self {
             name,
@@ -45,7 +46,7 @@ impl Profile {
 }
 
 impl Display for Profile {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name)
     }
 }
@@ -75,16 +76,16 @@ pub(crate) struct Variables<'a> {
 
 impl Variables<'_> {
     pub fn text(&self, name: &str) -> Option<String> {
-        self.root.foreign(name, |text| Ok(text.to_owned()))
+        self.root.product_variable(name, any_text)
     }
 
     pub fn boolean(&self, name: &str) -> Option<bool> {
-        self.root.foreign(name, reader::boolean)
+        self.root.product_variable(name, values::boolean)
     }
 
     pub fn number(&self, name: &str, range: RangeInclusive<u32>) -> Option<u32> {
         self.root
-            .foreign(name, |text| reader::number(text, range.clone()))
+            .product_variable(name, |text| values::number(text, range.clone()))
     }
 
     /// The value, or else a report of what is wrong with it.

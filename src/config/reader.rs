@@ -1,7 +1,8 @@
-//! Finds each setting in the source that ranks highest, and collects every problem instead of stopping at the first.
+//! Finds each setting in the source that ranks highest, and collects every problem instead of
+//! stopping at the first.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -9,14 +10,18 @@ use std::str::FromStr;
 
 use toml::{Table, Value};
 
-use super::{Profile, Sources, read_text};
+use super::file::read_text;
+use super::values::{boolean, not_empty, number};
 use crate::model::{Secret, without_line_ending};
 
 const PREFIX: &str = "DOORWARD_";
 
 pub(super) struct Reader {
-    sources: Sources,
-    /// Relative paths in the file start here, so that a command finds the same data from any folder.
+    /// By the name of the setting.
+    flags: BTreeMap<&'static str, String>,
+    variables: BTreeMap<String, String>,
+    /// Relative paths in the file start here, so that a command finds the same data from any
+    /// folder.
     folder: PathBuf,
     known_variables: RefCell<BTreeSet<String>>,
     problems: RefCell<Vec<String>>,
@@ -33,6 +38,7 @@ pub(super) struct Section<'a> {
     known: Vec<String>,
 }
 
+/// A setting's value, from the source that ranks highest.
 struct Found {
     value: Value,
     /// The flag, variable or key, as the user wrote it.
@@ -40,11 +46,23 @@ struct Found {
     in_file: bool,
 }
 
+enum FoundSecret {
+    /// `KEY` holds the secret itself.
+    Direct(Found),
+    /// `KEY_file` names a file that holds it.
+    Path(Found),
+}
+
 impl Reader {
-    pub fn new(sources: Sources, folder: Option<&Path>) -> Self {
+    pub fn new(
+        flags: BTreeMap<&'static str, String>,
+        variables: BTreeMap<String, String>,
+        folder: Option<&Path>,
+    ) -> Self {
         let folder = folder.map(Path::to_owned).unwrap_or_default();
         Self {
-            sources,
+            flags,
+            variables,
             folder,
             known_variables: RefCell::default(),
             problems: RefCell::default(),
@@ -61,25 +79,13 @@ impl Reader {
         }
     }
 
+    /// Reports the variables that no setting asked for, and returns all problems.
     pub fn finish(self) -> Result<(), Vec<String>> {
         let known = self.known_variables.take();
-        for name in self
-            .sources
-            .variables
-            .keys()
-            .filter(|name| !known.contains(*name))
-        {
-            // Kubernetes and Docker links define these for a service that is called "doorward".
-            let injected =
-                |rest: &str| rest.starts_with("SERVICE_") || rest.split('_').next() == Some("PORT");
-            if name
-                .strip_prefix(PREFIX)
-                .is_some_and(|rest| !injected(rest))
-            {
-                self.report(
-                    name,
-                    format!("unknown variable; {}", suggestion(name, &known)),
-                );
+        for name in self.variables.keys() {
+            if is_meant_for_doorward(name) && !known.contains(name) {
+                let hint = suggestion(name, &known);
+                self.report(name, format!("unknown variable; {hint}"));
             }
         }
         let problems = self.problems.into_inner();
@@ -111,25 +117,22 @@ impl<'a> Section<'a> {
 
     pub fn value<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Option<T> {
         let found = self.find(key)?;
-        self.reader.checked(
-            &found.label,
-            match &found.value {
-                // What is wrong with it as text is the better hint.
-                Value::Integer(number) => {
-                    parse(&number.to_string()).and(Err("expected text in quotes".into()))
-                }
-                other => text(other).and_then(|text| parse(text.trim())),
-            },
-        )
+        let parsed = match &found.value {
+            // What is wrong with the number as text is the better hint.
+            Value::Integer(number) => {
+                parse(&number.to_string()).and(Err("expected text in quotes".into()))
+            }
+            other => text(other).and_then(|text| parse(text.trim())),
+        };
+        self.reader.checked(&found.label, parsed)
     }
 
     pub fn boolean(&mut self, key: &str) -> Option<bool> {
         let found = self.find(key)?;
-        let value = found
-            .value
-            .as_bool()
-            .ok_or(())
-            .or_else(|()| boolean(found.value.as_str().unwrap_or_default()));
+        let value = match &found.value {
+            Value::Boolean(value) => Ok(*value),
+            other => boolean(other.as_str().unwrap_or_default()),
+        };
         self.reader.checked(&found.label, value)
     }
 
@@ -139,10 +142,10 @@ impl<'a> Section<'a> {
         range: RangeInclusive<T>,
     ) -> Option<T> {
         let found = self.find(key)?;
-        let digits = found
-            .value
-            .as_str()
-            .map_or_else(|| found.value.to_string(), str::to_owned);
+        let digits = match found.value {
+            Value::String(text) => text,
+            other => other.to_string(),
+        };
         self.reader.checked(&found.label, number(&digits, range))
     }
 
@@ -176,34 +179,20 @@ impl<'a> Section<'a> {
     /// The text of the file that the setting names.
     pub fn file(&mut self, key: &str) -> Option<String> {
         let found = self.find(key)?;
-        let read =
-            |path: PathBuf| read_text(&path).map_err(|why| format!("{}: {why}", path.display()));
         self.reader
-            .checked(&found.label, self.resolve(&found).and_then(read))
+            .checked(&found.label, self.read_named_file(&found))
     }
 
     /// A secret that is a URL or a path. A relative path in the file starts at the file's folder.
     pub fn url_or_path(&mut self, key: &str) -> Option<Secret> {
-        let is_overridden = self.has_variables
-            && (self.reader.sources.flags.contains_key(key)
-                || self
-                    .reader
-                    .sources
-                    .variables
-                    .contains_key(&self.variable(key)));
-        let is_in_file = self.has(key) && !is_overridden;
+        let has_flag = self.has_variables && self.reader.flags.contains_key(key);
+        let is_in_file = self.has(key) && !has_flag && !self.is_in_variable(key);
         let source = self.secret(key, not_empty)?;
         if !is_in_file || source.expose().contains("://") {
             return Some(source);
         }
-        Some(
-            self.reader
-                .folder
-                .join(source.expose())
-                .to_string_lossy()
-                .into_owned()
-                .into(),
-        )
+        let path = self.reader.folder.join(source.expose());
+        Some(path.to_string_lossy().into_owned().into())
     }
 
     /// Given directly, or as `KEY_file`. `check` must not repeat the value in its message.
@@ -212,31 +201,20 @@ impl<'a> Section<'a> {
         key: &str,
         check: impl Fn(&str) -> Result<(), String>,
     ) -> Option<Secret> {
-        let (found, is_path) = match (self.find(key), self.find(&format!("{key}_file"))) {
-            (Some(direct), Some(path)) if direct.in_file == path.in_file => {
-                self.reader.report(
-                    &direct.label,
-                    format!("{} is set as well; keep one of them", path.label),
-                );
-                return None;
+        let (label, secret) = match self.find_secret(key)? {
+            FoundSecret::Direct(found) => {
+                let secret = text(&found.value).map(Secret::from);
+                (found.label, secret)
             }
-            (Some(direct), Some(path)) if direct.in_file => (path, true),
-            (Some(direct), _) => (direct, false),
-            (None, path) => (path?, true),
+            FoundSecret::Path(found) => {
+                let content = self.read_named_file(&found);
+                let secret = content.map(|text| Secret::from(without_line_ending(&text)));
+                (found.label, secret)
+            }
         };
-        let read = |path: PathBuf| match read_text(&path) {
-            Ok(text) => Ok(Secret::from(without_line_ending(&text))),
-            Err(why) => Err(format!("{}: {why}", path.display())),
-        };
-        let secret = if is_path {
-            self.resolve(&found).and_then(read)
-        } else {
-            text(&found.value).map(Secret::from)
-        };
-        self.reader.checked(
-            &found.label,
-            secret.and_then(|secret| check(secret.expose()).map(|()| secret)),
-        )
+        let secret = self.reader.checked(&label, secret)?;
+        self.reader.checked(&label, check(secret.expose()))?;
+        Some(secret)
     }
 
     pub fn table(&mut self, key: &str) -> Section<'a> {
@@ -279,27 +257,7 @@ impl<'a> Section<'a> {
 
     /// Like [`Self::has`], counting variables too.
     pub fn is_set(&self, key: &str) -> bool {
-        self.has(key)
-            || self.has_variables
-                && self
-                    .reader
-                    .sources
-                    .variables
-                    .contains_key(&self.variable(key))
-    }
-
-    pub fn products(&self) -> &'a [&'static Profile] {
-        &self.reader.sources.products
-    }
-
-    pub fn is_embedded(&self) -> bool {
-        self.reader.sources.embedded
-    }
-
-    fn variable(&self, key: &str) -> String {
-        format!("{PREFIX}{}{key}", self.path)
-            .replace('.', "_")
-            .to_uppercase()
+        self.has(key) || self.is_in_variable(key)
     }
 
     pub fn is_empty_list(&self, key: &str) -> bool {
@@ -310,18 +268,22 @@ impl<'a> Section<'a> {
     }
 
     /// A variable that a dialect's own product reads, under the product's name for it.
-    pub fn foreign<T>(
+    pub fn product_variable<T>(
         &self,
         variable: &str,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Option<T> {
-        let text = self
-            .reader
-            .sources
-            .variables
-            .get(variable)
-            .filter(|text| !text.is_empty())?;
+        let text = self.reader.variables.get(variable)?;
+        if text.is_empty() {
+            return None;
+        }
         self.reader.checked(variable, parse(text))
+    }
+
+    /// The file's value as it stands. The key counts as known from now on.
+    pub fn take(&mut self, key: &str) -> Option<Value> {
+        self.known.push(key.to_owned());
+        self.table.remove(key)
     }
 
     fn child(&self, table: Table, step: String, has_variables: bool) -> Section<'a> {
@@ -334,41 +296,69 @@ impl<'a> Section<'a> {
         }
     }
 
-    pub fn take(&mut self, key: &str) -> Option<Value> {
-        self.known.push(key.to_owned());
-        self.table.remove(key)
-    }
-
     fn find(&mut self, key: &str) -> Option<Found> {
         let label = format!("{}{key}", self.path);
+        // Taken even if it is outranked, so that it does not count as an unknown key.
         let in_file = self.take(key);
-        if self.has_variables {
-            let variable = self.variable(key);
-            self.reader
-                .known_variables
-                .borrow_mut()
-                .insert(variable.clone());
-            let Sources {
-                flags, variables, ..
-            } = &self.reader.sources;
-            let flag = flags
-                .get(label.as_str())
-                .map(|text| (format!("--{}", label.replace('_', "-")), text));
-            if let Some((label, text)) =
-                flag.or_else(|| variables.get(&variable).map(|text| (variable, text)))
-            {
-                return Some(Found {
-                    value: text.as_str().into(),
-                    label,
-                    in_file: false,
-                });
-            }
+        if let Some(found) = self.find_flag_or_variable(key, &label) {
+            return Some(found);
         }
-        in_file.map(|value| Found {
-            value,
+        Some(Found {
+            value: in_file?,
             label,
             in_file: true,
         })
+    }
+
+    fn find_flag_or_variable(&self, key: &str, setting: &str) -> Option<Found> {
+        if !self.has_variables {
+            return None;
+        }
+        let reader = self.reader;
+        let variable = self.variable_name(key);
+        reader.known_variables.borrow_mut().insert(variable.clone());
+        let (label, text) = match reader.flags.get(setting) {
+            Some(text) => (format!("--{}", setting.replace('_', "-")), text),
+            None => {
+                let text = reader.variables.get(&variable)?;
+                (variable, text)
+            }
+        };
+        Some(Found {
+            value: text.as_str().into(),
+            label,
+            in_file: false,
+        })
+    }
+
+    /// Of `KEY` and `KEY_file`, the one outside the config file wins. A tie is a problem.
+    fn find_secret(&mut self, key: &str) -> Option<FoundSecret> {
+        let direct = self.find(key);
+        let path = self.find(&format!("{key}_file"));
+        match (direct, path) {
+            (Some(direct), Some(path)) if direct.in_file == path.in_file => {
+                let why = format!("{} is set as well; keep one of them", path.label);
+                self.reader.report(&direct.label, why);
+                None
+            }
+            (Some(direct), Some(path)) if direct.in_file => Some(FoundSecret::Path(path)),
+            (Some(direct), _) => Some(FoundSecret::Direct(direct)),
+            (None, path) => path.map(FoundSecret::Path),
+        }
+    }
+
+    fn variable_name(&self, key: &str) -> String {
+        let dotted = format!("{PREFIX}{}{key}", self.path);
+        dotted.replace('.', "_").to_uppercase()
+    }
+
+    fn is_in_variable(&self, key: &str) -> bool {
+        self.has_variables && self.reader.variables.contains_key(&self.variable_name(key))
+    }
+
+    fn read_named_file(&self, found: &Found) -> Result<String, String> {
+        let path = self.resolve(found)?;
+        read_text(&path).map_err(|why| format!("{}: {why}", path.display()))
     }
 
     fn resolve(&self, found: &Found) -> Result<PathBuf, String> {
@@ -400,38 +390,13 @@ fn text(value: &Value) -> Result<&str, String> {
     })
 }
 
-pub(super) fn not_empty(text: &str) -> Result<(), String> {
-    if text.is_empty() {
-        Err("it is empty; give it a value or leave the setting out".into())
-    } else {
-        Ok(())
-    }
-}
-
-pub(super) fn boolean(text: &str) -> Result<bool, String> {
-    match text.trim().to_ascii_lowercase().as_str() {
-        "true" | "1" | "yes" | "on" => Ok(true),
-        "false" | "0" | "no" | "off" => Ok(false),
-        _ => Err("expected true or false".into()),
-    }
-}
-
-pub(crate) fn number<T: FromStr + PartialOrd + Display>(
-    text: &str,
-    range: RangeInclusive<T>,
-) -> Result<T, String> {
-    let number = text
-        .trim()
-        .parse()
-        .ok()
-        .filter(|number| range.contains(number));
-    number.ok_or_else(|| {
-        format!(
-            "expected a whole number from {} to {}",
-            range.start(),
-            range.end()
-        )
-    })
+fn is_meant_for_doorward(variable: &str) -> bool {
+    let Some(rest) = variable.strip_prefix(PREFIX) else {
+        return false;
+    };
+    // Kubernetes and Docker links define these for a service that is called "doorward".
+    let is_injected = rest.starts_with("SERVICE_") || rest.split('_').next() == Some("PORT");
+    !is_injected
 }
 
 fn suggestion<'a>(unknown: &str, known: impl IntoIterator<Item = &'a String>) -> String {

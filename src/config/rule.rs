@@ -1,13 +1,16 @@
 //! Who may make which requests to an app.
 
+use std::fmt;
+
 use http::Method;
 use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
 
-use super::network;
 use super::reader::Section;
-use crate::model::{Role, name_key};
+use super::values::{any_text, network};
+use crate::model::{Role, name_key, named_enum};
 
-crate::model::named_enum! {
+named_enum! {
     Allow {
         Anyone = "anyone",
         SignedIn = "signed-in",
@@ -32,18 +35,21 @@ pub(crate) struct Rule {
     pub two_factor: bool,
     /// Whether a dialect brought it, and not the operator.
     pub from_dialect: bool,
-    /// Whether `permission` is only the ceiling of scoped keys, because the app's backend judges roles itself.
+    /// Whether `permission` is only the ceiling of scoped keys, because the app's backend checks
+    /// roles itself.
     pub only_limits_keys: bool,
 }
 
 impl Rule {
     /// GET brings HEAD with it.
     pub fn new(path: &str, methods: &[Method], allow: Allow) -> Self {
-        let head = (methods.contains(&Method::GET) && !methods.contains(&Method::HEAD))
-            .then_some(Method::HEAD);
+        let mut methods = methods.to_vec();
+        if methods.contains(&Method::GET) && !methods.contains(&Method::HEAD) {
+            methods.push(Method::HEAD);
+        }
         Self {
             path: path.to_owned(),
-            methods: methods.iter().cloned().chain(head).collect(),
+            methods,
             allow,
             networks: Vec::new(),
             users: Vec::new(),
@@ -57,28 +63,8 @@ impl Rule {
     }
 
     pub(super) fn read(section: &mut Section<'_>) -> Self {
-        for key in ["methods", "networks", "users", "groups"]
-            .into_iter()
-            .filter(|key| section.is_empty_list(key))
-        {
-            section.problem(
-                key,
-                "an empty list could mean all or none; leave it out, or write allow = \"nobody\"",
-            );
-        }
-        let narrowed: Vec<_> = ["users", "groups", "min_role", "permission", "two_factor"]
-            .into_iter()
-            .filter(|key| section.has(key))
-            .collect();
-        let allow = section
-            .value("allow", str::parse)
-            .unwrap_or(Allow::SignedIn);
-        for key in narrowed.into_iter().filter(|_| allow != Allow::SignedIn) {
-            section.problem(
-                key,
-                format!("it narrows allow = \"signed-in\", and would do nothing under \"{allow}\""),
-            );
-        }
+        report_empty_lists(section);
+        let allow = read_allow(section);
         let path = section
             .value("path", pattern)
             .unwrap_or_else(|| "/*".into());
@@ -86,69 +72,93 @@ impl Rule {
         Self {
             networks: section.list("networks", network),
             users: section.list("users", |name| Ok(name_key(name))),
-            groups: section.list("groups", |name| Ok(name.to_owned())),
+            groups: section.list("groups", any_text),
             min_role: section.value("min_role", str::parse),
-            permission: section.value("permission", |name| Ok(name.to_owned())),
+            permission: section.value("permission", any_text),
             two_factor: section.boolean("two_factor").unwrap_or(false),
             ..Self::new(&path, &methods, allow)
         }
     }
 }
 
-impl std::fmt::Display for Rule {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        fn list(items: impl IntoIterator<Item: ToString>) -> String {
-            items
-                .into_iter()
-                .map(|item| item.to_string())
-                .collect::<Vec<_>>()
-                .join(", ")
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.methods.is_empty() {
+            write!(f, "{} ", join(&self.methods))?;
         }
-        let methods = list(&self.methods);
-        write!(
-            f,
-            "{methods}{}{}: {}",
-            if methods.is_empty() { "" } else { " " },
-            self.path,
-            self.allow
-        )?;
-        let terms = [
-            ("networks", list(&self.networks)),
-            ("users", list(&self.users)),
-            ("groups", list(&self.groups)),
-            ("min_role", list(self.min_role)),
-            (
-                if self.only_limits_keys {
-                    "scope"
-                } else {
-                    "permission"
-                },
-                list(&self.permission),
-            ),
-            ("two_factor", list(self.two_factor.then_some(true))),
+        write!(f, "{}: {}", self.path, self.allow)?;
+
+        let permission_label = if self.only_limits_keys {
+            "scope"
+        } else {
+            "permission"
+        };
+        let conditions = [
+            ("networks", join(&self.networks)),
+            ("users", join(&self.users)),
+            ("groups", join(&self.groups)),
+            ("min_role", join(self.min_role)),
+            (permission_label, join(&self.permission)),
         ];
-        terms
-            .iter()
-            .filter(|(_, value)| !value.is_empty())
-            .try_for_each(|(name, value)| write!(f, "; {name} {value}"))
+        for (label, value) in conditions {
+            if !value.is_empty() {
+                write!(f, "; {label} {value}")?;
+            }
+        }
+        if self.two_factor {
+            f.write_str("; two_factor true")?;
+        }
+        Ok(())
     }
 }
 
+fn join(items: impl IntoIterator<Item: ToString>) -> String {
+    let texts: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    texts.join(", ")
+}
+
+fn report_empty_lists(section: &Section<'_>) {
+    for key in ["methods", "networks", "users", "groups"] {
+        if section.is_empty_list(key) {
+            section.problem(
+                key,
+                "an empty list could mean all or none; leave it out, or write allow = \"nobody\"",
+            );
+        }
+    }
+}
+
+/// Also reports the conditions that would have no effect under that `allow`.
+fn read_allow(section: &mut Section<'_>) -> Allow {
+    let allow = section
+        .value("allow", str::parse)
+        .unwrap_or(Allow::SignedIn);
+    for key in ["users", "groups", "min_role", "permission", "two_factor"] {
+        if allow != Allow::SignedIn && section.has(key) {
+            section.problem(
+                key,
+                format!("it narrows allow = \"signed-in\", and would do nothing under \"{allow}\""),
+            );
+        }
+    }
+    allow
+}
+
 fn pattern(text: &str) -> Result<String, String> {
-    let path = percent_encoding::percent_decode_str(if text == "*" { "/*" } else { text })
-        .decode_utf8_lossy();
+    let encoded = if text == "*" { "/*" } else { text };
+    let path = percent_decode_str(encoded).decode_utf8_lossy();
     let fixed = path.strip_suffix('*').unwrap_or(&path);
     let has_stray_star = fixed
         .split('/')
         .any(|segment| segment.contains('*') && segment != "{*}");
     if !fixed.starts_with('/') || has_stray_star || path.ends_with("{*}*") {
         return Err(format!(
-            "{text:?} must start with / and may have * only at its end, like \"/public/*\", or as a whole segment {{*}}"
+            "{text:?} must start with / and may have * only at its end, like \"/public/*\", or as \
+             a whole segment {{*}}"
         ));
     }
-    if fixed.contains(['?', '#', ';', '\\'])
-        || ["//", "/./", "/../"].iter().any(|odd| fixed.contains(odd))
-    {
+    let has_odd_segment = ["//", "/./", "/../"].iter().any(|odd| fixed.contains(odd));
+    if fixed.contains(['?', '#', ';', '\\']) || has_odd_segment {
         return Err(format!(
             "{text:?} is no plain path; rules do not see queries, dot segments or doubled slashes"
         ));
@@ -157,7 +167,8 @@ fn pattern(text: &str) -> Result<String, String> {
 }
 
 fn method(text: &str) -> Result<Method, String> {
-    const KNOWN: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE QUERY PROPFIND PROPPATCH MKCOL MKCALENDAR COPY MOVE LOCK UNLOCK REPORT SEARCH ACL PURGE";
+    const KNOWN: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE QUERY PROPFIND \
+        PROPPATCH MKCOL MKCALENDAR COPY MOVE LOCK UNLOCK REPORT SEARCH ACL PURGE";
     let known = KNOWN
         .split(' ')
         .find(|known| known.eq_ignore_ascii_case(text));

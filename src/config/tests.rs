@@ -1,4 +1,6 @@
-use super::*;
+//! How the sources of settings rank, and how problems are reported.
+
+use super::{Config, Sources};
 
 fn load(
     file: impl AsRef<[u8]>,
@@ -39,14 +41,8 @@ fn flags_beat_variables_which_beat_the_file() {
         2
     );
     assert_eq!(load(file, &variables, &[]).unwrap().limits.connections, 6);
-    assert_eq!(
-        load(file, &variables, &[("listen", ":3")])
-            .unwrap()
-            .listen
-            .unwrap()
-            .to_string(),
-        "0.0.0.0:3"
-    );
+    let with_flag = load(file, &variables, &[("listen", ":3")]).unwrap();
+    assert_eq!(with_flag.listen.unwrap().to_string(), "0.0.0.0:3");
 }
 
 #[test]
@@ -104,24 +100,19 @@ fn a_secret_comes_from_a_file_and_a_missing_file_is_an_error() {
         report.contains("DOORWARD_SECRET_KEY_FILE: absent: cannot read it"),
         "{report}"
     );
-    assert!(
-        Config::load(Sources {
-            file: Some("absent.toml".into()),
-            ..Sources::default()
-        })
-        .is_err()
-    );
+    let absent_file = Sources {
+        file: Some("absent.toml".into()),
+        ..Sources::default()
+    };
+    assert!(Config::load(absent_file).is_err());
 }
 
 #[test]
 fn apps_that_could_be_confused_are_refused() {
     for second in ["", "host = 'A.lan.'", "host = 'a.lan:81'"] {
         let file = format!("[[app]]\nname = 'a'\nhost = 'a.lan'\n[[app]]\nname = 'b'\n{second}");
-        assert!(
-            load(file, &[], &[])
-                .unwrap_err()
-                .contains("overlaps app \"a\"")
-        );
+        let report = load(file, &[], &[]).unwrap_err();
+        assert!(report.contains("overlaps app \"a\""));
     }
 }
 

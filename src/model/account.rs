@@ -1,5 +1,7 @@
-//! Accounts and their place in an organization.
+//! Accounts, their organizations and passkeys, and the rule for new passwords.
 
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::{Role, Secret, Timestamp};
@@ -32,7 +34,8 @@ pub(crate) struct Account {
     /// A sealed list of hashes.
     pub backup_codes: Option<String>,
     pub has_passkey: bool,
-    /// Raised by each event that signs the account out everywhere. Whatever was issued under a lower one is void.
+    /// Raised by each event that signs the account out everywhere. Whatever was issued under a
+    /// lower version is void.
     pub token_version: i64,
     pub last_sign_in: Option<Timestamp>,
     pub created_at: Timestamp,
@@ -89,7 +92,7 @@ pub(crate) struct Organization {
     pub contact_email: Option<String>,
     pub contact_phone: Option<String>,
     /// Kept for the app; Doorward does not read them.
-    pub settings: serde_json::Map<String, serde_json::Value>,
+    pub settings: Map<String, Value>,
     pub active: bool,
     pub deleted: bool,
     pub created_at: Timestamp,
@@ -105,7 +108,7 @@ impl Organization {
             description: None,
             contact_email: None,
             contact_phone: None,
-            settings: serde_json::Map::new(),
+            settings: Map::new(),
             active: true,
             deleted: false,
             created_at: now,
@@ -130,7 +133,7 @@ pub(crate) struct Passkey {
 }
 
 /// What a new password must look like. It is never applied at sign-in.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct PasswordRule {
     pub min_length: usize,
     /// An upper-case letter, a lower-case letter, a digit and a symbol.
@@ -141,15 +144,9 @@ impl PasswordRule {
     pub const MAX_LENGTH: usize = 256;
 
     pub fn allows(self, password: &Secret) -> bool {
-        let classes: [fn(char) -> bool; 4] = [
-            char::is_uppercase,
-            char::is_lowercase,
-            char::is_numeric,
-            |c| !c.is_alphanumeric() && !c.is_whitespace(),
-        ];
         let text = password.expose();
-        (self.min_length..=Self::MAX_LENGTH).contains(&text.chars().count())
-            && (!self.four_classes || classes.into_iter().all(|class| text.chars().any(class)))
+        let has_length = (self.min_length..=Self::MAX_LENGTH).contains(&text.chars().count());
+        has_length && (!self.four_classes || has_four_classes(text))
     }
 
     /// Completes "The password must be …".
@@ -161,4 +158,12 @@ impl PasswordRule {
             if self.four_classes { classes } else { "" }
         )
     }
+}
+
+fn has_four_classes(text: &str) -> bool {
+    let is_symbol = |c: char| !c.is_alphanumeric() && !c.is_whitespace();
+    text.contains(char::is_uppercase)
+        && text.contains(char::is_lowercase)
+        && text.contains(char::is_numeric)
+        && text.contains(is_symbol)
 }

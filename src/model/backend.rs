@@ -23,7 +23,11 @@ impl BackendUser {
         Self {
             account: account.id,
             username: account.username.clone(),
-            email: account.email.clone().filter(|_| account.email_verified),
+            email: if account.email_verified {
+                account.email.clone()
+            } else {
+                None
+            },
             full_name: account.full_name.clone(),
             role: account.role,
             organization: account.organization,
@@ -36,11 +40,12 @@ impl BackendUser {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct BackendLink {
     pub row_id: String,
-    /// Tells the row from a later one that was given the same id.
+    /// Distinguishes the row from a later one that was given the same id.
     pub row_name: String,
-    /// The account as the row last heard of it.
+    /// The account as it was last written to the row.
     pub written: BackendUser,
-    /// The account's `token_version` and `updated_at` at that time. Nothing, once it is deleted.
+    /// The account's `token_version` and `updated_at` at that time. `None` once the account is
+    /// deleted.
     pub revision: Option<(i64, Timestamp)>,
 }
 

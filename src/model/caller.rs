@@ -1,13 +1,13 @@
-//! Sessions, and who a request comes from once its credential has been checked.
+//! Sessions, API keys, and who a request comes from once its credential has been checked.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Account, DAY, FIRST_ORGANIZATION, Organization, Timestamp};
+use super::{Account, DAY, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope, named_enum};
 
-super::named_enum! {
+named_enum! {
     /// The form of a session's credentials. They work in no other form, and at no other app.
     ///
     /// The names are stored in SQL. Each is that of the first product to use the form.
@@ -69,7 +69,7 @@ impl Session {
 pub(crate) struct ApiKey {
     pub id: Uuid,
     pub account: Uuid,
-    /// The only app that takes it. Without one, all do.
+    /// The only app that accepts the key. If `None`, every app does.
     pub app: Option<String>,
     pub name: String,
     pub description: Option<String>,
@@ -136,23 +136,25 @@ impl Caller {
 
     /// By the account's present role, or by its being let into `app`.
     pub fn role_holds(&self, permission: &str, app: &str) -> bool {
-        self.account.role.holds(permission) || super::app_of_scope(permission) == Some(app)
+        self.account.role.holds(permission) || app_of_scope(permission) == Some(app)
     }
 
-    /// Whether the account is in the app's organization (the first, if it names none) and not confined elsewhere.
+    /// Whether the account is in the app's organization (the first, if it names none) and not
+    /// confined elsewhere.
     pub fn belongs_to(&self, app: &str, organization: Option<&str>) -> bool {
-        let is_its = |own: &Organization| {
-            organization.map_or(own.id == FIRST_ORGANIZATION, |slug| own.slug == slug)
+        let Some(own) = &self.organization else {
+            return false;
         };
-        !self.account.confined_away_from(app)
-            && self
-                .organization
-                .as_ref()
-                .is_some_and(|own| own.active && is_its(own))
+        let is_same_organization = match organization {
+            Some(slug) => own.slug == slug,
+            None => own.id == FIRST_ORGANIZATION,
+        };
+        is_same_organization && own.active && !self.account.confined_away_from(app)
     }
 }
 
-/// Where a request came from, for throttles, the session list and the audit trail. Empty for the command line.
+/// Where a request came from, for throttles, the session list and the audit trail. Empty for the
+/// command line.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Source {
     pub app: String,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::{Add, Sub};
+use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
@@ -50,16 +51,13 @@ impl Sub<Duration> for Timestamp {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{:.3}",
-            jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX)
-        )
+        let time = jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX);
+        write!(f, "{time:.3}")
     }
 }
 
 /// RFC 3339, or a bare date, which means its start in UTC.
-impl std::str::FromStr for Timestamp {
+impl FromStr for Timestamp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -95,10 +93,6 @@ impl schemars::JsonSchema for Timestamp {
     }
 }
 
-fn millis(span: Duration) -> i64 {
-    span.as_millis().try_into().unwrap_or(i64::MAX)
-}
-
 pub(crate) trait Clock: Send + Sync {
     fn now(&self) -> Timestamp;
 }
@@ -111,10 +105,11 @@ impl Clock for SystemClock {
         reason = "the one place that reads the wall clock"
     )]
     fn now(&self) -> Timestamp {
-        Timestamp(
-            SystemTime::now()
-                .duration_since(SystemTime::UNIX_EPOCH)
-                .map_or(0, millis),
-        )
+        let since_epoch = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
+        Timestamp(since_epoch.map_or(0, millis))
     }
+}
+
+fn millis(span: Duration) -> i64 {
+    span.as_millis().try_into().unwrap_or(i64::MAX)
 }

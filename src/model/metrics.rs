@@ -21,13 +21,13 @@ pub(crate) struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (mut registry, checks, events) = (
-            Registry::with_prefix("doorward"),
-            Labelled::default(),
-            Labelled::default(),
-        );
-        let (lookups, connections, store_up) =
-            (Counter::default(), Gauge::default(), Gauge::default());
+        let checks = Labelled::default();
+        let events = Labelled::default();
+        let lookups = Counter::default();
+        let connections = Gauge::default();
+        let store_up = Gauge::default();
+
+        let mut registry = Registry::with_prefix("doorward");
         registry.register("checks", "Decisions of the gate", checks.clone());
         registry.register("events", "Entries of the audit log", events.clone());
         registry.register(
@@ -42,15 +42,13 @@ impl Default for Metrics {
             store_up.clone(),
         );
         let check = |result: &str| checks.get_or_create(&[("result", result.into())]).clone();
-        let [allowed, asked_to_sign_in, forbidden, undecided] =
-            ["allowed", "sign_in", "forbidden", "undecided"].map(check);
         Self {
             registry,
             events,
-            allowed,
-            asked_to_sign_in,
-            forbidden,
-            undecided,
+            allowed: check("allowed"),
+            asked_to_sign_in: check("sign_in"),
+            forbidden: check("forbidden"),
+            undecided: check("undecided"),
             lookups,
             connections,
             store_up,

@@ -4,29 +4,40 @@ use std::sync::LazyLock;
 
 use super::Role;
 
-// `a:{b,c}` stands for `a:b` and `a:c`.
-const VIEWER: &str =
-    "{site,controller,network,firewall,hypervisor,firmware,device,audit,alert,event,analytics,config,vpn}:read
-    events:subscribe tasks:view {cameras,firewall,gateway,voip,access,hypervisor,network,storage,backup}.view
-    cameras.playback firewall.view_logs voip.view_calls access.view_events";
-const OPERATOR_BESIDES: &str = "device:{update,reboot} agent:read discovery:run cameras.{ptz,access}
-    gateway.{diagnostics,drift} access.door_control collector.{flows,logs}.read ai.chat automation.rules.read";
-const SITE_ADMIN: &str = "{controller,network,firewall,hypervisor,device}:*
-    {site,firmware,user,audit,settings,event,analytics}:read agent:{read,create,write} alert:{read,create,update}
-    config:{read,write,push} vpn:{read,write} device:reboot discovery:run events:subscribe tasks:view
-    {cameras,access,hypervisor,network}.* firewall.{view,view_logs,manage_rules,manage_nat,manage_ids,manage_vpn}
+// Lists separated by whitespace, in which `a:{b,c}` stands for `a:b` and `a:c`.
+const VIEWER: &str = "
+    {site,controller,network,firewall,hypervisor,firmware,device}:read
+    {audit,alert,event,analytics,config,vpn}:read
+    events:subscribe tasks:view
+    {cameras,firewall,gateway,voip,access,hypervisor,network,storage,backup}.view cameras.playback
+    firewall.view_logs voip.view_calls access.view_events";
+
+const OPERATOR_EXTRA: &str = "
+    device:{update,reboot} agent:read discovery:run cameras.{ptz,access}
+    gateway.{diagnostics,drift} access.door_control collector.{flows,logs}.read ai.chat
+    automation.rules.read";
+
+const SITE_ADMIN: &str = "
+    {controller,network,firewall,hypervisor,device}:*
+    {site,firmware,user,audit,settings,event,analytics}:read agent:{read,create,write}
+    alert:{read,create,update} config:{read,write,push} vpn:{read,write} device:reboot
+    discovery:run events:subscribe tasks:view {cameras,access,hypervisor,network}.*
+    firewall.{view,view_logs,manage_rules,manage_nat,manage_ids,manage_vpn}
     gateway.{view,manage_vlans,manage_dhcp,manage_dns,manage_topology,diagnostics,drift}
-    voip.{view,view_calls,manage_phones} storage.{view,write} backup.view ai.chat collector.{flows,logs}.read
-    network.{vlan,wifi}.manage automation.rules.read";
-const ORG_ADMIN: &str = "{site,controller,network,firewall,hypervisor,device,agent,alert}:*
-    {firmware,role,audit,settings}:read user:{read,create,update} {event,analytics,config,vpn}:{read,write}
-    config:push device:reboot discovery:{run,write} events:{replay,subscribe} tasks:{view,manage}
+    voip.{view,view_calls,manage_phones} storage.{view,write} backup.view ai.chat
+    collector.{flows,logs}.read network.{vlan,wifi}.manage automation.rules.read";
+
+const ORG_ADMIN: &str = "
+    {site,controller,network,firewall,hypervisor,device,agent,alert}:*
+    {firmware,role,audit,settings}:read user:{read,create,update}
+    {event,analytics,config,vpn}:{read,write} config:push device:reboot discovery:{run,write}
+    events:{replay,subscribe} tasks:{view,manage}
     {cameras,firewall,gateway,voip,access,hypervisor,network,storage,backup,ai,automation}.*
     collector.config collector.{flows,logs}.read network.{vlan,wifi}.manage automation.rules.read";
 
 /// In the order of [`Role`].
 static HELD: LazyLock<[Vec<String>; 5]> = LazyLock::new(|| {
-    let operator = format!("{VIEWER} {OPERATOR_BESIDES}");
+    let operator = format!("{VIEWER} {OPERATOR_EXTRA}");
     [VIEWER, &operator, SITE_ADMIN, ORG_ADMIN, "*"]
         .map(|list| list.split_whitespace().flat_map(expand).collect())
 });
@@ -41,13 +52,7 @@ impl Role {
     pub fn holds(self, permission: &str) -> bool {
         self.permissions()
             .iter()
-            .any(|held| match held.strip_suffix('*') {
-                Some("") => true,
-                Some(start) => permission
-                    .strip_prefix(start)
-                    .is_some_and(|rest| !rest.contains([':', '.'])),
-                None => held == permission,
-            })
+            .any(|held| covers(held, permission))
     }
 }
 
@@ -72,17 +77,27 @@ pub(crate) fn app_of_scope(scope: &str) -> Option<&str> {
     matches!(action, "read" | "write").then_some(app)
 }
 
-fn expand(short: &str) -> Vec<String> {
-    match short
-        .split_once('{')
-        .and_then(|(start, rest)| Some((start, rest.split_once('}')?)))
+fn covers(held: &str, permission: &str) -> bool {
+    match held.strip_suffix('*') {
+        Some("") => true,
+        Some(start) => permission
+            .strip_prefix(start)
+            .is_some_and(|rest| !rest.contains([':', '.'])),
+        None => held == permission,
+    }
+}
+
+/// Expands braces, as a shell does.
+fn expand(pattern: &str) -> Vec<String> {
+    if let Some((start, rest)) = pattern.split_once('{')
+        && let Some((choices, end)) = rest.split_once('}')
     {
-        Some((start, (choices, end))) => choices
+        return choices
             .split(',')
             .flat_map(|choice| expand(&format!("{start}{choice}{end}")))
-            .collect(),
-        None => vec![short.to_owned()],
+            .collect();
     }
+    vec![pattern.to_owned()]
 }
 
 #[cfg(test)]

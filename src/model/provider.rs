@@ -1,21 +1,23 @@
-//! Single sign-on providers. The fields have one set of names in the API, on the pages and in the config file.
+//! Single sign-on providers. The fields have one set of names in the API, on the pages and in the
+//! config file.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use url::Url;
 use uuid::Uuid;
 
-use super::{Role, Timestamp};
+use super::{Role, Timestamp, named_enum};
 
-super::named_enum! {
+named_enum! {
     Protocol {
         Oidc = "oidc",
         Ldap = "ldap",
     }
 }
 
-super::named_enum! {
+named_enum! {
     /// Only an active provider signs anyone in.
     ProviderStatus {
         Active = "active",
@@ -33,8 +35,8 @@ pub(crate) struct Provider {
     pub settings: ProviderSettings,
     /// [`ProviderSecrets`], sealed.
     pub secrets: String,
-    /// Set while it has an address that an `org_admin` saved. It then reaches no further than they do, and speaks for no
-    /// admin but this one, who may be [`Provider::NO_ADMIN`].
+    /// Set while the provider has an address that an `org_admin` saved. It then reaches no further
+    /// than they do, and speaks for no admin but this one, who may be [`Provider::NO_ADMIN`].
     pub limited_author: Option<Uuid>,
     /// It comes from the config file, and is changed there.
     pub declared: bool,
@@ -78,7 +80,8 @@ pub(crate) struct ProviderSecrets {
     pub ldap_bind_password: Option<String>,
     pub ldap_tls_ca_cert: Option<String>,
     pub extra_settings: ExtraSettings,
-    /// The hosts that an `org_admin` saved, oldest first. No caller can write it, and older rows lack it.
+    /// The hosts that an `org_admin` saved, oldest first. No caller can write it, and older rows
+    /// lack it.
     #[schemars(skip)]
     pub limited_hosts: Vec<String>,
 }
@@ -92,7 +95,7 @@ pub(crate) struct ExtraSettings {
 }
 
 impl Provider {
-    /// Stands for the author once several `org_admin`s have had a hand in it.
+    /// Stands for the author once several `org_admin`s have edited the provider.
     pub const NO_ADMIN: Uuid = Uuid::nil();
 }
 
@@ -101,7 +104,7 @@ impl ProviderSettings {
         "(&(objectClass=person)(|(uid={username})(sAMAccountName={username})(mail={username})))";
 
     /// Each address that Doorward may dial for it.
-    pub fn addresses(&self) -> impl Iterator<Item = url::Url> {
+    pub fn addresses(&self) -> impl Iterator<Item = Url> {
         let fields = [&self.oidc_issuer, &self.oidc_discovery_url, &self.ldap_url];
         fields
             .into_iter()
@@ -155,7 +158,7 @@ pub(crate) struct Link {
     pub created_at: Timestamp,
 }
 
-/// What a provider vouches for.
+/// What a provider says of the person who signed in.
 #[derive(Debug, Default)]
 pub(crate) struct Person {
     pub subject: String,

@@ -1,6 +1,8 @@
-//! The ladder of roles.
+//! The roles that an account can have.
 
-super::named_enum! {
+use super::named_enum;
+
+named_enum! {
     /// Ordered by rank, lowest first.
     Role {
         Viewer = "viewer",

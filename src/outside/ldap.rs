@@ -1,4 +1,5 @@
-//! Checks a password against a directory: service bind, search, user bind. Referrals are never followed.
+//! Checks a password against a directory: service bind, search, user bind. Referrals are never
+//! followed.
 
 use std::collections::HashMap;
 
@@ -6,10 +7,14 @@ use ldap3::{
     Ldap, LdapConnAsync, LdapConnSettings, LdapError, ResultEntry, Scope, SearchEntry,
     SearchOptions, StdStream, ldap_escape,
 };
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
+use url::Url;
 
 use super::dial::{self, Cause, Failure, Reach, Result, in_time};
-use crate::model::{MOST_TYPED_BYTES, Person, ProviderSecrets, ProviderSettings, Secret, hex};
+use crate::model::{
+    MOST_TYPED_BYTES, Person, ProviderSecrets, ProviderSettings, Secret, hex, unhex,
+};
 
 const GROUP_FILTER: &str = "(|(member={dn})(uniqueMember={dn})(memberUid={username}))";
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
@@ -29,6 +34,7 @@ struct Entry {
     attributes: HashMap<String, Vec<String>>,
 }
 
+/// The task that runs a connection. Dropping it closes the connection.
 type Driver = AbortOnDropHandle<ldap3::result::Result<()>>;
 
 /// A person whose password has not been tried yet, and the connection to try it on.
@@ -37,7 +43,7 @@ pub(crate) struct Found {
     dn: String,
     ldap: Ldap,
     _driver: Driver,
-    began: tokio::time::Instant,
+    began: Instant,
 }
 
 impl Found {
@@ -45,18 +51,15 @@ impl Found {
         if password.expose().len() > MOST_TYPED_BYTES {
             return Ok(false);
         }
-        // A bind without a password is an anonymous one, and succeeds. So may one that a server cuts at a NUL.
+        // A bind without a password is an anonymous one, and succeeds. So may one that a server
+        // cuts at a NUL.
         if password.expose().is_empty() || password.expose().contains('\0') || self.dn.is_empty() {
             return Ok(false);
         }
         dial::in_time_since(self.began, async {
-            Ok(self
-                .ldap
-                .simple_bind(&self.dn, password.expose())
-                .await
-                .map_err(broken)?
-                .rc
-                == 0)
+            let bind = self.ldap.simple_bind(&self.dn, password.expose()).await;
+            let result = bind.map_err(connection_failed)?;
+            Ok(result.rc == 0)
         })
         .await
     }
@@ -65,11 +68,12 @@ impl Found {
 impl Directory<'_> {
     pub async fn test(&self) -> Result<String> {
         in_time(async {
-            let ((mut ldap, _driver), base) = (self.connect().await?, self.base()?);
+            let (mut ldap, _driver) = self.connect().await?;
+            let base = self.base()?;
             let found = ldap
                 .search(base, Scope::Base, "(objectClass=*)", ["1.1"])
                 .await
-                .map_err(broken)?;
+                .map_err(connection_failed)?;
             found.success().map_err(|error| {
                 Cause::Incomplete.because(format!("ldap_base_dn cannot be read: {error}"))
             })?;
@@ -83,53 +87,25 @@ impl Directory<'_> {
         if name.len() > MOST_TYPED_BYTES {
             return Ok(None);
         }
-        let began = tokio::time::Instant::now();
+        let began = Instant::now();
         in_time(async {
             let (mut ldap, _driver) = self.connect().await?;
-            let filter = self
-                .settings
-                .ldap_user_search_filter
-                .as_deref()
-                .unwrap_or(ProviderSettings::USER_FILTER);
-            let mut wanted = vec!["*", "entryUUID", "objectGUID", "memberOf"];
-            wanted.extend(
-                self.settings
-                    .attribute_mapping
-                    .values()
-                    .map(String::as_str)
-                    .filter(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric())),
-            );
-            let found = self
-                .search(&mut ldap, &filled(filter, name.trim(), ""), &wanted, 2)
-                .await?;
-            let [entry] = &found[..] else { return Ok(None) };
-            let mut person = self.person(entry);
+            let Some(entry) = self.find_entry(&mut ldap, name).await? else {
+                return Ok(None);
+            };
+            let mut person = self.person(&entry);
             if person.subject.len() > SUBJECT_BYTES {
-                return Err(Cause::Nonsense
-                    .because(format!("the entry's id is over {SUBJECT_BYTES} bytes")));
+                let why = format!("the entry's id is over {SUBJECT_BYTES} bytes");
+                return Err(Cause::Nonsense.because(why));
             }
-            let own_filter = self.settings.ldap_group_search_filter.as_deref();
-            if own_filter.is_some() || person.group_dns.is_empty() {
-                let filter = filled(
-                    own_filter.unwrap_or(GROUP_FILTER),
-                    entry.first(&["uid", "samaccountname"]).unwrap_or(name),
-                    &entry.dn,
-                );
-                match self.search(&mut ldap, &filter, &["cn"], 500).await {
-                    Ok(groups) => person
-                        .group_dns
-                        .extend(groups.into_iter().map(|group| group.dn)),
-                    Err(failure) if own_filter.is_some() || failure.cause != Cause::Nonsense => {
-                        return Err(failure);
-                    }
-                    // Not every directory can answer the usual search.
-                    Err(_) => {}
-                }
+            if self.settings.ldap_group_search_filter.is_some() || person.group_dns.is_empty() {
+                let groups = self.find_groups(&mut ldap, &entry, name).await?;
+                person.group_dns.extend(groups);
             }
             person.groups = person.group_dns.iter().map(|dn| first_value(dn)).collect();
             Ok(Some(Found {
                 person,
-                dn: entry.dn.clone(),
+                dn: entry.dn,
                 ldap,
                 _driver,
                 began,
@@ -138,25 +114,46 @@ impl Directory<'_> {
         .await
     }
 
+    /// `None` unless exactly one entry matches.
+    async fn find_entry(&self, ldap: &mut Ldap, name: &str) -> Result<Option<Entry>> {
+        let template = self.settings.ldap_user_search_filter.as_deref();
+        let template = template.unwrap_or(ProviderSettings::USER_FILTER);
+        let filter = fill_filter(template, name.trim(), "");
+        let mut attributes = vec!["*", "entryUUID", "objectGUID", "memberOf"];
+        for mapped in self.settings.attribute_mapping.values() {
+            if mapped.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+                attributes.push(mapped);
+            }
+        }
+        let mut found = self.search(ldap, &filter, &attributes, 2).await?;
+        if found.len() != 1 {
+            return Ok(None);
+        }
+        Ok(found.pop())
+    }
+
+    /// Returns the DNs of the groups that list the entry as a member.
+    async fn find_groups(&self, ldap: &mut Ldap, entry: &Entry, name: &str) -> Result<Vec<String>> {
+        let configured = self.settings.ldap_group_search_filter.as_deref();
+        let username = entry.first(&["uid", "samaccountname"]).unwrap_or(name);
+        let filter = fill_filter(configured.unwrap_or(GROUP_FILTER), username, &entry.dn);
+        match self.search(ldap, &filter, &["cn"], 500).await {
+            Ok(groups) => Ok(groups.into_iter().map(|group| group.dn).collect()),
+            // Not every directory can answer the default search.
+            Err(failure) if configured.is_none() && failure.cause == Cause::Nonsense => {
+                Ok(Vec::new())
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
     /// Nothing is sent before TLS is up.
     async fn connect(&self) -> Result<(Ldap, Driver)> {
-        let url = self
-            .settings
-            .ldap_url
-            .as_deref()
-            .and_then(|url| url::Url::parse(url).ok());
-        let url = url
-            .filter(url::Url::has_host)
-            .ok_or_else(|| Cause::Incomplete.because("ldap_url is not set"))?;
+        let url = self.url()?;
         let is_ldaps = url.scheme() == "ldaps";
         let encrypted = is_ldaps || self.settings.ldap_use_tls;
-        let stream = dial::connect(
-            &url,
-            if is_ldaps { 636 } else { 389 },
-            encrypted,
-            self.reach,
-        )
-        .await?;
+        let default_port = if is_ldaps { 636 } else { 389 };
+        let stream = dial::connect(&url, default_port, encrypted, self.reach).await?;
         let stream = stream
             .into_std()
             .map_err(|error| Cause::Unreachable.because(error))?;
@@ -164,25 +161,31 @@ impl Directory<'_> {
             .set_std_stream(StdStream::Tcp(stream))
             .set_starttls(encrypted && !is_ldaps);
         if encrypted {
-            options = options.set_config(dial::tls_config(self.secrets.ldap_tls_ca_cert.as_ref())?);
+            let tls = dial::tls_config(self.secrets.ldap_tls_ca_cert.as_ref())?;
+            options = options.set_config(tls);
         }
         let (connection, mut ldap) = LdapConnAsync::from_url_with_settings(options, &url)
             .await
             .map_err(|error| Cause::Tls.because(error))?;
         let driver = AbortOnDropHandle::new(tokio::spawn(connection.drive()));
-        if let Some(dn) = &self.settings.ldap_bind_dn {
-            let password = self
-                .secrets
-                .ldap_bind_password
-                .as_ref()
-                .ok_or_else(|| Cause::BadBind.because("ldap_bind_password is not set"))?;
-            ldap.simple_bind(dn, password)
-                .await
-                .map_err(broken)?
-                .success()
-                .map_err(|error| Cause::BadBind.because(error))?;
-        }
+        self.bind_service_account(&mut ldap).await?;
         Ok((ldap, driver))
+    }
+
+    /// Without a service account, the connection stays anonymous.
+    async fn bind_service_account(&self, ldap: &mut Ldap) -> Result<()> {
+        let Some(dn) = &self.settings.ldap_bind_dn else {
+            return Ok(());
+        };
+        let Some(password) = &self.secrets.ldap_bind_password else {
+            return Err(Cause::BadBind.because("ldap_bind_password is not set"));
+        };
+        let bind = ldap.simple_bind(dn, password).await;
+        let result = bind.map_err(connection_failed)?;
+        result
+            .success()
+            .map_err(|error| Cause::BadBind.because(error))?;
+        Ok(())
     }
 
     async fn search(
@@ -196,9 +199,9 @@ impl Directory<'_> {
         let mut stream = limited
             .streaming_search(self.base()?, Scope::Subtree, filter, wanted.to_vec())
             .await
-            .map_err(broken)?;
+            .map_err(connection_failed)?;
         let mut found = Vec::new();
-        while let Some(result) = stream.next().await.map_err(broken)? {
+        while let Some(result) = stream.next().await.map_err(connection_failed)? {
             if !result.is_ref() && !result.is_intermediate() {
                 found.push(Entry::read(result)?);
             }
@@ -206,43 +209,48 @@ impl Directory<'_> {
                 return Ok(found);
             }
         }
-        match stream.finish().await {
-            // A server's own limit must not make one of several matches look like the only one.
-            result if result.rc == 0 || result.rc == SIZE_LIMIT_EXCEEDED && found.len() > 1 => {
-                Ok(found)
-            }
-            result => Err(Cause::Nonsense.because(format!("the search failed: {result}"))),
+        let result = stream.finish().await;
+        // A server's own limit must not make one of several matches look like the only one.
+        if result.rc == 0 || (result.rc == SIZE_LIMIT_EXCEEDED && found.len() > 1) {
+            return Ok(found);
         }
+        Err(Cause::Nonsense.because(format!("the search failed: {result}")))
     }
 
     fn person(&self, entry: &Entry) -> Person {
-        let named = |field: &str| {
-            self.settings
-                .attribute_mapping
-                .get(field)
-                .map(|name| name.to_lowercase())
+        let subject = match entry.first(&["objectguid", "entryuuid"]) {
+            Some(id) => id.to_owned(),
+            None => entry.dn.to_lowercase(),
         };
-        let mapped = |field, usual: &[&str]| {
-            entry
-                .first(&[&named(field).unwrap_or_default()])
-                .or(entry.first(usual))
-                .map(str::to_owned)
-        };
+        let group_attribute = self.mapped_attribute("groups").unwrap_or("memberof".into());
+        let group_dns = entry.attributes.get(&group_attribute);
         Person {
-            subject: entry
-                .first(&["objectguid", "entryuuid"])
-                .map_or_else(|| entry.dn.to_lowercase(), str::to_owned)
-                .replace('\0', "\\00"),
-            username: mapped("username", &["uid", "samaccountname"]),
-            email: mapped("email", &["mail"]),
+            subject: subject.replace('\0', "\\00"),
+            username: self.field(entry, "username", &["uid", "samaccountname"]),
+            email: self.field(entry, "email", &["mail"]),
             email_verified: true,
-            full_name: mapped("full_name", &["displayname", "cn"]),
+            full_name: self.field(entry, "full_name", &["displayname", "cn"]),
             groups: Vec::new(),
-            group_dns: entry
-                .attributes
-                .get(&named("groups").unwrap_or("memberof".into()))
-                .cloned()
-                .unwrap_or_default(),
+            group_dns: group_dns.cloned().unwrap_or_default(),
+        }
+    }
+
+    /// The value of the attribute that the field is mapped to, or else of a fallback.
+    fn field(&self, entry: &Entry, field: &str, fallbacks: &[&str]) -> Option<String> {
+        let mapped = self.mapped_attribute(field).unwrap_or_default();
+        let value = entry.first(&[&mapped]).or(entry.first(fallbacks));
+        value.map(str::to_owned)
+    }
+
+    fn mapped_attribute(&self, field: &str) -> Option<String> {
+        let name = self.settings.attribute_mapping.get(field)?;
+        Some(name.to_lowercase())
+    }
+
+    fn url(&self) -> Result<Url> {
+        match self.settings.ldap_url.as_deref().map(Url::parse) {
+            Some(Ok(url)) if url.has_host() => Ok(url),
+            _ => Err(Cause::Incomplete.because("ldap_url is not set")),
         }
     }
 
@@ -287,11 +295,11 @@ impl Entry {
 }
 
 pub(crate) fn is_filter(text: &str) -> bool {
-    ldap3::parse_filter(filled(text, "a", "a")).is_ok()
+    ldap3::parse_filter(fill_filter(text, "a", "a")).is_ok()
 }
 
 /// In one pass, so that a name cannot bring a placeholder with it.
-fn filled(filter: &str, name: &str, dn: &str) -> String {
+fn fill_filter(filter: &str, name: &str, dn: &str) -> String {
     filter
         .split("{username}")
         .map(|part| part.replace("{dn}", &ldap_escape(dn)))
@@ -301,16 +309,14 @@ fn filled(filter: &str, name: &str, dn: &str) -> String {
 
 /// `R\2CD` and `R\,D` of `cn=R\,D,ou=groups` are both `R,D`.
 fn first_value(dn: &str) -> String {
-    let (mut rest, mut value) = (
-        dn.split_once('=').map_or(dn, |(_, rest)| rest).as_bytes(),
-        Vec::new(),
-    );
+    let after_name = dn.split_once('=').map_or(dn, |(_, rest)| rest);
+    let mut rest = after_name.as_bytes();
+    let mut value = Vec::new();
     loop {
         let (byte, length) = match rest {
             [] | [b',', ..] => return String::from_utf8_lossy(&value).into_owned(),
             [b'\\', high, low, ..]
-                if let Some(bytes) =
-                    crate::model::unhex(&String::from_utf8_lossy(&[*high, *low])) =>
+                if let Some(bytes) = unhex(&String::from_utf8_lossy(&[*high, *low])) =>
             {
                 (bytes[0], 3)
             }
@@ -322,7 +328,7 @@ fn first_value(dn: &str) -> String {
     }
 }
 
-fn broken(error: LdapError) -> Failure {
+fn connection_failed(error: LdapError) -> Failure {
     Cause::Unreachable.because(error)
 }
 
@@ -332,12 +338,10 @@ mod tests {
 
     #[test]
     fn any_name_survives_a_dn_and_stays_inside_its_filter() {
-        let (pieces, mut rng) = (
-            [
-                "a", "2C", ",", "\\", "*", ")", "(", "=", "{dn}", "ü", "\0", "+",
-            ],
-            fastrand::Rng::with_seed(11),
-        );
+        let pieces = [
+            "a", "2C", ",", "\\", "*", ")", "(", "=", "{dn}", "ü", "\0", "+",
+        ];
+        let mut rng = fastrand::Rng::with_seed(11);
         for _ in 0..3000 {
             let name: String = (0..rng.usize(1..7))
                 .filter_map(|_| rng.choice(pieces))
@@ -346,7 +350,7 @@ mod tests {
                 first_value(&format!("cn={},dc=x", ldap3::dn_escape(&name))),
                 name
             );
-            let filter = filled("(uid={username})", &name, "*");
+            let filter = fill_filter("(uid={username})", &name, "*");
             assert!(
                 ldap3::parse_filter(&filter).is_ok()
                     && filter.matches(['(', ')', '*']).count() == 2,
@@ -365,13 +369,12 @@ mod tests {
             attrs,
             bin_attrs: [("objectGUID".into(), vec![vec![0xFF, 0]])].into(),
         });
-        let (settings, secrets) = Default::default();
-        let person = Directory {
-            settings: &settings,
-            secrets: &secrets,
+        let directory = Directory {
+            settings: &ProviderSettings::default(),
+            secrets: &ProviderSecrets::default(),
             reach: Reach::Anywhere,
-        }
-        .person(&entry);
+        };
+        let person = directory.person(&entry);
         assert_eq!(
             (
                 &*person.subject,

@@ -7,7 +7,11 @@ use lettre::transport::smtp::client::{Certificate, CertificateStore, Tls, TlsPar
 use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use mail_builder::MessageBuilder;
 use tokio::sync::{Mutex, mpsc};
+use tokio::time::{sleep, timeout};
+use url::Url;
+use uuid::Uuid;
 
+use super::dial;
 use crate::config;
 use crate::model::{Secret, Timestamp};
 
@@ -32,16 +36,7 @@ impl Mailer {
         let mut transport =
             AsyncSmtpTransport::<Tokio1Executor>::from_url(config.smtp_url.expose())?;
         if let Some(pem) = &config.ca {
-            let url = url::Url::parse(config.smtp_url.expose())?;
-            let tls = TlsParameters::builder(super::dial::host(&url).into())
-                .certificate_store(CertificateStore::None)
-                .add_root_certificate(Certificate::from_pem(pem.as_bytes())?)
-                .build()?;
-            transport = transport.tls(if url.scheme() == "smtps" {
-                Tls::Wrapper(tls)
-            } else {
-                Tls::Required(tls)
-            });
+            transport = transport.tls(tls_with_authority(&config.smtp_url, pem)?);
         }
         let (queue, waiting) = mpsc::channel(256);
         Ok(Self {
@@ -62,19 +57,20 @@ impl Mailer {
     pub async fn deliver_all(&self) {
         let mut waiting = self.waiting.lock().await;
         while let Some(letter) = waiting.recv().await {
-            for pause in [0, 2, 10] {
-                tokio::time::sleep(Duration::from_secs(pause)).await;
-                match tokio::time::timeout(Duration::from_secs(20), self.deliver(&letter)).await {
-                    Ok(Ok(())) => break,
-                    Ok(Err(error)) => {
-                        tracing::error!(to = letter.to, "cannot send mail: {:?}", error.to_string())
-                    }
-                    Err(_) => tracing::error!(
-                        to = letter.to,
-                        "cannot send mail: the server took over 20 seconds"
-                    ),
-                }
-            }
+            self.deliver_with_retries(&letter).await;
+        }
+    }
+
+    async fn deliver_with_retries(&self, letter: &Letter) {
+        for pause in [0, 2, 10] {
+            sleep(Duration::from_secs(pause)).await;
+            let why = match timeout(Duration::from_secs(20), self.deliver(letter)).await {
+                Ok(Ok(())) => return,
+                // Quoted, since it may repeat what the server said.
+                Ok(Err(error)) => format!("{:?}", error.to_string()),
+                Err(_) => "the server took over 20 seconds".into(),
+            };
+            tracing::error!(to = letter.to, "cannot send mail: {why}");
         }
     }
 
@@ -85,10 +81,25 @@ impl Mailer {
             .to(letter.to.as_str())
             .subject(letter.subject)
             .date(letter.date.seconds())
-            .message_id(format!("{}@{}", uuid::Uuid::new_v4(), self.from.domain()))
+            .message_id(format!("{}@{}", Uuid::new_v4(), self.from.domain()))
             .text_body(letter.text.expose())
             .write_to_vec()?;
         self.transport.send_raw(&envelope, &message).await?;
         Ok(())
+    }
+}
+
+/// TLS that trusts only the authority in `pem`.
+fn tls_with_authority(smtp_url: &Secret, pem: &str) -> Result<Tls, Failure> {
+    let url = Url::parse(smtp_url.expose())?;
+    let authority = Certificate::from_pem(pem.as_bytes())?;
+    let parameters = TlsParameters::builder(dial::host(&url).into())
+        .certificate_store(CertificateStore::None)
+        .add_root_certificate(authority)
+        .build()?;
+    if url.scheme() == "smtps" {
+        Ok(Tls::Wrapper(parameters))
+    } else {
+        Ok(Tls::Required(parameters))
     }
 }

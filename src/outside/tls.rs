@@ -1,7 +1,8 @@
-//! Whom to believe when Doorward is the client.
+//! Which certificate authorities to trust when Doorward is the TLS client.
 
 use std::sync::Arc;
 
+use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
@@ -22,19 +23,16 @@ pub(crate) fn client(trust: &Trust) -> Result<ClientConfig, String> {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
         Trust::Pem(text) => {
-            roots.add_parsable_certificates(
-                CertificateDer::pem_slice_iter(text.as_bytes()).flatten(),
-            );
+            let certificates = CertificateDer::pem_slice_iter(text.as_bytes()).flatten();
+            roots.add_parsable_certificates(certificates);
             if roots.is_empty() {
                 return Err("it holds no PEM certificate".into());
             }
         }
     }
-    // Named, since a program that embeds Doorward may have installed another provider, or none.
-    let builder = ClientConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
-    ));
-    let builder = builder
+    // The crypto provider is named, since a program that embeds Doorward may have installed another
+    // provider, or none.
+    let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())

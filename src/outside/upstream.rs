@@ -39,7 +39,8 @@ impl Upstream {
             .wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
-            // Node, uvicorn and Apache close an idle connection after five seconds; a request must not meet that.
+            // Node, uvicorn and Apache close an idle connection after five seconds; a request must
+            // not race with that.
             .pool_idle_timeout(Duration::from_secs(4))
             .set_host(false)
             .build(connector);

@@ -1,7 +1,7 @@
 //! The format of a backup: JSON, one value a line.
 //!
-//! The first line is a [`Heading`]. Then each table has an object with its name and columns, and an array for each
-//! row. The last line holds the SHA-256 of all bytes before it.
+//! The first line is a [`Heading`]. Then each table has an object with its name and columns, and an
+//! array for each row. The last line holds the SHA-256 of all bytes before it.
 
 use std::io::{self, BufRead, Read, Write};
 
@@ -9,6 +9,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::open::FORMAT;
 use crate::model::{hex, parse_json};
 
 const VERSION: u32 = 1;
@@ -38,7 +39,7 @@ pub(crate) struct Writer<W> {
 pub(crate) struct Reader<R> {
     file: R,
     sum: Context,
-    number: u64,
+    line_number: u64,
 }
 
 impl<W: Write> Writer<W> {
@@ -47,13 +48,13 @@ impl<W: Write> Writer<W> {
             file,
             sum: Context::new(&SHA256),
         };
-        writer
-            .write(&Heading {
-                doorward_backup: VERSION,
-                format,
-                key_fingerprint,
-            })
-            .map(|()| writer)
+        let heading = Heading {
+            doorward_backup: VERSION,
+            format,
+            key_fingerprint,
+        };
+        writer.write(&heading)?;
+        Ok(writer)
     }
 
     pub fn write(&mut self, line: &impl Serialize) -> io::Result<()> {
@@ -63,8 +64,9 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn finish(mut self) -> io::Result<()> {
+        let sha256 = self.sum.clone().finish();
         self.write(&Line::End {
-            sha256: hex(self.sum.clone().finish().as_ref()),
+            sha256: hex(sha256.as_ref()),
         })?;
         self.file.flush()
     }
@@ -75,12 +77,13 @@ impl<R: BufRead> Reader<R> {
         let mut reader = Self {
             file,
             sum: Context::new(&SHA256),
-            number: 0,
+            line_number: 0,
         };
-        let heading: Heading = parse_json(&reader.raw()?).map_err(|_| {
+        let first_line = reader.read_line()?;
+        let heading: Heading = parse_json(&first_line).map_err(|_| {
             io::Error::other("it is no backup of Doorward, or an editor has changed its encoding")
         })?;
-        if heading.doorward_backup != VERSION || !(1..=super::FORMAT).contains(&heading.format) {
+        if heading.doorward_backup != VERSION || !(1..=FORMAT).contains(&heading.format) {
             return Err(io::Error::other(
                 "it was made by a newer release of Doorward, or is damaged",
             ));
@@ -90,31 +93,31 @@ impl<R: BufRead> Reader<R> {
 
     /// `None` only at the end of a file that is whole.
     pub fn line(&mut self) -> io::Result<Option<Line>> {
-        let sum = self.sum.clone();
-        match parse_json(&self.raw()?) {
-            Ok(Line::End { sha256 })
-                if sha256 == hex(sum.finish().as_ref()) && self.raw()?.is_empty() =>
-            {
-                Ok(None)
-            }
-            Ok(Line::End { .. }) => Err(io::Error::other(
-                "it is damaged: its checksum does not match, as also when its line ends were changed",
-            )),
-            Ok(line) => Ok(Some(line)),
-            Err(_) => Err(io::Error::other(format!(
-                "it is damaged or cut short at line {}",
-                self.number
-            ))),
+        let sum_before = self.sum.clone();
+        let bytes = self.read_line()?;
+        let Ok(line) = parse_json(&bytes) else {
+            let why = format!("it is damaged or cut short at line {}", self.line_number);
+            return Err(io::Error::other(why));
+        };
+        let Line::End { sha256 } = line else {
+            return Ok(Some(line));
+        };
+        let sum_matches = sha256 == hex(sum_before.finish().as_ref());
+        if sum_matches && self.read_line()?.is_empty() {
+            return Ok(None);
         }
+        Err(io::Error::other(
+            "it is damaged: its checksum does not match, as also when its line ends were changed",
+        ))
     }
 
-    fn raw(&mut self) -> io::Result<Vec<u8>> {
+    fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
         (&mut self.file)
             .take(LONGEST_LINE)
             .read_until(b'\n', &mut line)?;
         self.sum.update(&line);
-        self.number += 1;
+        self.line_number += 1;
         Ok(line)
     }
 }

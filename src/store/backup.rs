@@ -1,4 +1,5 @@
-//! Copies every table to a backup and back, on either engine. The columns are read from the database itself.
+//! Copies every table to a backup and back, on either engine. The columns are read from the
+//! database itself.
 
 use std::io::{self, BufRead, Write};
 
@@ -9,8 +10,8 @@ use super::archive::{Line, Reader, Writer};
 use super::sql::{Row, Value, values};
 use super::{Conn, Error, Setting, Store, Tx};
 
-/// In an order that their references allow. The change log belongs to one database, and stays behind.
-/// Each comes with the format that brought it.
+/// In an order that their references allow. The change log belongs to one database, and stays
+/// behind. Each table comes with the format that added it.
 const TABLES: &[(&str, i64)] = &[
     ("settings", 1),
     ("organizations", 1),
@@ -34,6 +35,11 @@ pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static st
         .map(|(table, _)| *table)
 }
 
+struct Column {
+    name: String,
+    kind: Kind,
+}
+
 enum Kind {
     Text,
     Integer,
@@ -47,95 +53,45 @@ impl From<Error> for io::Error {
 }
 
 impl Store {
-    /// One moment of a store that may be in use. Returns the number of rows.
+    /// Writes a snapshot of a store that may be in use. Returns the number of rows.
     pub async fn back_up(&self, file: impl Write + Send) -> io::Result<u64> {
         let mut conn = self.read().await?;
-        // Closing the connection ends the snapshot, however this function ends.
-        conn.discard();
-        let begin: &[&str] = match conn {
-            Conn::Sqlite(_) => &["BEGIN"],
-            Conn::Postgres(_) => &[
-                "SET idle_in_transaction_session_timeout = 0",
-                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
-            ],
-        };
-        for statement in begin {
-            conn.execute(*statement, values![]).await?;
-        }
-        let fingerprint = conn
-            .setting(Setting::KeyFingerprint)
-            .await?
-            .unwrap_or_default();
+        conn.begin_snapshot().await?;
+        let fingerprint = conn.setting(Setting::KeyFingerprint).await?;
         let format = conn.format().await?;
-        let mut writer = Writer::new(file, format, fingerprint)?;
+        let mut writer = Writer::new(file, format, fingerprint.unwrap_or_default())?;
         let mut rows = 0;
         for table in tables(format) {
-            let columns = conn.columns(table).await?;
-            writer.write(&Line::Table {
-                table: table.into(),
-                columns: columns.iter().map(|(name, _)| name.clone()).collect(),
-            })?;
-            let sql = format!(
-                "SELECT * FROM {table}{}",
-                if table == "audit" { " ORDER BY id" } else { "" }
-            );
-            let write = |row: &Row| {
-                rows += 1;
-                writer.write(
-                    &columns
-                        .iter()
-                        .map(|(name, kind)| kind.read(row, name))
-                        .collect::<Result<Vec<_>, _>>()?,
-                )
-            };
-            conn.each(AssertSqlSafe(sql), write).await?;
+            rows += conn.back_up_table(table, &mut writer).await?;
         }
-        writer.finish().map(|()| rows)
+        writer.finish()?;
+        Ok(rows)
     }
 }
 
 impl Tx<'_> {
     /// Replaces everything. Returns the number of rows.
     pub async fn restore(&mut self, mut reader: Reader<impl BufRead>) -> io::Result<u64> {
-        let misfit = || io::Error::other("its tables are not those of its format");
         self.changed(None);
         let format = self.format().await?;
         for table in tables(format).rev() {
-            self.execute(AssertSqlSafe(format!("DELETE FROM {table}")), values![])
-                .await?;
+            let sql = format!("DELETE FROM {table}");
+            self.execute(AssertSqlSafe(sql), values![]).await?;
         }
-        let (mut insert, mut kinds, mut rows) = (String::new(), Vec::new(), 0);
+        let mut current_insert = None;
+        let mut rows = 0;
         while let Some(line) = reader.line()? {
-            match line {
-                Line::Table { table, columns } => {
-                    // Only names that the database itself knows enter a statement.
-                    let table = tables(format)
-                        .find(|known| *known == table)
-                        .ok_or_else(misfit)?;
-                    let (names, own): (Vec<_>, _) = self.columns(table).await?.into_iter().unzip();
-                    (names == columns).then_some(()).ok_or_else(misfit)?;
-                    let places: Vec<_> =
-                        (1..=names.len()).map(|place| format!("${place}")).collect();
-                    (insert, kinds) = (
-                        format!(
-                            "INSERT INTO {table} ({}) VALUES ({})",
-                            names.join(", "),
-                            places.join(", ")
-                        ),
-                        own,
-                    );
+            match (line, &current_insert) {
+                (Line::Table { table, columns }, _) => {
+                    let insert = self.prepare_insert(format, &table, &columns).await?;
+                    current_insert = Some(insert);
                 }
-                Line::Row(cells) if cells.len() == kinds.len() && !cells.is_empty() => {
-                    let values = kinds
-                        .iter()
-                        .zip(cells)
-                        .map(|(kind, cell): (&Kind, _)| kind.write(cell))
-                        .collect::<Option<_>>();
-                    rows += self
-                        .execute(AssertSqlSafe(insert.as_str()), values.ok_or_else(misfit)?)
-                        .await?;
+                (Line::Row(cells), Some(insert)) => {
+                    let values = insert.values(cells).ok_or_else(wrong_tables)?;
+                    let sql = AssertSqlSafe(insert.sql.as_str());
+                    rows += self.execute(sql, values).await?;
                 }
-                _ => return Err(misfit()),
+                _ => return Err(wrong_tables()),
             }
         }
         if tables(format).any(|table| table == "backend_links") {
@@ -143,48 +99,142 @@ impl Tx<'_> {
         }
         Ok(rows)
     }
+
+    /// Only names that the database itself knows become part of the statement.
+    async fn prepare_insert(
+        &mut self,
+        format: i64,
+        table: &str,
+        column_names: &[String],
+    ) -> io::Result<Insert> {
+        let table = tables(format)
+            .find(|known| *known == table)
+            .ok_or_else(wrong_tables)?;
+        let columns = self.columns(table).await?;
+        let names = names(&columns);
+        if names != column_names {
+            return Err(wrong_tables());
+        }
+        let placeholders: Vec<_> = (1..=names.len()).map(|n| format!("${n}")).collect();
+        let sql = format!(
+            "INSERT INTO {table} ({}) VALUES ({})",
+            names.join(", "),
+            placeholders.join(", ")
+        );
+        Ok(Insert { sql, columns })
+    }
+}
+
+/// The statement that restores the rows of one table.
+struct Insert {
+    sql: String,
+    columns: Vec<Column>,
+}
+
+impl Insert {
+    /// `None` if the cells do not fit the columns.
+    fn values(&self, cells: Vec<Json>) -> Option<Vec<Value>> {
+        if cells.is_empty() || cells.len() != self.columns.len() {
+            return None;
+        }
+        let pairs = self.columns.iter().zip(cells);
+        pairs.map(|(column, cell)| column.bind(cell)).collect()
+    }
 }
 
 impl Conn {
-    /// In order of name. The audit log is numbered anew by each database.
-    async fn columns(&mut self, table: &str) -> Result<Vec<(String, Kind)>, Error> {
+    async fn begin_snapshot(&mut self) -> Result<(), Error> {
+        // Closing the connection ends the snapshot, however the backup ends.
+        self.discard();
+        let statements: &[&str] = match self {
+            Self::Sqlite(_) => &["BEGIN"],
+            Self::Postgres(_) => &[
+                "SET idle_in_transaction_session_timeout = 0",
+                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+            ],
+        };
+        for statement in statements {
+            self.execute(*statement, values![]).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the number of rows.
+    async fn back_up_table(
+        &mut self,
+        table: &'static str,
+        writer: &mut Writer<impl Write + Send>,
+    ) -> io::Result<u64> {
+        let columns = self.columns(table).await?;
+        writer.write(&Line::Table {
+            table: table.into(),
+            columns: names(&columns),
+        })?;
+        let order = if table == "audit" { " ORDER BY id" } else { "" };
+        let sql = format!("SELECT * FROM {table}{order}");
+        let mut rows = 0;
+        let write_row = |row: &Row| {
+            rows += 1;
+            let cells: Result<Vec<_>, _> = columns.iter().map(|column| column.read(row)).collect();
+            writer.write(&cells?)
+        };
+        self.each(AssertSqlSafe(sql), write_row).await?;
+        Ok(rows)
+    }
+
+    /// In order of name. The audit log's `id` is left out, since each database numbers it anew.
+    async fn columns(&mut self, table: &str) -> Result<Vec<Column>, Error> {
         let sql = match self {
             Self::Sqlite(_) => "SELECT name, LOWER(type) AS kind FROM pragma_table_info($1)",
             Self::Postgres(_) => {
-                "SELECT column_name::text AS name, data_type::text AS kind FROM information_schema.columns
+                "SELECT column_name::text AS name, data_type::text AS kind
+                 FROM information_schema.columns
                  WHERE table_name = $1 AND table_schema = current_schema()"
             }
         };
-        let kind = |name: String| match name.as_str() {
-            "text" => Kind::Text,
-            "boolean" => Kind::Boolean,
-            _ => Kind::Integer,
-        };
-        let mut columns: Vec<(String, Kind)> = self
-            .all(sql, values![table], |row| {
-                Ok((row.get("name")?, kind(row.get("kind")?)))
-            })
-            .await?;
-        columns.retain(|(name, _)| (table, name.as_str()) != ("audit", "id"));
-        columns.sort_by(|a, b| a.0.cmp(&b.0));
+        let mut columns = self.all(sql, values![table], Column::from_schema).await?;
+        if table == "audit" {
+            columns.retain(|column| column.name != "id");
+        }
+        columns.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(columns)
     }
 }
 
-impl Kind {
-    fn read(&self, row: &Row, name: &str) -> Result<Json, Error> {
-        Ok(match self {
-            Self::Text => row.optional::<String>(name)?.into(),
-            Self::Integer => row.optional::<i64>(name)?.into(),
-            Self::Boolean => row.optional::<bool>(name)?.into(),
+impl Column {
+    fn from_schema(row: &Row) -> Result<Self, Error> {
+        let name = row.get("name")?;
+        let kind = match row.get::<String>("kind")?.as_str() {
+            "text" => Kind::Text,
+            "boolean" => Kind::Boolean,
+            _ => Kind::Integer,
+        };
+        Ok(Self { name, kind })
+    }
+
+    fn read(&self, row: &Row) -> Result<Json, Error> {
+        Ok(match self.kind {
+            Kind::Text => row.optional::<String>(&self.name)?.into(),
+            Kind::Integer => row.optional::<i64>(&self.name)?.into(),
+            Kind::Boolean => row.optional::<bool>(&self.name)?.into(),
         })
     }
 
-    fn write(&self, cell: Json) -> Option<Value> {
-        Some(match self {
-            Self::Text => Value::Text(serde_json::from_value(cell).ok()?),
-            Self::Integer => Value::Integer(serde_json::from_value(cell).ok()?),
-            Self::Boolean => Value::Boolean(serde_json::from_value(cell).ok()?),
-        })
+    /// `None` if the cell is of another type.
+    fn bind(&self, cell: Json) -> Option<Value> {
+        let value = match self.kind {
+            Kind::Text => serde_json::from_value(cell).map(Value::Text),
+            Kind::Integer => serde_json::from_value(cell).map(Value::Integer),
+            Kind::Boolean => serde_json::from_value(cell).map(Value::Boolean),
+        };
+        value.ok()
     }
+}
+
+fn names(columns: &[Column]) -> Vec<String> {
+    columns.iter().map(|column| column.name.clone()).collect()
+}
+
+fn wrong_tables() -> io::Error {
+    io::Error::other("its tables are not those of its format")
 }

@@ -1,18 +1,20 @@
 //! Checked credentials in memory, so that a warm check does no I/O.
 //!
-//! Entries are never searched for and removed. Each change advances a counter and stamps its account's stripe with
-//! it; an entry is good only if it was read, start to finish, after the last stamp on its stripe. That one
-//! comparison also throws out a fill that overlapped a change.
+//! Entries are never searched for and removed. Each change advances a counter and stamps its
+//! account's stripe with it; an entry is good only if it was read, start to finish, after the last
+//! stamp on its stripe. That one comparison also throws out a fill that overlapped a change.
 
 use std::hash::RandomState;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use http::HeaderValue;
 use parking_lot::RwLock;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::DefaultLifecycle;
+use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::ServerState;
@@ -20,20 +22,24 @@ use crate::model::{Caller, Digest, Timestamp};
 
 const STRIPES: usize = 8192;
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
+const REFUSAL_LIFE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
-    /// Credentials of ours that were refused, and until when that is believed. Apart, so that they push out no live one.
+    /// Credentials of ours that were refused, and until when that holds. They are kept apart from
+    /// the grants, so that they evict no live credential.
     refusals: quick_cache::sync::Cache<Digest, (Mark, Timestamp, Refusal)>,
     state: RwLock<Option<(Mark, Arc<ServerState>)>>,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
+    /// The stamp of the last change that voided everything.
     flushed: AtomicU64,
     started: Instant,
-    /// Milliseconds after `started`. Monotonic time, since a wall clock that is set back must not extend trust.
+    /// Milliseconds after `started`. Monotonic time, since a wall clock that is set back must not
+    /// extend trust.
     trusted_until: AtomicU64,
-    /// Tells its one waiter that some account may have changed.
-    pub changed: tokio::sync::Notify,
+    /// Wakes its one waiter when some account may have changed.
+    pub changed: Notify,
 }
 
 /// What a credential was found to prove.
@@ -44,8 +50,8 @@ pub(crate) struct Grant {
     pub good_until: Timestamp,
     /// When its use was last noted, so that noting it is rare.
     pub noted_at: AtomicI64,
-    /// The caller as apps are told of them, made at the first use.
-    pub headers: std::sync::OnceLock<[http::HeaderValue; 7]>,
+    /// The caller's identity headers, made at the first use.
+    pub headers: OnceLock<[HeaderValue; 7]>,
 }
 
 #[derive(Clone, Copy)]
@@ -78,7 +84,7 @@ impl Cache {
             flushed: AtomicU64::new(0),
             started: Instant::now(),
             trusted_until: AtomicU64::new(0),
-            changed: Default::default(),
+            changed: Notify::new(),
         }
     }
 
@@ -88,7 +94,8 @@ impl Cache {
 
     pub fn grant(&self, key: &Digest, now: Timestamp) -> Option<Arc<Grant>> {
         let (mark, grant) = self.grants.get(key)?;
-        (self.holds_for(grant.caller.account.id, mark) && now < grant.good_until).then_some(grant)
+        let is_current = self.holds_for(grant.caller.account.id, mark);
+        (is_current && now < grant.good_until).then_some(grant)
     }
 
     pub fn keep_grant(&self, key: Digest, mark: Mark, grant: Arc<Grant>) {
@@ -97,24 +104,23 @@ impl Cache {
 
     pub fn refusal(&self, key: &Digest, now: Timestamp) -> Option<Refusal> {
         let (mark, until, refusal) = self.refusals.get(key)?;
-        let good = match refusal {
+        let is_current = match refusal {
             Refusal::Ended => true,
             Refusal::Disabled(account) => self.holds_for(account, mark),
         };
-        (good && now < until).then_some(refusal)
+        (is_current && now < until).then_some(refusal)
     }
 
     pub fn keep_refusal(&self, key: Digest, mark: Mark, refusal: Refusal, now: Timestamp) {
         self.refusals
-            .insert(key, (mark, now + Duration::from_secs(10), refusal));
+            .insert(key, (mark, now + REFUSAL_LIFE, refusal));
     }
 
     pub(super) fn state(&self) -> Option<Arc<ServerState>> {
-        self.state
-            .read()
-            .as_ref()
-            .filter(|(mark, _)| self.holds(*mark))
-            .map(|(_, state)| state.clone())
+        match &*self.state.read() {
+            Some((mark, state)) if self.holds(*mark) => Some(state.clone()),
+            _ => None,
+        }
     }
 
     pub(super) fn keep_state(&self, mark: Mark, state: Arc<ServerState>) {
@@ -124,9 +130,11 @@ impl Cache {
     /// Voids what is known of one account, or everything.
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
-        account
-            .map_or(&self.flushed, |account| self.stripe(account))
-            .fetch_max(stamp, SeqCst);
+        let last_change = match account {
+            Some(account) => self.stripe(account),
+            None => &self.flushed,
+        };
+        last_change.fetch_max(stamp, SeqCst);
         self.changed.notify_one();
     }
 
@@ -145,7 +153,7 @@ impl Cache {
     }
 
     fn holds_for(&self, account: Uuid, mark: Mark) -> bool {
-        // Trust is read first: it is renewed only after the stamps that it vouches for are in place.
+        // Trust is read first: it is renewed only after the stamps that it covers are in place.
         self.holds(mark) && self.stripe(account).load(SeqCst) <= mark.0
     }
 

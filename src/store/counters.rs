@@ -4,16 +4,22 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, RedisResult, TlsCertificates};
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult,
+    TlsCertificates,
+};
+use uuid::Uuid;
 
 use super::Result;
 use crate::model::{MINUTE, Secret, Timestamp};
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(1));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(1));
 
-/// Returns the time of the oldest entry if the count is full. Otherwise it adds the member, if there is one.
-const CHECK: &str = "
-    local now, window, most, member = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
+/// Returns the time of the oldest entry if the count is full. Otherwise it adds the member, if
+/// there is one.
+const CHECK_SCRIPT: &str = "
+    local now, window, most, member = \
+        tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
     redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - window)
     if redis.call('ZCARD', KEYS[1]) >= most then
         return tonumber(redis.call('ZRANGE', KEYS[1], 0, 0, 'WITHSCORES')[2])
@@ -50,20 +56,18 @@ impl Counters {
         })
     }
 
-    /// For a caller who holds the write lock, and must not make all other writes wait for a Redis that hangs.
+    /// For a caller who holds the write lock, and must not make all other writes wait for a Redis
+    /// that hangs.
     pub fn refuse_if_failing(&self) -> Result<()> {
-        let is_failing = self
-            .failed_at
-            .lock()
-            .is_some_and(|at| at.elapsed() < Duration::from_secs(10));
-        if is_failing {
-            Err(redis::RedisError::from((redis::ErrorKind::Io, "it failed a moment ago")).into())
-        } else {
-            Ok(())
+        let failed_at = *self.failed_at.lock();
+        if failed_at.is_some_and(|at| at.elapsed() < Duration::from_secs(10)) {
+            return Err(RedisError::from((ErrorKind::Io, "it failed a moment ago")).into());
         }
+        Ok(())
     }
 
-    /// The time of the oldest entry, if there are `most` already. Otherwise it adds one, if `count` says so.
+    /// The time of the oldest entry, if there are `most` already. Otherwise it adds one, if `count`
+    /// says so.
     pub async fn check(
         &self,
         key: &str,
@@ -72,28 +76,31 @@ impl Counters {
         count: bool,
     ) -> Result<Option<Timestamp>> {
         let member = if count {
-            uuid::Uuid::new_v4().to_string()
+            Uuid::new_v4().to_string()
         } else {
             String::new()
         };
         let mut command = redis::cmd("EVAL");
         command
-            .arg(CHECK)
+            .arg(CHECK_SCRIPT)
             .arg(1)
             .arg(key)
             .arg(now.0)
             .arg(MINUTE.as_millis() as u64)
             .arg(most)
             .arg(member);
-        Ok(self.run::<Option<i64>>(&command).await?.map(Timestamp))
+        let oldest: Option<i64> = self.run(&command).await?;
+        Ok(oldest.map(Timestamp))
     }
 
     pub async fn clear(&self, key: &str) -> Result<()> {
-        Ok(self.run(redis::cmd("DEL").arg(key)).await?)
+        self.run::<()>(redis::cmd("DEL").arg(key)).await?;
+        Ok(())
     }
 
     pub async fn ping(&self) -> Result<()> {
-        Ok(self.run(&redis::cmd("PING")).await?)
+        self.run::<()>(&redis::cmd("PING")).await?;
+        Ok(())
     }
 
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
@@ -102,7 +109,8 @@ impl Counters {
         answer
     }
 
-    /// A kept connection may have died unnoticed, so its failure earns one more try on a new one.
+    /// A kept connection may have died unnoticed, so a failed command is tried once more on a new
+    /// connection.
     async fn send<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         let kept = self.connection.lock().clone();
         if let Some(mut connection) = kept {
@@ -112,8 +120,8 @@ impl Counters {
             }
         }
         let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(PATIENCE)
-            .set_response_timeout(PATIENCE);
+            .set_connection_timeout(TIMEOUT)
+            .set_response_timeout(TIMEOUT);
         let mut connection = self
             .client
             .get_multiplexed_async_connection_with_config(&config)

@@ -1,15 +1,18 @@
-//! The only place that knows there are two engines: it binds values, runs a statement and reads columns.
+//! Hides that there are two engines: binds values, runs a statement and reads columns.
 
+use std::str::FromStr;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{AssertSqlSafe, Decode, Postgres, Row as _, SqlSafeStr, Sqlite, Type};
+use sqlx::{AssertSqlSafe, Decode, Postgres, Row as _, SqlSafeStr, SqlStr, Sqlite, Type};
 use uuid::Uuid;
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::model::{Digest, Paged, Paging, Secret, Timestamp};
 
 const STATEMENT_TIME: Duration = Duration::from_secs(6);
@@ -32,7 +35,8 @@ pub(super) enum Value {
     Boolean(Option<bool>),
 }
 
-/// A table and its conditions. Only those that apply enter the statement, so that it can use their indexes.
+/// A table and its conditions. Only those that apply become part of the statement, so that it can
+/// use their indexes.
 pub(super) struct Filter {
     pub sql: String,
     pub values: Vec<Value>,
@@ -50,10 +54,9 @@ impl Filter {
     pub fn and(mut self, condition: &'static str, value: Option<impl Bind>) -> Self {
         if let Some(value) = value {
             self.values.push(Bind::bind(Some(&value)));
-            self.sql += &format!(
-                " AND ({})",
-                condition.replace('?', &format!("${}", self.values.len()))
-            );
+            let placeholder = format!("${}", self.values.len());
+            let condition = condition.replace('?', &placeholder);
+            self.sql += &format!(" AND ({condition})");
         }
         self
     }
@@ -65,6 +68,7 @@ macro_rules! values {
 }
 pub(super) use values;
 
+/// A query with its values bound. It is a macro because each engine has a query type of its own.
 macro_rules! bound {
     ($sql:expr, $values:expr) => {
         $values
@@ -85,16 +89,16 @@ impl Conn {
         values: Vec<Value>,
     ) -> Result<u64> {
         let run = async {
-            Ok(match self {
-                Self::Sqlite(conn) => bound!(sql, values)
-                    .execute(&mut **conn)
-                    .await?
-                    .rows_affected(),
-                Self::Postgres(conn) => bound!(sql, values)
-                    .execute(&mut **conn)
-                    .await?
-                    .rows_affected(),
-            })
+            match self {
+                Self::Sqlite(conn) => {
+                    let result = bound!(sql, values).execute(&mut **conn).await?;
+                    Ok(result.rows_affected())
+                }
+                Self::Postgres(conn) => {
+                    let result = bound!(sql, values).execute(&mut **conn).await?;
+                    Ok(result.rows_affected())
+                }
+            }
         };
         tokio::time::timeout(STATEMENT_TIME, Box::pin(run))
             .await
@@ -107,11 +111,8 @@ impl Conn {
         values: Vec<Value>,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.rows(sql.into_sql_str(), values)
-            .await?
-            .iter()
-            .map(read)
-            .collect()
+        let rows = self.rows(sql.into_sql_str(), values).await?;
+        rows.iter().map(read).collect()
     }
 
     pub(super) async fn first<T>(
@@ -120,19 +121,14 @@ impl Conn {
         values: Vec<Value>,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.rows(sql.into_sql_str(), values)
-            .await?
-            .first()
-            .map(read)
-            .transpose()
+        let rows = self.rows(sql.into_sql_str(), values).await?;
+        rows.first().map(read).transpose()
     }
 
     /// For a query whose one column is called `n`.
     pub(super) async fn number(&mut self, sql: impl SqlSafeStr, values: Vec<Value>) -> Result<i64> {
-        Ok(self
-            .first(sql, values, |row| row.get("n"))
-            .await?
-            .unwrap_or(0))
+        let number = self.first(sql, values, |row| row.get("n")).await?;
+        Ok(number.unwrap_or(0))
     }
 
     pub(super) async fn exists(
@@ -140,7 +136,8 @@ impl Conn {
         sql: impl SqlSafeStr,
         values: Vec<Value>,
     ) -> Result<bool> {
-        Ok(!self.rows(sql.into_sql_str(), values).await?.is_empty())
+        let rows = self.rows(sql.into_sql_str(), values).await?;
+        Ok(!rows.is_empty())
     }
 
     /// For more rows than memory or the usual time limit would hold.
@@ -174,19 +171,16 @@ impl Conn {
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Paged<T>> {
         let Filter { sql, values } = from;
-        let total = self
-            .number(
-                AssertSqlSafe(format!("SELECT COUNT(*) AS n FROM {sql}")),
-                values.clone(),
-            )
-            .await?;
+        let count = format!("SELECT COUNT(*) AS n FROM {sql}");
+        let total = self.number(AssertSqlSafe(count), values.clone()).await?;
         let page = format!(
             "SELECT * FROM {sql} ORDER BY {order} LIMIT {} OFFSET {}",
             paging.size,
             paging.offset()
         );
+        let items = self.all(AssertSqlSafe(page), values, read).await?;
         Ok(Paged {
-            items: self.all(AssertSqlSafe(page), values, read).await?,
+            items,
             total,
             paging,
         })
@@ -200,22 +194,18 @@ impl Conn {
         }
     }
 
-    async fn rows(&mut self, sql: sqlx::SqlStr, values: Vec<Value>) -> Result<Vec<Row>> {
+    async fn rows(&mut self, sql: SqlStr, values: Vec<Value>) -> Result<Vec<Row>> {
         let run = async {
-            Ok(match self {
-                Self::Sqlite(conn) => bound!(sql, values)
-                    .fetch_all(&mut **conn)
-                    .await?
-                    .into_iter()
-                    .map(Row::Sqlite)
-                    .collect(),
-                Self::Postgres(conn) => bound!(sql, values)
-                    .fetch_all(&mut **conn)
-                    .await?
-                    .into_iter()
-                    .map(Row::Postgres)
-                    .collect(),
-            })
+            match self {
+                Self::Sqlite(conn) => {
+                    let rows = bound!(sql, values).fetch_all(&mut **conn).await?;
+                    Ok(rows.into_iter().map(Row::Sqlite).collect())
+                }
+                Self::Postgres(conn) => {
+                    let rows = bound!(sql, values).fetch_all(&mut **conn).await?;
+                    Ok(rows.into_iter().map(Row::Postgres).collect())
+                }
+            }
         };
         tokio::time::timeout(STATEMENT_TIME, Box::pin(run))
             .await
@@ -244,21 +234,23 @@ impl Row {
             .transpose()
     }
 
-    pub fn parse<T: std::str::FromStr>(&self, name: &'static str) -> Result<T> {
+    pub fn parse<T: FromStr>(&self, name: &'static str) -> Result<T> {
         self.get::<String>(name)?
             .parse()
             .map_err(|_| Error::Unreadable(name.into()))
     }
 
-    pub fn json<T: serde::de::DeserializeOwned>(&self, name: &'static str) -> Result<T> {
-        serde_json::from_str(&self.get::<String>(name)?).map_err(|_| Error::Unreadable(name.into()))
+    pub fn json<T: DeserializeOwned>(&self, name: &'static str) -> Result<T> {
+        let text: String = self.get(name)?;
+        serde_json::from_str(&text).map_err(|_| Error::Unreadable(name.into()))
     }
 }
 
-pub(super) fn json(value: &impl serde::Serialize) -> String {
+pub(super) fn json(value: &impl Serialize) -> String {
     serde_json::json!(value).to_string()
 }
 
+/// A type that can be read from a column of either engine.
 pub(super) trait Column: Sized {
     type Stored: for<'r> Decode<'r, Sqlite>
         + for<'r> Decode<'r, Postgres>
@@ -268,6 +260,7 @@ pub(super) trait Column: Sized {
     fn read(stored: Self::Stored) -> Option<Self>;
 }
 
+/// A type that can be a statement's parameter. `None` binds a NULL of that type.
 pub(super) trait Bind {
     fn bind(value: Option<&Self>) -> Value;
 }
@@ -284,6 +277,7 @@ macro_rules! columns {
     )+};
 }
 
+// The type, what it is stored as, and how it is read from that.
 columns! {
     i64, i64, Some;
     bool, bool, Some;
@@ -303,6 +297,7 @@ macro_rules! binds {
     )+};
 }
 
+// The type, its variant of `Value`, and how it becomes that.
 binds! {
     i64, Integer, |number| *number;
     bool, Boolean, |flag| *flag;

@@ -2,8 +2,9 @@
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
-use super::Store;
 use super::sql::values;
+use super::{FORMAT, Store, backup};
+use crate::config::{Config, Sources};
 
 /// The URL of an empty schema on the server at `TEST_POSTGRES_URL`.
 pub(crate) async fn empty_postgres() -> String {
@@ -20,35 +21,27 @@ pub(crate) async fn empty_postgres() -> String {
 
 impl Store {
     pub async fn run(&self, sql: &'static str) {
-        self.writer()
-            .await
-            .unwrap()
-            .execute(sql, values![])
-            .await
-            .unwrap();
+        let mut conn = self.writer().await.unwrap();
+        conn.execute(sql, values![]).await.unwrap();
     }
 
     /// For a query whose one column is text called `t`.
     pub async fn texts(&self, sql: &'static str) -> Vec<String> {
-        self.read()
-            .await
-            .unwrap()
-            .all(sql, values![], |row| row.get("t"))
-            .await
-            .unwrap()
+        let mut conn = self.read().await.unwrap();
+        conn.all(sql, values![], |row| row.get("t")).await.unwrap()
     }
 }
 
 #[tokio::test]
 async fn a_backup_leaves_out_no_table_by_accident() {
-    let mut config = crate::config::Config::load(Default::default()).unwrap();
+    let mut config = Config::load(Sources::default()).unwrap();
     config.in_memory = true;
     let (store, _) = Store::connect(&config).await.unwrap();
-    store.migrate(&config, super::FORMAT).await.unwrap();
+    store.migrate(&config, FORMAT).await.unwrap();
     let mut tables = store
         .texts("SELECT name AS t FROM sqlite_master WHERE type = 'table' ORDER BY name")
         .await;
-    tables.retain(|table| super::backup::tables(super::FORMAT).all(|known| known != table));
+    tables.retain(|table| backup::tables(FORMAT).all(|known| known != table));
     assert_eq!(
         tables,
         [

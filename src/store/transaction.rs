@@ -1,7 +1,9 @@
-//! A write transaction, which logs its changes and drops them from this process's cache before it returns.
+//! A write transaction, which logs its changes and drops them from this process's cache before it
+//! returns.
 
 use std::ops::{Deref, DerefMut};
 
+use tokio::runtime::Handle;
 use uuid::Uuid;
 
 use super::sql::values;
@@ -12,7 +14,7 @@ use crate::model::AuditEntry;
 pub(crate) struct Tx<'a> {
     conn: Option<Conn>,
     store: &'a Store,
-    /// Logged and counted once they are true.
+    /// Logged and counted once the transaction has committed.
     pub(super) events: Vec<AuditEntry>,
     /// Accounts whose credentials must be read anew; `None` stands for everything.
     changed: Vec<Option<Uuid>>,
@@ -39,6 +41,7 @@ impl<'a> Tx<'a> {
         Ok(tx)
     }
 
+    /// Notes that cached credentials go stale: those of one account or, for `None`, all.
     pub(super) fn changed(&mut self, account: Option<Uuid>) {
         if self.changed.last() != Some(&account) {
             self.changed.push(account);
@@ -47,6 +50,7 @@ impl<'a> Tx<'a> {
 
     /// Returns once the writes are durable.
     pub async fn commit(mut self) -> Result<()> {
+        // Beyond this many accounts, the log gets one row that stands for everything.
         const MOST_ROWS: usize = 100;
         let changed = if self.changed.len() > MOST_ROWS {
             vec![None]
@@ -54,35 +58,40 @@ impl<'a> Tx<'a> {
             std::mem::take(&mut self.changed)
         };
         for account in &changed {
-            self.execute("UPDATE change_counter SET last = last + 1", values![])
-                .await?;
-            self.execute(
-                "INSERT INTO changes (number, account_id) SELECT last, $1 FROM change_counter",
-                values![account],
-            )
-            .await?;
+            self.log_change(*account).await?;
         }
         // A commit that reports an error may still have happened.
         let committed = self.execute("COMMIT", values![]).await;
-        changed
-            .into_iter()
-            .for_each(|account| self.store.cache.forget(account));
+        for account in changed {
+            self.store.cache.forget(account);
+        }
         committed?;
         self.conn = None;
-        for AuditEntry {
-            action,
-            username,
-            actor,
-            app,
-            address,
-            detail,
-            ..
-        } in std::mem::take(&mut self.events)
-        {
-            tracing::info!(user = username, actor, app, address, detail, "{action}");
-            self.store.metrics.count_event(&action);
-        }
+        self.report_events();
         Ok(())
+    }
+
+    async fn log_change(&mut self, account: Option<Uuid>) -> Result<()> {
+        let sql = "UPDATE change_counter SET last = last + 1";
+        self.execute(sql, values![]).await?;
+        let sql = "INSERT INTO changes (number, account_id) SELECT last, $1 FROM change_counter";
+        self.execute(sql, values![account]).await?;
+        Ok(())
+    }
+
+    fn report_events(&self) {
+        for event in &self.events {
+            tracing::info!(
+                user = event.username,
+                actor = event.actor,
+                app = event.app,
+                address = event.address,
+                detail = event.detail,
+                "{}",
+                event.action
+            );
+            self.store.metrics.count_event(&event.action);
+        }
     }
 }
 
@@ -106,14 +115,17 @@ impl DerefMut for Tx<'_> {
 
 impl Drop for Tx<'_> {
     fn drop(&mut self) {
-        if let (Some(mut conn), Ok(runtime)) =
-            (self.conn.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(async move {
-                if conn.execute("ROLLBACK", values![]).await.is_err() {
-                    conn.discard();
-                }
-            });
-        }
+        let Some(mut conn) = self.conn.take() else {
+            return;
+        };
+        let Ok(runtime) = Handle::try_current() else {
+            return;
+        };
+        runtime.spawn(async move {
+            let rolled_back = conn.execute("ROLLBACK", values![]).await;
+            if rolled_back.is_err() {
+                conn.discard();
+            }
+        });
     }
 }

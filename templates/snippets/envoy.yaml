@@ -29,7 +29,7 @@ static_resources:
                     - name: {{ site.name }}
                       domains: [{% if let Some(host) = site.host %}'{{ host }}:{{ port }}'{% if port == 80 || port == 443 %}, '{{ host }}'{% endif %}{% else %}'*'{% endif %}]
                       routes:
-                      {%- for path in site.own %}
+                      {%- for path in site.doorward_paths %}
                         - match: { safe_regex: { regex: '{% if site.upstream.is_some() %}{{ path }}{% else %}.*{% endif %}' } }
                           route: { cluster: {{ site.name }}-doorward }
                           request_headers_to_remove: [x-forwarded-host]
@@ -82,8 +82,8 @@ static_resources:
   {%- endfor %}
   clusters:
   {%- for site in plan.sites %}
-    {%- let own = format!("{}-doorward", site.name) %}
-    {{- cluster(own, site.doorward.ip(), site.doorward.port()) }}
+    {%- let doorward_cluster = format!("{}-doorward", site.name) %}
+    {{- cluster(doorward_cluster, site.doorward.ip(), site.doorward.port()) }}
     {%- if let Some(upstream) = site.upstream %}
     {{- cluster(site.name, upstream.host.bare_name(), upstream.port()) }}
     {%- if upstream.https %}

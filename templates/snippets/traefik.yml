@@ -13,7 +13,7 @@ http:
     {%- let host = site.traefik_rule() %}
     {{ site.name }}-doorward:
       entryPoints: [port{{ site.port }}]
-      rule: '{{ host }}{% if site.upstream.is_some() %} && PathRegexp(`^({{ site.own.join("|") }})$`){% endif %}'
+      rule: '{{ host }}{% if site.upstream.is_some() %} && PathRegexp(`^({{ site.doorward_paths.join("|") }})$`){% endif %}'
       middlewares: [doorward-passed-on]
       service: {{ site.name }}-doorward
       {%- if plan.https %}
@@ -31,7 +31,7 @@ http:
     # Any Upgrade but h2c. Traefik keeps that header out of its question.
     {{ site.name }}-doorward-upgrade:
       entryPoints: [port{{ site.port }}]
-      rule: '{{ host }} && HeaderRegexp(`Upgrade`, `^([^h]|h[^2]|h2[^c]|h2c.|h2?$)`) && !PathRegexp(`^({{ site.own.join("|") }})$`)'
+      rule: '{{ host }} && HeaderRegexp(`Upgrade`, `^([^h]|h[^2]|h2[^c]|h2c.|h2?$)`) && !PathRegexp(`^({{ site.doorward_paths.join("|") }})$`)'
       middlewares: [doorward-upgrade, {{ site.name }}-verify]
       service: {{ site.name }}
       {%- if plan.https %}

@@ -4,7 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-/// A lower-case name without a trailing dot, or an address (IPv6 in brackets), and the port if one was given.
+/// A lower-case name without a trailing dot, or an address (IPv6 in brackets), and the port if one
+/// was given.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Host {
     pub name: String,
@@ -33,45 +34,46 @@ impl FromStr for Host {
         let invalid =
             || format!("{text:?} is not a host; write it like app.example.com or 192.168.1.5:8443");
         let (name, port) = match text.rsplit_once(':') {
-            Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
-                (name, Some(port.parse().map_err(|_| invalid())?))
+            Some((name, digits)) if digits.bytes().all(|byte| byte.is_ascii_digit()) => {
+                let port = digits.parse().map_err(|_| invalid())?;
+                (name, Some(port))
             }
             _ => (text, None),
         };
-        if let Some(address) = name
-            .strip_prefix('[')
-            .and_then(|rest| rest.strip_suffix(']'))
-        {
-            return Ok(Self {
-                name: format!("[{}]", address.parse::<Ipv6Addr>().map_err(|_| invalid())?),
-                port,
-            });
-        }
-        let name = name.strip_suffix('.').unwrap_or(name);
-        let is_label = |label: &str| {
-            !label.is_empty()
-                && label
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
-        };
-        if name.len() > 253 || !name.split('.').all(is_label) {
-            return Err(invalid());
-        }
-        Ok(Self {
-            name: name.to_ascii_lowercase(),
-            port,
-        })
+        let name = canonical_name(name).ok_or_else(invalid)?;
+        Ok(Self { name, port })
     }
 }
 
 impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)?;
-        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
+        if let Some(port) = self.port {
+            write!(f, ":{port}")?;
+        }
+        Ok(())
     }
 }
 
-/// What limits are counted by: the address itself, or its /64, which one IPv6 host commonly holds whole.
+fn canonical_name(name: &str) -> Option<String> {
+    if let Some(rest) = name.strip_prefix('[') {
+        let address: Ipv6Addr = rest.strip_suffix(']')?.parse().ok()?;
+        return Some(format!("[{address}]"));
+    }
+    let name = name.strip_suffix('.').unwrap_or(name);
+    if name.len() > 253 || !name.split('.').all(is_label) {
+        return None;
+    }
+    Some(name.to_ascii_lowercase())
+}
+
+fn is_label(label: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+    !label.is_empty() && label.bytes().all(is_allowed)
+}
+
+/// What limits are counted by: the address itself, or its /64, which one IPv6 host commonly holds
+/// whole.
 pub(crate) fn one_host(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -88,7 +90,9 @@ pub(crate) struct Origin {
 
 impl Origin {
     pub fn new(https: bool, mut host: Host) -> Self {
-        host.port.take_if(|port| *port == default_port(https));
+        if host.port == Some(default_port(https)) {
+            host.port = None;
+        }
         Self { https, host }
     }
 
@@ -99,7 +103,8 @@ impl Origin {
         if !https && !scheme.eq_ignore_ascii_case("http") {
             return None;
         }
-        let (host, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        let host_end = rest.find(['/', '?', '#']).unwrap_or(rest.len());
+        let (host, rest) = rest.split_at(host_end);
         Some((Self::new(https, host.parse().ok()?), rest))
     }
 

@@ -1,7 +1,8 @@
 //! The one reader of JSON that comes from outside.
 //!
-//! serde_json takes an object with a certain key for a wrapper, parses the string in it as JSON, and counts depth
-//! from zero again. Nested strings could so overflow the stack, or make a value that can be stored and never read back.
+//! serde_json takes an object with a certain key for a wrapper, parses the string in it as JSON,
+//! and counts depth from zero again. Nested strings could so overflow the stack, or make a value
+//! that can be stored and never read back.
 
 use std::cell::Cell;
 use std::fmt;
@@ -32,14 +33,15 @@ pub(crate) fn parse_json_file<'a, T: Deserialize<'a>>(text: &'a [u8]) -> serde_j
     serde_json::from_slice(text)
 }
 
-/// For a database row that may have been stored unchecked, by an earlier release or by a backend. The reserved key is
-/// a key like any other.
+/// For a database row that may have been stored unchecked, by an earlier release or by a backend.
+/// The reserved key is a key like any other.
 pub(crate) fn parse_stored_json(text: &[u8]) -> serde_json::Result<Value> {
     read(text, usize::MAX, usize::MAX, ReservedKey::Keep)
 }
 
 pub(crate) fn check_json(text: &[u8], most_levels: usize) -> serde_json::Result<()> {
-    read(text, most_levels, MOST_VALUES, ReservedKey::Refuse).map(drop)
+    read(text, most_levels, MOST_VALUES, ReservedKey::Refuse)?;
+    Ok(())
 }
 
 /// Whether another crate may be given this text to parse.
@@ -70,11 +72,11 @@ fn read(
         reserved_key,
     };
     let mut parser = serde_json::Deserializer::from_slice(text);
-    let value = Reader {
+    let reader = Reader {
         limits: &limits,
         level: 0,
-    }
-    .deserialize(&mut parser)?;
+    };
+    let value = reader.deserialize(&mut parser)?;
     parser.end()?;
     Ok(value)
 }
@@ -171,7 +173,7 @@ impl<'de> Visitor<'de> for Reader<'_> {
         let inner = self.one_level_down::<A::Error>()?;
         let mut fields = Map::new();
         while let Some(key) = given.next_key::<String>()? {
-            // In any place, since an object is written back with its keys sorted.
+            // In any position, since an object is written back with its keys sorted.
             if key == RESERVED_KEY && self.limits.reserved_key == ReservedKey::Refuse {
                 return Err(A::Error::custom(format!(
                     "the key {RESERVED_KEY} is reserved"

@@ -6,10 +6,12 @@ use unicode_normalization::UnicodeNormalization;
 /// The longest name, password or code that is looked at. None that is kept comes near it.
 pub(crate) const MOST_TYPED_BYTES: usize = 4096;
 
-/// The form in which usernames and emails are compared: trimmed, case-folded, compatibility-normalised.
+/// The form in which usernames and emails are compared: trimmed, case-folded,
+/// compatibility-normalised.
 pub(crate) fn name_key(name: &str) -> String {
     if name.len() > MOST_TYPED_BYTES {
-        // Folding can make text eleven times as long. No real name holds this control character, so the key finds none.
+        // Folding can make text eleven times as long. No real name holds this control character, so
+        // the key finds none.
         return "\u{1}too long".into();
     }
     let folded: String = name
@@ -27,17 +29,15 @@ pub(crate) fn is_unprintable(c: char) -> bool {
     c.is_control()
         || matches!(
             c,
-            '\u{AD}'
-                | '\u{34F}'
-                | '\u{61C}'
-                | '\u{115F}'
-                | '\u{1160}'
-                | '\u{180E}'
-                | '\u{3164}'
-                | '\u{FEFF}'
+            '\u{AD}' // soft hyphen
+            | '\u{34F}' // combining grapheme joiner
+            | '\u{61C}' | '\u{200E}' | '\u{200F}' // direction marks
+            | '\u{115F}' | '\u{1160}' | '\u{3164}' | '\u{FFA0}' // Hangul fillers
+            | '\u{180E}' | '\u{200B}' | '\u{FEFF}' // spaces of no width
+            | '\u{2028}'..='\u{202E}' // line separators and direction overrides
+            | '\u{2060}'..='\u{206F}' // invisible operators and direction isolates
+            | '\u{E0000}'..='\u{E007F}' // tags
         )
-        || matches!(c, '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{206F}')
-        || matches!(c, '\u{FFA0}' | '\u{E0000}'..='\u{E007F}')
 }
 
 /// A plain `local@domain`: no display name, comment or quoting, so it is safe in a mail header.
@@ -45,17 +45,17 @@ pub(crate) fn is_email(text: &str) -> bool {
     let Some((local, domain)) = text.split_once('@') else {
         return false;
     };
-    let is_atom = |part: &str, extra: &str| {
-        !part.is_empty()
-            && part
-                .chars()
-                .all(|c| c.is_alphanumeric() && !is_unprintable(c) || extra.contains(c))
-    };
     text.len() <= 254
         && local
             .split('.')
             .all(|part| is_atom(part, "!#$%&'*+-/=?^_`{|}~"))
         && domain.split('.').all(|label| is_atom(label, "-"))
+}
+
+/// One part between the dots of an address: letters, digits and the given symbols.
+fn is_atom(part: &str, symbols: &str) -> bool {
+    let is_allowed = |c: char| (c.is_alphanumeric() && !is_unprintable(c)) || symbols.contains(c);
+    !part.is_empty() && part.chars().all(is_allowed)
 }
 
 #[cfg(test)]

@@ -6,7 +6,8 @@ use aws_lc_rs::digest;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-/// A password, token or key. It prints redacted, compares in constant time and is wiped when dropped.
+/// A password, token or key. It prints redacted, compares in constant time and is wiped when
+/// dropped.
 #[derive(Clone, Default)]
 pub(crate) struct Secret(Zeroizing<String>);
 
@@ -93,10 +94,9 @@ pub(crate) fn unhex(text: &str) -> Option<Vec<u8>> {
 }
 
 pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes
-        .iter()
-        .fold(String::with_capacity(bytes.len() * 2), |mut text, byte| {
-            let _ = write!(text, "{byte:02x}");
-            text
-        })
+    let mut text = String::with_capacity(bytes.len() * 2);
+    for byte in bytes {
+        let _ = write!(text, "{byte:02x}");
+    }
+    text
 }

@@ -7,14 +7,7 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()]
-                .iter()
-                .filter(|&&byte| byte == b'\n')
-                .count()
-                + 1;
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
+        _ => utf8(bytes)?,
     };
     Ok(text
         .trim_start_matches('\u{FEFF}')
@@ -23,13 +16,21 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
         .replace('\r', "\n"))
 }
 
+fn utf8(bytes: &[u8]) -> Result<String, String> {
+    String::from_utf8(bytes.to_vec()).map_err(|error| {
+        let valid = &bytes[..error.utf8_error().valid_up_to()];
+        let line = valid.iter().filter(|&&byte| byte == b'\n').count() + 1;
+        format!("line {line} is not UTF-8; save the file as UTF-8")
+    })
+}
+
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
-    let text = char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok();
-    text.filter(|text| rest.is_empty() && !text.contains('\0'))
-        .ok_or_else(|| "it is neither UTF-8 nor whole UTF-16; save the file as UTF-8".to_owned())
+    let units = pairs.iter().copied().map(unit);
+    match char::decode_utf16(units).collect::<Result<String, _>>() {
+        Ok(text) if rest.is_empty() && !text.contains('\0') => Ok(text),
+        _ => Err("it is neither UTF-8 nor whole UTF-16; save the file as UTF-8".to_owned()),
+    }
 }
 
 /// Drops one line ending, as `echo` and editors add it.

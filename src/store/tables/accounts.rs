@@ -15,29 +15,21 @@ pub(crate) struct AccountFilter {
 
 impl Conn {
     pub async fn account(&mut self, id: Uuid) -> Result<Option<Account>> {
-        self.first("SELECT * FROM accounts WHERE id = $1", values![id], account)
-            .await
+        let sql = "SELECT * FROM accounts WHERE id = $1";
+        self.first(sql, values![id], account).await
     }
 
     /// By username or email, in any spelling.
     pub async fn account_named(&mut self, name: &str) -> Result<Option<Account>> {
         // PostgreSQL cannot even compare text that holds a NUL.
         let key = Some(name_key(name)).filter(|key| !key.contains('\0'));
-        self.first(
-            "SELECT * FROM accounts WHERE username_key = $1 OR email_key = $1",
-            values![key],
-            account,
-        )
-        .await
+        let sql = "SELECT * FROM accounts WHERE username_key = $1 OR email_key = $1";
+        self.first(sql, values![key], account).await
     }
 
     pub async fn all_accounts(&mut self) -> Result<Vec<Account>> {
-        self.all(
-            "SELECT * FROM accounts ORDER BY username_key",
-            values![],
-            account,
-        )
-        .await
+        let sql = "SELECT * FROM accounts ORDER BY username_key";
+        self.all(sql, values![], account).await
     }
 
     /// Newest first.
@@ -46,41 +38,27 @@ impl Conn {
         filter: AccountFilter,
         paging: Paging,
     ) -> Result<Paged<Account>> {
-        let literal = |text: String| {
-            name_key(&text)
-                .replace('!', "!!")
-                .replace('%', "!%")
-                .replace('_', "!_")
-        };
-        let pattern = filter
-            .search
-            .map(|text| format!("%{}%", literal(text).replace('\0', "\n")));
-        let from = Filter::on("accounts").and("organization_id = ?", filter.organization).and(
-            "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' OR full_name_key LIKE ? ESCAPE '!'",
-            pattern,
-        );
+        let pattern = filter.search.as_deref().map(contains_pattern);
+        let matches_search = "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' \
+                              OR full_name_key LIKE ? ESCAPE '!'";
+        let from = Filter::on("accounts")
+            .and("organization_id = ?", filter.organization)
+            .and(matches_search, pattern);
         self.paged(from, "created_at DESC, id DESC", paging, account)
             .await
     }
 
     pub async fn accounts_confined_to(&mut self, app: &str) -> Result<Vec<Account>> {
-        self.all(
-            "SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id",
-            values![app],
-            account,
-        )
-        .await
+        let sql = "SELECT * FROM accounts WHERE confined_to = $1 ORDER BY created_at, id";
+        self.all(sql, values![app], account).await
     }
 
     pub async fn shared_account(&mut self, app: &str) -> Result<Option<Account>> {
-        self.first(
-            "SELECT * FROM accounts WHERE confined_to = $1 AND shared",
-            values![app],
-            account,
-        )
-        .await
+        let sql = "SELECT * FROM accounts WHERE confined_to = $1 AND shared";
+        self.first(sql, values![app], account).await
     }
 
+    /// Whether an enabled account other than `than` can open the app.
     pub async fn another_can_open(
         &mut self,
         app: &str,
@@ -93,23 +71,22 @@ impl Conn {
         self.exists(sql, values![app, organization, than]).await
     }
 
-    /// A batch of those that hold sealed secrets, in order of id.
+    /// A batch of the accounts that hold sealed secrets, in order of id.
     pub async fn accounts_with_secrets(&mut self, after: Uuid) -> Result<Vec<Account>> {
-        let sql = "SELECT * FROM accounts WHERE id > $1 AND (totp_secret IS NOT NULL OR backup_codes IS NOT NULL) ORDER BY id LIMIT 1000";
+        let sql = "SELECT * FROM accounts
+                   WHERE id > $1 AND (totp_secret IS NOT NULL OR backup_codes IS NOT NULL)
+                   ORDER BY id LIMIT 1000";
         self.all(sql, values![after], account).await
     }
 
     pub async fn is_former_name(&mut self, name: &str) -> Result<bool> {
-        self.exists(
-            "SELECT 1 FROM former_names WHERE name_key = $1",
-            values![name_key(name)],
-        )
-        .await
+        let sql = "SELECT 1 FROM former_names WHERE name_key = $1";
+        self.exists(sql, values![name_key(name)]).await
     }
 
     pub async fn has_accounts(&mut self) -> Result<bool> {
-        self.exists("SELECT 1 FROM accounts LIMIT 1", values![])
-            .await
+        let sql = "SELECT 1 FROM accounts LIMIT 1";
+        self.exists(sql, values![]).await
     }
 
     pub async fn active_super_admins(&mut self) -> Result<i64> {
@@ -122,17 +99,20 @@ impl Tx<'_> {
     /// Inserts the account or replaces its row.
     pub async fn save_account(&mut self, account: &Account) -> Result<()> {
         let is_first = !self.has_accounts().await?;
-        self.changed(Some(account.id).filter(|_| !is_first));
-        let sql = "INSERT INTO accounts (id, username, username_key, email, email_key, email_verified, full_name,
-                       language, role, organization_id, group_names, confined_to, disabled, password_hash,
-                       token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
-                       backup_codes, has_passkey, full_name_key)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19,
-                       $20, $21, $22, $23, $24)
-                   ON CONFLICT (id) DO UPDATE SET username = $2, username_key = $3, email = $4, email_key = $5,
-                       email_verified = $6, full_name = $7, language = $8, role = $9, organization_id = $10,
-                       group_names = $11, confined_to = $12, disabled = $13, password_hash = $14,
-                       token_version = $15, last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
+        // The cached server state records whether there is any account.
+        self.changed(if is_first { None } else { Some(account.id) });
+        let sql = "INSERT INTO accounts (id, username, username_key, email, email_key,
+                       email_verified, full_name, language, role, organization_id, group_names,
+                       confined_to, disabled, password_hash, token_version, last_sign_in,
+                       created_at, updated_at, shared, totp_secret, totp_step, backup_codes,
+                       has_passkey, full_name_key)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
+                       $17, $18, $19, $20, $21, $22, $23, $24)
+                   ON CONFLICT (id) DO UPDATE SET username = $2, username_key = $3, email = $4,
+                       email_key = $5, email_verified = $6, full_name = $7, language = $8,
+                       role = $9, organization_id = $10, group_names = $11, confined_to = $12,
+                       disabled = $13, password_hash = $14, token_version = $15,
+                       last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
                        totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24";
         let values = values![
             account.id,
@@ -160,22 +140,34 @@ impl Tx<'_> {
             account.has_passkey,
             account.full_name.as_deref().map(name_key),
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
     /// Its sessions and other credentials go with it.
     pub async fn delete_account(&mut self, account: &Account) -> Result<()> {
-        self.execute("DELETE FROM accounts WHERE id = $1", values![account.id])
-            .await?;
+        let sql = "DELETE FROM accounts WHERE id = $1";
+        self.execute(sql, values![account.id]).await?;
         let was_last = !self.has_accounts().await?;
-        self.changed(Some(account.id).filter(|_| !was_last));
+        self.changed(if was_last { None } else { Some(account.id) });
         self.retire_name(&account.username).await
     }
 
     pub async fn retire_name(&mut self, name: &str) -> Result<()> {
         let sql = "INSERT INTO former_names (name_key) VALUES ($1) ON CONFLICT DO NOTHING";
-        self.execute(sql, values![name_key(name)]).await.map(drop)
+        self.execute(sql, values![name_key(name)]).await?;
+        Ok(())
     }
+}
+
+/// A `LIKE` pattern that finds the text anywhere, with `!` as its escape.
+fn contains_pattern(text: &str) -> String {
+    let escaped = name_key(text)
+        .replace('!', "!!")
+        .replace('%', "!%")
+        .replace('_', "!_");
+    // No stored name holds a line break, and PostgreSQL cannot compare with a NUL.
+    format!("%{}%", escaped.replace('\0', "\n"))
 }
 
 fn account(row: &Row) -> Result<Account> {

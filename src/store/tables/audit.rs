@@ -1,4 +1,6 @@
-//! The audit trail. An entry is written in the transaction of the thing that it tells of.
+//! The audit trail. An entry is written in the transaction of the change that it records.
+
+use sqlx::AssertSqlSafe;
 
 use crate::model::{AuditEntry, AuditFilter, Paged, Paging};
 use crate::store::sql::{Filter, Row, values};
@@ -10,7 +12,7 @@ impl Conn {
         let Filter { sql, values } = matching(filter);
         let sql =
             format!("SELECT at / 86400000 AS day, action, COUNT(*) AS n FROM {sql} GROUP BY 1, 2");
-        self.all(sqlx::AssertSqlSafe(sql), values, |row| {
+        self.all(AssertSqlSafe(sql), values, |row| {
             Ok((row.get("day")?, row.get("action")?, row.get("n")?))
         })
         .await
@@ -29,44 +31,34 @@ impl Conn {
 impl Tx<'_> {
     pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
         self.events.push(entry.clone());
-        let AuditEntry {
-            at,
-            action,
-            actor,
-            account,
-            username,
-            organization,
-            app,
-            address,
-            detail,
-            ..
-        } = entry;
-        let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id, app, address, detail)
+        let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id,
+                       app, address, detail)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
         let values = values![
-            at,
-            action,
-            actor,
-            account,
-            username,
-            organization,
-            app,
-            address,
-            detail
+            entry.at,
+            entry.action,
+            entry.actor,
+            entry.account,
+            entry.username,
+            entry.organization,
+            entry.app,
+            entry.address,
+            entry.detail
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 }
 
 fn matching(filter: AuditFilter) -> Filter {
     // No stored text holds a line break, and PostgreSQL cannot compare with a NUL.
-    let text = |text: Option<String>| text.map(|text| text.replace('\0', "\n"));
+    let comparable = |text: Option<String>| text.map(|text| text.replace('\0', "\n"));
     Filter::on("audit")
-        .and("action = ?", text(filter.action))
+        .and("action = ?", comparable(filter.action))
         .and("account_id = ?", filter.account)
-        .and("LOWER(username) = LOWER(?)", text(filter.username))
+        .and("LOWER(username) = LOWER(?)", comparable(filter.username))
         .and("organization_id = ?", filter.organization)
-        .and("app = ?", text(filter.app))
+        .and("app = ?", comparable(filter.app))
         .and("at >= ?", filter.since)
         .and("at < ?", filter.until)
 }

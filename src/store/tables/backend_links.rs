@@ -6,7 +6,7 @@ use crate::model::{BackendLink, Timestamp};
 use crate::store::sql::{Row, json, values};
 use crate::store::{Conn, Result, Tx};
 
-/// Stands in `account_version` once the row has heard that its account is deleted.
+/// Stands in `account_version` once the account's deletion has been written to the row.
 const DELETED: i64 = -1;
 
 impl Conn {
@@ -29,19 +29,18 @@ impl Conn {
     }
 
     pub async fn has_backend_links(&mut self, store: &str) -> Result<bool> {
-        self.exists(
-            "SELECT 1 FROM backend_links WHERE store = $1 LIMIT 1",
-            values![store],
-        )
-        .await
+        let sql = "SELECT 1 FROM backend_links WHERE store = $1 LIMIT 1";
+        self.exists(sql, values![store]).await
     }
 
-    /// The accounts that were changed or deleted since their row last heard of them.
+    /// The accounts that were changed or deleted since their row was last written.
     pub async fn outdated_backend_links(&mut self, store: &str) -> Result<Vec<Uuid>> {
-        let sql = "SELECT link.account_id FROM backend_links link LEFT JOIN accounts ON accounts.id = link.account_id
-                   WHERE link.store = $1
-                     AND (COALESCE(accounts.token_version, $2) <> link.account_version
-                          OR accounts.updated_at <> link.account_updated_at)";
+        let sql = "SELECT link.account_id
+                   FROM backend_links link
+                   LEFT JOIN accounts ON accounts.id = link.account_id
+                   WHERE link.store = $1 AND (COALESCE(accounts.token_version,
+                       $2) <> link.account_version OR
+                       accounts.updated_at <> link.account_updated_at)";
         self.all(sql, values![store, DELETED], |row| row.get("account_id"))
             .await
     }
@@ -59,8 +58,8 @@ impl Tx<'_> {
         self.execute(sql, values![store, link.row_id]).await?;
 
         let (version, updated_at) = link.revision.unwrap_or((DELETED, Timestamp::default()));
-        let sql = "INSERT INTO backend_links (store, account_id, row_id, row_name, written, account_version,
-                                              account_updated_at)
+        let sql = "INSERT INTO backend_links (store, account_id, row_id, row_name, written,
+                       account_version, account_updated_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7)";
         let values = values![
             store,
@@ -71,32 +70,28 @@ impl Tx<'_> {
             version,
             updated_at
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
     pub async fn delete_backend_link(&mut self, store: &str, account: Uuid) -> Result<()> {
         let sql = "DELETE FROM backend_links WHERE store = $1 AND account_id = $2";
-        self.execute(sql, values![store, account]).await.map(drop)
+        self.execute(sql, values![store, account]).await?;
+        Ok(())
     }
 
     /// After a restore, each row is compared with its account once.
     pub(in crate::store) async fn mark_backend_links_restored(&mut self) -> Result<()> {
-        self.execute(
-            "UPDATE backend_links SET account_version = $1",
-            values![BackendLink::RESTORED],
-        )
-        .await
-        .map(drop)
+        let sql = "UPDATE backend_links SET account_version = $1";
+        self.execute(sql, values![BackendLink::RESTORED]).await?;
+        Ok(())
     }
 
     /// For a store that is found at another address now.
     pub async fn move_backend_links(&mut self, from: &str, to: &str) -> Result<()> {
-        self.execute(
-            "UPDATE backend_links SET store = $2 WHERE store = $1",
-            values![from, to],
-        )
-        .await
-        .map(drop)
+        let sql = "UPDATE backend_links SET store = $2 WHERE store = $1";
+        self.execute(sql, values![from, to]).await?;
+        Ok(())
     }
 }
 

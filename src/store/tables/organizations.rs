@@ -1,4 +1,4 @@
-//! Organizations. A deleted one keeps its row, and only an import asks after it.
+//! Organizations. A deleted organization keeps its row, which only an import looks at.
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
@@ -9,46 +9,35 @@ use crate::store::{Conn, Result, Tx};
 
 impl Conn {
     pub async fn organization(&mut self, id: Uuid) -> Result<Option<Organization>> {
-        self.first(
-            "SELECT * FROM organizations WHERE id = $1 AND NOT deleted",
-            values![id],
-            organization,
-        )
-        .await
+        let sql = "SELECT * FROM organizations WHERE id = $1 AND NOT deleted";
+        self.first(sql, values![id], organization).await
     }
 
-    /// Without its settings and description, for each of its members' cached credentials. It must never be saved.
+    /// Without its settings and description, for each of its members' cached credentials. It must
+    /// never be saved.
     pub async fn organization_in_brief(&mut self, id: Uuid) -> Result<Option<Organization>> {
-        let sql = "SELECT id, slug, name, CAST(NULL AS TEXT) AS description, contact_email, contact_phone,
-                       CAST('{}' AS TEXT) AS settings, active, deleted, created_at, updated_at
-                   FROM organizations WHERE id = $1 AND NOT deleted";
+        let sql = "SELECT id, slug, name, CAST(NULL AS TEXT) AS description, contact_email,
+                       contact_phone, CAST('{}' AS TEXT) AS settings, active, deleted, created_at,
+                       updated_at
+                   FROM organizations
+                   WHERE id = $1 AND NOT deleted";
         self.first(sql, values![id], organization).await
     }
 
     pub async fn organization_by_slug(&mut self, slug: &str) -> Result<Option<Organization>> {
-        self.first(
-            "SELECT * FROM organizations WHERE slug = $1 AND NOT deleted",
-            values![slug],
-            organization,
-        )
-        .await
+        let sql = "SELECT * FROM organizations WHERE slug = $1 AND NOT deleted";
+        self.first(sql, values![slug], organization).await
     }
 
     pub async fn is_deleted_organization(&mut self, id: Uuid) -> Result<bool> {
-        self.exists(
-            "SELECT 1 FROM organizations WHERE id = $1 AND deleted",
-            values![id],
-        )
-        .await
+        let sql = "SELECT 1 FROM organizations WHERE id = $1 AND deleted";
+        self.exists(sql, values![id]).await
     }
 
-    /// A deleted one frees its slug by taking its id as a suffix.
+    /// A deleted organization frees its slug by taking its id as a suffix.
     pub async fn is_slug_of_deleted_organization(&mut self, slug: &str) -> Result<bool> {
-        self.exists(
-            "SELECT 1 FROM organizations WHERE slug = $1 || '/' || id AND deleted",
-            values![slug],
-        )
-        .await
+        let sql = "SELECT 1 FROM organizations WHERE slug = $1 || '/' || id AND deleted";
+        self.exists(sql, values![slug]).await
     }
 
     pub async fn organizations(
@@ -63,37 +52,36 @@ impl Conn {
     }
 
     pub async fn members(&mut self, organization: Uuid) -> Result<i64> {
-        self.number(
-            "SELECT COUNT(*) AS n FROM accounts WHERE organization_id = $1",
-            values![organization],
-        )
-        .await
+        let sql = "SELECT COUNT(*) AS n FROM accounts WHERE organization_id = $1";
+        self.number(sql, values![organization]).await
     }
 }
 
 impl Tx<'_> {
     /// Inserts the organization or replaces its row.
-    pub async fn save_organization(&mut self, it: &Organization) -> Result<()> {
+    pub async fn save_organization(&mut self, organization: &Organization) -> Result<()> {
         self.changed(None);
-        let sql = "INSERT INTO organizations (id, slug, name, description, contact_email, contact_phone, settings,
-                       active, deleted, created_at, updated_at)
+        let sql = "INSERT INTO organizations (id, slug, name, description, contact_email,
+                       contact_phone, settings, active, deleted, created_at, updated_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-                   ON CONFLICT (id) DO UPDATE SET slug = $2, name = $3, description = $4, contact_email = $5,
-                       contact_phone = $6, settings = $7, active = $8, deleted = $9, updated_at = $11";
+                   ON CONFLICT (id) DO UPDATE SET slug = $2, name = $3, description = $4,
+                       contact_email = $5, contact_phone = $6, settings = $7, active = $8,
+                       deleted = $9, updated_at = $11";
         let values = values![
-            it.id,
-            it.slug,
-            it.name,
-            it.description,
-            it.contact_email,
-            it.contact_phone,
-            json(&it.settings),
-            it.active,
-            it.deleted,
-            it.created_at,
-            it.updated_at,
+            organization.id,
+            organization.slug,
+            organization.name,
+            organization.description,
+            organization.contact_email,
+            organization.contact_phone,
+            json(&organization.settings),
+            organization.active,
+            organization.deleted,
+            organization.created_at,
+            organization.updated_at,
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 }
 
@@ -113,7 +101,8 @@ fn organization(row: &Row) -> Result<Organization> {
     })
 }
 
-/// An earlier release could store settings that cannot be read back. Doorward needs none of them, so it goes on.
+/// An earlier release could store settings that cannot be read back. Doorward needs none of them,
+/// so it goes on.
 fn settings(row: &Row) -> Result<Map<String, Value>> {
     let text: String = row.get("settings")?;
     if let Ok(Value::Object(settings)) = parse_stored_json(text.as_bytes()) {
@@ -121,7 +110,8 @@ fn settings(row: &Row) -> Result<Map<String, Value>> {
     }
     let slug: String = row.get("slug")?;
     tracing::warn!(
-        "the settings of the organization {slug:?} cannot be read, and count as empty; save it to clear them"
+        "the settings of the organization {slug:?} cannot be read, and count as empty; save it \
+         to clear them"
     );
     Ok(Map::new())
 }

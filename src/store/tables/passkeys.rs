@@ -1,4 +1,4 @@
-//! Passkeys.
+//! The passkeys that accounts have registered.
 
 use uuid::Uuid;
 
@@ -8,56 +8,43 @@ use crate::store::{Conn, Result, Tx};
 
 impl Conn {
     pub async fn passkeys_of(&mut self, account: Uuid) -> Result<Vec<Passkey>> {
-        self.all(
-            "SELECT * FROM passkeys WHERE account_id = $1 ORDER BY created_at",
-            values![account],
-            passkey,
-        )
-        .await
+        let sql = "SELECT * FROM passkeys WHERE account_id = $1 ORDER BY created_at";
+        self.all(sql, values![account], passkey).await
     }
 
     pub async fn passkey_by_credential(&mut self, credential_id: &str) -> Result<Option<Passkey>> {
-        self.first(
-            "SELECT * FROM passkeys WHERE credential_id = $1",
-            values![credential_id],
-            passkey,
-        )
-        .await
+        let sql = "SELECT * FROM passkeys WHERE credential_id = $1";
+        self.first(sql, values![credential_id], passkey).await
     }
 }
 
 impl Tx<'_> {
     /// Inserts the passkey or replaces its row.
-    pub async fn save_passkey(&mut self, it: &Passkey) -> Result<()> {
-        let sql = "INSERT INTO passkeys (id, account_id, credential_id, host, name, data, created_at, last_used_at)
+    pub async fn save_passkey(&mut self, passkey: &Passkey) -> Result<()> {
+        let sql = "INSERT INTO passkeys (id, account_id, credential_id, host, name, data,
+                       created_at, last_used_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
                    ON CONFLICT (id) DO UPDATE SET name = $5, data = $6, last_used_at = $8";
-        self.execute(
-            sql,
-            values![
-                it.id,
-                it.account,
-                it.credential_id,
-                it.host,
-                it.name,
-                it.data,
-                it.created_at,
-                it.last_used_at
-            ],
-        )
-        .await
-        .map(drop)
+        let values = values![
+            passkey.id,
+            passkey.account,
+            passkey.credential_id,
+            passkey.host,
+            passkey.name,
+            passkey.data,
+            passkey.created_at,
+            passkey.last_used_at
+        ];
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
-    /// That one of the account's or, without an id, all. Returns whether there was any.
+    /// Deletes that passkey of the account or, without an id, all of them. Returns whether there
+    /// was any.
     pub async fn delete_passkeys(&mut self, account: Uuid, id: Option<Uuid>) -> Result<bool> {
-        Ok(self
-            .execute(
-                "DELETE FROM passkeys WHERE account_id = $1 AND ($2 IS NULL OR id = $2)",
-                values![account, id],
-            )
-            .await?
-            > 0)
+        let sql = "DELETE FROM passkeys WHERE account_id = $1 AND ($2 IS NULL OR id = $2)";
+        let deleted = self.execute(sql, values![account, id]).await?;
+        Ok(deleted > 0)
     }
 }
 

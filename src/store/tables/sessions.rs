@@ -1,4 +1,4 @@
-//! Sessions. A revoked one keeps its row until it would have expired.
+//! Sessions. A revoked session keeps its row until it would have expired.
 
 use std::collections::HashSet;
 
@@ -10,20 +10,16 @@ use crate::store::{Conn, Result, Tx};
 
 impl Conn {
     pub async fn session(&mut self, id: Uuid) -> Result<Option<Session>> {
-        self.first("SELECT * FROM sessions WHERE id = $1", values![id], session)
-            .await
+        let sql = "SELECT * FROM sessions WHERE id = $1";
+        self.first(sql, values![id], session).await
     }
 
     pub async fn session_by_secret(&mut self, secret: Digest) -> Result<Option<Session>> {
-        self.first(
-            "SELECT * FROM sessions WHERE secret_hash = $1",
-            values![secret],
-            session,
-        )
-        .await
+        let sql = "SELECT * FROM sessions WHERE secret_hash = $1";
+        self.first(sql, values![secret], session).await
     }
 
-    /// The live ones, newest first.
+    /// The live sessions whose parent is live too, newest first.
     pub async fn sessions_of(&mut self, account: Uuid, now: Timestamp) -> Result<Vec<Session>> {
         let sql = "SELECT * FROM sessions WHERE account_id = $1 AND NOT revoked AND expires_at > $2
                    ORDER BY created_at DESC LIMIT 1000";
@@ -33,17 +29,18 @@ impl Conn {
             .filter(|session| session.is_live(now))
             .map(|session| session.id)
             .collect();
-        let holds = |session: &Session| {
+        let is_usable = |session: &Session| {
             live.contains(&session.id) && live.contains(&session.parent.unwrap_or(session.id))
         };
-        Ok(sessions.into_iter().filter(holds).collect())
+        Ok(sessions.into_iter().filter(is_usable).collect())
     }
 }
 
 impl Tx<'_> {
     pub async fn insert_session(&mut self, session: &Session, secret: Digest) -> Result<()> {
-        let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor, address, user_agent,
-                       created_at, last_seen_at, expires_at, revoked, parent_id, generation, rotations)
+        let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor,
+                       address, user_agent, created_at, last_seen_at, expires_at, revoked,
+                       parent_id, generation, rotations)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]')";
         let values = values![
             session.id,
@@ -59,19 +56,21 @@ impl Tx<'_> {
             session.expires_at,
             session.parent,
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
     /// Not logged as a change: a cache that misses it only asks again sooner.
     pub async fn note_session_use(&mut self, id: Uuid, at: Timestamp) -> Result<()> {
         let sql = "UPDATE sessions SET last_seen_at = $2 WHERE id = $1 AND last_seen_at < $2";
-        self.execute(sql, values![id, at]).await.map(drop)
+        self.execute(sql, values![id, at]).await?;
+        Ok(())
     }
 
     pub async fn save_renewal(&mut self, session: &Session) -> Result<()> {
         self.changed(Some(session.account));
-        let sql =
-            "UPDATE sessions SET generation = $2, rotations = $3, expires_at = $4, last_seen_at = $5, two_factor = $6
+        let sql = "UPDATE sessions SET generation = $2, rotations = $3, expires_at = $4,
+                       last_seen_at = $5, two_factor = $6
                    WHERE id = $1";
         let rotations = json(&session.rotations);
         let values = values![
@@ -82,47 +81,40 @@ impl Tx<'_> {
             session.last_seen_at,
             session.two_factor
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
-    /// With the session that it was handed over from, and all others that were.
+    /// Also revokes the session's parent, and that parent's other children.
     pub async fn revoke_session(&mut self, session: &Session) -> Result<()> {
         self.changed(Some(session.account));
-        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
-        self.execute(
-            sql,
-            values![session.account, session.parent.unwrap_or(session.id)],
-        )
-        .await
-        .map(drop)
+        let sql = "UPDATE sessions SET revoked = TRUE
+                   WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
+        let values = values![session.account, session.parent.unwrap_or(session.id)];
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
-    /// Makes the session, and all that end with it, rest on `root`.
+    /// Makes the session, and all that end with it, children of `root`.
     pub async fn move_family(&mut self, session: &Session, root: Uuid) -> Result<()> {
         self.changed(Some(session.account));
-        let sql = "UPDATE sessions SET parent_id = $3 WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
-        self.execute(
-            sql,
-            values![session.account, session.parent.unwrap_or(session.id), root],
-        )
-        .await
-        .map(drop)
+        let sql = "UPDATE sessions SET parent_id = $3
+                   WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
+        let values = values![session.account, session.parent.unwrap_or(session.id), root];
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
-    /// Of the sessions that share this new one's parent and app, keeps it and those that were used last: `most` in all.
+    /// Of the sessions that share the new session's parent and app, keeps it and those that were
+    /// used last: `most` in all.
     pub async fn trim_family(&mut self, new: &Session, most: i64) -> Result<()> {
-        let sql =
-            "DELETE FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4 AND id NOT IN
-                       (SELECT id FROM sessions WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4
-                        ORDER BY last_seen_at DESC LIMIT $5)";
-        if self
-            .execute(
-                sql,
-                values![new.account, new.parent, new.app, new.id, most - 1],
-            )
-            .await?
-            > 0
-        {
+        let sql = "DELETE FROM sessions
+                   WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4 AND id NOT
+                       IN (SELECT id FROM sessions WHERE account_id = $1 AND parent_id = $2
+                       AND app = $3 AND id <> $4 ORDER BY last_seen_at DESC LIMIT $5)";
+        let values = values![new.account, new.parent, new.app, new.id, most - 1];
+        let deleted = self.execute(sql, values).await?;
+        if deleted > 0 {
             self.changed(Some(new.account));
         }
         Ok(())
@@ -130,22 +122,20 @@ impl Tx<'_> {
 
     pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
         self.changed(None);
-        self.execute(
-            "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked",
-            values![app],
-        )
-        .await
-        .map(drop)
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked";
+        self.execute(sql, values![app]).await?;
+        Ok(())
     }
 
-    /// The session that is kept keeps the one that it rests on.
+    /// Spares the session `except`, and its parent.
     pub async fn revoke_sessions(&mut self, account: Uuid, except: Option<Uuid>) -> Result<()> {
         self.changed(Some(account));
-        let sql = "UPDATE sessions SET revoked = TRUE WHERE account_id = $1 AND NOT revoked AND id <> $2
-                   AND id NOT IN (SELECT parent_id FROM sessions WHERE id = $2 AND parent_id IS NOT NULL)";
+        let sql = "UPDATE sessions SET revoked = TRUE
+                   WHERE account_id = $1 AND NOT revoked AND id <> $2 AND id NOT IN
+                       (SELECT parent_id FROM sessions WHERE id = $2 AND parent_id IS NOT NULL)";
         self.execute(sql, values![account, except.unwrap_or_default()])
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 }
 

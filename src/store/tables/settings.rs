@@ -1,5 +1,6 @@
 //! Facts about the whole server.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::store::sql::values;
@@ -26,7 +27,7 @@ pub(crate) enum Setting<'a> {
     BackendStore(&'a str, &'a str),
     /// Pairs of an organization's id here and in that app's own store, in JSON.
     OrganizationIds(&'a str),
-    /// What a reverse proxy shows to be told secrets, sealed.
+    /// The secret that a reverse proxy sends to get backends' credentials, sealed.
     ProxySecret,
     ProxySecretDigest,
 }
@@ -52,7 +53,7 @@ impl Setting<'_> {
 
 #[derive(Debug)]
 pub(crate) struct ServerState {
-    settings: std::collections::BTreeMap<String, String>,
+    settings: BTreeMap<String, String>,
     pub has_accounts: bool,
 }
 
@@ -63,11 +64,10 @@ impl ServerState {
 
     /// Each app that has a signing key of its own, with that key, sealed.
     pub fn signing_keys(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.settings.iter().filter_map(|(name, key)| {
-            Some((
-                name.strip_prefix(&Setting::SigningKey("").name())?,
-                key.as_str(),
-            ))
+        let prefix = Setting::SigningKey("").name();
+        self.settings.iter().filter_map(move |(name, key)| {
+            let app = name.strip_prefix(&prefix)?;
+            Some((app, key.as_str()))
         })
     }
 
@@ -83,7 +83,13 @@ impl Store {
             return Ok(state);
         }
         let mark = self.cache.mark();
-        let state = Arc::new(Box::pin(async { self.read().await?.state().await }).await?);
+        // Boxed, so that the future of a warm call stays small.
+        let load = Box::pin(async {
+            let mut conn = self.read().await?;
+            conn.state().await
+        });
+        let state = load.await?;
+        let state = Arc::new(state);
         self.cache.keep_state(mark, state.clone());
         Ok(state)
     }
@@ -97,48 +103,41 @@ impl Conn {
                 Ok((row.get("name")?, row.get("value")?))
             })
             .await?;
+        let has_accounts = self.has_accounts().await?;
         Ok(ServerState {
             settings: settings.into_iter().collect(),
-            has_accounts: self.has_accounts().await?,
+            has_accounts,
         })
     }
 
     pub async fn setting(&mut self, setting: Setting<'_>) -> Result<Option<String>> {
-        self.first(
-            "SELECT value FROM settings WHERE name = $1",
-            values![setting.name()],
-            |row| row.get("value"),
-        )
-        .await
+        let sql = "SELECT value FROM settings WHERE name = $1";
+        self.first(sql, values![setting.name()], |row| row.get("value"))
+            .await
     }
 }
 
 impl Tx<'_> {
     pub async fn unset(&mut self, setting: Setting<'_>) -> Result<()> {
         self.changed(None);
-        self.execute(
-            "DELETE FROM settings WHERE name = $1",
-            values![setting.name()],
-        )
-        .await
-        .map(drop)
+        let sql = "DELETE FROM settings WHERE name = $1";
+        self.execute(sql, values![setting.name()]).await?;
+        Ok(())
     }
 
     /// Switches sign-in back on for each app where it is off for that reason.
     pub async fn close_apps(&mut self, reason: &str) -> Result<()> {
         self.changed(None);
-        self.execute(
-            "DELETE FROM settings WHERE name LIKE 'open:%' AND value = $1",
-            values![reason],
-        )
-        .await
-        .map(drop)
+        let sql = "DELETE FROM settings WHERE name LIKE 'open:%' AND value = $1";
+        self.execute(sql, values![reason]).await?;
+        Ok(())
     }
 
     pub async fn set(&mut self, setting: Setting<'_>, value: &str) -> Result<()> {
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
                    ON CONFLICT (name) DO UPDATE SET value = $2 WHERE settings.value <> $2";
-        if self.execute(sql, values![setting.name(), value]).await? > 0 {
+        let written = self.execute(sql, values![setting.name(), value]).await?;
+        if written > 0 {
             self.changed(None);
         }
         Ok(())

@@ -4,20 +4,20 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use crate::model::{Digest, Timestamp};
+use crate::model::{Digest, Timestamp, named_enum};
 use crate::store::sql::{json, values};
 use crate::store::{Conn, Result, Tx};
 
-crate::model::named_enum! {
+named_enum! {
     Purpose {
         Setup = "setup",
         SecondStep = "second_step",
         Enrolment = "enrolment",
         Reset = "reset",
-Sso = "sso",
-/// A challenge that has been answered, and must not be again.
-Answered = "answered",
-Handover = "handover",
+        Sso = "sso",
+        /// A challenge that has been answered, and must not be again.
+        Answered = "answered",
+        Handover = "handover",
     }
 }
 
@@ -55,7 +55,8 @@ impl Tx<'_> {
         secret: Digest,
         ticket: &Ticket<impl Serialize>,
     ) -> Result<()> {
-        let sql = "INSERT INTO tickets (secret_hash, purpose, account_id, data, expires_at) VALUES ($1, $2, $3, $4, $5)
+        let sql = "INSERT INTO tickets (secret_hash, purpose, account_id, data, expires_at)
+                   VALUES ($1, $2, $3, $4, $5)
                    ON CONFLICT (secret_hash) DO UPDATE SET data = $4, expires_at = $5";
         let values = values![
             secret,
@@ -64,25 +65,22 @@ impl Tx<'_> {
             json(&ticket.data),
             ticket.expires_at
         ];
-        self.execute(sql, values).await.map(drop)
+        self.execute(sql, values).await?;
+        Ok(())
     }
 
     /// Returns whether it was still there, which it is for one caller only.
     pub async fn spend_ticket(&mut self, secret: Digest) -> Result<bool> {
-        Ok(self
-            .execute(
-                "DELETE FROM tickets WHERE secret_hash = $1",
-                values![secret],
-            )
-            .await?
-            == 1)
+        let sql = "DELETE FROM tickets WHERE secret_hash = $1";
+        let deleted = self.execute(sql, values![secret]).await?;
+        Ok(deleted == 1)
     }
 
-    /// All of one account's for that purpose or, without an account, all.
+    /// Deletes one account's tickets for that purpose or, without an account, everyone's.
     pub async fn void_tickets(&mut self, purpose: Purpose, account: Option<Uuid>) -> Result<()> {
         let sql = "DELETE FROM tickets WHERE purpose = $1 AND ($2 IS NULL OR account_id = $2)";
         self.execute(sql, values![purpose.as_str(), account])
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 }
