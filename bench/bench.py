@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import argon2
 from servers import LOAD_CORE, PASSWORD, Doorward, Load, Server, caddy, cleanup, medians, nginx, pocketbase
 
+EARLIER = os.environ.get("BENCH_EARLIER", "")
 BROWSER = "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0\r\nAccept: */*\r\n"
 
 
@@ -35,30 +36,40 @@ def report(what: str, ours: float, peer: str, theirs: float, unit: str, least: f
     )
 
 
-def app() -> Doorward:
-    return Doorward("[[app]]\nname = 'app'")
+def app(binary: str = "") -> Doorward:
+    return Doorward("[[app]]\nname = 'app'", binary)
 
 
-def checks() -> None:
-    server, plain, base = app(), nginx("return 200;"), pocketbase()
+def credentials(server: Doorward) -> dict[str, str]:
     key = server.post("/_doorward/api/v1/api-keys/", server.token(), name="bench")["key"]
-    user = base.post(
-        "/api/collections/users/records", email="b@example.com", password=PASSWORD, passwordConfirm=PASSWORD
-    )["id"]
-    token = base.post("/api/collections/users/auth-with-password", identity="b@example.com", password=PASSWORD)["token"]
-    kinds = {
+    return {
         "cookie": f"Cookie: {server.cookie()}",
         "JWT": f"Authorization: {server.token()}",
         "key": f"X-API-Key: {key}",
     }
+
+
+def checks() -> None:
+    server, plain, base = app(), nginx("return 200;"), pocketbase()
+    user = base.post(
+        "/api/collections/users/records", email="b@example.com", password=PASSWORD, passwordConfirm=PASSWORD
+    )["id"]
+    token = base.post("/api/collections/users/auth-with-password", identity="b@example.com", password=PASSWORD)["token"]
+    kinds = credentials(server)
     loads = {"base": Load(base, [get(f"/api/collections/users/records/{user}", f"Authorization: {token}")], user).cost}
     for kind, credential in kinds.items():
         loads |= {
             kind: Load(server, [check(credential)], "alice").cost,
             f"nginx {kind}": Load(plain, [check(credential)]).cost,
         }
+    if EARLIER:
+        earlier = app(EARLIER)
+        for kind, credential in credentials(earlier).items():
+            loads[f"earlier {kind}"] = Load(earlier, [check(credential)], "alice").cost
     cost = medians(loads)
     for kind in kinds:
+        if EARLIER:
+            report(f"Check, {kind}", cost[kind], "the earlier binary", cost[f"earlier {kind}"], "µs", most=1.1)
         report(f"Check, {kind}", cost[kind], "nginx `return 200`", cost[f"nginx {kind}"], "µs", most=1.5)
         report(f"Check, {kind}", cost[kind], "PocketBase", cost["base"], "µs", least=15)
 
@@ -72,7 +83,13 @@ def proxy() -> None:
         "caddy": caddy(backend),
     }
     request = get("/api/items?page=2", f"Cookie: {server.cookie()}")
-    cost = medians({name: Load(peer, [request], "hello").cost for name, peer in peers.items()})
+    loads = {name: Load(peer, [request], "hello").cost for name, peer in peers.items()}
+    if EARLIER:
+        earlier = Doorward(f"upstream = 'http://127.0.0.1:{backend}'", EARLIER)
+        loads["earlier"] = Load(earlier, [get("/api/items?page=2", f"Cookie: {earlier.cookie()}")], "hello").cost
+    cost = medians(loads)
+    if EARLIER:
+        report("Proxy, with the check", cost["ours"], "the earlier binary", cost["earlier"], "µs", most=1.1)
     report("Proxy, with the check", cost["ours"], "nginx", cost["nginx"], "µs", most=1.75)
     report("Proxy, with the check", cost["ours"], "Caddy", cost["caddy"], "µs", least=2.5)
 

@@ -84,19 +84,20 @@ class Server:
 class Doorward(Server):
     """With default settings, but for a trusted proxy and no limit on sign-ins from the one address."""
 
-    def __init__(self, apps: str = "") -> None:
+    def __init__(self, apps: str = "", binary: str = "") -> None:
+        self.binary = binary or sys.argv[1]
         port, folder, self.metrics_port = free_port(), new_folder(), free_port()
         (folder / "doorward.toml").write_text(
             f"listen = '127.0.0.1:{port}'\nmetrics_listen = '127.0.0.1:{self.metrics_port}'\ntrusted_proxies = ['127.0.0.1']\n"
             f"initial_admin_username = 'alice'\ninitial_admin_password = '{PASSWORD}'\n{apps}\n[limits]\nsign_ins_per_minute = 1000000"
         )
-        super().__init__([sys.argv[1], "serve", "--config", "doorward.toml"], port, folder, "/_doorward/readyz")
+        super().__init__([self.binary, "serve", "--config", "doorward.toml"], port, folder, "/_doorward/readyz")
         # Making the admin took a hash's memory, which a fresh start has not.
         self.stop()
         self.start()
 
     def command_line(self, *arguments: str) -> None:
-        command = [sys.argv[1], *arguments, "--config", "doorward.toml"]
+        command = [self.binary, *arguments, "--config", "doorward.toml"]
         subprocess.run(command, cwd=self.folder, input=PASSWORD, text=True, check=True, capture_output=True)
 
     def token(self, name: str = "alice") -> str:
