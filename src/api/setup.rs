@@ -10,7 +10,7 @@ use super::wire::{
     self, Answer, BodyFormat, Email, Nothing, Password, Problem, Text, full_name, ok,
 };
 use crate::gate::Call;
-use crate::identity::NewAccount;
+use crate::identity::{FirstOrganization, NewAccount};
 use crate::model::{Account, Organization, Secret};
 
 pub(super) fn add_routes(api: &mut Catalogue) {
@@ -100,11 +100,11 @@ impl FirstAdmin {
         }
     }
 
-    /// The first organization's name and slug.
-    pub fn organization(&self) -> (Option<&str>, Option<&str>) {
+    pub fn organization(&self) -> FirstOrganization<'_> {
         let name = self.organization_name.as_deref();
         let slug = self.organization_slug.as_deref();
-        (name, slug.filter(|slug| !slug.is_empty()))
+        let slug = slug.filter(|slug| !slug.is_empty());
+        FirstOrganization { name, slug }
     }
 }
 

@@ -230,7 +230,11 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
         .oidc
         .finish(
             &attempt(&call),
-            (&body.state, &code, body.iss.as_deref()),
+            crate::identity::Callback {
+                state: &body.state,
+                code: &code,
+                issuer: body.iss.as_deref(),
+            },
             browser,
         )
         .await

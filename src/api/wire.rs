@@ -270,7 +270,7 @@ impl IntoResponse for Problem {
                 reply::field_error(status, &why, Some(format!("body.{field}")))
             }
             Self::Core(status, error) => {
-                reply::refusing(&error, reply::json_error(status, &error.to_string()))
+                reply::finish_refusal(&error, reply::json_error(status, &error.to_string()))
             }
         }
     }

@@ -61,7 +61,7 @@ impl IntoResponse for Detail {
                 text,
             } => {
                 let response = with_detail(status, text);
-                reply::ask_for_bearer(reply::refusing(&error, response))
+                reply::ask_for_bearer(reply::finish_refusal(&error, response))
             }
             Self::Unreadable(Unreadable { field, why }) => {
                 let location: Vec<_> = field.split('.').collect();

@@ -57,9 +57,9 @@ pub(crate) fn fuzz(text: &str) {
         .iter()
         .filter_map(|product| product.import_text(text));
     for import in of_products.chain([htpasswd::from_text(text)]) {
-        let of_accounts = import.accounts.iter().map(|account| &account.place);
+        let of_accounts = import.accounts.iter().map(|account| &account.location);
         let mut places = of_accounts.chain(&import.problems);
-        assert!(places.all(|place| place.starts_with("line ")));
+        assert!(places.all(|location| location.starts_with("line ")));
     }
     assert!(super::import::fernet::open(&[0; 32], text).is_none());
 }

@@ -115,7 +115,7 @@ impl Call {
     }
 
     /// The caller, by the credential of this app's dialect and no other.
-    pub async fn by_dialect(&self, kind: SessionKind) -> Result<Me, Error> {
+    pub async fn caller_with_session(&self, kind: SessionKind) -> Result<Me, Error> {
         let grant = self.gate.caller_of(&self.visit, &self.headers).await?;
         let session = grant.caller.session();
         if session.is_none_or(|session| session.kind != kind) {

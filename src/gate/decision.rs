@@ -91,7 +91,7 @@ impl Gate {
     }
 
     /// Whether the app's sign-in is off, or not set up yet while the caller is local.
-    pub async fn stands_open(&self, app: &App, local: bool) -> Result<bool> {
+    pub async fn is_open(&self, app: &App, local: bool) -> Result<bool> {
         let Some(dialect) = app.dialect else {
             return Ok(false);
         };
@@ -121,7 +121,7 @@ impl Gate {
     ) -> Result<Pass> {
         let app = &visit.app;
         let is_public_path = rules.iter().all(Match::is_public);
-        if is_public_path || is_left_to_app(app, rules) && self.stands_open(app, local).await? {
+        if is_public_path || is_left_to_app(app, rules) && self.is_open(app, local).await? {
             let holder = if self.config.public {
                 Holder::Public
             } else {
@@ -151,7 +151,7 @@ impl Gate {
         let Some(bridge) = dialect.bridge() else {
             return Ok(None);
         };
-        let Some((Credential::Signed(token), _)) = dialect.carried(visit, headers) else {
+        let Some((Credential::Signed(token), _)) = dialect.find_credential(visit, headers) else {
             return Ok(None);
         };
         if !visit.is_from_loopback(headers) {

@@ -116,7 +116,7 @@ impl Gate {
             return Ok(Verdict::Allowed(reason));
         }
         let is_local = false;
-        if is_left_to_app(app, matches) && self.stands_open(app, is_local).await? {
+        if is_left_to_app(app, matches) && self.is_open(app, is_local).await? {
             return Ok(Verdict::Allowed("This app's sign-in is switched off."));
         }
         let Some(caller) = caller else {
@@ -138,12 +138,12 @@ impl Gate {
 impl App {
     /// An `org_admin` sees their own organization's apps only.
     pub fn is_managed_by(&self, admin: &Admin) -> bool {
-        admin.is_super() || admin.caller().is_some_and(|caller| self.counts_in(caller))
+        admin.is_super() || admin.caller().is_some_and(|caller| self.has_member(caller))
     }
 
     /// Whether its front page would let the caller in, perhaps after they have added a second
     /// factor.
-    pub fn has_a_way_in(&self, caller: &Caller, address: IpAddr) -> bool {
+    pub fn admits_to_front_page(&self, caller: &Caller, address: IpAddr) -> bool {
         let facts = RequestFacts::plain(&Method::GET, "/", address);
         let Ok(matches) = rules::matching(self, &facts) else {
             return false;

@@ -12,7 +12,7 @@ mod visit;
 
 pub(crate) use apps::Apps;
 pub(crate) use apps::app::App;
-pub(crate) use apps::dialect::{Dialect, frontend};
+pub(crate) use apps::dialect::{Dialect, frontend_rules};
 pub(crate) use call::Call;
 pub(crate) use credentials::backend::BackendCredential;
 pub(crate) use credentials::page_cookie::{Area, SiteLayout};
@@ -50,7 +50,7 @@ impl Gate {
         self.apps
             .read()
             .protected()
-            .filter(|app| app.counts_in(caller))
+            .filter(|app| app.has_member(caller))
             .cloned()
             .collect()
     }

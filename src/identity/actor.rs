@@ -56,7 +56,7 @@ impl Me {
 
     /// Where a product's API asks for no password: a shared account's session that has passed its
     /// code is enough.
-    pub fn vouched_by_code(self) -> Self {
+    pub fn confirmed_by_code(self) -> Self {
         Self {
             confirmed: self.account().shared && self.caller().two_factor(),
             ..self
@@ -65,7 +65,7 @@ impl Me {
 
     /// At a sign-in host of its own no app's script can act for the browser, so its session is
     /// proof enough.
-    pub fn vouched_by_host(self, is_portal: bool) -> Self {
+    pub fn confirmed_by_host(self, is_portal: bool) -> Self {
         Self {
             confirmed: self.confirmed || is_portal,
             ..self

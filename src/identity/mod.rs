@@ -27,7 +27,7 @@ pub(crate) use crate::store::{AccountFilter, Grant};
 pub(crate) use accounts::administration::Changes;
 pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
 pub(crate) use accounts::own::Profile;
-pub(crate) use accounts::setup::SetupProof;
+pub(crate) use accounts::setup::{FirstOrganization, SetupProof};
 pub(crate) use accounts::writer::{EndSessions, NewAccount};
 pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
@@ -38,7 +38,7 @@ pub(crate) use factors::totp::Enrolment;
 #[cfg(test)]
 pub(crate) use names::RESERVED_NAMES;
 pub(crate) use organizations::OrganizationChanges;
-pub(crate) use providers::oidc::{Returned, SsoStart};
+pub(crate) use providers::oidc::{Callback, Returned, SsoStart};
 #[cfg(any(test, fuzzing))]
 pub(crate) use secrets::foreign_hash::fuzz_hash;
 pub(crate) use sessions::api_keys::NewKey;

@@ -108,7 +108,7 @@ impl Organizations {
         let checked_slug = names::slug("slug", slug)?;
         let mut organization = Organization::new(&checked_slug, slug, self.clock.now());
         fields.apply(&mut organization)?;
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         if tx.organization_by_slug(slug).await?.is_some() {
             return Err(Error::Taken("slug"));
         }
@@ -123,7 +123,7 @@ impl Organizations {
         changes: OrganizationChanges,
     ) -> Result<Organization> {
         admin.require_reach(Some(id))?;
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         let mut organization = require_organization(&mut tx, id).await?;
         let toggles_active = changes
             .active
@@ -147,7 +147,7 @@ impl Organizations {
                 "The first organization cannot be deleted.",
             ));
         }
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         let organization = require_organization(&mut tx, id).await?;
         let deleted = Organization {
             deleted: true,

@@ -22,7 +22,7 @@ pub(crate) struct Transactions {
 impl Transactions {
     /// Takes the write lock, and checks that the caller's credential was not revoked during the
     /// wait. Returns their account as it is now.
-    pub async fn begin_as(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
+    pub async fn begin_as_self(&self, me: &Me) -> Result<(Tx<'_>, Account)> {
         let mut tx = self.store.write().await?;
         let is_live = is_unrevoked(&mut tx, &me.caller().proof).await?;
         let Some(account) = tx.account(me.account().id).await? else {
@@ -56,23 +56,23 @@ impl Transactions {
         Ok(())
     }
 
-    pub async fn begin_for(&self, admin: &Admin) -> Result<Tx<'_>> {
-        self.begin_by(admin.by.as_ref()).await
+    pub async fn begin_as_admin(&self, admin: &Admin) -> Result<Tx<'_>> {
+        self.begin_as_caller(admin.by.as_ref()).await
     }
 
-    /// Like [`Self::begin_as`]. Without a caller, there is no credential to check.
-    pub async fn begin_by(&self, by: Option<&Me>) -> Result<Tx<'_>> {
+    /// Like [`Self::begin_as_self`]. Without a caller, there is no credential to check.
+    pub async fn begin_as_caller(&self, by: Option<&Me>) -> Result<Tx<'_>> {
         let Some(me) = by else {
             return Ok(self.store.write().await?);
         };
-        let (tx, _) = self.begin_as(me).await?;
+        let (tx, _) = self.begin_as_self(me).await?;
         Ok(tx)
     }
 
     /// Takes the write lock, and the account if it is in the admin's organization and below their
     /// rank.
-    pub async fn begin_over(&self, admin: &Admin, id: Uuid) -> Result<(Tx<'_>, Account)> {
-        let mut tx = self.begin_for(admin).await?;
+    pub async fn begin_on_account(&self, admin: &Admin, id: Uuid) -> Result<(Tx<'_>, Account)> {
+        let mut tx = self.begin_as_admin(admin).await?;
         let account = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(account.organization)?;
         admin.require_above(account.role)?;

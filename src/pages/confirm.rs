@@ -96,7 +96,7 @@ impl Person {
             return Err(self.ask(&question, methods, &Form::new(call)));
         }
         if !needs_proof {
-            return Ok(self.me.clone().vouched_by_host(is_portal));
+            return Ok(self.me.clone().confirmed_by_host(is_portal));
         }
         if !methods.any() {
             let me = call.identity().confirmation.by_recency(self.me.clone())?;

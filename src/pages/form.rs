@@ -126,7 +126,7 @@ impl Form {
         let cookie = Cookie::new(cookies::FORM, &self.token, DAY * 30);
         cookie.set(&self.call.visit.origin, response.headers_mut());
         match &self.error {
-            Some(error) => reply::refusing(error, response),
+            Some(error) => reply::finish_refusal(error, response),
             None => response,
         }
     }

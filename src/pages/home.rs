@@ -65,7 +65,7 @@ fn open_apps(shell: &Shell) -> Vec<(String, String)> {
     let caller = shell.me.caller();
     let mut links = Vec::new();
     for app in shell.call.gate.apps_open_to(caller) {
-        if !app.has_a_way_in(caller, shell.call.visit.address) {
+        if !app.admits_to_front_page(caller, shell.call.visit.address) {
             continue;
         }
         let label = match app.name() {

@@ -91,5 +91,5 @@ fn error_page(error: &Error) -> Response {
         _ => Notice::new("That did not work", text).with_link("Back to the start", "/_doorward/"),
     };
     let response = render(reply::status(error), &notice);
-    reply::refusing(error, response)
+    reply::finish_refusal(error, response)
 }

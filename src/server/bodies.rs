@@ -14,7 +14,7 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
-use crate::model::one_host;
+use crate::model::rate_limit_key;
 use crate::web::reply;
 
 const BYTES_PER_BODY: usize = 1 << 20;
@@ -68,7 +68,7 @@ impl BodyBudget {
         let buffer = Buffer {
             bytes: Vec::new(),
             charged: 0,
-            host: one_host(client),
+            host: rate_limit_key(client),
             budget: self.clone(),
         };
         let Ok(filled) = tokio::time::timeout(time_limit, buffer.fill(body)).await else {

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::connection::refuse;
 use crate::config::Config;
-use crate::model::one_host;
+use crate::model::rate_limit_key;
 use crate::web::peer::Peer;
 
 const MAX_REFUSALS_AT_ONCE: usize = 128;
@@ -65,7 +65,7 @@ impl ConnectionLimit {
         } else {
             Share::Quarter
         };
-        let slot = self.take_slot(one_host(peer.address), share)?;
+        let slot = self.take_slot(rate_limit_key(peer.address), share)?;
         Some(Peer {
             tls: config.tls.is_some(),
             _slot: Box::new(slot),

@@ -152,7 +152,7 @@ impl Site {
                 run_handler(route, call, &request_id).await
             }
         };
-        reply::own(config, (cors, response).into_response(), &request_id)
+        reply::finish(config, (cors, response).into_response(), &request_id)
     }
 
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
@@ -188,7 +188,7 @@ impl Site {
 
     fn own_reply(&self, response: Response, request_headers: &HeaderMap) -> Response {
         let request_id = reply::request_id(request_headers);
-        reply::own(&self.gate.config, response, &request_id)
+        reply::finish(&self.gate.config, response, &request_id)
     }
 }
 

@@ -34,7 +34,7 @@ impl Site {
         identity
             .follow_settings(&config)
             .await
-            .map_err(StartError::InitialAdmin)?;
+            .map_err(StartError::Record)?;
         identity
             .setup
             .create_initial_admin(&config)

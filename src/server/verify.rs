@@ -27,7 +27,7 @@ pub(super) async fn answer(
     peer: &Arc<Peer>,
 ) -> Response {
     let headers = &request.headers;
-    let own = |response| reply::own(&gate.config, response, &reply::request_id(headers));
+    let own = |response| reply::finish(&gate.config, response, &reply::request_id(headers));
     let Some(proxy) = proxy_of(route) else {
         let message = "The verify routes are nginx, caddy, traefik and envoy/.";
         return own(reply::json_error(StatusCode::NOT_FOUND, message));

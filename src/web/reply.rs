@@ -59,7 +59,7 @@ pub(crate) fn status(error: &Error) -> StatusCode {
 
 /// What every refusal gets, whatever its shape: `Retry-After` where waiting helps, and the cause in
 /// the log.
-pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
+pub(crate) fn finish_refusal(error: &Error, mut response: Response) -> Response {
     // A known outage was logged when it began.
     if let Error::Store(cause) = error
         && !error.is_known_outage()
@@ -72,7 +72,7 @@ pub(crate) fn refusing(error: &Error, mut response: Response) -> Response {
     response
 }
 
-/// The native error envelope. [`own`] writes it, once the request's id is at hand.
+/// The native error envelope. [`finish`] writes it, once the request's id is at hand.
 #[derive(Clone)]
 struct Envelope {
     message: String,
@@ -111,7 +111,7 @@ pub(crate) fn field_error(status: StatusCode, message: &str, field: Option<Strin
 
 /// The core's refusal in the native envelope.
 pub(crate) fn native(error: &Error) -> Response {
-    refusing(error, json_error(status(error), &error.to_string()))
+    finish_refusal(error, json_error(status(error), &error.to_string()))
 }
 
 pub(crate) fn ask_for_bearer(mut response: Response) -> Response {
@@ -141,7 +141,7 @@ pub(crate) fn redirect(status: StatusCode, location: &str) -> Response {
 }
 
 /// Marks a reply as Doorward's own, which no cache may keep unless it says otherwise.
-pub(crate) fn own(config: &Config, mut response: Response, request_id: &str) -> Response {
+pub(crate) fn finish(config: &Config, mut response: Response, request_id: &str) -> Response {
     tracing::debug!(request_id, status = response.status().as_u16(), "answered");
     page::finish(&mut response, &config.title);
     if let Some(envelope) = response.extensions_mut().remove::<Envelope>() {

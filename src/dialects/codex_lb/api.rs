@@ -74,7 +74,7 @@ async fn session(call: Call) -> Answer {
 async fn progress(call: &Call) -> Result<Progress, Error> {
     let app = &call.visit.app;
     if let Some(me) = call.signed_in().await?
-        && app.counts_in(me.caller())
+        && app.has_member(me.caller())
     {
         let session = me.caller().session();
         let password_verified = session.is_some_and(|session| session.kind == SessionKind::Sealed);
@@ -86,7 +86,7 @@ async fn progress(call: &Call) -> Result<Progress, Error> {
     }
     let identified = call.gate.identify(&call.visit, &call.headers).await;
     let password_verified = matches!(identified, Err(Error::CodeOwed));
-    let is_open = call.gate.stands_open(app, call.is_local()).await?;
+    let is_open = call.gate.is_open(app, call.is_local()).await?;
     Ok(Progress {
         password_verified,
         code_verified: false,
@@ -227,7 +227,7 @@ async fn disable_totp(call: Call) -> Answer {
     }
     identity
         .totp
-        .disable(&me.vouched_by_code(), EndSessions::AllButThisOne)
+        .disable(&me.confirmed_by_code(), EndSessions::AllButThisOne)
         .await?;
     Ok(done())
 }
@@ -247,7 +247,7 @@ async fn refuse_guests(_: Call) -> Refusal {
 
 /// The caller, who must have signed in with the shared password.
 async fn shared_password_caller(call: &Call) -> Result<Me, Error> {
-    let error = match call.by_dialect(SessionKind::Sealed).await {
+    let error = match call.caller_with_session(SessionKind::Sealed).await {
         Ok(me) => return Ok(me),
         Err(error) => error,
     };

@@ -6,7 +6,7 @@ use http::{HeaderMap, StatusCode};
 use super::refusal::{Refusal, failure};
 use super::{api, cookie};
 use crate::config::{AppConfig, Rule};
-use crate::gate::{Carrier, Dialect, Routes, Visit, frontend};
+use crate::gate::{Carrier, Dialect, Routes, Visit, frontend_rules};
 use crate::identity::{Credential, Error};
 
 pub(in crate::dialects) struct CodexLb;
@@ -17,7 +17,7 @@ impl Dialect for CodexLb {
     }
 
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
-        frontend(
+        frontend_rules(
             "/assets/* /fonts/* /dashboard /accounts /apis /settings /reports /automations \
              /firewall",
         )
@@ -39,7 +39,7 @@ impl Dialect for CodexLb {
         &cookie::NAMES
     }
 
-    fn carried<'a>(
+    fn find_credential<'a>(
         &self,
         _: &'a Visit,
         headers: &'a HeaderMap,

@@ -9,7 +9,8 @@ const PASSWORD: Door = Door {
     kind: SessionKind::Sealed,
     lifetime: MINUTE.saturating_mul(720),
     limit: AddressLimit::SharedPassword,
-    second_step: (MINUTE.saturating_mul(15), u32::MAX),
+    code_wait: MINUTE.saturating_mul(15),
+    most_wrong_codes: u32::MAX,
     ..Door::PAGES
 };
 

@@ -23,8 +23,10 @@ pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
         if row["password_hash"].is_null() {
             continue;
         }
-        let place = format!("row {number}");
-        add(&mut import, place, |place| read_account(place, row, key));
+        let location = format!("row {number}");
+        add(&mut import, location, |location| {
+            read_account(location, row, key)
+        });
         if !row["guest_password_hash"].is_null() {
             let note = "The guest password is not imported: Doorward has no guests.";
             import.notes.push(note.into());
@@ -48,12 +50,12 @@ async fn password_rows(database: &Path) -> Result<Vec<Value>> {
     settings.ok_or_else(|| "it has no table dashboard_settings".into())
 }
 
-fn read_account(place: String, row: &Value, key: Option<[u8; 32]>) -> Result<ImportedAccount> {
+fn read_account(location: String, row: &Value, key: Option<[u8; 32]>) -> Result<ImportedAccount> {
     let own_name = text(row, "username").ok().filter(|name| *name != "admin");
     let name = own_name.unwrap_or("the shared password");
     let hash = text(row, "password_hash")?;
 
-    let mut new = ImportedAccount::new(place, name, Some(hash));
+    let mut new = ImportedAccount::new(location, name, Some(hash));
     new.shared = own_name.is_none();
     new.disabled = text(row, "status").is_ok_and(|status| status != "active");
     new.id = if new.shared {

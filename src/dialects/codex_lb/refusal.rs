@@ -49,6 +49,6 @@ impl IntoResponse for Refusal {
                 status => (status, "forbidden"),
             },
         };
-        reply::refusing(&self.0, failure(status, code, &self.0.to_string()))
+        reply::finish_refusal(&self.0, failure(status, code, &self.0.to_string()))
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::api::wire::{Text, json_body};
 use crate::gate::{Call, Routes};
-use crate::identity::{Door, Error, NewAccount};
+use crate::identity::{Door, Error, FirstOrganization, NewAccount};
 use crate::model::{DAY, SessionKind};
 use crate::web::reply;
 
@@ -66,7 +66,7 @@ async fn set_up(call: Call) -> Answer {
     let password = given.password.map(Text::secret).unwrap_or_default();
     let new = NewAccount::new(username.0, Some(password));
     let (admin, _) = setup
-        .set_up(&proof, new, &call.source(), (None, None))
+        .set_up(&proof, new, &call.source(), FirstOrganization::default())
         .await?;
 
     let account = admin.account();
@@ -137,6 +137,6 @@ impl IntoResponse for Refusal {
             }
             error => failure(reply::status(error), &error.to_string()),
         };
-        reply::refusing(&self.0, response)
+        reply::finish_refusal(&self.0, response)
     }
 }

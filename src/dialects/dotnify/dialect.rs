@@ -6,7 +6,7 @@ use http::HeaderMap;
 use super::api::{self, DOOR, Refusal};
 use super::backend::Sessions;
 use crate::config::{AppConfig, Rule};
-use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend};
+use crate::gate::{Call, Carrier, Dialect, Routes, Visit, frontend_rules};
 use crate::identity::backends::UserStore;
 use crate::identity::{Credential, Door, Error, SignedIn};
 use crate::model::{Secret, SessionKind};
@@ -22,7 +22,7 @@ impl Dialect for Dotnify {
     fn rules(&self, _: &AppConfig) -> Vec<Rule> {
         // The token is in the browser's storage, so a page load shows none. A zone's page has its
         // id in the path.
-        frontend("/assets/* /login /setup /providers /domains/* /zones/*")
+        frontend_rules("/assets/* /login /setup /providers /domains/* /zones/*")
     }
 
     fn frontend_door(&self, _: &AppConfig) -> Option<Door> {
@@ -38,7 +38,7 @@ impl Dialect for Dotnify {
         vec![("dotnify.token", signed_in.secret.clone())]
     }
 
-    fn carried<'a>(
+    fn find_credential<'a>(
         &self,
         _: &'a Visit,
         headers: &'a HeaderMap,

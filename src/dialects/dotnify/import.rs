@@ -31,15 +31,17 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         record = parse(quoted)?;
     }
     let mut import = Import::default();
-    let place = "line 1".to_owned();
-    add(&mut import, place, |place| read_admin(place, &record));
+    let location = "line 1".to_owned();
+    add(&mut import, location, |location| {
+        read_admin(location, &record)
+    });
     Ok(import)
 }
 
-fn read_admin(place: String, record: &Value) -> Result<ImportedAccount> {
+fn read_admin(location: String, record: &Value) -> Result<ImportedAccount> {
     let username = text(record, "username")?;
     let hash = text(record, "passwordHash")?;
-    let mut admin = ImportedAccount::new(place, username, Some(hash));
+    let mut admin = ImportedAccount::new(location, username, Some(hash));
     admin.account.role = Role::SuperAdmin;
     admin.row_id = Some(ADMIN_KEY.into());
     Ok(admin)

@@ -15,7 +15,8 @@ use crate::api::wire::{Text, json_body};
 use crate::dialects::fastapi;
 use crate::gate::{Call, Routes};
 use crate::identity::{
-    AppManager, Credential, Door, Error, NewAccount, RefreshRace, SignedIn, Switch, Tokens,
+    AppManager, Credential, Door, Error, FirstOrganization, NewAccount, RefreshRace, SignedIn,
+    Switch, Tokens,
 };
 use crate::model::{HOUR, SessionKind};
 
@@ -154,7 +155,7 @@ async fn set_up(call: Call) -> Answer<Response> {
     let new = NewAccount::new(given.username.0, Some(given.password.secret()));
     let (admin, _) = identity
         .setup
-        .set_up(&proof, new, &call.source(), (None, None))
+        .set_up(&proof, new, &call.source(), FirstOrganization::default())
         .await?;
     identity.app_switch.switch_on(&call.source()).await?;
 
@@ -179,7 +180,7 @@ async fn skip_setup(call: Call) -> Answer {
 async fn enable(call: Call) -> Answer {
     // Switching sign-in on opens nothing, so each caller counts as local here.
     let is_local = true;
-    if !call.gate.stands_open(&call.visit.app, is_local).await? {
+    if !call.gate.is_open(&call.visit.app, is_local).await? {
         manager(&call).await?;
     }
     call.identity().app_switch.switch_on(&call.source()).await?;
@@ -277,7 +278,7 @@ async fn delete_user(call: Call) -> Answer {
 
 /// Proof that the caller may manage this app's users and its sign-in switch.
 async fn manager(call: &Call) -> Result<AppManager<'_>, Error> {
-    let caller = call.by_dialect(SessionKind::ShortJwt).await;
+    let caller = call.caller_with_session(SessionKind::ShortJwt).await;
     let app = &call.visit.app.config;
     let app_switch = &call.identity().app_switch;
     app_switch

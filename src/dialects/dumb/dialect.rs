@@ -9,7 +9,7 @@ use super::layout::{Layout, SOCKETS};
 use super::refusal::Refusal;
 use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{
-    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend,
+    Area, BackendCredential, Call, Carrier, Dialect, Routes, SiteLayout, Visit, frontend_rules,
     read_only_socket,
 };
 use crate::identity::backends::UserStore;
@@ -27,7 +27,7 @@ impl Dialect for Dumb {
 
     fn rules(&self, app: &AppConfig) -> Vec<Rule> {
         let mut rules =
-            frontend("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
+            frontend_rules("/_nuxt/* /_fonts/* /assets/* /images/dumb-logo.png /login /setup");
         rules.extend(SOCKETS.map(|path| read_only_socket(app, path)));
         // Once `/api` is taken off, these are the routes that Doorward answers in DUMB's place.
         for path in ["/apiauth/*", "/apiintegrations/*"] {
@@ -110,7 +110,7 @@ impl Dialect for Dumb {
             .starts_with("/integrations/authelia/")
     }
 
-    fn carried<'a>(
+    fn find_credential<'a>(
         &self,
         visit: &'a Visit,
         headers: &'a HeaderMap,

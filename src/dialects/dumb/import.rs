@@ -37,8 +37,10 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         let start = entry.get().as_ptr().addr() - file.as_ptr().addr();
         line += file[counted_to..start].matches('\n').count();
         counted_to = start;
-        let place = format!("line {line}");
-        add(&mut import, place, |place| read_account(place, entry));
+        let location = format!("line {line}");
+        add(&mut import, location, |location| {
+            read_account(location, entry)
+        });
     }
     if parsed.enabled == Some(false) {
         let note = "Sign-in was switched off in DUMB. Here it is on.";
@@ -51,7 +53,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
     Ok(import)
 }
 
-fn read_account(place: String, entry: &RawValue) -> Result<ImportedAccount> {
+fn read_account(location: String, entry: &RawValue) -> Result<ImportedAccount> {
     let user: Value = parse(entry.get())?;
     let stored = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
     let hash = (stored != NO_PASSWORD).then_some(stored);
@@ -59,7 +61,7 @@ fn read_account(place: String, entry: &RawValue) -> Result<ImportedAccount> {
     Ok(ImportedAccount {
         row_id: Some(name.to_owned()),
         disabled: flag(&user, "disabled")?,
-        ..ImportedAccount::new(place, name, hash)
+        ..ImportedAccount::new(location, name, hash)
     })
 }
 
@@ -75,7 +77,7 @@ mod tests {
 
 {"username": "b", "password": "x", "disabled": "yes"}]}"#;
         let import = from_text(file).unwrap();
-        assert_eq!(import.accounts[0].place, "line 3");
+        assert_eq!(import.accounts[0].location, "line 3");
         assert_eq!(
             import.problems[0],
             "line 5: disabled is neither true nor false"

@@ -31,20 +31,22 @@ pub(in crate::dialects) async fn read(url: &str, secret_key: Option<Secret>) -> 
     };
     let key = secret_key.as_ref().map(fernet_key);
     for user in users {
-        let place = format!("row {}", user["id"].as_str().unwrap_or_default());
-        add(&mut import, place, |place| read_account(place, &user, key));
+        let location = format!("row {}", user["id"].as_str().unwrap_or_default());
+        add(&mut import, location, |location| {
+            read_account(location, &user, key)
+        });
     }
     Ok(import)
 }
 
-fn read_account(place: String, user: &Value, key: Option<[u8; 32]>) -> Result<ImportedAccount> {
+fn read_account(location: String, user: &Value, key: Option<[u8; 32]>) -> Result<ImportedAccount> {
     let name = text(user, "username").or(text(user, "email"))?;
     // A hash that begins with `!`, like `!SSO_MANAGED`, stands for no password.
     let hash = text(user, "hashed_password")
         .ok()
         .filter(|hash| !hash.starts_with('!'));
 
-    let mut new = ImportedAccount::new(place, name, hash);
+    let mut new = ImportedAccount::new(location, name, hash);
     new.id = uuid(user, "id");
     new.row_id = optional_text(user, "id");
     new.language = optional_text(user, "language");

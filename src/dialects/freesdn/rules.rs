@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use http::Method;
 
 use crate::config::{Allow, AppConfig, Rule};
-use crate::gate::{frontend, read_only_socket};
+use crate::gate::{frontend_rules, read_only_socket};
 use crate::model::Role;
 
 const SIGN_IN_PAGES: &str = "
@@ -58,7 +58,7 @@ pub(super) fn of(app: &AppConfig) -> Vec<Rule> {
     if app.dialect_is_implied {
         return permissions.filter(is_in_implied_folder).collect();
     }
-    let mut rules = frontend(SIGN_IN_PAGES);
+    let mut rules = frontend_rules(SIGN_IN_PAGES);
     let shell = STATIC_FILES
         .split_whitespace()
         .chain(PAGES.split_whitespace());

@@ -76,7 +76,7 @@ async fn sync_backend(call: &Call, reply: &Value) -> Result<()> {
 /// The caller's account, if their sign-in counts in this app.
 async fn own_account(call: &Call) -> Result<Option<Account>> {
     let me = call.signed_in().await?;
-    let me = me.filter(|me| call.visit.app.counts_in(me.caller()));
+    let me = me.filter(|me| call.visit.app.has_member(me.caller()));
     Ok(me.map(|me| me.account().clone()))
 }
 

@@ -9,16 +9,16 @@ use crate::model::{parse_json, parse_json_file};
 /// Why a source, or one entry of it, cannot be read.
 pub(in crate::dialects) type Result<T> = std::result::Result<T, String>;
 
-/// Adds the account that `read` makes of an entry, or else a problem. `place` says where the entry
+/// Adds the account that `read` makes of an entry, or else a problem. `location` says where the entry
 /// is in the source, such as "line 3".
 pub(in crate::dialects) fn add(
     import: &mut Import,
-    place: String,
+    location: String,
     read: impl FnOnce(String) -> Result<ImportedAccount>,
 ) {
-    match read(place.clone()) {
+    match read(location.clone()) {
         Ok(imported) => import.accounts.push(imported),
-        Err(why) => import.problems.push(format!("{place}: {why}")),
+        Err(why) => import.problems.push(format!("{location}: {why}")),
     }
 }
 

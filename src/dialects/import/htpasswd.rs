@@ -10,17 +10,19 @@ pub(in crate::dialects) fn from_text(file: &str) -> Import {
         if line.is_empty() || line.starts_with('#') {
             continue;
         }
-        let place = format!("line {number}");
-        add(&mut import, place, |place| read_account(place, line));
+        let location = format!("line {number}");
+        add(&mut import, location, |location| {
+            read_account(location, line)
+        });
     }
     import
 }
 
-fn read_account(place: String, line: &str) -> Result<ImportedAccount> {
+fn read_account(location: String, line: &str) -> Result<ImportedAccount> {
     let (name, rest) = line.split_once(':').ok_or("expected name:hash")?;
     // nginx allows a comment after a second colon.
     let hash = rest.trim_start().split([':', ' ', '\t']).next();
-    Ok(ImportedAccount::new(place, name, hash))
+    Ok(ImportedAccount::new(location, name, hash))
 }
 
 #[cfg(test)]

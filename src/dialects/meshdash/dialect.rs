@@ -64,7 +64,7 @@ impl Dialect for MeshDash {
         &[COOKIE]
     }
 
-    fn carried<'a>(
+    fn find_credential<'a>(
         &self,
         _: &'a Visit,
         headers: &'a HeaderMap,

@@ -27,8 +27,10 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
             Role::SuperAdmin if first_admin != Some(index) => Role::OrgAdmin,
             role => role,
         };
-        let place = format!("row {}", user["id"]);
-        add(&mut import, place, |place| read_account(place, user, role));
+        let location = format!("row {}", user["id"]);
+        add(&mut import, location, |location| {
+            read_account(location, user, role)
+        });
         if flag(user, "force_mfa") == Ok(true) && flag(user, "totp_enabled") == Ok(false) {
             import.notes.push(format!(
                 "{} had to enrol a second factor. A rule with two_factor = true demands that here.",
@@ -39,7 +41,7 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
     Ok(import)
 }
 
-fn read_account(place: String, user: &Value, role: Role) -> Result<ImportedAccount> {
+fn read_account(location: String, user: &Value, role: Role) -> Result<ImportedAccount> {
     let username = text(user, "username")?;
     let hash = match user.get("hashed_password") {
         // The rows that Doorward made have no hash.
@@ -51,7 +53,7 @@ fn read_account(place: String, user: &Value, role: Role) -> Result<ImportedAccou
         None => username.to_owned(),
     };
 
-    let mut new = ImportedAccount::new(place, username, hash);
+    let mut new = ImportedAccount::new(location, username, hash);
     new.row_id = Some(row_id);
     new.disabled = flag(user, "disabled")?;
     new.account.role = role;

@@ -139,7 +139,7 @@ fn refuse_code_as_json(error: &Error) -> Response {
         _ => reply::status(error),
     };
     let body = json!({ "error": error.to_string() });
-    reply::refusing(error, (status, Json(body)).into_response())
+    reply::finish_refusal(error, (status, Json(body)).into_response())
 }
 
 pub(super) async fn logout(call: Call) -> Answer {
@@ -160,7 +160,7 @@ fn back_to_login(error: Error) -> Answer {
     let query = form_urlencoded::Serializer::new(String::new())
         .append_pair("error", &text)
         .finish();
-    Ok(reply::refusing(
+    Ok(reply::finish_refusal(
         &error,
         redirect(&format!("/login?{query}")),
     ))

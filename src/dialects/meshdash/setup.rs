@@ -18,7 +18,9 @@ use crate::config::{AppConfig, Config};
 use crate::dialects::fastapi::Detail;
 use crate::gate::Call;
 use crate::identity::backends::Backend;
-use crate::identity::{AddressLimit, Admin, Door, Error, Identity, Me, SetupProof, SignedIn};
+use crate::identity::{
+    AddressLimit, Admin, Door, Error, FirstOrganization, Identity, Me, SetupProof, SignedIn,
+};
 use crate::model::{DAY, name_key};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
@@ -203,7 +205,12 @@ async fn set_up_doorward_alone(
     let staged = file.stage().map_err(|error| unwritable(app, error))?;
     let (admin, _) = identity
         .setup
-        .set_up(proof, choices.account(), &call.source(), (None, None))
+        .set_up(
+            proof,
+            choices.account(),
+            &call.source(),
+            FirstOrganization::default(),
+        )
         .await?;
     identity
         .app_keys
@@ -243,7 +250,12 @@ async fn set_up_both(
 
     let (admin, _) = identity
         .setup
-        .set_up(proof, choices.account(), &call.source(), (None, None))
+        .set_up(
+            proof,
+            choices.account(),
+            &call.source(),
+            FirstOrganization::default(),
+        )
         .await?;
     // Every user can read the backend's key, so it signs nothing of ours.
     identity

@@ -111,7 +111,7 @@ impl App {
     }
 
     /// Whether the caller is among those whom its rules choose from.
-    pub fn counts_in(&self, caller: &Caller) -> bool {
+    pub fn has_member(&self, caller: &Caller) -> bool {
         caller.belongs_to(self.name(), self.config.organization.as_deref())
     }
 
@@ -121,7 +121,7 @@ impl App {
     }
 
     pub fn require_member(&self, caller: &Caller) -> Result<(), Error> {
-        if !self.counts_in(caller) {
+        if !self.has_member(caller) {
             return Err(Error::Forbidden(
                 "Your account may not open this app. An administrator can admit it.",
             ));

@@ -76,7 +76,7 @@ pub(crate) trait Dialect: Send + Sync {
     }
 
     /// The credential that the product's frontend put in this request, and how it travelled.
-    fn carried<'a>(
+    fn find_credential<'a>(
         &self,
         _visit: &'a Visit,
         _headers: &'a HeaderMap,
@@ -126,7 +126,7 @@ pub(crate) trait Dialect: Send + Sync {
 
 /// Rules that let anyone fetch a frontend that draws its own sign-in form. Paths are separated by
 /// spaces.
-pub(crate) fn frontend(paths: &str) -> Vec<Rule> {
+pub(crate) fn frontend_rules(paths: &str) -> Vec<Rule> {
     const COMMON_PATHS: &str =
         "/ /index.html /favicon.ico /favicon.svg /favicon.png /manifest.json /robots.txt";
     COMMON_PATHS

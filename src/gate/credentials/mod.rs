@@ -48,7 +48,7 @@ impl Gate {
             in_authorization.map(|credential| (credential, Carrier::Header)),
             api_cookie.map(|token| (Credential::AccessToken(token), Carrier::Cookie)),
             key.map(|key| (Credential::Key(key), Carrier::Header)),
-            dialect.and_then(|dialect| dialect.carried(visit, headers)),
+            dialect.and_then(|dialect| dialect.find_credential(visit, headers)),
         ];
 
         let mut first_error = None;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::passwords::Passwords;
-use super::writer::{AccountWriter, Ends};
+use super::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::factors::codes::erase_second_factors;
 use crate::identity::organizations::require_organization;
@@ -77,7 +77,7 @@ impl Accounts {
         admin.require_reach(new.organization)?;
         admin.require_above(new.role)?;
         let mut account = self.account_writer.prepare(new).await?;
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         check_organization_exists(&mut tx, account.organization).await?;
         self.account_writer.save(&mut tx, &mut account).await?;
         self.transactions
@@ -156,7 +156,7 @@ impl Accounts {
 
     /// A change of role, state, organization or confinement ends the account's sessions.
     pub async fn change(&self, admin: &Admin, id: Uuid, mut changes: Changes) -> Result<Account> {
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         let before = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(before.organization)?;
         let mut account = before.clone();
@@ -177,7 +177,7 @@ impl Accounts {
             self.account_writer.save(&mut tx, &mut account).await?;
         } else {
             self.account_writer
-                .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
+                .end_sessions(&mut tx, &mut account, Revoke::Sessions, None)
                 .await?;
         }
         keep_a_super_admin(&mut tx, admin, &before).await?;
@@ -198,7 +198,7 @@ impl Accounts {
         if admin.is(id) {
             return Err(Error::Impossible("You cannot delete your own account."));
         }
-        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, account) = self.transactions.begin_on_account(admin, id).await?;
         tx.delete_account(&account).await?;
         keep_a_super_admin(&mut tx, admin, &account).await?;
         self.transactions
@@ -208,11 +208,11 @@ impl Accounts {
 
     pub async fn set_password(&self, admin: &Admin, id: Uuid, password: &Secret) -> Result<()> {
         let hash = self.passwords.hash_new("password", password).await?;
-        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, mut account) = self.transactions.begin_on_account(admin, id).await?;
         account.password_hash = Some(hash);
         self.lockout.forget_failures(&mut tx, &account).await?;
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, None)
             .await?;
         self.transactions
             .commit_for(tx, admin, "password_set", &account)
@@ -220,7 +220,7 @@ impl Accounts {
     }
 
     pub async fn unlock(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, account) = self.transactions.begin_on_account(admin, id).await?;
         self.lockout.forget_failures(&mut tx, &account).await?;
         self.transactions
             .commit_for(tx, admin, "unlocked", &account)
@@ -229,10 +229,10 @@ impl Accounts {
 
     pub async fn reset_second_factor(&self, admin: &Admin, id: Uuid) -> Result<()> {
         admin.require_other(id)?;
-        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, mut account) = self.transactions.begin_on_account(admin, id).await?;
         erase_second_factors(&mut tx, &mut account).await?;
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
+            .end_sessions(&mut tx, &mut account, Revoke::Sessions, None)
             .await?;
         self.transactions
             .commit_for(tx, admin, "second_factor_reset", &account)
@@ -241,9 +241,9 @@ impl Accounts {
 
     /// Also revokes the account's keys.
     pub async fn end_sessions_of(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        let (mut tx, mut account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, mut account) = self.transactions.begin_on_account(admin, id).await?;
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, None)
             .await?;
         self.transactions
             .commit_for(tx, admin, "sessions_ended", &account)

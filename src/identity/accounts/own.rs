@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::passwords::Passwords;
 use super::usernames::Usernames;
-use super::writer::{AccountWriter, EndSessions, Ends};
+use super::writer::{AccountWriter, EndSessions, Revoke};
 use crate::identity::backends::Backends;
 use crate::identity::policy::Policy;
 use crate::identity::transactions::Transactions;
@@ -58,7 +58,7 @@ impl OwnAccount {
             Some(name) => self.backends.has_name(name, Some(me.account().id)).await?,
             None => false,
         };
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         let former_name = profile.apply(&mut account)?;
         if account.username != me.account().username && !self.policy.allows_self_rename() {
             return Err(Error::Forbidden(
@@ -99,11 +99,11 @@ impl OwnAccount {
     ) -> Result<()> {
         me.require_confirmed()?;
         let hash = self.passwords.hash_new("new_password", password).await?;
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         account.password_hash = Some(hash);
         let spared = ending.spared(me);
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, spared)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, spared)
             .await?;
         self.transactions
             .commit_as(tx, me, "password_changed", &account)

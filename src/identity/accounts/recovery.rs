@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::passwords::Passwords;
 use super::reset_links::Terms;
-use super::writer::{AccountWriter, Ends};
+use super::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::sign_in::devices::{Device, Devices, IfUnknown};
@@ -56,7 +56,7 @@ impl Recovery {
         }
         account.password_hash = Some(hash);
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, None)
             .await?;
         let event = self.audit.event("password_reset", Some(&account), source);
         tx.audit(event).await?;

@@ -68,7 +68,7 @@ impl ResetLinks {
     /// password yet, for a week. It is a bare path if the settings name no address for links.
     pub async fn make(&self, admin: &Admin, id: Uuid) -> Result<Secret> {
         admin.require_other(id)?;
-        let (mut tx, account) = self.transactions.begin_over(admin, id).await?;
+        let (mut tx, account) = self.transactions.begin_on_account(admin, id).await?;
         let life = if account.password_hash.is_some() {
             DAY
         } else {

@@ -26,6 +26,13 @@ pub(crate) struct SetupProof {
     pub local: bool,
 }
 
+/// What setup changes of the first organization.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct FirstOrganization<'a> {
+    pub name: Option<&'a str>,
+    pub slug: Option<&'a str>,
+}
+
 /// A first admin and organization that have passed every check.
 pub(crate) struct PreparedSetup {
     account: Account,
@@ -130,7 +137,7 @@ impl Setup {
         proof: &SetupProof,
         new: NewAccount,
         source: &Source,
-        organization: (Option<&str>, Option<&str>),
+        organization: FirstOrganization<'_>,
     ) -> Result<(Proven, Organization)> {
         let prepared = self.prepare(proof, new, organization).await?;
         self.finish(proof, prepared, source).await
@@ -141,7 +148,7 @@ impl Setup {
         &self,
         proof: &SetupProof,
         new: NewAccount,
-        (name, slug): (Option<&str>, Option<&str>),
+        FirstOrganization { name, slug }: FirstOrganization<'_>,
     ) -> Result<PreparedSetup> {
         self.may_set_up(proof).await?;
         let new = NewAccount {

@@ -41,7 +41,7 @@ impl NewAccount {
 
 /// Which credentials [`AccountWriter::end_sessions`] revokes.
 #[derive(PartialEq)]
-pub(in crate::identity) enum Ends {
+pub(in crate::identity) enum Revoke {
     Sessions,
     SessionsAndKeys,
 }
@@ -113,13 +113,13 @@ impl AccountWriter {
         &self,
         tx: &mut Tx<'_>,
         account: &mut Account,
-        ends: Ends,
+        ends: Revoke,
         except: Option<Uuid>,
     ) -> Result<()> {
         account.token_version += 1;
         drop_passkeys_with_shared_password(tx, account).await?;
         tx.revoke_sessions(account.id, except).await?;
-        if ends == Ends::SessionsAndKeys {
+        if ends == Revoke::SessionsAndKeys {
             tx.revoke_keys(account.id).await?;
         }
         self.save(tx, account).await

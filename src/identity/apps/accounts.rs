@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::switch::{AppManager, AppSwitch};
 use crate::identity::accounts::usernames::Usernames;
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::backends::Backends;
 use crate::identity::organizations::organization_of;
 use crate::identity::transactions::Transactions;
@@ -56,7 +56,10 @@ impl AppAccounts {
         };
         let mut account = self.account_writer.prepare(new).await?;
         let is_backend_name = self.backends.has_name(name, None).await?;
-        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
+        let mut tx = self
+            .transactions
+            .begin_as_caller(manager.by.as_ref())
+            .await?;
         if !manager.is_admin() {
             let username = &account.username;
             let is_available =
@@ -88,7 +91,7 @@ impl AppAccounts {
         if account.disabled != disabled {
             account.disabled = disabled;
             self.account_writer
-                .end_sessions(&mut tx, &mut account, Ends::Sessions, None)
+                .end_sessions(&mut tx, &mut account, Revoke::Sessions, None)
                 .await?;
         }
         let action = if disabled { "disabled" } else { "enabled" };
@@ -119,7 +122,10 @@ impl AppAccounts {
         refusal_if_last: Option<&'static str>,
     ) -> Result<(Tx<'_>, Account)> {
         let app = manager.app;
-        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
+        let mut tx = self
+            .transactions
+            .begin_as_caller(manager.by.as_ref())
+            .await?;
         let account = tx
             .account_named(name)
             .await?

@@ -8,7 +8,7 @@ use crate::config::AppConfig;
 use crate::identity::accounts::passwords::Passwords;
 use crate::identity::accounts::setup::Setup;
 use crate::identity::accounts::usernames::Usernames;
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::factors::codes::erase_second_factors;
 use crate::identity::organizations::organization_of;
@@ -53,7 +53,10 @@ impl SharedPasswords {
     /// Existing sessions keep their expiry.
     pub async fn set_session_life(&self, manager: &AppManager<'_>, life: Duration) -> Result<()> {
         let minutes = life.as_secs() / 60;
-        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
+        let mut tx = self
+            .transactions
+            .begin_as_caller(manager.by.as_ref())
+            .await?;
         tx.set(Setting::Minutes(&manager.app.name), &minutes.to_string())
             .await?;
         self.app_switch
@@ -122,7 +125,7 @@ impl SharedPasswords {
     /// Erases the password and the second factor, and opens the app to all.
     pub async fn remove(&self, me: &Me) -> Result<()> {
         me.require_confirmed()?;
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         if !account.shared {
             return Err(Error::WrongDoor);
         }
@@ -130,7 +133,7 @@ impl SharedPasswords {
         account.password_hash = None;
         erase_second_factors(&mut tx, &mut account).await?;
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, None)
             .await?;
         tx.set(Setting::Open(&app), Switch::Off.as_str()).await?;
         self.transactions

@@ -98,7 +98,10 @@ impl AppSwitch {
     }
 
     pub async fn switch_off(&self, manager: &AppManager<'_>) -> Result<()> {
-        let mut tx = self.transactions.begin_by(manager.by.as_ref()).await?;
+        let mut tx = self
+            .transactions
+            .begin_as_caller(manager.by.as_ref())
+            .await?;
         // Being local opens nothing that is not open already.
         if manager.by.is_some() {
             tx.set(Setting::Open(&manager.app.name), Switch::Off.as_str())

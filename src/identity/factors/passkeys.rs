@@ -8,7 +8,7 @@ use webauthn_rs::prelude as web;
 
 use super::challenges::{Challenge, Challenges, REFUSED, Signed, relying_party};
 use super::codes::{Codes, count_as_two_factors};
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result, names};
 use crate::model::{Account, Clock, Origin, Passkey, Secret, hex, is_safe_json, unhex};
@@ -70,7 +70,7 @@ impl Passkeys {
         let signed = signed.within_limits();
         refuse_shared(me.account())?;
         let name = names::label("name", name, 100)?.unwrap_or_else(|| "Passkey".into());
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         let origin = signed.origin;
         let registered = self.verify_registration(&mut tx, me, signed).await?;
         let passkey = Passkey {
@@ -97,7 +97,7 @@ impl Passkeys {
         if had_no_second_factor {
             backup_codes = self.codes.replace_backup_codes(&mut account);
             self.account_writer
-                .end_sessions(&mut tx, &mut account, Ends::Sessions, me.session())
+                .end_sessions(&mut tx, &mut account, Revoke::Sessions, me.session())
                 .await?;
         }
         self.account_writer.save(&mut tx, &mut account).await?;
@@ -136,7 +136,7 @@ impl Passkeys {
     }
 
     pub async fn rename(&self, me: &Me, id: Uuid, name: &str) -> Result<Passkey> {
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         let passkeys = tx.passkeys_of(account.id).await?;
         let mut passkey = passkeys
             .into_iter()
@@ -153,7 +153,7 @@ impl Passkeys {
     /// Ends the account's other sessions, any of which that passkey may have opened.
     pub async fn remove(&self, me: &Me, id: Uuid) -> Result<()> {
         me.require_confirmed()?;
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         if !tx.delete_passkeys(account.id, Some(id)).await? {
             return Err(Error::NotFound("passkey"));
         }
@@ -162,7 +162,7 @@ impl Passkeys {
             account.backup_codes = None;
         }
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::Sessions, me.session())
+            .end_sessions(&mut tx, &mut account, Revoke::Sessions, me.session())
             .await?;
         self.transactions
             .commit_as(tx, me, "passkey_removed", &account)

@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::codes::{Code, Codes, TOTP, count_as_two_factors, normalize_code};
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
 use crate::identity::{EndSessions, Error, Me, Result};
@@ -52,7 +52,7 @@ pub(crate) struct Totp {
 impl Totp {
     /// Replacing a second factor takes the password.
     pub async fn begin(&self, me: &Me) -> Result<Enrolment> {
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         if account.has_second_factor() {
             me.require_confirmed()?;
         }
@@ -96,7 +96,7 @@ impl Totp {
     /// having passed the factor. A caller who stays has not been shown backup codes yet, and gets
     /// them now.
     pub async fn enable(&self, me: &Me, code: &str, ending: EndSessions) -> Result<Vec<Secret>> {
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         let staged = self.staged(&mut tx, &account).await?;
         account.totp_secret = Some(staged.secret);
         account.backup_codes = Some(staged.backup_codes);
@@ -115,7 +115,7 @@ impl Totp {
             Vec::new()
         };
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::Sessions, spared)
+            .end_sessions(&mut tx, &mut account, Revoke::Sessions, spared)
             .await?;
         count_as_two_factors(&mut tx, spared).await?;
         self.transactions
@@ -126,7 +126,7 @@ impl Totp {
 
     pub async fn renew_backup_codes(&self, me: &Me) -> Result<Vec<Secret>> {
         me.require_confirmed()?;
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         if !account.has_second_factor() {
             return Err(Error::Impossible(
                 "Backup codes come with a second factor. Add one first.",
@@ -142,13 +142,13 @@ impl Totp {
 
     pub async fn disable(&self, me: &Me, ending: EndSessions) -> Result<()> {
         me.require_confirmed()?;
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         account.totp_secret = None;
         if !account.has_passkey {
             account.backup_codes = None;
         }
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::Sessions, ending.spared(me))
+            .end_sessions(&mut tx, &mut account, Revoke::Sessions, ending.spared(me))
             .await?;
         self.transactions
             .commit_as(tx, me, "totp_disabled", &account)

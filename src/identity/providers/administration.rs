@@ -63,7 +63,7 @@ impl Providers {
             .unwrap_or(FIRST_ORGANIZATION);
         let mut provider = new_provider(slug, protocol, organization, self.clock.now())?;
         self.apply(admin, &mut provider, ProviderSecrets::default(), fields)?;
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         if tx.organization(organization).await?.is_none() {
             return Err(Error::NotFound("organization"));
         }
@@ -74,7 +74,7 @@ impl Providers {
     }
 
     pub async fn change(&self, admin: &Admin, id: Uuid, fields: Fields) -> Result<Provider> {
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         let mut provider = changeable(&mut tx, admin, id).await?;
         let secrets = self.provider_lookup.secrets(&provider)?;
         self.apply(admin, &mut provider, secrets, fields)?;
@@ -82,7 +82,7 @@ impl Providers {
     }
 
     pub async fn delete(&self, admin: &Admin, id: Uuid) -> Result<()> {
-        let mut tx = self.transactions.begin_for(admin).await?;
+        let mut tx = self.transactions.begin_as_admin(admin).await?;
         let provider = changeable(&mut tx, admin, id).await?;
         let deleted = Provider {
             deleted: true,

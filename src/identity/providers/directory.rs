@@ -51,7 +51,7 @@ impl DirectorySignIn {
 
     /// For a form that takes local and directory passwords alike. The password of an account that
     /// exists here goes only to a directory that it is linked to.
-    pub async fn sign_in_here_or_there(
+    pub async fn sign_in_local_or_directory(
         &self,
         attempt: &Attempt,
         organization: Option<&str>,
@@ -111,7 +111,7 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, None)
             .await?;
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         self.links
             .link(&mut tx, &account, provider, &person, &me.source)
             .await?;

@@ -45,7 +45,7 @@ impl Links {
     }
 
     pub async fn unlink(&self, me: &Me, provider: Uuid) -> Result<()> {
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         if !tx.delete_link(account.id, provider).await? {
             return Err(Error::NotFound("linked identity"));
         }

@@ -39,6 +39,13 @@ pub(crate) struct SsoStart<'a> {
     pub next: String,
 }
 
+/// What the provider sent back through the browser.
+pub(crate) struct Callback<'a> {
+    pub state: &'a str,
+    pub code: &'a str,
+    pub issuer: Option<&'a str>,
+}
+
 /// What came of a person's return from the provider.
 pub(crate) enum Returned {
     SignIn(Step),
@@ -119,7 +126,11 @@ impl OidcSignIn {
     pub async fn finish(
         &self,
         attempt: &Attempt,
-        (state, code, issuer): (&str, &str, Option<&str>),
+        Callback {
+            state,
+            code,
+            issuer,
+        }: Callback<'_>,
         browser: Option<&str>,
     ) -> Result<Returned> {
         let browser = browser.map(|secret| Digest::of(secret).to_hex());

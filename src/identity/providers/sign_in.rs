@@ -6,7 +6,7 @@ use super::links::{Links, linked_account, may_authenticate};
 use super::lookup::ProviderLookup;
 use super::mapping::{role_after_sign_in, storable_groups, wanted_username};
 use crate::identity::accounts::usernames::Usernames;
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::sign_in::guess::{Target, Tested};
 use crate::identity::sign_in::issuer::SessionIssuer;
@@ -116,7 +116,7 @@ impl ProviderSignIn {
         let event = self.audit.event("account_changed", Some(account), source);
         tx.audit(event.detail(change)).await?;
         self.account_writer
-            .end_sessions(tx, account, Ends::Sessions, None)
+            .end_sessions(tx, account, Revoke::Sessions, None)
             .await?;
         Ok(())
     }

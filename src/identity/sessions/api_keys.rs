@@ -70,7 +70,7 @@ impl ApiKeys {
             expires_at: new.days.map(|days| self.clock.now() + DAY * days),
             revoked: false,
         };
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         let held = tx.keys_of(account.id).await?;
         if held.iter().filter(|key| !key.revoked).count() >= MOST_KEYS {
             return Err(Error::Conflict(
@@ -98,7 +98,7 @@ impl ApiKeys {
         if me.caller().scopes().is_some() && !is_itself {
             return Err(OUT_OF_SCOPE);
         }
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         let key = tx
             .key(id)
             .await?

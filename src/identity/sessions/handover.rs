@@ -41,7 +41,7 @@ impl Handover {
     pub async fn begin(&self, me: &Me, to: Destination) -> Result<Secret> {
         let session = me.browser_session()?;
         let code = Secret::generate();
-        let (mut tx, account) = self.transactions.begin_as(me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         let ticket = Ticket {
             account: Some(account.id),
             data: (session.id, to),
@@ -93,7 +93,7 @@ impl Handover {
     /// Another session, through another door, that rests on this browser's and ends with it.
     pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
         let parent = me.browser_session()?;
-        let (tx, account) = self.transactions.begin_as(me).await?;
+        let (tx, account) = self.transactions.begin_as_self(me).await?;
         self.issue_derived(tx, account, parent, attempt).await
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::last_uses::LastUses;
-use crate::identity::accounts::writer::{AccountWriter, Ends};
+use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result, SignedIn};
 use crate::model::{Clock, Session};
@@ -59,9 +59,9 @@ impl Sessions {
 
     /// Ends every session and every key, at every app.
     pub async fn sign_out_everywhere(&self, me: &Me) -> Result<()> {
-        let (mut tx, mut account) = self.transactions.begin_as(me).await?;
+        let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         self.account_writer
-            .end_sessions(&mut tx, &mut account, Ends::SessionsAndKeys, None)
+            .end_sessions(&mut tx, &mut account, Revoke::SessionsAndKeys, None)
             .await?;
         self.transactions
             .commit_as(tx, me, "sign_out_everywhere", &account)

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{Clock, MINUTE, Source, Timestamp, one_host};
+use crate::model::{Clock, MINUTE, Source, Timestamp, rate_limit_key};
 use crate::store::Counters;
 
 /// Past this, new addresses share one count, so that a flood can neither grow the table nor flush
@@ -146,7 +146,10 @@ impl AddressLimits {
         if let Some(shared) = &self.addresses.shared {
             shared.clear(&self.shared_key(limit, source)).await?;
         } else {
-            let key = (Counter::of(limit, source), source.address.map(one_host));
+            let key = (
+                Counter::of(limit, source),
+                source.address.map(rate_limit_key),
+            );
             self.addresses.times.lock().remove(&key);
         }
         Ok(())
@@ -155,7 +158,7 @@ impl AddressLimits {
     /// Keyed, so that Redis holds no addresses, and installs that share one do not meet.
     fn shared_key(&self, limit: AddressLimit, source: &Source) -> String {
         let Counter { limit, app } = Counter::of(limit, source);
-        let name = format!("{limit:?} {:?}{app}", source.address.map(one_host));
+        let name = format!("{limit:?} {:?}{app}", source.address.map(rate_limit_key));
         format!("doorward:{}", self.keyring.mac("address", &name).expose())
     }
 
@@ -214,7 +217,7 @@ impl AddressCounts {
 
 /// An address that the table has no room for gets the key that all such addresses share.
 fn table_key<T>(table: &HashMap<Key, T>, counter: &Counter, address: Option<IpAddr>) -> Key {
-    let own_key = (counter.clone(), address.map(one_host));
+    let own_key = (counter.clone(), address.map(rate_limit_key));
     if table.len() < MOST_ADDRESSES || table.contains_key(&own_key) {
         own_key
     } else {

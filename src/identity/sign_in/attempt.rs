@@ -17,8 +17,10 @@ pub(crate) struct Door {
     /// The lifetime of each access token, where the door has those.
     pub access_life: Duration,
     pub limit: AddressLimit,
-    /// How long a right password waits for its code, and how many wrong ones it survives.
-    pub second_step: (Duration, u32),
+    /// How long a right password waits for its code.
+    pub code_wait: Duration,
+    /// How many wrong codes it survives.
+    pub most_wrong_codes: u32,
     pub refresh_race: RefreshRace,
 }
 
@@ -37,7 +39,8 @@ impl Door {
         lifetime: DAY.saturating_mul(30),
         access_life: Duration::ZERO,
         limit: AddressLimit::Failures,
-        second_step: (MINUTE.saturating_mul(5), 5),
+        code_wait: MINUTE.saturating_mul(5),
+        most_wrong_codes: 5,
         refresh_race: RefreshRace::Refuse,
     };
 

@@ -70,7 +70,7 @@ impl Confirmation {
     pub async fn check_code(&self, me: &Me, code: &str, limit: AddressLimit) -> Result<()> {
         self.address_limits.throttle(limit, &me.source).await?;
         let code = self.codes.read_code(me.account(), code).await?;
-        let (tx, mut account) = self.transactions.begin_as(me).await?;
+        let (tx, mut account) = self.transactions.begin_as_self(me).await?;
         let is_wrong = !self.codes.spend_code(&mut account, &code)?;
         let guess = Guess {
             target: Target::Account(&account),

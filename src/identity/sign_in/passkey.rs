@@ -79,7 +79,7 @@ impl PasskeySignIn {
     /// Confirms a signed-in caller by one of their own passkeys.
     pub async fn confirm(&self, me: Me, signed: Signed<'_>) -> Result<Me> {
         let signed = signed.within_limits();
-        let (mut tx, account) = self.transactions.begin_as(&me).await?;
+        let (mut tx, account) = self.transactions.begin_as_self(&me).await?;
         let holder = self.challenges.verify_assertion(&mut tx, signed).await?;
         tx.commit().await?;
         if holder == Some(account.id) {

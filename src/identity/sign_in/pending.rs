@@ -40,7 +40,7 @@ impl PendingSignIns {
         attempt: &Attempt,
         first_factor: Tested,
     ) -> Result<Secret> {
-        let (life, _) = attempt.door.second_step;
+        let life = attempt.door.code_wait;
         let app = attempt.source.app.clone();
         let token = self.tokens.pending_token(&app, account, life);
         let data = Waiting {

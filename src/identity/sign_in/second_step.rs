@@ -52,7 +52,7 @@ impl SecondStep {
             .await?;
         let is_wrong = !passes(&mut account)?;
 
-        let (_, most_misses) = attempt.door.second_step;
+        let most_misses = attempt.door.most_wrong_codes;
         ticket.data.misses += 1;
         if is_wrong && ticket.data.misses < most_misses {
             tx.save_ticket(Purpose::SecondStep, Digest::of(token), &ticket)

@@ -74,7 +74,7 @@ fn is_label(label: &str) -> bool {
 
 /// What limits are counted by: the address itself, or its /64, which one IPv6 host commonly holds
 /// whole.
-pub(crate) fn one_host(address: IpAddr) -> IpAddr {
+pub(crate) fn rate_limit_key(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,

@@ -112,7 +112,7 @@ async fn submit_password(call: &Call, next: &str) -> Page {
     let result = call
         .identity()
         .directory
-        .sign_in_here_or_there(&attempt, organization.as_deref(), &name, &password)
+        .sign_in_local_or_directory(&attempt, organization.as_deref(), &name, &password)
         .await;
     match result {
         Ok(step) => after_first_factor(call, step, next).await,

@@ -5,7 +5,7 @@ use axum::response::Response;
 use http::StatusCode;
 
 use crate::gate::Call;
-use crate::identity::{Door, Error, NewAccount, SignedIn};
+use crate::identity::{Door, Error, FirstOrganization, NewAccount, SignedIn};
 use crate::model::{DAY, PasswordRule};
 use crate::pages::form::{Form, Posted, field, new_password, unless_blank};
 use crate::pages::notice::Page;
@@ -93,7 +93,7 @@ async fn create_admin(call: &Call) -> Result<SignedIn, Error> {
         ..NewAccount::new(field(call, "username"), Some(password))
     };
     let proof = call.setup_proof(call.form("token"));
-    let default_organization = (None, None);
+    let default_organization = FirstOrganization::default();
     let (admin, _) = identity
         .setup
         .set_up(&proof, new, &call.source(), default_organization)

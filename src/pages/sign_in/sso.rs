@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::login;
 use crate::gate::Call;
-use crate::identity::{Door, Error, Me, Returned, SsoStart};
+use crate::identity::{Callback, Door, Error, Me, Returned, SsoStart};
 use crate::pages::form::{Posted, field};
 use crate::pages::next;
 use crate::pages::notice::{Notice, Page};
@@ -70,9 +70,14 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
     let issuer = call.query("iss");
     let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
     let attempt = call.attempt(Door::PAGES);
+    let callback = Callback {
+        state,
+        code: &code,
+        issuer: issuer.as_deref(),
+    };
     call.identity()
         .oidc
-        .finish(&attempt, (state, &code, issuer.as_deref()), browser)
+        .finish(&attempt, callback, browser)
         .await
 }
 
@@ -82,7 +87,7 @@ fn failed_callback(error: &Error, next: &str) -> Response {
     let text = error.to_string();
     let login = return_address::with_next(LOGIN, next);
     let notice = Notice::new("That did not work", &text).with_link("Back to sign-in", login);
-    let mut response = reply::refusing(error, render(reply::status(error), &notice));
+    let mut response = reply::finish_refusal(error, render(reply::status(error), &notice));
     let sandbox = HeaderValue::from_static("sandbox");
     response
         .headers_mut()

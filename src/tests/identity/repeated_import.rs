@@ -2,6 +2,7 @@
 
 use uuid::Uuid;
 
+use crate::dialects::sources::Format;
 use crate::identity::backends::StoreName;
 use crate::identity::{Import, ImportPlan, ImportedAccount};
 use crate::model::{Organization, Timestamp};
@@ -24,12 +25,14 @@ async fn import(
         store: Some(StoreName::of_file("test", &rig.folder.path().join("users"))),
         ..Import::default()
     };
-    let config = rig.config();
+    let mut app = rig.config().apps[0].clone();
+    // As the command does for a product with a shared password.
+    app.dialect = "codex-lb".parse::<Format>().unwrap().profile();
     let plan = ImportPlan {
         dry_run: false,
         skip_bad: false,
         admin: None,
-        app: &config.apps[0],
+        app: &app,
         confine: false,
     };
     assert!(

@@ -83,9 +83,9 @@ impl Importer {
     ) -> Result<()> {
         let mut seen = HashMap::new();
         for mut new in std::mem::take(&mut import.accounts) {
-            let label = format!("{}: {}", new.place, new.account.username.escape_debug());
+            let label = format!("{}: {}", new.location, new.account.username.escape_debug());
             let key = name_key(&new.account.username);
-            if let Some(earlier) = seen.insert(key, new.place.clone()) {
+            if let Some(earlier) = seen.insert(key, new.location.clone()) {
                 import.problems.push(format!(
                     "{label}: {earlier} has the same name, and case does not tell names apart"
                 ));

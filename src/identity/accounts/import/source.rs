@@ -10,7 +10,7 @@ use crate::model::{Organization, Secret};
 /// One account, as its old product had it.
 pub(crate) struct ImportedAccount {
     /// Where the source has it, like `line 3`.
-    pub place: String,
+    pub location: String,
     pub account: NewAccount,
     pub id: Option<Uuid>,
     /// The id of its row, where the source can also be a backend.
@@ -55,9 +55,9 @@ pub(crate) struct ImportPlan<'a> {
 }
 
 impl ImportedAccount {
-    pub fn new(place: String, username: &str, password_hash: Option<&str>) -> Self {
+    pub fn new(location: String, username: &str, password_hash: Option<&str>) -> Self {
         Self {
-            place,
+            location,
             account: NewAccount::new(username, None),
             id: None,
             row_id: None,
