@@ -92,7 +92,7 @@ impl FirstAdmin {
     }
 
     pub fn account(&self) -> NewAccount {
-        let password = Secret::from(&*self.password);
+        let password = Secret::from(self.password.0.as_str());
         NewAccount {
             email: Some(self.email.0.clone()),
             full_name: full_name(self.first_name.as_deref(), self.last_name.as_deref()),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::catalogue::Catalogue;
 use super::confirm::{CurrentPassword, confirm};
 use super::guards::ApiSession;
-use super::wire::{Answer, Message, Problem, Text, exposed, ok, say};
+use super::wire::{Answer, Message, PasswordText, Problem, Text, exposed, ok, say};
 use crate::gate::Call;
 use crate::identity::{EndSessions, Error};
 
@@ -35,7 +35,7 @@ pub(super) fn add_routes(api: &mut Catalogue) {
 #[derive(Deserialize, JsonSchema)]
 struct MaybePassword {
     /// Needed if the account has a second factor already.
-    password: Option<Text<0, 256>>,
+    password: Option<PasswordText<0, 256>>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -54,7 +54,7 @@ async fn begin(
     if me.account().has_second_factor()
         && let Some(password) = body.password
     {
-        me = confirm(&call, me, Text(password.0))
+        me = confirm(&call, me, PasswordText(password.0))
             .await
             .map_err(enrolment_problem)?;
     }

@@ -15,13 +15,16 @@ use uuid::Uuid;
 
 use crate::gate::Call;
 use crate::identity::Error;
-use crate::model::{Paged, Paging, Secret, parse_json};
+use crate::model::{Paged, Paging, Secret, parse_json, password_length};
 use crate::web::reply;
 
 /// Text of a length within bounds, without NUL.
 pub(crate) struct Text<const MIN: usize, const MAX: usize>(pub String);
 
-pub(crate) type Password = Text<1, 256>;
+/// Like [`Text`], but a letter and its combining accent count as one character.
+pub(crate) struct PasswordText<const MIN: usize, const MAX: usize>(pub String);
+
+pub(crate) type Password = PasswordText<1, 256>;
 
 pub(super) type Email = Text<3, 254>;
 
@@ -302,15 +305,36 @@ impl<const MIN: usize, const MAX: usize> Deref for Text<MIN, MAX> {
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Text<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let text = String::deserialize(from)?;
-        if text.contains('\0') {
-            return Err(D::Error::custom("it must not hold a NUL character"));
-        }
-        if !(MIN..=MAX).contains(&text.chars().count()) {
-            let why = format!("it must be {MIN} to {MAX} characters");
-            return Err(D::Error::custom(why));
-        }
+        let length = text.chars().count();
+        check_text::<MIN, MAX>(&text, length).map_err(D::Error::custom)?;
         Ok(Self(text))
     }
+}
+
+impl<const MIN: usize, const MAX: usize> PasswordText<MIN, MAX> {
+    pub fn secret(self) -> Secret {
+        self.0.into()
+    }
+}
+
+impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for PasswordText<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(from)?;
+        // A few letters grow when they are composed, and a stored password may be made of those.
+        let length = password_length(&text).min(text.chars().count());
+        check_text::<MIN, MAX>(&text, length).map_err(D::Error::custom)?;
+        Ok(Self(text))
+    }
+}
+
+fn check_text<const MIN: usize, const MAX: usize>(text: &str, length: usize) -> Result<(), String> {
+    if text.contains('\0') {
+        return Err("it must not hold a NUL character".into());
+    }
+    if !(MIN..=MAX).contains(&length) {
+        return Err(format!("it must be {MIN} to {MAX} characters"));
+    }
+    Ok(())
 }
 
 impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> {
@@ -344,5 +368,7 @@ macro_rules! bounded_schema {
 }
 
 bounded_schema!(Text, usize, "string", "minLength", "maxLength");
+
+bounded_schema!(PasswordText, usize, "string", "minLength", "maxLength");
 
 bounded_schema!(Number, u32, "integer", "minimum", "maximum");

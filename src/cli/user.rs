@@ -10,7 +10,7 @@ use super::console::{Failure, Outcome, say};
 use super::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
-use crate::model::{Account, Role, Secret, decode_text, without_line_ending};
+use crate::model::{Account, Role, Secret, decode_text, is_same_password, without_line_ending};
 use crate::server::Server;
 use crate::store::Store;
 
@@ -319,7 +319,7 @@ fn prompt_for_password() -> Outcome<Secret> {
     }
     let password = Secret::from(rpassword::prompt_password("Password: ")?);
     let repeated = Secret::from(rpassword::prompt_password("Repeat it: ")?);
-    if password != repeated {
+    if !is_same_password(password.expose(), repeated.expose()) {
         return Err(Failure("the two passwords differ".into()));
     }
     Ok(password)

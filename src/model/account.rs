@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::{Role, Secret, Timestamp};
+use super::{Role, Secret, Timestamp, composed_password};
 
 /// The organization that always exists. Apps and accounts belong to it unless told otherwise.
 pub(crate) const FIRST_ORGANIZATION: Uuid = uuid::uuid!("00000000-0000-4000-8000-000000000001");
@@ -144,7 +144,8 @@ impl PasswordRule {
     pub const MAX_LENGTH: usize = 256;
 
     pub fn allows(self, password: &Secret) -> bool {
-        let text = password.expose();
+        let composed = composed_password(password.expose());
+        let text = composed.expose();
         let has_length = (self.min_length..=Self::MAX_LENGTH).contains(&text.chars().count());
         has_length && (!self.four_classes || has_four_classes(text))
     }

@@ -21,6 +21,7 @@ pub(crate) use clock::*;
 pub(crate) use formats::host::*;
 pub(crate) use formats::json::*;
 pub(crate) use formats::name::*;
+pub(crate) use formats::password::*;
 pub(crate) use formats::qr::*;
 pub(crate) use formats::secret::*;
 pub(crate) use formats::text::*;

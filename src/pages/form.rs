@@ -11,7 +11,7 @@ use super::notice::Notice;
 use super::paths::LOGIN;
 use crate::gate::Call;
 use crate::identity::{Error, Signed};
-use crate::model::{DAY, Secret, parse_json};
+use crate::model::{DAY, Secret, is_same_password, parse_json};
 use crate::web::cookies::{self, Cookie};
 use crate::web::page::render;
 use crate::web::routes::Guard;
@@ -184,7 +184,7 @@ pub(super) fn passkey_answer<'a>(call: &'a Call, ticket: &'a str) -> Option<Sign
 pub(super) fn new_password(call: &Call, name: &str) -> Result<Secret, Error> {
     let password = Secret::from(field(call, name));
     match call.form("confirm") {
-        Some(again) if password != again.as_str().into() => {
+        Some(again) if !is_same_password(password.expose(), &again) => {
             Err(Error::invalid("confirm", "The two passwords differ."))
         }
         _ => Ok(password),

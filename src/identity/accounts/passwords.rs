@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::identity::policy::Policy;
 use crate::identity::secrets::hashing::Hasher;
 use crate::identity::{Error, Result};
-use crate::model::{PasswordRule, Secret};
+use crate::model::{PasswordRule, Secret, password_length};
 
 /// Checks and hashes new passwords.
 pub(crate) struct Passwords {
@@ -20,7 +20,7 @@ impl Passwords {
 
     pub fn check_new(&self, field: &'static str, password: &Secret) -> Result<()> {
         let max_length = PasswordRule::MAX_LENGTH;
-        if password.expose().chars().count() > max_length {
+        if password_length(password.expose()) > max_length {
             let why = format!("The password must be at most {max_length} characters.");
             return Err(Error::invalid(field, why));
         }

@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, oneshot};
 use super::foreign_hash::Foreign;
 use crate::config::Passwords;
 use crate::identity::{Error, Result};
-use crate::model::{MOST_TYPED_BYTES, Secret, random};
+use crate::model::{MOST_TYPED_BYTES, Secret, composed_password, password_spellings, random};
 
 const QUEUE_PER_WORKER: usize = 64;
 const KNOWN_QUEUE_PER_WORKER: usize = 8;
@@ -73,8 +73,8 @@ impl Hasher {
         hash.ok_or(Error::Busy)
     }
 
-    /// Always costs one hash of our own, so that timing reveals neither a missing account nor a
-    /// cheap imported hash.
+    /// Always costs one hash of our own for each spelling of what was typed, so that timing reveals
+    /// neither a missing account, nor a cheap imported hash, nor a right password.
     pub async fn verify(
         &self,
         password: &Secret,
@@ -89,7 +89,9 @@ impl Hasher {
             stored_hash = stored.cloned().unwrap_or_default();
         }
         self.run(priority, move |params, memory| {
-            verify_at_full_cost(&typed, &stored_hash, params, memory)
+            verify_each_spelling(&typed, |spelling| {
+                verify_at_full_cost(spelling, &stored_hash, params, memory)
+            })
         })
         .await
     }
@@ -164,7 +166,8 @@ fn lower_thread_priority() {
 
 fn new_hash(password: &Secret, params: &Params, memory: &mut Memory) -> Option<Secret> {
     let salt = random::<16>();
-    let output = argon2(Argon2::from(params), password, &salt, memory)?;
+    let composed = composed_password(password.expose());
+    let output = argon2(Argon2::from(params), &composed, &salt, memory)?;
     let salt = BASE64_STANDARD_NO_PAD.encode(salt);
     let output = BASE64_STANDARD_NO_PAD.encode(output);
     Some(format!("{}{salt}${output}", prefix(params)).into())
@@ -177,6 +180,18 @@ fn prefix(params: &Params) -> String {
         params.t_cost(),
         params.p_cost()
     )
+}
+
+/// Goes on after a match, or the time that a locked account takes would show a right password.
+fn verify_each_spelling(typed: &Secret, mut verify: impl FnMut(&Secret) -> Verdict) -> Verdict {
+    let mut verdict = Verdict::Wrong;
+    for spelling in password_spellings(typed.expose()) {
+        let of_spelling = verify(&spelling);
+        if verdict == Verdict::Wrong {
+            verdict = of_spelling;
+        }
+    }
+    verdict
 }
 
 /// Unless the stored hash is one of our own, one of our own is computed too. It hides how cheap the
@@ -287,6 +302,48 @@ mod tests {
         assert_eq!(exact, Verdict::Right(None));
         let trimmed = verdict(&hasher, "pass word", Some(&hash)).await;
         assert_eq!(trimmed, Verdict::Wrong);
+    }
+
+    #[tokio::test]
+    async fn a_hash_of_either_spelling_takes_both_and_so_does_its_replacement() {
+        let hasher = hasher(Some(64));
+        let spellings = ["K\u{f6}ln", "Ko\u{308}ln"];
+        for set in spellings {
+            // As an earlier release made it.
+            let context = Argon2::from(&hasher.params);
+            let output = argon2(context, &set.into(), b"saltsalt", &mut Vec::new()).unwrap();
+            let output = BASE64_STANDARD_NO_PAD.encode(output);
+            let own = Secret::from(format!("{}c2FsdHNhbHQ${output}", prefix(&hasher.params)));
+            let imported = Secret::from(bcrypt::hash(set, 4).unwrap());
+
+            for typed in spellings {
+                let of_own = verdict(&hasher, typed, Some(&own)).await;
+                assert_eq!(of_own, Verdict::Right(None));
+                let of_imported = verdict(&hasher, typed, Some(&imported)).await;
+                let Verdict::Right(Some(replacement)) = of_imported else {
+                    panic!("{of_imported:?}");
+                };
+                Argon2::default()
+                    .verify_password(spellings[0].as_bytes(), replacement.expose())
+                    .unwrap();
+            }
+        }
+    }
+
+    #[test]
+    fn the_number_of_hashes_depends_on_the_typed_text_alone() {
+        let cases = [("Koeln", 1), ("K\u{f6}ln", 2), ("\u{f6}o\u{308}", 3)];
+        for (typed, expected) in cases {
+            for answer in [|| Verdict::Wrong, || Verdict::Right(None)] {
+                let mut hashes = 0;
+                let verdict = verify_each_spelling(&typed.into(), |_| {
+                    hashes += 1;
+                    answer()
+                });
+                assert_eq!(verdict, answer());
+                assert_eq!(hashes, expected);
+            }
+        }
     }
 
     #[tokio::test]

@@ -153,5 +153,20 @@ fn split_off_code<'a>(typed: &'a str, separate_code: Option<&'a str>) -> (&'a st
         return (typed, code);
     }
     let code_start = typed.len().saturating_sub(6);
-    typed.split_at_checked(code_start).unwrap_or((typed, ""))
+    // Cutting off an accent would save a hash, and so show that the account exists.
+    typed
+        .split_at_checked(code_start)
+        .filter(|(_, code)| code.is_ascii())
+        .unwrap_or((typed, ""))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_accent_is_never_cut_off_as_part_of_a_code() {
+        assert_eq!(split_off_code("Köln123456", None), ("Köln", "123456"));
+        assert_eq!(split_off_code("aus-Köln", None), ("aus-Köln", ""));
+    }
 }

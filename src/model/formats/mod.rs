@@ -3,6 +3,7 @@
 pub(super) mod host;
 pub(super) mod json;
 pub(super) mod name;
+pub(super) mod password;
 pub(super) mod qr;
 pub(super) mod secret;
 pub(super) mod text;

@@ -1,5 +1,6 @@
 //! Accounts, sign-ins and sessions.
 
+pub(super) mod accents;
 pub(super) mod families;
 pub(super) mod handover;
 pub(super) mod provider_authors;
