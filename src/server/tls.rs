@@ -14,7 +14,8 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::config::{Certificate, Config};
 
-/// The certificates by host name, with the server's own under the empty name. Empty without TLS.
+/// The certificates by host name or wildcard, with the server's own under the empty name. Empty
+/// without TLS.
 #[derive(Debug)]
 pub(super) struct Certificates(RwLock<HashMap<String, Arc<CertifiedKey>>>);
 
@@ -32,6 +33,14 @@ impl Certificates {
             let describe = |why| format!("tls {name}: {why}").replace(" :", ":");
             let key = certified_key(files).map_err(describe)?;
             by_name.insert(name.to_owned(), Arc::new(key));
+        }
+        // A host that the settings name keeps the server's certificate beside a wildcard's.
+        if let Some(own) = by_name.get("").cloned() {
+            let of_apps = config.apps.iter().filter_map(|app| app.host.as_ref());
+            let sign_in_host = config.public_url.iter().map(|url| &url.host);
+            for host in of_apps.chain(sign_in_host) {
+                by_name.entry(host.name.clone()).or_insert(own.clone());
+            }
         }
         Ok(Self(RwLock::new(by_name)))
     }
@@ -58,7 +67,12 @@ impl Certificates {
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let by_name = self.0.read();
-        let named = hello.server_name().and_then(|name| by_name.get(name));
+        let named = hello.server_name().and_then(|name| {
+            by_name.get(name).or_else(|| {
+                let (_, parent) = name.split_once('.')?;
+                by_name.get(&format!("*.{parent}"))
+            })
+        });
         named.or(by_name.get("")).cloned()
     }
 }

@@ -12,13 +12,15 @@ use self::app::{App, PORTAL};
 use self::dialect::Dialect;
 use crate::config::{AppConfig, Config};
 use crate::identity::backends::Backend;
-use crate::model::Origin;
+use crate::model::{Host, Origin};
 use crate::web::cookies;
 
 pub(crate) struct Apps {
     all: Vec<Arc<App>>,
     /// By host name. Those that answer on any host are under the empty one.
     by_host: HashMap<String, Vec<Arc<App>>>,
+    /// Those with a wildcard host, by the name that follows `*.`.
+    by_parent: HashMap<String, Vec<Arc<App>>>,
     public_url: Option<Origin>,
 }
 
@@ -36,6 +38,7 @@ impl Apps {
 
         let mut all = Vec::new();
         let mut by_host: HashMap<String, Vec<Arc<App>>> = HashMap::new();
+        let mut by_parent: HashMap<String, Vec<Arc<App>>> = HashMap::new();
         for (index, app_config) in configs.iter().enumerate() {
             let mut app = App::new(app_config, listener(app_config), &configs, adapter)?;
             if sign_in_index == Some(index) {
@@ -46,13 +49,17 @@ impl Apps {
             }
             let app = Arc::new(app);
             let host = app_config.host.as_ref();
-            let host_name = host.map(|host| host.name.clone()).unwrap_or_default();
-            by_host.entry(host_name).or_default().push(app.clone());
+            let entry = match host.and_then(Host::wildcard_parent) {
+                Some(parent) => by_parent.entry(parent.into()),
+                None => by_host.entry(host.map(|host| host.name.clone()).unwrap_or_default()),
+            };
+            entry.or_default().push(app.clone());
             all.push(app);
         }
         Ok(Self {
             all,
             by_host,
+            by_parent,
             public_url: public_url.cloned(),
         })
     }
@@ -80,19 +87,25 @@ impl Apps {
     /// The app that answers at this origin on this listener. An app that names the host comes
     /// first.
     pub(crate) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
-        let candidates = [origin.host.name.as_str(), ""]
-            .into_iter()
-            .filter_map(|name| self.by_host.get(name));
+        let candidates = [self.naming(&origin.host), self.by_host.get("")];
         candidates
+            .into_iter()
+            .flatten()
             .flatten()
             .find(|app| app.listener == listener && app.config.answers_at(origin))
+    }
+
+    /// The apps whose `host` has this name. A wildcard never gets a name that an app has exactly,
+    /// whatever the port or listener, or a client could choose the looser app's rules.
+    fn naming(&self, host: &Host) -> Option<&Vec<Arc<App>>> {
+        let exact = self.by_host.get(&host.name);
+        exact.or_else(|| self.by_parent.get(host.parent()?))
     }
 
     /// The app whose `host` names this origin, on whichever listener.
     pub(crate) fn with_host(&self, origin: &Origin) -> Option<&Arc<App>> {
         let mut named = self
-            .by_host
-            .get(&origin.host.name)?
+            .naming(&origin.host)?
             .iter()
             .filter(|app| app.config.answers_at(origin));
         named
@@ -136,9 +149,13 @@ impl Apps {
     }
 }
 
-/// The index of the app at `public_url`. If there is none, the portal is added to stand there.
+/// The index of the app at `public_url`. If there is none, the portal is added to stand there. A
+/// wildcard does not count: the sign-in host is not one of its labels.
 fn find_or_add_sign_in_app(configs: &mut Vec<AppConfig>, public_url: &Origin) -> usize {
-    let is_at_public_url = |app: &AppConfig| app.listen.is_none() && app.answers_at(public_url);
+    let is_at_public_url = |app: &AppConfig| {
+        let is_wildcard = app.host.as_ref().is_some_and(Host::is_wildcard);
+        app.listen.is_none() && !is_wildcard && app.answers_at(public_url)
+    };
     if let Some(index) = configs.iter().position(is_at_public_url) {
         return index;
     }

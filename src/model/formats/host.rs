@@ -4,8 +4,11 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-/// A lower-case name without a trailing dot, or an address (IPv6 in brackets), and the port if one
-/// was given.
+/// The most that a name may take up before its conversion to ASCII.
+const MAX_UNICODE_NAME_BYTES: usize = 1024;
+
+/// A lower-case ASCII name without a trailing dot, or an address (IPv6 in brackets), and the port
+/// if one was given. Only [`Host::parse_pattern`] gives a name that starts with `*.`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Host {
     pub name: String,
@@ -13,6 +16,53 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    /// An app's `host`, which may be a wildcard for one label.
+    pub fn parse_pattern(text: &str) -> Result<Self, String> {
+        if !text.contains('*') {
+            return text.parse();
+        }
+        let invalid = || {
+            format!(
+                "{text:?} is not a wildcard host; * stands for the whole first label of a name, \
+                 as in *.example.com"
+            )
+        };
+        let parent = text.strip_prefix("*.").ok_or_else(invalid)?;
+        let parent: Self = parent.parse().map_err(|_| invalid())?;
+        let last_label = parent.name.rsplit('.').next().unwrap_or_default();
+        let is_address = last_label.ends_with(']') || last_label.parse::<u32>().is_ok();
+        if is_address {
+            return Err(invalid());
+        }
+        Ok(Self {
+            name: format!("*.{}", parent.name),
+            port: parent.port,
+        })
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        self.wildcard_parent().is_some()
+    }
+
+    /// `example.com` for `*.example.com`.
+    pub fn wildcard_parent(&self) -> Option<&str> {
+        self.name.strip_prefix("*.")
+    }
+
+    /// The name without its first label.
+    pub fn parent(&self) -> Option<&str> {
+        let (_, parent) = self.name.split_once('.')?;
+        Some(parent)
+    }
+
+    /// Whether `other` has this name, or one that this wildcard stands for. Ports do not count.
+    pub fn covers_name(&self, other: &Self) -> bool {
+        match self.wildcard_parent() {
+            Some(parent) => other.parent() == Some(parent),
+            None => self.name == other.name,
+        }
+    }
+
     /// Without the brackets of an IPv6 address.
     pub fn bare_name(&self) -> &str {
         self.name.trim_matches(['[', ']'])
@@ -60,11 +110,23 @@ fn canonical_name(name: &str) -> Option<String> {
         let address: Ipv6Addr = rest.strip_suffix(']')?.parse().ok()?;
         return Some(format!("[{address}]"));
     }
+    if !name.is_ascii() {
+        return canonical_name(&to_ascii(name)?);
+    }
     let name = name.strip_suffix('.').unwrap_or(name);
     if name.len() > 253 || !name.split('.').all(is_label) {
         return None;
     }
     Some(name.to_ascii_lowercase())
+}
+
+/// An international name as a browser sends it: `xn--bcher-kva.example` for `bücher.example`.
+fn to_ascii(name: &str) -> Option<String> {
+    if name.len() > MAX_UNICODE_NAME_BYTES || name.contains('%') {
+        return None;
+    }
+    let host = url::Host::parse(name).ok()?;
+    Some(host.to_string())
 }
 
 fn is_label(label: &str) -> bool {
@@ -169,10 +231,39 @@ mod tests {
     }
 
     #[test]
+    fn an_international_name_is_kept_as_a_browser_sends_it() {
+        for spelling in ["Bücher.example:81", "bu\u{308}cher。example.:81"] {
+            let host: Host = spelling.parse().unwrap();
+            assert_eq!(host.to_string(), "xn--bcher-kva.example:81");
+        }
+        let wildcard = Host::parse_pattern("*.bücher.example").unwrap();
+        assert_eq!(wildcard.name, "*.xn--bcher-kva.example");
+        for bad in ["ü／a", "ü a", "ü%41", "＊.ü", "ü..a", &"ü.".repeat(100)] {
+            assert!(bad.parse::<Host>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_wildcard_stands_for_one_whole_label() {
+        let wildcard = Host::parse_pattern("*.Example.com.:81").unwrap();
+        assert_eq!(wildcard.to_string(), "*.example.com:81");
+        let covers = |name: &str| wildcard.covers_name(&name.parse().unwrap());
+        assert!(covers("A.example.com"));
+        for other in ["example.com", "a.b.example.com", "a.myexample.com"] {
+            assert!(!covers(other), "{other}");
+        }
+        for bad in ["*", "*.", "a*.b", "a.*.b", "*.*.b", "*.0.0.1", "*.[::1]"] {
+            let problem = Host::parse_pattern(bad).unwrap_err();
+            assert!(problem.contains("as in *.example.com"), "{bad}");
+        }
+        assert!("*.example.com".parse::<Host>().is_err());
+    }
+
+    #[test]
     fn an_accepted_origin_is_the_one_that_a_browser_would_read() {
         let pieces = [
             "a", "B", "example", ".", ":", "81", "@", "/", "\\", "[::1]", "?", "#", " ", "%2e",
-            "\t",
+            "\t", "ü", "。", "／",
         ];
         let mut rng = fastrand::Rng::with_seed(3);
         let mut accepted = 0;
