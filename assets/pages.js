@@ -7,6 +7,19 @@ if (onward instanceof HTMLAnchorElement) {
   location.replace(onward.href);
 }
 
+const copyButton = document.querySelector("[data-copy]");
+if (copyButton instanceof HTMLButtonElement) {
+  const source = document.getElementById(copyButton.dataset.copy ?? "") ?? copyButton;
+  copyButton.hidden = false;
+  copyButton.addEventListener("click", async () => {
+    getSelection()?.selectAllChildren(source);
+    // Over plain HTTP there is no clipboard API, only the older command.
+    const written = navigator.clipboard?.writeText(source.textContent ?? "").then(() => true, () => false);
+    const isCopied = (await written) || document.execCommand("copy");
+    copyButton.textContent = isCopied ? "Copied" : "Selected: copy it by hand";
+  });
+}
+
 /**
  * Gets a passkey's answer, and sends the form with it.
  * @param {HTMLFormElement} form

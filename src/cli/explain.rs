@@ -33,13 +33,9 @@ pub(super) struct Options {
 
 pub(super) async fn run(options: Options, mut config: Config) -> Outcome {
     config.in_memory = !Store::may_exist(&config);
-    let apps = Server::check(&config)?.into();
+    let apps = Server::check(&config)?;
     let identity = Identity::open(&config, Arc::new(SystemClock)).await?;
-    let gate = Gate {
-        identity,
-        config,
-        apps,
-    };
+    let gate = Gate::new(identity, config, apps);
     let explained = gate
         .explain(
             &Admin::operator(),

@@ -11,6 +11,7 @@ use super::pass::{Holder, Pass};
 use super::rules::{self, Match, RequestFacts};
 use super::visit::Visit;
 use crate::identity::{Credential, Error, Grant, Result};
+use crate::web::cors;
 
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
@@ -49,11 +50,11 @@ impl Gate {
                     Pass::new(Holder::Bridge(name))
                 } else {
                     let local = visit.is_local(headers, &self.config);
-                    Box::pin(self.without_account(visit, &rules, local, refusal)).await?
+                    Box::pin(self.without_account(visit, headers, &rules, local, refusal)).await?
                 }
             }
         };
-        if app.backend.is_none() {
+        if app.backend.is_none() || pass.is_preflight() {
             return Ok(pass);
         }
         let is_public = rules.iter().all(Match::is_public);
@@ -68,7 +69,8 @@ impl Gate {
             app,
             ..visit.clone()
         };
-        let facts = RequestFacts::of(visit, &HeaderMap::new());
+        let no_headers = HeaderMap::new();
+        let facts = RequestFacts::of(visit, &no_headers);
         let rules = rules::matching(&visit.app, &facts)?;
         match &earlier.holder {
             // The app was told who this is, so the stream ends with them even on a public path.
@@ -77,10 +79,10 @@ impl Gate {
                 check_rules(&visit.app, &facts, &rules, grant)?;
             }
             Holder::Anyone { local } => {
-                self.without_account(visit, &rules, *local, Error::NoCredential)
+                self.without_account(visit, &no_headers, &rules, *local, Error::NoCredential)
                     .await?;
             }
-            Holder::Setup => {}
+            Holder::Setup | Holder::Preflight => {}
             Holder::Public | Holder::Bridge(_) => {
                 if !is_left_to_app(&visit.app, &rules) {
                     return Err(Error::NoCredential);
@@ -115,6 +117,7 @@ impl Gate {
     async fn without_account(
         &self,
         visit: &Visit,
+        headers: &HeaderMap,
         rules: &[Match<'_>],
         local: bool,
         refusal: Error,
@@ -128,6 +131,9 @@ impl Gate {
                 Holder::Anyone { local }
             };
             return Ok(Pass::new(holder));
+        }
+        if is_allowed_preflight(visit, headers, rules) {
+            return Ok(Pass::new(Holder::Preflight));
         }
         let awaits_setup = is_left_to_app(app, rules)
             && app
@@ -180,6 +186,18 @@ fn check_rules(
         rules::admit(*matched, app, &grant.caller, facts)?;
     }
     Ok(grant)
+}
+
+/// A preflight carries no credential, so no rule could admit it. Another proxy would pass on its
+/// body and the app's whole answer, so a verify route allows none.
+fn is_allowed_preflight(visit: &Visit, headers: &HeaderMap, rules: &[Match<'_>]) -> bool {
+    let allowed = &visit.app.config.allowed_origins;
+    visit.is_direct
+        && !visit.is_socket
+        && cors::is_preflight(allowed, &visit.method, headers)
+        && rules
+            .iter()
+            .all(|matched| matched.is_reachable_from(visit.address))
 }
 
 /// Whether no rule of the operator's restricts the request. Only then do a dialect's own ways in

@@ -7,6 +7,7 @@ mod credentials;
 mod decision;
 mod explain;
 mod pass;
+mod refusal_log;
 mod rules;
 mod visit;
 
@@ -28,6 +29,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use self::refusal_log::RefusalLog;
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::model::Caller;
@@ -43,9 +45,19 @@ pub(crate) struct Gate {
     pub identity: Identity,
     pub config: Config,
     pub apps: RwLock<Apps>,
+    refusal_log: RefusalLog,
 }
 
 impl Gate {
+    pub fn new(identity: Identity, config: Config, apps: Apps) -> Self {
+        Self {
+            identity,
+            config,
+            apps: apps.into(),
+            refusal_log: RefusalLog::default(),
+        }
+    }
+
     pub fn apps_open_to(&self, caller: &Caller) -> Vec<Arc<App>> {
         self.apps
             .read()

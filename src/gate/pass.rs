@@ -28,6 +28,10 @@ impl Pass {
         self.backend_credential.as_ref()?.authorization()
     }
 
+    pub fn is_preflight(&self) -> bool {
+        matches!(self.holder, Holder::Preflight)
+    }
+
     pub fn caller(&self) -> Option<&Caller> {
         match &self.holder {
             Holder::Account(grant) => Some(&grant.caller),
@@ -46,6 +50,8 @@ pub(crate) enum Holder {
     },
     /// Someone who may run setup, at the app's own first run.
     Setup,
+    /// A browser that asks the app whether a listed origin may call it.
+    Preflight,
     /// Anyone, in a product's public mode.
     Public,
     /// The app's own server, by this name.

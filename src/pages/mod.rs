@@ -17,7 +17,7 @@ mod shell;
 mod sign_in;
 
 pub(crate) use self::notice::notice;
-pub(crate) use self::refusal::refusal;
+pub(crate) use self::refusal::{refusal, refusal_without_challenge};
 pub(crate) use self::sign_in::moved;
 use crate::gate::Routes;
 

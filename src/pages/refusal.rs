@@ -2,19 +2,69 @@
 //! person a page or a redirect to sign-in.
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::next;
 use super::notice::{Failure, Notice};
-use super::paths::{LOGIN, SECURITY};
+use super::paths::{KEYS, LOGIN, SECURITY};
 use crate::config::Config;
-use crate::gate::Visit;
+use crate::gate::{Gate, Visit};
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
+use crate::web::authorization::{basic_password, bearer};
 use crate::web::page::render;
-use crate::web::{browser, reply, return_address};
+use crate::web::{browser, cors, reply, return_address};
 
-pub(crate) fn refusal(
+/// Alone, since some clients give up when another scheme stands beside it.
+const BASIC: HeaderValue = HeaderValue::from_static("Basic realm=\"Doorward\", charset=\"UTF-8\"");
+
+/// A listed origin's scripts can read it, and a client that is no browser is asked for a key.
+pub(crate) fn refusal(gate: &Gate, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
+    let config = &gate.config;
+    let offers_basic = offers_basic(visit, headers);
+    let mut response = if offers_basic && error.asks_to_sign_in() && has_password(gate, headers) {
+        ask_for_key(config, visit)
+    } else {
+        refusal_without_challenge(config, visit, headers, error)
+    };
+    if offers_basic && response.status() == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(WWW_AUTHENTICATE, BASIC);
+    }
+    let cors = cors::headers(&visit.app.config.allowed_origins, headers);
+    (cors, response).into_response()
+}
+
+/// git, wget and WebDAV clients send a key only once they are asked for a password. A client that
+/// has sent a bearer token needs no hint, and a product's API keeps the challenge that it publishes.
+fn offers_basic(visit: &Visit, headers: &HeaderMap) -> bool {
+    let app = &visit.app;
+    let may_front_any_app = app.config.dialect_is_implied && !visit.is_direct;
+    let is_products_api =
+        app.dialect.is_some() && !may_front_any_app && visit.path().starts_with("/api/");
+    let has_bearer = headers.get(AUTHORIZATION).and_then(bearer).is_some();
+    !is_products_api && !has_bearer && !browser::is_browser(headers)
+}
+
+/// Whether the Basic password is something else than a key. Only its shape is looked at.
+fn has_password(gate: &Gate, headers: &HeaderMap) -> bool {
+    let Some(password) = headers.get(AUTHORIZATION).and_then(basic_password) else {
+        return false;
+    };
+    gate.identity.credentials.recognise(&password).is_none()
+}
+
+fn ask_for_key(config: &Config, visit: &Visit) -> Response {
+    let origin = config.public_url.as_ref().unwrap_or(&visit.origin);
+    let message = format!(
+        "Your account's password does not work here: an app needs an API key. \
+         Make one at {origin}{KEYS}, and enter it as the password."
+    );
+    reply::json_error(StatusCode::UNAUTHORIZED, &message)
+}
+
+/// For a request whose headers are no longer at hand, and so say nothing of its client.
+pub(crate) fn refusal_without_challenge(
     config: &Config,
     visit: &Visit,
     headers: &HeaderMap,

@@ -235,7 +235,8 @@ fn parse_target(target: &[u8]) -> Option<PathAndQuery> {
     if !target.starts_with(b"/") || target.contains(&b'#') {
         return None;
     }
-    PathAndQuery::from_maybe_shared(Bytes::copy_from_slice(target)).ok()
+    let escaped = Bytes::from(crate::web::target::escaped(target));
+    PathAndQuery::from_maybe_shared(escaped).ok()
 }
 
 /// The client's request, as the proxy describes it.

@@ -100,7 +100,7 @@ pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
             let build = || in_one_buffer(identity_texts(&grant.caller));
             grant.headers.get_or_init(build).clone()
         }
-        Holder::Anyone { .. } | Holder::Setup => only_username(""),
+        Holder::Anyone { .. } | Holder::Setup | Holder::Preflight => only_username(""),
         Holder::Public => only_username("public"),
         Holder::Bridge(name) => only_username(name),
     }

@@ -18,6 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
+use super::raw_targets::EscapingStream;
 use super::site::Site;
 use crate::web::peer::Peer;
 
@@ -129,7 +130,9 @@ async fn serve_http1(
         .header_read_timeout(limits.request_time)
         .max_header_size(limits.header_bytes);
 
+    let (stream, framing) = EscapingStream::new(stream);
     let service = service_fn(|request| {
+        framing.report(&request);
         let site = site.clone();
         let peer = peer.clone();
         Box::pin(async move {

@@ -73,6 +73,15 @@ impl Site {
             return self.answered(not_found(is_page_load(&request)), &request);
         }
         match self.gate.decide(&visit, &request.headers).await {
+            Ok(pass) if pass.is_preflight() => {
+                cors::strip_preflight(&mut request.headers);
+                Outcome::Passed {
+                    visit: Arc::new(visit),
+                    pass,
+                    request,
+                    body: Body::empty(),
+                }
+            }
             Ok(pass) => Outcome::Passed {
                 visit: Arc::new(visit),
                 pass,
@@ -80,6 +89,7 @@ impl Site {
                 body,
             },
             Err(error) => {
+                Box::pin(self.gate.log_refusal(&visit, &request.headers, &error)).await;
                 let response = self.refusal(&visit, &mut request, error);
                 self.answered(response, &request)
             }
@@ -104,6 +114,9 @@ impl Site {
                 request,
                 body,
             } => {
+                if pass.is_preflight() {
+                    return Box::pin(self.forward_preflight(visit, pass, request)).await;
+                }
                 // An app without an upstream has no front page, so it shows Doorward's.
                 if visit.path() == "/"
                     && visit.app.config.upstream.is_none()
@@ -155,8 +168,20 @@ impl Site {
         reply::finish(config, (cors, response).into_response(), &request_id)
     }
 
+    async fn forward_preflight(&self, visit: Arc<Visit>, pass: Pass, request: Parts) -> Response {
+        let app = &visit.app.config;
+        let response = if app.upstream.is_none() {
+            cors::allow_preflight(&app.allowed_origins, &request.headers)
+        } else {
+            let from_app = self.forward(visit, pass, request, Body::empty()).await;
+            cors::preflight_answer(&from_app)
+        };
+        self.own_reply(response, &HeaderMap::new())
+    }
+
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         let is_page = is_page_load(&request);
+        let cors = cors::headers(&visit.app.config.allowed_origins, &request.headers);
         let error = match proxy::forward(&self.gate, &visit, pass, request, body).await {
             Ok(response) => return response,
             Err(error) => error,
@@ -166,20 +191,20 @@ impl Site {
         let response = match error {
             UpstreamError::Missing => not_found(is_page),
             UpstreamError::Refused(error) => {
-                pages::refusal(&self.gate.config, &visit, &no_headers, error)
+                pages::refusal_without_challenge(&self.gate.config, &visit, &no_headers, error)
             }
             UpstreamError::Down => {
                 let title = "The app is not answering";
                 notice(is_page, StatusCode::BAD_GATEWAY, title, APP_DOWN)
             }
         };
-        self.own_reply(response, &no_headers)
+        self.own_reply((cors, response).into_response(), &no_headers)
     }
 
     fn refusal(&self, visit: &Visit, request: &mut Parts, error: Error) -> Response {
         socket::close_as_unauthorised(visit, request, &error)
             .or_else(|| visit.detour(&request.headers, &error))
-            .unwrap_or_else(|| pages::refusal(&self.gate.config, visit, &request.headers, error))
+            .unwrap_or_else(|| pages::refusal(&self.gate, visit, &request.headers, error))
     }
 
     fn answered(&self, response: Response, request: &Parts) -> Outcome {

@@ -23,6 +23,7 @@ use super::dispatch::Outcome;
 use super::site::{Site, build_apps};
 use crate::config::{Config, Sources};
 use crate::model::{Caller, SystemClock};
+use crate::web::cors;
 use crate::web::peer::Peer;
 use crate::{dialects, proxy};
 
@@ -231,7 +232,13 @@ where
                     }
                     let request = Request::from_parts(request, body);
                     let app = move |request| inner.call(request);
-                    proxy::forward_in_process(&site.gate, visit, pass, request, app).await
+                    let is_preflight = pass.is_preflight();
+                    let response =
+                        proxy::forward_in_process(&site.gate, visit, pass, request, app).await?;
+                    if is_preflight {
+                        return Ok(cors::preflight_answer(&response));
+                    }
+                    Ok(response)
                 }
             }
         })

@@ -8,6 +8,7 @@ pub(crate) mod embedded;
 mod error;
 mod listeners;
 mod probes;
+mod raw_targets;
 mod site;
 mod tls;
 mod verify;

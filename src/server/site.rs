@@ -58,11 +58,7 @@ impl Site {
             .with("/_doorward/api/v1", &api::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);
-        let gate = Gate {
-            identity,
-            config,
-            apps: apps.into(),
-        };
+        let gate = Gate::new(identity, config, apps);
         Ok(Self {
             gate: Arc::new(gate),
             routes,

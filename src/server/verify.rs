@@ -50,9 +50,12 @@ pub(super) async fn answer(
         Ok(_) if route == NGINX_ANSWER => own(reply::native(&Error::store_down())),
         Ok(pass) => forward_auth::allow(gate, proxy, &visit, &pass, headers),
         Err(error) => {
+            // nginx asks a second time for the words of a refusal.
+            if route != NGINX_ANSWER {
+                Box::pin(gate.log_refusal(&visit, headers, &error)).await;
+            }
             let detour = visit.detour(headers, &error);
-            let refusal =
-                detour.unwrap_or_else(|| pages::refusal(&gate.config, &visit, headers, error));
+            let refusal = detour.unwrap_or_else(|| pages::refusal(gate, &visit, headers, error));
             own(adapt_redirect(route, &visit, refusal))
         }
     }

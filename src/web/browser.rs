@@ -1,10 +1,40 @@
 //! Reads what a browser's headers say about a request: who sent it, and what kind it is.
 
-use http::header::{ACCEPT, ORIGIN, REFERER};
-use http::{HeaderMap, Method};
+use std::borrow::Cow;
+
+use http::header::{ACCEPT, ORIGIN, REFERER, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Method};
 
 use super::headers::entries;
 use crate::model::Origin;
+
+/// Programs that answer a password challenge by themselves, though their `User-Agent` starts as a
+/// browser's does.
+const NATIVE_CLIENTS: [&str; 5] = [
+    "Thunderbird/",
+    "Betterbird/",
+    "mirall/",
+    "Nextcloud-",
+    "PowerShell/",
+];
+
+/// Whether a challenge for a password could raise a browser's dialog. Over plain HTTP a browser
+/// sends no fetch metadata and perhaps no referrer, and then only its name tells.
+pub(crate) fn is_browser(headers: &HeaderMap) -> bool {
+    const SIGNS: [&str; 4] = [
+        "sec-fetch-site",
+        "sec-fetch-mode",
+        "sec-fetch-dest",
+        "origin",
+    ];
+    let agent = user_agent(headers);
+    if NATIVE_CLIENTS.iter().any(|name| agent.contains(name)) {
+        return false;
+    }
+    agent.starts_with("Mozilla/")
+        || SIGNS.iter().any(|name| headers.contains_key(*name))
+        || is_marked_as_script(headers)
+}
 
 /// Whether a person is looking at the answer. Scripts and sockets are never sent to a page.
 pub(crate) fn is_page_load(method: &Method, headers: &HeaderMap) -> bool {
@@ -20,10 +50,25 @@ pub(crate) fn is_navigation(headers: &HeaderMap) -> bool {
             .any(|value| value.to_str().is_ok_and(|text| text.contains("text/html")))
     };
     !is_websocket(headers)
-        && !headers.contains_key("x-requested-with")
+        && !is_marked_as_script(headers)
+        // Java asks for HTML unless its program says otherwise.
+        && !user_agent(headers).starts_with("Java/")
         && headers
             .get("sec-fetch-mode")
             .map_or_else(wants_html, |mode| mode == "navigate")
+}
+
+/// Scripts put `XMLHttpRequest` or the like in this header. Android's WebView puts the app's
+/// package there, like `com.example.app`, and on page loads too.
+fn is_marked_as_script(headers: &HeaderMap) -> bool {
+    let is_package = |value: &[u8]| value.is_empty() || value.contains(&b'.');
+    let mut values = headers.get_all("x-requested-with").iter();
+    values.any(|value| !is_package(value.as_bytes()))
+}
+
+fn user_agent(headers: &HeaderMap) -> Cow<'_, str> {
+    let agent = headers.get(USER_AGENT).map(HeaderValue::as_bytes);
+    String::from_utf8_lossy(agent.unwrap_or_default())
 }
 
 pub(crate) fn is_websocket(headers: &HeaderMap) -> bool {

@@ -12,3 +12,4 @@ pub(crate) mod reply;
 pub(crate) mod request;
 pub(crate) mod return_address;
 pub(crate) mod routes;
+pub(crate) mod target;

@@ -12,6 +12,11 @@ pub(crate) fn only_reads(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
 }
 
+/// WebDAV's two methods that carry a question in their body, and change nothing.
+pub(crate) fn is_webdav_query(method: &Method) -> bool {
+    matches!(method.as_str(), "PROPFIND" | "REPORT")
+}
+
 /// Some clients offer h2c with every request, and mean nothing by it.
 pub(crate) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
     entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))

@@ -35,6 +35,11 @@ impl<'a> Match<'a> {
         self.rule.allow == Allow::Anyone
     }
 
+    /// Whether some account could be admitted from this address.
+    pub fn is_reachable_from(&self, address: IpAddr) -> bool {
+        !self.is_closed() && self.rules().all(|rule| is_within(rule, address))
+    }
+
     pub fn is_closed(&self) -> bool {
         self.rules().any(|rule| rule.allow == Allow::Nobody)
     }
@@ -111,6 +116,14 @@ impl<'a> RequestFacts<'a> {
         } else {
             Access::Write
         }
+    }
+
+    /// Whether it is a WebDAV query, and no override could make it a write.
+    fn is_webdav_query(&self) -> bool {
+        let is_harmless = |method| request::only_reads(method) || request::is_webdav_query(method);
+        !self.is_socket
+            && request::is_webdav_query(self.method)
+            && self.overrides.iter().all(is_harmless)
     }
 
     pub fn only_reads(&self) -> bool {
@@ -294,10 +307,12 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, facts: &RequestFa
     if !rule.from_dialect && rule.min_role.is_some() && rule.permission.is_none() {
         return false;
     }
-    match matched.permission() {
-        Some(needed) => caller.is_in_scope(needed),
-        None => caller.is_in_scope(&app_scope(app.name(), facts.access())),
+    if let Some(needed) = matched.permission() {
+        return caller.is_in_scope(needed);
     }
+    let has_scope = |access| caller.is_in_scope(&app_scope(app.name(), access));
+    // Either scope allows a query, since write keys had these methods before read keys did.
+    has_scope(facts.access()) || facts.is_webdav_query() && has_scope(Access::Read)
 }
 
 fn is_within(rule: &Rule, address: IpAddr) -> bool {

@@ -23,8 +23,17 @@ struct Keys<'a> {
     app_scopes: Vec<(String, String)>,
     /// The permissions that the apps' rules name, and the one for metrics.
     permissions: BTreeSet<String>,
-    /// The key that was just made, and an address to try it at.
-    made: Option<(Secret, String)>,
+    /// The values and labels of the choice of an app.
+    apps: Vec<(String, String)>,
+    made: Option<Made>,
+}
+
+/// The key that was just made.
+struct Made {
+    secret: Secret,
+    /// Where to try it.
+    address: String,
+    is_app_password: bool,
 }
 
 pub(super) async fn show(person: Person) -> Page {
@@ -60,24 +69,55 @@ async fn delete(person: &Person) -> Page {
 
 async fn create(person: &Person) -> Result<(ApiKey, Secret), Failure> {
     let call = &person.call;
-    let scopes = chosen_scopes(call)?;
-    let days = parsed_unless_empty(call, "expires_in_days")?;
-    let me = person.confirm(Question::change("Create the key")).await?;
-    let new = NewKey {
-        name: field(call, "name"),
-        description: None,
-        scopes,
-        days,
-        app: None,
+    let (new, action) = if asks_for_app_password(call) {
+        (app_password(call)?, "Create the password")
+    } else {
+        (key_for_script(call)?, "Create the key")
     };
+    let me = person.confirm(Question::change(action)).await?;
     let open_apps = call.apps_open_to(&me);
     let made = call.identity().api_keys.add(&me, new, &open_apps).await?;
     Ok(made)
 }
 
+fn asks_for_app_password(call: &Call) -> bool {
+    call.form("device").is_some()
+}
+
+/// It reads and writes one app, and lasts until it is deleted.
+fn app_password(call: &Call) -> Result<NewKey, Error> {
+    let name = field(call, "device");
+    if name.trim().is_empty() {
+        return Err(Error::invalid("device", "Say which device it is for."));
+    }
+    let app = field(call, "app");
+    Ok(NewKey {
+        name,
+        description: None,
+        scopes: vec![
+            app_scope(&app, Access::Read),
+            app_scope(&app, Access::Write),
+        ],
+        days: None,
+        app: None,
+    })
+}
+
+fn key_for_script(call: &Call) -> Result<NewKey, Error> {
+    let scopes = chosen_scopes(call)?;
+    let days = parsed_unless_empty(call, "expires_in_days")?;
+    Ok(NewKey {
+        name: field(call, "name"),
+        description: None,
+        scopes,
+        days,
+        app: None,
+    })
+}
+
 /// The box for "everything" has an empty value, and makes a key without scopes.
 fn chosen_scopes(call: &Call) -> Result<Vec<String>, Error> {
-    let scopes: Vec<_> = call
+    let mut scopes: Vec<_> = call
         .form_fields()
         .filter(|(name, _)| name == "scope")
         .map(|(_, scope)| scope)
@@ -88,6 +128,12 @@ fn chosen_scopes(call: &Call) -> Result<Vec<String>, Error> {
     if scopes.iter().any(String::is_empty) {
         return Ok(Vec::new());
     }
+    // Hardly any client can work with a key that writes and cannot read.
+    let apps = scopes.iter().filter_map(|scope| app_of_scope(scope));
+    let read_scopes: Vec<_> = apps.map(|app| app_scope(app, Access::Read)).collect();
+    scopes.extend(read_scopes);
+    scopes.sort();
+    scopes.dedup();
     Ok(scopes)
 }
 
@@ -96,15 +142,25 @@ async fn page(person: &Person, error: Option<Error>, made: Option<(ApiKey, Secre
         .shell(error)
         .starting_with([("expires_in_days", "90")]);
     let apps = person.call.gate.apps_open_to(person.me.caller());
-    let made = made.map(|(key, secret)| (secret, example_address(shell, &apps, &key)));
+    let made = made.map(|(key, secret)| Made {
+        secret,
+        address: example_address(shell, &apps, &key),
+        is_app_password: asks_for_app_password(&person.call),
+    });
     let keys = person.call.identity().api_keys.list(&person.me).await?;
     shell.show(&Keys {
         shell,
         keys,
         app_scopes: app_scopes(&apps),
         permissions: permissions(person, &apps),
+        apps: app_choices(&apps),
         made,
     })
+}
+
+fn app_choices(apps: &[Arc<App>]) -> Vec<(String, String)> {
+    let names = apps.iter().map(|app| app.name().to_owned());
+    names.map(|name| (name.clone(), name)).collect()
 }
 
 fn app_scopes(apps: &[Arc<App>]) -> Vec<(String, String)> {
@@ -112,7 +168,10 @@ fn app_scopes(apps: &[Arc<App>]) -> Vec<(String, String)> {
     for app in apps {
         let name = app.name();
         choices.push((app_scope(name, Access::Read), format!("Read {name}")));
-        choices.push((app_scope(name, Access::Write), format!("Write to {name}")));
+        choices.push((
+            app_scope(name, Access::Write),
+            format!("Read and write {name}"),
+        ));
     }
     choices
 }

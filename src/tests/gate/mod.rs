@@ -1,5 +1,6 @@
 //! The decision, and the three ways to carry it out.
 
+mod clients;
 pub(super) mod defaults;
 pub(super) mod embedded;
 pub(super) mod limits;
