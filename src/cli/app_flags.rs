@@ -9,9 +9,16 @@ pub(super) type Flags = Vec<(&'static str, Option<String>)>;
 
 #[derive(Args)]
 pub(super) struct AppFlags {
-    /// The app to protect, like http://127.0.0.1:3000
+    /// The app to protect, like http://127.0.0.1:3000, h2c://127.0.0.1:50051 or unix:/run/app.sock
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
+    /// With false, the app is sent its own address as Host, for an app that refuses any other
+    /// [default: true]
+    #[arg(long, value_name = "BOOL")]
+    preserve_host: Option<String>,
+    /// The same as --preserve-host false
+    #[arg(long, conflicts_with = "preserve_host")]
+    no_preserve_host: bool,
     #[arg(long, value_name = "NAME", help = dialect_help())]
     dialect: Option<String>,
     /// That product's own user store, as `import` takes it; requests then carry the credential that
@@ -24,9 +31,17 @@ impl AppFlags {
     pub fn flags(&self) -> Flags {
         vec![
             ("upstream", self.upstream.clone()),
+            ("preserve_host", self.preserve_host()),
             ("dialect", self.dialect.clone()),
             ("backend", self.backend.clone()),
         ]
+    }
+
+    fn preserve_host(&self) -> Option<String> {
+        if self.no_preserve_host {
+            return Some("false".into());
+        }
+        self.preserve_host.clone()
     }
 }
 

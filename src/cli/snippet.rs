@@ -10,7 +10,7 @@ use super::app_flags::{AppFlags, Flags};
 use super::console::{Failure, Outcome, say};
 use super::open_paths;
 use super::store::open_or_create;
-use crate::config::Config;
+use crate::config::{AppConfig, Config};
 use crate::gate::App;
 use crate::model::{Origin, Secret};
 use crate::proxy::forward_auth::{DISGUISED, PASSED_ON, Proxy, SECRET_HEADER, UPGRADES};
@@ -166,14 +166,14 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
 }
 
 async fn proxy_secret(config: &Config) -> Outcome<Option<Secret>> {
-    if config.apps.iter().all(|app| app.backend.is_none()) {
+    if !config.apps.iter().any(AppConfig::sends_secrets) {
         return Ok(None);
     }
     let identity = open_or_create(config).await?;
     let secret = identity.backends.proxy_secret().await;
     identity.close().await;
     eprintln!(
-        "This config holds a secret, for which Doorward hands out backends' credentials. Let only \
+        "This config holds a secret, for which Doorward hands out apps' credentials. Let only \
          the proxy read it."
     );
     Ok(Some(secret?))
@@ -215,7 +215,7 @@ fn upstream_or_placeholder(app: &App) -> Option<Origin> {
         return None;
     }
     if let Some(upstream) = &app.config.upstream {
-        return Some(upstream.clone());
+        return Some(upstream.origin.clone());
     }
     eprintln!(
         "warning: app {:?} has no upstream; replace 127.0.0.1:3000 with its address",
@@ -226,7 +226,7 @@ fn upstream_or_placeholder(app: &App) -> Option<Origin> {
 
 fn warn_of_manual_settings(app: &App) {
     let upstream = app.config.upstream.as_ref();
-    if upstream.is_some_and(|upstream| upstream.https) || !app.config.preserve_host {
+    if upstream.is_some_and(|upstream| upstream.origin.https) || !app.config.preserve_host {
         eprintln!(
             "warning: app {:?}: set up the check of its certificate, and the Host that it gets, \
              in the proxy yourself",

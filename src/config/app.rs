@@ -4,12 +4,19 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use http::header::AUTHORIZATION;
+
+use super::headers::MappedHeaders;
 use super::product::{self, ProductSettings, Profile, Variables};
 use super::reader::Section;
 use super::rule::Rule;
 use super::server::Certificate;
+use super::upstream::{Transport, UpstreamAddress};
 use super::values::{not_empty, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
+
+/// Longer than the long polls of common apps.
+const UPSTREAM_TIMEOUT_SECONDS: u64 = 600;
 
 #[derive(Clone, Debug)]
 pub(crate) struct AppConfig {
@@ -18,10 +25,14 @@ pub(crate) struct AppConfig {
     pub host: Option<Host>,
     /// Without an address, the app is on the server's main listener.
     pub listen: Option<SocketAddr>,
-    pub upstream: Option<Origin>,
+    pub upstream: Option<UpstreamAddress>,
     /// In PEM.
     pub upstream_ca: Option<String>,
+    /// How long the upstream may take to begin its answer. `None` is for ever.
+    pub upstream_timeout: Option<Duration>,
     pub preserve_host: bool,
+    /// `identity_headers` and `request_headers`.
+    pub headers: MappedHeaders,
     /// Other origins whose pages may write to the app, or open sockets to it, with the browser's
     /// cookie.
     pub allowed_origins: Vec<Origin>,
@@ -57,7 +68,9 @@ impl AppConfig {
             listen: None,
             upstream: None,
             upstream_ca: None,
+            upstream_timeout: Some(Duration::from_secs(UPSTREAM_TIMEOUT_SECONDS)),
             preserve_host: true,
+            headers: MappedHeaders::default(),
             allowed_origins: Vec::new(),
             danger_allow_null_origin: false,
             organization: None,
@@ -94,7 +107,9 @@ impl AppConfig {
                 .filter(|own| *own != main_listener || own.port() == 0),
             upstream: section.value("upstream", str::parse),
             upstream_ca: section.file("upstream_ca"),
+            upstream_timeout: read_upstream_timeout(section),
             preserve_host: section.boolean("preserve_host").unwrap_or(true),
+            headers: MappedHeaders::read(section),
             allowed_origins: section.list("allowed_origins", str::parse),
             danger_allow_null_origin: section.boolean("danger_allow_null_origin").unwrap_or(false),
             organization: section.value("organization", identifier),
@@ -137,6 +152,12 @@ impl AppConfig {
             .is_some_and(|profile| profile.speaks_native_api)
     }
 
+    /// Whether an allow can hold something that only the app may see. A proxy then has a secret to
+    /// show.
+    pub fn sends_secrets(&self) -> bool {
+        self.backend.is_some() || !self.headers.request.is_empty()
+    }
+
     /// What the account that holds the app's one password is called, if that name is free.
     pub fn shared_account_name(&self) -> &str {
         match self.dialect.and_then(|profile| profile.shared_account) {
@@ -166,6 +187,15 @@ impl AppConfig {
             root.problem(
                 "backend",
                 format!("app {name:?} gets its backend's credential; take pass_token out"),
+            );
+        }
+        if self.headers.names().any(|header| header == AUTHORIZATION) {
+            root.problem(
+                "backend",
+                format!(
+                    "app {name:?} gets its backend's credential; \
+                     take Authorization out of request_headers"
+                ),
             );
         }
     }
@@ -235,13 +265,22 @@ fn overlap(a: &Host, b: &Host) -> bool {
     a.name == b.name && (a.port == b.port || a.port.is_none() || b.port.is_none())
 }
 
-fn points_at(upstream: &Origin, listener: SocketAddr) -> bool {
-    let host = &upstream.host;
+fn read_upstream_timeout(section: &mut Section<'_>) -> Option<Duration> {
+    let seconds = section.number("upstream_timeout_seconds", 0..=86_400);
+    let seconds = seconds.unwrap_or(UPSTREAM_TIMEOUT_SECONDS);
+    (seconds > 0).then(|| Duration::from_secs(seconds))
+}
+
+fn points_at(upstream: &UpstreamAddress, listener: SocketAddr) -> bool {
+    if matches!(upstream.transport, Transport::Unix(_)) {
+        return false;
+    }
+    let host = &upstream.origin.host;
     let address = listener.ip();
     let is_same_host = host.name == address.to_string()
         || (address.is_unspecified() && host.is_loopback())
         || (host.name == "localhost" && address.is_loopback());
-    is_same_host && upstream.port() == listener.port()
+    is_same_host && upstream.origin.port() == listener.port()
 }
 
 /// The name of an app or an organization, which ends up in cookie names and scopes.

@@ -10,8 +10,9 @@ use super::app::AppConfig;
 use super::product::{self, Profile};
 use super::reader::Section;
 use super::server::Certificate;
+use super::upstream::UpstreamAddress;
 use super::values::not_empty;
-use crate::model::{Origin, PasswordRule, Secret};
+use crate::model::{PasswordRule, Secret};
 
 pub(super) struct AppList {
     /// Never empty.
@@ -148,7 +149,8 @@ impl AppList {
 
 /// The settings of an app that may stand at the top level.
 struct TopLevelApp {
-    upstream: Option<Origin>,
+    upstream: Option<UpstreamAddress>,
+    preserve_host: Option<bool>,
     dialect: Option<&'static Profile>,
     backend: Option<Secret>,
     backend_secret: Option<Secret>,
@@ -156,13 +158,21 @@ struct TopLevelApp {
 
 impl TopLevelApp {
     fn read(root: &mut Section<'_>, products: &[&'static Profile]) -> Self {
-        for key in ["upstream", "dialect", "backend", "backend_secret"] {
+        let keys = [
+            "upstream",
+            "preserve_host",
+            "dialect",
+            "backend",
+            "backend_secret",
+        ];
+        for key in keys {
             if root.has(key) && root.has("app") {
                 root.problem(key, "the file has an [[app]]; set it there");
             }
         }
         Self {
             upstream: root.value("upstream", str::parse),
+            preserve_host: root.boolean("preserve_host"),
             dialect: root.value("dialect", |name| product::find(products, name)),
             backend: root.url_or_path("backend"),
             backend_secret: root.secret("backend_secret", not_empty),
@@ -175,6 +185,7 @@ impl TopLevelApp {
 
     fn apply_to(self, app: &mut AppConfig) {
         app.upstream = self.upstream.or(app.upstream.take());
+        app.preserve_host = self.preserve_host.unwrap_or(app.preserve_host);
         app.dialect = self.dialect.or(app.dialect);
         app.backend = self.backend.or(app.backend.take());
         app.backend_secret = self.backend_secret.or(app.backend_secret.take());
@@ -183,6 +194,7 @@ impl TopLevelApp {
     fn report_as_ambiguous(&self, root: &Section<'_>) {
         let keys = [
             ("upstream", self.upstream.is_some()),
+            ("preserve_host", self.preserve_host.is_some()),
             ("dialect", self.dialect.is_some()),
             ("backend", self.backend.is_some()),
             ("backend_secret", self.backend_secret.is_some()),

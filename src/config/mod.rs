@@ -4,6 +4,7 @@
 mod app;
 mod app_list;
 mod file;
+mod headers;
 mod mail;
 mod product;
 mod reader;
@@ -12,6 +13,7 @@ mod server;
 mod sso;
 #[cfg(test)]
 mod tests;
+mod upstream;
 mod values;
 
 use std::collections::BTreeMap;
@@ -27,6 +29,7 @@ pub(crate) use self::app::AppConfig;
 use self::app_list::{AppContext, AppList};
 use self::file::parse_toml;
 pub(crate) use self::file::read_text;
+pub(crate) use self::headers::{Claim, MappedHeaders, RequestHeader};
 pub(crate) use self::mail::Mail;
 use self::mail::MailSettings;
 pub(crate) use self::product::{ProductSettings, Profile, Variables};
@@ -35,6 +38,7 @@ pub(crate) use self::rule::{Allow, Rule};
 use self::server::RuleOverrides;
 pub(crate) use self::server::{Certificate, Limits, Passwords};
 pub(crate) use self::sso::DeclaredProvider;
+pub(crate) use self::upstream::{Transport, UpstreamAddress};
 pub(crate) use self::values::{long_enough_key, number};
 use self::values::{network, socket_address};
 use crate::model::{Origin, Secret};

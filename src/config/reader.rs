@@ -250,6 +250,11 @@ impl<'a> Section<'a> {
             .collect()
     }
 
+    /// The keys of a table whose keys the operator chooses.
+    pub fn keys(&self) -> Vec<String> {
+        self.table.keys().cloned().collect()
+    }
+
     /// Whether the file has this key, and it has not been read yet.
     pub fn has(&self, key: &str) -> bool {
         self.table.contains_key(key)

@@ -11,6 +11,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::tls;
+use crate::config::{AppConfig, UpstreamAddress};
 use crate::model::Origin;
 
 pub(crate) struct Upstream {
@@ -20,7 +21,9 @@ pub(crate) struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(origin: &Origin, authorities: Option<&str>) -> Result<Self, String> {
+    pub fn new(address: &UpstreamAddress, config: &AppConfig) -> Result<Self, String> {
+        let origin = &address.origin;
+        let authorities = config.upstream_ca.as_deref();
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);

@@ -13,9 +13,9 @@ use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::headers;
 use super::watch::Watch;
 use super::withheld::target_for_app;
+use super::{headers, mapped_headers};
 use crate::gate::{BackendCredential, Gate, Pass, Visit};
 use crate::identity;
 use crate::model::Origin;
@@ -48,6 +48,7 @@ pub(crate) async fn forward(
     let upstream = visit.app.upstream.as_ref().ok_or(UpstreamError::Missing)?;
     let client_socket = take_websocket_upgrade(&mut request);
     headers::to_app(&mut request.headers, gate, visit, &pass);
+    mapped_headers::replace(&mut request.headers, visit, &pass);
     set_host(&mut request.headers, visit, upstream);
     if client_socket.is_some() {
         upgrade_to_websocket(&mut request.headers);
@@ -109,6 +110,7 @@ where
 {
     drop_where(request.headers_mut(), headers::is_reserved);
     headers::replace_credentials(request.headers_mut(), gate, &visit, &pass);
+    mapped_headers::replace(request.headers_mut(), &visit, &pass);
     let watch = Watch {
         gate: gate.clone(),
         visit,

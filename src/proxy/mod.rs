@@ -7,6 +7,7 @@ pub(crate) mod forward_auth;
 pub(crate) mod fuzz;
 mod headers;
 pub(crate) mod identity_headers;
+mod mapped_headers;
 pub(crate) mod relay;
 pub(crate) mod socket;
 mod watch;

@@ -143,10 +143,10 @@ fn share_host_name(app: &AppConfig, other: &AppConfig) -> bool {
 }
 
 fn upstream(config: &AppConfig) -> Result<Option<Upstream>, String> {
-    let Some(origin) = &config.upstream else {
+    let Some(address) = &config.upstream else {
         return Ok(None);
     };
-    let upstream = Upstream::new(origin, config.upstream_ca.as_deref())?;
+    let upstream = Upstream::new(address, config)?;
     Ok(Some(upstream))
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::{HeaderMap, HeaderValue};
 
 use crate::gate::rules::{self, RequestFacts, path};
-use crate::gate::{Dialect, Gate, Pass, Visit};
+use crate::gate::{App, Dialect, Gate, Pass, Visit};
 use crate::identity::{Error, Result};
 use crate::model::Secret;
 
@@ -66,6 +66,16 @@ impl BackendCredential {
     }
 }
 
+impl App {
+    /// Logs once that a proxy did not show its secret.
+    pub(super) fn warn_of_missing_proxy_secret(&self) {
+        let has_warned = self.warned_of_proxy_secret.swap(true, Relaxed);
+        if !has_warned {
+            tracing::warn!(app = self.name(), "{NO_PROXY_SECRET}");
+        }
+    }
+}
+
 impl Gate {
     /// Adds the backend's credential to a request that the rules allow. `is_public` says that they
     /// allow it to anyone.
@@ -98,10 +108,7 @@ impl Gate {
             refuse_credential_route(dialect, &RequestFacts::of(visit, headers), &paths)?;
         }
         if !visit.may_receive_secrets {
-            let has_warned = visit.app.warned_of_proxy_secret.swap(true, Relaxed);
-            if !has_warned {
-                tracing::warn!(app = visit.app.name(), "{NO_PROXY_SECRET}");
-            }
+            visit.app.warn_of_missing_proxy_secret();
             return without_credential(pass, NO_PROXY_SECRET);
         }
         let backends = &self.identity.backends;

@@ -3,6 +3,7 @@
 pub(super) mod backend;
 mod forgery;
 pub(super) mod page_cookie;
+mod request_headers;
 
 use std::sync::Arc;
 

@@ -1,0 +1,27 @@
+//! Which requests get an app's `request_headers`, whose values are the app's own credentials.
+
+use crate::config::RequestHeader;
+use crate::gate::{Holder, Pass, Visit};
+
+impl Pass {
+    /// The fixed headers for this request. A stranger gets none, or an open path would open the app
+    /// with all the rights of its credential.
+    pub fn request_headers<'a>(&self, visit: &'a Visit) -> &'a [RequestHeader] {
+        let headers = &visit.app.config.headers.request;
+        let is_stranger = matches!(self.holder, Holder::Anyone { .. } | Holder::Public);
+        if headers.is_empty() || is_stranger || is_echoed(visit) {
+            return &[];
+        }
+        if !visit.may_receive_secrets {
+            visit.app.warn_of_missing_proxy_secret();
+            return &[];
+        }
+        headers
+    }
+}
+
+/// Whether the app might answer with the request's own headers.
+fn is_echoed(visit: &Visit) -> bool {
+    let method = visit.method.as_str();
+    method.eq_ignore_ascii_case("TRACE") || method.eq_ignore_ascii_case("TRACK")
+}
