@@ -13,8 +13,9 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::headers::{self, IDENTITY};
-use super::identity_headers;
 use super::withheld::is_withheld;
+use super::{identity_headers, mapped_headers};
+use crate::config::MappedHeaders;
 use crate::gate::{API_KEY, Gate, Pass, Visit};
 use crate::identity::Error;
 use crate::model::{Origin, named_enum};
@@ -45,6 +46,9 @@ const ENVOY_HEADERS_TO_REMOVE: HeaderName =
 
 /// Stands for no value. Some proxies keep the client's header when ours is missing or empty.
 const NONE: HeaderValue = HeaderValue::from_static("-");
+
+/// The headers that may hold a credential of ours, and so are replaced by the reply's.
+static CLEANED: [HeaderName; 3] = [COOKIE, AUTHORIZATION, API_KEY];
 
 named_enum! {
     Proxy {
@@ -163,8 +167,10 @@ pub(crate) fn allow(
         reply.insert(name, if value.is_empty() { NONE } else { value });
     }
 
-    let unless_withheld = |name| {
+    let mapped = &visit.app.config.headers;
+    let unless_withheld = |name: &HeaderName| {
         sent.get(name)
+            .filter(|_| !mapped_headers::contains(mapped, name.as_str()))
             .filter(|value| !is_withheld(gate, visit, value))
             .cloned()
     };
@@ -173,7 +179,6 @@ pub(crate) fn allow(
         .backend_authorization()
         .or_else(|| unless_withheld(&AUTHORIZATION));
     let api_key = unless_withheld(&API_KEY);
-    let mut unwanted = Vec::new();
     for (name, value) in [
         (COOKIE, cookie),
         (AUTHORIZATION, authorization),
@@ -181,16 +186,18 @@ pub(crate) fn allow(
     ] {
         if let Some(value) = value {
             reply.insert(name, value);
-        } else if proxy == Proxy::Caddy {
-            reply.insert(name, NONE);
-        } else if proxy == Proxy::Envoy {
-            unwanted.push(name);
         }
     }
+    mapped_headers::set(&mut reply, visit, pass);
 
+    // Where the reply lacks a header that their snippets copy, nginx and Traefik remove the
+    // client's by themselves.
     match proxy {
-        Proxy::Caddy => flag_disguised_headers(&mut reply, sent),
-        Proxy::Envoy => list_headers_to_remove(&mut reply, sent, &unwanted),
+        Proxy::Caddy => {
+            mark_missing_headers(&mut reply, mapped);
+            flag_disguised_headers(&mut reply, sent, mapped);
+        }
+        Proxy::Envoy => list_headers_to_remove(&mut reply, sent, mapped),
         Proxy::Nginx | Proxy::Traefik => {}
     }
     let mut response = Response::new(Body::empty());
@@ -198,27 +205,37 @@ pub(crate) fn allow(
     response
 }
 
-fn flag_disguised_headers(reply: &mut HeaderMap, sent: &HeaderMap) {
-    if sent.keys().any(|name| headers::is_disguised(name.as_str())) {
+/// Caddy's snippet removes each header whose value is [`NONE`].
+fn mark_missing_headers(reply: &mut HeaderMap, mapped: &MappedHeaders) {
+    for name in CLEANED.iter().chain(mapped.names()) {
+        reply.entry(name).or_insert(NONE);
+    }
+}
+
+fn flag_disguised_headers(reply: &mut HeaderMap, sent: &HeaderMap, mapped: &MappedHeaders) {
+    if sent.keys().any(|name| is_disguised(name, mapped)) {
         reply.insert(DISGUISED, HeaderValue::from_static("1"));
     }
 }
 
-/// Has Envoy remove the `unwanted` headers, and those by which the client claims an identity.
-fn list_headers_to_remove(reply: &mut HeaderMap, sent: &HeaderMap, unwanted: &[HeaderName]) {
-    let forged = sent.keys().filter(|name| is_forged(name));
-    let names: Vec<_> = unwanted
+/// Has Envoy remove the client's credentials, mapped headers and claims of identity, unless the
+/// reply overwrites them.
+fn list_headers_to_remove(reply: &mut HeaderMap, sent: &HeaderMap, mapped: &MappedHeaders) {
+    let forged = sent
+        .keys()
+        .filter(|name| identity_headers::contains(name.as_str()) || is_disguised(name, mapped));
+    let names: Vec<_> = CLEANED
         .iter()
+        .chain(mapped.names())
         .chain(forged)
+        .filter(|name| !reply.contains_key(*name))
         .map(HeaderName::as_str)
         .collect();
     put(reply, ENVOY_HEADERS_TO_REMOVE, &names.join(","));
 }
 
-/// Our own identity headers do not count, since the reply overwrites them.
-fn is_forged(name: &HeaderName) -> bool {
-    let is_foreign_identity = identity_headers::contains(name.as_str()) && !IDENTITY.contains(name);
-    is_foreign_identity || headers::is_disguised(name.as_str())
+fn is_disguised(name: &HeaderName, mapped: &MappedHeaders) -> bool {
+    headers::is_disguised(name.as_str()) || mapped_headers::is_disguised(mapped, name.as_str())
 }
 
 /// A parameter of the verify route itself. Under Envoy the query is the client's.

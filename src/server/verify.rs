@@ -36,8 +36,8 @@ pub(super) async fn answer(
         Ok(visit) => visit,
         Err(why) => return own(refuse_subrequest(&why)),
     };
-    if visit.app.backend.is_some() {
-        // Boxed, so that apps without a backend do not pay for the size of this future.
+    if visit.app.config.sends_secrets() {
+        // Boxed, so that apps without secrets do not pay for the size of this future.
         let check = Box::pin(forward_auth::check_proxy_secret(
             gate, proxy, request, &mut visit,
         ));

@@ -8,7 +8,10 @@ impl Pass {
     /// with all the rights of its credential.
     pub fn request_headers<'a>(&self, visit: &'a Visit) -> &'a [RequestHeader] {
         let headers = &visit.app.config.headers.request;
-        let is_stranger = matches!(self.holder, Holder::Anyone { .. } | Holder::Public);
+        let is_stranger = match self.holder {
+            Holder::Account(_) | Holder::Setup | Holder::Bridge(_) => false,
+            Holder::Anyone { .. } | Holder::Preflight | Holder::Public => true,
+        };
         if headers.is_empty() || is_stranger || is_echoed(visit) {
             return &[];
         }
