@@ -101,7 +101,7 @@ impl AppConfig {
         }
         Self {
             name: section.value("name", identifier).unwrap_or_default(),
-            host: section.value("host", str::parse),
+            host: section.value("host", Host::parse_pattern),
             listen: section
                 .value("listen", socket_address)
                 .filter(|own| *own != main_listener || own.port() == 0),
@@ -215,9 +215,13 @@ impl AppConfig {
         }
     }
 
+    pub fn has_wildcard_host(&self) -> bool {
+        self.host.as_ref().is_some_and(Host::is_wildcard)
+    }
+
     pub fn answers_at(&self, origin: &Origin) -> bool {
         self.host.as_ref().is_none_or(|own| {
-            own.name == origin.host.name && own.port.is_none_or(|port| port == origin.port())
+            own.covers_name(&origin.host) && own.port.is_none_or(|port| port == origin.port())
         })
     }
 

@@ -153,8 +153,7 @@ impl Apps {
 /// wildcard does not count: the sign-in host is not one of its labels.
 fn find_or_add_sign_in_app(configs: &mut Vec<AppConfig>, public_url: &Origin) -> usize {
     let is_at_public_url = |app: &AppConfig| {
-        let is_wildcard = app.host.as_ref().is_some_and(Host::is_wildcard);
-        app.listen.is_none() && !is_wildcard && app.answers_at(public_url)
+        app.listen.is_none() && !app.has_wildcard_host() && app.answers_at(public_url)
     };
     if let Some(index) = configs.iter().position(is_at_public_url) {
         return index;
