@@ -1,7 +1,7 @@
 //! Doorward gives self-hosted dashboards their sign-in. The README tells how to run it as a server.
 //!
-//! As a library it goes inside an axum app: [`Doorward::routes`] are its pages and APIs, [`Doorward::layer`] guards
-//! the app's own routes, and [`User`] tells a handler who is calling.
+//! As a library it goes inside an axum app: [`Doorward::routes`] are its pages and APIs,
+//! [`Doorward::layer`] guards the app's own routes, and [`User`] tells a handler who is calling.
 //!
 //! ```no_run
 #![doc = include_str!("../examples/embedded.rs")]

@@ -16,11 +16,15 @@ use crate::web::cors;
 impl Gate {
     /// Anything but an explicit allow is an error: sign in first, forbidden, or cannot be decided.
     pub async fn decide(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
-        let decision =
-            match rules::refuse_claimed_route(&visit.app, &RequestFacts::of(visit, headers)) {
-                Ok(()) => self.authorize(visit, headers).await,
-                Err(refusal) => Err(refusal),
-            };
+        let claimed = if visit.app.routes.is_empty() {
+            Ok(())
+        } else {
+            rules::refuse_claimed_route(&visit.app, &RequestFacts::of(visit, headers))
+        };
+        let decision = match claimed {
+            Ok(()) => self.authorize(visit, headers).await,
+            Err(refusal) => Err(refusal),
+        };
         let metrics = self.identity.metrics();
         match &decision {
             Ok(_) => metrics.allowed.inc(),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::header::{ACCEPT, ORIGIN, REFERER, USER_AGENT};
+use http::header::{ACCEPT, ORIGIN, REFERER, SEC_WEBSOCKET_KEY, UPGRADE, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method};
 
 use super::headers::entries;
@@ -73,11 +73,11 @@ fn user_agent(headers: &HeaderMap) -> Cow<'_, str> {
 
 pub(crate) fn is_websocket(headers: &HeaderMap) -> bool {
     // Proxies drop `Upgrade` from the requests by which they ask us, but not the key.
-    headers.contains_key("sec-websocket-key") || asks_for_websocket(headers)
+    headers.contains_key(SEC_WEBSOCKET_KEY) || asks_for_websocket(headers)
 }
 
 pub(crate) fn asks_for_websocket(headers: &HeaderMap) -> bool {
-    entries(headers, "upgrade").any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
+    entries(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
 }
 
 /// Whether a browser says that a page of another origin made this request. Clients that say nothing

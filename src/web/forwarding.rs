@@ -7,6 +7,8 @@ use ipnet::IpNet;
 
 use super::headers::entries;
 
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
 /// Stands for a client whose address a proxy garbled. With the proxy's own address, the client
 /// would be trusted like the proxy.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
@@ -14,7 +16,7 @@ const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 /// The nearest hop that is not a trusted proxy. Whatever stands further left, the client may have
 /// written.
 pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
-    let mut hops = entries(headers, "x-forwarded-for");
+    let mut hops = entries(headers, FORWARDED_FOR);
     let mut client = peer;
     while trusted.iter().any(|network| network.contains(&client)) {
         let Some(hop) = hops.next() else { break };

@@ -1,6 +1,6 @@
 //! Reads lists in headers, and sets and removes headers.
 
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{AsHeaderName, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// Sets a header to UTF-8 text. Only a control character could make this fail, and the names that
@@ -28,7 +28,7 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
         headers.remove(CONTENT_LENGTH);
     }
     if headers.contains_key(CONNECTION) {
-        let named: Vec<HeaderName> = entries(headers, "connection")
+        let named: Vec<HeaderName> = entries(headers, CONNECTION)
             .filter_map(|name| name.parse().ok())
             .collect();
         for name in named {
@@ -45,10 +45,7 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
 
 /// The comma-separated entries of all headers of that name, last first. An entry that is not text
 /// comes out empty.
-pub(crate) fn entries<'a>(
-    headers: &'a HeaderMap,
-    name: &'static str,
-) -> impl Iterator<Item = &'a str> {
+pub(crate) fn entries(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
     let entries = headers
         .get_all(name)
         .iter()

@@ -1,6 +1,6 @@
 //! Facts that are read from the head of any request.
 
-use http::header::HOST;
+use http::header::{HOST, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, Method, Version};
 
@@ -19,7 +19,7 @@ pub(crate) fn is_webdav_query(method: &Method) -> bool {
 
 /// Some clients offer h2c with every request, and mean nothing by it.
 pub(crate) fn asks_to_upgrade(headers: &HeaderMap) -> bool {
-    entries(headers, "upgrade").any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
+    entries(headers, UPGRADE).any(|protocol| !protocol.eq_ignore_ascii_case("h2c"))
 }
 
 /// The one host that a request names. Before HTTP/1.1 it need name none, and then means the

@@ -9,8 +9,8 @@ use crate::model::{parse_json, parse_json_file};
 /// Why a source, or one entry of it, cannot be read.
 pub(in crate::dialects) type Result<T> = std::result::Result<T, String>;
 
-/// Adds the account that `read` makes of an entry, or else a problem. `location` says where the entry
-/// is in the source, such as "line 3".
+/// Adds the account that `read` makes of an entry, or else a problem. `location` says where the
+/// entry is in the source, such as "line 3".
 pub(in crate::dialects) fn add(
     import: &mut Import,
     location: String,
