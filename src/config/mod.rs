@@ -10,6 +10,7 @@ mod product;
 mod reader;
 mod rule;
 mod server;
+mod sessions;
 mod sso;
 #[cfg(test)]
 mod tests;
@@ -37,6 +38,7 @@ use self::reader::{Reader, Section};
 pub(crate) use self::rule::{Allow, Rule};
 use self::server::RuleOverrides;
 pub(crate) use self::server::{Certificate, Limits, Passwords};
+pub(crate) use self::sessions::SessionLimits;
 pub(crate) use self::sso::DeclaredProvider;
 pub(crate) use self::upstream::{Transport, UpstreamAddress};
 pub(crate) use self::values::{long_enough_key, number};
@@ -83,6 +85,7 @@ pub(crate) struct Config {
     pub danger_show_reset_link: bool,
     pub limits: Limits,
     pub passwords: Passwords,
+    pub sessions: SessionLimits,
     pub apps: Vec<AppConfig>,
     /// Whether any setting describes apps or passwords. If none did, a command follows the last
     /// server's rule.
@@ -192,6 +195,7 @@ impl Config {
         let logo = server::read_logo(&mut root);
         let initial_admin = server::read_initial_admin(&mut root, password_rule);
         let limits = Limits::read(root.table("limits"), apps.ask_for_lockout());
+        let sessions = SessionLimits::read(root.table("sessions"));
         let passwords = Passwords::read(&mut password_section, password_rule);
 
         let needs_main_listener =
@@ -224,6 +228,7 @@ impl Config {
             link_base,
             limits,
             passwords,
+            sessions,
             describes_server: apps.is_configured || !rule_overrides.is_empty(),
             apps: apps.apps,
         }

@@ -80,7 +80,7 @@ impl Call {
 
     pub fn attempt(&self, door: Door) -> Attempt {
         Attempt {
-            door,
+            door: door.under(self.gate.config.sessions),
             source: self.source(),
             device: self.device.mark.clone(),
             for_all_apps: self.visit.is_at_sign_in_host(&self.gate.config),

@@ -8,7 +8,9 @@ use tokio::time::sleep;
 use super::backends::Backends;
 use super::secrets::hashing::Hasher;
 use super::sessions::last_uses::LastUses;
+use super::sessions::limits::apply_limits;
 use super::sign_in::address_limit::AddressLimits;
+use crate::config::SessionLimits;
 use crate::model::Clock;
 use crate::outside::mail::Mailer;
 use crate::store::{self, Store};
@@ -40,6 +42,13 @@ impl Upkeep {
             self.backends.follow_accounts(),
             self.deliver_mail()
         );
+    }
+
+    /// Applies `[sessions]` to the sessions that exist. Runs when a server starts.
+    pub async fn apply_session_limits(&self, limits: SessionLimits) -> super::Result<()> {
+        let mut tx = self.store.write().await?;
+        apply_limits(&mut tx, limits, self.clock.now()).await?;
+        Ok(tx.commit().await?)
     }
 
     /// Deletes expired rows, in batches so that other writers get the lock in between.

@@ -154,6 +154,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         store: store.clone(),
         clock: clock.clone(),
         uses: Uses::default(),
+        idle_limit: config.sessions.idle,
     });
     let tokens = Arc::new(TokenIssuer {
         store: store.clone(),

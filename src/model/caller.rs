@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Account, DAY, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope, named_enum};
+use super::{Account, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope, named_enum};
 
 named_enum! {
     /// The form of a session's credentials. They work in no other form, and at no other app.
@@ -50,18 +50,16 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    const BROWSER_IDLE: Duration = DAY.saturating_mul(7);
-
-    /// When the session ends unless it is used before then.
-    pub fn ends_at(&self) -> Timestamp {
+    /// When the session ends unless it is used before then. Only a browser's ends by being idle.
+    pub fn ends_at(&self, idle_limit: Duration) -> Timestamp {
         match self.kind {
-            SessionKind::Browser => self.expires_at.min(self.last_seen_at + Self::BROWSER_IDLE),
+            SessionKind::Browser => self.expires_at.min(self.last_seen_at + idle_limit),
             _ => self.expires_at,
         }
     }
 
-    pub fn is_live(&self, now: Timestamp) -> bool {
-        !self.revoked && now < self.ends_at()
+    pub fn is_live(&self, now: Timestamp, idle_limit: Duration) -> bool {
+        !self.revoked && now < self.ends_at(idle_limit)
     }
 }
 

@@ -7,7 +7,7 @@ use http::StatusCode;
 
 use super::next;
 use crate::gate::Call;
-use crate::identity::{Door, Error, Grant, SignedIn};
+use crate::identity::{Error, Grant, SignedIn};
 use crate::web::cookies::Cookie;
 use crate::web::reply;
 
@@ -27,7 +27,7 @@ pub(super) fn set_and_redirect(call: &Call, signed_in: &SignedIn, next: &str) ->
     let cookie = Cookie::new(
         &call.visit.app.cookie,
         signed_in.secret.expose(),
-        Door::PAGES.lifetime,
+        signed_in.time_left(),
     );
     cookie.set(&call.visit.origin, response.headers_mut());
     call.mark_device(signed_in, response.headers_mut());

@@ -36,6 +36,11 @@ impl Site {
             .await
             .map_err(StartError::Record)?;
         identity
+            .upkeep
+            .apply_session_limits(config.sessions)
+            .await
+            .map_err(StartError::Record)?;
+        identity
             .setup
             .create_initial_admin(&config)
             .await

@@ -9,7 +9,7 @@ use http::HeaderMap;
 
 use crate::gate::rules::{Match, path};
 use crate::gate::{Call, Gate, Visit};
-use crate::identity::{Credential, Door, Error, Grant, Result};
+use crate::identity::{Credential, Error, Grant, Result};
 use crate::web::browser;
 use crate::web::cookies::{self, Cookie};
 
@@ -144,7 +144,8 @@ impl Call {
     pub fn hand_off_to_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {
         self.put_page_cookie(access_token, headers);
         let name = self.visit.cookie_name(HANDED_OFF);
-        Cookie::new(&name, "1", Door::PAGES.lifetime).set(&self.visit.origin, headers);
+        let lifetime = self.gate.config.sessions.lifetime;
+        Cookie::new(&name, "1", lifetime).set(&self.visit.origin, headers);
     }
 
     fn put_page_cookie(&self, access_token: &str, headers: &mut HeaderMap) {

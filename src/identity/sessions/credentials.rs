@@ -255,8 +255,9 @@ impl Credentials {
     async fn validity(&self, conn: &mut Conn, proof: &Proof) -> Result<Validity> {
         match proof {
             Proof::Session(session) => {
+                let idle_limit = self.last_uses.idle_limit;
                 let ends_at = match self.last_uses.live_root(conn, session).await? {
-                    Some(root) => root.ends_at().min(session.ends_at()),
+                    Some(root) => root.ends_at(idle_limit).min(session.ends_at(idle_limit)),
                     None => Timestamp::default(),
                 };
                 Ok(Validity {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use uuid::Uuid;
@@ -19,6 +20,8 @@ pub(crate) struct LastUses {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
     pub(in crate::identity) uses: Uses,
+    /// How long a browser's session may go unused.
+    pub(in crate::identity) idle_limit: Duration,
 }
 
 impl LastUses {
@@ -75,7 +78,8 @@ impl LastUses {
             return Ok(None);
         };
         self.apply_to(&mut root);
-        Ok(root.is_live(self.clock.now()).then_some(root))
+        let is_live = root.is_live(self.clock.now(), self.idle_limit);
+        Ok(is_live.then_some(root))
     }
 
     /// Brings a session from the store up to date with a use that is not saved yet.

@@ -5,5 +5,6 @@ pub(super) mod credentials;
 pub(super) mod handover;
 pub(super) mod jwt;
 pub(super) mod last_uses;
+pub(super) mod limits;
 pub(super) mod own;
 pub(super) mod tokens;

@@ -24,7 +24,9 @@ impl Sessions {
     pub async fn list(&self, me: &Me) -> Result<Vec<Session>> {
         self.last_uses.save().await?;
         let mut conn = self.store.read().await?;
-        Ok(conn.sessions_of(me.account().id, self.clock.now()).await?)
+        let now = self.clock.now();
+        let idle_limit = self.last_uses.idle_limit;
+        Ok(conn.sessions_of(me.account().id, now, idle_limit).await?)
     }
 
     pub async fn sign_out(&self, me: &Me) -> Result<()> {

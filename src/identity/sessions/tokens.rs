@@ -89,7 +89,8 @@ impl TokenIssuer {
         let mut tx = self.store.write().await?;
         let session = tx.session(claims.sid).await?;
         let mut session = session
-            .filter(|session| session.kind == door.kind && session.is_live(now))
+            .filter(|session| session.kind == door.kind)
+            .filter(|session| session.is_live(now, self.last_uses.idle_limit))
             .ok_or(Error::BadCredential)?;
         let root = self.last_uses.live_root(&mut tx, &session).await?;
         let root = root.ok_or(Error::BadCredential)?;

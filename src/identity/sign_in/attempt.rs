@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::address_limit::AddressLimit;
 use super::guess::{Guess, Rejection, Target, Tested};
-use crate::config::AppConfig;
+use crate::config::{AppConfig, SessionLimits};
 use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp};
 
 /// What differs between the ways in.
@@ -36,7 +36,7 @@ pub(crate) enum RefreshRace {
 impl Door {
     pub const PAGES: Self = Self {
         kind: SessionKind::Browser,
-        lifetime: DAY.saturating_mul(30),
+        lifetime: SessionLimits::DEFAULT.lifetime,
         access_life: Duration::ZERO,
         limit: AddressLimit::Failures,
         code_wait: MINUTE.saturating_mul(5),
@@ -51,6 +51,17 @@ impl Door {
             access_life: app.access_life,
             limit: AddressLimit::Attempts,
             ..Self::PAGES
+        }
+    }
+
+    /// The settings give the lifetime of a browser's session. Other doors have their own.
+    pub fn under(self, limits: SessionLimits) -> Self {
+        if self.kind != SessionKind::Browser {
+            return self;
+        }
+        Self {
+            lifetime: limits.lifetime,
+            ..self
         }
     }
 
@@ -112,6 +123,13 @@ pub(crate) struct SignedIn {
     pub secret: Secret,
     /// The mark that the browser gets, if this sign-in has earned it one.
     pub device: Option<Secret>,
+}
+
+impl SignedIn {
+    /// How long the session had to live when it was made.
+    pub fn time_left(&self) -> Duration {
+        self.session.last_seen_at.until(self.session.expires_at)
+    }
 }
 
 /// An account that has passed every check. Nothing else can be turned into a session.

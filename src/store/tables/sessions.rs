@@ -1,10 +1,11 @@
 //! Sessions. A revoked session keeps its row until it would have expired.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use uuid::Uuid;
 
-use crate::model::{Digest, Session, Timestamp};
+use crate::model::{Digest, Session, SessionKind, Timestamp};
 use crate::store::sql::{Row, json, values};
 use crate::store::{Conn, Result, Tx};
 
@@ -20,13 +21,18 @@ impl Conn {
     }
 
     /// The live sessions whose parent is live too, newest first.
-    pub async fn sessions_of(&mut self, account: Uuid, now: Timestamp) -> Result<Vec<Session>> {
+    pub async fn sessions_of(
+        &mut self,
+        account: Uuid,
+        now: Timestamp,
+        idle_limit: Duration,
+    ) -> Result<Vec<Session>> {
         let sql = "SELECT * FROM sessions WHERE account_id = $1 AND NOT revoked AND expires_at > $2
                    ORDER BY created_at DESC LIMIT 1000";
         let sessions = self.all(sql, values![account, now], session).await?;
         let live: HashSet<Uuid> = sessions
             .iter()
-            .filter(|session| session.is_live(now))
+            .filter(|session| session.is_live(now, idle_limit))
             .map(|session| session.id)
             .collect();
         let is_usable = |session: &Session| {
@@ -117,6 +123,28 @@ impl Tx<'_> {
         if deleted > 0 {
             self.changed(Some(new.account));
         }
+        Ok(())
+    }
+
+    /// Those that rest on a browser's session end with it, whatever their own rows say.
+    pub async fn shorten_browser_sessions(&mut self, lifetime: Duration) -> Result<()> {
+        let sql = "UPDATE sessions SET expires_at = created_at + $2
+                   WHERE kind = $1 AND expires_at > created_at + $2";
+        let millis = i64::try_from(lifetime.as_millis()).unwrap_or(i64::MAX);
+        let values = values![SessionKind::Browser.as_str(), millis];
+        let shortened = self.execute(sql, values).await?;
+        if shortened > 0 {
+            self.changed(None);
+        }
+        Ok(())
+    }
+
+    pub async fn revoke_idle_browser_sessions(&mut self, unused_since: Timestamp) -> Result<()> {
+        self.changed(None);
+        let sql = "UPDATE sessions SET revoked = TRUE
+                   WHERE kind = $1 AND NOT revoked AND last_seen_at <= $2";
+        let values = values![SessionKind::Browser.as_str(), unused_since];
+        self.execute(sql, values).await?;
         Ok(())
     }
 

@@ -15,6 +15,8 @@ pub(crate) enum Setting<'a> {
     SetupDone,
     /// The rule of the server that ran last, for commands that are not given its settings.
     PasswordRule,
+    /// How long the server that ran last let a browser's session go unused.
+    IdleSeconds,
     /// Present while that app's sign-in is switched off.
     Open(&'a str),
     /// That app's own signing key, sealed.
@@ -39,6 +41,7 @@ impl Setting<'_> {
             Self::TagKey => "tag_key".into(),
             Self::SetupDone => "setup_done".into(),
             Self::PasswordRule => "password_rule".into(),
+            Self::IdleSeconds => "idle_seconds".into(),
             Self::Open(app) => format!("open:{app}"),
             Self::SigningKey(app) => format!("signing_key:{app}"),
             Self::Minutes(app) => format!("minutes:{app}"),

@@ -7,6 +7,7 @@ pub(super) mod provider_authors;
 pub(super) mod provider_callbacks;
 pub(super) mod rank;
 pub(super) mod repeated_import;
+pub(super) mod session_limits;
 pub(super) mod sessions;
 pub(super) mod setup;
 pub(super) mod sign_in;
