@@ -161,6 +161,8 @@ pub(crate) enum OpenError {
     Open(#[from] store::OpenError),
     #[error("cannot use the [mail] settings: {0}")]
     Mail(String),
+    #[error("cannot use redis_ca: {0}")]
+    RedisCa(String),
     #[error("{0}")]
     Provider(String),
     #[error("cannot use the store: {0}")]

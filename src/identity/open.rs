@@ -11,6 +11,7 @@ use super::{Identity, OpenError, organizations};
 use crate::config::Config;
 use crate::model::{Clock, FIRST_ORGANIZATION, Organization, Secret, Timestamp};
 use crate::outside::mail::Mailer;
+use crate::outside::tls;
 use crate::store::{Counters, FORMAT, Setting, Store};
 
 impl Identity {
@@ -141,5 +142,9 @@ fn shared_counters(config: &Config) -> Result<Option<Counters>, OpenError> {
     let Some(url) = &config.redis_url else {
         return Ok(None);
     };
-    Ok(Some(Counters::new(url, config.redis_ca.as_deref())?))
+    let trusted = config.redis_ca.as_deref();
+    let needs_tls = trusted.is_some() || url.expose().starts_with("rediss:");
+    let tls = needs_tls.then(|| tls::client(trusted)).transpose();
+    let tls = tls.map_err(OpenError::RedisCa)?;
+    Ok(Some(Counters::new(url, tls)?))
 }

@@ -136,10 +136,7 @@ pub(crate) fn host(url: &Url) -> &str {
 }
 
 pub(super) fn tls_config(authorities: Option<&String>) -> Result<Arc<rustls::ClientConfig>> {
-    let trust = authorities
-        .cloned()
-        .map_or(tls::Trust::System, tls::Trust::Pem);
-    tls::client(&trust)
+    tls::client(authorities.map(String::as_str))
         .map(Arc::new)
         .map_err(|why| Cause::Tls.because(why))
 }

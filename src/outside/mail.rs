@@ -2,23 +2,21 @@
 
 use std::time::Duration;
 
+use lettre::Address;
 use lettre::address::Envelope;
-use lettre::transport::smtp::client::{Certificate, CertificateStore, Tls, TlsParameters};
-use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use mail_builder::MessageBuilder;
 use tokio::sync::{Mutex, mpsc};
 use tokio::time::{sleep, timeout};
-use url::Url;
 use uuid::Uuid;
 
-use super::dial;
+use super::smtp::SmtpServer;
 use crate::config;
 use crate::model::{Secret, Timestamp};
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 pub(crate) struct Mailer {
-    transport: AsyncSmtpTransport<Tokio1Executor>,
+    server: SmtpServer,
     from: Address,
     queue: mpsc::Sender<Letter>,
     waiting: Mutex<mpsc::Receiver<Letter>>,
@@ -33,14 +31,9 @@ pub(crate) struct Letter {
 
 impl Mailer {
     pub fn new(config: &config::Mail) -> Result<Self, Failure> {
-        let mut transport =
-            AsyncSmtpTransport::<Tokio1Executor>::from_url(config.smtp_url.expose())?;
-        if let Some(pem) = &config.ca {
-            transport = transport.tls(tls_with_authority(&config.smtp_url, pem)?);
-        }
         let (queue, waiting) = mpsc::channel(256);
         Ok(Self {
-            transport: transport.build(),
+            server: SmtpServer::new(config)?,
             from: config.from.parse()?,
             queue,
             waiting: Mutex::new(waiting),
@@ -84,22 +77,10 @@ impl Mailer {
             .message_id(format!("{}@{}", Uuid::new_v4(), self.from.domain()))
             .text_body(letter.text.expose())
             .write_to_vec()?;
-        self.transport.send_raw(&envelope, &message).await?;
+        let mut connection = self.server.connect().await?;
+        connection.send(&envelope, &message).await?;
+        // The mail is accepted, however the goodbye goes.
+        let _ = timeout(Duration::from_secs(1), connection.abort()).await;
         Ok(())
-    }
-}
-
-/// TLS that trusts only the authority in `pem`.
-fn tls_with_authority(smtp_url: &Secret, pem: &str) -> Result<Tls, Failure> {
-    let url = Url::parse(smtp_url.expose())?;
-    let authority = Certificate::from_pem(pem.as_bytes())?;
-    let parameters = TlsParameters::builder(dial::host(&url).into())
-        .certificate_store(CertificateStore::None)
-        .add_root_certificate(authority)
-        .build()?;
-    if url.scheme() == "smtps" {
-        Ok(Tls::Wrapper(parameters))
-    } else {
-        Ok(Tls::Required(parameters))
     }
 }

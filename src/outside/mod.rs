@@ -5,6 +5,7 @@ mod id_token;
 pub(crate) mod ldap;
 pub(crate) mod mail;
 pub(crate) mod oidc;
+mod smtp;
 pub(crate) mod tls;
 pub(crate) mod upstream;
 mod web;

@@ -2,26 +2,28 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{io, iter};
 
 use axum::body::Body;
 use axum::response::Response;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, LOCATION, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
+use super::answer_limit::AnswerLimit;
+use super::trailers::Trailers;
 use super::watch::Watch;
 use super::withheld::target_for_app;
-use super::{headers, mapped_headers};
+use super::{addresses, headers, mapped_headers};
 use crate::gate::{BackendCredential, Gate, Pass, Visit};
 use crate::identity;
-use crate::model::Origin;
-use crate::outside::upstream::Upstream;
-use crate::web::browser;
-use crate::web::headers::{drop_where, put};
+use crate::outside::upstream::{Exchange, Upstream};
+use crate::web::headers::drop_where;
+use crate::web::{browser, grpc};
 
 #[derive(Debug)]
 pub(crate) enum UpstreamError {
@@ -29,6 +31,8 @@ pub(crate) enum UpstreamError {
     Missing,
     /// The cause is in the log.
     Down,
+    /// The app took the request, and did not begin its answer in time.
+    Silent,
     /// The caller lost access while the app was answering.
     Refused(identity::Error),
 }
@@ -47,14 +51,23 @@ pub(crate) async fn forward(
     }
     let upstream = visit.app.upstream.as_ref().ok_or(UpstreamError::Missing)?;
     let client_socket = take_websocket_upgrade(&mut request);
+    let exchange = if client_socket.is_some() {
+        Exchange::WebSocket
+    } else if grpc::is_grpc(&request.headers) {
+        Exchange::Grpc
+    } else {
+        Exchange::Plain
+    };
+    let trailers = Trailers::of_request(&request, &body);
     headers::to_app(&mut request.headers, gate, visit, &pass);
+    addresses::to_app(&mut request.headers, visit, &upstream.address.origin);
     mapped_headers::replace(&mut request.headers, visit, &pass);
-    set_host(&mut request.headers, visit, upstream);
-    if client_socket.is_some() {
+    if exchange == Exchange::WebSocket {
         upgrade_to_websocket(&mut request.headers);
     }
-    request.uri = upstream_uri(gate, visit, &pass, upstream).ok_or(UpstreamError::Down)?;
+    request.uri = upstream_uri(gate, visit, &pass).ok_or(UpstreamError::Down)?;
     request.version = Version::HTTP_11;
+    let body = trailers.pass_to_app(&mut request.headers, body, visit);
     announce_body(&mut request.headers, &body);
 
     let watch = Watch {
@@ -62,27 +75,18 @@ pub(crate) async fn forward(
         visit: visit.clone(),
         pass,
     };
-    let body = if body.is_end_stream() {
-        body
-    } else {
-        watch.clone().over(body)
-    };
-    let mut response = tokio::select! {
-        biased;
-        response = upstream.client.request(Request::from_parts(request, body)) => {
-            response.map_err(|error| report_down(visit, upstream, &error))?
-        }
-        refusal = watch.ended() => return Err(UpstreamError::Refused(refusal)),
-    };
+    let request = Request::from_parts(request, body);
+    let mut response = send(upstream, request, exchange, &watch).await?;
 
-    *response.version_mut() = Version::HTTP_11;
     if response.status() == StatusCode::UNAUTHORIZED {
         forget_backend_credential(visit, &watch.pass);
     }
     let has_switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let is_websocket = has_switched && browser::asks_for_websocket(response.headers());
+    let trailers = Trailers::of_response(&response, visit);
+    *response.version_mut() = Version::HTTP_11;
     headers::from_app(response.headers_mut(), visit);
-    rewrite_location(response.headers_mut(), visit, upstream);
+    addresses::from_app(response.headers_mut(), visit, &upstream.address.origin);
 
     if is_websocket && let Some(client_socket) = client_socket {
         upgrade_to_websocket(response.headers_mut());
@@ -94,7 +98,32 @@ pub(crate) async fn forward(
         let error = io::Error::other("it switched to a protocol that was not asked for");
         return Err(report_down(visit, upstream, &error));
     }
+    let response = trailers.pass_to_client(response);
     Ok(response.map(|body| watch.over(body)))
+}
+
+/// Waits for the head of the app's answer, as long as the caller has access and the app has time.
+async fn send(
+    upstream: &Upstream,
+    mut request: Request<Body>,
+    exchange: Exchange,
+    watch: &Watch,
+) -> Result<Response, UpstreamError> {
+    let visit = &watch.visit;
+    // A gRPC stream may be silent from its start, and its calls have deadlines of their own.
+    let limit = visit.app.config.upstream_timeout;
+    let mut limit = AnswerLimit::new(limit.filter(|_| exchange != Exchange::Grpc));
+    if !request.body().is_end_stream() {
+        request = request.map(|body| limit.follow(watch.clone().over(body)));
+    }
+    tokio::select! {
+        biased;
+        response = upstream.send(request, exchange) => {
+            response.map_err(|error| report_down(visit, upstream, &*error))
+        }
+        refusal = watch.ended() => Err(UpstreamError::Refused(refusal)),
+        limit = limit.reached() => Err(report_silent(visit, upstream, limit)),
+    }
 }
 
 /// Like [`forward`], for an app in this very process.
@@ -102,12 +131,15 @@ pub(crate) async fn forward_in_process<E, F>(
     gate: &Arc<Gate>,
     visit: Arc<Visit>,
     pass: Pass,
-    mut request: Request<Body>,
+    request: Request<Body>,
     app: impl FnOnce(Request<Body>) -> F,
 ) -> Result<Response, E>
 where
     F: Future<Output = Result<Response, E>>,
 {
+    let (head, body) = request.into_parts();
+    let body = Trailers::of_request(&head, &body).clean_for_app(body, &visit);
+    let mut request = Request::from_parts(head, body);
     drop_where(request.headers_mut(), headers::is_reserved);
     headers::replace_credentials(request.headers_mut(), gate, &visit, &pass);
     mapped_headers::replace(request.headers_mut(), &visit, &pass);
@@ -126,21 +158,12 @@ fn take_websocket_upgrade(request: &mut Parts) -> Option<OnUpgrade> {
     browser::asks_for_websocket(&request.headers).then_some(upgrade)
 }
 
-fn set_host(headers: &mut HeaderMap, visit: &Visit, upstream: &Upstream) {
-    let host = if visit.app.config.preserve_host {
-        &visit.origin.host
-    } else {
-        &upstream.origin.host
-    };
-    put(headers, HOST, &host.to_string());
-}
-
-fn upstream_uri(gate: &Gate, visit: &Visit, pass: &Pass, upstream: &Upstream) -> Option<Uri> {
+fn upstream_uri(gate: &Gate, visit: &Visit, pass: &Pass) -> Option<Uri> {
     let mut target = target_for_app(gate, visit)?;
     if let Some(credential @ BackendCredential::Query(..)) = &pass.backend_credential {
         target = credential.with_target(target.as_str()).parse().ok()?;
     }
-    upstream.address(target)
+    Some(target.into())
 }
 
 /// hyper would drop the body of a GET that does not announce one.
@@ -158,10 +181,21 @@ fn report_down(visit: &Visit, upstream: &Upstream, error: &(dyn Error + 'static)
     tracing::warn!(
         app = visit.app.name(),
         "no answer from {}: {}",
-        upstream.origin,
+        upstream.address,
         causes.join(": ")
     );
     UpstreamError::Down
+}
+
+fn report_silent(visit: &Visit, upstream: &Upstream, limit: Duration) -> UpstreamError {
+    tracing::warn!(
+        app = visit.app.name(),
+        "no answer from {} within {} seconds; if the app needs longer, raise \
+         upstream_timeout_seconds",
+        upstream.address,
+        limit.as_secs()
+    );
+    UpstreamError::Silent
 }
 
 /// Drops a credential that the backend has refused, so that the next request gets a new one.
@@ -171,19 +205,6 @@ fn forget_backend_credential(visit: &Visit, pass: &Pass) {
         && pass.backend_credential.is_some()
     {
         backend.forget_credential(caller.account.id);
-    }
-}
-
-/// An app that was not shown the outside host redirects to its own address, which would lead around
-/// the gate.
-fn rewrite_location(headers: &mut HeaderMap, visit: &Visit, upstream: &Upstream) {
-    if let Some(location) = headers.get(LOCATION)
-        && let Ok(location) = location.to_str()
-        && let Some((origin, rest)) = Origin::split(location)
-        && origin == upstream.origin
-    {
-        let outside = format!("{}{rest}", visit.origin);
-        put(headers, LOCATION, &outside);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Carries out the gate's allow: as the app's proxy, or as the answer to another proxy.
 
+mod addresses;
+mod answer_limit;
 mod cookies;
 mod forward;
 pub(crate) mod forward_auth;
@@ -10,6 +12,7 @@ pub(crate) mod identity_headers;
 mod mapped_headers;
 pub(crate) mod relay;
 pub(crate) mod socket;
+mod trailers;
 mod watch;
 mod withheld;
 

@@ -77,7 +77,7 @@ impl<'a> Relay<'a> {
         let answer = forward(&self.call.gate, &visit, pass, request, self.body.into()).await;
         answer.map_err(|error| match error {
             UpstreamError::Missing => Error::NotFound("upstream for this app"),
-            UpstreamError::Down => Error::AppDown,
+            UpstreamError::Down | UpstreamError::Silent => Error::AppDown,
             UpstreamError::Refused(refusal) => refusal,
         })
     }

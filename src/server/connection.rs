@@ -1,17 +1,19 @@
 //! One connection: HTTP on it, and the limits on its headers' size and time.
 
 use std::convert::Infallible;
+use std::io::Cursor;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -153,6 +155,14 @@ async fn serve_http1(
     let Some(parts) = connection.into_parts() else {
         return;
     };
+    if result
+        .as_ref()
+        .is_err_and(hyper::Error::is_parse_version_h2)
+    {
+        // A gRPC client without TLS begins with HTTP/2 unasked.
+        let stream = put_back(parts.read_buf, parts.io.into_inner());
+        return Box::pin(serve_http2(stream, peer, site, stop)).await;
+    }
     // An idle connection is closed without a word, since the client may be about to use it.
     let has_timed_out = result.is_err_and(|error| error.is_timeout());
     if has_timed_out && !parts.read_buf.is_empty() {
@@ -161,6 +171,12 @@ async fn serve_http1(
     } else if !stop.is_cancelled() {
         linger(parts.io.into_inner()).await;
     }
+}
+
+/// A stream that yields `read` once more, before what is still to come.
+fn put_back(read: Bytes, stream: impl Stream) -> impl Stream {
+    let (reader, writer) = tokio::io::split(stream);
+    tokio::io::join(Cursor::new(read).chain(reader), writer)
 }
 
 /// Answers a connection on which no request was read.

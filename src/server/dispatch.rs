@@ -16,12 +16,15 @@ use crate::identity::Error;
 use crate::pages::{self, notice};
 use crate::proxy::{self, UpstreamError, forward_auth, socket};
 use crate::web::peer::Peer;
-use crate::web::{browser, cors, reply};
+use crate::web::{browser, cors, grpc, reply};
 
 const FRONT_PAGE: &str = "/_doorward";
 
 const APP_DOWN: &str = "Doorward is running, but the upstream app behind it is down or cannot be \
                         reached. Doorward's log has the cause.";
+
+const APP_SILENT: &str = "Doorward is running, but the upstream app behind it did not answer in \
+                          time.";
 
 /// A request that the gate let through, or the answer that ends it here.
 pub(super) enum Outcome {
@@ -181,6 +184,7 @@ impl Site {
 
     async fn forward(&self, visit: Arc<Visit>, pass: Pass, request: Parts, body: Body) -> Response {
         let is_page = is_page_load(&request);
+        let is_grpc = grpc::is_grpc(&request.headers);
         let cors = cors::headers(&visit.app.config.allowed_origins, &request.headers);
         let error = match proxy::forward(&self.gate, &visit, pass, request, body).await {
             Ok(response) => return response,
@@ -188,7 +192,7 @@ impl Site {
         };
         // The request's own headers went to the app.
         let no_headers = HeaderMap::new();
-        let response = match error {
+        let mut response = match error {
             UpstreamError::Missing => not_found(is_page),
             UpstreamError::Refused(error) => {
                 pages::refusal_without_challenge(&self.gate.config, &visit, &no_headers, error)
@@ -197,7 +201,14 @@ impl Site {
                 let title = "The app is not answering";
                 notice(is_page, StatusCode::BAD_GATEWAY, title, APP_DOWN)
             }
+            UpstreamError::Silent => {
+                let title = "The app is not answering";
+                notice(is_page, StatusCode::GATEWAY_TIMEOUT, title, APP_SILENT)
+            }
         };
+        if is_grpc {
+            response = grpc::refusal(response);
+        }
         self.own_reply((cors, response).into_response(), &no_headers)
     }
 
@@ -207,7 +218,10 @@ impl Site {
             .unwrap_or_else(|| pages::refusal(&self.gate, visit, &request.headers, error))
     }
 
-    fn answered(&self, response: Response, request: &Parts) -> Outcome {
+    fn answered(&self, mut response: Response, request: &Parts) -> Outcome {
+        if grpc::is_grpc(&request.headers) {
+            response = grpc::refusal(response);
+        }
         Outcome::Answered(self.own_reply(response, &request.headers))
     }
 

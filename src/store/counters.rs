@@ -1,19 +1,26 @@
 //! Sliding one-minute counts in Redis or Valkey, which all nodes share.
 
+use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult,
-    TlsCertificates,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ErrorKind, FromRedisValue, RedisError,
+    RedisResult,
 };
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 use uuid::Uuid;
 
 use super::Result;
 use crate::model::{MINUTE, Secret, Timestamp};
 
-const TIMEOUT: Option<Duration> = Some(Duration::from_secs(1));
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Returns the time of the oldest entry if the count is full. Otherwise it adds the member, if
 /// there is one.
@@ -32,25 +39,23 @@ const CHECK_SCRIPT: &str = "
 
 pub(crate) struct Counters {
     client: Client,
+    tls: Option<TlsConnector>,
     connection: Mutex<Option<MultiplexedConnection>>,
     failed_at: Mutex<Option<Instant>>,
 }
 
 impl Counters {
     /// Connects at the first use, so that a node can start while Redis is down.
-    pub fn new(url: &Secret, authorities: Option<&str>) -> Result<Self> {
-        let client = match authorities {
-            Some(pem) => Client::build_with_tls(
-                url.expose(),
-                TlsCertificates {
-                    client_tls: None,
-                    root_cert: Some(pem.into()),
-                },
-            ),
-            None => Client::open(url.expose()),
-        };
+    pub fn new(url: &Secret, tls: Option<ClientConfig>) -> Result<Self> {
+        let client = Client::open(url.expose())?;
+        let address = client.get_connection_info().addr();
+        if tls.is_some() && !matches!(address, ConnectionAddr::TcpTls { .. }) {
+            let why = "redis_ca needs a redis_url that starts with rediss://";
+            return Err(RedisError::from((ErrorKind::InvalidClientConfig, why)).into());
+        }
         Ok(Self {
-            client: client?,
+            client,
+            tls: tls.map(|tls| Arc::new(tls).into()),
             connection: Mutex::default(),
             failed_at: Mutex::default(),
         })
@@ -119,15 +124,32 @@ impl Counters {
                 Err(_) => *self.connection.lock() = None,
             }
         }
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(TIMEOUT)
-            .set_response_timeout(TIMEOUT);
-        let mut connection = self
-            .client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await?;
+        let connection = timeout(TIMEOUT, self.connect()).await;
+        let mut connection = connection.map_err(io::Error::from)??;
         let answer = command.query_async(&mut connection).await?;
         *self.connection.lock() = Some(connection);
         Ok(answer)
+    }
+
+    /// TLS is set up here, since the crate takes no verifier of certificates.
+    async fn connect(&self) -> RedisResult<MultiplexedConnection> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(TIMEOUT));
+        let info = self.client.get_connection_info();
+        let (Some(tls), ConnectionAddr::TcpTls { host, port, .. }) = (&self.tls, info.addr())
+        else {
+            let client = &self.client;
+            return client
+                .get_multiplexed_async_connection_with_config(&config)
+                .await;
+        };
+        let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
+        let stream = TcpStream::connect((host.as_str(), *port)).await?;
+        stream.set_nodelay(true)?;
+        let stream = tls.connect(name, stream).await?;
+        let (connection, driver) =
+            MultiplexedConnection::new_with_config(info.redis_settings(), stream, config).await?;
+        // It ends with the last clone of the connection.
+        tokio::spawn(driver);
+        Ok(connection)
     }
 }

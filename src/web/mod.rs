@@ -5,6 +5,7 @@ pub(crate) mod browser;
 pub(crate) mod cookies;
 pub(crate) mod cors;
 pub(crate) mod forwarding;
+pub(crate) mod grpc;
 pub(crate) mod headers;
 pub(crate) mod page;
 pub(crate) mod peer;

@@ -109,6 +109,12 @@ pub(crate) fn field_error(status: StatusCode, message: &str, field: Option<Strin
     response
 }
 
+/// Takes the message out of an error in the native envelope, which then is not written.
+pub(super) fn take_message(response: &mut Response) -> Option<String> {
+    let envelope = response.extensions_mut().remove::<Envelope>()?;
+    Some(envelope.message)
+}
+
 /// The core's refusal in the native envelope.
 pub(crate) fn native(error: &Error) -> Response {
     finish_refusal(error, json_error(status(error), &error.to_string()))

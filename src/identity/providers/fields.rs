@@ -95,7 +95,7 @@ pub(super) fn checked_secrets(old: &ProviderSecrets, fields: &Fields) -> Result<
         ("ldap_tls_ca_cert", &secrets.ldap_tls_ca_cert),
     ] {
         if let Some(pem) = pem
-            && tls::client(&tls::Trust::Pem(pem.clone())).is_err()
+            && tls::client(Some(pem)).is_err()
         {
             return Err(Error::invalid(field, "This must be a certificate in PEM."));
         }
