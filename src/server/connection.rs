@@ -9,6 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -22,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::raw_targets::EscapingStream;
 use super::site::Site;
+use super::unread_body::DrainOnDrop;
 use crate::web::peer::Peer;
 
 /// How long a client gets to take a refusal, and then to close its side.
@@ -96,8 +99,9 @@ async fn serve_http2(
     http.timer(TokioTimer::new())
         .max_concurrent_streams(100)
         .max_header_list_size(limits.header_bytes as u32);
-    let service = service_fn(|request| {
+    let service = service_fn(|request: Request<Incoming>| {
         was_used.store(true, Relaxed);
+        let request = request.map(|body| DrainOnDrop::new(body, limits.request_time));
         let site = site.clone();
         let peer = peer.clone();
         async move {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, Method, Request, StatusCode};
-use hyper::body::Incoming;
 use tracing::Instrument;
 
 use super::site::Site;
@@ -39,7 +39,10 @@ pub(super) enum Outcome {
 
 impl Site {
     /// Answers any request that arrives on a listener.
-    pub async fn answer(&self, request: Request<Incoming>, peer: &Arc<Peer>) -> Response {
+    pub async fn answer<B>(&self, request: Request<B>, peer: &Arc<Peer>) -> Response
+    where
+        B: http_body::Body<Data = Bytes, Error = hyper::Error> + Send + 'static,
+    {
         let (request, body) = request.into_parts();
         if self.metrics_listener == Some(peer.listener) {
             return self.answer_on_metrics_listener(&request);

@@ -11,6 +11,7 @@ mod probes;
 mod raw_targets;
 mod site;
 mod tls;
+mod unread_body;
 mod verify;
 
 pub(crate) use error::StartError;
