@@ -18,12 +18,8 @@ use tokio_util::io::InspectReader;
 
 use crate::model::Origin;
 
-/// What HTTP/2 asks every server to allow at once. Further requests get another connection, so that
-/// event streams cannot hold them up.
-const MAX_STREAMS: u32 = 100;
-
 /// How far an app can be ahead of a client that reads slowly.
-const STREAM_WINDOW_BYTES: u32 = 512 * 1024;
+const WINDOW_BYTES: u32 = 512 * 1024;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
@@ -40,7 +36,7 @@ pub(super) struct Http1 {
     has_read: Arc<AtomicBool>,
 }
 
-/// The pool holds one clone, and each request under way another.
+/// The pool holds one clone, and the request under way another.
 #[derive(Clone)]
 pub(super) struct Http2 {
     pub sender: http2::SendRequest<Body>,
@@ -71,9 +67,8 @@ impl Connection {
 
     pub async fn http2(stream: impl Stream) -> Result<Self, BoxError> {
         let mut http = http2::Builder::new(TokioExecutor::new());
-        // With room for all streams at once, a client that stops reading stalls no other.
-        http.initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(STREAM_WINDOW_BYTES * MAX_STREAMS)
+        http.initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES)
             .max_header_list_size(256 * 1024);
         let (sender, driver) = http.handshake(TokioIo::new(stream)).await?;
         tokio::spawn(driver);
@@ -111,10 +106,6 @@ impl Http2 {
         Arc::strong_count(&self.holders) == 1
     }
 
-    pub fn has_room(&self) -> bool {
-        Arc::strong_count(&self.holders) <= MAX_STREAMS as usize
-    }
-
     async fn send(
         &mut self,
         mut request: Request<Body>,
@@ -123,7 +114,7 @@ impl Http2 {
         move_host_to_uri(&mut request, origin).map_err(Failure::Broken)?;
         let response = self.sender.try_send_request(request).await;
         let response = response.map_err(|error| Failure::of(error, is_unanswered_stream))?;
-        // The stream counts for as long as its body lives.
+        // The connection is busy for as long as the body lives.
         let holder = self.holders.clone();
         let hold = move |error| {
             let _held = &holder;

@@ -65,7 +65,7 @@ impl Upstream {
         }
         // Boxed, so that a request on a kept connection does not pay for the size of this future.
         let fresh = Box::pin(self.connector.connect(protocol)).await?;
-        self.pool.share(&fresh);
+        self.pool.add(&fresh);
         let response = self.send_on(fresh, request).await;
         response.map_err(Failure::into_cause)
     }

@@ -1,4 +1,8 @@
 //! Keeps the connections to one app for its next requests.
+//!
+//! A connection carries one request at a time, in HTTP/2 too. A server that retires a connection
+//! drops the requests that it has not begun, and a write cannot be sent again. Nor can event
+//! streams or a slow reader then hold up anyone else.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -19,7 +23,7 @@ pub(super) struct Pool(Arc<Mutex<Connections>>);
 struct Connections {
     /// Idle ones only, with the latest last.
     http1: Vec<Kept<Http1>>,
-    /// Busy ones too, since requests share them.
+    /// Busy ones too.
     http2: Vec<Kept<Http2>>,
     /// Whether a task is closing those that stay idle.
     is_swept: bool,
@@ -42,14 +46,14 @@ impl Pool {
         }
     }
 
-    /// Lets other requests use a new connection too, if it can carry several at once.
-    pub fn share(&self, connection: &Connection) {
+    /// Keeps a new HTTP/2 connection, which tells by itself when it is idle.
+    pub fn add(&self, connection: &Connection) {
         if let Connection::Http2(connection) = connection {
             self.swept().http2.push(Kept::now(connection.clone()));
         }
     }
 
-    /// Keeps a connection that carries one request at a time, as soon as its answer has been read.
+    /// Keeps an HTTP/1 connection, as soon as its answer has been read.
     pub fn give_back(&self, connection: Connection) {
         let Connection::Http1(mut connection) = connection else {
             return;
@@ -88,9 +92,8 @@ impl Connections {
     }
 
     fn take_http2(&mut self) -> Option<Connection> {
-        self.http2.retain(Kept::<Http2>::is_usable);
         let mut all = self.http2.iter_mut();
-        let kept = all.find(|kept| kept.connection.has_room())?;
+        let kept = all.find(|kept| kept.connection.is_idle() && kept.is_usable())?;
         kept.last_used = Instant::now();
         Some(Connection::Http2(kept.connection.clone()))
     }

@@ -57,7 +57,7 @@ async fn serve_http2(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'stati
         Ok::<_, Infallible>(response)
     };
     let mut http = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
-    http.max_concurrent_streams(100);
+    http.max_concurrent_streams(2);
     let connection = http.serve_connection(TokioIo::new(stream), service_fn(mirror));
     let _ = connection.await;
 }
@@ -160,7 +160,7 @@ async fn open_event_streams_do_not_hold_up_other_requests_over_http2() {
     let rig = h2c_rig().await;
     let alice = rig.browser("alice").await;
     let mut open = Vec::new();
-    for _ in 0..105 {
+    for _ in 0..3 {
         let events = timeout(PATIENCE, alice.get("/events").stream()).await;
         open.push(events.unwrap());
     }
