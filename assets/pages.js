@@ -1,11 +1,20 @@
 // @ts-check
 // The pages work without this script, except for passkeys and for handing a token to an app's own frontend.
 
+// Keeps an app's service worker from answering for our pages. There is none where this fails.
+navigator.serviceWorker?.register("/_doorward/worker.js").catch(() => {});
+
 const onward = document.querySelector("#onward");
 if (onward instanceof HTMLAnchorElement) {
   for (const entry of document.querySelectorAll("data")) localStorage.setItem(entry.dataset.key ?? "", entry.value);
-  location.replace(onward.href);
+  location.replace(onward.hash ? onward.href : onward.href + location.hash);
 }
+
+// The second click of a double click would send the form again, and drop the answer to the first.
+addEventListener("click", (event) => {
+  const isButton = event.target instanceof HTMLButtonElement && event.target.type === "submit";
+  if (isButton && event.detail > 1) event.preventDefault();
+});
 
 const copyButton = document.querySelector("[data-copy]");
 if (copyButton instanceof HTMLButtonElement) {
@@ -50,6 +59,8 @@ async function sendWithPasskey(form, mediation, signal) {
  * @param {Error} error
  */
 function showFailure(button, error) {
+  // A newer try has taken this one's place.
+  if (error.name === "AbortError") return;
   const note = document.querySelector("#passkey-failure") ?? document.createElement("p");
   const cancelled = error.name === "NotAllowedError";
   const textContent = cancelled ? "No passkey was used. You can try again." : error.message;
@@ -63,6 +74,7 @@ if (button instanceof HTMLButtonElement && button.form) {
   button.hidden = false;
   button.addEventListener("click", (event) => {
     event.preventDefault();
+    if (event.detail > 1) return;
     request.abort();
     request = new AbortController();
     if (!window.PublicKeyCredential?.parseRequestOptionsFromJSON) return showFailure(button, new Error("This browser is too old for passkeys here."));

@@ -15,7 +15,6 @@ use crate::config::Config;
 use crate::gate::{App, Call};
 use crate::identity::{Error, Me, Returned, SsoStart, Step};
 use crate::model::{self, Origin, Protocol, Timestamp};
-use crate::web::cookies;
 
 pub(super) fn add_routes(api: &mut Catalogue) {
     api.add(
@@ -224,7 +223,7 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
         call.identity().oidc.abandon(&body.state).await?;
         return Err(Error::Impossible("The provider sent no code.").into());
     };
-    let browser = is_browser(&call).then(|| call.cookie(cookies::FLOW).unwrap_or_default());
+    let browser = is_browser(&call).then(|| call.flow_secrets());
     let returned = call
         .identity()
         .oidc
@@ -235,7 +234,7 @@ async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult>
                 code: &code,
                 issuer: body.iss.as_deref(),
             },
-            browser,
+            browser.as_deref(),
         )
         .await
         .map_err(sign_in_problem)?;

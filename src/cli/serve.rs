@@ -135,7 +135,11 @@ fn scheme(config: &Config) -> &'static str {
 
 fn likely_host(app: &App) -> String {
     match &app.config.host {
-        Some(host) => format!("{}:{}", host.name, host.port.unwrap_or(app.listener.port())),
+        Some(host) => {
+            // Any label of a wildcard leads to the app.
+            let name = host.name.replace('*', "www");
+            format!("{name}:{}", host.port.unwrap_or(app.listener.port()))
+        }
         None if app.listener.ip().is_unspecified() => format!("localhost:{}", app.listener.port()),
         None => app.listener.to_string(),
     }

@@ -10,9 +10,10 @@ use http::{HeaderMap, Method};
 
 use super::{Gate, Visit};
 use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
-use crate::model::{DAY, HOUR, Origin, Secret, SessionKind, Source};
+use crate::model::{Origin, Secret, SessionKind, Source};
 use crate::web::browser;
-use crate::web::cookies::{self, Cookie};
+use crate::web::cookies;
+use crate::web::cookies::tabs::TabCookie;
 use crate::web::routes::{Guard, Incoming};
 
 /// What a handler gets. Clones share the one request.
@@ -37,7 +38,7 @@ impl Call {
         body: Bytes,
         parameter: String,
     ) -> Self {
-        let mark = cookies::values(&headers, cookies::DEVICE).next();
+        let mark = gate.device_mark(&headers);
         let device = Arc::new(Device::new(mark));
         Self(Arc::new(CallParts {
             gate,
@@ -127,21 +128,28 @@ impl Call {
     /// The request's origin, unless the client could have made it up.
     pub fn known_origin(&self) -> Option<&Origin> {
         let origin = &self.visit.origin;
-        let is_known = self.visit.app.config.host.is_some()
+        let app = &self.visit.app.config;
+        let is_known = (app.host.is_some() && !app.has_wildcard_host())
             || origin.host.is_loopback()
             || self.gate.config.public_url.as_ref() == Some(origin);
         is_known.then_some(origin)
     }
 
-    /// The secret that ties a flow to this browser. Tabs share it, so that a new flow does not
-    /// break another tab's.
+    /// The secret that ties a flow to this browser. A new flow never breaks another tab's.
     pub fn flow_secret(&self, headers: &mut HeaderMap) -> Secret {
-        let secret = match self.cookie(cookies::FLOW) {
-            Some(existing) if Secret::has_generated_form(existing) => Secret::from(existing),
-            _ => Secret::generate(),
+        let cookie = if self.visit.is_for_doorward() {
+            TabCookie::FLOW
+        } else {
+            TabCookie::FLOW.on_all_paths()
         };
-        Cookie::new(cookies::FLOW, secret.expose(), HOUR).set(&self.visit.origin, headers);
-        secret
+        let flow = cookie.secret(&self.headers);
+        flow.set(&self.visit.origin, &self.headers, headers);
+        flow.secret
+    }
+
+    /// The secrets of all flows that this browser may have begun.
+    pub fn flow_secrets(&self) -> Vec<Secret> {
+        TabCookie::FLOW.held(&self.headers)
     }
 
     pub fn refuse_other_origins(&self) -> Result<(), Error> {
@@ -182,7 +190,7 @@ impl Call {
         let cookie = if is_cross_origin_write {
             None
         } else {
-            self.cookie(cookies::SETUP)
+            self.gate.own_cookies(&self.headers, cookies::SETUP).next()
         };
         let tokens = [field.as_deref(), self.header("x-setup-token"), cookie];
         SetupProof {
@@ -198,7 +206,7 @@ impl Call {
 
     fn set_mark(&self, mark: Option<&Secret>, headers: &mut HeaderMap) {
         if let Some(mark) = mark {
-            Cookie::new(cookies::DEVICE, mark.expose(), DAY * 365).set(&self.visit.origin, headers);
+            self.set_device_cookie(mark, headers);
         }
     }
 }

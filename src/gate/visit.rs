@@ -157,9 +157,16 @@ impl Visit {
             && !headers.keys().any(forwarding::is_proxy_header)
     }
 
+    /// The host name, if it is one of the many that the app's wildcard stands for.
+    pub fn host_under_wildcard(&self) -> Option<&str> {
+        let is_wildcard = self.app.config.has_wildcard_host();
+        is_wildcard.then_some(&self.origin.host.name)
+    }
+
     pub fn source(&self, headers: &HeaderMap) -> Source {
         Source {
             app: self.app.name().to_owned(),
+            host: self.host_under_wildcard().map(str::to_owned),
             address: Some(self.address),
             user_agent: user_agent(headers),
         }

@@ -43,11 +43,12 @@ pub(crate) use providers::oidc::{Callback, Returned, SsoStart};
 pub(crate) use secrets::foreign_hash::fuzz_hash;
 pub(crate) use sessions::api_keys::NewKey;
 pub(crate) use sessions::credentials::Credential;
-pub(crate) use sessions::handover::Destination;
+pub(crate) use sessions::handover::{Arrival, Destination};
 pub(crate) use sessions::tokens::Tokens;
 pub(crate) use sign_in::address_limit::AddressLimit;
 pub(crate) use sign_in::attempt::{Attempt, Door, RefreshRace, SignedIn, Step};
 pub(crate) use sign_in::devices::Device;
+pub(crate) use sign_in::repeats::Submission;
 
 use std::sync::Arc;
 
@@ -78,6 +79,7 @@ use self::providers::lookup::ProviderLookup;
 use self::providers::oidc::OidcSignIn;
 use self::secrets::rotation::KeyRotation;
 use self::sessions::api_keys::ApiKeys;
+use self::sessions::approvals::HostApprovals;
 use self::sessions::credentials::Credentials;
 use self::sessions::handover::Handover;
 use self::sessions::last_uses::LastUses;
@@ -89,6 +91,7 @@ use self::sign_in::lockout::Lockout;
 use self::sign_in::passkey::PasskeySignIn;
 use self::sign_in::password::PasswordSignIn;
 use self::sign_in::pending::PendingSignIns;
+use self::sign_in::repeats::Repeats;
 use self::sign_in::second_step::SecondStep;
 use self::upkeep::Upkeep;
 use crate::model::{Clock, Metrics, Timestamp};
@@ -111,6 +114,7 @@ pub(crate) struct Identity {
     pub credentials: Arc<Credentials>,
     pub directory: Arc<DirectorySignIn>,
     pub handover: Arc<Handover>,
+    pub host_approvals: Arc<HostApprovals>,
     pub importer: Arc<Importer>,
     pub issuer: Arc<SessionIssuer>,
     pub key_rotation: Arc<KeyRotation>,
@@ -128,6 +132,7 @@ pub(crate) struct Identity {
     pub providers: Arc<Providers>,
     pub recovery: Arc<Recovery>,
     pub registration: Arc<Registration>,
+    pub repeats: Arc<Repeats>,
     pub reset_links: Arc<ResetLinks>,
     pub second_step: Arc<SecondStep>,
     pub sessions: Arc<Sessions>,

@@ -35,6 +35,7 @@ use super::secrets::hashing::Hasher;
 use super::secrets::keyring::Keyring;
 use super::secrets::rotation::KeyRotation;
 use super::sessions::api_keys::ApiKeys;
+use super::sessions::approvals::HostApprovals;
 use super::sessions::credentials::Credentials;
 use super::sessions::handover::Handover;
 use super::sessions::last_uses::{LastUses, Uses};
@@ -49,6 +50,7 @@ use super::sign_in::passkey::PasskeySignIn;
 use super::sign_in::password::PasswordSignIn;
 use super::sign_in::password_check::PasswordCheck;
 use super::sign_in::pending::PendingSignIns;
+use super::sign_in::repeats::Repeats;
 use super::sign_in::second_step::SecondStep;
 use super::transactions::Transactions;
 use super::upkeep::Upkeep;
@@ -232,7 +234,10 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         transactions: transactions.clone(),
         last_uses: last_uses.clone(),
     });
+    let repeats = Arc::new(Repeats::new(clock.clone()));
     let credentials = Arc::new(Credentials {
+        install_id: keyring.install_id(),
+        repeats: repeats.clone(),
         store: store.clone(),
         clock: clock.clone(),
         keyring: keyring.clone(),
@@ -248,6 +253,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         account_writer: account_writer.clone(),
         last_uses: last_uses.clone(),
     });
+    let host_approvals = Arc::new(HostApprovals {
+        store: store.clone(),
+        clock: clock.clone(),
+        transactions: transactions.clone(),
+    });
     let handover = Arc::new(Handover {
         store: store.clone(),
         clock: clock.clone(),
@@ -260,6 +270,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
     let setup = Arc::new(Setup {
         store: store.clone(),
         clock: clock.clone(),
+        keyring: keyring.clone(),
         audit: audit.clone(),
         passwords: passwords.clone(),
         account_writer: account_writer.clone(),
@@ -442,6 +453,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         credentials,
         directory,
         handover,
+        host_approvals,
         importer,
         issuer,
         key_rotation,
@@ -459,6 +471,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         providers,
         recovery,
         registration,
+        repeats,
         reset_links,
         second_step,
         sessions,

@@ -33,6 +33,8 @@ pub(crate) struct Session {
     pub id: Uuid,
     pub account: Uuid,
     pub app: String,
+    /// The one host name at which it holds, if its app has a wildcard host.
+    pub host: Option<String>,
     pub kind: SessionKind,
     pub two_factor: bool,
     pub address: Option<String>,
@@ -156,6 +158,8 @@ impl Caller {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Source {
     pub app: String,
+    /// The host name, if the app has a wildcard host.
+    pub host: Option<String>,
     pub address: Option<IpAddr>,
     pub user_agent: Option<String>,
 }

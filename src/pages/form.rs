@@ -11,8 +11,8 @@ use super::notice::Notice;
 use super::paths::LOGIN;
 use crate::gate::Call;
 use crate::identity::{Error, Signed};
-use crate::model::{DAY, Secret, is_same_password, parse_json};
-use crate::web::cookies::{self, Cookie};
+use crate::model::{Secret, is_same_password, parse_json};
+use crate::web::cookies::tabs::{TabCookie, TabSecret};
 use crate::web::page::render;
 use crate::web::routes::Guard;
 use crate::web::{browser, reply, return_address};
@@ -21,6 +21,7 @@ use crate::web::{browser, reply, return_address};
 pub(super) struct Form {
     call: Call,
     pub token: String,
+    cookie: TabSecret,
     error: Option<Error>,
     /// What the fields hold before anything is typed.
     initial: Vec<(String, String)>,
@@ -28,13 +29,11 @@ pub(super) struct Form {
 
 impl Form {
     pub fn new(call: &Call) -> Self {
-        let token = match call.cookie(cookies::FORM) {
-            Some(token) if Secret::has_generated_form(token) => token.to_owned(),
-            _ => Secret::generate().expose().into(),
-        };
+        let cookie = TabCookie::FORM.secret(&call.headers);
         Self {
             call: call.clone(),
-            token,
+            token: cookie.secret.expose().into(),
+            cookie,
             error: None,
             initial: Vec::new(),
         }
@@ -123,8 +122,9 @@ impl Form {
     pub fn show(&self, page: &impl Template) -> Response {
         let status = self.error.as_ref().map_or(StatusCode::OK, reply::status);
         let mut response = render(status, page);
-        let cookie = Cookie::new(cookies::FORM, &self.token, DAY * 30);
-        cookie.set(&self.call.visit.origin, response.headers_mut());
+        let call = &self.call;
+        self.cookie
+            .set(&call.visit.origin, &call.headers, response.headers_mut());
         match &self.error {
             Some(error) => reply::finish_refusal(error, response),
             None => response,
@@ -217,16 +217,15 @@ fn csrf_problem(call: &Call) -> Option<&'static str> {
              If a proxy stands in front of Doorward, it must pass the Host header on.",
         );
     }
-    if call.cookie(cookies::FORM).is_none() {
+    let tokens = TabCookie::FORM.held(&call.headers);
+    if tokens.is_empty() {
         return Some(
             "The browser did not send the cookie that belongs to it. \
              Allow cookies for this site, then try again.",
         );
     }
     let sent = Secret::from(field(call, "csrf"));
-    let matches_cookie = cookies::values(&call.headers, cookies::FORM)
-        .any(|token| Secret::has_generated_form(token) && sent == token.into());
-    if !matches_cookie {
+    if !tokens.contains(&sent) {
         return Some("The page was out of date. Open it again, then try once more.");
     }
     None

@@ -5,18 +5,42 @@ use askama::Template;
 use http::StatusCode;
 
 use super::notice::Page;
-use super::session_cookie;
 use super::shell::{Person, Shell};
+use super::{next, session_cookie, worker};
 use crate::gate::Call;
+use crate::identity::Error;
 use crate::web::page::render;
 
 #[derive(Template)]
 #[template(path = "home.html")]
 struct Home<'a> {
     shell: &'a Shell,
-    /// Names and addresses.
-    apps: Vec<(String, String)>,
+    apps: Vec<Tile>,
     has_no_app: bool,
+}
+
+struct Tile {
+    name: String,
+    address: String,
+    /// `None` for a wildcard host, which is no one place.
+    link: Option<String>,
+}
+
+impl Tile {
+    /// Where the app may have a service worker, the link leads past it, through a hand-over.
+    fn linked(call: &Call, name: &str, address: String) -> Self {
+        let is_handed_over = next::on_app_host(call, &address).is_some();
+        let link = if is_handed_over && worker::is_supported(call) {
+            next::after_sign_in(call, &address)
+        } else {
+            address.clone()
+        };
+        Self {
+            name: name.into(),
+            address,
+            link: Some(link),
+        }
+    }
 }
 
 #[derive(Template)]
@@ -43,7 +67,7 @@ pub(super) async fn show(call: Call) -> Page {
     let apps = if has_no_app {
         Vec::new()
     } else {
-        open_apps(shell)
+        open_apps(shell).await?
     };
     shell.show(&Home {
         shell,
@@ -60,19 +84,34 @@ fn protects_no_app(call: &Call) -> bool {
     !has_app && !call.gate.config.embedded
 }
 
-/// The label and address of each app that the person may open from where they are.
-fn open_apps(shell: &Shell) -> Vec<(String, String)> {
+/// Each app that the person may open from where they are. A wildcard host is followed by those of
+/// its addresses that they have approved.
+async fn open_apps(shell: &Shell) -> Result<Vec<Tile>, Error> {
+    let call = &shell.call;
     let caller = shell.me.caller();
-    let mut links = Vec::new();
-    for app in shell.call.gate.apps_open_to(caller) {
-        if !app.admits_to_front_page(caller, shell.call.visit.address) {
+    let mut tiles = Vec::new();
+    for app in call.gate.apps_open_to(caller) {
+        if !app.admits_to_front_page(caller, call.visit.address) {
             continue;
         }
         let label = match app.name() {
             "default" => "Your app",
             name => name,
         };
-        links.push((label.to_owned(), shell.address_of(&app)));
+        let address = shell.address_of(&app);
+        if !app.config.has_wildcard_host() || app.name() == call.visit.app.name() {
+            tiles.push(Tile::linked(call, label, address));
+            continue;
+        }
+        tiles.push(Tile {
+            name: label.into(),
+            address,
+            link: None,
+        });
+        let approvals = &call.identity().host_approvals;
+        for origin in approvals.origins(&shell.me, app.name()).await? {
+            tiles.push(Tile::linked(call, label, format!("{origin}/")));
+        }
     }
-    links
+    Ok(tiles)
 }

@@ -15,6 +15,7 @@ mod refusal;
 mod session_cookie;
 mod shell;
 mod sign_in;
+mod worker;
 
 pub(crate) use self::notice::notice;
 pub(crate) use self::refusal::{refusal, refusal_without_challenge};
@@ -25,6 +26,7 @@ pub(crate) fn routes() -> Routes {
     Routes::default()
         .get("/_doorward", home::show)
         .get("/_doorward/assets/{name}", assets::asset)
+        .get(paths::WORKER, worker::script)
         .with("", &sign_in::routes())
         .with("", &account::routes())
         .with("/_doorward", &admin::routes())

@@ -11,6 +11,8 @@ pub(super) const ENTER: &str = "/_doorward/enter";
 pub(super) const HANDOVER: &str = "/_doorward/handover";
 /// Gives an app's frontend its tokens.
 pub(super) const HANDOFF: &str = "/_doorward/handoff";
+/// A service worker's scope is the folder of its script.
+pub(super) const WORKER: &str = "/_doorward/worker.js";
 
 pub(super) const PROFILE: &str = "/_doorward/account";
 pub(super) const SECURITY: &str = "/_doorward/account/security";

@@ -2,7 +2,7 @@
 //! person a page or a redirect to sign-in.
 
 use axum::response::{IntoResponse, Response};
-use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, REFERER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::next;
@@ -100,9 +100,11 @@ pub(crate) fn refusal_without_challenge(
         return render(reply::status(&error), &notice);
     }
 
-    // A form that is posted after its session has ended cannot be repeated.
-    if !error.asks_to_sign_in() || !browser::is_page_load(&visit.method, headers) {
+    if !error.asks_to_sign_in() {
         return Failure::Core(error.into_ended_session()).into_response();
+    }
+    if !browser::is_page_load(&visit.method, headers) {
+        return unsent_form_page(config, visit, headers, &error.into_ended_session());
     }
 
     if let Some(dialect) = named_dialect {
@@ -114,6 +116,24 @@ pub(crate) fn refusal_without_challenge(
         }
     }
     reply::redirect(StatusCode::FOUND, &link_and_return(config, visit, LOGIN))
+}
+
+/// A form that is posted after its session has ended cannot be repeated. So sign-in leads back to
+/// the page that held it or, if the browser does not name that, to the form's own address.
+fn unsent_form_page(
+    config: &Config,
+    visit: &Visit,
+    headers: &HeaderMap,
+    error: &Error,
+) -> Response {
+    let referrer = headers.get(REFERER).and_then(|value| value.to_str().ok());
+    let path = referrer
+        .and_then(|referrer| return_address::parse(referrer, &visit.origin))
+        .unwrap_or_else(|| return_address::of_target(&visit.target));
+    let login = next::at_sign_in_host(config, visit, LOGIN, &path);
+    let text = "What you sent did not reach the app. Sign in, then send it again.";
+    let notice = Notice::new("You are signed out", text).with_link("Sign in", login);
+    render(reply::status(error), &notice)
 }
 
 fn second_factor_page(config: &Config, visit: &Visit) -> Response {

@@ -177,9 +177,13 @@ impl Shell {
         }
     }
 
-    /// Where a person finds the app, as far as the settings tell.
+    /// Where a person finds the app, as far as the settings tell. `NAME` stands for the label of a
+    /// wildcard host.
     pub fn address_of(&self, app: &Arc<App>) -> String {
         let mut origin = self.call.visit.origin.clone();
+        if app.config.has_wildcard_host() && app.name() == self.call.visit.app.name() {
+            return format!("{origin}/");
+        }
         let is_behind_proxy = self.call.visit.peer.trusted;
         let shares_listener = app.config.listen.is_none();
         match &app.config.host {
@@ -196,7 +200,7 @@ impl Shell {
             }
             _ => {}
         }
-        format!("{}/", Origin::new(origin.https, origin.host))
+        format!("{}/", Origin::new(origin.https, origin.host)).replace('*', "NAME")
     }
 
     /// The link to the page `offset` pages after this one, with the query kept, if there is one.

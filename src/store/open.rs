@@ -27,6 +27,10 @@ const MIGRATIONS: &[(&str, &str)] = &[
         "backends",
         include_str!("../../migrations/0002_backends.sql"),
     ),
+    (
+        "session_hosts",
+        include_str!("../../migrations/0003_session_hosts.sql"),
+    ),
 ];
 
 /// The format that this release writes.

@@ -51,7 +51,7 @@ def test_a_damaged_backup_is_refused_whole_and_nothing_is_overwritten(tmp_path, 
     for damaged, cause in [
         (whole[:-90], "cut short"),
         (whole.replace("viewer", "viewed"), "checksum"),
-        (whole.replace('"format":2', '"format":99'), "newer"),
+        (whole.replace('"format":3', '"format":99'), "newer"),
     ]:
         (tmp_path / "damaged").write_text(damaged)
         assert cause in command(tmp_path, "restore", "damaged", "--data-dir", "new", env=env, check=False).stderr

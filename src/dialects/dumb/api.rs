@@ -129,10 +129,8 @@ async fn verify(call: Call) -> Answer<Response> {
         Some(token) => token,
         None => json_body::<Body>(&call.body)?.token,
     };
-    let credentials = &call.identity().credentials;
-    let app = call.visit.app.name();
     let credential = Credential::AccessToken(&token);
-    match credentials.authenticate(app, credential).await {
+    match call.gate.authenticate(&call.visit, credential).await {
         Ok(grant) => {
             let body = json!({ "valid": true, "username": grant.caller.account.username });
             let mut response = Json(body).into_response();

@@ -22,7 +22,7 @@ use crate::identity::{
     AddressLimit, Admin, Door, Error, FirstOrganization, Identity, Me, SetupProof, SignedIn,
 };
 use crate::model::{DAY, name_key};
-use crate::web::cookies::{self, Cookie};
+use crate::web::cookies;
 use crate::web::page::render;
 use crate::web::reply;
 
@@ -162,7 +162,7 @@ async fn keep_token(call: &Call, token: &str) -> Answer {
         return own_page(call, Some(error)).await;
     }
     let mut response = redirect("/setup");
-    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit.origin, response.headers_mut());
+    call.set_own_cookie(cookies::SETUP, token, DAY, response.headers_mut());
     Ok(response)
 }
 

@@ -2,6 +2,7 @@
 
 pub(super) mod backend;
 mod forgery;
+mod install;
 pub(super) mod page_cookie;
 mod request_headers;
 
@@ -15,7 +16,6 @@ use super::{Gate, Visit};
 use crate::identity::{Credential, Error, Grant, Result};
 use crate::model::SessionKind;
 use crate::web::authorization::{basic_password, bearer};
-use crate::web::cookies;
 
 pub(crate) const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
@@ -54,7 +54,7 @@ impl Gate {
 
         let mut first_error = None;
         for (credential, carrier) in candidates.into_iter().flatten() {
-            match credentials.authenticate(visit.app.name(), credential).await {
+            match self.authenticate(visit, credential).await {
                 Ok(grant) => return Ok((grant, carrier)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(error) => first_error = first_error.or(Some(error)),
@@ -75,6 +75,24 @@ impl Gate {
         }
     }
 
+    /// A session holds at one app and, where that has a wildcard host, at one exact host name.
+    pub async fn authenticate(
+        &self,
+        visit: &Visit,
+        credential: Credential<'_>,
+    ) -> Result<Arc<Grant>> {
+        let credentials = &self.identity.credentials;
+        let grant = credentials
+            .authenticate(visit.app.name(), credential)
+            .await?;
+        if let Some(session) = grant.caller.session()
+            && session.host.as_deref() != visit.host_under_wildcard()
+        {
+            return Err(Error::BadCredential);
+        }
+        Ok(grant)
+    }
+
     /// Like [`Self::identify`], but refuses a request that another origin may have forged.
     pub async fn caller_of(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
         let (grant, carrier) = self.identify(visit, headers).await?;
@@ -84,11 +102,10 @@ impl Gate {
 
     /// The session behind the cookie that Doorward's sign-in page sets.
     pub async fn browser_session(&self, visit: &Visit, headers: &HeaderMap) -> Result<Arc<Grant>> {
-        let credentials = &self.identity.credentials;
         let mut found = Err(Error::NoCredential);
-        for handle in cookies::candidates(headers, &visit.app.cookie) {
+        for handle in self.own_cookies(headers, &visit.app.cookie) {
             let credential = Credential::Handle(SessionKind::Browser, handle);
-            found = credentials.authenticate(visit.app.name(), credential).await;
+            found = self.authenticate(visit, credential).await;
             if !matches!(found, Err(Error::BadCredential | Error::Disabled)) {
                 break;
             }

@@ -115,11 +115,10 @@ impl Gate {
         visit: &Visit,
         headers: &HeaderMap,
     ) -> Result<Option<Arc<Grant>>> {
-        let credentials = &self.identity.credentials;
         let name = visit.cookie_name(PAGE);
-        for token in cookies::candidates(headers, &name) {
+        for token in self.own_cookies(headers, &name) {
             let credential = Credential::PageToken(token);
-            match credentials.authenticate(visit.app.name(), credential).await {
+            match self.authenticate(visit, credential).await {
                 Ok(grant) => return Ok(Some(grant)),
                 Err(error) if error.is_outage() => return Err(error),
                 Err(_) => {}
@@ -152,7 +151,7 @@ impl Call {
         let tokens = &self.identity().tokens;
         if let Some((token, lifetime)) = tokens.page_token(self.visit.app.name(), access_token) {
             let name = self.visit.cookie_name(PAGE);
-            Cookie::new(&name, token.expose(), lifetime).set(&self.visit.origin, headers);
+            self.set_own_cookie(&name, token.expose(), lifetime, headers);
         }
     }
 }

@@ -10,6 +10,7 @@ use super::writer::AccountWriter;
 use crate::config::Config;
 use crate::identity::audit::Audit;
 use crate::identity::organizations::require_organization;
+use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::attempt::Proven;
 use crate::identity::{Error, NewAccount, Result, names};
 use crate::model::{
@@ -50,6 +51,7 @@ impl PreparedSetup {
 pub(crate) struct Setup {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
+    pub(in crate::identity) keyring: Arc<Keyring>,
     pub(in crate::identity) audit: Arc<Audit>,
     pub(in crate::identity) passwords: Arc<Passwords>,
     pub(in crate::identity) account_writer: Arc<AccountWriter>,
@@ -81,7 +83,7 @@ impl Setup {
     /// is closed, a token can only set a shared password.
     pub async fn mint_token(&self) -> Result<Secret> {
         let mut tx = self.store.write().await?;
-        let token = Secret::generate();
+        let token = self.keyring.opaque_token();
         let ticket = Ticket {
             account: None,
             data: (),

@@ -121,7 +121,7 @@ impl OidcSignIn {
         Ok((url, flow.state))
     }
 
-    /// `browser` is the secret that a browser kept, empty if it has none, and `None` for other
+    /// `browser` has the secrets that a browser keeps, perhaps none, and is `None` for other
     /// clients. So a browser can finish only what it began, and nobody else can.
     pub async fn finish(
         &self,
@@ -131,14 +131,17 @@ impl OidcSignIn {
             code,
             issuer,
         }: Callback<'_>,
-        browser: Option<&str>,
+        browser: Option<&[Secret]>,
     ) -> Result<Returned> {
-        let browser = browser.map(|secret| Digest::of(secret).to_hex());
         let ticket = self.spend_state(state).await?.ok_or(STALE)?;
         let begun = ticket.data;
-        let began_here = begun.app == attempt.source.app
-            && begun.kind == attempt.door.kind
-            && begun.browser == browser;
+        let is_same_client = match (&begun.browser, browser) {
+            (Some(digest), Some(held)) => held.iter().any(|it| it.digest().to_hex() == *digest),
+            (None, None) => true,
+            _ => false,
+        };
+        let began_here =
+            begun.app == attempt.source.app && begun.kind == attempt.door.kind && is_same_client;
         if !began_here {
             return Err(STALE);
         }

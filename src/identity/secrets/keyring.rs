@@ -80,6 +80,11 @@ impl Keyring {
         self.tag(body) == tag.into()
     }
 
+    /// Tells this install from another, and outlasts a change of the secret key. It is no secret.
+    pub fn install_id(&self) -> String {
+        self.tag("install").expose().to_owned()
+    }
+
     fn tag(&self, body: &str) -> Secret {
         let mac = hmac::sign(&self.tags, body.as_bytes());
         hex(&mac.as_ref()[..TAG_DIGITS / 2]).into()

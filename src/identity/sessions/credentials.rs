@@ -12,6 +12,7 @@ use super::tokens::TokenIssuer;
 use crate::identity::apps::signing_key::AppSigningKeys;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::pending::PendingSignIns;
+use crate::identity::sign_in::repeats::Repeats;
 use crate::identity::{Error, Grant, Result};
 use crate::model::{Caller, Clock, Digest, Proof, Secret, SessionKind, Timestamp};
 use crate::store::{Conn, Refusal, Store};
@@ -96,9 +97,20 @@ pub(crate) struct Credentials {
     pub(in crate::identity) tokens: Arc<TokenIssuer>,
     pub(in crate::identity) pending: Arc<PendingSignIns>,
     pub(in crate::identity) app_keys: Arc<AppSigningKeys>,
+    pub(in crate::identity) repeats: Arc<Repeats>,
+    pub(in crate::identity) install_id: String,
 }
 
 impl Credentials {
+    pub fn install_id(&self) -> &str {
+        &self.install_id
+    }
+
+    /// Whether it has the form of our tokens, and not this install's tag.
+    pub fn is_of_another_install(&self, token: &str) -> bool {
+        Secret::has_generated_form(token) && !self.keyring.is_opaque_token(token)
+    }
+
     /// What a bearer token is by its shape, if it is ours at all. An app's own tokens are left
     /// alone.
     pub fn recognise<'a>(&self, text: &'a str) -> Option<Credential<'a>> {
@@ -176,7 +188,11 @@ impl Credentials {
                 (Lookup::SessionSecret(secret.digest()), expires_at)
             }
         };
-        self.load(key, lookup, expires_at).await
+        let grant = self.load(key, lookup, expires_at).await?;
+        if let Some(session) = grant.caller.session() {
+            self.repeats.note_use(session.id);
+        }
+        Ok(grant)
     }
 
     /// The session that a token points at, and when the token expires.

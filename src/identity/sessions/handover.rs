@@ -28,6 +28,22 @@ pub(crate) struct Destination {
     pub path: String,
 }
 
+impl Destination {
+    fn is_reached_by(&self, attempt: &Attempt, origin: &Origin, browser: &[Secret]) -> bool {
+        let is_its_secret = |secret: &Secret| secret.digest().to_hex() == self.browser;
+        self.app == attempt.source.app
+            && self.origin == origin.to_string()
+            && browser.iter().any(is_its_secret)
+    }
+}
+
+/// What came of showing a code. Each holds the path to go on to.
+pub(crate) enum Arrival {
+    SignedIn(Box<SignedIn>, String),
+    /// This browser has just used the code. It gives no second session.
+    Repeated(String),
+}
+
 /// Derives further sessions from a browser's.
 pub(crate) struct Handover {
     pub(in crate::identity) store: Arc<Store>,
@@ -53,41 +69,67 @@ impl Handover {
         Ok(code)
     }
 
-    /// Returns the app's own session, and the path to go on to. A code that is shown in the wrong
-    /// place is spent too.
+    /// `browser` has the secrets that the browser keeps. A code that is shown in the wrong place is
+    /// spent too.
     pub async fn finish(
         &self,
         attempt: &Attempt,
         origin: &Origin,
         code: &str,
-        browser: &str,
-    ) -> Result<(SignedIn, String)> {
+        browser: &[Secret],
+    ) -> Result<Arrival> {
         let key = Digest::of(code);
         let mut conn = self.store.read().await?;
         let ticket = conn
             .ticket::<(Uuid, Destination)>(Purpose::Handover, key, self.clock.now())
             .await?;
         drop(conn);
-        let (parent_id, destination) = ticket.ok_or(Error::StepExpired)?.data;
+        let Some(ticket) = ticket else {
+            return self.repeat(attempt, origin, code, browser).await;
+        };
+        let (parent_id, destination) = ticket.data;
 
         let mut tx = self.store.write().await?;
         let is_first_use = tx.spend_ticket(key).await?;
-        let is_at_destination = destination.app == attempt.source.app
-            && destination.origin == origin.to_string()
-            && destination.browser == Digest::of(browser).to_hex();
         let parent = tx.session(parent_id).await?;
         if is_first_use
-            && is_at_destination
+            && destination.is_reached_by(attempt, origin, browser)
             && let Some(parent) = parent
             && !parent.revoked
             && self.last_uses.live_root(&mut tx, &parent).await?.is_some()
             && let Some(account) = tx.account(parent.account).await?
         {
+            let receipt = Ticket {
+                account: ticket.account,
+                data: &destination,
+                expires_at: ticket.expires_at,
+            };
+            tx.save_ticket(Purpose::HandedOver, receipt_key(code), &receipt)
+                .await?;
             let signed_in = self.issue_derived(tx, account, &parent, attempt).await?;
-            return Ok((signed_in, destination.path));
+            return Ok(Arrival::SignedIn(Box::new(signed_in), destination.path));
         }
         tx.commit().await?;
-        Err(Error::StepExpired)
+        self.repeat(attempt, origin, code, browser).await
+    }
+
+    /// A code that is spent is an error, except for the browser that has just spent it.
+    async fn repeat(
+        &self,
+        attempt: &Attempt,
+        origin: &Origin,
+        code: &str,
+        browser: &[Secret],
+    ) -> Result<Arrival> {
+        let mut conn = self.store.read().await?;
+        let receipt = conn
+            .ticket::<Destination>(Purpose::HandedOver, receipt_key(code), self.clock.now())
+            .await?;
+        let destination = receipt.ok_or(Error::StepExpired)?.data;
+        if !destination.is_reached_by(attempt, origin, browser) {
+            return Err(Error::StepExpired);
+        }
+        Ok(Arrival::Repeated(destination.path))
     }
 
     /// Another session, through another door, that rests on this browser's and ends with it.
@@ -120,4 +162,9 @@ impl Handover {
             secret,
         })
     }
+}
+
+/// The prefix is not UTF-8, so no token that a client sends can have this digest.
+fn receipt_key(code: &str) -> Digest {
+    Digest::of([&[0xFE], code.as_bytes()].concat())
 }

@@ -1,6 +1,7 @@
 //! Sessions, and the cookies, tokens and keys that stand for a caller.
 
 pub(super) mod api_keys;
+pub(super) mod approvals;
 pub(super) mod credentials;
 pub(super) mod handover;
 pub(super) mod jwt;

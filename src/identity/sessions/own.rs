@@ -50,6 +50,9 @@ impl Sessions {
     /// For a browser that signs in while it holds a session. Signing out must end that one and its
     /// apps' too.
     pub async fn replace(&self, former: &Me, new: &SignedIn) -> Result<()> {
+        if former.session() == Some(new.session.id) {
+            return Ok(());
+        }
         if former.account().id != new.account.id {
             return self.sign_out(former).await;
         }

@@ -89,6 +89,7 @@ impl TokenIssuer {
         let mut tx = self.store.write().await?;
         let session = tx.session(claims.sid).await?;
         let mut session = session
+            .filter(|session| session.host == source.host)
             .filter(|session| session.kind == door.kind)
             .filter(|session| session.is_live(now, self.last_uses.idle_limit))
             .ok_or(Error::BadCredential)?;

@@ -117,6 +117,7 @@ pub(crate) enum Step {
 }
 
 /// A new session, and what the client keeps of it.
+#[derive(Clone)]
 pub(crate) struct SignedIn {
     pub account: Account,
     pub session: Session,
@@ -155,6 +156,7 @@ pub(in crate::identity) fn new_session(
         id: Uuid::new_v4(),
         account: account.id,
         app: source.app.clone(),
+        host: source.host.clone(),
         kind: door.kind,
         two_factor,
         address: source.address.map(|address| address.to_string()),

@@ -12,4 +12,5 @@ pub(super) mod passkey;
 pub(super) mod password;
 pub(super) mod password_check;
 pub(super) mod pending;
+pub(super) mod repeats;
 pub(super) mod second_step;

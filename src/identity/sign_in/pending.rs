@@ -9,7 +9,7 @@ use super::attempt::Attempt;
 use super::guess::Tested;
 use crate::identity::sessions::tokens::TokenIssuer;
 use crate::identity::{Error, Result};
-use crate::model::{Account, Clock, Digest, Secret, SessionKind};
+use crate::model::{Account, Caller, Clock, Digest, Secret, SessionKind};
 use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
 /// What the ticket of a pending sign-in holds.
@@ -69,6 +69,32 @@ impl PendingSignIns {
             .find(&mut conn, &attempt.source.app, attempt.door.kind, token)
             .await?;
         Ok(account)
+    }
+
+    /// Whether the caller has passed a second factor elsewhere since this sign-in began, or it is
+    /// over and they are signed in with one. Nothing is then left to do under this token.
+    pub async fn is_overtaken(
+        &self,
+        attempt: &Attempt,
+        token: &str,
+        caller: &Caller,
+    ) -> Result<bool> {
+        let Some(session) = caller.session().filter(|session| session.two_factor) else {
+            return Ok(false);
+        };
+        let mut conn = self.store.read().await?;
+        let found = self
+            .find(&mut conn, &attempt.source.app, attempt.door.kind, token)
+            .await;
+        match found {
+            Ok((ticket, account)) => {
+                let is_newer = session.created_at + attempt.door.code_wait > ticket.expires_at;
+                Ok(is_newer && account.id == session.account)
+            }
+            Err(Error::StepExpired) => Ok(true),
+            Err(error) if error.is_outage() => Err(error),
+            Err(_) => Ok(false),
+        }
     }
 
     pub(in crate::identity) async fn is_waiting(

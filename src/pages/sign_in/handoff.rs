@@ -1,7 +1,7 @@
 //! Hands tokens to an app's frontend that keeps its own, in storage or in cookies.
 
 use askama::Template;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
 use crate::gate::Call;
@@ -18,6 +18,12 @@ struct Handoff {
     next: String,
     /// What the script puts into the browser's storage, by key.
     entries: Vec<(&'static str, Secret)>,
+}
+
+/// A page that only runs our script, which then goes on to `next`.
+pub(super) fn onward_page(next: String) -> Response {
+    let entries = Vec::new();
+    render(StatusCode::OK, &Handoff { next, entries })
 }
 
 pub(super) async fn show(call: Call) -> Page {

@@ -9,7 +9,7 @@ use http::StatusCode;
 
 use super::redirect_loop::redirect_unless_looping;
 use crate::gate::{App, Call};
-use crate::identity::{Challenge, Door, Error, SignedIn, Step, why_no_passkeys};
+use crate::identity::{Challenge, Door, Error, Signed, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
 use crate::pages::form::{Form, Posted, field, passkey_answer};
 use crate::pages::notice::Page;
@@ -57,8 +57,8 @@ pub(super) async fn show(call: Call) -> Page {
         return Ok(reply::redirect(StatusCode::FOUND, &setup));
     }
     if session_cookie::read(&call).await?.is_some() {
-        let location = next::after_sign_in(&call, &next::requested(&call));
-        return Ok(redirect_unless_looping(&call, &location));
+        let response = redirect_unless_looping(&call, &next::requested(&call)).await;
+        return Ok(response);
     }
     login_page(&call, &Form::new(&call), &next::requested(&call)).await
 }
@@ -76,24 +76,23 @@ async fn awaits_setup(call: &Call) -> Result<bool, Error> {
 
 /// Takes a password, a code or a passkey. The field `pending` is there in the second step only.
 pub(super) async fn submit(Posted(call): Posted) -> Page {
-    let identity = call.identity();
-    let attempt = call.attempt(Door::PAGES);
     let next = next::requested(&call);
     let pending = call.form("pending");
     let ticket = field(&call, "ticket");
-
-    let result = if let Some(signed) = passkey_answer(&call, &ticket) {
-        let passkeys = &identity.passkey_sign_in;
-        passkeys.sign_in(&attempt, pending.as_deref(), signed).await
-    } else if let Some(pending) = &pending {
-        let code = field(&call, "code");
-        identity
-            .second_step
-            .with_code(&attempt, pending, &code)
-            .await
-    } else {
+    let signed = passkey_answer(&call, &ticket);
+    if signed.is_none() && pending.is_none() {
         return submit_password(&call, &next).await;
-    };
+    }
+    if let Some(pending) = &pending
+        && is_done_in_another_tab(&call, pending).await?
+    {
+        let location = next::after_sign_in(&call, &next);
+        return Ok(reply::redirect(StatusCode::SEE_OTHER, &location));
+    }
+
+    let submission = session_cookie::submission(&call).await?;
+    let step = check_code_or_passkey(&call, pending.as_deref(), signed);
+    let result = call.identity().repeats.sign_in_once(submission, step).await;
 
     match (result, pending) {
         (Ok(signed_in), _) => finish(&call, &signed_in, &next).await,
@@ -102,6 +101,36 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
         }
         (Err(error), None) => show_error(&call, error, &next).await,
     }
+}
+
+async fn check_code_or_passkey(
+    call: &Call,
+    pending: Option<&str>,
+    signed: Option<Signed<'_>>,
+) -> Result<SignedIn, Error> {
+    let identity = call.identity();
+    let attempt = call.attempt(Door::PAGES);
+    if let Some(signed) = signed {
+        let passkeys = &identity.passkey_sign_in;
+        return passkeys.sign_in(&attempt, pending, signed).await;
+    }
+    let pending = pending.unwrap_or_default();
+    let code = field(call, "code");
+    identity
+        .second_step
+        .with_code(&attempt, pending, &code)
+        .await
+}
+
+/// Whether the browser has got the session that this second step would give it, since the step
+/// began. The code that the other tab spent would count as a wrong one here.
+async fn is_done_in_another_tab(call: &Call, pending: &str) -> Result<bool, Error> {
+    let Some(grant) = session_cookie::read(call).await? else {
+        return Ok(false);
+    };
+    let attempt = call.attempt(Door::PAGES);
+    let waiting = &call.identity().pending;
+    waiting.is_overtaken(&attempt, pending, &grant.caller).await
 }
 
 async fn submit_password(call: &Call, next: &str) -> Page {

@@ -28,6 +28,7 @@ pub(super) fn routes() -> Routes {
         .get(HANDOFF, handoff::show)
         .get(ENTER, handover::enter)
         .get(HANDOVER, handover::issue_code)
+        .post(HANDOVER, handover::approve)
         .get("/_doorward/forgot", reset::show_forgot)
         .post("/_doorward/forgot", reset::submit_forgot)
         .get("/_doorward/reset", reset::show)

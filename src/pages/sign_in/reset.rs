@@ -9,6 +9,7 @@ use crate::model::{Account, PasswordRule};
 use crate::pages::form::{Form, Posted, field, new_password};
 use crate::pages::notice::{Notice, Page};
 use crate::pages::paths::LOGIN;
+use crate::pages::session_cookie;
 use crate::web::page::render;
 use crate::web::reply;
 
@@ -26,7 +27,9 @@ pub(super) async fn show(call: Call) -> Page {
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
-    if let Err(error) = set_password(&call).await {
+    let submission = session_cookie::submission(&call).await?;
+    let repeats = &call.identity().repeats;
+    if let Err(error) = repeats.change_once(submission, set_password(&call)).await {
         return page(&call, &Form::failed(&call, error)).await;
     }
     let login = format!("{LOGIN}?password_set");

@@ -11,8 +11,7 @@ use crate::pages::form::{Form, Posted, field, new_password, unless_blank};
 use crate::pages::notice::Page;
 use crate::pages::paths::{LOGIN, SETUP};
 use crate::pages::{next, session_cookie};
-use crate::web::cookies::{self, Cookie};
-use crate::web::{reply, return_address};
+use crate::web::{cookies, reply, return_address};
 
 #[derive(Template)]
 #[template(path = "setup.html")]
@@ -59,16 +58,18 @@ pub(super) async fn show(call: Call) -> Page {
 fn move_token_to_cookie(call: &Call, token: &str) -> Response {
     let location = return_address::with_next(SETUP, &next::requested(call));
     let mut response = reply::redirect(StatusCode::FOUND, &location);
-    Cookie::new(cookies::SETUP, token, DAY).set(&call.visit.origin, response.headers_mut());
+    call.set_own_cookie(cookies::SETUP, token, DAY, response.headers_mut());
     response
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
-    match create_admin(&call).await {
+    let submission = session_cookie::submission(&call).await?;
+    let repeats = &call.identity().repeats;
+    match repeats.sign_in_once(submission, create_admin(&call)).await {
         Ok(signed_in) => {
             let next = next::requested(&call);
             let mut response = session_cookie::set_and_redirect(&call, &signed_in, &next);
-            Cookie::removal(cookies::SETUP).set(&call.visit.origin, response.headers_mut());
+            call.remove_own_cookie(cookies::SETUP, response.headers_mut());
             Ok(response)
         }
         Err(error @ Error::SetupClosed) => Err(error.into()),

@@ -12,7 +12,7 @@ use crate::pages::next;
 use crate::pages::notice::{Notice, Page};
 use crate::pages::paths::{LOGIN, SSO_CALLBACK};
 use crate::web::page::render;
-use crate::web::{cookies, reply, return_address};
+use crate::web::{reply, return_address};
 
 pub(super) async fn begin(Posted(call): Posted) -> Page {
     match redirect_to_provider(&call, None, next::requested(&call)).await {
@@ -68,7 +68,7 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
         return Err(Error::NotAdmitted("The provider did not sign you in."));
     };
     let issuer = call.query("iss");
-    let browser = Some(call.cookie(cookies::FLOW).unwrap_or_default());
+    let browser = call.flow_secrets();
     let attempt = call.attempt(Door::PAGES);
     let callback = Callback {
         state,
@@ -77,7 +77,7 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
     };
     call.identity()
         .oidc
-        .finish(&attempt, callback, browser)
+        .finish(&attempt, callback, Some(&browser))
         .await
 }
 

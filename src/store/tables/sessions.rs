@@ -46,8 +46,8 @@ impl Tx<'_> {
     pub async fn insert_session(&mut self, session: &Session, secret: Digest) -> Result<()> {
         let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor,
                        address, user_agent, created_at, last_seen_at, expires_at, revoked,
-                       parent_id, generation, rotations)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]')";
+                       parent_id, generation, rotations, host)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]', $13)";
         let values = values![
             session.id,
             session.account,
@@ -61,6 +61,7 @@ impl Tx<'_> {
             session.last_seen_at,
             session.expires_at,
             session.parent,
+            session.host,
         ];
         self.execute(sql, values).await?;
         Ok(())
@@ -111,14 +112,17 @@ impl Tx<'_> {
         Ok(())
     }
 
-    /// Of the sessions that share the new session's parent and app, keeps it and those that were
-    /// used last: `most` in all.
+    /// Of the sessions that share the new session's parent, app and host, keeps it and those that
+    /// were used last: `most` in all.
     pub async fn trim_family(&mut self, new: &Session, most: i64) -> Result<()> {
         let sql = "DELETE FROM sessions
-                   WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4 AND id NOT
+                   WHERE account_id = $1 AND parent_id = $2 AND app = $3 AND id <> $4
+                       AND COALESCE(host, '') = $6 AND id NOT
                        IN (SELECT id FROM sessions WHERE account_id = $1 AND parent_id = $2
-                       AND app = $3 AND id <> $4 ORDER BY last_seen_at DESC LIMIT $5)";
-        let values = values![new.account, new.parent, new.app, new.id, most - 1];
+                       AND app = $3 AND id <> $4 AND COALESCE(host, '') = $6
+                       ORDER BY last_seen_at DESC LIMIT $5)";
+        let host = new.host.clone().unwrap_or_default();
+        let values = values![new.account, new.parent, new.app, new.id, most - 1, host];
         let deleted = self.execute(sql, values).await?;
         if deleted > 0 {
             self.changed(Some(new.account));
@@ -172,6 +176,7 @@ fn session(row: &Row) -> Result<Session> {
         id: row.get("id")?,
         account: row.get("account_id")?,
         app: row.get("app")?,
+        host: row.optional("host")?,
         kind: row.parse("kind")?,
         two_factor: row.get("two_factor")?,
         address: row.optional("address")?,

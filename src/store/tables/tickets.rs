@@ -18,6 +18,10 @@ named_enum! {
         /// A challenge that has been answered, and must not be again.
         Answered = "answered",
         Handover = "handover",
+        /// Where a hand-over that is through has led.
+        HandedOver = "handed_over",
+        /// No secret: the addresses under wildcard hosts that an account has approved.
+        ApprovedHosts = "approved_hosts",
     }
 }
 

@@ -49,7 +49,8 @@ async fn a_code_works_once_at_its_own_host_in_its_own_browser(engine: Engine) {
         follow(&a, &fresh).await.expect(303).header("location"),
         "/x?y=1"
     );
-    follow(&a, &fresh).await.expect(401);
+    let repeated = follow(&a, &fresh).await.expect(302);
+    assert_eq!(repeated.set_cookie("doorward_session"), "");
     assert!(
         follow(&portal, &asked)
             .await

@@ -1,5 +1,7 @@
 //! Reads and sets cookies.
 
+pub(crate) mod tabs;
+
 use std::time::Duration;
 
 use http::header::{COOKIE, SET_COOKIE};
@@ -20,6 +22,8 @@ pub(crate) const FLOW: &str = "doorward_flow";
 pub(crate) const ACCESS: &str = "freesdn_access";
 pub(crate) const REFRESH: &str = "freesdn_refresh";
 pub(crate) const CSRF: &str = "freesdn_csrf";
+
+const MAX_CANDIDATES: usize = 4;
 
 /// A cookie of ours. It never names a `Domain`, and is `Secure` exactly when the browser came by
 /// HTTPS.
@@ -84,8 +88,25 @@ pub(crate) fn candidates<'a>(
     headers: &'a HeaderMap,
     name: &'a str,
 ) -> impl Iterator<Item = &'a str> {
-    const MAX_CANDIDATES: usize = 4;
     values(headers, name).take(MAX_CANDIDATES)
+}
+
+/// Like [`candidates`], for the cookie `NAME.INSTALL`.
+pub(crate) fn renamed<'a>(
+    headers: &'a HeaderMap,
+    name: &'a str,
+    install: &'a str,
+) -> impl Iterator<Item = &'a str> {
+    let is_renamed = |found: &[u8]| {
+        let rest = found.strip_prefix(name.as_bytes());
+        rest.and_then(|rest| rest.strip_prefix(b".")) == Some(install.as_bytes())
+    };
+    let named = pairs(headers)
+        .map(split)
+        .filter(move |(found, _)| is_renamed(found));
+    named
+        .filter_map(|(_, value)| str::from_utf8(value).ok())
+        .take(MAX_CANDIDATES)
 }
 
 /// Each `name=value` of all `Cookie` lines.
