@@ -3,7 +3,7 @@
 
 target=${CARGO_TARGET_DIR:-$PWD/target}
 tools=$target/tools
-PATH=$tools/python/bin:$PATH:/usr/sbin
+PATH=$tools/python/bin:$tools/daemons/usr/bin:$tools/daemons/usr/sbin:$PATH:/usr/sbin
 for folder in /usr/lib/postgresql/*/bin; do PATH=$PATH:$folder; done
 
 step() { printf '\n== %s\n' "$*"; }
@@ -24,12 +24,35 @@ need_packages() {
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# Installing these would start them as system services, so they are only unpacked. Their libraries must be installed.
+need_daemons() {
+  local folder=$tools/daemons as_root=() archive
+  if ! command -v dpkg-deb >/dev/null; then
+    echo "This is not a Debian system. Install the likes of these yourself: $*"
+    return
+  fi
+  [[ -f $folder/unpacked && $(<"$folder/unpacked") == "$*" ]] && return
+  step "Unpacking into $folder: $*"
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  rm -rf "$folder"
+  mkdir -p "$folder"
+  (cd "$folder" && apt-get download -qq "$@")
+  for archive in "$folder"/*.deb; do
+    dpkg-deb --extract "$archive" "$folder"
+    rm "$archive"
+  done
+  echo "$*" >"$folder/unpacked"
+}
+
+# The second argument names another environment than the one on PATH.
 need_python() {
-  local done=$tools/python/${1//\//-}
+  local folder=$tools/${2:-python}
+  local done=$folder/${1//\//-}
   cmp --silent "$1" "$done" && return
-  step "Installing with pip into $tools/python: $1"
-  [[ -x $tools/python/bin/pip ]] || python3 -m venv "$tools/python"
-  pip install --quiet --disable-pip-version-check --requirement "$1"
+  step "Installing with pip into $folder: $1"
+  [[ -x $folder/bin/pip ]] || python3 -m venv "$folder"
+  "$folder/bin/pip" install --quiet --disable-pip-version-check --requirement "$1"
   cp "$1" "$done"
 }
 

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 
-def make(folder):
+def make(folder, host="localhost"):
     folder.mkdir(exist_ok=True)
     now = datetime.datetime.now(datetime.UTC)
     authority_key, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
@@ -27,7 +27,7 @@ def make(folder):
         return builder.sign(authority_key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
     signs_certificates = x509.KeyUsage(*[False] * 5, True, True, False, False)
-    names = x509.SubjectAlternativeName([x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    names = x509.SubjectAlternativeName([x509.DNSName(host), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
     files = SimpleNamespace(ca=folder / "ca.pem", certificate=folder / "certificate.pem", key=folder / "key.pem")
     files.ca.write_bytes(
         certificate("Test authority", authority_key, x509.BasicConstraints(True, None), signs_certificates)
