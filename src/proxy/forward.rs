@@ -16,6 +16,7 @@ use hyper_util::rt::TokioIo;
 
 use super::answer_limit::AnswerLimit;
 use super::trailers::Trailers;
+use super::unread_body::drained_if_dropped;
 use super::watch::Watch;
 use super::withheld::target_for_app;
 use super::{addresses, headers, mapped_headers};
@@ -58,6 +59,7 @@ pub(crate) async fn forward(
     } else {
         Exchange::Plain
     };
+    let body = drained_if_dropped(body);
     let trailers = Trailers::of_request(&request, &body);
     headers::to_app(&mut request.headers, gate, visit, &pass);
     addresses::to_app(&mut request.headers, visit, &upstream.address.origin);

@@ -13,6 +13,7 @@ mod mapped_headers;
 pub(crate) mod relay;
 pub(crate) mod socket;
 mod trailers;
+mod unread_body;
 mod watch;
 mod withheld;
 

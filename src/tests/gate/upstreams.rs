@@ -46,6 +46,7 @@ async fn serve_http2(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'stati
         let (head, body) = request.into_parts();
         let body = match head.uri.path() {
             "/events" => Body::from_stream(stream::pending::<Result<Bytes, Infallible>>()),
+            "/early" => Body::empty(),
             _ => Body::new(body),
         };
         let mut response: Response = ([("seen-uri", head.uri.to_string())], body).into_response();
@@ -165,6 +166,29 @@ async fn open_event_streams_do_not_hold_up_other_requests_over_http2() {
         open.push(events.unwrap());
     }
     alice.get("/").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_client_keeps_its_connection_when_the_app_answers_before_the_body() {
+    let rig = h2c_rig().await;
+    let alice = rig.browser("alice").await;
+    let head = format!(
+        "POST /early HTTP/1.1\r\nhost: {}\r\ncookie: {}\r\ncontent-length: 2\r\n\r\n",
+        alice.address,
+        alice.cookie_line("/"),
+    );
+    let mut stream = BufReader::new(TcpStream::connect(alice.address).await.unwrap());
+    for _ in 0..2 {
+        stream.write_all(head.as_bytes()).await.unwrap();
+        let mut answer = String::new();
+        while !answer.ends_with("\r\n\r\n") {
+            assert_ne!(stream.read_line(&mut answer).await.unwrap(), 0, "closed");
+        }
+        assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
+        // Another exchange, in which the proxy hears that the app wants no body.
+        alice.get("/").await.expect(200);
+        stream.write_all(b"hi").await.unwrap();
+    }
 }
 
 /// An HTTPS app that offers HTTP/2, with a certificate for another name as `upstream_ca`.
