@@ -14,7 +14,7 @@ mod user;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
@@ -104,6 +104,9 @@ pub(crate) fn run() -> ExitCode {
 
 fn execute(Cli { global, command }: Cli) -> Outcome {
     let sources = settings_sources(global, &command);
+    if !matches!(command, Command::Completions { .. }) {
+        warn_of_unread_file(&sources);
+    }
     let config = Config::load(sources.clone())?;
     let runtime = start_runtime()?;
     runtime.block_on(command.run(config, sources))
@@ -154,6 +157,16 @@ fn settings_sources(global: GlobalOptions, command: &Command) -> Sources {
         flags: given_flags.collect(),
         variables: environment(),
         ..Sources::default()
+    }
+}
+
+/// A file is read only when it is named, so that the working folder cannot change what is open.
+fn warn_of_unread_file(sources: &Sources) {
+    let names_file = sources.file.is_some() || sources.variables.contains_key("DOORWARD_CONFIG");
+    if !names_file && Path::new("doorward.toml").exists() {
+        eprintln!(
+            "warning: ./doorward.toml is not in use. To have it read, add --config doorward.toml"
+        );
     }
 }
 

@@ -1,6 +1,7 @@
 //! `doorward serve`: sets up the process (logging, limits, signals) and runs the server.
 
 use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use clap::Args;
@@ -140,9 +141,14 @@ fn likely_host(app: &App) -> String {
             let name = host.name.replace('*', "www");
             format!("{name}:{}", host.port.unwrap_or(app.listener.port()))
         }
-        None if app.listener.ip().is_unspecified() => format!("localhost:{}", app.listener.port()),
+        None if is_at_localhost(app.listener.ip()) => format!("localhost:{}", app.listener.port()),
         None => app.listener.to_string(),
     }
+}
+
+/// Passkeys work at that name, and at no bare address.
+fn is_at_localhost(address: IpAddr) -> bool {
+    address.is_unspecified() || address == Ipv4Addr::LOCALHOST || address == Ipv6Addr::LOCALHOST
 }
 
 #[cfg(unix)]

@@ -9,6 +9,7 @@ mod explain;
 mod pass;
 mod refusal_log;
 mod rules;
+mod untrusted_proxy;
 mod visit;
 
 pub(crate) use apps::Apps;
@@ -23,6 +24,7 @@ pub(crate) use pass::{Holder, Pass};
 #[cfg(any(test, fuzzing))]
 pub(crate) use rules::path::readings as path_readings;
 pub(crate) use rules::read_only_socket;
+pub(crate) use untrusted_proxy::UntrustedProxy;
 pub(crate) use visit::{Unroutable, Visit};
 
 use std::sync::Arc;
@@ -30,6 +32,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use self::refusal_log::RefusalLog;
+use self::untrusted_proxy::NextWarning;
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::model::Caller;
@@ -46,6 +49,7 @@ pub(crate) struct Gate {
     pub config: Config,
     pub apps: RwLock<Apps>,
     refusal_log: RefusalLog,
+    next_proxy_warning: NextWarning,
 }
 
 impl Gate {
@@ -55,6 +59,7 @@ impl Gate {
             config,
             apps: apps.into(),
             refusal_log: RefusalLog::default(),
+            next_proxy_warning: NextWarning::default(),
         }
     }
 

@@ -64,6 +64,7 @@ impl Site {
                 reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not served.");
             return self.answered(response, &request);
         }
+        self.gate.warn_of_untrusted_proxy(peer, &request.headers);
         let visit = match Visit::new(&request, peer, &self.gate) {
             Ok(visit) => visit,
             Err(why) => return self.answered(unroutable(&request, &why), &request),

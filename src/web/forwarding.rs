@@ -32,6 +32,17 @@ pub(crate) fn is_secure_scheme(scheme: &str) -> bool {
     scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss")
 }
 
+/// Whether some proxy, trusted or not, says that the client came by HTTPS.
+pub(crate) fn claims_https(headers: &HeaderMap) -> bool {
+    let names_https = |pair: &str| {
+        pair.trim().split_once('=').is_some_and(|(name, scheme)| {
+            name.eq_ignore_ascii_case("proto") && is_secure_scheme(scheme.trim_matches('"'))
+        })
+    };
+    let mut pairs = entries(headers, "forwarded").flat_map(|hop| hop.split(';'));
+    entries(headers, "x-forwarded-proto").any(is_secure_scheme) || pairs.any(names_https)
+}
+
 /// Whether the header shows that the request passed through a proxy or a tunnel.
 pub(crate) fn is_proxy_header(name: &HeaderName) -> bool {
     const NAMES: [&str; 6] = [

@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use super::redirect_loop::redirect_unless_looping;
-use crate::gate::{App, Call};
+use crate::gate::{App, Call, UntrustedProxy};
 use crate::identity::{Challenge, Door, Error, Signed, SignedIn, Step, why_no_passkeys};
 use crate::model::{Protocol, Provider};
 use crate::pages::form::{Form, Posted, field, passkey_answer};
@@ -29,6 +29,7 @@ struct Login<'a> {
     providers: Vec<Provider>,
     takes_passkeys: bool,
     may_register: bool,
+    untrusted_proxy: Option<UntrustedProxy>,
 }
 
 #[derive(Template)]
@@ -220,6 +221,7 @@ async fn login_page(call: &Call, form: &Form, next: &str) -> Page {
         providers,
         takes_passkeys: why_no_passkeys(&call.visit.origin).is_none(),
         may_register,
+        untrusted_proxy: UntrustedProxy::of(&call.visit.peer, &call.headers),
     }))
 }
 
