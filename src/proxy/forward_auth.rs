@@ -7,14 +7,14 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN, REFERER};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::headers::{self, IDENTITY};
 use super::withheld::is_withheld;
-use super::{identity_headers, mapped_headers};
+use super::{addresses, identity_headers, mapped_headers};
 use crate::config::MappedHeaders;
 use crate::gate::{API_KEY, Gate, Pass, Visit};
 use crate::identity::Error;
@@ -34,6 +34,9 @@ pub(crate) const PASSED_ON: &str = "x-doorward-passed-on";
 pub(crate) const SECRET_HEADER: &str = "x-doorward-secret";
 const SECRET_PARAMETER: &str = "doorward_secret";
 
+/// Where Envoy names the app that it routes to. The other proxies use the query.
+pub(crate) const APP_HEADER: &str = "x-doorward-app";
+
 /// Traefik keeps `Upgrade` out of its subrequest, so its snippet sets this instead.
 pub(crate) const UPGRADES: &str = "x-doorward-upgrade";
 
@@ -49,6 +52,10 @@ const NONE: HeaderValue = HeaderValue::from_static("-");
 
 /// The headers that may hold a credential of ours, and so are replaced by the reply's.
 static CLEANED: [HeaderName; 3] = [COOKIE, AUTHORIZATION, API_KEY];
+
+/// The headers that may name the app's address, and so follow `Host` when that is not preserved.
+pub(crate) static TRANSLATED: [HeaderName; 3] =
+    [ORIGIN, REFERER, HeaderName::from_static("destination")];
 
 named_enum! {
     Proxy {
@@ -107,8 +114,9 @@ pub(crate) fn original_request(
         .or_else(|| apps.with_host(&origin));
     // A proxy that routes by host name alone lets the client choose the port, and with it perhaps
     // another app.
-    let pinned = parameter(proxy, request, "doorward_app");
-    let app = app.filter(|app| pinned.is_none_or(|name| name == app.name()) && !app.is_portal());
+    let pinned = pinned_app(proxy, request);
+    let app = app
+        .filter(|app| pinned.is_none_or(|name| name == app.name().as_bytes()) && !app.is_portal());
     let Some(app) = app else {
         return Err(BadSubrequest::UnknownHost(origin));
     };
@@ -188,6 +196,9 @@ pub(crate) fn allow(
             reply.insert(name, value);
         }
     }
+    if !visit.app.config.preserve_host {
+        translate_addresses(&mut reply, proxy, visit, sent);
+    }
     mapped_headers::set(&mut reply, visit, pass);
 
     // Where the reply lacks a header that their snippets copy, nginx and Traefik remove the
@@ -203,6 +214,26 @@ pub(crate) fn allow(
     let mut response = Response::new(Body::empty());
     *response.headers_mut() = reply;
     response
+}
+
+/// Adds the [`TRANSLATED`] headers as the built-in proxy would send them.
+fn translate_addresses(reply: &mut HeaderMap, proxy: Proxy, visit: &Visit, sent: &HeaderMap) {
+    let app = &visit.app.config;
+    for name in &TRANSLATED {
+        if mapped_headers::contains(&app.headers, name.as_str()) {
+            continue;
+        }
+        for value in sent.get_all(name) {
+            reply.append(name, value.clone());
+        }
+        if proxy == Proxy::Caddy {
+            reply.entry(name).or_insert(NONE);
+        }
+    }
+    if let Some(upstream) = &app.upstream {
+        addresses::to_app(reply, visit, &upstream.origin);
+        reply.remove(HOST);
+    }
 }
 
 /// Caddy's snippet removes each header whose value is [`NONE`].
@@ -236,6 +267,14 @@ fn list_headers_to_remove(reply: &mut HeaderMap, sent: &HeaderMap, mapped: &Mapp
 
 fn is_disguised(name: &HeaderName, mapped: &MappedHeaders) -> bool {
     headers::is_disguised(name.as_str()) || mapped_headers::is_disguised(mapped, name.as_str())
+}
+
+/// The name of the app that the proxy will send the request to, if it says.
+fn pinned_app(proxy: Proxy, request: &Parts) -> Option<&[u8]> {
+    if proxy == Proxy::Envoy {
+        return request.headers.get(APP_HEADER).map(HeaderValue::as_bytes);
+    }
+    parameter(proxy, request, "doorward_app").map(str::as_bytes)
 }
 
 /// A parameter of the verify route itself. Under Envoy the query is the client's.

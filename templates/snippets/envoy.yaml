@@ -1,9 +1,17 @@
 {%- macro cluster(name, host, port) %}
     - name: {{ name }}
-      type: STRICT_DNS
+      type: LOGICAL_DNS
+      dns_lookup_family: ALL
       load_assignment:
         cluster_name: {{ name }}
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: '{{ host }}', port_value: {{ port }} } } } }] }]
+{%- endmacro -%}
+{%- macro to_doorward(site) %}
+                          route: { cluster: {{ site.name }}-doorward, timeout: 0s }
+                          request_headers_to_remove: [x-forwarded-host]
+                          request_headers_to_add: [{ header: { key: {{ self::PASSED_ON }}, value: '1' } }]
+                          typed_per_filter_config:
+                            verify: { '@type': type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute, disabled: true }
 {%- endmacro -%}
 # A whole config: envoy -c envoy.yaml
 static_resources:
@@ -17,6 +25,9 @@ static_resources:
                 '@type': type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: port{{ port }}
                 use_remote_address: true
+                # By default, a quiet socket or stream is closed after five minutes.
+                stream_idle_timeout: 0s
+                request_headers_timeout: 60s
                 early_header_mutation_extensions:
                   - name: forget-the-clients-own-list
                     typed_config:
@@ -24,26 +35,43 @@ static_resources:
                       mutations: [{ remove: x-forwarded-for }]
                 upgrade_configs: [{ upgrade_type: websocket }]
                 route_config:
+                  ignore_port_in_host_matching: true
                   virtual_hosts:
                   {%- for site in sites.iter() %}
                     - name: {{ site.name }}
-                      domains: [{% if let Some(host) = site.host %}'{{ host }}:{{ port }}'{% if port == 80 || port == 443 %}, '{{ host }}'{% endif %}{% else %}'*'{% endif %}]
+                      domains: ['{{ site.host_name().unwrap_or("*") }}']
                       routes:
-                      {%- for path in site.doorward_paths %}
-                        - match: { safe_regex: { regex: '{% if site.upstream.is_some() %}{{ path }}{% else %}.*{% endif %}' } }
-                          route: { cluster: {{ site.name }}-doorward }
-                          request_headers_to_remove: [x-forwarded-host]
-                          request_headers_to_add: [{ header: { key: {{ self::PASSED_ON }}, value: '1' } }]
-                          typed_per_filter_config:
-                            verify: { '@type': type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute, disabled: true }
+                        - match: { safe_regex: { regex: '{% if site.upstream.is_some() %}{{ site.doorward_paths[0] }}{% else %}.*{% endif %}' } }
+                          {{- to_doorward(site) }}
+                      {%- if let Some(upstream) = site.upstream %}
+                      {%- for path in site.doorward_paths.iter().skip(1) %}
+                        - match: { safe_regex: { regex: '{{ path }}' } }
+                          {{- to_doorward(site) }}
                       {%- endfor %}
-                      {%- if site.upstream.is_some() %}
+                      {%- for origin in site.preflight_origins %}
+                        - match:
+                            prefix: /
+                            headers:
+                              - { name: ':method', string_match: { exact: OPTIONS } }
+                              - { name: access-control-request-method, present_match: true }
+                              - { name: origin, string_match: { exact: '{{ origin }}' } }
+                          {{- to_doorward(site) }}
+                      {%- endfor %}
                         - match: { prefix: / }
-                          route: { cluster: {{ site.name }}, timeout: 0s }
-                          request_headers_to_remove: [X-Forwarded-Host, {{ self::DROPPED.join(", ") }}]
+                          route: { cluster: {{ site.name }}, timeout: 0s{% if !site.preserve_host %}, host_rewrite_literal: '{{ upstream.origin.host }}'{% endif %} }
+                          request_headers_to_remove: [{{ self::APP_HEADER }}, {{ self::DROPPED.join(", ") }}]
+                          typed_per_filter_config:
+                            name-the-app:
+                              '@type': type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutationPerRoute
+                              mutations:
+                                request_mutations:
+                                  - append: { header: { key: {{ self::APP_HEADER }}, value: '{{ site.name }}' }, append_action: OVERWRITE_IF_EXISTS_OR_ADD }
+                                  - append: { header: { key: x-forwarded-host, value: '%REQ(:authority)%' }, append_action: OVERWRITE_IF_EXISTS_OR_ADD }
                       {%- endif %}
                   {%- endfor %}
                 http_filters:
+                  - name: name-the-app
+                    typed_config: { '@type': type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation }
                   - name: verify
                     typed_config:
                       '@type': type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
@@ -51,10 +79,13 @@ static_resources:
                       status_on_error: { code: ServiceUnavailable }
                       allowed_headers:
                         patterns:
-                          - safe_regex: { regex: 'cookie|accept|origin|referr?er|upgrade' }
+                          - safe_regex: { regex: 'cookie|accept|origin|referr?er|upgrade|user-agent' }
                           - prefix: sec-
-                          {%- for start in self::shown_by_envoy() %}
+                          {%- for start in self::shown_prefixes() %}
                           - prefix: {{ start }}
+                          {%- endfor %}
+                          {%- for name in own_headers %}
+                          - safe_regex: { regex: '{{ self::in_any_spelling(name) }}' }
                           {%- endfor %}
                       http_service:
                         server_uri: { uri: 'http://{{ sites[0].doorward }}', cluster: {{ sites[0].name }}-doorward, timeout: 10s }
@@ -69,6 +100,10 @@ static_resources:
                               - prefix: remote-
                               - exact: cookie
                               - exact: authorization
+                              - exact: x-api-key
+                              {%- for name in own_headers %}
+                              - exact: '{{ name }}'
+                              {%- endfor %}
                   - name: envoy.filters.http.router
                     typed_config: { '@type': type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
           {%- if let Some((certificate, key)) = plan.tls %}
@@ -77,6 +112,9 @@ static_resources:
             typed_config:
               '@type': type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext
               common_tls_context:
+                {%- if plan.has_h2c() %}
+                alpn_protocols: [h2, http/1.1]
+                {%- endif %}
                 tls_certificates: [{ certificate_chain: { filename: '{{ certificate }}' }, private_key: { filename: '{{ key }}' } }]
           {%- endif %}
   {%- endfor %}
@@ -85,13 +123,26 @@ static_resources:
     {%- let doorward_cluster = format!("{}-doorward", site.name) %}
     {{- cluster(doorward_cluster, site.doorward.ip(), site.doorward.port()) }}
     {%- if let Some(upstream) = site.upstream %}
-    {{- cluster(site.name, upstream.host.bare_name(), upstream.port()) }}
-    {%- if upstream.https %}
+    {%- if let Some(path) = site.socket_path() %}
+    - name: {{ site.name }}
+      load_assignment:
+        cluster_name: {{ site.name }}
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { pipe: { path: '{{ path }}' } } } }] }]
+    {%- else %}
+    {{- cluster(site.name, upstream.origin.host.bare_name(), upstream.origin.port()) }}
+    {%- endif %}
+    {%- if site.is_h2c() %}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          '@type': type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: { http2_protocol_options: {} }
+    {%- endif %}
+    {%- if upstream.origin.https %}
       transport_socket:
         name: envoy.transport_sockets.tls
         typed_config:
           '@type': type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
-          sni: '{{ upstream.host.name }}'
+          sni: '{{ upstream.origin.host.name }}'
           auto_sni_san_validation: true
           common_tls_context: { validation_context: { trusted_ca: { filename: /etc/ssl/certs/ca-certificates.crt } } }
     {%- endif %}
