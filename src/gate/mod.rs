@@ -16,9 +16,9 @@ pub(crate) use apps::Apps;
 pub(crate) use apps::app::App;
 pub(crate) use apps::dialect::{Dialect, frontend_rules};
 pub(crate) use call::Call;
-pub(crate) use credentials::backend::BackendCredential;
+pub(crate) use credentials::API_KEY;
+pub(crate) use credentials::carriers::{BackendCredential, Carrier};
 pub(crate) use credentials::page_cookie::{Area, SiteLayout};
-pub(crate) use credentials::{API_KEY, Carrier};
 pub(crate) use explain::Explanation;
 pub(crate) use pass::{Holder, Pass};
 #[cfg(any(test, fuzzing))]

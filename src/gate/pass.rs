@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::credentials::backend::BackendCredential;
+use super::credentials::carriers::BackendCredential;
 use crate::identity::Grant;
 use crate::model::Caller;
 

@@ -7,6 +7,8 @@ use super::backends::BackendError;
 use crate::outside::dial;
 use crate::store;
 
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
 /// Why an operation was refused or failed. The texts are safe to show to the caller.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {

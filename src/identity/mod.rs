@@ -31,8 +31,8 @@ pub(crate) use accounts::setup::{FirstOrganization, SetupProof};
 pub(crate) use accounts::writer::{EndSessions, NewAccount};
 pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
-pub(crate) use apps::switch::{AppManager, Switch, inspect_switch};
-pub(crate) use error::{Error, OpenError};
+pub(crate) use apps::switch::{AppManager, inspect_switch};
+pub(crate) use error::{Error, OpenError, Result};
 pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
 #[cfg(test)]
@@ -96,8 +96,6 @@ use self::sign_in::second_step::SecondStep;
 use self::upkeep::Upkeep;
 use crate::model::{Clock, Metrics, Timestamp};
 use crate::store::Store;
-
-pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// The parts that the doors call.
 pub(crate) struct Identity {

@@ -12,6 +12,7 @@ mod page;
 mod permission;
 mod provider;
 mod role;
+mod switch;
 
 pub(crate) use account::*;
 pub(crate) use audit::*;
@@ -31,3 +32,4 @@ pub(crate) use page::*;
 pub(crate) use permission::*;
 pub(crate) use provider::*;
 pub(crate) use role::*;
+pub(crate) use switch::*;

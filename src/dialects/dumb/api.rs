@@ -16,9 +16,9 @@ use crate::dialects::fastapi;
 use crate::gate::{Call, Routes};
 use crate::identity::{
     AppManager, Credential, Door, Error, FirstOrganization, NewAccount, RefreshRace, SignedIn,
-    Switch, Tokens,
+    Tokens,
 };
-use crate::model::{HOUR, SessionKind};
+use crate::model::{HOUR, SessionKind, Switch};
 
 pub(super) const DOOR: Door = Door {
     kind: SessionKind::ShortJwt,

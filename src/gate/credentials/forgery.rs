@@ -3,7 +3,7 @@
 use http::header::ORIGIN;
 use http::{HeaderMap, HeaderValue};
 
-use super::Carrier;
+use super::carriers::Carrier;
 use crate::gate::Visit;
 use crate::identity::{Error, Result};
 use crate::model::Secret;

@@ -1,6 +1,7 @@
 //! Finds Doorward's credentials in a request.
 
 pub(super) mod backend;
+pub(super) mod carriers;
 mod forgery;
 mod install;
 pub(super) mod page_cookie;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 
+use self::carriers::Carrier;
 use self::forgery::refuse_forgery;
 use super::{Gate, Visit};
 use crate::identity::{Credential, Error, Grant, Result};
@@ -18,15 +20,6 @@ use crate::model::SessionKind;
 use crate::web::authorization::{basic_password, bearer};
 
 pub(crate) const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
-
-/// How a credential travelled, which decides whether the request could be forged.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Carrier {
-    /// The caller chose to send it.
-    Header,
-    /// The browser sends it by itself, whoever made the request.
-    Cookie,
-}
 
 impl Gate {
     /// Authenticates the first valid credential. If none is valid, the error is that of the first.

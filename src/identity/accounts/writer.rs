@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 use super::passwords::Passwords;
 use crate::identity::audit::Audit;
-use crate::identity::{Error, Me, Result, Switch, names};
-use crate::model::{Account, Clock, FIRST_ORGANIZATION, Role, Secret, Source};
+use crate::identity::{Error, Me, Result, names};
+use crate::model::{Account, Clock, FIRST_ORGANIZATION, Role, Secret, Source, Switch};
 use crate::store::{Purpose, Setting, Tx};
 
 /// The fields of an account that is to be made, not yet checked.

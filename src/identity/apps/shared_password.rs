@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::switch::{AppManager, AppSwitch, Switch};
+use super::switch::{AppManager, AppSwitch};
 use crate::config::AppConfig;
 use crate::identity::accounts::passwords::Passwords;
 use crate::identity::accounts::setup::Setup;
@@ -17,7 +17,7 @@ use crate::identity::sign_in::attempt::Proven;
 use crate::identity::sign_in::password::PasswordSignIn;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Attempt, Error, Me, Result, SetupProof, Step};
-use crate::model::{Account, Clock, MINUTE, Secret, Source};
+use crate::model::{Account, Clock, MINUTE, Secret, Source, Switch};
 use crate::store::{Conn, Setting, Store, Tx};
 
 /// Keeps the one password that all of an app's users share.

@@ -7,17 +7,8 @@ use crate::identity::accounts::setup::Setup;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Me, OpenError, Result, SetupProof};
-use crate::model::{Account, AuditEntry, Source, named_enum};
+use crate::model::{Account, AuditEntry, Source, Switch};
 use crate::store::{Setting, Store, Tx};
-
-named_enum! {
-    /// Why an app's sign-in is off.
-    Switch {
-        Off = "off",
-        /// Until the first `super_admin` is made.
-        Skipped = "skipped",
-    }
-}
 
 /// Proof that the caller may manage one app's own accounts and its switch.
 pub(crate) struct AppManager<'a> {

@@ -16,8 +16,8 @@ use crate::identity::backends::note_imported_store;
 use crate::identity::factors::codes::{Codes, TOTP};
 use crate::identity::secrets::foreign_hash::Foreign;
 use crate::identity::secrets::keyring::Keyring;
-use crate::identity::{Error, Result, Switch, names};
-use crate::model::{Account, BackendLink, Clock, Role, Secret, Source, name_key};
+use crate::identity::{Error, Result, names};
+use crate::model::{Account, BackendLink, Clock, Role, Secret, Source, Switch, name_key};
 use crate::store::{Setting, Store, Tx};
 
 const MIN_TOTP_SECRET_BYTES: usize = 10;
