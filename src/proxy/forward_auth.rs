@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN, REFERER};
+use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN, REFERER, USER_AGENT};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -267,6 +267,12 @@ fn list_headers_to_remove(reply: &mut HeaderMap, sent: &HeaderMap, mapped: &Mapp
 
 fn is_disguised(name: &HeaderName, mapped: &MappedHeaders) -> bool {
     headers::is_disguised(name.as_str()) || mapped_headers::is_disguised(mapped, name.as_str())
+}
+
+/// Envoy shows only the headers that its config names, and configs from before [`APP_HEADER`] leave
+/// out `User-Agent`. Over plain HTTP, nothing else tells a browser's script from another client.
+pub(crate) fn may_hide_browser(proxy: Proxy, sent: &HeaderMap) -> bool {
+    proxy == Proxy::Envoy && !sent.contains_key(APP_HEADER) && !sent.contains_key(USER_AGENT)
 }
 
 /// The name of the app that the proxy will send the request to, if it says.

@@ -54,8 +54,13 @@ pub(super) async fn answer(
             if route != NGINX_ANSWER {
                 Box::pin(gate.log_refusal(&visit, headers, &error)).await;
             }
-            let detour = visit.detour(headers, &error);
-            let refusal = detour.unwrap_or_else(|| pages::refusal(gate, &visit, headers, error));
+            let refusal = if let Some(detour) = visit.detour(headers, &error) {
+                detour
+            } else if forward_auth::may_hide_browser(proxy, headers) {
+                pages::refusal_without_challenge(&gate.config, &visit, headers, error)
+            } else {
+                pages::refusal(gate, &visit, headers, error)
+            };
             own(adapt_redirect(route, &visit, refusal))
         }
     }

@@ -31,8 +31,9 @@ def proxy_manager_site(port, app):
 
 
 def caddy_site(port, app):
-    own = f"handle /docs/* {{\nreverse_proxy {app}\n}}\nroute {{\nreverse_proxy {app}\n}}"
-    return f"http://wiki.test:{port} {{\nbind 127.0.0.1\n{own}\n{blocks('Caddy')[0]}}}\n"
+    ways = ["@put method PUT\nhandle @put", "handle /docs/*", "route"]
+    own = "".join(f"{way} {{\nreverse_proxy {app}\n}}\n" for way in ways)
+    return f"http://wiki.test:{port} {{\nbind 127.0.0.1\n{blocks('Caddy')[0]}{own}}}\n"
 
 
 def traefik_site(port, app):
@@ -81,6 +82,9 @@ def test_the_documented_lines_guard_an_existing_site(name, site, serve, own, ech
         assert [value.split()[0] for value in refusal.headers.get_all("www-authenticate")] == ["Basic"]
     forged = dict.fromkeys(["Remote-User", "Remote-Groups", "Remote-Scopes", "Remote_User"], "forged")
     assert "forged" not in json.dumps(send(port, host, "/public/", forged).seen)
+    assert send(port, host, "/_doorward/x", method="PUT").seen is None
+    h2c = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    assert not {"upgrade", "http2-settings"} <= set(send(port, host, "/public/", h2c).seen)
     key = {"X-API-Key": make_key(server, "wiki.test"), "Connection": "Remote-User"}
     seen = send(port, host, "/", key).seen
     assert seen["remote-user"] == "alice" and {"x-api-key", "cookie", "authorization"} & set(seen) == set()
@@ -114,6 +118,17 @@ def test_a_client_cannot_choose_another_apps_rules_by_its_port(name, serve, own,
     own(start_proxy(name, snippet, closed, tmp_path))
     eventually(lambda: is_listening(opened) and send(opened, f"nas.test:{opened}", "/").seen)
     assert send(closed, f"nas.test:{opened}", "/", {"X-Doorward-App": "open"}).status in (401, 403)
+
+
+def test_an_envoy_config_that_hides_the_user_agent_raises_no_password_dialog(serve, own, echo, tmp_path):
+    port = free_port()
+    server = serve("--upstream", echo, env={"DOORWARD_TRUSTED_PROXIES": "127.0.0.1"})
+    options = ["--upstream", echo, "--listen", f"127.0.0.1:{server.port}", "--port", port, "--bind", "127.0.0.1"]
+    snippet = server.run("snippet", "envoy", *options).stdout
+    as_printed_earlier = re.sub(r"\|user-agent| +- append: .*x-doorward-app.*\n", "", snippet)
+    own(start_proxy("envoy", as_printed_earlier, port, tmp_path))
+    eventually(lambda: send(port, "nas.lan", "/x").status == 401)
+    assert send(port, "nas.lan", "/x", {"User-Agent": "Mozilla/5.0"}).getheader("www-authenticate") == "Bearer"
 
 
 def test_nineteen_apps_take_few_lines_more_than_one(tmp_path):
