@@ -11,6 +11,7 @@ use super::pass::{Holder, Pass};
 use super::rules::{self, Match, RequestFacts};
 use super::visit::Visit;
 use crate::identity::{Credential, Error, Grant, Result};
+use crate::model::overrides_method;
 use crate::web::cors;
 
 impl Gate {
@@ -193,12 +194,14 @@ fn check_rules(
 }
 
 /// A preflight carries no credential, so no rule could admit it. Another proxy would pass on its
-/// body and the app's whole answer, so a verify route allows none.
+/// body and the app's whole answer, so a verify route allows none. The app gets its query, which
+/// must not turn it into a stranger's write.
 fn is_allowed_preflight(visit: &Visit, headers: &HeaderMap, rules: &[Match<'_>]) -> bool {
     let allowed = &visit.app.config.allowed_origins;
     visit.is_direct
         && !visit.is_socket
         && cors::is_preflight(allowed, &visit.method, headers)
+        && !overrides_method(visit.target.query())
         && rules
             .iter()
             .all(|matched| matched.is_reachable_from(visit.address))

@@ -63,6 +63,12 @@ def test_an_allowed_origin_posts_json_and_can_read_a_refusal(server, friend, pag
     assert (status, seen["headers"]["remote-user"]) == (200, "alice")
 
 
+def test_a_preflight_cannot_name_another_method_in_its_query(server, friend):
+    asking = {"Origin": friend, "Access-Control-Request-Method": "POST"}
+    for query, status in [("method=a", 204), ("_method=DELETE", 401), ("a=1&%5FMETHOD=put", 401)]:
+        assert http().options(f"{server.url}/x?{query}", headers=asking).status_code == status
+
+
 def test_an_app_password_is_copied_over_plain_http_and_answers_a_challenge(server, page):
     alice = Visitor(page, f"http://nas.lan:{server.port}").sign_in("alice")
     alice.open("/account/keys").sees("a password for an app on my phone or computer")

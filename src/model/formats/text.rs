@@ -40,6 +40,12 @@ pub(crate) fn without_line_ending(text: &str) -> &str {
         .unwrap_or(text)
 }
 
+/// Whether a query has `_method`, from which some frameworks take the request's method.
+pub(crate) fn overrides_method(query: Option<&str>) -> bool {
+    let mut parameters = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+    parameters.any(|(name, _)| name.eq_ignore_ascii_case("_method"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

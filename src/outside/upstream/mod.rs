@@ -14,6 +14,7 @@ use self::connection::{Connection, Failure};
 use self::connector::Connector;
 use self::pool::Pool;
 use crate::config::{AppConfig, Transport, UpstreamAddress};
+use crate::model::overrides_method;
 
 pub(crate) struct Upstream {
     pub address: UpstreamAddress,
@@ -108,9 +109,6 @@ fn copy_if_repeatable(request: &Request<Body>) -> Option<Request<Body>> {
 /// Frameworks take the method from `X-HTTP-Method-Override` and its kin, or from `?_method=`. A
 /// false alarm only costs the second try.
 fn may_override_method(request: &Request<Body>) -> bool {
-    let query = request.uri().query().unwrap_or_default();
-    let mut parameters = form_urlencoded::parse(query.as_bytes());
     let mut headers = request.headers().keys();
-    headers.any(|name| name.as_str().contains("method"))
-        || parameters.any(|(name, _)| name.eq_ignore_ascii_case("_method"))
+    headers.any(|name| name.as_str().contains("method")) || overrides_method(request.uri().query())
 }
