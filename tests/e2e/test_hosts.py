@@ -78,6 +78,17 @@ def test_an_exact_host_wins_on_every_port_and_explain_agrees(serve, echo):
     assert "No app" in server.run("explain", "http://a.b.bücher.test/", check=False).stderr
 
 
+def test_a_wildcard_never_gets_the_sign_in_hosts_name_from_an_app_without_a_host(serve, echo):
+    port, other = free_port(), free_port()
+    opened = app("previews", "*.home.test", echo, f"listen = '127.0.0.1:{other}'\nrule = [{{ allow = 'anyone' }}]")
+    main = f"[[app]]\nname = 'main'\nupstream = '{echo}'\n"
+    server = serve(port=port, config=f"public_url = 'http://auth.home.test:{port}'\n{main}{opened}")
+    for label, expected in [("a", 200), ("auth", 421)]:
+        reply = http().get(f"http://127.0.0.1:{other}", headers={"Host": f"{label}.home.test:{other}"})
+        assert reply.status_code == expected
+    assert status(server, f"auth.home.test:{port}") == 401
+
+
 @pytest.mark.parametrize("host,problem", [("*.Home.test:81", "overlaps"), ("a.*.test", "as in *.example.com")])
 def test_check_refuses_a_wildcard_that_overlaps_or_is_no_whole_first_label(tmp_path, echo, host, problem):
     (tmp_path / "doorward.toml").write_text(app("a", "*.home.test", echo) + app("b", host, echo))

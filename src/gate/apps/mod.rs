@@ -56,6 +56,10 @@ impl Apps {
             entry.or_default().push(app.clone());
             all.push(app);
         }
+        // No wildcard gets the sign-in host's name, even if the app that stands there has no host.
+        if let Some(public_url) = public_url {
+            by_host.entry(public_url.host.name.clone()).or_default();
+        }
         Ok(Self {
             all,
             by_host,
