@@ -59,7 +59,7 @@ impl Document {
         operation["description"] = format!("Open to {}.", G::WHO).into();
         operation["security"] = G::SCHEMES
             .iter()
-            .map(|scheme| json!({ *scheme: [] }))
+            .map(|scheme| endpoint.security_requirement(scheme))
             .collect();
         self.paths[endpoint.path][endpoint.method.to_lowercase()] = operation;
     }
@@ -78,6 +78,12 @@ impl Document {
                 "securitySchemes": {
                     "bearer": { "type": "http", "scheme": "bearer" },
                     "cookie": { "type": "apiKey", "in": "cookie", "name": cookies::ACCESS },
+                    "csrf": {
+                        "type": "apiKey",
+                        "in": "header",
+                        "name": "X-CSRF-Token",
+                        "description": format!("The value of the {} cookie.", cookies::CSRF),
+                    },
                     "key": { "type": "apiKey", "in": "header", "name": "X-API-Key" },
                 },
             },
@@ -88,6 +94,14 @@ impl Document {
 impl Endpoint<'_> {
     fn has_id(&self) -> bool {
         self.path.contains("{id}")
+    }
+
+    /// The cookie authorizes a write only together with the CSRF token.
+    fn security_requirement(&self, scheme: &str) -> Value {
+        if scheme == "cookie" && self.method != "GET" {
+            return json!({ "cookie": [], "csrf": [] });
+        }
+        json!({ scheme: [] })
     }
 
     /// Like `get_users_id`.
