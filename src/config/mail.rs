@@ -1,6 +1,6 @@
 //! How mail is sent, and where its links lead.
 
-use url::Url;
+use url::{Host, Url};
 
 use super::reader::Section;
 use crate::model::{Origin, Secret, is_email};
@@ -11,6 +11,8 @@ pub(crate) struct Mail {
     pub from: String,
     /// In PEM.
     pub ca: Option<String>,
+    /// What Doorward calls itself to the mail server, unless the URL has a name as its path.
+    pub hello_name: String,
 }
 
 pub(super) struct MailSettings {
@@ -44,9 +46,28 @@ impl MailSettings {
                  \"http://nas.lan:8000\"",
             );
         }
-        let mail = from.map(|from| Mail { smtp_url, from, ca });
+        let mail = from.map(|from| Mail {
+            hello_name: hello_name(link_base.as_ref(), &from),
+            smtp_url,
+            from,
+            ca,
+        });
         Self { mail, link_base }
     }
+}
+
+/// Relays refuse an address, or a name without a dot. The sender's domain stands in for those.
+fn hello_name(link_base: Option<&Origin>, from: &str) -> String {
+    let own_host = link_base.map(|origin| origin.host.name.as_str());
+    let sender_domain = from.rsplit('@').next();
+    for name in own_host.into_iter().chain(sender_domain) {
+        if let Ok(Host::Domain(name)) = Host::parse(name)
+            && name.contains('.')
+        {
+            return name;
+        }
+    }
+    "localhost.localdomain".into()
 }
 
 fn sender(text: &str) -> Result<String, String> {
@@ -60,7 +81,7 @@ fn sender(text: &str) -> Result<String, String> {
 
 fn check_smtp_url(text: &str) -> Result<(), String> {
     const FORMS: &str = "write smtps://user:password@host for TLS, \
-        smtp://host:587?tls=required for STARTTLS, or smtp://host:25 for plain";
+        smtp://host:587?tls=required for STARTTLS, or smtp://host:25 for STARTTLS if it is offered";
     let Some(url) = Url::parse(text).ok().filter(Url::has_host) else {
         return Err(FORMS.into());
     };

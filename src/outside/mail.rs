@@ -54,16 +54,24 @@ impl Mailer {
         }
     }
 
+    /// Tries once, past the queue, and says what went wrong.
+    pub async fn send_now(&self, letter: &Letter) -> Result<(), String> {
+        match timeout(Duration::from_secs(20), self.deliver(letter)).await {
+            Ok(delivered) => delivered.map_err(|error| error.to_string()),
+            Err(_) => Err("the server took over 20 seconds; check the host and port, \
+                and write smtps:// for a port that starts with TLS, such as 465"
+                .into()),
+        }
+    }
+
     async fn deliver_with_retries(&self, letter: &Letter) {
         for pause in [0, 2, 10] {
             sleep(Duration::from_secs(pause)).await;
-            let why = match timeout(Duration::from_secs(20), self.deliver(letter)).await {
-                Ok(Ok(())) => return,
-                // Quoted, since it may repeat what the server said.
-                Ok(Err(error)) => format!("{:?}", error.to_string()),
-                Err(_) => "the server took over 20 seconds".into(),
+            let Err(why) = self.send_now(letter).await else {
+                return;
             };
-            tracing::error!(to = letter.to, "cannot send mail: {why}");
+            // Quoted, since it may repeat what the server said.
+            tracing::error!(to = letter.to, "cannot send mail: {why:?}");
         }
     }
 
@@ -78,7 +86,8 @@ impl Mailer {
             .text_body(letter.text.expose())
             .write_to_vec()?;
         let mut connection = self.server.connect().await?;
-        connection.send(&envelope, &message).await?;
+        let sent = connection.send(&envelope, &message).await;
+        sent.map_err(|error| format!("the server did not take the mail: {error}"))?;
         // The mail is accepted, however the goodbye goes.
         let _ = timeout(Duration::from_secs(1), connection.abort()).await;
         Ok(())

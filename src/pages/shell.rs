@@ -107,7 +107,7 @@ impl Shell {
     /// The navigation within the current section.
     pub fn tabs(&self) -> Vec<Tab> {
         let section = self.call.visit.path().split('/').nth(2);
-        let links = match section {
+        let mut links = match section {
             Some("account") => vec![
                 ("Profile", "/account"),
                 ("Security", "/account/security"),
@@ -124,6 +124,10 @@ impl Shell {
             ],
             _ => Vec::new(),
         };
+        let is_super = Admin::new(self.me.clone(), None).is_ok_and(|admin| admin.is_super());
+        if section == Some("admin") && is_super {
+            links.push(("Mail", "/admin/mail"));
+        }
         self.links(links)
     }
 

@@ -10,7 +10,7 @@ use super::administration::Accounts;
 use crate::identity::audit::Audit;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::transactions::Transactions;
-use crate::identity::{AddressLimit, Admin, NewAccount, Result, names};
+use crate::identity::{AddressLimit, Admin, Error, NewAccount, Result, names};
 use crate::model::{Account, Clock, DAY, HOUR, Origin, Secret, Source};
 use crate::outside::mail::{Letter, Mailer};
 use crate::store::{Purpose, Store, Ticket, Tx};
@@ -95,6 +95,26 @@ impl ResetLinks {
         );
         let was_mailed = self.sends_mail() && account.email.is_some();
         Ok((account, link, was_mailed))
+    }
+
+    /// Sends a mail the way that links go, and waits for the mail server. The inner error says why
+    /// that failed, in words for the operator.
+    pub async fn test_mail(
+        &self,
+        admin: &Admin,
+        to: &str,
+    ) -> Result<std::result::Result<(), String>> {
+        admin.require_super()?;
+        let Some(mailer) = &self.mailer else {
+            return Err(Error::Impossible("Mail is not set up."));
+        };
+        let letter = Letter {
+            to: names::email(to)?,
+            subject: "A test mail",
+            text: "An administrator sent this to test Doorward's mail settings.\n".into(),
+            date: self.clock.now(),
+        };
+        Ok(mailer.send_now(&letter).await)
     }
 
     /// An account without a password signs in elsewhere, and a mail must not give it a way around

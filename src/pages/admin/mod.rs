@@ -4,6 +4,7 @@ mod apps;
 mod audit;
 mod choices;
 mod guards;
+mod mail;
 mod organizations;
 mod providers;
 mod user_form;
@@ -27,6 +28,8 @@ pub(super) fn routes() -> Routes {
         .get("/admin/providers/{id}", providers::show)
         .post("/admin/providers/{id}", providers::submit)
         .get("/admin/apps", apps::show)
+        .get("/admin/mail", mail::show)
+        .post("/admin/mail", mail::send_test)
         .get("/admin/audit", audit::show)
         .get("/admin/audit.csv", audit::export)
 }
