@@ -10,7 +10,7 @@ use super::console::{Failure, Outcome, say};
 use super::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
-use crate::model::{Account, Role, Secret, decode_text, is_same_password, without_line_ending};
+use crate::model::{Account, Role, Secret, decode_text, is_same_password, without_blank_lines};
 use crate::server::Server;
 use crate::store::Store;
 
@@ -302,7 +302,7 @@ fn read_piped_password() -> Outcome<Secret> {
     io::stdin().take(1 << 16).read_to_end(&mut bytes)?;
     let text = decode_text(&bytes).map_err(|_| Failure("the password is not UTF-8".into()))?;
     let text = Secret::from(text);
-    let password = without_line_ending(text.expose());
+    let password = without_blank_lines(text.expose());
     if password.contains('\n') {
         return Err(Failure(
             "the password holds a line break, which no sign-in form can send".into(),

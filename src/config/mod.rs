@@ -6,12 +6,14 @@ mod app_list;
 mod file;
 mod headers;
 mod mail;
+mod pem;
 mod product;
 mod reader;
 mod rule;
 mod server;
 mod sessions;
 mod sso;
+mod store_urls;
 #[cfg(test)]
 mod tests;
 mod upstream;
@@ -29,7 +31,7 @@ use ipnet::IpNet;
 pub(crate) use self::app::AppConfig;
 use self::app_list::{AppContext, AppList};
 use self::file::parse_toml;
-pub(crate) use self::file::read_text;
+pub(crate) use self::file::{read_pem, read_text};
 pub(crate) use self::headers::{Claim, MappedHeaders, RequestHeader};
 pub(crate) use self::mail::Mail;
 use self::mail::MailSettings;
@@ -173,7 +175,7 @@ impl Config {
         let public_url = root.value("public_url", str::parse);
         let MailSettings { mail, link_base } =
             MailSettings::read(root.table("mail"), public_url.as_ref());
-        let database_url = server::read_database_url(&mut root);
+        let database_url = store_urls::read_database_url(&mut root);
         let public = apps.read_public_mode(&mut root, products, database_url.as_ref());
         let tls = apps.read_server_certificate(&mut root);
         let allow_registration = apps.read_allow_registration(&mut root);
@@ -184,12 +186,12 @@ impl Config {
         let providers = sso_sections.iter_mut().filter_map(sso::read).collect();
         let sso_allowed_networks = root.list("sso_allowed_networks", network);
 
-        let redis_url = server::read_redis_url(&mut root);
+        let redis_url = store_urls::read_redis_url(&mut root);
         let redis_ca = root.file("redis_ca");
         let metrics_listen = root.value("metrics_listen", socket_address);
         let audit_life = server::read_audit_life(&mut root);
         let log_json = server::read_log_json(&mut root);
-        let secret_key = root.secret("secret_key", long_enough_key);
+        let secret_key = root.secret_with_blank_lines("secret_key", long_enough_key);
         let log_level = server::read_log_level(&mut root);
         let title = server::read_title(&mut root);
         let logo = server::read_logo(&mut root);

@@ -10,11 +10,13 @@ use std::str::FromStr;
 
 use toml::{Table, Value};
 
-use super::file::read_text;
+use super::file::{read_pem, read_secret, read_secret_with_blank_lines};
 use super::values::{boolean, not_empty, number};
-use crate::model::{Secret, without_line_ending};
+use crate::model::Secret;
 
 const PREFIX: &str = "DOORWARD_";
+
+type ReadFile = fn(&Path) -> Result<String, String>;
 
 pub(super) struct Reader {
     /// By the name of the setting.
@@ -176,11 +178,11 @@ impl<'a> Section<'a> {
         self.reader.checked(&found.label, self.resolve(&found))
     }
 
-    /// The text of the file that the setting names.
+    /// The text of the PEM file that the setting names.
     pub fn file(&mut self, key: &str) -> Option<String> {
         let found = self.find(key)?;
         self.reader
-            .checked(&found.label, self.read_named_file(&found))
+            .checked(&found.label, self.read_named_file(&found, read_pem))
     }
 
     /// A secret that is a URL or a path. A relative path in the file starts at the file's folder.
@@ -201,14 +203,32 @@ impl<'a> Section<'a> {
         key: &str,
         check: impl Fn(&str) -> Result<(), String>,
     ) -> Option<Secret> {
+        self.secret_read_by(key, read_secret, check)
+    }
+
+    /// Like [`Self::secret`], for the secret key: a store may have been made with the blank lines
+    /// of its file as a part of it.
+    pub fn secret_with_blank_lines(
+        &mut self,
+        key: &str,
+        check: impl Fn(&str) -> Result<(), String>,
+    ) -> Option<Secret> {
+        self.secret_read_by(key, read_secret_with_blank_lines, check)
+    }
+
+    fn secret_read_by(
+        &mut self,
+        key: &str,
+        read: ReadFile,
+        check: impl Fn(&str) -> Result<(), String>,
+    ) -> Option<Secret> {
         let (label, secret) = match self.find_secret(key)? {
             FoundSecret::Direct(found) => {
                 let secret = text(&found.value).map(Secret::from);
                 (found.label, secret)
             }
             FoundSecret::Path(found) => {
-                let content = self.read_named_file(&found);
-                let secret = content.map(|text| Secret::from(without_line_ending(&text)));
+                let secret = self.read_named_file(&found, read).map(Secret::from);
                 (found.label, secret)
             }
         };
@@ -361,9 +381,9 @@ impl<'a> Section<'a> {
         self.has_variables && self.reader.variables.contains_key(&self.variable_name(key))
     }
 
-    fn read_named_file(&self, found: &Found) -> Result<String, String> {
+    fn read_named_file(&self, found: &Found, read: ReadFile) -> Result<String, String> {
         let path = self.resolve(found)?;
-        read_text(&path).map_err(|why| format!("{}: {why}", path.display()))
+        read(&path).map_err(|why| format!("{}: {why}", path.display()))
     }
 
     fn resolve(&self, found: &Found) -> Result<PathBuf, String> {
@@ -404,14 +424,20 @@ fn is_meant_for_doorward(variable: &str) -> bool {
     !is_injected
 }
 
-fn suggestion<'a>(unknown: &str, known: impl IntoIterator<Item = &'a String>) -> String {
+/// The known name that `unknown` may be a typo for.
+pub(super) fn closest<'a>(unknown: &str, known: &[&'a str]) -> Option<&'a str> {
     let bare = |name: &str| name.trim_start_matches(PREFIX).to_lowercase();
-    let known: Vec<&str> = known.into_iter().map(String::as_str).collect();
     let scored = known
         .iter()
-        .map(|name| (strsim::jaro_winkler(&bare(unknown), &bare(name)), name));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, name)) if score > 0.8 => format!("did you mean {name}?"),
+        .map(|name| (strsim::jaro_winkler(&bare(unknown), &bare(name)), *name));
+    let (score, name) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
+    (score > 0.8).then_some(name)
+}
+
+fn suggestion<'a>(unknown: &str, known: impl IntoIterator<Item = &'a String>) -> String {
+    let known: Vec<&str> = known.into_iter().map(String::as_str).collect();
+    match closest(unknown, &known) {
+        Some(name) => format!("did you mean {name}?"),
         _ if unknown.starts_with(PREFIX) => {
             "unset it, or see docs/configuration.md for the names".into()
         }

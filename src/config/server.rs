@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tracing::Level;
-use url::Url;
 
 use super::file::read_bytes;
 use super::reader::Section;
 use super::values::any_text;
-use crate::model::{DAY, PasswordRule, Secret};
+use crate::model::{DAY, PasswordRule, Secret, without_blank_lines};
 
 /// A certificate chain and its key, both in PEM.
 #[derive(Clone, Debug)]
@@ -119,23 +118,6 @@ impl RuleOverrides {
     }
 }
 
-pub(super) fn read_database_url(root: &mut Section<'_>) -> Option<Secret> {
-    root.secret("database_url", |url| match url.split_once("://") {
-        Some(("postgres" | "postgresql", _)) if Url::parse(url).is_ok() => Ok(()),
-        _ => Err(
-            "write it like postgres://user:password@host/database, or leave it out for SQLite"
-                .into(),
-        ),
-    })
-}
-
-pub(super) fn read_redis_url(root: &mut Section<'_>) -> Option<Secret> {
-    root.secret("redis_url", |url| match Url::parse(url) {
-        Ok(url) if matches!(url.scheme(), "redis" | "rediss") => Ok(()),
-        _ => Err("write it like redis://host:6379, or rediss://:password@host for TLS".into()),
-    })
-}
-
 pub(super) fn read_audit_life(root: &mut Section<'_>) -> Duration {
     let days = root.number("audit_days", 1..=36_500);
     DAY * days.unwrap_or(365)
@@ -184,7 +166,13 @@ pub(super) fn read_initial_admin(
 ) -> Option<(String, Secret)> {
     let username = root.value("initial_admin_username", any_text);
     let password = root.secret("initial_admin_password", |_| Ok(()));
+    // A variable that was filled from a file has kept its line ending.
+    let password = password.map(|text| Secret::from(without_blank_lines(text.expose())));
     match (username, password) {
+        (_, Some(password)) if password.expose().contains(['\n', '\r']) => root.problem(
+            "initial_admin_password",
+            "it holds a line break, which no sign-in form can send",
+        ),
         (Some(username), Some(password)) if rule.allows(&password) => {
             return Some((username, password));
         }

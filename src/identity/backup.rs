@@ -18,7 +18,8 @@ pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
             "that exists and is no backup file, so it is left alone",
         ));
     }
-    let (store, fingerprint) = Store::connect(config).await.map_err(io::Error::other)?;
+    let connected = Store::connect_for_backup(config).await;
+    let (store, fingerprint) = connected.map_err(io::Error::other)?;
     if fingerprint.is_none() {
         let location = Store::place(config);
         return Err(io::Error::other(format!("{location} is empty")));

@@ -9,7 +9,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
-use rustls::sign::CertifiedKey;
+use rustls::sign::{CertifiedKey, SigningKey};
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::{Certificate, Config};
@@ -78,13 +78,51 @@ impl ResolvesServerCert for Certificates {
 }
 
 fn certified_key(files: &Certificate) -> Result<CertifiedKey, String> {
-    let key = PrivateKeyDer::from_pem_slice(files.key.expose().as_bytes())
-        .map_err(|_| "the key file holds no unencrypted PEM key")?;
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(files.chain.as_bytes()).collect();
-    let chain = match chain {
-        Ok(chain) if !chain.is_empty() => chain,
-        _ => return Err("the certificate file holds no PEM certificate".into()),
+    let key = signing_key(files.key.expose())?;
+    let chain = certificate_chain(&files.chain)?;
+    let is_for_key = |certificate: &CertificateDer<'static>| {
+        let pair = CertifiedKey::new(vec![certificate.clone()], key.clone());
+        pair.keys_match().is_ok()
     };
-    CertifiedKey::from_der(chain, key, &default_provider())
-        .map_err(|error| format!("the key does not go with the certificate: {error}"))
+    match chain.iter().position(is_for_key) {
+        Some(0) => Ok(CertifiedKey::new(chain, key)),
+        Some(_) => Err(
+            "the certificate file must start with the server's own certificate; \
+            put its authorities after it"
+                .into(),
+        ),
+        None => Err(why_no_match(&chain[0])),
+    }
+}
+
+fn why_no_match(certificate: &CertificateDer<'_>) -> String {
+    match webpki::EndEntityCert::try_from(certificate) {
+        Ok(_) => "the key does not go with the certificate".into(),
+        Err(webpki::Error::UnsupportedCertVersion) => "the certificate is X.509 version 1, which \
+            cannot list host names; issue it again with a subjectAltName"
+            .into(),
+        Err(error) => format!("the certificate cannot be read: {error}"),
+    }
+}
+
+fn signing_key(pem: &str) -> Result<Arc<dyn SigningKey>, &'static str> {
+    if pem.contains("BEGIN ENCRYPTED PRIVATE KEY") || pem.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err(
+            "the key has a passphrase; remove it with `openssl pkey -in FILE -out key.pem`",
+        );
+    }
+    let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| "the key file holds no unencrypted PEM key")?;
+    let loaded = default_provider().key_provider.load_private_key(key);
+    loaded.map_err(|_| "the key must be RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519")
+}
+
+/// Never empty.
+fn certificate_chain(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    match chain {
+        Ok(chain) if chain.is_empty() => Err("the certificate file holds no PEM certificate"),
+        Ok(chain) => Ok(chain),
+        Err(_) => Err("a PEM block in the certificate file is damaged or cut short"),
+    }
 }

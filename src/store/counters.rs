@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ErrorKind, FromRedisValue, RedisError,
-    RedisResult,
+    RedisResult, Value,
 };
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
@@ -103,9 +103,21 @@ impl Counters {
         Ok(())
     }
 
+    /// A Sentinel and a replica answer `PING` too, but can count nothing.
     pub async fn ping(&self) -> Result<()> {
         self.run::<()>(&redis::cmd("PING")).await?;
-        Ok(())
+        // An ACL may forbid the question.
+        let reply = self.send::<Vec<Value>>(&redis::cmd("ROLE")).await;
+        let why = match reply.unwrap_or_default().first() {
+            Some(Value::BulkString(role)) if role == b"sentinel" => {
+                "redis_url leads to a Sentinel, which is not supported; name the primary"
+            }
+            Some(Value::BulkString(role)) if role == b"slave" => {
+                "redis_url leads to a replica; name the primary"
+            }
+            _ => return Ok(()),
+        };
+        Err(RedisError::from((ErrorKind::InvalidClientConfig, why)).into())
     }
 
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {

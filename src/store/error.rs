@@ -8,6 +8,20 @@ pub(crate) enum Error {
     Timeout,
     #[error("the database is known to be down")]
     Down,
+    #[error("the server is a standby, or read-only; database_url must lead to the primary")]
+    Standby,
+    #[error(
+        "a pooler shares server connections among its clients (transaction pooling), which would \
+         mix up their queries; set PgBouncer's pool_mode = session, or connect directly"
+    )]
+    SharedSession,
+    #[error(
+        "the PostgreSQL server's certificate is X.509 version 1, which cannot be used; \
+         issue it again with a subjectAltName"
+    )]
+    OldCertificate,
+    #[error("{0}")]
+    TlsFile(String),
     #[error("a backup was restored, or the secret key was rotated; restart, with the new key")]
     Rekeyed,
     #[error("Redis: {0}")]

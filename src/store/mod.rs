@@ -9,6 +9,7 @@ mod changes;
 mod counters;
 mod error;
 mod open;
+mod postgres;
 mod sql;
 mod tables;
 #[cfg(test)]
@@ -19,13 +20,14 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use sqlx::{PgPool, SqlitePool};
+use sqlx::SqlitePool;
 
 pub(crate) use self::cache::{Cache, Grant, Refusal};
 pub(crate) use self::counters::Counters;
 pub(crate) use self::error::Error;
 use self::error::Result;
 pub(crate) use self::open::{FORMAT, OpenError, private_file};
+pub(crate) use self::postgres::require_own_session;
 pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
 pub(crate) use self::tables::failures::Failures;
@@ -55,8 +57,8 @@ enum Pools {
         writer: SqlitePool,
     },
     Postgres {
-        readers: PgPool,
-        writer: PgPool,
+        readers: postgres::Pool,
+        writer: postgres::Pool,
     },
 }
 

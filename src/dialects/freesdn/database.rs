@@ -9,6 +9,7 @@ use url::Url;
 
 use crate::identity::backends::{BackendError, BackendResult, StoreName};
 use crate::model::{Organization, Timestamp, parse_stored_json};
+use crate::store::require_own_session;
 
 pub(super) const USERS: &str = "users";
 pub(super) const ORGANIZATIONS: &str = "organizations";
@@ -38,7 +39,8 @@ impl Database {
             .map_err(|error| format!("expected a postgres:// URL: {error}"))?;
         Ok(Self {
             name: StoreName::of_url("freesdn", &url),
-            options,
+            // PgBouncer refuses this parameter at start-up.
+            options: options.extra_float_digits(None),
             idle: Mutex::default(),
         })
     }
@@ -134,10 +136,11 @@ impl Database {
         {
             return Ok(conn);
         }
-        self.options
-            .connect()
-            .await
-            .map_err(|error| BackendError::Down(error.to_string()))
+        let connected = self.options.connect().await;
+        let mut conn = connected.map_err(|error| BackendError::Down(error.to_string()))?;
+        let checked = require_own_session(&mut conn, &self.options).await;
+        checked.map_err(|error| BackendError::Down(error.to_string()))?;
+        Ok(conn)
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::keyring::fingerprint;
 use crate::config::{Config, long_enough_key, read_text};
 use crate::identity::OpenError;
-use crate::model::{Secret, without_line_ending};
+use crate::model::{Secret, without_blank_lines, without_line_ending};
 use crate::store::{Store, private_file};
 
 /// The key from the settings, else from the data folder. A key is generated only for a database
@@ -35,8 +35,22 @@ pub(in crate::identity) fn secret_key(
             read(&path)?
         }
     };
+    // An older release made the blank lines of a key's file a part of the key.
+    if known == Some(&fingerprint(&key)) {
+        return Ok(key);
+    }
+    let key = trimmed(&key);
     check(config, &key, known)?;
     Ok(key)
+}
+
+/// The key without blank lines around it, unless it is too short without them.
+pub(in crate::identity) fn trimmed(key: &Secret) -> Secret {
+    let text = without_blank_lines(key.expose());
+    match long_enough_key(text) {
+        Ok(()) => text.into(),
+        Err(_) => key.clone(),
+    }
 }
 
 /// Where a new key waits while the store is changed over to it.

@@ -41,7 +41,7 @@ impl KeyRotation {
         let is_in_data_folder = config.secret_key.is_none();
         let key = match new_key_file {
             Some(_) if is_in_data_folder => return Err(KEY_FILE_UNWANTED.into()),
-            Some(file) => key_file::read(file)?,
+            Some(file) => key_file::trimmed(&key_file::read(file)?),
             None if is_in_data_folder => {
                 let next = key_file::next_key_path(&path);
                 key_file::generate(&next)?;
@@ -49,7 +49,7 @@ impl KeyRotation {
             }
             None => return Err(KEY_FILE_NEEDED.into()),
         };
-        if config.secret_key.as_ref() == Some(&key) {
+        if config.secret_key.as_ref().map(key_file::trimmed).as_ref() == Some(&key) {
             return Err("that is the key that is in use".into());
         }
         self.reseal_store(&key).await?;

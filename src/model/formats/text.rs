@@ -40,6 +40,23 @@ pub(crate) fn without_line_ending(text: &str) -> &str {
         .unwrap_or(text)
 }
 
+/// Drops the blank lines around a secret, and the marks that joining files on Windows leaves there.
+/// Spaces on the secret's own line stay, since a password may hold them.
+pub(crate) fn without_blank_lines(text: &str) -> &str {
+    // Ctrl-Z is how `copy a+b` ends a file.
+    const LINE_ENDS: [char; 3] = ['\n', '\r', '\u{1A}'];
+    let is_blank = |c: char| c.is_whitespace() || matches!(c, '\0' | '\u{1A}' | '\u{FEFF}');
+    let Some(first) = text.find(|c| !is_blank(c)) else {
+        return "";
+    };
+    let last = text.trim_end_matches(is_blank).len();
+    let start = text[..first].rfind(LINE_ENDS).map_or(0, |at| at + 1);
+    let end = text[last..]
+        .find(LINE_ENDS)
+        .map_or(text.len(), |at| last + at);
+    text[start..end].trim_matches('\u{FEFF}')
+}
+
 /// Whether a query has `_method`, from which some frameworks take the request's method.
 pub(crate) fn overrides_method(query: Option<&str>) -> bool {
     let mut parameters = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
@@ -68,6 +85,22 @@ mod tests {
                     assert_eq!(decode_text(bytes).as_ref(), Ok(&text));
                 }
             }
+        }
+    }
+
+    #[test]
+    fn blank_lines_around_a_secret_are_no_part_of_it() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let blank_lines = ["\n", "\r\n", "\n \t\n", "\u{FEFF}\n", "\u{1A}"];
+        for _ in 0..500 {
+            let secret = rng.choice(["pw", " p w ", "ü李", "a\n\nb"]).unwrap();
+            let mut text = secret.to_owned();
+            for _ in 0..rng.usize(..5) {
+                let blank = rng.choice(blank_lines).unwrap();
+                let at = if rng.bool() { 0 } else { text.len() };
+                text.insert_str(at, blank);
+            }
+            assert_eq!(without_blank_lines(&text), secret, "{text:?}");
         }
     }
 
