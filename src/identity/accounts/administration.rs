@@ -6,6 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::passwords::Passwords;
+use super::suspension;
 use super::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::factors::codes::erase_second_factors;
@@ -107,6 +108,12 @@ impl Accounts {
         Ok(account)
     }
 
+    /// Why a directory has suspended the account, if one has.
+    pub async fn suspension(&self, account: &Account) -> Result<Option<String>> {
+        let mut conn = self.store.read().await?;
+        suspension::reason(&mut conn, account.id).await
+    }
+
     pub async fn named(&self, name: &str) -> Result<Account> {
         let account = self.store.read().await?.account_named(name).await?;
         account.ok_or(Error::NotFound("account"))
@@ -157,8 +164,14 @@ impl Accounts {
     /// A change of role, state, organization or confinement ends the account's sessions.
     pub async fn change(&self, admin: &Admin, id: Uuid, mut changes: Changes) -> Result<Account> {
         let mut tx = self.transactions.begin_as_admin(admin).await?;
-        let before = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
+        let mut before = tx.account(id).await?.ok_or(Error::NotFound("account"))?;
         admin.require_reach(before.organization)?;
+        // An admin's word replaces a suspension, and counts as a change either way.
+        if let Some(disabled) = changes.disabled
+            && suspension::unmark(&mut tx, id).await?
+        {
+            before.disabled = !disabled;
+        }
         let mut account = before.clone();
         let confirmed = changes.confirmed.take();
         let former_name = changes.apply(&mut account)?;

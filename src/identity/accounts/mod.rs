@@ -8,5 +8,6 @@ pub(super) mod recovery;
 pub(super) mod registration;
 pub(super) mod reset_links;
 pub(super) mod setup;
+pub(super) mod suspension;
 pub(super) mod usernames;
 pub(super) mod writer;

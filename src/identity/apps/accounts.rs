@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::switch::{AppManager, AppSwitch};
+use crate::identity::accounts::suspension;
 use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::backends::Backends;
@@ -88,7 +89,8 @@ impl AppAccounts {
     ) -> Result<Account> {
         let refusal_if_last = disabled.then_some("Cannot disable the last active user");
         let (mut tx, mut account) = self.begin_on(manager, name, refusal_if_last).await?;
-        if account.disabled != disabled {
+        let was_suspended = suspension::unmark(&mut tx, account.id).await?;
+        if was_suspended || account.disabled != disabled {
             account.disabled = disabled;
             self.account_writer
                 .end_sessions(&mut tx, &mut account, Revoke::Sessions, None)

@@ -30,6 +30,8 @@ const ACTIONS: &[&str] = &[
     "registered",
     "disabled",
     "enabled",
+    "suspended",
+    "resumed",
     "password_changed",
     "password_reset",
     "password_set",

@@ -16,6 +16,8 @@ struct User<'a> {
     shell: &'a Shell,
     account: Option<&'a Account>,
     is_locked: bool,
+    /// Why a directory has suspended it.
+    suspension: Option<String>,
     /// Whether it is another account, below the admin's rank.
     may_manage: bool,
     roles: Choices,
@@ -42,11 +44,13 @@ pub(super) async fn show(reader: &Reader, account: Option<&Account>, error: Opti
     let values = initial_values(shown.clone(), &organizations);
     let shell = &reader.shell(error).starting_with(values);
     let locked = identity.lockout.locked_accounts().await?;
+    let suspension = identity.accounts.suspension(shown).await?;
     let held_role = account.map_or(Role::Viewer, |account| account.role);
     shell.show(&User {
         shell,
         account,
         is_locked: locked.contains(&shown.id),
+        suspension,
         may_manage: shown.id != own_account.id && reader.admin.outranks(shown.role),
         roles: choices::roles(reader, held_role),
         organizations,

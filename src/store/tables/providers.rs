@@ -33,6 +33,11 @@ impl Conn {
         self.first(sql, values![provider, subject], link).await
     }
 
+    pub async fn links_at(&mut self, provider: Uuid) -> Result<Vec<Link>> {
+        let sql = "SELECT * FROM links WHERE provider_id = $1";
+        self.all(sql, values![provider], link).await
+    }
+
     pub async fn links_of(&mut self, account: Uuid) -> Result<Vec<Link>> {
         let sql = "SELECT * FROM links WHERE account_id = $1 ORDER BY created_at";
         self.all(sql, values![account], link).await

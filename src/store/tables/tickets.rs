@@ -22,6 +22,10 @@ named_enum! {
         HandedOver = "handed_over",
         /// No secret: the addresses under wildcard hosts that an account has approved.
         ApprovedHosts = "approved_hosts",
+        /// No secret: why a directory's check, and not an admin, has disabled an account.
+        Suspension = "suspension",
+        /// No secret: some node has checked the directories lately.
+        DirectoryCheck = "directory_check",
     }
 }
 

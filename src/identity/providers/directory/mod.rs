@@ -1,7 +1,10 @@
 //! Passwords that a directory checks. Wrong passwords count exactly as they do for a local account.
 
+pub(in crate::identity) mod check;
+
 use std::sync::Arc;
 
+use self::check::DirectoryCheck;
 use super::links::{Links, linked_account};
 use super::lookup::ProviderLookup;
 use super::sign_in::ProviderSignIn;
@@ -44,6 +47,7 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, None)
             .await?;
+        self.check().resume_person(provider, &person).await?;
         self.provider_sign_in
             .sign_in(attempt, provider, person)
             .await
@@ -92,6 +96,7 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, found)
             .await?;
+        self.check().resume_person(provider, &person).await?;
         self.provider_sign_in
             .sign_in(attempt, provider, person)
             .await
@@ -116,6 +121,11 @@ impl DirectorySignIn {
             .link(&mut tx, &account, provider, &person, &me.source)
             .await?;
         Ok(tx.commit().await?)
+    }
+
+    /// What keeps watch over the accounts after they have signed in.
+    pub fn check(&self) -> DirectoryCheck {
+        DirectoryCheck::of(&self.links)
     }
 
     async fn throttle_and_find(&self, attempt: &Attempt, slug: &str) -> Result<Provider> {
@@ -196,7 +206,7 @@ impl DirectorySignIn {
             let is_linked = links.iter().any(|link| link.provider == provider.id);
             let search = if only_linked_directories && !is_linked {
                 // Only whether it is up, so that an outage looks the same for every name.
-                directory.test().await.map(|_| None)
+                directory.require_up().await.map(|()| None)
             } else {
                 directory.find(name).await
             };
