@@ -4,7 +4,7 @@
 target=${CARGO_TARGET_DIR:-$PWD/target}
 tools=$target/tools
 PATH=$tools/python/bin:$tools/daemons/usr/bin:$tools/daemons/usr/sbin:$PATH:/usr/sbin
-for folder in /usr/lib/postgresql/*/bin; do PATH=$PATH:$folder; done
+for folder in /usr/lib/postgresql/*/bin "$tools/valkey/bin"; do PATH=$PATH:$folder; done
 
 step() { printf '\n== %s\n' "$*"; }
 
@@ -81,6 +81,17 @@ need_codex_lb() {
   "$python" -m venv --clear "$folder"
   "$folder/bin/pip" install --quiet --disable-pip-version-check "$release"
   echo "$release" >"$folder/installed"
+}
+
+# Debian 12 has no Valkey. Without one on PATH or from conda-forge, its test shows as skipped.
+need_valkey() {
+  command -v valkey-server >/dev/null && return
+  if ! command -v micromamba >/dev/null; then
+    step "Not installing Valkey: put valkey-server or micromamba on PATH"
+    return
+  fi
+  step "Installing with micromamba into $tools/valkey: valkey-server"
+  micromamba create --yes --quiet --prefix "$tools/valkey" --override-channels --channel conda-forge valkey-server
 }
 
 need_node() {
