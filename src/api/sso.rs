@@ -1,6 +1,6 @@
 //! Signing in through a provider, and linking one to an account.
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -10,10 +10,12 @@ use super::confirm::confirm;
 use super::guards::{Anyone, ApiSession, OwnOrigin};
 use super::tokens::{self, attempt, sign_in_problem};
 use super::user_reply::User;
-use super::wire::{Answer, Message, Nothing, Password, Reply, Text, ok, path_id, say, text};
+use super::wire::{
+    Answer, Message, Nothing, Password, Problem, Reply, Text, ok, path_id, say, text,
+};
 use crate::config::Config;
 use crate::gate::{App, Call};
-use crate::identity::{Error, Me, Returned, SsoStart, Step};
+use crate::identity::{Error, Me, NoCode, Returned, SsoStart, Step};
 use crate::model::{self, Origin, Protocol, Timestamp};
 
 pub(super) fn add_routes(api: &mut Catalogue) {
@@ -195,6 +197,9 @@ struct Callback {
     code: Option<Text<0, 4096>>,
     /// The `iss` of the redirect, if it has one.
     iss: Option<Text<0, 2048>>,
+    /// What the redirect has in place of a code.
+    error: Option<Text<0, 16384>>,
+    error_description: Option<Text<0, 16384>>,
 }
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -219,11 +224,23 @@ struct SsoUser {
 }
 
 async fn callback(call: Call, _: OwnOrigin, body: Callback) -> Answer<SsoResult> {
-    let Some(code) = body.code.filter(|code| !code.is_empty()) else {
-        call.identity().oidc.abandon(&body.state).await?;
-        return Err(Error::Impossible("The provider sent no code.").into());
-    };
     let browser = is_browser(&call).then(|| call.flow_secrets());
+    let Some(code) = body.code.filter(|code| !code.is_empty()) else {
+        let refusal = NoCode {
+            state: &body.state,
+            error: body.error.as_deref(),
+            description: body.error_description.as_deref(),
+        };
+        let oidc = &call.identity().oidc;
+        let abandoned = oidc
+            .abandon(&attempt(&call), refusal, browser.as_deref())
+            .await;
+        return Err(match abandoned {
+            Ok(()) => Error::Impossible("The provider sent no code.").into(),
+            Err(said @ Error::Provider(_)) => Problem::Core(StatusCode::BAD_REQUEST, said),
+            Err(error) => error.into(),
+        });
+    };
     let returned = call
         .identity()
         .oidc

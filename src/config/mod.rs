@@ -45,7 +45,7 @@ pub(crate) use self::sso::DeclaredProvider;
 pub(crate) use self::upstream::{Transport, UpstreamAddress};
 pub(crate) use self::values::{long_enough_key, number};
 use self::values::{network, socket_address};
-use crate::model::{Origin, Secret};
+use crate::model::{Origin, OutboundProxy, Secret};
 
 #[derive(Debug)]
 pub(crate) struct Config {
@@ -81,6 +81,8 @@ pub(crate) struct Config {
     pub providers: Vec<DeclaredProvider>,
     /// Where the provider of an `org_admin` may be, besides on the internet.
     pub sso_allowed_networks: Vec<IpNet>,
+    /// Through which providers are reached.
+    pub outbound_proxy: Option<OutboundProxy>,
     /// Where reset links lead.
     pub link_base: Option<Origin>,
     /// Hands anyone who asks the reset link of any account. For development without a mail server.
@@ -141,10 +143,14 @@ impl Config {
         let table = table.map_err(|why| Problems(vec![why]))?;
 
         let folder = file.as_deref().and_then(Path::parent);
+        let outbound_proxy = OutboundProxy::from_variables(&sources.variables);
         let reader = Reader::new(sources.flags, sources.variables, folder);
         let config = Self::read(reader.root(table), &sources.products, sources.embedded);
         reader.finish().map_err(Problems)?;
-        Ok(config)
+        Ok(Self {
+            outbound_proxy,
+            ..config
+        })
     }
 
     /// Where the secret key is kept unless a setting gives it.
@@ -227,6 +233,7 @@ impl Config {
             mail,
             providers,
             sso_allowed_networks,
+            outbound_proxy: None,
             link_base,
             limits,
             passwords,

@@ -81,5 +81,8 @@ fn read_extra_settings(mut section: Section<'_>) -> Value {
         "allowed_redirect_uris": section.list("allowed_redirect_uris", any_text),
         "link_by_email": section.boolean("link_by_email").unwrap_or(false),
         "email_optional": section.boolean("email_optional").unwrap_or(false),
+        "allowed_domains": section.list("allowed_domains", any_text),
+        "required_groups": section.list("required_groups", any_text),
+        "trust_email": section.boolean("trust_email").unwrap_or(false),
     })
 }

@@ -38,7 +38,7 @@ pub(crate) use factors::totp::Enrolment;
 #[cfg(test)]
 pub(crate) use names::RESERVED_NAMES;
 pub(crate) use organizations::OrganizationChanges;
-pub(crate) use providers::oidc::{Callback, Returned, SsoStart};
+pub(crate) use providers::oidc::{Callback, NoCode, Returned, SsoStart};
 #[cfg(any(test, fuzzing))]
 pub(crate) use secrets::foreign_hash::fuzz_hash;
 pub(crate) use sessions::api_keys::NewKey;

@@ -17,6 +17,7 @@ struct Current {
     allow_registration: bool,
     self_rename: bool,
     names_in_rules: HashSet<String>,
+    groups_in_rules: HashSet<String>,
 }
 
 impl Policy {
@@ -52,6 +53,10 @@ impl Policy {
     pub fn is_named_in_a_rule(&self, name_key: &str) -> bool {
         self.0.read().names_in_rules.contains(name_key)
     }
+
+    pub fn is_group_in_a_rule(&self, group: &str) -> bool {
+        self.0.read().groups_in_rules.contains(group)
+    }
 }
 
 impl Current {
@@ -62,7 +67,8 @@ impl Current {
             lockout: config.limits.lockout,
             allow_registration: config.allow_registration,
             self_rename: matches!(&config.apps[..], [only] if only.speaks_native_api()),
-            names_in_rules: rules.flat_map(|rule| rule.users.clone()).collect(),
+            names_in_rules: rules.clone().flat_map(|rule| rule.users.clone()).collect(),
+            groups_in_rules: rules.flat_map(|rule| rule.groups.clone()).collect(),
         }
     }
 }

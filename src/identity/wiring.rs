@@ -373,6 +373,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         keyring: keyring.clone(),
         setup: setup.clone(),
         sso_allowed_networks: config.sso_allowed_networks.clone(),
+        proxy: config.outbound_proxy.clone(),
     });
     let providers = Arc::new(Providers {
         store: store.clone(),
@@ -393,6 +394,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
     });
     let provider_sign_in = Arc::new(ProviderSignIn {
         store: store.clone(),
+        policy: policy.clone(),
         audit: audit.clone(),
         lockout: lockout.clone(),
         usernames: usernames.clone(),

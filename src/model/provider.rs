@@ -92,6 +92,12 @@ pub(crate) struct ExtraSettings {
     pub allowed_redirect_uris: Vec<String>,
     pub link_by_email: bool,
     pub email_optional: bool,
+    /// Only people of these domains get in. Empty for all.
+    pub allowed_domains: Vec<String>,
+    /// Only people in one of these groups get in. Empty for all.
+    pub required_groups: Vec<String>,
+    /// Apps are told an address that the provider has not verified. Only a `super_admin` sets it.
+    pub trust_email: bool,
 }
 
 impl Provider {
@@ -169,4 +175,43 @@ pub(crate) struct Person {
     pub groups: Vec<String>,
     /// A directory's full names for those groups, which a role mapping may use instead.
     pub group_dns: Vec<String>,
+}
+
+/// A person, and what decides whether they get in.
+#[derive(Debug)]
+pub(crate) struct Assertion {
+    pub person: Person,
+    /// The domain to which the provider confirms that they belong.
+    pub domain: Option<String>,
+    pub membership: Membership,
+    /// False if the provider found the groups too many to list.
+    pub has_all_groups: bool,
+}
+
+/// Who can get an account at a provider.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Membership {
+    /// Those whom its admins let in.
+    Managed,
+    Public,
+    /// Anyone, in a tenant of their own, where they also name their groups and roles.
+    AnyTenant,
+}
+
+/// For a provider that says no more than this, as a directory.
+impl From<Person> for Assertion {
+    fn from(person: Person) -> Self {
+        Self {
+            domain: domain_of(&person),
+            person,
+            membership: Membership::Managed,
+            has_all_groups: true,
+        }
+    }
+}
+
+/// The domain of the person's address, if that is verified.
+pub(crate) fn domain_of(person: &Person) -> Option<String> {
+    let (_, domain) = person.email.as_deref()?.trim().split_once('@')?;
+    person.email_verified.then(|| domain.to_owned())
 }

@@ -2,10 +2,11 @@
 //! it cannot.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use ipnet::IpNet;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -15,6 +16,8 @@ use super::tls;
 
 /// For all that one sign-in, or one test, asks of a provider.
 const TIME_LIMIT: Duration = Duration::from_secs(8);
+const HEAD_START: Duration = Duration::from_millis(250);
+const MOST_DETAIL_CHARS: usize = 300;
 
 /// Which addresses a provider's settings may make Doorward connect to.
 #[derive(Clone, Copy)]
@@ -34,17 +37,19 @@ pub(crate) enum Cause {
     Slow,
     Nonsense,
     WrongIssuer,
+    UnlistedScope,
     BadBind,
     Rejected,
     BadToken,
 }
 
 /// A failure displays as its cause alone. The detail can reveal the private network, and is for
-/// admins and the log.
+/// admins and the log, unless it is a refusal that the provider worded for people.
 #[derive(Debug)]
 pub(crate) struct Failure {
     pub cause: Cause,
     pub detail: String,
+    pub(super) is_quotation: bool,
 }
 
 pub(crate) type Result<T> = std::result::Result<T, Failure>;
@@ -56,7 +61,22 @@ impl Cause {
         let printable = detail.chars().filter(|c| !c.is_control());
         Failure {
             cause: self,
-            detail: printable.take(300).collect(),
+            detail: printable.take(MOST_DETAIL_CHARS).collect(),
+            is_quotation: false,
+        }
+    }
+}
+
+impl Failure {
+    /// An OAuth error, as one short line of plain text.
+    pub fn refusal(error: &str, description: &str) -> Self {
+        let is_plain = |c: char| c.is_ascii_graphic() || c.is_alphanumeric();
+        let text = format!("{error}: {description}");
+        let words = text.split(|c| !is_plain(c)).filter(|it| !it.is_empty());
+        let line = words.collect::<Vec<_>>().join(" ");
+        Self {
+            is_quotation: true,
+            ..Cause::Rejected.because(line.trim_end_matches(':'))
         }
     }
 }
@@ -72,10 +92,15 @@ impl fmt::Display for Failure {
             Cause::Slow => "The provider did not answer within 8 seconds.",
             Cause::Nonsense => "The provider's answer cannot be understood.",
             Cause::WrongIssuer => "The provider names another issuer than its settings do.",
+            Cause::UnlistedScope => "The provider does not list a scope that its settings ask for.",
             Cause::BadBind => "The directory refused the service account's bind.",
             Cause::Rejected => "The provider refused the sign-in.",
             Cause::BadToken => "The provider's ID token is not valid.",
-        })
+        })?;
+        if self.is_quotation {
+            write!(f, " It said: {}", self.detail)?;
+        }
+        Ok(())
     }
 }
 
@@ -114,20 +139,58 @@ pub(super) async fn connect(
 ) -> Result<TcpStream> {
     let host = host(url);
     let port = url.port().unwrap_or(default_port);
+    let mut addresses = resolve(host, port).await?;
+    addresses.retain(|address| reach.allows(address.ip(), encrypted));
+    if addresses.is_empty() {
+        return Err(Cause::Address.because(format!(
+            "{host} is not a public address with TLS, nor in sso_allowed_networks"
+        )));
+    }
+    first_to_answer(addresses).await
+}
+
+pub(super) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     let found = tokio::net::lookup_host((host, port))
         .await
         .map_err(|error| Cause::Dns.because(format!("{host}: {error}")))?;
-    let mut failure = Cause::Address.because(format!(
-        "{host} is not a public address with TLS, nor in sso_allowed_networks"
-    ));
-    for address in found.filter(|address| reach.allows(address.ip(), encrypted)) {
-        failure = match timeout(TIME_LIMIT / 3, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) => return Ok(stream),
-            Ok(Err(error)) => Cause::Unreachable.because(format!("{address}: {error}")),
-            Err(_) => Cause::Unreachable.because(format!("{address}: no answer")),
-        };
+    Ok(found.collect())
+}
+
+/// Each address gets a head start on the next, but none is waited for, as in RFC 8305.
+async fn first_to_answer(addresses: Vec<SocketAddr>) -> Result<TcpStream> {
+    let mut untried = alternate_families(addresses).into_iter();
+    let mut attempts = FuturesUnordered::new();
+    let mut failure = Cause::Dns.because("it has no address");
+    loop {
+        attempts.extend(untried.next().map(connect_to));
+        match timeout(HEAD_START, attempts.next()).await {
+            Ok(Some(Ok(stream))) => return Ok(stream),
+            Ok(Some(Err(latest))) => failure = latest,
+            Ok(None) => return Err(failure),
+            Err(_) => {}
+        }
     }
-    Err(failure)
+}
+
+/// The resolver's first address, then the first of the other family, and so on.
+fn alternate_families(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    let mut seen = [0_usize; 2];
+    let mut ranked = Vec::new();
+    for address in addresses {
+        let rank = &mut seen[usize::from(address.is_ipv6())];
+        *rank += 1;
+        ranked.push((*rank, address));
+    }
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().map(|(_, address)| address).collect()
+}
+
+async fn connect_to(address: SocketAddr) -> Result<TcpStream> {
+    match timeout(TIME_LIMIT / 3, TcpStream::connect(address)).await {
+        Ok(Ok(stream)) => Ok(stream),
+        Ok(Err(error)) => Err(Cause::Unreachable.because(format!("{address}: {error}"))),
+        Err(_) => Err(Cause::Unreachable.because(format!("{address}: no answer"))),
+    }
 }
 
 /// Without the brackets of an IPv6 address.
@@ -157,7 +220,25 @@ fn is_public(address: IpAddr) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use tokio::net::{TcpListener, TcpSocket};
+
     use super::*;
+
+    #[tokio::test]
+    async fn addresses_that_never_answer_do_not_use_up_the_time() {
+        // A listener whose queue is full drops what comes next, as a dead route does.
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let full = socket.listen(0).unwrap();
+        let dead = full.local_addr().unwrap();
+        let _queued = TcpStream::connect(dead).await.unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let live = listener.local_addr().unwrap();
+
+        let addresses = vec![dead, dead, dead, dead, live];
+        let stream = in_time(first_to_answer(addresses)).await.unwrap();
+        assert_eq!(stream.peer_addr().unwrap(), live);
+    }
 
     #[test]
     fn a_limited_author_reaches_public_addresses_over_tls_and_listed_networks() {

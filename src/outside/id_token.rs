@@ -1,46 +1,22 @@
-//! Verifies an OpenID Connect ID token: its signature, its claims, and the userinfo beside it.
+//! Checks the claims of an OpenID Connect ID token, and the userinfo beside it.
 
-use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::dial::{Cause, Result};
-use crate::model::{Secret, Timestamp, is_safe_jwt};
+use super::issuer::Issuer;
+use crate::model::{Secret, Timestamp};
 
 /// How far the provider's clock may be off, in seconds.
 const SKEW: f64 = 60.0;
 
-/// Returns the claims of a token that one of the published keys signed. Shared-secret algorithms
-/// and `none` never pass.
-pub(super) fn verify_signature(token: &str, key_set: &Value) -> Result<Value> {
-    if !is_safe_jwt(token) {
-        return Err(Cause::BadToken.because("its header or its claims cannot be read"));
-    }
-    let header = jsonwebtoken::decode_header(token)
-        .map_err(|_| Cause::BadToken.because("its header names no accepted algorithm"))?;
-    // `check_claims` checks these, by the injected clock.
-    let mut validation = Validation::new(header.alg);
-    validation.validate_exp = false;
-    validation.validate_aud = false;
-
-    for jwk in key_set["keys"].as_array().into_iter().flatten() {
-        let Some(key) = signing_key(jwk, header.kid.as_deref()) else {
-            continue;
-        };
-        if let Ok(token) = jsonwebtoken::decode::<Map<String, Value>>(token, &key, &validation) {
-            return Ok(token.claims.into());
-        }
-    }
-    Err(Cause::BadToken.because("no published key signed it"))
-}
-
 pub(super) fn check_claims(
     claims: &Value,
-    issuer: &str,
+    issuer: Issuer<'_>,
     client_id: &str,
     nonce: &Secret,
     now: Timestamp,
 ) -> Result<()> {
-    if claims["iss"] != issuer {
+    if !issuer.issued(claims) {
         return Err(Cause::BadToken.because("it has another issuer"));
     }
     if !is_meant_for(claims, client_id) {
@@ -58,7 +34,22 @@ pub(super) fn check_claims(
     Ok(())
 }
 
-/// The ID token's claims win, and `email_verified` counts only for the address that it came with.
+/// Signed userinfo need not name its issuer or audience, but must name no other.
+pub(super) fn check_signed_userinfo(
+    userinfo: &Value,
+    issuer: Issuer<'_>,
+    client_id: &str,
+) -> Result<()> {
+    let audience = &userinfo["aud"];
+    let is_ours = audience.is_null() || one_or_many(audience).iter().any(|it| it == client_id);
+    let is_theirs = userinfo["iss"].as_str().is_none_or(|it| issuer.may_be(it));
+    if !is_ours || !is_theirs {
+        return Err(Cause::BadToken.because("userinfo has another issuer or audience"));
+    }
+    Ok(())
+}
+
+/// The ID token's claims win, and a verification counts only for the address that it came with.
 pub(super) fn merge_userinfo(mut signed: Value, mut userinfo: Value) -> Result<Value> {
     if userinfo["sub"] != signed["sub"] {
         return Err(Cause::BadToken.because("userinfo tells of another subject"));
@@ -71,6 +62,7 @@ pub(super) fn merge_userinfo(mut signed: Value, mut userinfo: Value) -> Result<V
         };
         if let Some(claims) = with_other_email.as_object_mut() {
             claims.remove("email_verified");
+            claims.remove("xms_edov");
         }
     }
     for (name, value) in signed.as_object().into_iter().flatten() {
@@ -85,16 +77,6 @@ pub(super) fn one_or_many(claim: &Value) -> &[Value] {
         Value::Array(items) => items,
         single => std::slice::from_ref(single),
     }
-}
-
-/// `None` unless the JWK is a public key for signatures, with the id that the token names, if any.
-fn signing_key(jwk: &Value, key_id: Option<&str>) -> Option<DecodingKey> {
-    if jwk["use"] == "enc" || key_id.is_some_and(|id| jwk["kid"] != id) {
-        return None;
-    }
-    let jwk = serde_json::from_value(jwk.clone()).ok()?;
-    let key = DecodingKey::from_jwk(&jwk).ok()?;
-    (key.family() != AlgorithmFamily::Hmac).then_some(key)
 }
 
 /// A token with several audiences must name the client as its authorized party.

@@ -1,11 +1,16 @@
 //! Clients of other services: sign-in providers, the mail server and the protected apps.
 
+mod claims;
 pub(crate) mod dial;
 mod id_token;
+mod issuer;
 pub(crate) mod ldap;
 pub(crate) mod mail;
+pub(crate) mod oauth;
 pub(crate) mod oidc;
+mod signature;
 mod smtp;
 pub(crate) mod tls;
+mod tunnel;
 pub(crate) mod upstream;
 mod web;

@@ -1,34 +1,21 @@
-//! OpenID Connect's authorization-code flow, with PKCE.
+//! A sign-in by OpenID Connect.
 //!
 //! Discovery and keys are fetched for each sign-in, so a rotated key works at once and no error is
 //! remembered.
 
-use aws_lc_rs::digest;
-use base64::Engine;
-use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use url::Url;
 
-use super::dial::{Cause, Reach, Result, in_time};
-use super::id_token::{check_claims, merge_userinfo, one_or_many, verify_signature};
-use super::web::Web;
-use crate::model::{Person, ProviderSecrets, ProviderSettings, Secret, Timestamp};
+use super::claims::Claims;
+use super::dial::{Cause, Result, in_time};
+use super::id_token::{check_claims, check_signed_userinfo, merge_userinfo, one_or_many};
+use super::issuer::Issuer;
+use super::oauth::{Client, Flow};
+use super::signature;
+use crate::model::{Assertion, Timestamp};
 
-pub(crate) struct Client<'a> {
-    pub settings: &'a ProviderSettings,
-    pub secrets: &'a ProviderSecrets,
-    pub reach: Reach<'a>,
-}
-
-/// What one sign-in's two halves share.
-pub(crate) struct Flow {
-    pub state: Secret,
-    pub nonce: Secret,
-    pub verifier: Secret,
-    pub redirect_uri: String,
-}
+pub(crate) struct Oidc<'a>(pub Client<'a>);
 
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Discovery {
@@ -37,17 +24,57 @@ pub(crate) struct Discovery {
     token_endpoint: String,
     jwks_uri: String,
     userinfo_endpoint: Option<String>,
+    #[serde(default, skip_serializing)]
+    scopes_supported: Value,
+    #[serde(default, skip_serializing)]
+    id_token_signing_alg_values_supported: Value,
+    /// Only AD FS has this.
+    #[serde(default, skip_serializing)]
+    access_token_issuer: Value,
 }
 
-impl Client<'_> {
+impl Discovery {
+    fn issuer(&self) -> Issuer<'_> {
+        Issuer(&self.issuer)
+    }
+
+    /// A provider need not list its scopes, and none lists those that name a resource by a URI.
+    fn check_scopes(&self, scopes: &[&str]) -> Result<()> {
+        let listed = texts(&self.scopes_supported);
+        let mut named = scopes.iter().filter(|scope| !scope.contains(':'));
+        match named.find(|scope| **scope != "openid" && !listed.contains(scope)) {
+            Some(scope) if !listed.is_empty() => Err(Cause::UnlistedScope.because(format!(
+                "take {scope} out of oidc_scopes, or add it at the provider, which lists: {}",
+                listed.join(" ")
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_algorithms(&self) -> Result<()> {
+        let listed = texts(&self.id_token_signing_alg_values_supported);
+        if listed.is_empty() || listed.iter().any(|name| signature::is_accepted(name)) {
+            return Ok(());
+        }
+        Err(Cause::BadToken.because(format!(
+            "it signs only with {}; give it a signing key",
+            listed.join(" ")
+        )))
+    }
+}
+
+impl Oidc<'_> {
     pub async fn test(&self) -> Result<Discovery> {
         in_time(async {
             let discovery = self.discover().await?;
-            self.client_id()?;
-            let keys = self.web().get(&discovery.jwks_uri, None).await?;
+            self.0.id()?;
+            discovery.check_algorithms()?;
+            let keys = self.0.web().document(&discovery.jwks_uri).await?;
             if keys["keys"].get(0).is_none() {
                 return Err(Cause::Nonsense.because("it publishes no signing key"));
             }
+            discovery.check_scopes(&self.scopes())?;
+            self.0.test_credentials(&discovery.token_endpoint).await?;
             Ok(discovery)
         })
         .await
@@ -55,22 +82,11 @@ impl Client<'_> {
 
     pub async fn authorize_url(&self, flow: &Flow) -> Result<String> {
         let discovery = in_time(self.discover()).await?;
-        let mut url = match Url::parse(&discovery.authorization_endpoint) {
-            Ok(url) if matches!(url.scheme(), "http" | "https") => url,
-            _ => {
-                return Err(Cause::Nonsense.because("its authorization_endpoint is no web address"));
-            }
-        };
-        url.query_pairs_mut().extend_pairs([
-            ("client_id", self.client_id()?),
-            ("response_type", "code"),
-            ("scope", &scope(self.settings)),
-            ("redirect_uri", &flow.redirect_uri),
-            ("state", flow.state.expose()),
-            ("nonce", flow.nonce.expose()),
-            ("code_challenge", &code_challenge(&flow.verifier)),
-            ("code_challenge_method", "S256"),
-        ]);
+        let endpoint = &discovery.authorization_endpoint;
+        let scope = self.scopes().join(" ");
+        let mut url = self.0.authorize_url(endpoint, &scope, flow)?;
+        url.query_pairs_mut()
+            .append_pair("nonce", flow.nonce.expose());
         Ok(url.into())
     }
 
@@ -81,181 +97,107 @@ impl Client<'_> {
         code: &str,
         from: Option<&str>,
         now: Timestamp,
-    ) -> Result<Person> {
+    ) -> Result<Assertion> {
         in_time(async {
             let discovery = self.discover().await?;
-            if from.is_some_and(|from| from != discovery.issuer) {
+            let issuer = discovery.issuer();
+            if from.is_some_and(|from| !issuer.may_be(from)) {
                 return Err(Cause::BadToken
                     .because("the code comes from another issuer, and was not sent on"));
             }
-            let tokens = self.redeem(&discovery, flow, code).await?;
+            let tokens = self.0.redeem(&discovery.token_endpoint, flow, code).await?;
             let id_token = tokens["id_token"]
                 .as_str()
                 .ok_or_else(|| Cause::BadToken.because("there is none"))?;
-            let keys = self.web().get(&discovery.jwks_uri, None).await?;
-            let mut claims = verify_signature(id_token, &keys)?;
-            let client_id = self.client_id()?;
-            check_claims(&claims, &discovery.issuer, client_id, &flow.nonce, now)?;
-            if let Some(url) = &discovery.userinfo_endpoint
-                && let Some(access_token) = tokens["access_token"].as_str()
-            {
-                let authorization = format!("Bearer {access_token}");
-                let userinfo = self.web().get(url, Some(authorization)).await?;
-                claims = merge_userinfo(claims, userinfo)?;
+            let keys = self.0.web().document(&discovery.jwks_uri).await?;
+            let mut claims = signature::verify(id_token, &keys)?;
+            check_claims(&claims, issuer, self.0.id()?, &flow.nonce, now)?;
+            if let Some(access_token) = tokens["access_token"].as_str() {
+                claims = self
+                    .with_userinfo(claims, access_token, &discovery, &keys)
+                    .await?;
             }
-            Ok(self.person(&claims))
+            Ok(self.read(&claims).assertion(issuer))
         })
         .await
     }
 
     async fn discover(&self) -> Result<Discovery> {
-        let issuer = self.settings.oidc_issuer.as_deref();
+        let settings = self.0.settings;
+        let issuer = settings.oidc_issuer.as_deref();
         let issuer = issuer.map(|issuer| issuer.trim_end_matches('/'));
-        let url = match (&self.settings.oidc_discovery_url, issuer) {
+        let url = match (&settings.oidc_discovery_url, issuer) {
             (Some(url), _) => url.clone(),
             (None, Some(issuer)) => format!("{issuer}/.well-known/openid-configuration"),
             (None, None) => return Err(Cause::Incomplete.because("oidc_issuer is not set")),
         };
-        let document = self.web().get(&url, None).await?;
+        let document = self.0.web().document(&url).await?;
         let discovery: Discovery =
             serde_json::from_value(document).map_err(|error| Cause::Nonsense.because(error))?;
-        if issuer.is_some_and(|issuer| issuer != discovery.issuer.trim_end_matches('/')) {
+        if issuer.is_some_and(|issuer| !discovery.issuer().is_meant_by(issuer)) {
             let why = format!("it calls itself {}", discovery.issuer);
             return Err(Cause::WrongIssuer.because(why));
         }
         Ok(discovery)
     }
 
-    /// Exchanges the code for tokens.
-    async fn redeem(&self, discovery: &Discovery, flow: &Flow, code: &str) -> Result<Value> {
-        let (status, body) = self
-            .request_tokens(&discovery.token_endpoint, flow, code)
-            .await?;
-        if status == StatusCode::OK && body.is_object() {
-            return Ok(body);
-        }
-        if status.is_client_error() {
-            return Err(Cause::Rejected.because(format!("{status}: {}", body["error"])));
-        }
-        Err(Cause::Nonsense.because(format!("its token endpoint answered {status}")))
-    }
-
-    /// The secret goes as Basic, and in the form if that is refused. Refusing a client does not
-    /// spend the code.
-    async fn request_tokens(
+    /// The ID token's claims, and those that userinfo adds.
+    async fn with_userinfo(
         &self,
-        endpoint: &str,
-        flow: &Flow,
-        code: &str,
-    ) -> Result<(StatusCode, Value)> {
-        let web = self.web();
-        let id = self.client_id()?;
-        let Some(secret) = self.secrets.oidc_client_secret.as_deref() else {
-            let form = token_form(flow, code, &[("client_id", id)]);
-            return web.send(endpoint, None, Some(form)).await;
+        claims: Value,
+        access_token: &str,
+        discovery: &Discovery,
+        keys: &Value,
+    ) -> Result<Value> {
+        let Some(url) = &discovery.userinfo_endpoint else {
+            return Ok(claims);
         };
-        let authorization = basic_authorization(id, secret);
-        let form = token_form(flow, code, &[]);
-        let (status, body) = web.send(endpoint, Some(authorization), Some(form)).await?;
-        let is_client_refused = status.is_client_error() && body["error"] != "invalid_grant";
-        if !is_client_refused {
-            return Ok((status, body));
+        let authorization = format!("Bearer {access_token}");
+        let reply = self.0.web().send(url, Some(authorization), None).await?;
+        let status = reply.status;
+        if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            // The userinfo of AD FS never holds more than the subject.
+            if self.is_complete(&claims) || discovery.access_token_issuer.is_string() {
+                return Ok(claims);
+            }
+            return Err(Cause::Nonsense.because(format!(
+                "{url} answered {status}, and the ID token lacks the address or the groups"
+            )));
         }
-        let form = token_form(flow, code, &[("client_id", id), ("client_secret", secret)]);
-        web.send(endpoint, None, Some(form)).await
-    }
-
-    fn person(&self, claims: &Value) -> Person {
-        let email = self.field(claims, "email", "email");
-        // `email_verified` says nothing of an address that is mapped from another claim.
-        let is_standard_email = email.as_deref() == claims["email"].as_str();
-        let is_verified = claims["email_verified"] == true || claims["email_verified"] == "true";
-        Person {
-            subject: claims["sub"].as_str().unwrap_or_default().into(),
-            username: self.field(claims, "username", "preferred_username"),
-            email,
-            email_verified: is_standard_email && is_verified,
-            full_name: self.field(claims, "full_name", "name"),
-            groups: self.groups(claims),
-            group_dns: Vec::new(),
-        }
-    }
-
-    /// The text of the claim that the field is mapped to, or else of the fallback claim.
-    fn field(&self, claims: &Value, field: &str, fallback: &str) -> Option<String> {
-        let mapped_name = self.settings.attribute_mapping.get(field);
-        let mapped = mapped_name.and_then(|name| claim(claims, name).as_str());
-        mapped.or(claims[fallback].as_str()).map(str::to_owned)
-    }
-
-    fn groups(&self, claims: &Value) -> Vec<String> {
-        let lists = match self.settings.attribute_mapping.get("groups") {
-            Some(name) => vec![claim(claims, name)],
-            None => ["groups", "roles", "memberOf", "group"]
-                .map(|name| &claims[name])
-                .into(),
+        let userinfo = match reply.jwt() {
+            Some(token) => {
+                let userinfo = signature::verify(token, keys)?;
+                check_signed_userinfo(&userinfo, discovery.issuer(), self.0.id()?)?;
+                userinfo
+            }
+            None => reply.into_object(url)?,
         };
-        lists
-            .into_iter()
-            .flat_map(one_or_many)
-            .filter_map(Value::as_str)
-            .map(str::to_owned)
-            .collect()
+        merge_userinfo(claims, userinfo)
     }
 
-    fn client_id(&self) -> Result<&str> {
-        self.settings
-            .oidc_client_id
-            .as_deref()
-            .ok_or_else(|| Cause::Incomplete.because("oidc_client_id is not set"))
+    /// Whether these claims hold all that the provider's settings rely on.
+    fn is_complete(&self, claims: &Value) -> bool {
+        let claims = self.read(claims);
+        let extra = &self.0.secrets.extra_settings;
+        let needs_groups =
+            !self.0.settings.role_mapping.is_empty() || !extra.required_groups.is_empty();
+        let has_address = extra.email_optional || claims.email().is_some();
+        has_address && (!needs_groups || claims.has_group_claim())
     }
 
-    fn web(&self) -> Web<'_> {
-        Web {
-            reach: self.reach,
-            authorities: self.secrets.oidc_tls_ca_cert.as_ref(),
-        }
+    fn read<'a>(&'a self, all: &'a Value) -> Claims<'a> {
+        let settings = self.0.settings;
+        Claims { all, settings }
+    }
+
+    /// `openid`, then the other scopes that the settings name.
+    fn scopes(&self) -> Vec<&str> {
+        let configured = self.0.settings.oidc_scopes.as_deref().unwrap_or_default();
+        let others = configured.split_whitespace().filter(|it| *it != "openid");
+        ["openid"].into_iter().chain(others).collect()
     }
 }
 
-/// By its whole name, or by a dotted path like Keycloak's `realm_access.roles`.
-fn claim<'a>(claims: &'a Value, name: &str) -> &'a Value {
-    claims
-        .get(name)
-        .unwrap_or_else(|| name.split('.').fold(claims, |inside, step| &inside[step]))
-}
-
-/// `openid`, then the other scopes that the settings name.
-fn scope(settings: &ProviderSettings) -> String {
-    let configured = settings.oidc_scopes.as_deref().unwrap_or_default();
-    let mut scopes = vec!["openid"];
-    scopes.extend(
-        configured
-            .split_whitespace()
-            .filter(|scope| *scope != "openid"),
-    );
-    scopes.join(" ")
-}
-
-fn code_challenge(verifier: &Secret) -> String {
-    let hash = digest::digest(&digest::SHA256, verifier.expose().as_bytes());
-    BASE64_URL_SAFE_NO_PAD.encode(hash)
-}
-
-/// OAuth form-encodes both parts before it joins them.
-fn basic_authorization(id: &str, secret: &str) -> String {
-    let id: String = form_urlencoded::byte_serialize(id.as_bytes()).collect();
-    let secret: String = form_urlencoded::byte_serialize(secret.as_bytes()).collect();
-    let credentials = BASE64_STANDARD.encode(format!("{id}:{secret}"));
-    format!("Basic {credentials}")
-}
-
-fn token_form(flow: &Flow, code: &str, client_fields: &[(&str, &str)]) -> String {
-    form_urlencoded::Serializer::new(String::new())
-        .append_pair("grant_type", "authorization_code")
-        .append_pair("code", code)
-        .append_pair("redirect_uri", &flow.redirect_uri)
-        .append_pair("code_verifier", flow.verifier.expose())
-        .extend_pairs(client_fields)
-        .finish()
+fn texts(list: &Value) -> Vec<&str> {
+    one_or_many(list).iter().filter_map(Value::as_str).collect()
 }

@@ -1,8 +1,8 @@
-//! One request for JSON from a provider. Redirects are not followed, and nothing is cached.
+//! One request for JSON from a provider. Nothing is cached.
 
 use bytes::Bytes;
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, HOST, USER_AGENT};
-use http::{Method, Request, StatusCode};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, HOST, LOCATION, USER_AGENT};
+use http::{HeaderMap, Method, Request, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
@@ -13,32 +13,76 @@ use tokio_util::task::AbortOnDropHandle;
 use url::{Position, Url};
 
 use super::dial::{self, Cause, Reach, Result};
-use crate::model::parse_json;
+use super::tunnel;
+use crate::model::{OutboundProxy, parse_json};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
+const MAX_REDIRECTS: usize = 3;
 
 pub(super) struct Web<'a> {
     pub reach: Reach<'a>,
+    pub proxy: Option<&'a OutboundProxy>,
     pub authorities: Option<&'a String>,
 }
 
-impl Web<'_> {
-    pub async fn get(&self, url: &str, authorization: Option<String>) -> Result<Value> {
-        match self.send(url, authorization, None).await? {
-            (StatusCode::OK, body) if body.is_object() => Ok(body),
-            (status, _) => Err(Cause::Nonsense.because(format!(
-                "{url} answered {status}, where a JSON object was expected"
-            ))),
+pub(super) struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// Null if the body is no JSON.
+    pub json: Value,
+    body: Bytes,
+}
+
+impl Reply {
+    pub fn into_object(self, url: &str) -> Result<Value> {
+        let status = self.status;
+        if status == StatusCode::OK && self.json.is_object() {
+            return Ok(self.json);
         }
+        Err(Cause::Nonsense.because(format!(
+            "{url} answered {status}, where a JSON object was expected"
+        )))
     }
 
-    /// A POST if there is a form. The body is null if it is no JSON.
+    /// The body of a success that is declared to be a JWT.
+    pub fn jwt(&self) -> Option<&str> {
+        let content_type = self.headers.get(CONTENT_TYPE)?.to_str().ok()?;
+        let media_type = content_type.split(';').next()?.trim();
+        let is_jwt = media_type.eq_ignore_ascii_case("application/jwt");
+        let text = str::from_utf8(&self.body).ok()?;
+        (is_jwt && self.status == StatusCode::OK).then_some(text.trim())
+    }
+
+    fn location(&self) -> Option<&str> {
+        let location = self.headers.get(LOCATION)?.to_str().ok()?;
+        self.status.is_redirection().then_some(location)
+    }
+}
+
+impl Web<'_> {
+    /// A public JSON object, perhaps behind redirects on the same host.
+    pub async fn document(&self, url: &str) -> Result<Value> {
+        let mut url = url.to_owned();
+        for _ in 0..=MAX_REDIRECTS {
+            let reply = self.send(&url, None, None).await?;
+            let Some(location) = reply.location() else {
+                return reply.into_object(&url);
+            };
+            url = on_same_host(&url, location).ok_or_else(|| {
+                let why = format!("{url} redirects to another server, {location}");
+                Cause::Nonsense.because(why)
+            })?;
+        }
+        Err(Cause::Nonsense.because(format!("{url} redirects too often")))
+    }
+
+    /// A POST if there is a form. No redirect is followed.
     pub async fn send(
         &self,
         url: &str,
         authorization: Option<String>,
         form: Option<String>,
-    ) -> Result<(StatusCode, Value)> {
+    ) -> Result<Reply> {
         let bad_url = || Cause::Nonsense.because(format!("{url:?} is no http or https URL"));
         let url = Url::parse(url)
             .ok()
@@ -47,7 +91,14 @@ impl Web<'_> {
         let request = build_request(&url, authorization, form)?;
         let encrypted = url.scheme() == "https";
         let default_port = if encrypted { 443 } else { 80 };
-        let stream = dial::connect(&url, default_port, encrypted, self.reach).await?;
+        let tunnel = match self.proxy {
+            Some(proxy) => tunnel::open(proxy, &url, self.reach).await?,
+            None => None,
+        };
+        let stream = match tunnel {
+            Some(stream) => stream,
+            None => dial::connect(&url, default_port, encrypted, self.reach).await?,
+        };
         if !encrypted {
             return exchange(stream, request).await;
         }
@@ -62,6 +113,14 @@ impl Web<'_> {
             .map_err(|error| Cause::Tls.because(error))?;
         exchange(stream, request).await
     }
+}
+
+/// Where a redirect leads, if it stays at the same origin or only moves to HTTPS.
+fn on_same_host(from: &str, location: &str) -> Option<String> {
+    let from = Url::parse(from).ok()?;
+    let to = from.join(location).ok()?;
+    let is_upgrade = from.scheme() == "http" && to.scheme() == "https" && from.host() == to.host();
+    (is_upgrade || from.origin() == to.origin()).then(|| to.into())
 }
 
 fn build_request(
@@ -90,7 +149,7 @@ fn build_request(
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     request: Request<Full<Bytes>>,
-) -> Result<(StatusCode, Value)> {
+) -> Result<Reply> {
     let bad_http = |error: hyper::Error| Cause::Nonsense.because(error);
     let (mut sender, connection) = http1::handshake(TokioIo::new(stream))
         .await
@@ -102,6 +161,11 @@ async fn exchange(
         .collect()
         .await
         .map_err(|error| Cause::Nonsense.because(error))?;
-    let json = parse_json(&body.to_bytes()).unwrap_or_default();
-    Ok((head.status, json))
+    let body = body.to_bytes();
+    Ok(Reply {
+        status: head.status,
+        headers: head.headers,
+        json: parse_json(&body).unwrap_or_default(),
+        body,
+    })
 }

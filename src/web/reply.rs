@@ -43,7 +43,9 @@ pub(crate) fn status(error: &Error) -> StatusCode {
         Error::NotAdmitted(_) => StatusCode::UNAUTHORIZED,
         Error::RedirectNotAllowed(_) => StatusCode::BAD_REQUEST,
         Error::Provider(failure) => match failure.cause {
-            Cause::Incomplete | Cause::Address | Cause::WrongIssuer => StatusCode::BAD_REQUEST,
+            Cause::Incomplete | Cause::Address | Cause::WrongIssuer | Cause::UnlistedScope => {
+                StatusCode::BAD_REQUEST
+            }
             Cause::BadBind | Cause::Rejected | Cause::BadToken => StatusCode::UNAUTHORIZED,
             Cause::Dns | Cause::Unreachable | Cause::Tls | Cause::Slow | Cause::Nonsense => {
                 StatusCode::BAD_GATEWAY

@@ -22,7 +22,8 @@ use crate::model::{
     ProviderStatus, Timestamp,
 };
 use crate::outside::dial::{self, Failure};
-use crate::outside::{ldap, oidc};
+use crate::outside::ldap;
+use crate::outside::oidc::Oidc;
 use crate::store::{Conn, Store, Tx};
 
 /// What admins do to providers.
@@ -106,12 +107,8 @@ impl Providers {
         let reach = self.provider_lookup.reach(&provider);
         let report = match provider.protocol {
             Protocol::Oidc => {
-                let client = oidc::Client {
-                    settings,
-                    secrets,
-                    reach,
-                };
-                let found = client.test().await;
+                let client = self.provider_lookup.client(&provider, secrets);
+                let found = Oidc(client).test().await;
                 found.map(|found| json!(found))
             }
             Protocol::Ldap => {
@@ -192,6 +189,14 @@ impl Providers {
         }
         let mut secrets = checked_secrets(&secrets, &fields)?;
         require_above_granted_roles(admin, &settings)?;
+        if !admin.is_super() && secrets.extra_settings.trust_email {
+            if !old_secrets.extra_settings.trust_email {
+                return Err(Error::Forbidden("Only a super_admin may set trust_email."));
+            }
+            // The trust was given to the addresses in one claim of one server.
+            secrets.extra_settings.trust_email = is_same_destination(&settings, &provider.settings)
+                && settings.attribute_mapping == provider.settings.attribute_mapping;
+        }
 
         let org_admin = if admin.is_super() {
             None

@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::config::DeclaredProvider;
 use crate::identity::{Error, Result, names};
-use crate::model::{ProviderSecrets, ProviderSettings, Role};
+use crate::model::{ExtraSettings, ProviderSecrets, ProviderSettings, Role};
 use crate::outside::{ldap, tls};
 
 /// The fields that can be set, in the order in which they are checked.
@@ -100,7 +100,24 @@ pub(super) fn checked_secrets(old: &ProviderSecrets, fields: &Fields) -> Result<
             return Err(Error::invalid(field, "This must be a certificate in PEM."));
         }
     }
+    check_admission(&secrets.extra_settings)?;
     Ok(secrets)
+}
+
+fn check_admission(extra: &ExtraSettings) -> Result<()> {
+    let is_label =
+        |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
+    let is_domain = |domain: &String| domain.len() <= 253 && domain.split('.').all(is_label);
+    if !extra.allowed_domains.iter().all(is_domain) {
+        return Err(Error::invalid(
+            "allowed_domains",
+            "Each must be a domain like example.com, without @ or *.",
+        ));
+    }
+    for group in &extra.required_groups {
+        names::required_label("required_groups", group, 1024)?;
+    }
+    Ok(())
 }
 
 fn check_one_declared(provider: &DeclaredProvider, earlier: &[DeclaredProvider]) -> Result<()> {

@@ -7,12 +7,13 @@ use uuid::Uuid;
 
 use super::lookup::ProviderLookup;
 use super::mapping::mapped_role;
+use super::{address, admission};
 use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result, names};
-use crate::model::{Account, Clock, Link, Person, Provider, Role, Source};
+use crate::model::{Account, Assertion, Clock, Link, Person, Provider, Role, Source};
 use crate::store::{Conn, Store, Tx};
 
 const ADDRESS_TAKEN: Error = Error::NotAdmitted(
@@ -75,6 +76,18 @@ impl Links {
                 "That identity, or this account, is linked at this provider already.",
             ));
         }
+        self.insert_link(tx, account, provider, person, source)
+            .await
+    }
+
+    async fn insert_link(
+        &self,
+        tx: &mut Tx<'_>,
+        account: &Account,
+        provider: &Provider,
+        person: &Person,
+        source: &Source,
+    ) -> Result<()> {
         let label = [&person.email, &person.username]
             .into_iter()
             .flatten()
@@ -97,10 +110,11 @@ impl Links {
         &self,
         tx: &mut Tx<'_>,
         provider: &Provider,
-        person: &Person,
+        assertion: &Assertion,
         wanted_name: &str,
         source: &Source,
     ) -> Result<Account> {
+        let person = &assertion.person;
         let extra = self.provider_lookup.secrets(provider)?.extra_settings;
         let email = person
             .email
@@ -115,12 +129,10 @@ impl Links {
                 ));
             }
         };
-        let account = match holder {
+        match holder {
             // Or a stolen key of the author's could make a provider, and become a session. They
             // link it by hand.
-            Some(holder) if provider.limited_author == Some(holder.id) => {
-                return Err(ADDRESS_TAKEN);
-            }
+            Some(holder) if provider.limited_author == Some(holder.id) => Err(ADDRESS_TAKEN),
             // Both sides must have proved the address, or whoever claimed it first would share the
             // account.
             Some(holder)
@@ -129,25 +141,45 @@ impl Links {
                     && holder.email_verified
                     && holder.email == email =>
             {
-                holder
+                if self.may_rest_on_trust(tx, &holder).await? {
+                    return Err(ADDRESS_TAKEN);
+                }
+                self.link(tx, &holder, provider, person, source).await?;
+                Ok(holder)
             }
-            Some(_) => return Err(ADDRESS_TAKEN),
-            None if !provider.settings.jit_provisioning => {
-                return Err(Error::NotAdmitted(
-                    "You have no account here. Ask an administrator for one.",
-                ));
-            }
+            Some(_) => Err(ADDRESS_TAKEN),
+            None if !provider.settings.jit_provisioning => Err(Error::NotAdmitted(
+                "You have no account here. Ask an administrator for one.",
+            )),
             None => {
                 let username = self.usernames.free_name(tx, wanted_name).await?;
                 let mut account = self.new_account(&username, email, provider, person);
+                account.email_verified =
+                    account.email.is_some() && address::is_trusted(person, &extra);
+                if admission::admits_strangers(&extra, assertion) {
+                    account.organization = None;
+                    account.role = Role::Viewer;
+                }
                 self.account_writer.save(tx, &mut account).await?;
                 let event = self.audit.event("account_created", Some(&account), source);
                 tx.audit(event.detail(&provider.slug)).await?;
-                account
+                self.insert_link(tx, &account, provider, person, source)
+                    .await?;
+                Ok(account)
             }
-        };
-        self.link(tx, &account, provider, person, source).await?;
-        Ok(account)
+        }
+    }
+
+    /// Whether the account's address may count as verified through `trust_email` alone.
+    async fn may_rest_on_trust(&self, conn: &mut Conn, account: &Account) -> Result<bool> {
+        for link in conn.links_of(account.id).await? {
+            if let Some(provider) = conn.provider(link.provider).await?
+                && self.provider_lookup.extra_settings(&provider)?.trust_email
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn new_account(
@@ -158,7 +190,6 @@ impl Links {
         person: &Person,
     ) -> Account {
         let mut account = Account::new(username, self.clock.now());
-        account.email_verified = person.email_verified && email.is_some();
         account.email = email;
         account.organization = Some(provider.organization);
         account.role = mapped_role(provider, person).unwrap_or(provider.settings.default_role);

@@ -8,9 +8,11 @@ use crate::identity::accounts::setup::Setup;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
 use crate::model::{
-    ExtraSettings, FIRST_ORGANIZATION, Protocol, Provider, ProviderSecrets, ProviderStatus,
+    ExtraSettings, FIRST_ORGANIZATION, OutboundProxy, Protocol, Provider, ProviderSecrets,
+    ProviderStatus,
 };
 use crate::outside::dial::Reach;
+use crate::outside::oauth::Client;
 use crate::store::{Conn, Store};
 
 /// The purpose for which the keyring seals a provider's secrets.
@@ -22,6 +24,7 @@ pub(crate) struct ProviderLookup {
     pub(in crate::identity) keyring: Arc<Keyring>,
     pub(in crate::identity) setup: Arc<Setup>,
     pub(in crate::identity) sso_allowed_networks: Vec<IpNet>,
+    pub(in crate::identity) proxy: Option<OutboundProxy>,
 }
 
 impl ProviderLookup {
@@ -87,6 +90,19 @@ impl ProviderLookup {
             .open(PROVIDER, provider.id, &provider.secrets)
             .ok_or(Error::Unsealable)?;
         serde_json::from_str(text.expose()).map_err(|_| Error::Unsealable)
+    }
+
+    pub(in crate::identity) fn client<'a>(
+        &'a self,
+        provider: &'a Provider,
+        secrets: &'a ProviderSecrets,
+    ) -> Client<'a> {
+        Client {
+            settings: &provider.settings,
+            secrets,
+            reach: self.reach(provider),
+            proxy: self.proxy.as_ref(),
+        }
     }
 
     /// The addresses that may be dialled for this provider.

@@ -1,7 +1,7 @@
 //! Maps what a provider says of a person to an account's username, role and groups.
 
 use crate::identity::names;
-use crate::model::{Account, Person, Provider, Role};
+use crate::model::{Account, Person, Protocol, Provider, Role};
 
 /// Groups beyond this many are not looked at.
 const MOST_GROUPS_READ: usize = 1000;
@@ -25,7 +25,7 @@ pub(super) fn mapped_role(provider: &Provider, person: &Person) -> Option<Role> 
     }
     let highest = mapping
         .iter()
-        .filter(|(_, group)| is_member(person, group))
+        .filter(|(_, group)| is_member(provider, person, group))
         .filter_map(|(role, _)| role.parse().ok())
         .max();
     Some(highest.unwrap_or(provider.settings.default_role))
@@ -48,27 +48,42 @@ pub(super) fn role_after_sign_in(provider: &Provider, person: &Person, account: 
     }
 }
 
-/// As many of the groups as can be stored. A group that cannot is left out, and never altered into
-/// another.
-pub(super) fn storable_groups(groups: &[String]) -> Vec<String> {
-    let trimmed = groups.iter().filter(|group| group.trim() == *group);
+/// As many of the groups as can be stored, first those that a setting names. A group that cannot
+/// be stored is left out, and never altered into another.
+pub(super) fn storable_groups(
+    provider: &Provider,
+    person: &Person,
+    is_named: impl Fn(&String) -> bool,
+) -> Vec<String> {
+    let mut groups: Vec<&String> = person.groups.iter().collect();
+    groups.sort_by_cached_key(|group| (!is_named(group), *group));
+    groups.dedup();
+    let trimmed = groups.iter().filter(|group| group.trim() == group.as_str());
     let mut kept = Vec::new();
-    for group in trimmed.take(MOST_GROUPS_READ) {
+    for &group in trimmed.take(MOST_GROUPS_READ) {
         let mut extended = kept.clone();
         extended.push(group.clone());
-        match names::groups(extended) {
-            Ok(checked) => kept = checked,
-            Err(error) => tracing::warn!("a group from a provider was left out: {error}"),
-        }
+        kept = names::groups(extended).unwrap_or(kept);
+    }
+    if kept.len() < groups.len() {
+        tracing::warn!(
+            provider = provider.slug,
+            subject = person.subject,
+            "{} of {} groups were left out: a name must be one line of at most 255 characters, \
+             and all must fit in 4096 bytes",
+            groups.len() - kept.len(),
+            groups.len(),
+        );
     }
     kept
 }
 
-fn is_member(person: &Person, group: &str) -> bool {
-    let by_name = person.groups.iter().any(|name| name == group);
-    by_name
-        || person
-            .group_dns
-            .iter()
-            .any(|dn| dn.eq_ignore_ascii_case(group))
+/// Only OpenID Connect tells names apart by their case.
+pub(super) fn is_member(provider: &Provider, person: &Person, group: &str) -> bool {
+    if provider.protocol == Protocol::Oidc {
+        return person.groups.iter().any(|name| name == group);
+    }
+    let group = group.to_lowercase();
+    let mut names = person.groups.iter().chain(&person.group_dns);
+    names.any(|name| name.to_lowercase() == group)
 }

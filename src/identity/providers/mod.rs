@@ -1,6 +1,8 @@
 //! Outside services that authenticate people: OIDC providers and LDAP directories.
 
+mod address;
 pub(super) mod administration;
+mod admission;
 pub(super) mod directory;
 pub(super) mod fields;
 mod limit;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use uuid::Uuid;
 
+use super::admission;
 use super::links::Links;
 use super::lookup::ProviderLookup;
 use super::sign_in::ProviderSignIn;
@@ -14,9 +15,11 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::{AddressLimit, Attempt, Error, Me, Result, Step};
 use crate::model::{
-    Clock, Digest, MINUTE, Origin, Person, Protocol, Provider, Secret, SessionKind,
+    Assertion, Clock, Digest, MINUTE, Origin, Protocol, Provider, Secret, SessionKind,
 };
-use crate::outside::oidc::{Client, Flow};
+use crate::outside::dial::Failure;
+use crate::outside::oauth::Flow;
+use crate::outside::oidc::Oidc;
 use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";
@@ -46,6 +49,13 @@ pub(crate) struct Callback<'a> {
     pub issuer: Option<&'a str>,
 }
 
+/// What the provider sent back in place of a code.
+pub(crate) struct NoCode<'a> {
+    pub state: &'a str,
+    pub error: Option<&'a str>,
+    pub description: Option<&'a str>,
+}
+
 /// What came of a person's return from the provider.
 pub(crate) enum Returned {
     SignIn(Step),
@@ -63,6 +73,18 @@ struct Begun {
     /// The token version of the account that is being linked.
     linking: Option<i64>,
     next: String,
+}
+
+impl Begun {
+    /// Whether it began at this door, and in this client.
+    fn is_by(&self, attempt: &Attempt, browser: Option<&[Secret]>) -> bool {
+        let is_same_client = match (&self.browser, browser) {
+            (Some(digest), Some(held)) => held.iter().any(|it| it.digest().to_hex() == *digest),
+            (None, None) => true,
+            _ => false,
+        };
+        self.app == attempt.source.app && self.kind == attempt.door.kind && is_same_client
+    }
 }
 
 /// Signs people in at an OIDC provider.
@@ -94,12 +116,8 @@ impl OidcSignIn {
         check_redirect(attempt.door.kind, &start, listed_uris)?;
 
         let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
-        let client = Client {
-            settings: &provider.settings,
-            secrets,
-            reach: self.provider_lookup.reach(&provider),
-        };
-        let url = client.authorize_url(&flow).await?;
+        let client = self.provider_lookup.client(&provider, secrets);
+        let url = Oidc(client).authorize_url(&flow).await?;
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),
@@ -135,44 +153,58 @@ impl OidcSignIn {
     ) -> Result<Returned> {
         let ticket = self.spend_state(state).await?.ok_or(STALE)?;
         let begun = ticket.data;
-        let is_same_client = match (&begun.browser, browser) {
-            (Some(digest), Some(held)) => held.iter().any(|it| it.digest().to_hex() == *digest),
-            (None, None) => true,
-            _ => false,
-        };
-        let began_here =
-            begun.app == attempt.source.app && begun.kind == attempt.door.kind && is_same_client;
-        if !began_here {
+        if !begun.is_by(attempt, browser) {
             return Err(STALE);
         }
 
         let provider = self.usable_provider(begun.provider).await?;
         let flow = self.flow(state.into(), begun.redirect_uri);
-        let person = self.exchange_code(&provider, &flow, code, issuer).await?;
+        let assertion = self.exchange_code(&provider, &flow, code, issuer).await?;
         let Some(account_id) = ticket.account else {
             let step = self
                 .provider_sign_in
-                .sign_in(attempt, &provider, person)
+                .sign_in(attempt, &provider, assertion)
                 .await?;
             return Ok(Returned::SignIn(step));
         };
 
+        let extra = self.provider_lookup.extra_settings(&provider)?;
+        admission::check(&provider, &extra, &assertion)?;
         let mut tx = self.store.write().await?;
         let account = tx.account(account_id).await?;
         let account = account
             .filter(|account| Some(account.token_version) == begun.linking)
             .ok_or(STALE)?;
         self.links
-            .link(&mut tx, &account, &provider, &person, &attempt.source)
+            .link(
+                &mut tx,
+                &account,
+                &provider,
+                &assertion.person,
+                &attempt.source,
+            )
             .await?;
         tx.commit().await?;
         Ok(Returned::Linked)
     }
 
-    /// For a person who comes back without a code.
-    pub async fn abandon(&self, state: &str) -> Result<()> {
-        self.spend_state(state).await?;
-        Ok(())
+    /// For a person who comes back without a code. Fails with the provider's error, if it named
+    /// one, and only for the client that began: anyone can write such words into a link.
+    pub async fn abandon(
+        &self,
+        attempt: &Attempt,
+        refusal: NoCode<'_>,
+        browser: Option<&[Secret]>,
+    ) -> Result<()> {
+        let ticket = self.spend_state(refusal.state).await?;
+        let is_awaited = ticket.is_some_and(|ticket| ticket.data.is_by(attempt, browser));
+        match refusal.error {
+            Some(error) if is_awaited => {
+                let description = refusal.description.unwrap_or_default();
+                Err(Failure::refusal(error, description).into())
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Where the sign-in with this state was to lead, for another try.
@@ -213,13 +245,11 @@ impl OidcSignIn {
         flow: &Flow,
         code: &str,
         issuer: Option<&str>,
-    ) -> Result<Person> {
-        let client = Client {
-            settings: &provider.settings,
-            secrets: &self.provider_lookup.secrets(provider)?,
-            reach: self.provider_lookup.reach(provider),
-        };
-        Ok(client.finish(flow, code, issuer, self.clock.now()).await?)
+    ) -> Result<Assertion> {
+        let secrets = self.provider_lookup.secrets(provider)?;
+        let client = self.provider_lookup.client(provider, &secrets);
+        let now = self.clock.now();
+        Ok(Oidc(client).finish(flow, code, issuer, now).await?)
     }
 
     /// The nonce and the verifier follow from the state and the secret key, so neither is stored.

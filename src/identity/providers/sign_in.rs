@@ -5,19 +5,22 @@ use std::sync::Arc;
 use super::links::{Links, linked_account, may_authenticate};
 use super::lookup::ProviderLookup;
 use super::mapping::{role_after_sign_in, storable_groups, wanted_username};
+use super::{address, admission};
 use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
+use crate::identity::policy::Policy;
 use crate::identity::sign_in::guess::{Target, Tested};
 use crate::identity::sign_in::issuer::SessionIssuer;
 use crate::identity::sign_in::lockout::Lockout;
 use crate::identity::{Attempt, Error, Result, Step, names};
-use crate::model::{Account, Person, Protocol, Provider, Source};
+use crate::model::{Account, Assertion, ExtraSettings, Person, Protocol, Provider, Source};
 use crate::store::{Store, Tx};
 
 /// Signs in a person whom a provider has authenticated.
 pub(crate) struct ProviderSignIn {
     pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) policy: Arc<Policy>,
     pub(in crate::identity) audit: Arc<Audit>,
     pub(in crate::identity) lockout: Arc<Lockout>,
     pub(in crate::identity) usernames: Arc<Usernames>,
@@ -34,24 +37,33 @@ impl ProviderSignIn {
         &self,
         attempt: &Attempt,
         provider: &Provider,
-        person: Person,
+        assertion: impl Into<Assertion>,
     ) -> Result<Step> {
-        // Both can be slow, so they are done before the write lock is taken.
-        let groups = storable_groups(&person.groups);
-        let wanted_name = self.username_if_new(provider, &person).await?;
-
+        let assertion: &Assertion = &assertion.into();
+        let person = &assertion.person;
         let source = &attempt.source;
+        let extra = &self.provider_lookup.extra_settings(provider)?;
+        if let Err(refusal) = admission::check(provider, extra, assertion) {
+            self.record_refusal(provider, person, &refusal, source)
+                .await?;
+            return Err(refusal);
+        }
+        // Both can be slow, so they are done before the write lock is taken.
+        let groups = self.groups_to_store(provider, extra, person);
+        let wanted_name = self.username_if_new(provider, person).await?;
+
         let mut tx = self.store.write().await?;
         let provider = &self.require_unchanged(&mut tx, provider).await?;
-        let mut account = match linked_account(&mut tx, provider, &person).await? {
+        let mut account = match linked_account(&mut tx, provider, person).await? {
             Some(account) => account,
             None => {
                 self.links
-                    .find_or_create_account(&mut tx, provider, &person, &wanted_name, source)
+                    .find_or_create_account(&mut tx, provider, assertion, &wanted_name, source)
                     .await?
             }
         };
-        if !may_authenticate(provider, &account) || !attempt.admits(&account) {
+        let is_waiting = admission::is_waiting(&account, assertion);
+        if !(is_waiting || may_authenticate(provider, &account)) || !attempt.admits(&account) {
             return Err(Error::NotAdmitted(
                 "That account cannot sign in here through this provider.",
             ));
@@ -63,17 +75,65 @@ impl ProviderSignIn {
         let guess = attempt.guess(Target::Account(&account), tested, None);
         let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
 
-        account.groups = groups;
+        if assertion.has_all_groups || account.groups.is_empty() {
+            account.groups = groups;
+        }
+        if !assertion.has_all_groups {
+            tracing::warn!(
+                user = account.username,
+                provider = provider.slug,
+                "the provider found the groups too many to list (group overage), \
+                 so the account keeps its role and groups"
+            );
+        }
+        if address::follow(&mut tx, &mut account, provider, extra, person).await? {
+            let event = self.audit.event("account_changed", Some(&account), source);
+            tx.audit(event.detail(format!("email, by {}", provider.slug)))
+                .await?;
+        }
         let full_name = person.full_name.as_deref().unwrap_or_default();
         if let Ok(Some(full_name)) = names::label("name", full_name, 255) {
             account.full_name = Some(full_name);
         }
-        self.update_role(&mut tx, &mut account, provider, &person, source)
-            .await?;
+        if !is_waiting {
+            self.update_role(&mut tx, &mut account, provider, assertion, source)
+                .await?;
+        }
         self.account_writer.save(&mut tx, &mut account).await?;
         self.issuer
             .after_first_factor(tx, Some(tally), account, attempt)
             .await
+    }
+
+    async fn record_refusal(
+        &self,
+        provider: &Provider,
+        person: &Person,
+        refusal: &Error,
+        source: &Source,
+    ) -> Result<()> {
+        let mut tx = self.store.write().await?;
+        let account = linked_account(&mut tx, provider, person).await?;
+        let name = names::label("name", wanted_username(person), 255);
+        let name = name.ok().flatten().unwrap_or_default();
+        let event = self.audit.event("sign_in_failed", account.as_ref(), source);
+        let detail = format!("{name} at {}: {refusal}", provider.slug);
+        tx.audit(event.detail(detail)).await?;
+        Ok(tx.commit().await?)
+    }
+
+    fn groups_to_store(
+        &self,
+        provider: &Provider,
+        extra: &ExtraSettings,
+        person: &Person,
+    ) -> Vec<String> {
+        storable_groups(provider, person, |group| {
+            let mut mapped = provider.settings.role_mapping.values();
+            self.policy.is_group_in_a_rule(group)
+                || extra.required_groups.contains(group)
+                || mapped.any(|name| name == group)
+        })
     }
 
     /// The username to ask for if an account must be created. Backends are asked only about a
@@ -104,11 +164,11 @@ impl ProviderSignIn {
         tx: &mut Tx<'_>,
         account: &mut Account,
         provider: &Provider,
-        person: &Person,
+        assertion: &Assertion,
         source: &Source,
     ) -> Result<()> {
-        let role = role_after_sign_in(provider, person, account);
-        if role == account.role {
+        let role = role_after_sign_in(provider, &assertion.person, account);
+        if role == account.role || (role < account.role && !assertion.has_all_groups) {
             return Ok(());
         }
         let change = format!("role: {} to {role}, by {}", account.role, provider.slug);

@@ -50,6 +50,8 @@ struct ProviderPage<'a> {
     shell: &'a Shell,
     provider: Option<&'a Provider>,
     is_oidc: bool,
+    /// An `org_admin` can only switch it off.
+    offers_trust_email: bool,
     roles: Choices,
     statuses: Choices,
     organizations: Choices,
@@ -142,6 +144,9 @@ fn submitted_fields(call: &Call) -> Map<String, Value> {
         allowed_redirect_uris: uris.split_whitespace().map(str::to_owned).collect(),
         link_by_email: is_ticked(call, "link_by_email"),
         email_optional: is_ticked(call, "email_optional"),
+        allowed_domains: lines(&field(call, "allowed_domains").replace([',', ' '], "\n")),
+        required_groups: lines(&field(call, "required_groups")),
+        trust_email: is_ticked(call, "trust_email"),
     };
     fields.insert("extra_settings".into(), json!(extra));
 
@@ -166,6 +171,11 @@ fn filled_fields(call: &Call, names: &[&str]) -> Map<String, Value> {
         }
     }
     fields
+}
+
+fn lines(text: &str) -> Vec<String> {
+    let filled = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    filled.map(str::to_owned).collect()
 }
 
 fn is_ticked(call: &Call, name: &str) -> bool {
@@ -203,6 +213,7 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<TestResult>)
         shell,
         provider: provider.as_ref(),
         is_oidc: protocol == Protocol::Oidc,
+        offers_trust_email: reader.admin.is_super() || extra.trust_email,
         roles,
         statuses,
         organizations,
@@ -244,6 +255,7 @@ fn initial_values(
         ("ldap_use_tls", settings.ldap_use_tls),
         ("link_by_email", extra.link_by_email),
         ("email_optional", extra.email_optional),
+        ("trust_email", extra.trust_email),
     ];
     for (name, is_on) in check_boxes {
         if is_on {
@@ -253,6 +265,8 @@ fn initial_values(
 
     let redirect_uris = extra.allowed_redirect_uris.join("\n");
     values.push(("allowed_redirect_uris", redirect_uris));
+    values.push(("allowed_domains", extra.allowed_domains.join("\n")));
+    values.push(("required_groups", extra.required_groups.join("\n")));
     let own_organization = reader.me.account().organization.map(|id| id.to_string());
     values.push(("organization", own_organization.unwrap_or_default()));
     values

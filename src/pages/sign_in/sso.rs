@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::login;
 use crate::gate::Call;
-use crate::identity::{Callback, Door, Error, Me, Returned, SsoStart};
+use crate::identity::{Callback, Door, Error, Me, NoCode, Returned, SsoStart};
 use crate::pages::form::{Posted, field};
 use crate::pages::next;
 use crate::pages::notice::{Notice, Page};
@@ -63,13 +63,21 @@ pub(super) async fn callback(call: Call) -> Page {
 }
 
 async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
+    let browser = call.flow_secrets();
+    let attempt = call.attempt(Door::PAGES);
     let Some(code) = call.query("code") else {
-        call.identity().oidc.abandon(state).await?;
+        let error = call.query("error");
+        let description = call.query("error_description");
+        let refusal = NoCode {
+            state,
+            error: error.as_deref(),
+            description: description.as_deref(),
+        };
+        let oidc = &call.identity().oidc;
+        oidc.abandon(&attempt, refusal, Some(&browser)).await?;
         return Err(Error::NotAdmitted("The provider did not sign you in."));
     };
     let issuer = call.query("iss");
-    let browser = call.flow_secrets();
-    let attempt = call.attempt(Door::PAGES);
     let callback = Callback {
         state,
         code: &code,

@@ -3,8 +3,10 @@
 pub(super) mod accents;
 pub(super) mod families;
 pub(super) mod handover;
+pub(super) mod provider_admission;
 pub(super) mod provider_authors;
 pub(super) mod provider_callbacks;
+pub(super) mod provider_shapes;
 pub(super) mod rank;
 pub(super) mod repeated_import;
 pub(super) mod session_limits;

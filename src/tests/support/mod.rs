@@ -4,4 +4,5 @@ pub(super) mod authenticator;
 pub(super) mod client;
 pub(super) mod provider;
 pub(super) mod rig;
+pub(super) mod sso;
 pub(super) mod upstream;

@@ -8,6 +8,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use axum::extract::State;
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use base64::Engine;
@@ -40,6 +41,19 @@ struct Issuer {
     clock: Arc<dyn Clock>,
     /// By their codes, each of which works once.
     authorizations: Mutex<HashMap<String, Authorization>>,
+    habits: Mutex<Habits>,
+}
+
+/// Where the provider departs from the plainest one.
+#[derive(Default)]
+pub struct Habits {
+    /// Fields that replace or join those of the discovery document.
+    pub discovery: Value,
+    /// The status and the claims of userinfo, which is offered only if this is set.
+    pub userinfo: Option<(u16, Value)>,
+    pub signs_userinfo: bool,
+    /// What the token endpoint says to every request.
+    pub token_error: Option<Value>,
 }
 
 struct Authorization {
@@ -55,9 +69,17 @@ impl Provider {
             key: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap(),
             clock,
             authorizations: Mutex::default(),
+            habits: Mutex::default(),
         });
         let routes = Router::new()
             .route("/.well-known/openid-configuration", get(discovery))
+            .route(
+                "/moved",
+                get(async || Redirect::to("/.well-known/openid-configuration")),
+            )
+            .route("/circle", get(async || Redirect::to("/circle")))
+            .route("/away", get(async || Redirect::to("http://localhost/")))
+            .route("/userinfo", get(userinfo))
             .route("/keys", get(keys))
             .route("/token", post(token))
             .with_state(issuer.clone());
@@ -66,6 +88,14 @@ impl Provider {
             issuer,
             _server: AbortOnDropHandle::new(server),
         }
+    }
+
+    pub fn url(&self) -> &str {
+        &self.issuer.url
+    }
+
+    pub fn behave(&self, habits: Habits) {
+        *self.issuer.habits.lock() = habits;
     }
 
     /// A body for `POST /auth/sso/providers`.
@@ -112,11 +142,33 @@ impl Issuer {
             mut claims,
         } = authorization;
         let now = self.clock.now().seconds();
-        claims["iss"] = json!(self.url);
+        if claims["iss"].is_null() {
+            claims["iss"] = self.discovery()["issuer"].take();
+        }
         claims["aud"] = json!(request["client_id"]);
         claims["nonce"] = json!(request["nonce"]);
         claims["iat"] = json!(now);
         claims["exp"] = json!(now + 300);
+        self.sign(&claims)
+    }
+
+    fn discovery(&self) -> Value {
+        let url = &self.url;
+        let habits = self.habits.lock();
+        let mut document = json!({
+            "issuer": url,
+            "authorization_endpoint": format!("{url}/authorize"),
+            "token_endpoint": format!("{url}/token"),
+            "jwks_uri": format!("{url}/keys"),
+            "userinfo_endpoint": habits.userinfo.as_ref().map(|_| format!("{url}/userinfo")),
+        });
+        for (name, value) in habits.discovery.as_object().into_iter().flatten() {
+            document[name] = value.clone();
+        }
+        document
+    }
+
+    fn sign(&self, claims: &Value) -> String {
         let header = BASE64URL.encode(r#"{"alg":"ES256"}"#);
         let payload = BASE64URL.encode(claims.to_string());
         let message = format!("{header}.{payload}");
@@ -129,13 +181,17 @@ impl Issuer {
 }
 
 async fn discovery(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
-    let url = &issuer.url;
-    Json(json!({
-        "issuer": url,
-        "authorization_endpoint": format!("{url}/authorize"),
-        "token_endpoint": format!("{url}/token"),
-        "jwks_uri": format!("{url}/keys"),
-    }))
+    Json(issuer.discovery())
+}
+
+async fn userinfo(State(issuer): State<Arc<Issuer>>) -> Response {
+    let habits = issuer.habits.lock();
+    let (status, claims) = habits.userinfo.clone().unwrap();
+    if habits.signs_userinfo {
+        let headers = [("content-type", "application/jwt; charset=utf-8")];
+        return (headers, issuer.sign(&claims)).into_response();
+    }
+    (StatusCode::from_u16(status).unwrap(), Json(claims)).into_response()
 }
 
 async fn keys(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
@@ -150,6 +206,9 @@ async fn keys(State(issuer): State<Arc<Issuer>>) -> Json<Value> {
 }
 
 async fn token(State(issuer): State<Arc<Issuer>>, body: String) -> (StatusCode, Json<Value>) {
+    if let Some(error) = issuer.habits.lock().token_error.clone() {
+        return (StatusCode::BAD_REQUEST, Json(error));
+    }
     let form = parameters(&body);
     let challenge = BASE64URL.encode(digest(&SHA256, form["code_verifier"].as_bytes()));
     let authorization = issuer.authorizations.lock().remove(&form["code"]);
@@ -161,7 +220,8 @@ async fn token(State(issuer): State<Arc<Issuer>>, body: String) -> (StatusCode, 
         return (StatusCode::BAD_REQUEST, Json(error));
     };
     let id_token = issuer.id_token(authorization);
-    (StatusCode::OK, Json(json!({ "id_token": id_token })))
+    let tokens = json!({ "id_token": id_token, "access_token": "access" });
+    (StatusCode::OK, Json(tokens))
 }
 
 fn parameters(encoded: &str) -> Parameters {
