@@ -29,7 +29,7 @@ pub(super) fn read(section: &mut Section<'_>) -> Option<DeclaredProvider> {
         if !section.has(key) {
             section.problem(
                 key,
-                "missing; a provider needs a slug, and protocol = \"oidc\" or \"ldap\"",
+                "missing; a provider needs a slug, and protocol = \"oidc\", \"github\" or \"ldap\"",
             );
         }
     }

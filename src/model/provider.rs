@@ -14,6 +14,14 @@ named_enum! {
     Protocol {
         Oidc = "oidc",
         Ldap = "ldap",
+        GitHub = "github",
+    }
+}
+
+impl Protocol {
+    /// Whether people sign in on the provider's own pages, and not by a password typed here.
+    pub fn redirects(self) -> bool {
+        self != Self::Ldap
     }
 }
 
@@ -53,6 +61,8 @@ pub(crate) struct ProviderSettings {
     pub icon_url: Option<String>,
     pub display_order: i32,
     pub status: ProviderStatus,
+    /// The sign-in page goes straight to it.
+    pub is_default: bool,
     pub jit_provisioning: bool,
     pub default_role: Role,
     pub oidc_issuer: Option<String>,
@@ -132,6 +142,7 @@ impl Default for ProviderSettings {
             icon_url: None,
             display_order: 0,
             status: ProviderStatus::Inactive,
+            is_default: false,
             jit_provisioning: true,
             default_role: Role::Viewer,
             oidc_issuer: None,

@@ -1,13 +1,27 @@
-//! Checks the claims of an OpenID Connect ID token, and the userinfo beside it.
+//! Checks the claims of an OpenID Connect ID token, of the userinfo beside it, and of a logout
+//! token.
+
+use std::time::Duration;
 
 use serde_json::Value;
 
 use super::dial::{Cause, Result};
 use super::issuer::Issuer;
-use crate::model::{Secret, Timestamp};
+use crate::model::{MINUTE, Secret, Timestamp};
 
 /// How far the provider's clock may be off, in seconds.
 const SKEW: f64 = 60.0;
+const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
+/// How long after it was issued a logout token is taken.
+const LOGOUT_LIFE: Duration = Duration::from_secs(600);
+
+/// What a valid logout token says.
+pub(crate) struct Logout {
+    pub id: String,
+    pub subject: String,
+    /// By then, the token is refused for its age.
+    pub void_at: Timestamp,
+}
 
 pub(super) fn check_claims(
     claims: &Value,
@@ -27,11 +41,49 @@ pub(super) fn check_claims(
     if sent_nonce.as_ref() != Some(nonce) {
         return Err(Cause::BadToken.because("its nonce is not this sign-in's"));
     }
+    subject(claims)?;
+    Ok(())
+}
+
+fn subject(claims: &Value) -> Result<&str> {
     let subject = claims["sub"].as_str().unwrap_or_default();
     if !(1..=255).contains(&subject.len()) || subject.contains('\0') {
         return Err(Cause::BadToken.because("it names no subject"));
     }
-    Ok(())
+    Ok(subject)
+}
+
+pub(super) fn check_logout(
+    claims: &Value,
+    issuer: Issuer<'_>,
+    client_id: &str,
+    now: Timestamp,
+) -> Result<Logout> {
+    let is_for_client = one_or_many(&claims["aud"]).iter().any(|it| it == client_id);
+    if !issuer.issued(claims) || !is_for_client {
+        return Err(Cause::BadToken.because("it has another issuer or audience"));
+    }
+    if !claims["events"][LOGOUT_EVENT].is_object() || !claims["nonce"].is_null() {
+        return Err(Cause::BadToken.because("it is no logout token"));
+    }
+    let seconds = now.seconds() as f64;
+    let recent = seconds - LOGOUT_LIFE.as_secs_f64()..=seconds + SKEW;
+    let is_recent = claims["iat"]
+        .as_f64()
+        .is_some_and(|at| recent.contains(&at));
+    let has_expired = claims["exp"]
+        .as_f64()
+        .is_some_and(|end| end + SKEW <= seconds);
+    if !is_recent || has_expired {
+        return Err(Cause::BadToken.because("it has expired, or is not valid yet"));
+    }
+    let id = claims["jti"].as_str();
+    let id = id.ok_or_else(|| Cause::BadToken.because("it has no jti"))?;
+    Ok(Logout {
+        id: id.into(),
+        subject: subject(claims)?.into(),
+        void_at: now + LOGOUT_LIFE + MINUTE * 2,
+    })
 }
 
 /// Signed userinfo need not name its issuer or audience, but must name no other.

@@ -2,6 +2,7 @@
 
 mod claims;
 pub(crate) mod dial;
+pub(crate) mod github;
 mod id_token;
 mod issuer;
 pub(crate) mod ldap;

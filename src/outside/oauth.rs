@@ -9,14 +9,20 @@ use url::Url;
 
 use super::dial::{Cause, Failure, Reach, Result};
 use super::web::{Reply, Web};
-use crate::model::{OutboundProxy, ProviderSecrets, ProviderSettings, Secret};
+use crate::model::{OutboundProxy, Protocol, ProviderSecrets, ProviderSettings, Secret};
 
-/// What a token endpoint says to a client whose id or secret is wrong.
-const CLIENT_ERRORS: [&str; 2] = ["invalid_client", "unauthorized_client"];
+/// What a token endpoint says to a client whose id or secret is wrong. The last two are GitHub's.
+const CLIENT_ERRORS: [&str; 4] = [
+    "invalid_client",
+    "unauthorized_client",
+    "incorrect_client_credentials",
+    "Not Found",
+];
 
 /// Doorward, as the client of one provider.
 #[derive(Clone, Copy)]
 pub(crate) struct Client<'a> {
+    pub protocol: Protocol,
     pub settings: &'a ProviderSettings,
     pub secrets: &'a ProviderSecrets,
     pub reach: Reach<'a>,
@@ -109,7 +115,7 @@ impl Client<'_> {
     }
 
     /// The secret goes as Basic, and in the form if that is refused. Refusing a client does not
-    /// spend the code.
+    /// spend the code. GitHub documents only the form.
     async fn request_tokens(&self, endpoint: &str, flow: &Flow, code: &str) -> Result<Reply> {
         let web = self.web();
         let id = self.id()?;
@@ -117,11 +123,13 @@ impl Client<'_> {
             let form = token_form(flow, code, &[("client_id", id)]);
             return web.send(endpoint, None, Some(form)).await;
         };
-        let authorization = basic_authorization(id, secret);
-        let form = token_form(flow, code, &[]);
-        let reply = web.send(endpoint, Some(authorization), Some(form)).await?;
-        if !reply.status.is_client_error() || reply.json["error"] == "invalid_grant" {
-            return Ok(reply);
+        if self.protocol != Protocol::GitHub {
+            let authorization = basic_authorization(id, secret);
+            let form = token_form(flow, code, &[]);
+            let reply = web.send(endpoint, Some(authorization), Some(form)).await?;
+            if !reply.status.is_client_error() || reply.json["error"] == "invalid_grant" {
+                return Ok(reply);
+            }
         }
         let form = token_form(flow, code, &[("client_id", id), ("client_secret", secret)]);
         web.send(endpoint, None, Some(form)).await

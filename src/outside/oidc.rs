@@ -9,11 +9,16 @@ use serde_json::Value;
 
 use super::claims::Claims;
 use super::dial::{Cause, Result, in_time};
-use super::id_token::{check_claims, check_signed_userinfo, merge_userinfo, one_or_many};
+pub(crate) use super::id_token::Logout;
+use super::id_token::{
+    check_claims, check_logout, check_signed_userinfo, merge_userinfo, one_or_many,
+};
 use super::issuer::Issuer;
 use super::oauth::{Client, Flow};
 use super::signature;
 use crate::model::{Assertion, Timestamp};
+
+const MOST_LOGOUT_BYTES: usize = 16_384;
 
 pub(crate) struct Oidc<'a>(pub Client<'a>);
 
@@ -118,6 +123,19 @@ impl Oidc<'_> {
                     .await?;
             }
             Ok(self.read(&claims).assertion(issuer))
+        })
+        .await
+    }
+
+    pub async fn logout(&self, token: &str, now: Timestamp) -> Result<Logout> {
+        if !(1..=MOST_LOGOUT_BYTES).contains(&token.len()) {
+            return Err(Cause::BadToken.because("it is missing, or too long"));
+        }
+        in_time(async {
+            let discovery = self.discover().await?;
+            let keys = self.0.web().document(&discovery.jwks_uri).await?;
+            let claims = signature::verify(token, &keys)?;
+            check_logout(&claims, discovery.issuer(), self.0.id()?, now)
         })
         .await
     }

@@ -22,6 +22,7 @@ use crate::model::{
     ProviderStatus, Timestamp,
 };
 use crate::outside::dial::{self, Failure};
+use crate::outside::github::GitHub;
 use crate::outside::ldap;
 use crate::outside::oidc::Oidc;
 use crate::store::{Conn, Store, Tx};
@@ -110,6 +111,10 @@ impl Providers {
                 let client = self.provider_lookup.client(&provider, secrets);
                 let found = Oidc(client).test().await;
                 found.map(|found| json!(found))
+            }
+            Protocol::GitHub => {
+                let client = self.provider_lookup.client(&provider, secrets);
+                GitHub(client).test().await.map(|()| json!({}))
             }
             Protocol::Ldap => {
                 let directory = ldap::Directory {

@@ -17,6 +17,7 @@ const FIELDS: &[&str] = &[
     "icon_url",
     "display_order",
     "status",
+    "is_default",
     "jit_provisioning",
     "default_role",
     "oidc_issuer",

@@ -47,12 +47,23 @@ impl ProviderLookup {
         Ok(providers)
     }
 
+    /// The provider to which the sign-in page goes straight. An `org_admin`'s never is: other
+    /// admins would be sent to it too.
+    pub async fn default_provider(&self, organization: Option<&str>) -> Result<Option<Provider>> {
+        let offered = self.offered(organization).await?;
+        Ok(offered.into_iter().find(|provider| {
+            provider.settings.is_default
+                && provider.protocol.redirects()
+                && provider.limited_author.is_none()
+        }))
+    }
+
     /// The part of a provider's write-only fields that is no secret, for the form that edits it.
     pub fn extra_settings(&self, provider: &Provider) -> Result<ExtraSettings> {
         Ok(self.secrets(provider)?.extra_settings)
     }
 
-    /// A provider that may sign people in now.
+    /// A provider that may sign people in now, by the same steps as `protocol`.
     pub(in crate::identity) async fn usable(
         &self,
         conn: &mut Conn,
@@ -61,7 +72,7 @@ impl ProviderLookup {
     ) -> Result<Provider> {
         const INACTIVE: Error = Error::Forbidden("This provider is not active.");
         let provider = found
-            .filter(|provider| provider.protocol == protocol)
+            .filter(|provider| provider.protocol.redirects() == protocol.redirects())
             .ok_or(Error::NotFound("provider"))?;
         if !conn.state().await?.setup_done() {
             return Err(INACTIVE);
@@ -98,6 +109,7 @@ impl ProviderLookup {
         secrets: &'a ProviderSecrets,
     ) -> Client<'a> {
         Client {
+            protocol: provider.protocol,
             settings: &provider.settings,
             secrets,
             reach: self.reach(provider),

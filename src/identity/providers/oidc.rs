@@ -1,4 +1,5 @@
-//! The two halves of a sign-in at an OIDC provider, and the single-use state between them.
+//! The two halves of a sign-in at an OIDC provider or GitHub, the single-use state between them,
+//! and the provider's word that it has ended.
 
 use std::sync::Arc;
 
@@ -12,14 +13,15 @@ use super::links::Links;
 use super::lookup::ProviderLookup;
 use super::sign_in::ProviderSignIn;
 use crate::identity::secrets::keyring::Keyring;
-use crate::identity::sign_in::address_limit::AddressLimits;
+use crate::identity::sign_in::address_limit::{AddressLimits, Outcome};
 use crate::identity::{AddressLimit, Attempt, Error, Me, Result, Step};
 use crate::model::{
-    Assertion, Clock, Digest, MINUTE, Origin, Protocol, Provider, Secret, SessionKind,
+    Assertion, Clock, Digest, MINUTE, Origin, Protocol, Provider, Secret, SessionKind, Source,
 };
 use crate::outside::dial::Failure;
+use crate::outside::github::GitHub;
 use crate::outside::oauth::Flow;
-use crate::outside::oidc::Oidc;
+use crate::outside::oidc::{Logout, Oidc};
 use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";
@@ -117,7 +119,10 @@ impl OidcSignIn {
 
         let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
         let client = self.provider_lookup.client(&provider, secrets);
-        let url = Oidc(client).authorize_url(&flow).await?;
+        let url = match provider.protocol {
+            Protocol::GitHub => GitHub(client).authorize_url(&flow)?,
+            _ => Oidc(client).authorize_url(&flow).await?,
+        };
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),
@@ -207,6 +212,60 @@ impl OidcSignIn {
         }
     }
 
+    /// Back-channel logout. A token works once, so that a repeat ends no later session.
+    pub async fn log_out(&self, slug: &str, token: &str, source: &Source) -> Result<()> {
+        self.address_limits
+            .throttle(AddressLimit::Failures, source)
+            .await?;
+        let provider = self
+            .provider_lookup
+            .usable_by_slug(slug, Protocol::Oidc)
+            .await?;
+        let logout = self.verify_logout(&provider, token, source).await?;
+
+        let key = Digest::of(format!("logout {} {}", provider.id, logout.id));
+        let mut tx = self.store.write().await?;
+        let now = self.clock.now();
+        let earlier: Option<Ticket<()>> = tx.ticket(Purpose::Answered, key, now).await?;
+        if earlier.is_some() {
+            return Ok(());
+        }
+        let ticket = Ticket {
+            account: None,
+            data: (),
+            expires_at: logout.void_at,
+        };
+        tx.save_ticket(Purpose::Answered, key, &ticket).await?;
+        self.provider_sign_in
+            .sign_out(&mut tx, &provider, &logout.subject, source)
+            .await?;
+        Ok(tx.commit().await?)
+    }
+
+    async fn verify_logout(
+        &self,
+        provider: &Provider,
+        token: &str,
+        source: &Source,
+    ) -> Result<Logout> {
+        if provider.protocol != Protocol::Oidc {
+            return Err(Error::NotFound("provider"));
+        }
+        let secrets = self.provider_lookup.secrets(provider)?;
+        let oidc = Oidc(self.provider_lookup.client(provider, &secrets));
+        let failure = match oidc.logout(token, self.clock.now()).await {
+            Ok(logout) => return Ok(logout),
+            Err(failure) => failure,
+        };
+        tracing::warn!(detail = failure.detail, "a logout token was refused");
+        self.address_limits
+            .record_outcome(AddressLimit::Failures, source, Outcome::Failure)
+            .await?;
+        Err(Error::Impossible(
+            "The logout token was not accepted. Doorward's log has the cause.",
+        ))
+    }
+
     /// Where the sign-in with this state was to lead, for another try.
     pub async fn return_address(&self, state: &str) -> Result<Option<String>> {
         let ticket = self.find_ticket(Digest::of(state)).await?;
@@ -249,7 +308,10 @@ impl OidcSignIn {
         let secrets = self.provider_lookup.secrets(provider)?;
         let client = self.provider_lookup.client(provider, &secrets);
         let now = self.clock.now();
-        Ok(Oidc(client).finish(flow, code, issuer, now).await?)
+        Ok(match provider.protocol {
+            Protocol::GitHub => GitHub(client).finish(flow, code).await?,
+            _ => Oidc(client).finish(flow, code, issuer, now).await?,
+        })
     }
 
     /// The nonce and the verifier follow from the state and the secret key, so neither is stored.

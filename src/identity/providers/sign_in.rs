@@ -70,7 +70,7 @@ impl ProviderSignIn {
         }
         let tested = match provider.protocol {
             Protocol::Ldap => Tested::Password,
-            Protocol::Oidc => Tested::Neither,
+            Protocol::Oidc | Protocol::GitHub => Tested::Neither,
         };
         let guess = attempt.guess(Target::Account(&account), tested, None);
         let (mut tx, tally) = self.lockout.record_guess(tx, guess).await?;
@@ -103,6 +103,28 @@ impl ProviderSignIn {
         self.issuer
             .after_first_factor(tx, Some(tally), account, attempt)
             .await
+    }
+
+    /// Ends every session of a person whom the provider has signed out.
+    pub(super) async fn sign_out(
+        &self,
+        tx: &mut Tx<'_>,
+        provider: &Provider,
+        subject: &str,
+        source: &Source,
+    ) -> Result<()> {
+        if let Some(link) = tx.link(provider.id, subject).await?
+            && let Some(mut account) = tx.account(link.account).await?
+            && may_authenticate(provider, &account)
+        {
+            self.account_writer
+                .end_sessions(tx, &mut account, Revoke::Sessions, None)
+                .await?;
+            let event = self.audit.event("sign_out", Some(&account), source);
+            let detail = format!("everywhere, by {}", provider.slug);
+            tx.audit(event.detail(detail)).await?;
+        }
+        Ok(())
     }
 
     async fn record_refusal(

@@ -6,6 +6,7 @@ mod choices;
 mod guards;
 mod mail;
 mod organizations;
+mod presets;
 mod providers;
 mod user_form;
 mod users;

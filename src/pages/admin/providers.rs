@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::choices::{self, Choices};
 use super::guards::{Reader, Writer};
+use super::presets::{PRESETS, Preset};
 use crate::gate::Call;
 use crate::identity::Error;
 use crate::model::{ExtraSettings, Protocol, Provider, ProviderSettings, ProviderStatus, Role};
@@ -42,6 +43,7 @@ const MAPPED_ROLES: [&str; 4] = ["org_admin", "site_admin", "operator", "viewer"
 struct Providers<'a> {
     shell: &'a Shell,
     providers: Vec<Provider>,
+    presets: &'static [Preset],
 }
 
 #[derive(Template)]
@@ -49,7 +51,7 @@ struct Providers<'a> {
 struct ProviderPage<'a> {
     shell: &'a Shell,
     provider: Option<&'a Provider>,
-    is_oidc: bool,
+    protocol: Protocol,
     /// An `org_admin` can only switch it off.
     offers_trust_email: bool,
     roles: Choices,
@@ -66,7 +68,11 @@ struct TestResult {
 pub(super) async fn list(reader: Reader) -> Page {
     let shell = &reader.shell(None);
     let providers = reader.call.identity().providers.list(&reader.admin).await?;
-    shell.show(&Providers { shell, providers })
+    shell.show(&Providers {
+        shell,
+        providers,
+        presets: PRESETS,
+    })
 }
 
 pub(super) async fn show(reader: Reader) -> Page {
@@ -152,6 +158,7 @@ fn submitted_fields(call: &Call) -> Map<String, Value> {
 
     let role_mapping = filled_fields(call, &MAPPED_ROLES);
     fields.insert("role_mapping".into(), Value::Object(role_mapping));
+    fields.insert("is_default".into(), is_ticked(call, "is_default").into());
     let makes_accounts = is_ticked(call, "jit_provisioning");
     fields.insert("jit_provisioning".into(), makes_accounts.into());
     if call.form("ldap_url").is_some() {
@@ -199,7 +206,8 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<TestResult>)
         }
         None => new_provider_settings(&reader.call),
     };
-    let values = initial_values(reader, &settings, &extra);
+    let mut values = initial_values(reader, &settings, &extra);
+    values.extend(preset(&reader.call).map(|preset| ("slug", preset.slug.into())));
     let shell = &reader.shell(error).starting_with(values);
 
     let mut roles = choices::roles(reader, settings.default_role);
@@ -212,7 +220,7 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<TestResult>)
     shell.show(&ProviderPage {
         shell,
         provider: provider.as_ref(),
-        is_oidc: protocol == Protocol::Oidc,
+        protocol,
         offers_trust_email: reader.admin.is_super() || extra.trust_email,
         roles,
         statuses,
@@ -221,11 +229,29 @@ async fn page(reader: &Reader, error: Option<Error>, tested: Option<TestResult>)
     })
 }
 
+/// What the list shows for a provider whose settings name no address.
+fn usual_address(provider: &Provider) -> &'static str {
+    match provider.protocol {
+        Protocol::GitHub => "https://github.com",
+        Protocol::Oidc | Protocol::Ldap => "No address yet",
+    }
+}
+
+fn preset(call: &Call) -> Option<&'static Preset> {
+    let slug = call.query("preset")?;
+    PRESETS.iter().find(|preset| preset.slug == slug)
+}
+
 fn new_provider_settings(call: &Call) -> (ProviderSettings, ExtraSettings) {
-    let settings = ProviderSettings {
+    let mut settings = ProviderSettings {
         status: ProviderStatus::Active,
         ..Default::default()
     };
+    if let Some(preset) = preset(call) {
+        settings.name = preset.name.into();
+        settings.oidc_issuer = Some(preset.issuer.into());
+        settings.oidc_scopes = Some(preset.scopes.into());
+    }
     let extra = ExtraSettings {
         allowed_redirect_uris: vec![call.absolute(SSO_CALLBACK)],
         ..Default::default()
@@ -251,6 +277,7 @@ fn initial_values(
     }
 
     let check_boxes = [
+        ("is_default", settings.is_default),
         ("jit_provisioning", settings.jit_provisioning),
         ("ldap_use_tls", settings.ldap_use_tls),
         ("link_by_email", extra.link_by_email),

@@ -8,9 +8,10 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use super::redirect_loop::redirect_unless_looping;
+use super::sso;
 use crate::gate::{App, Call, UntrustedProxy};
 use crate::identity::{Challenge, Door, Error, Signed, SignedIn, Step, why_no_passkeys};
-use crate::model::{Protocol, Provider};
+use crate::model::Provider;
 use crate::pages::form::{Form, Posted, field, passkey_answer};
 use crate::pages::notice::Page;
 use crate::pages::paths::{LOGIN, SETUP};
@@ -51,6 +52,9 @@ pub(super) async fn show(call: Call) -> Page {
         if call.query("signed_out").is_some() {
             location.push_str("&signed_out");
         }
+        if call.query("passwords").is_some() {
+            location.push_str("&passwords");
+        }
         return Ok(reply::redirect(StatusCode::FOUND, &location));
     }
     if awaits_setup(&call).await? {
@@ -61,7 +65,33 @@ pub(super) async fn show(call: Call) -> Page {
         let response = redirect_unless_looping(&call, &next::requested(&call)).await;
         return Ok(response);
     }
-    login_page(&call, &Form::new(&call), &next::requested(&call)).await
+    let next = next::requested(&call);
+    match redirect_to_default_provider(&call, &next).await {
+        Ok(Some(redirect)) => Ok(redirect),
+        Ok(None) => login_page(&call, &Form::new(&call), &next).await,
+        Err(error) => show_error(&call, error, &next).await,
+    }
+}
+
+/// The address of the sign-in page that does not go on to the default provider.
+pub(super) fn with_passwords(next: &str) -> String {
+    let page = return_address::with_next(LOGIN, next);
+    let separator = if page.contains('?') { '&' } else { '?' };
+    format!("{page}{separator}passwords")
+}
+
+/// Not after a sign-out, or the provider would sign the person straight back in.
+async fn redirect_to_default_provider(call: &Call, next: &str) -> Result<Option<Response>, Error> {
+    if call.query("passwords").is_some() || done_message(call).is_some() {
+        return Ok(None);
+    }
+    let organization = organization(call, next);
+    let lookup = &call.identity().provider_lookup;
+    let Some(provider) = lookup.default_provider(organization.as_deref()).await? else {
+        return Ok(None);
+    };
+    let redirect = sso::redirect_to(call, &provider.slug, None, next.into()).await?;
+    Ok(Some(redirect))
 }
 
 /// The setup page asks the store. If this believed the cache alone, the two pages would redirect
@@ -204,7 +234,7 @@ async fn login_page(call: &Call, form: &Form, next: &str) -> Page {
         .provider_lookup
         .offered(organization.as_deref())
         .await?;
-    providers.retain(|provider| provider.protocol == Protocol::Oidc);
+    providers.retain(|provider| provider.protocol.redirects());
 
     let app = target_app(call, next);
     let destination = if app.name() == "default" || app.is_portal() {

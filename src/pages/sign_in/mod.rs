@@ -25,6 +25,7 @@ pub(super) fn routes() -> Routes {
         .post(SETUP, setup::submit)
         .post("/_doorward/sso", sso::begin)
         .get(SSO_CALLBACK, sso::callback)
+        .post("/_doorward/sso/logout/{slug}", sso::log_out)
         .get(HANDOFF, handoff::show)
         .get(ENTER, handover::enter)
         .get(HANDOVER, handover::issue_code)

@@ -10,9 +10,9 @@ use crate::identity::{Callback, Door, Error, Me, NoCode, Returned, SsoStart};
 use crate::pages::form::{Posted, field};
 use crate::pages::next;
 use crate::pages::notice::{Notice, Page};
-use crate::pages::paths::{LOGIN, SSO_CALLBACK};
+use crate::pages::paths::SSO_CALLBACK;
 use crate::web::page::render;
-use crate::web::{reply, return_address};
+use crate::web::reply;
 
 pub(super) async fn begin(Posted(call): Posted) -> Page {
     match redirect_to_provider(&call, None, next::requested(&call)).await {
@@ -27,7 +27,15 @@ pub(in crate::pages) async fn redirect_to_provider(
     linking: Option<&Me>,
     next: String,
 ) -> Result<Response, Error> {
-    let slug = field(call, "provider");
+    redirect_to(call, &field(call, "provider"), linking, next).await
+}
+
+pub(super) async fn redirect_to(
+    call: &Call,
+    slug: &str,
+    linking: Option<&Me>,
+    next: String,
+) -> Result<Response, Error> {
     let mut headers = HeaderMap::new();
     let browser = call.flow_secret(&mut headers);
     let own_origins = call
@@ -37,7 +45,7 @@ pub(in crate::pages) async fn redirect_to_provider(
         .cloned()
         .collect();
     let start = SsoStart {
-        slug: &slug,
+        slug,
         redirect_uri: call.absolute(SSO_CALLBACK),
         own_origins,
         browser: Some(&browser),
@@ -89,11 +97,22 @@ async fn finish(call: &Call, state: &str) -> Result<Returned, Error> {
         .await
 }
 
+/// The provider's server posts this, with no cookie and no form of ours. Its token is the proof.
+pub(super) async fn log_out(call: Call) -> Response {
+    let token = field(&call, "logout_token");
+    let source = call.source();
+    let oidc = &call.identity().oidc;
+    match oidc.log_out(&call.parameter, &token, &source).await {
+        Ok(()) => StatusCode::OK.into_response(),
+        Err(error) => reply::native(&error),
+    }
+}
+
 /// The page's address may hold a code that is still good. A sandbox gives the page an origin of
 /// its own, so that an app's script cannot read the address from a window that it opened.
 fn failed_callback(error: &Error, next: &str) -> Response {
     let text = error.to_string();
-    let login = return_address::with_next(LOGIN, next);
+    let login = login::with_passwords(next);
     let notice = Notice::new("That did not work", &text).with_link("Back to sign-in", login);
     let mut response = reply::finish_refusal(error, render(reply::status(error), &notice));
     let sandbox = HeaderValue::from_static("sandbox");

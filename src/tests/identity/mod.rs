@@ -6,6 +6,8 @@ pub(super) mod handover;
 pub(super) mod provider_admission;
 pub(super) mod provider_authors;
 pub(super) mod provider_callbacks;
+pub(super) mod provider_github;
+pub(super) mod provider_pages;
 pub(super) mod provider_shapes;
 pub(super) mod rank;
 pub(super) mod repeated_import;

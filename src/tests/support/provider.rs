@@ -94,6 +94,10 @@ impl Provider {
         &self.issuer.url
     }
 
+    pub fn sign(&self, claims: &Value) -> String {
+        self.issuer.sign(claims)
+    }
+
     pub fn behave(&self, habits: Habits) {
         *self.issuer.habits.lock() = habits;
     }
