@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::backends::Backends;
+use super::providers::directory::check::DirectoryCheck;
 use super::secrets::hashing::Hasher;
 use super::sessions::last_uses::LastUses;
 use super::sessions::limits::apply_limits;
@@ -30,6 +31,7 @@ pub(crate) struct Upkeep {
     pub(in crate::identity) mailer: Option<Arc<Mailer>>,
     pub(in crate::identity) address_limits: Arc<AddressLimits>,
     pub(in crate::identity) last_uses: Arc<LastUses>,
+    pub(in crate::identity) directory_check: Arc<DirectoryCheck>,
     pub(in crate::identity) audit_life: Duration,
 }
 
@@ -40,6 +42,7 @@ impl Upkeep {
             self.follow_changes(),
             self.clean_up(),
             self.backends.follow_accounts(),
+            self.directory_check.run(),
             self.deliver_mail()
         );
     }

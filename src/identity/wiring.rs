@@ -27,6 +27,7 @@ use super::organizations::Organizations;
 use super::policy::Policy;
 use super::providers::administration::Providers;
 use super::providers::directory::DirectorySignIn;
+use super::providers::directory::check::DirectoryCheck;
 use super::providers::links::Links;
 use super::providers::lookup::ProviderLookup;
 use super::providers::oidc::OidcSignIn;
@@ -412,8 +413,16 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         links: links.clone(),
         provider_sign_in: provider_sign_in.clone(),
     });
+    let directory_check = Arc::new(DirectoryCheck {
+        store: store.clone(),
+        clock: clock.clone(),
+        audit: audit.clone(),
+        account_writer: account_writer.clone(),
+        provider_lookup: provider_lookup.clone(),
+    });
     let directory = Arc::new(DirectorySignIn {
         store: store.clone(),
+        check: directory_check.clone(),
         transactions: transactions.clone(),
         address_limits: address_limits.clone(),
         lockout: lockout.clone(),
@@ -438,6 +447,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         mailer: mailer.clone(),
         address_limits: address_limits.clone(),
         last_uses: last_uses.clone(),
+        directory_check: directory_check.clone(),
         audit_life: config.audit_life,
     });
 

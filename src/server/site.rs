@@ -75,10 +75,7 @@ impl Site {
     /// Upkeep runs until the handle is dropped.
     pub fn start_upkeep(&self) -> AbortOnDropHandle<()> {
         let gate = self.gate.clone();
-        let task = tokio::spawn(async move {
-            let directory_check = gate.identity.directory.check();
-            tokio::join!(gate.identity.upkeep.run(), directory_check.run());
-        });
+        let task = tokio::spawn(async move { gate.identity.upkeep.run().await });
         AbortOnDropHandle::new(task)
     }
 }

@@ -114,9 +114,9 @@ def test_nested_and_primary_groups_count_wherever_they_are(server, dc):
         server.root(f"PATCH {server.provider}", ldap_base_dn=base)
         assert authenticate(server, "carl").json()["user"]["groups"] == expected
     for written, role in [
-        ("Company", "operator"),
+        ("company", "operator"),
         ("Strangers", "viewer"),
-        ("cn=company,cn=users,dc=corp,dc=test", "operator"),
+        ("cn=sales\\2C SÜD, cn=users, dc=corp, dc=test", "operator"),
         (f"CN=Company,{PEOPLE}", "viewer"),
     ]:
         server.root(f"PATCH {server.provider}", role_mapping={"operator": written})

@@ -2,6 +2,7 @@
 
 use crate::identity::names;
 use crate::model::{Account, Person, Protocol, Provider, Role};
+use crate::outside::ldap;
 
 /// Groups beyond this many are not looked at.
 const MOST_GROUPS_READ: usize = 1000;
@@ -83,7 +84,8 @@ pub(super) fn is_member(provider: &Provider, person: &Person, group: &str) -> bo
     if provider.protocol == Protocol::Oidc {
         return person.groups.iter().any(|name| name == group);
     }
-    let group = group.to_lowercase();
-    let mut names = person.groups.iter().chain(&person.group_dns);
-    names.any(|name| name.to_lowercase() == group)
+    let lower_case = group.to_lowercase();
+    let mut names = person.groups.iter();
+    let mut dns = person.group_dns.iter();
+    names.any(|name| name.to_lowercase() == lower_case) || dns.any(|dn| ldap::is_group(dn, group))
 }

@@ -8,6 +8,11 @@ struct Part {
     value: String,
 }
 
+/// Whether `written`, which is a group's name or its whole DN, means the group at `dn`.
+pub(crate) fn is_group(dn: &str, written: &str) -> bool {
+    fold(&first_value(dn)) == fold(written) || key(dn) == key(written)
+}
+
 /// `R\2CD` and `R\,D` of `cn=R\,D,ou=groups` are both `R,D`. Text that is no DN stays as it is.
 pub(super) fn first_value(dn: &str) -> String {
     let first = parts(dn).into_iter().next();
@@ -110,8 +115,8 @@ mod tests {
             let dn = format!("cn={escaped},dc=x");
             assert_eq!(first_value(&dn), name);
             assert_eq!(domain(&dn), "DC=x");
-            assert_eq!(key(&dn), key(&dn.to_uppercase()));
-            assert_ne!(key(&dn), key(&format!("cn={escaped},dc=y")));
+            assert!(is_group(&dn, &dn.to_uppercase()), "{dn}");
+            assert!(!is_group(&dn, &format!("cn={escaped},dc=y")), "{dn}");
             assert_eq!(domain(&name), "");
         }
     }

@@ -13,6 +13,7 @@ use url::Url;
 use uuid::Uuid;
 
 use self::connection::{Bind, Connection, Transport};
+pub(crate) use self::dn::is_group;
 use self::entry::Entry;
 pub(crate) use self::filter::is_filter;
 pub(crate) use self::standing::{Standing, Survey};

@@ -12,7 +12,7 @@ use crate::identity::Result;
 use crate::identity::accounts::suspension;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::audit::Audit;
-use crate::identity::providers::links::{Links, linked_account, may_authenticate};
+use crate::identity::providers::links::{linked_account, may_authenticate};
 use crate::identity::providers::lookup::ProviderLookup;
 use crate::model::{
     Account, Clock, Digest, Link, MINUTE, Person, Protocol, Provider, ProviderStatus, Role, Source,
@@ -44,16 +44,6 @@ struct Finding<'a> {
 }
 
 impl DirectoryCheck {
-    pub(super) fn of(links: &Links) -> Self {
-        Self {
-            store: links.store.clone(),
-            clock: links.clock.clone(),
-            audit: links.audit.clone(),
-            account_writer: links.account_writer.clone(),
-            provider_lookup: links.provider_lookup.clone(),
-        }
-    }
-
     /// Runs until it is dropped.
     pub async fn run(&self) {
         loop {

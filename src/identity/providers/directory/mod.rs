@@ -24,6 +24,7 @@ use crate::store::Store;
 /// Signs people in by a password that a directory checks.
 pub(crate) struct DirectorySignIn {
     pub(in crate::identity) store: Arc<Store>,
+    pub(in crate::identity) check: Arc<DirectoryCheck>,
     pub(in crate::identity) transactions: Arc<Transactions>,
     pub(in crate::identity) address_limits: Arc<AddressLimits>,
     pub(in crate::identity) lockout: Arc<Lockout>,
@@ -47,7 +48,7 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, None)
             .await?;
-        self.check().resume_person(provider, &person).await?;
+        self.check.resume_person(provider, &person).await?;
         self.provider_sign_in
             .sign_in(attempt, provider, person)
             .await
@@ -96,7 +97,7 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, found)
             .await?;
-        self.check().resume_person(provider, &person).await?;
+        self.check.resume_person(provider, &person).await?;
         self.provider_sign_in
             .sign_in(attempt, provider, person)
             .await
@@ -121,11 +122,6 @@ impl DirectorySignIn {
             .link(&mut tx, &account, provider, &person, &me.source)
             .await?;
         Ok(tx.commit().await?)
-    }
-
-    /// What keeps watch over the accounts after they have signed in.
-    pub fn check(&self) -> DirectoryCheck {
-        DirectoryCheck::of(&self.links)
     }
 
     async fn throttle_and_find(&self, attempt: &Attempt, slug: &str) -> Result<Provider> {
