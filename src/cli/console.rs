@@ -1,8 +1,11 @@
-//! How a command prints its results and reports that it failed.
+//! How a command prints its results and progress, and reports that it failed.
 
 use std::error::Error;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use crate::identity;
 
@@ -29,4 +32,52 @@ impl<E: Error + 'static> From<E> for Failure {
 /// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.
 pub(super) fn say(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// Awaits `work`. If standard error is a terminal, a line there says meanwhile what `describe`
+/// returns and how long it has been.
+pub(super) async fn with_progress<T>(
+    describe: impl Fn() -> String + Send + 'static,
+    work: impl Future<Output = T>,
+) -> T {
+    let _line = io::stderr()
+        .is_terminal()
+        .then(|| ProgressLine::show(describe));
+    work.await
+}
+
+/// Drawn by a thread of its own, since the work may block. Erased when dropped.
+struct ProgressLine {
+    stop: Sender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl ProgressLine {
+    fn show(describe: impl Fn() -> String + Send + 'static) -> Self {
+        const PAUSE: Duration = Duration::from_millis(200);
+        let (stop, stopped) = mpsc::channel();
+        let started = Instant::now();
+        let draw = move || {
+            let mut width = 0;
+            while stopped.recv_timeout(PAUSE) == Err(RecvTimeoutError::Timeout) {
+                let line = format!("{} ({} s)", describe(), started.elapsed().as_secs());
+                width = line.len().max(width);
+                let _ = write!(io::stderr(), "\r{line:width$}");
+            }
+            if width > 0 {
+                let _ = write!(io::stderr(), "\r{:width$}\r", "");
+            }
+        };
+        let thread = thread::Builder::new().spawn(draw).ok();
+        Self { stop, thread }
+    }
+}
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        let _ = self.stop.send(());
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
 }

@@ -1,13 +1,14 @@
 //! `doorward import`: reads another product's accounts and stores them.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use clap::Args;
 
-use super::console::{Failure, Outcome, say};
+use super::console::{Failure, Outcome, say, with_progress};
 use crate::config::{AppConfig, Config, Sources};
 use crate::dialects::sources::Format;
-use crate::identity::{Identity, ImportPlan};
+use crate::identity::{Identity, Import, ImportPlan};
 use crate::model::SystemClock;
 use crate::store::Store;
 
@@ -15,7 +16,8 @@ use crate::store::Store;
 pub(super) struct Options {
     #[arg(help = format!("One of: {}", Format::names()))]
     product: Format,
-    /// Its file or data folder; a redis:// URL for dotnify, a postgres:// URL for freesdn
+    /// Its file or data folder; a redis:// URL for dotnify, a postgres:// URL for freesdn;
+    /// for tinyauth also an env or Compose file, or the list of users itself
     source: String,
     /// Show what would happen, and change nothing
     #[arg(long)]
@@ -44,16 +46,14 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
     };
     app.dialect = with_shared_password.or(app.dialect);
 
-    // A URL may hold a password.
-    let source_label = if options.source.contains("://") {
+    // A URL may hold a password, and a list of users their secrets.
+    let source_label = if options.source.contains("://") || options.source.contains(":$") {
         "the source"
     } else {
         &options.source
     };
-    let import = options
-        .product
-        .read(&options.source, &sources.variables)
-        .await;
+    let reading = options.product.read(&options.source, &sources.variables);
+    let import = with_progress(|| "Reading".into(), reading).await;
     let mut import =
         import.map_err(|why| Failure(format!("cannot import {source_label}: {why}")))?;
 
@@ -66,7 +66,8 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
         app: &app,
         confine,
     };
-    let stored = identity.importer.import(&mut import, &plan).await;
+    let describe = describe_progress(&import);
+    let stored = with_progress(describe, identity.importer.import(&mut import, &plan)).await;
     identity.close().await;
     let stored = stored?;
 
@@ -91,6 +92,15 @@ pub(super) async fn run(options: Options, mut config: Config, sources: &Sources)
         say(format!("Would import {count}. Nothing was changed."));
     }
     Ok(())
+}
+
+fn describe_progress(import: &Import) -> impl Fn() -> String + use<> {
+    let total = import.accounts.len();
+    let progress = import.progress.clone();
+    move || match progress.written.load(Relaxed) {
+        0 => format!("Checking {} of {total}", progress.checked.load(Relaxed)),
+        written => format!("Importing {written} of {total}"),
+    }
 }
 
 /// Stands in for an app that accounts are to be confined to, if this command was not given the

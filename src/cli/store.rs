@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::console::{Failure, Outcome, say};
+use super::console::{Failure, Outcome, say, with_progress};
 use crate::config::Config;
 use crate::identity::{Identity, backup};
 use crate::model::SystemClock;
@@ -11,7 +11,7 @@ use crate::store::Store;
 
 pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
     require_store(config)?;
-    let rows = backup::back_up(config, file)
+    let rows = with_progress(|| "Backing up".into(), backup::back_up(config, file))
         .await
         .map_err(|why| Failure(format!("cannot back up to {}: {why}", file.display())))?;
     say(format!("Wrote {rows} rows to {}.", file.display()));
@@ -27,7 +27,8 @@ pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
 }
 
 pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
-    let rows = backup::restore(config, file).await.map_err(|why| {
+    let restored = with_progress(|| "Restoring".into(), backup::restore(config, file)).await;
+    let rows = restored.map_err(|why| {
         Failure(format!(
             "cannot restore {}: {why}. Nothing was restored",
             file.display()
@@ -42,9 +43,8 @@ pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
 
 pub(super) async fn rotate_key(config: &Config, new_key_file: Option<&Path>) -> Outcome {
     let identity = open_existing(config).await?;
-    let rotated = identity
-        .key_rotation
-        .rotate(config, new_key_file)
+    let rotation = identity.key_rotation.rotate(config, new_key_file);
+    let rotated = with_progress(|| "Rotating the key".into(), rotation)
         .await
         .map_err(|why| Failure(format!("cannot rotate the key: {why}")));
     identity.close().await;

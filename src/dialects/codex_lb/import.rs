@@ -21,6 +21,11 @@ pub(in crate::dialects) async fn read(source: &Path) -> Result<Import> {
     let mut import = Import::default();
     for (number, row) in (1..).zip(&rows) {
         if row["password_hash"].is_null() {
+            if let Ok(name) = text(row, "username") {
+                import
+                    .notes
+                    .push(format!("{name:?} has no password, and is not imported."));
+            }
             continue;
         }
         let location = format!("row {number}");

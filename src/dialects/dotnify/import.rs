@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use super::backend::{ADMIN_KEY, Sessions};
 use crate::config::read_text;
-use crate::dialects::import::{Result, TIMEOUT, add, parse, text, without_comments};
+use crate::dialects::import::{
+    Result, TIMEOUT, add, parse, refuse_unknown_factor, text, without_comments,
+};
 use crate::identity::backends::UserStore;
 use crate::identity::{Import, ImportedAccount};
 use crate::model::Role;
@@ -39,6 +41,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
 }
 
 fn read_admin(location: String, record: &Value) -> Result<ImportedAccount> {
+    refuse_unknown_factor(record, &[])?;
     let username = text(record, "username")?;
     let hash = text(record, "passwordHash")?;
     let mut admin = ImportedAccount::new(location, username, Some(hash));

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use jsonwebtoken::{EncodingKey, Header};
 use serde_json::{Value, json};
 
-use super::users_file::{UsersFile, store_name};
+use super::users_file::{UsersFile, locate, store_name};
 use crate::identity::backends::{
     BackendError, BackendResult, BackendRow, CREDENTIAL_LIFE, CredentialRequest, StoreName,
     UserChange, UserStore,
@@ -23,10 +23,10 @@ impl Users {
         if source.contains("://") {
             return Err("expected the path of DUMB's users.json, not a URL".into());
         }
-        let path = Path::new(source);
+        let path = locate(Path::new(source))?;
         Ok(Self {
-            path: path.to_owned(),
-            name: store_name(path),
+            name: store_name(&path),
+            path,
         })
     }
 

@@ -6,12 +6,15 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::users_file::{NO_PASSWORD, store_name};
+use super::users_file::{NO_PASSWORD, locate, store_name};
 use crate::config::read_text;
-use crate::dialects::import::{Result, add, flag, parse, text, without_comments};
+use crate::dialects::import::{
+    Result, add, flag, parse, refuse_unknown_factor, text, without_comments,
+};
 use crate::identity::{Import, ImportedAccount};
 
-pub(in crate::dialects) fn read(path: &Path) -> Result<Import> {
+pub(in crate::dialects) fn read(source: &Path) -> Result<Import> {
+    let path = &locate(source)?;
     let import = from_text(&read_text(path)?)?;
     Ok(Import {
         store: Some(store_name(path)),
@@ -46,7 +49,19 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
         let note = "Sign-in was switched off in DUMB. Here it is on.";
         import.notes.push(note.into());
     }
-    if matches!(parsed.mode.as_deref(), Some("oidc" | "hybrid")) {
+    let mode = parsed.mode.unwrap_or_default().trim().to_ascii_lowercase();
+    if !matches!(mode.as_str(), "" | "local" | "hybrid" | "oidc") {
+        return Err("its mode is none of local, hybrid and oidc".into());
+    }
+    if mode == "oidc" {
+        for new in &mut import.accounts {
+            new.password_hash = None;
+        }
+        let note = "Passwords were switched off in DUMB (\"mode\": \"oidc\"), so these accounts \
+                    have none. To give one a password: doorward user passwd NAME";
+        import.notes.push(note.into());
+    }
+    if mode == "oidc" || mode == "hybrid" {
         let note = "DUMB's single sign-on is not imported. Add its provider in Doorward.";
         import.notes.push(note.into());
     }
@@ -55,6 +70,7 @@ pub(in crate::dialects) fn from_text(file: &str) -> Result<Import> {
 
 fn read_account(location: String, entry: &RawValue) -> Result<ImportedAccount> {
     let user: Value = parse(entry.get())?;
+    refuse_unknown_factor(&user, &[])?;
     let stored = text(&user, "hashed_password").or_else(|_| text(&user, "password"))?;
     let hash = (stored != NO_PASSWORD).then_some(stored);
     let name = text(&user, "username")?;

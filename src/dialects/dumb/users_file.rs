@@ -8,12 +8,18 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
+use crate::dialects::import::file_in;
 use crate::identity::backends::{BackendError, BackendResult, StoreName};
 use crate::model::{Secret, parse_json_file};
 
 /// Well-formed for bcrypt, so that DUMB refuses a password in its usual way. Its digest is all
 /// zeros.
 pub(super) const NO_PASSWORD: &str = "$2b$12$.....................................................";
+
+/// `source` is the file, or a folder that holds it.
+pub(super) fn locate(source: &Path) -> Result<PathBuf, String> {
+    file_in(source, &["users.json", "config/users.json"])
+}
 
 pub(super) fn store_name(path: &Path) -> StoreName {
     StoreName::of_file("dumb", path)

@@ -1,9 +1,12 @@
 //! What the importers share. They read other products' account stores, and never write to them.
 
+pub(super) mod authelia;
 mod entries;
 pub(super) mod fernet;
 pub(super) mod htpasswd;
 mod sqlite;
+pub(super) mod tinyauth;
+mod yaml;
 
 use std::time::Duration;
 

@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use super::data_folder::DataFolder;
 use super::roles;
-use crate::dialects::import::{Result, add, flag, hashes, sqlite_rows, text};
+use crate::dialects::import::{
+    Result, add, flag, hashes, refuse_unknown_factor, sqlite_rows, text,
+};
 use crate::identity::{Import, ImportedAccount};
 use crate::model::Role;
 
@@ -42,6 +44,7 @@ pub(in crate::dialects) async fn read(path: &Path) -> Result<Import> {
 }
 
 fn read_account(location: String, user: &Value, role: Role) -> Result<ImportedAccount> {
+    refuse_unknown_factor(user, &["totp_enabled", "totp_secret", "force_mfa"])?;
     let username = text(user, "username")?;
     let hash = match user.get("hashed_password") {
         // The rows that Doorward made have no hash.

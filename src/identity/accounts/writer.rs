@@ -89,7 +89,8 @@ impl AccountWriter {
         Ok(account)
     }
 
-    /// Every new or changed account is stored through here.
+    /// Every new or changed account is stored through here, but for an import's ordinary ones,
+    /// which go in by the batch.
     pub async fn save(&self, tx: &mut Tx<'_>, account: &mut Account) -> Result<()> {
         if account.confined_to.is_some() && account.role >= Role::OrgAdmin {
             return Err(Error::invalid(

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use crate::model::{Account, Paged, Paging, Role, name_key};
-use crate::store::sql::{Filter, Row, json, values};
+use crate::store::sql::{Filter, Row, Value, json, values};
 use crate::store::{Conn, Result, Tx};
 
 #[derive(Default)]
@@ -84,6 +84,34 @@ impl Conn {
         self.exists(sql, values![name_key(name)]).await
     }
 
+    /// The accounts whose username or email has one of these `name_key`s.
+    pub async fn accounts_with_keys(&mut self, keys: &[&String]) -> Result<Vec<Account>> {
+        let sql = "SELECT * FROM accounts WHERE username_key";
+        let mut found = self.all_among(sql, values![], keys, account).await?;
+        let sql = "SELECT * FROM accounts WHERE email_key";
+        found.extend(self.all_among(sql, values![], keys, account).await?);
+        Ok(found)
+    }
+
+    pub async fn former_names_among(&mut self, keys: &[&String]) -> Result<Vec<String>> {
+        let sql = "SELECT name_key FROM former_names WHERE name_key";
+        self.all_among(sql, values![], keys, |row| row.get("name_key"))
+            .await
+    }
+
+    /// Those of the ids that an account has, or whose deletion the audit trail records.
+    pub async fn present_or_deleted_ids(&mut self, ids: &[Uuid]) -> Result<Vec<Uuid>> {
+        let id = |row: &Row| row.get::<Uuid>("id");
+        let sql = "SELECT id FROM accounts WHERE id";
+        let mut found = self.all_among(sql, values![], ids, id).await?;
+        let sql = "SELECT account_id AS id FROM audit WHERE action = ? AND account_id";
+        found.extend(
+            self.all_among(sql, values!["account_deleted"], ids, id)
+                .await?,
+        );
+        Ok(found)
+    }
+
     pub async fn has_accounts(&mut self) -> Result<bool> {
         let sql = "SELECT 1 FROM accounts LIMIT 1";
         self.exists(sql, values![]).await
@@ -114,34 +142,28 @@ impl Tx<'_> {
                        disabled = $13, password_hash = $14, token_version = $15,
                        last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
                        totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24";
-        let values = values![
-            account.id,
-            account.username,
-            name_key(&account.username),
-            account.email,
-            account.email.as_deref().map(name_key),
-            account.email_verified,
-            account.full_name,
-            account.language,
-            account.role.as_str(),
-            account.organization,
-            json(&account.groups),
-            account.confined_to,
-            account.disabled,
-            account.password_hash,
-            account.token_version,
-            account.last_sign_in,
-            account.created_at,
-            account.updated_at,
-            account.shared,
-            account.totp_secret,
-            account.totp_step,
-            account.backup_codes,
-            account.has_passkey,
-            account.full_name.as_deref().map(name_key),
-        ];
-        self.execute(sql, values).await?;
+        self.execute(sql, columns(account)).await?;
         Ok(())
+    }
+
+    /// Inserts accounts that are new, and whose names are free.
+    pub async fn insert_accounts(&mut self, accounts: &[Account]) -> Result<()> {
+        if !accounts.is_empty() {
+            self.changed(None);
+        }
+        let table = "accounts (id, username, username_key, email, email_key,
+                       email_verified, full_name, language, role, organization_id, group_names,
+                       confined_to, disabled, password_hash, token_version, last_sign_in,
+                       created_at, updated_at, shared, totp_secret, totp_step, backup_codes,
+                       has_passkey, full_name_key)";
+        let rows = accounts.iter().map(columns).collect();
+        self.insert_all(table, rows, "").await
+    }
+
+    pub async fn retire_name_keys(&mut self, keys: &[String]) -> Result<()> {
+        let rows = keys.iter().map(|key| values![key]).collect();
+        self.insert_all("former_names (name_key)", rows, "ON CONFLICT DO NOTHING")
+            .await
     }
 
     /// Its sessions and other credentials go with it.
@@ -158,6 +180,35 @@ impl Tx<'_> {
         self.execute(sql, values![name_key(name)]).await?;
         Ok(())
     }
+}
+
+fn columns(account: &Account) -> Vec<Value> {
+    values![
+        account.id,
+        account.username,
+        name_key(&account.username),
+        account.email,
+        account.email.as_deref().map(name_key),
+        account.email_verified,
+        account.full_name,
+        account.language,
+        account.role.as_str(),
+        account.organization,
+        json(&account.groups),
+        account.confined_to,
+        account.disabled,
+        account.password_hash,
+        account.token_version,
+        account.last_sign_in,
+        account.created_at,
+        account.updated_at,
+        account.shared,
+        account.totp_secret,
+        account.totp_step,
+        account.backup_codes,
+        account.has_passkey,
+        account.full_name.as_deref().map(name_key),
+    ]
 }
 
 /// A `LIKE` pattern that finds the text anywhere, with `!` as its escape.

@@ -3,7 +3,7 @@
 use sqlx::AssertSqlSafe;
 
 use crate::model::{AuditEntry, AuditFilter, Paged, Paging};
-use crate::store::sql::{Filter, Row, values};
+use crate::store::sql::{Filter, Row, Value, values};
 use crate::store::{Conn, Result, Tx};
 
 impl Conn {
@@ -30,24 +30,30 @@ impl Conn {
 
 impl Tx<'_> {
     pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
-        self.events.push(entry.clone());
-        let sql = "INSERT INTO audit (at, action, actor, account_id, username, organization_id,
-                       app, address, detail)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
-        let values = values![
-            entry.at,
-            entry.action,
-            entry.actor,
-            entry.account,
-            entry.username,
-            entry.organization,
-            entry.app,
-            entry.address,
-            entry.detail
-        ];
-        self.execute(sql, values).await?;
-        Ok(())
+        self.audit_all(vec![entry]).await
     }
+
+    pub async fn audit_all(&mut self, entries: Vec<AuditEntry>) -> Result<()> {
+        let table = "audit (at, action, actor, account_id, username, organization_id, app, address,
+                         detail)";
+        let rows = entries.iter().map(columns).collect();
+        self.events.extend(entries);
+        self.insert_all(table, rows, "").await
+    }
+}
+
+fn columns(entry: &AuditEntry) -> Vec<Value> {
+    values![
+        entry.at,
+        entry.action,
+        entry.actor,
+        entry.account,
+        entry.username,
+        entry.organization,
+        entry.app,
+        entry.address,
+        entry.detail
+    ]
 }
 
 fn matching(filter: AuditFilter) -> Filter {

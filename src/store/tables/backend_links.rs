@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use crate::model::{BackendLink, Timestamp};
-use crate::store::sql::{Row, json, values};
+use crate::store::sql::{Row, Value, json, values};
 use crate::store::{Conn, Result, Tx};
 
 /// Stands in `account_version` once the account's deletion has been written to the row.
@@ -26,6 +26,16 @@ impl Conn {
     ) -> Result<Option<BackendLink>> {
         let sql = "SELECT * FROM backend_links WHERE store = $1 AND row_id = $2";
         self.first(sql, values![store, row_id], link).await
+    }
+
+    pub async fn linked_rows_among(
+        &mut self,
+        store: &str,
+        rows: &[&String],
+    ) -> Result<Vec<String>> {
+        let sql = "SELECT row_id FROM backend_links WHERE store = ? AND row_id";
+        self.all_among(sql, values![store], rows, |row| row.get("row_id"))
+            .await
     }
 
     pub async fn has_backend_links(&mut self, store: &str) -> Result<bool> {
@@ -56,22 +66,20 @@ impl Tx<'_> {
         self.execute(sql, values![store, account]).await?;
         let sql = "DELETE FROM backend_links WHERE store = $1 AND row_id = $2";
         self.execute(sql, values![store, link.row_id]).await?;
+        self.insert_backend_links(store, std::slice::from_ref(link))
+            .await
+    }
 
-        let (version, updated_at) = link.revision.unwrap_or((DELETED, Timestamp::default()));
-        let sql = "INSERT INTO backend_links (store, account_id, row_id, row_name, written,
-                       account_version, account_updated_at)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7)";
-        let values = values![
-            store,
-            account,
-            link.row_id,
-            link.row_name,
-            json(&link.written),
-            version,
-            updated_at
-        ];
-        self.execute(sql, values).await?;
-        Ok(())
+    /// For rows that have no link yet, and accounts that this transaction has changed.
+    pub async fn insert_backend_links(&mut self, store: &str, links: &[BackendLink]) -> Result<()> {
+        let table = "backend_links (store, account_id, row_id, row_name, written, account_version,
+                         account_updated_at)";
+        let on_conflict = "ON CONFLICT (store, account_id) DO UPDATE SET row_id = excluded.row_id,
+                               row_name = excluded.row_name, written = excluded.written,
+                               account_version = excluded.account_version,
+                               account_updated_at = excluded.account_updated_at";
+        let rows = links.iter().map(|link| columns(store, link)).collect();
+        self.insert_all(table, rows, on_conflict).await
     }
 
     pub async fn delete_backend_link(&mut self, store: &str, account: Uuid) -> Result<()> {
@@ -93,6 +101,19 @@ impl Tx<'_> {
         self.execute(sql, values![from, to]).await?;
         Ok(())
     }
+}
+
+fn columns(store: &str, link: &BackendLink) -> Vec<Value> {
+    let (version, updated_at) = link.revision.unwrap_or((DELETED, Timestamp::default()));
+    values![
+        store,
+        link.written.account,
+        link.row_id,
+        link.row_name,
+        json(&link.written),
+        version,
+        updated_at
+    ]
 }
 
 fn link(row: &Row) -> Result<BackendLink> {

@@ -3,6 +3,7 @@
 pub(super) mod accounts;
 pub(super) mod audit;
 pub(super) mod backend_links;
+mod batches;
 pub(super) mod failures;
 pub(super) mod keys;
 pub(super) mod organizations;

@@ -1,5 +1,9 @@
 //! Takes in the accounts of another product, all in one transaction.
+//!
+//! Sign-ins wait for that transaction. So each entry is checked before it begins, and within it
+//! accounts are looked up and inserted by the batch.
 
+mod entry;
 mod importer;
 mod organizations;
 mod repeats;

@@ -1,51 +1,118 @@
 //! Recognizes accounts that exist here or once did, so that a repeated import brings back nothing
 //! that was deleted, under any name.
 
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
 use uuid::Uuid;
 
+use super::entry::Entry;
 use super::source::ImportedAccount;
 use crate::config::AppConfig;
 use crate::identity::Result;
 use crate::identity::backends::StoreName;
-use crate::model::{AuditFilter, Digest, Paging};
+use crate::model::{Account, Digest, name_key};
 use crate::store::Tx;
 
-/// Why the account is not imported, or `None` if it is new here.
-pub(super) async fn skip_reason(
-    tx: &mut Tx<'_>,
-    new: &ImportedAccount,
-    store: Option<&StoreName>,
-    app: &AppConfig,
-) -> Result<Option<&'static str>> {
-    let name = &new.account.username;
-    if !new.shared && (tx.account_named(name).await?.is_some() || tx.is_former_name(name).await?) {
-        return Ok(Some("an account has or had this name"));
-    }
-    let mut is_known = false;
-    for key in source_keys(new, store, app) {
-        is_known |= tx.is_former_name(&key).await?;
+/// What the database holds that bears on one batch of entries.
+#[derive(Default)]
+pub(super) struct Known {
+    /// By the key of the username, and by that of the email.
+    accounts: HashMap<String, Arc<Account>>,
+    former_names: HashSet<String>,
+    ids: HashSet<Uuid>,
+    linked_rows: HashSet<String>,
+}
+
+impl Known {
+    pub async fn read(tx: &mut Tx<'_>, batch: &[Entry], store: Option<&StoreName>) -> Result<Self> {
+        let names = batch.iter().map(|entry| &entry.name_key);
+        let emails = batch.iter().flat_map(|entry| &entry.email_key);
+        let source_keys = batch.iter().flat_map(|entry| &entry.source_keys);
+        let ids: Vec<_> = batch.iter().filter_map(|entry| entry.new.id).collect();
+
+        let mut known = Self::default();
+        let held: Vec<_> = names.clone().chain(emails).collect();
+        for account in tx.accounts_with_keys(&held).await? {
+            known.add_account(account);
+        }
+        let retired: Vec<_> = names.chain(source_keys).collect();
+        known
+            .former_names
+            .extend(tx.former_names_among(&retired).await?);
+        known.ids.extend(tx.present_or_deleted_ids(&ids).await?);
+        if let Some(store) = store {
+            let rows: Vec<_> = batch.iter().flat_map(|entry| &entry.new.row_id).collect();
+            known
+                .linked_rows
+                .extend(tx.linked_rows_among(store.as_str(), &rows).await?);
+        }
+        Ok(known)
     }
 
-    // No keys are recorded for an account that an earlier release imported, or that was made
-    // here. The remaining checks look for the traces of such accounts.
-    if new.shared {
-        is_known |= tx.shared_account(&app.name).await?.is_some()
-            || tx.is_former_name(app.shared_account_name()).await?;
-        return Ok(is_known.then_some("the app has or had a shared password"));
+    /// Notes an entry that has been taken, for the sake of those after it.
+    pub fn add(&mut self, entry: &Entry, account: Account) {
+        self.former_names.extend(entry.source_keys.iter().cloned());
+        self.add_account(account);
     }
-    if let (Some(store), Some(row_id)) = (store, &new.row_id) {
-        let link = tx.backend_link_of_row(store.as_str(), row_id).await?;
-        is_known |= link.is_some();
+
+    pub fn namesake(&self, entry: &Entry) -> Option<&Account> {
+        self.accounts.get(&entry.name_key).map(Arc::as_ref)
     }
-    if let Some(id) = new.id {
-        is_known |= tx.account(id).await?.is_some();
-        is_known |= was_deleted(tx, id).await?;
+
+    pub fn has_email_of(&self, entry: &Entry) -> bool {
+        entry
+            .email_key
+            .as_ref()
+            .is_some_and(|key| self.accounts.contains_key(key))
     }
-    Ok(is_known.then_some("its id belongs to an account that is or was here under another name"))
+
+    /// Why the account is not imported, or `None` if it is new here.
+    pub async fn skip_reason(
+        &self,
+        tx: &mut Tx<'_>,
+        entry: &Entry,
+        app: &AppConfig,
+    ) -> Result<Option<&'static str>> {
+        let new = &entry.new;
+        let is_name_used =
+            self.namesake(entry).is_some() || self.former_names.contains(&entry.name_key);
+        if !new.shared && is_name_used {
+            return Ok(Some("an account has or had this name"));
+        }
+        let mut is_known = entry
+            .source_keys
+            .iter()
+            .any(|key| self.former_names.contains(key));
+
+        // No keys are recorded for an account that an earlier release imported, or that was made
+        // here. The remaining checks look for the traces of such accounts.
+        if new.shared {
+            is_known |= tx.shared_account(&app.name).await?.is_some()
+                || tx.is_former_name(app.shared_account_name()).await?;
+            return Ok(is_known.then_some("the app has or had a shared password"));
+        }
+        is_known |= new
+            .row_id
+            .as_ref()
+            .is_some_and(|row| self.linked_rows.contains(row));
+        is_known |= new.id.is_some_and(|id| self.ids.contains(&id));
+        Ok(is_known
+            .then_some("its id belongs to an account that is or was here under another name"))
+    }
+
+    fn add_account(&mut self, account: Account) {
+        let account = Arc::new(account);
+        if let Some(email) = &account.email {
+            self.accounts.insert(name_key(email), account.clone());
+        }
+        self.accounts.insert(name_key(&account.username), account);
+    }
 }
 
 /// What the source knows the account by, besides its name. These keys are kept among the former
-/// names, which outlive an account. The tab sets them apart from every username.
+/// names, which outlive an account. The tab sets them apart from every username, and
+/// they are their own `name_key`.
 pub(super) fn source_keys(
     new: &ImportedAccount,
     store: Option<&StoreName>,
@@ -61,14 +128,4 @@ pub(super) fn source_keys(
         .flatten()
         .map(|key| format!("imported\t{}", Digest::of(key).to_hex()))
         .collect()
-}
-
-async fn was_deleted(tx: &mut Tx<'_>, id: Uuid) -> Result<bool> {
-    let filter = AuditFilter {
-        account: Some(id),
-        action: Some("account_deleted".into()),
-        ..AuditFilter::default()
-    };
-    let deletions = tx.audit_trail(filter, Paging { page: 1, size: 1 }).await?;
-    Ok(deletions.total > 0)
 }

@@ -1,5 +1,8 @@
 //! What an import takes in, and the operator's choices about it.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
 use uuid::Uuid;
 
 use crate::config::AppConfig;
@@ -21,6 +24,8 @@ pub(crate) struct ImportedAccount {
     /// It holds the one password of an app, and has no name of its own.
     pub shared: bool,
     pub password_hash: Option<Secret>,
+    /// Where the source has the password itself. It is hashed, and need not meet the rule.
+    pub plain_password: Option<Secret>,
     /// In base32.
     pub totp_secret: Option<Secret>,
     pub totp_step: i64,
@@ -41,6 +46,14 @@ pub(crate) struct Import {
     /// One line for each account that is imported or skipped.
     pub lines: Vec<String>,
     pub taken: usize,
+    pub progress: Arc<Progress>,
+}
+
+/// How many entries have been through each of an import's two steps, for another thread to show.
+#[derive(Default)]
+pub(crate) struct Progress {
+    pub checked: AtomicUsize,
+    pub written: AtomicUsize,
 }
 
 /// The operator's choices for one import.
@@ -66,6 +79,7 @@ impl ImportedAccount {
             disabled: false,
             shared: false,
             password_hash: password_hash.map(Secret::from),
+            plain_password: None,
             totp_secret: None,
             totp_step: 0,
             backup_hashes: Vec::new(),
