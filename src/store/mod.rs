@@ -8,6 +8,7 @@ mod cache;
 mod changes;
 mod counters;
 mod error;
+mod long_write;
 mod open;
 mod postgres;
 mod sql;
@@ -77,8 +78,7 @@ impl Store {
         if self.is_down.load(Relaxed) {
             return Err(Error::Down);
         }
-        let conn = self.writer().await?;
-        let mut tx = Tx::begin(conn, self).await?;
+        let mut tx = self.take_write_lock().await?;
         self.check_key(&mut tx).await?;
         Ok(tx)
     }

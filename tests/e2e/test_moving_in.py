@@ -10,6 +10,7 @@ import pty
 import select
 import sqlite3
 import subprocess
+import threading
 
 import bcrypt
 import pytest
@@ -193,6 +194,24 @@ def test_many_batches_are_all_or_nothing_and_see_each_other(tmp_path, request, e
     assert command(tmp_path, *arguments, "--skip-bad", env=env).stdout.count("skipped") == 1198
     listed = command(tmp_path, "user", "list", env=env).stdout
     assert (listed.count("viewer"), listed.count("super_admin")) == (1197, 1)
+
+
+def test_a_large_import_announces_itself_and_sign_ins_outwait_it(server):
+    database = sqlite3.connect(
+        server.folder / "doorward-data/doorward.db", isolation_level=None, check_same_thread=False
+    )
+    # The trigger shows what the settings were while the accounts went in.
+    database.executescript("""CREATE TABLE seen (name UNIQUE, value);
+        CREATE TRIGGER look AFTER INSERT ON accounts BEGIN INSERT OR IGNORE INTO seen SELECT * FROM settings; END""")
+    assert run_import(server.folder, "htpasswd", "".join(f"u{n}:{HASH}\n" for n in range(501))).returncode == 0
+    assert database.execute("INSERT OR IGNORE INTO settings SELECT * FROM seen").rowcount == 1
+    # Any import has the server read its settings anew.
+    assert run_import(server.folder, "htpasswd", f"ann:{HASH}").returncode == 0
+
+    database.execute("BEGIN IMMEDIATE")
+    # Longer than a write otherwise waits.
+    threading.Timer(7, database.rollback).start()
+    assert login(server, "ann").status_code == 200
 
 
 def test_a_terminal_sees_progress_while_the_import_waits(tmp_path):

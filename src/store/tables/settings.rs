@@ -32,6 +32,8 @@ pub(crate) enum Setting<'a> {
     /// The secret that a reverse proxy sends to get backends' credentials, sealed.
     ProxySecret,
     ProxySecretDigest,
+    /// Present while a large import holds the write lock.
+    LongWrite,
 }
 
 impl Setting<'_> {
@@ -50,6 +52,7 @@ impl Setting<'_> {
             Self::OrganizationIds(app) => format!("organization_ids:{app}"),
             Self::ProxySecret => "proxy_secret".into(),
             Self::ProxySecretDigest => "proxy_secret_digest".into(),
+            Self::LongWrite => "long_write".into(),
         }
     }
 }

@@ -43,8 +43,22 @@ impl Importer {
     /// Fills in the import's lines, notes and problems. Returns whether it was stored.
     pub async fn import(&self, import: &mut Import, plan: &ImportPlan<'_>) -> Result<bool> {
         check_admin(import, plan.admin)?;
-        let mut entries = self.check_entries(import, plan.app).await?;
+        let entries = self.check_entries(import, plan.app).await?;
+        let is_large = entries.len() > BATCH;
+        let writing = self.write_entries(import, entries, plan);
+        if is_large {
+            self.store.as_long_write(writing).await?
+        } else {
+            writing.await
+        }
+    }
 
+    async fn write_entries(
+        &self,
+        import: &mut Import,
+        mut entries: Vec<Entry>,
+        plan: &ImportPlan<'_>,
+    ) -> Result<bool> {
         let mut tx = self.store.write().await?;
         tx.expect_many_rows().await?;
         let needs_admin = tx.active_super_admins().await? == 0;
