@@ -1,11 +1,17 @@
 // A real OpenID provider. people.json, in the working folder, holds each subject's claims and is read at each use.
-import { generateKeyPairSync, randomUUID } from "node:crypto";
+import { createPrivateKey, generateKeyPairSync, randomUUID } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:https";
 import Provider from "oidc-provider";
 
 const [port, certificate, key, ...redirect_uris] = process.argv.slice(2);
-const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
+// By way of PEM, since Node can deadlock when it exports a key that it has just generated as a JWK.
+const pair = generateKeyPairSync("rsa", {
+  modulusLength: 2048,
+  publicKeyEncoding: { type: "spki", format: "pem" },
+  privateKeyEncoding: { type: "pkcs8", format: "pem" },
+});
+const privateKey = createPrivateKey(pair.privateKey);
 const client = (method) => ({ client_id: method, client_secret: "se cret:+", redirect_uris, token_endpoint_auth_method: method });
 const provider = new Provider(`https://localhost:${port}`, {
   clients: [client("client_secret_basic"), client("client_secret_post")],
