@@ -176,7 +176,7 @@ pub(crate) struct Link {
 }
 
 /// What a provider says of the person who signed in.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Person {
     pub subject: String,
     pub username: Option<String>,

@@ -70,9 +70,16 @@ impl GitHub<'_> {
             groups: groups.flatten().collect(),
             ..Person::default()
         };
+        // People can pad their own list, so a cut one must lose groups, and keep none from before.
+        if !organizations.is_whole || !teams.is_whole {
+            tracing::warn!(
+                id,
+                "GitHub lists too many organizations or teams; the rest do not count"
+            );
+        }
         Ok(Assertion {
             membership: Membership::Public,
-            has_all_groups: organizations.is_whole && teams.is_whole,
+            has_all_groups: true,
             ..person.into()
         })
     }

@@ -46,3 +46,29 @@ pub(super) fn is_waiting(account: &Account, assertion: &Assertion) -> bool {
         && account.role == Role::Viewer
         && account.password_hash.is_none()
 }
+
+/// At a public provider people found their own organizations, under any name. So where
+/// `required_groups` says whose count, the others' groups are left out. Under Entra's `common`,
+/// a name says nothing until `allowed_domains` has fixed the tenant.
+pub(super) fn counts_group(
+    provider: &Provider,
+    extra: &ExtraSettings,
+    membership: Membership,
+    group: &str,
+) -> bool {
+    match membership {
+        Membership::Managed => true,
+        Membership::AnyTenant => !extra.allowed_domains.is_empty(),
+        Membership::Public if extra.required_groups.is_empty() => true,
+        Membership::Public => {
+            let mapped = provider.settings.role_mapping.values();
+            let mut named = extra.required_groups.iter().chain(mapped);
+            named.any(|name| owner_of(name).eq_ignore_ascii_case(owner_of(group)))
+        }
+    }
+}
+
+/// `acme` of `acme/ops`.
+fn owner_of(group: &str) -> &str {
+    group.split_once('/').map_or(group, |(owner, _)| owner)
+}

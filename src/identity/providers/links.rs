@@ -161,6 +161,7 @@ impl Links {
                     account.role = Role::Viewer;
                 }
                 self.account_writer.save(tx, &mut account).await?;
+                address::note_proof(tx, &account, person).await?;
                 let event = self.audit.event("account_created", Some(&account), source);
                 tx.audit(event.detail(&provider.slug)).await?;
                 self.insert_link(tx, &account, provider, person, source)
@@ -179,7 +180,7 @@ impl Links {
                 return Ok(true);
             }
         }
-        Ok(false)
+        address::was_only_trusted(conn, account).await
     }
 
     fn new_account(

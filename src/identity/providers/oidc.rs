@@ -215,7 +215,7 @@ impl OidcSignIn {
     /// Back-channel logout. A token works once, so that a repeat ends no later session.
     pub async fn log_out(&self, slug: &str, token: &str, source: &Source) -> Result<()> {
         self.address_limits
-            .throttle(AddressLimit::Failures, source)
+            .throttle(AddressLimit::LogoutTokens, source)
             .await?;
         let provider = self
             .provider_lookup
@@ -259,7 +259,7 @@ impl OidcSignIn {
         };
         tracing::warn!(detail = failure.detail, "a logout token was refused");
         self.address_limits
-            .record_outcome(AddressLimit::Failures, source, Outcome::Failure)
+            .record_outcome(AddressLimit::LogoutTokens, source, Outcome::Failure)
             .await?;
         Err(Error::Impossible(
             "The logout token was not accepted. Doorward's log has the cause.",

@@ -44,12 +44,12 @@ impl ProviderSignIn {
         let source = &attempt.source;
         let extra = &self.provider_lookup.extra_settings(provider)?;
         if let Err(refusal) = admission::check(provider, extra, assertion) {
-            self.record_refusal(provider, person, &refusal, source)
+            self.record_refusal(provider, assertion, &refusal, source)
                 .await?;
             return Err(refusal);
         }
         // Both can be slow, so they are done before the write lock is taken.
-        let groups = self.groups_to_store(provider, extra, person);
+        let groups = self.groups_to_store(provider, extra, assertion);
         let wanted_name = self.username_if_new(provider, person).await?;
 
         let mut tx = self.store.write().await?;
@@ -127,15 +127,25 @@ impl ProviderSignIn {
         Ok(())
     }
 
+    /// Someone who no longer belongs loses the sessions that they have.
     async fn record_refusal(
         &self,
         provider: &Provider,
-        person: &Person,
+        assertion: &Assertion,
         refusal: &Error,
         source: &Source,
     ) -> Result<()> {
+        let person = &assertion.person;
         let mut tx = self.store.write().await?;
-        let account = linked_account(&mut tx, provider, person).await?;
+        let mut account = linked_account(&mut tx, provider, person).await?;
+        if let Some(account) = &mut account
+            && assertion.has_all_groups
+            && may_authenticate(provider, account)
+        {
+            self.account_writer
+                .end_sessions(&mut tx, account, Revoke::Sessions, None)
+                .await?;
+        }
         let name = names::label("name", wanted_username(person), 255);
         let name = name.ok().flatten().unwrap_or_default();
         let event = self.audit.event("sign_in_failed", account.as_ref(), source);
@@ -148,9 +158,13 @@ impl ProviderSignIn {
         &self,
         provider: &Provider,
         extra: &ExtraSettings,
-        person: &Person,
+        assertion: &Assertion,
     ) -> Vec<String> {
-        storable_groups(provider, person, |group| {
+        let mut person = assertion.person.clone();
+        person
+            .groups
+            .retain(|group| admission::counts_group(provider, extra, assertion.membership, group));
+        storable_groups(provider, &person, |group| {
             let mut mapped = provider.settings.role_mapping.values();
             self.policy.is_group_in_a_rule(group)
                 || extra.required_groups.contains(group)

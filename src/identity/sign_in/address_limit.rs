@@ -30,6 +30,9 @@ pub(crate) enum AddressLimit {
     /// Sixty beginnings of a sign-in that tests no secret, but costs a row and maybe a call to a
     /// provider.
     Beginnings,
+    /// Sixty refused logout tokens. Any web page can make a browser post these, so they must not use
+    /// up the allowance for passwords.
+    LogoutTokens,
 }
 
 impl AddressLimit {
@@ -47,7 +50,7 @@ impl AddressLimit {
             Self::Failures => configured.unwrap_or(10),
             Self::Attempts => configured.unwrap_or(5),
             Self::SharedPassword | Self::SharedCode => configured.unwrap_or(8),
-            Self::Beginnings => configured.unwrap_or(0).max(60),
+            Self::Beginnings | Self::LogoutTokens => configured.unwrap_or(0).max(60),
         }
     }
 }

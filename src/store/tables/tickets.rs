@@ -26,6 +26,8 @@ named_enum! {
         Suspension = "suspension",
         /// No secret: some node has checked the directories lately.
         DirectoryCheck = "directory_check",
+        /// No secret: an address that counts as verified through `trust_email` alone.
+        TrustedAddress = "trusted_address",
     }
 }
 

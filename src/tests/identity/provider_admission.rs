@@ -148,6 +148,41 @@ async fn a_trusted_address_reaches_apps_but_neither_links_nor_admits() {
 }
 
 #[tokio::test]
+async fn an_address_that_was_only_trusted_links_nobody_once_the_trust_is_gone() {
+    let sso = Sso::new(Sqlite).await;
+    sso.set_extra(json!({ "trust_email": true })).await;
+    let claimed = json!({ "email": "vic@example.com", "email_verified": false });
+    sso.sign_in(person("mal", claimed)).await.expect(303);
+    sso.set_extra(json!({})).await;
+
+    let mut second = sso.provider.settings("q");
+    second["extra_settings"] = json!({ "link_by_email": true });
+    sso.root
+        .call("POST /auth/sso/providers", second)
+        .await
+        .expect(201);
+    let browser = sso.rig.client();
+    let sent = browser.submit("/_doorward/sso", &[("provider", "q")]).await;
+    let victim = person("vic", json!({ "email": "vic@example.com" }));
+    let back = sso.provider.authorize(sent.header("location"), victim);
+    browser.open(&back.target()).await.expect(401);
+}
+
+#[tokio::test]
+async fn someone_who_has_left_the_required_group_loses_their_sessions() {
+    let sso = Sso::new(Sqlite).await;
+    sso.set_extra(json!({ "required_groups": ["staff"] })).await;
+    let browser = sso.rig.client();
+    sso.sign_in_with(&browser, person("ann", json!({ "groups": ["staff"] })))
+        .await;
+    browser.get("/").await.expect(200);
+    sso.sign_in(person("ann", json!({ "groups": [] })))
+        .await
+        .expect(401);
+    browser.get("/").await.expect(401);
+}
+
+#[tokio::test]
 async fn only_a_super_admin_trusts_addresses() {
     let sso = Sso::with(Sqlite, "sso_allowed_networks = ['127.0.0.1']").await;
     sso.rig.add("boss", Role::OrgAdmin).await;

@@ -28,7 +28,7 @@ async fn answer(uri: Uri, headers: HeaderMap, form: String) -> Response {
             { "email": "other@x.test", "primary": false, "verified": true },
             { "email": "octo@example.com", "primary": true, "verified": true },
         ]),
-        "/orgs" => json!([{ "login": "Acme" }]),
+        "/orgs" => json!([{ "login": "Acme" }, { "login": "family" }]),
         _ if uri.query() == Some("page=2") => team("ops"),
         _ => {
             let host = headers["host"].to_str().unwrap();
@@ -99,7 +99,7 @@ async fn github_gives_an_id_a_verified_address_and_every_page_of_groups() {
     let stranger = account().await;
     assert_eq!(stranger.organization, None);
     assert_eq!(stranger.email.unwrap(), "octo@example.com");
-    assert_eq!(stranger.groups, ["Acme", "Acme/dev", "Acme/ops"]);
+    assert_eq!(stranger.groups, ["Acme", "Acme/dev", "Acme/ops", "family"]);
     let subjects = rig
         .store()
         .await
@@ -120,4 +120,5 @@ async fn github_gives_an_id_a_verified_address_and_every_page_of_groups() {
         .await
         .unwrap();
     assert_eq!(member.role, Role::Operator);
+    assert_eq!(member.groups, ["Acme", "Acme/dev", "Acme/ops"]);
 }

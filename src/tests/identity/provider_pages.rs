@@ -47,6 +47,20 @@ async fn a_logout_token_ends_its_subjects_sessions_once(engine: Engine) {
 }
 
 #[tokio::test]
+async fn junk_logout_tokens_leave_the_allowance_for_passwords() {
+    let sso = Sso::new(Sqlite).await;
+    let mut rig = sso.rig;
+    rig.reload("upstream = 'UPSTREAM'").await;
+    rig.stop().await;
+    rig.start().await;
+    for _ in 0..12 {
+        let request = rig.client().post("/_doorward/sso/logout/p");
+        request.form(&[("logout_token", "x")]).await.expect(400);
+    }
+    rig.client().sign_in("alice", PASSWORD).await.expect(303);
+}
+
+#[tokio::test]
 async fn the_sign_in_page_goes_to_the_default_provider_and_leaves_a_way_to_passwords() {
     let sso = Sso::new(Sqlite).await;
     sso.change(json!({ "is_default": true })).await;

@@ -5,6 +5,7 @@ pub(in crate::identity) mod check;
 use std::sync::Arc;
 
 use self::check::DirectoryCheck;
+use super::admission;
 use super::links::{Links, linked_account};
 use super::lookup::ProviderLookup;
 use super::sign_in::ProviderSignIn;
@@ -117,6 +118,8 @@ impl DirectorySignIn {
         let (provider, person) = self
             .authenticate(attempt, &providers, name, password, None)
             .await?;
+        let extra = self.provider_lookup.extra_settings(provider)?;
+        admission::check(provider, &extra, &person.clone().into())?;
         let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         self.links
             .link(&mut tx, &account, provider, &person, &me.source)
