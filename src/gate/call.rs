@@ -85,6 +85,7 @@ impl Call {
             source: self.source(),
             device: self.device.mark.clone(),
             for_all_apps: self.visit.is_at_sign_in_host(&self.gate.config),
+            provider_session: None,
         }
     }
 

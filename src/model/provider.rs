@@ -197,6 +197,8 @@ pub(crate) struct Assertion {
     pub membership: Membership,
     /// False if the provider found the groups too many to list.
     pub has_all_groups: bool,
+    /// The provider's name for its own session, by which a logout token may call it.
+    pub sid: Option<String>,
 }
 
 /// Who can get an account at a provider.
@@ -217,6 +219,7 @@ impl From<Person> for Assertion {
             person,
             membership: Membership::Managed,
             has_all_groups: true,
+            sid: None,
         }
     }
 }

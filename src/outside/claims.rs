@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::id_token::one_or_many;
+use super::id_token::sid;
 use super::issuer::Issuer;
 use crate::model::{Assertion, Person, ProviderSettings, domain_of};
 
@@ -35,6 +36,7 @@ impl Claims<'_> {
             domain,
             membership: issuer.membership(),
             has_all_groups: !self.has_group_overage(),
+            sid: sid(self.all).map(str::to_owned),
         }
     }
 

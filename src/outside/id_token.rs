@@ -18,9 +18,16 @@ const LOGOUT_LIFE: Duration = Duration::from_secs(600);
 /// What a valid logout token says.
 pub(crate) struct Logout {
     pub id: String,
-    pub subject: String,
+    pub ended: Ended,
     /// By then, the token is refused for its age.
     pub void_at: Timestamp,
+}
+
+/// Whose sign-in a logout token ends.
+pub(crate) enum Ended {
+    Subject(String),
+    /// One session at the provider, by its `sid`.
+    Session(String),
 }
 
 pub(super) fn check_claims(
@@ -53,6 +60,18 @@ fn subject(claims: &Value) -> Result<&str> {
     Ok(subject)
 }
 
+pub(super) fn sid(claims: &Value) -> Option<&str> {
+    claims["sid"].as_str().filter(|sid| !sid.is_empty())
+}
+
+fn ended(claims: &Value) -> Result<Ended> {
+    if !claims["sub"].is_null() {
+        return Ok(Ended::Subject(subject(claims)?.into()));
+    }
+    let sid = sid(claims).ok_or_else(|| Cause::BadToken.because("it has neither sub nor sid"))?;
+    Ok(Ended::Session(sid.into()))
+}
+
 pub(super) fn check_logout(
     claims: &Value,
     issuer: Issuer<'_>,
@@ -81,7 +100,7 @@ pub(super) fn check_logout(
     let id = id.ok_or_else(|| Cause::BadToken.because("it has no jti"))?;
     Ok(Logout {
         id: id.into(),
-        subject: subject(claims)?.into(),
+        ended: ended(claims)?,
         void_at: now + LOGOUT_LIFE + MINUTE * 2,
     })
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::claims::Claims;
 use super::dial::{Cause, Result, in_time};
-pub(crate) use super::id_token::Logout;
+pub(crate) use super::id_token::{Ended, Logout};
 use super::id_token::{
     check_claims, check_logout, check_signed_userinfo, merge_userinfo, one_or_many,
 };

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
-use super::paths::{LOGIN, LOGOUT};
+use super::paths::{LOGIN, LOGOUT, PASSWORD_LOGIN};
 use crate::identity::Error;
 use crate::web::page::render;
 use crate::web::reply;
@@ -85,7 +85,7 @@ fn error_page(error: &Error) -> Response {
         }
         Error::SetupClosed => Notice::new("Nothing to set up", text).with_link("Sign in", LOGIN),
         Error::BadLink => {
-            Notice::new("This link no longer works", text).with_link("Sign in", LOGIN)
+            Notice::new("This link no longer works", text).with_link("Sign in", PASSWORD_LOGIN)
         }
         _ if error.is_outage() => Notice::new("Back in a moment", text),
         _ => Notice::new("That did not work", text).with_link("Back to the start", "/_doorward/"),

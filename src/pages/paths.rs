@@ -1,6 +1,8 @@
 //! The paths of the pages that other pages link or redirect to.
 
 pub(super) const LOGIN: &str = "/_doorward/login";
+/// The sign-in page, without going on to the default provider.
+pub(super) const PASSWORD_LOGIN: &str = "/_doorward/login?passwords";
 pub(super) const LOGOUT: &str = "/_doorward/logout";
 pub(super) const SETUP: &str = "/_doorward/setup";
 pub(super) const SSO_CALLBACK: &str = "/_doorward/sso/callback";

@@ -28,7 +28,7 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         ("/admin/users/new", "invite"),
         (
             &user,
-            "save enable disable unlock reset-link reset-mfa end-sessions delete",
+            "save enable disable unlock unlink reset-link reset-mfa end-sessions delete",
         ),
         ("/admin/organizations", "create"),
         (&organization, "save suspend resume delete"),

@@ -134,7 +134,7 @@ def test_spellings_share_one_lockout_and_totp_is_still_demanded(server, slapd):
     assert authenticate(server, "bob").json()["require_mfa"]
 
 
-def test_an_entry_is_linked_by_its_holder(server):
+def test_an_entry_is_linked_by_its_holder_and_unlinked_only_by_an_admin(server, page):
     server.add("bob", "viewer")
     assert authenticate(server, "bob").status_code == 401
     bob = server.api("bob")
@@ -146,7 +146,12 @@ def test_an_entry_is_linked_by_its_holder(server):
         current_password=PASSWORD,
     )
     assert authenticate(server, "bob").json()["user"]["username"] == "bob"
-    bob(f"DELETE /auth/sso/identities/{bob('GET /auth/sso/identities')[0]['provider_id']}")
+    provider = bob("GET /auth/sso/identities")[0]["provider_id"]
+    assert bob.send(f"DELETE /auth/sso/identities/{provider}").status_code == 403
+    account = authenticate(server, "bob").json()["user"]["id"]
+    visitor = Visitor(page, server.url).sign_in("bob").open("/account/security")
+    visitor.sees("An administrator can unlink it.").sign_out()
+    visitor.sign_in("alice").open(f"/admin/users/{account}").press("Unlink").confirm("Unlink the identity")
     assert authenticate(server, "bob").status_code == 401
 
 

@@ -136,6 +136,45 @@ def test_an_ipv6_address_is_held_to_its_certificate(server, slapd, tmp_path):
     assert authenticate(server, "ann").ok
 
 
+@pytest.mark.parametrize(
+    ("lists", "admitted"),
+    [
+        ({"required_groups": ["others"]}, {"required_groups": ["STAFF"]}),
+        ({"allowed_domains": ["other.example"]}, {"allowed_domains": ["example.org"]}),
+    ],
+)
+def test_someone_outside_the_lists_is_suspended_until_they_are_back(server, slapd, lists, admitted):
+    server.root(f"PATCH {server.provider}", ldap_url=slapd().url)
+    ann = Holder(server, authenticate(server, "ann"))
+    check(server, extra_settings=lists)
+    assert ann.gets_in() == [False, False]
+    check(server, extra_settings=admitted)
+    assert ann.gets_in() == [True, True]
+    # The right password alone does not end the suspension.
+    check(server, extra_settings=lists)
+    assert authenticate(server, "ann").status_code == 401
+    assert ann.gets_in() == [False, False]
+
+
+def test_leaving_a_nested_required_group_suspends(server, slapd):
+    directory = slapd("access to * by * write\nallow update_anon")
+    server.root(f"PATCH {server.provider}", ldap_url=directory.url, extra_settings={"required_groups": ["staff"]})
+    ann = Holder(server, authenticate(server, "ann"))
+    for member, gets_in in [(f"uid=bob,{BASE}", False), (f"cn=team,{BASE}", True)]:
+        change = f"dn: cn=staff,{BASE}\nchangetype: modify\nreplace: member\nmember: {member}\n"
+        subprocess.run(["ldapmodify", "-x", "-H", directory.url], input=change, text=True, check=True)
+        check(server)
+        assert ann.gets_in() == [gets_in] * 2
+
+
+def test_only_an_admitted_entry_can_be_linked(server, slapd):
+    server.root(f"PATCH {server.provider}", ldap_url=slapd().url, extra_settings={"required_groups": ["staff"]})
+    link = {"provider_slug": "acme", "password": PASSWORD, "current_password": PASSWORD}
+    assert "none of the groups" in server.root.send("POST /auth/sso/ldap/link", username="bob", **link).text
+    assert server.root("GET /auth/sso/identities") == []
+    server.root("POST /auth/sso/ldap/link", username="ann", **link)
+
+
 def test_a_wrong_filter_suspends_all_but_the_last_super_admin_and_an_outage_nobody(server, slapd):
     directory = slapd()
     server.root(f"PATCH {server.provider}", ldap_url=directory.url)

@@ -141,6 +141,7 @@ impl Accounts {
             },
             device: None,
             for_all_apps: false,
+            provider_session: None,
         };
         let two_factor = account.has_second_factor();
         let session = new_session(self.clock.now(), &account, two_factor, &attempt);

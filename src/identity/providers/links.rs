@@ -12,8 +12,8 @@ use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
-use crate::identity::{Error, Me, Result, names};
-use crate::model::{Account, Assertion, Clock, Link, Person, Provider, Role, Source};
+use crate::identity::{Admin, Error, Me, Result, names};
+use crate::model::{Account, Assertion, Clock, Link, Person, Protocol, Provider, Role, Source};
 use crate::store::{Conn, Store, Tx};
 
 const ADDRESS_TAKEN: Error = Error::NotAdmitted(
@@ -35,9 +35,23 @@ pub(crate) struct Links {
 impl Links {
     /// The caller's identities, each with its provider.
     pub async fn list(&self, me: &Me) -> Result<Vec<(Link, Provider)>> {
+        self.identities_of(me.account().id).await
+    }
+
+    /// The identities of an account in the admin's organization.
+    pub async fn list_for(
+        &self,
+        admin: &Admin,
+        account: &Account,
+    ) -> Result<Vec<(Link, Provider)>> {
+        admin.require_reach(account.organization)?;
+        self.identities_of(account.id).await
+    }
+
+    async fn identities_of(&self, account: Uuid) -> Result<Vec<(Link, Provider)>> {
         let mut conn = self.store.read().await?;
         let mut identities = Vec::new();
-        for link in conn.links_of(me.account().id).await? {
+        for link in conn.links_of(account).await? {
             if let Some(provider) = conn.provider(link.provider).await? {
                 identities.push((link, provider));
             }
@@ -45,16 +59,40 @@ impl Links {
         Ok(identities)
     }
 
+    /// A directory can suspend only those who are linked to it, so they cannot leave by themselves.
+    /// A `super_admin` could as well switch it off.
+    pub fn may_unlink(&self, account: &Account, provider: &Provider) -> bool {
+        provider.protocol != Protocol::Ldap || account.role == Role::SuperAdmin
+    }
+
     pub async fn unlink(&self, me: &Me, provider: Uuid) -> Result<()> {
         let (mut tx, account) = self.transactions.begin_as_self(me).await?;
         if !tx.delete_link(account.id, provider).await? {
             return Err(Error::NotFound("linked identity"));
+        }
+        let provider = tx.provider(provider).await?;
+        if provider.is_some_and(|provider| !self.may_unlink(&account, &provider)) {
+            return Err(Error::Forbidden(
+                "Ask an administrator to unlink a directory.",
+            ));
         }
         if account.password_hash.is_none() && tx.links_of(account.id).await?.is_empty() {
             return Err(Error::Impossible("That is your only way to sign in."));
         }
         self.transactions
             .commit_as(tx, me, "identity_unlinked", &account)
+            .await
+    }
+
+    /// A suspended account stays so until an admin enables it.
+    pub async fn unlink_for(&self, admin: &Admin, id: Uuid, provider: Uuid) -> Result<()> {
+        admin.require_other(id)?;
+        let (mut tx, account) = self.transactions.begin_on_account(admin, id).await?;
+        if !tx.delete_link(id, provider).await? {
+            return Err(Error::NotFound("linked identity"));
+        }
+        self.transactions
+            .commit_for(tx, admin, "identity_unlinked", &account)
             .await
     }
 

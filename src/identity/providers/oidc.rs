@@ -21,7 +21,7 @@ use crate::model::{
 use crate::outside::dial::Failure;
 use crate::outside::github::GitHub;
 use crate::outside::oauth::Flow;
-use crate::outside::oidc::{Logout, Oidc};
+use crate::outside::oidc::{Ended, Logout, Oidc};
 use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";
@@ -236,9 +236,15 @@ impl OidcSignIn {
             expires_at: logout.void_at,
         };
         tx.save_ticket(Purpose::Answered, key, &ticket).await?;
-        self.provider_sign_in
-            .sign_out(&mut tx, &provider, &logout.subject, source)
-            .await?;
+        let sign_in = &self.provider_sign_in;
+        match &logout.ended {
+            Ended::Subject(subject) => {
+                sign_in
+                    .sign_out(&mut tx, &provider, subject, source)
+                    .await?
+            }
+            Ended::Session(sid) => sign_in.end_session(&mut tx, &provider, sid, source).await?,
+        }
         Ok(tx.commit().await?)
     }
 

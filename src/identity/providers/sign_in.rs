@@ -10,6 +10,7 @@ use crate::identity::accounts::usernames::Usernames;
 use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::audit::Audit;
 use crate::identity::policy::Policy;
+use crate::identity::sessions::provider_session::ProviderSession;
 use crate::identity::sign_in::guess::{Target, Tested};
 use crate::identity::sign_in::issuer::SessionIssuer;
 use crate::identity::sign_in::lockout::Lockout;
@@ -100,9 +101,33 @@ impl ProviderSignIn {
                 .await?;
         }
         self.account_writer.save(&mut tx, &mut account).await?;
+
+        let sid = assertion.sid.as_deref();
+        let attempt = Attempt {
+            source: source.clone(),
+            device: attempt.device.clone(),
+            provider_session: sid.map(|sid| ProviderSession::new(provider.id, sid)),
+            ..*attempt
+        };
         self.issuer
-            .after_first_factor(tx, Some(tally), account, attempt)
+            .after_first_factor(tx, Some(tally), account, &attempt)
             .await
+    }
+
+    /// Ends the sessions that began with one session at the provider.
+    pub(super) async fn end_session(
+        &self,
+        tx: &mut Tx<'_>,
+        provider: &Provider,
+        sid: &str,
+        source: &Source,
+    ) -> Result<()> {
+        if let Some(account) = ProviderSession::new(provider.id, sid).end(tx).await? {
+            let event = self.audit.event("sign_out", Some(&account), source);
+            let detail = format!("by {}", provider.slug);
+            tx.audit(event.detail(detail)).await?;
+        }
+        Ok(())
     }
 
     /// Ends every session of a person whom the provider has signed out.

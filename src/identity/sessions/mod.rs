@@ -8,4 +8,5 @@ pub(super) mod jwt;
 pub(super) mod last_uses;
 pub(super) mod limits;
 pub(super) mod own;
+pub(super) mod provider_session;
 pub(super) mod tokens;

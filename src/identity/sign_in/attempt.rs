@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::address_limit::AddressLimit;
 use super::guess::{Guess, Rejection, Target, Tested};
 use crate::config::{AppConfig, SessionLimits};
+use crate::identity::sessions::provider_session::ProviderSession;
 use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp};
 
 /// What differs between the ways in.
@@ -85,6 +86,8 @@ pub(crate) struct Attempt {
     pub device: Option<String>,
     /// At the sign-in host, which also admits accounts that are confined to some app.
     pub for_all_apps: bool,
+    /// Set once a provider has stood in for the password, if it named its own session.
+    pub provider_session: Option<ProviderSession>,
 }
 
 impl Attempt {

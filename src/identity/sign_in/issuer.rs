@@ -31,11 +31,15 @@ impl SessionIssuer {
     /// endless codes.
     pub(in crate::identity) async fn after_first_factor(
         &self,
-        tx: Tx<'_>,
+        mut tx: Tx<'_>,
         tally: Option<Tally>,
         account: Account,
         attempt: &Attempt,
     ) -> Result<Step> {
+        if let Some(at_provider) = &attempt.provider_session {
+            let now = self.clock.now();
+            at_provider.begin(&mut tx, account.id, now).await?;
+        }
         if account.has_second_factor() && !account.disabled {
             let first_factor = tally.map_or(Tested::Password, |tally| tally.tested);
             let token = self
@@ -94,6 +98,9 @@ impl SessionIssuer {
         let secret = self.keyring.opaque_token();
         account.last_sign_in = Some(session.created_at);
         tx.insert_session(&session, secret.digest()).await?;
+        if let Some(at_provider) = &attempt.provider_session {
+            at_provider.add(&mut tx, &session).await?;
+        }
         tx.save_account(&account).await?;
         let event = self.audit.event("sign_in", Some(&account), source);
         tx.audit(event).await?;

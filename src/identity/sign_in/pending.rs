@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::attempt::Attempt;
 use super::guess::Tested;
+use crate::identity::sessions::provider_session::ProviderSession;
 use crate::identity::sessions::tokens::TokenIssuer;
 use crate::identity::{Error, Result};
 use crate::model::{Account, Caller, Clock, Digest, Secret, SessionKind};
@@ -23,6 +24,8 @@ pub(super) struct Waiting {
     /// Whether the first factor was a sign-in at an OIDC provider, and no password.
     #[serde(default, rename = "vouched")]
     pub without_password: bool,
+    #[serde(default)]
+    pub provider_session: Option<ProviderSession>,
 }
 
 /// Keeps sign-ins that wait for their second factor.
@@ -50,6 +53,7 @@ impl PendingSignIns {
             lifetime: attempt.door.lifetime,
             misses: 0,
             without_password: !first_factor.has_password(),
+            provider_session: attempt.provider_session.clone(),
         };
         let ticket = Ticket {
             account: Some(account.id),

@@ -81,6 +81,7 @@ impl SecondStep {
             door,
             source: attempt.source.clone(),
             device: None,
+            provider_session: ticket.data.provider_session,
             ..*attempt
         };
         let proven = Proven {

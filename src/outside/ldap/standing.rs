@@ -5,7 +5,7 @@ use ldap3::ldap_escape;
 use super::connection::{ANYTHING, Connection, NO_ATTRIBUTES};
 use super::entry::Entry;
 use super::{Directory, dn, filter};
-use crate::model::{Timestamp, unhex};
+use crate::model::{Person, Timestamp, unhex};
 use crate::outside::dial::{Result, in_time};
 
 const GUID_BYTES: usize = 16;
@@ -17,6 +17,8 @@ pub(crate) enum Standing {
     Disabled,
     /// Deleted, moved out of the base, or no longer matched by the user filter.
     Missing,
+    /// There, but not among those who may get in.
+    Refused,
 }
 
 /// A connection on which many people are looked up.
@@ -41,13 +43,35 @@ impl<'a> Survey<'a> {
         subject: &str,
         name: &str,
         now: Timestamp,
+        admits: impl FnOnce(Person) -> bool,
     ) -> Result<Standing> {
-        let standing = match in_time(self.find(subject, name)).await? {
-            Some(entry) if entry.is_disabled() || entry.has_expired(now) => Standing::Disabled,
-            Some(_) => Standing::Good,
-            None => Standing::Missing,
+        let Some(entry) = in_time(self.find(subject, name)).await? else {
+            return Ok(Standing::Missing);
         };
-        Ok(standing)
+        if entry.is_disabled() || entry.has_expired(now) {
+            return Ok(Standing::Disabled);
+        }
+        let person = in_time(self.person(&entry, name)).await?;
+        Ok(if admits(person) {
+            Standing::Good
+        } else {
+            Standing::Refused
+        })
+    }
+
+    /// Groups take more searches, so they are read only if some are required.
+    async fn person(&mut self, entry: &Entry, name: &str) -> Result<Person> {
+        let directory = self.directory;
+        let mut person = directory.person(entry);
+        if !directory.secrets.extra_settings.required_groups.is_empty() {
+            let name = person.username.as_deref().unwrap_or(name);
+            person.group_dns = directory
+                .groups_of(&mut self.connection, entry, name)
+                .await?;
+            let group_dns = person.group_dns.iter();
+            person.groups = group_dns.map(|dn| dn::first_value(dn)).collect();
+        }
+        Ok(person)
     }
 
     async fn find(&mut self, subject: &str, name: &str) -> Result<Option<Entry>> {

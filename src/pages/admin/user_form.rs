@@ -5,7 +5,7 @@ use askama::Template;
 use super::choices::{self, Choices};
 use super::guards::Reader;
 use crate::identity::Error;
-use crate::model::{Account, Role};
+use crate::model::{Account, Link, Provider, Role};
 use crate::pages::notice::Page;
 use crate::pages::shell::Shell;
 
@@ -23,6 +23,7 @@ struct User<'a> {
     roles: Choices,
     organizations: Choices,
     apps: Choices,
+    links: Vec<(Link, Provider)>,
     /// The apps whose own users this admin may link to the account.
     backends: Vec<String>,
 }
@@ -45,6 +46,7 @@ pub(super) async fn show(reader: &Reader, account: Option<&Account>, error: Opti
     let shell = &reader.shell(error).starting_with(values);
     let locked = identity.lockout.locked_accounts().await?;
     let suspension = identity.accounts.suspension(shown).await?;
+    let links = identity.links.list_for(&reader.admin, shown).await?;
     let held_role = account.map_or(Role::Viewer, |account| account.role);
     shell.show(&User {
         shell,
@@ -55,6 +57,7 @@ pub(super) async fn show(reader: &Reader, account: Option<&Account>, error: Opti
         roles: choices::roles(reader, held_role),
         organizations,
         apps,
+        links,
         backends: linkable_backends(reader),
     })
 }

@@ -97,6 +97,7 @@ async fn run_action(writer: &Writer, account: &Account) -> Page {
         "enable" => enable(writer, account).await,
         "disable" => disable(writer, account).await,
         "unlock" => unlock(writer, account).await,
+        "unlink" => unlink(writer, account).await,
         "link-backend" => link_backend(writer, account).await,
         "reset-link" => make_reset_link(writer, account).await,
         "reset-mfa" => reset_second_factor(writer, account).await,
@@ -173,6 +174,19 @@ async fn unlock(writer: &Writer, account: &Account) -> Page {
     let accounts = &writer.call().identity().accounts;
     accounts.unlock(&admin, account.id).await?;
     back_to_form(writer, "unlocked")
+}
+
+async fn unlink(writer: &Writer, account: &Account) -> Page {
+    let call = writer.call();
+    let warning = format!(
+        "{} can no longer sign in that way, and stays in when the provider removes them.",
+        account.username
+    );
+    let admin = writer.confirm_loss("Unlink the identity", warning).await?;
+    let provider = parsed(call, "provider")?;
+    let links = &call.identity().links;
+    links.unlink_for(&admin, account.id, provider).await?;
+    back_to_form(writer, "saved")
 }
 
 async fn link_backend(writer: &Writer, account: &Account) -> Page {

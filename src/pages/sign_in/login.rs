@@ -1,6 +1,7 @@
 //! The sign-in page and its second step.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use askama::Template;
 use axum::Json;
@@ -16,7 +17,12 @@ use crate::pages::form::{Form, Posted, field, passkey_answer};
 use crate::pages::notice::Page;
 use crate::pages::paths::{LOGIN, SETUP};
 use crate::pages::{next, session_cookie};
+use crate::web::cookies::Cookie;
 use crate::web::{reply, return_address};
+
+/// Marks a browser that was sent to the default provider, and has not signed in since.
+const SENT_COOKIE: &str = "doorward_sent";
+const SENT_LIFETIME: Duration = Duration::from_secs(300);
 
 #[derive(Template)]
 #[template(path = "login.html")]
@@ -80,9 +86,11 @@ pub(super) fn with_passwords(next: &str) -> String {
     format!("{page}{separator}passwords")
 }
 
-/// Not after a sign-out, or the provider would sign the person straight back in.
+/// Not after a sign-out, or the provider would sign the person straight back in. And not twice
+/// in a row: a provider that is stuck, or has no way to cancel, never sends anyone back.
 async fn redirect_to_default_provider(call: &Call, next: &str) -> Result<Option<Response>, Error> {
-    if call.query("passwords").is_some() || done_message(call).is_some() {
+    let was_sent = call.cookie(SENT_COOKIE).is_some();
+    if was_sent || call.query("passwords").is_some() || done_message(call).is_some() {
         return Ok(None);
     }
     let organization = organization(call, next);
@@ -90,7 +98,8 @@ async fn redirect_to_default_provider(call: &Call, next: &str) -> Result<Option<
     let Some(provider) = lookup.default_provider(organization.as_deref()).await? else {
         return Ok(None);
     };
-    let redirect = sso::redirect_to(call, &provider.slug, None, next.into()).await?;
+    let mut redirect = sso::redirect_to(call, &provider.slug, None, next.into()).await?;
+    Cookie::new(SENT_COOKIE, "1", SENT_LIFETIME).set(&call.visit.origin, redirect.headers_mut());
     Ok(Some(redirect))
 }
 
@@ -219,7 +228,11 @@ async fn finish(call: &Call, signed_in: &SignedIn, next: &str) -> Page {
         let me = call.me(former);
         call.identity().sessions.replace(&me, signed_in).await?;
     }
-    Ok(session_cookie::set_and_redirect(call, signed_in, next))
+    let mut response = session_cookie::set_and_redirect(call, signed_in, next);
+    if call.cookie(SENT_COOKIE).is_some() {
+        Cookie::removal(SENT_COOKIE).set(&call.visit.origin, response.headers_mut());
+    }
+    Ok(response)
 }
 
 /// The sign-in page again, with what went wrong.

@@ -6,7 +6,7 @@ use http::StatusCode;
 use crate::gate::Call;
 use crate::pages::form::{Form, Posted};
 use crate::pages::notice::Page;
-use crate::pages::paths::LOGIN;
+use crate::pages::paths::{LOGIN, PASSWORD_LOGIN};
 use crate::pages::session_cookie;
 use crate::web::reply;
 
@@ -23,7 +23,7 @@ pub(super) async fn show(call: Call) -> Page {
         None => call.gate.page_session(&call.visit, &call.headers).await?,
     };
     let Some(grant) = grant else {
-        return Ok(reply::redirect(StatusCode::FOUND, LOGIN));
+        return Ok(reply::redirect(StatusCode::FOUND, PASSWORD_LOGIN));
     };
     let form = Form::new(&call);
     Ok(form.show(&Logout {

@@ -8,7 +8,7 @@ use crate::identity::{Door, Error};
 use crate::model::PasswordRule;
 use crate::pages::form::{Form, Posted, field, new_password};
 use crate::pages::notice::{Notice, Page};
-use crate::pages::paths::LOGIN;
+use crate::pages::paths::PASSWORD_LOGIN;
 use crate::web::page::render;
 
 #[derive(Template)]
@@ -28,7 +28,7 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
     }
     let text = "If that address was free, it now has an account. \
                 An administrator must admit it before it opens any app.";
-    let notice = Notice::new("Almost there", text).with_link("Back to sign-in", LOGIN);
+    let notice = Notice::new("Almost there", text).with_link("Back to sign-in", PASSWORD_LOGIN);
     Ok(render(StatusCode::OK, &notice))
 }
 

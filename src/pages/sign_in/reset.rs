@@ -8,7 +8,7 @@ use crate::identity::{AddressLimit, Error};
 use crate::model::{Account, PasswordRule};
 use crate::pages::form::{Form, Posted, field, new_password};
 use crate::pages::notice::{Notice, Page};
-use crate::pages::paths::LOGIN;
+use crate::pages::paths::{LOGIN, PASSWORD_LOGIN};
 use crate::pages::session_cookie;
 use crate::web::page::render;
 use crate::web::reply;
@@ -80,7 +80,7 @@ pub(super) async fn submit_forgot(Posted(call): Posted) -> Page {
         return forgot_page(&call, &Form::failed(&call, error));
     }
     let text = "If an account has that address, a link is on its way. It works for an hour.";
-    let notice = Notice::new("Check your mail", text).with_link("Back to sign-in", LOGIN);
+    let notice = Notice::new("Check your mail", text).with_link("Back to sign-in", PASSWORD_LOGIN);
     Ok(render(StatusCode::OK, &notice))
 }
 

@@ -20,6 +20,14 @@ impl Conn {
         self.first(sql, values![secret], session).await
     }
 
+    /// Of the sessions that are neither revoked nor expired.
+    pub async fn session_ids_of(&mut self, account: Uuid, now: Timestamp) -> Result<Vec<Uuid>> {
+        let sql = "SELECT id FROM sessions
+                   WHERE account_id = $1 AND NOT revoked AND expires_at > $2";
+        self.all(sql, values![account, now], |row| row.get("id"))
+            .await
+    }
+
     /// The live sessions whose parent is live too, newest first.
     pub async fn sessions_of(
         &mut self,

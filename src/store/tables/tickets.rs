@@ -28,6 +28,8 @@ named_enum! {
         DirectoryCheck = "directory_check",
         /// No secret: an address that counts as verified through `trust_email` alone.
         TrustedAddress = "trusted_address",
+        /// No secret: the sessions that began with one session at a provider.
+        ProviderSession = "provider_session",
     }
 }
 
@@ -52,6 +54,19 @@ impl Conn {
                 data: row.json("data")?,
                 expires_at: row.get("expires_at")?,
             })
+        })
+        .await
+    }
+
+    /// The data of all the account's tickets for that purpose, expired or not.
+    pub async fn tickets_of<T: DeserializeOwned>(
+        &mut self,
+        purpose: Purpose,
+        account: Uuid,
+    ) -> Result<Vec<T>> {
+        let sql = "SELECT data FROM tickets WHERE account_id = $1 AND purpose = $2";
+        self.all(sql, values![account, purpose.as_str()], |row| {
+            row.json("data")
         })
         .await
     }

@@ -183,6 +183,22 @@ async fn someone_who_has_left_the_required_group_loses_their_sessions() {
 }
 
 #[tokio::test]
+async fn a_provider_alone_cannot_move_the_address_of_an_account_with_a_second_factor() {
+    let sso = Sso::new(Sqlite).await;
+    sso.set_extra(json!({ "link_by_email": true })).await;
+    for name in ["ann", "bob"] {
+        sso.rig.add(name, Role::Viewer).await;
+        sso.sign_in(person(name, json!({}))).await.expect(303);
+    }
+    sso.rig.enrol("bob").await;
+    let moved = |name| person(name, json!({ "email": format!("{name}@new.example") }));
+    sso.sign_in(moved("ann")).await.expect(303);
+    sso.sign_in(moved("bob")).await.expect(200);
+    assert_eq!(sso.account("ann").await.email.unwrap(), "ann@new.example");
+    assert_eq!(sso.account("bob").await.email.unwrap(), "bob@example.com");
+}
+
+#[tokio::test]
 async fn only_a_super_admin_trusts_addresses() {
     let sso = Sso::with(Sqlite, "sso_allowed_networks = ['127.0.0.1']").await;
     sso.rig.add("boss", Role::OrgAdmin).await;

@@ -11,6 +11,8 @@ async fn answer(uri: Uri, headers: HeaderMap, form: String) -> Response {
     if uri.path() == "/login/oauth/access_token" {
         let body = if !form.contains("client_secret=right") {
             json!({ "error": "incorrect_client_credentials" })
+        } else if form.contains("code=padded") {
+            json!({ "access_token": "gho_padded" })
         } else if form.contains("code=good") {
             json!({ "access_token": "gho_1" })
         } else {
@@ -18,7 +20,14 @@ async fn answer(uri: Uri, headers: HeaderMap, form: String) -> Response {
         };
         return Json(body).into_response();
     }
-    if headers["authorization"] != "Bearer gho_1" {
+    let is_padded = headers["authorization"] == "Bearer gho_padded";
+    if is_padded && uri.path().ends_with("/teams") {
+        let host = headers["host"].to_str().unwrap();
+        let endless = format!("<http://{host}/api/v3/user/teams>; rel=\"next\"");
+        let page = json!([{ "slug": "pad", "organization": { "login": "family" } }]);
+        return ([("link", endless)], Json(page)).into_response();
+    }
+    if !is_padded && headers["authorization"] != "Bearer gho_1" {
         return StatusCode::UNAUTHORIZED.into_response();
     }
     let team = |slug| json!([{ "slug": slug, "organization": { "login": "Acme" } }]);
@@ -121,4 +130,11 @@ async fn github_gives_an_id_a_verified_address_and_every_page_of_groups() {
         .unwrap();
     assert_eq!(member.role, Role::Operator);
     assert_eq!(member.groups, ["Acme", "Acme/dev", "Acme/ops"]);
+
+    // A list of teams that is too long to read keeps neither the groups nor the role from before.
+    sign_in("padded").await.expect(303);
+    let accounts = &rig.identity().accounts;
+    let padded = accounts.named("octo@example.com").await.unwrap();
+    assert_eq!(padded.role, Role::Viewer);
+    assert_eq!(padded.groups, ["Acme"]);
 }

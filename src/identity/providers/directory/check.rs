@@ -12,6 +12,7 @@ use crate::identity::Result;
 use crate::identity::accounts::suspension;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::audit::Audit;
+use crate::identity::providers::admission;
 use crate::identity::providers::links::{linked_account, may_authenticate};
 use crate::identity::providers::lookup::ProviderLookup;
 use crate::model::{
@@ -57,6 +58,10 @@ impl DirectoryCheck {
 
     /// Someone whose password the directory has just taken need not wait for the next check.
     pub(super) async fn resume_person(&self, provider: &Provider, person: &Person) -> Result<()> {
+        let extra = self.provider_lookup.extra_settings(provider)?;
+        if admission::check(provider, &extra, &person.clone().into()).is_err() {
+            return Ok(());
+        }
         let mut conn = self.store.read().await?;
         let account = linked_account(&mut conn, provider, person).await?;
         drop(conn);
@@ -154,9 +159,11 @@ impl DirectoryCheck {
             secrets: &self.provider_lookup.secrets(provider)?,
             reach: self.provider_lookup.reach(provider),
         };
+        let extra = &directory.secrets.extra_settings;
+        let admits = |person: Person| admission::check(provider, extra, &person.into()).is_ok();
         let mut survey = Survey::begin(&directory).await?;
         for Finding { link, standing, .. } in findings {
-            let answer = survey.standing(&link.subject, &link.label, self.clock.now());
+            let answer = survey.standing(&link.subject, &link.label, self.clock.now(), admits);
             match answer.await {
                 Ok(answer) => *standing = Some(answer),
                 // One odd entry must not keep those after it from ever being checked.
@@ -198,6 +205,7 @@ impl DirectoryCheck {
         let slug = &finding.provider.slug;
         let reason = match finding.standing {
             Some(Standing::Disabled) => format!("disabled or expired in {slug}"),
+            Some(Standing::Refused) => format!("outside the required groups or domains of {slug}"),
             _ => format!("not found in {slug}"),
         };
         if account.role == Role::SuperAdmin && tx.active_super_admins().await? <= 1 {
