@@ -61,7 +61,7 @@ def test_every_kind_of_htpasswd_hash_signs_in_and_is_upgraded(server, tmp_path, 
 def test_one_bad_entry_stops_all_and_each_is_named(tmp_path):
     lines = [
         htpasswd("good", "-B"),
-        htpasswd("crypt", "-d"),
+        htpasswd("plain", "-p"),
         "no colon",
         htpasswd("GOOD", "-B"),
         "slow:$2y$31$" + "a" * 53,

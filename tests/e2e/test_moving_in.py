@@ -31,10 +31,10 @@ def openssl(*flags):
     return subprocess.check_output(["openssl", "passwd", *flags, OLD], text=True).strip()
 
 
-def crypt(setting):
+def crypt(setting, password=OLD):
     function = ctypes.CDLL("libcrypt.so.1").crypt
     function.restype = ctypes.c_char_p
-    return function(OLD.encode(), setting.encode()).decode()
+    return function(password.encode(), setting.encode()).decode()
 
 
 def b64(data, extra=b"+/"):
@@ -150,7 +150,8 @@ def test_tinyauth_from_compose_keeps_its_second_factor(server):
         ("htpasswd", f"ann:{DOUBLED}", "doubled"),
         ("htpasswd", f"users:\n  ann:\n    password: {HASH}", "import authelia"),
         ("htpasswd", f"ann:{HASH}:19000:0:99999:7::1:", "shadow file"),
-        ("htpasswd", htpasswd("ann", "-d"), "DES crypt"),
+        ("htpasswd", "ann:" + crypt("$md5$salt$"), "SunMD5"),
+        ("htpasswd", "ann:plainpassword", "no hash"),
         ("tinyauth", htpasswd("ann", "-m"), "import htpasswd"),
         ("tinyauth", f"ann:{HASH}:Ann from the accounts office", "import htpasswd"),
         ("tinyauth", f"ann:{HASH}:", "TOTP secret cannot be read"),

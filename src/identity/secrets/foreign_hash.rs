@@ -15,17 +15,16 @@ use crate::model::unhex;
 const COSTLY: &str = "its password hash names a cost that is too high";
 const DAMAGED: &str = "its password hash is damaged";
 const UNKNOWN: &str = "its password is no hash of a kind that Doorward knows";
-const DES: &str = "its password hash is DES crypt (htpasswd -d), which Doorward cannot check; \
-                   make it anew with htpasswd -B";
-const RARE: &str = "its password hash is gost-yescrypt, sha1crypt, SunMD5 or NT, which Doorward \
-                    cannot check; make it anew with htpasswd -B";
+const SUN_MD5: &str =
+    "its password hash is SunMD5, which Doorward cannot check; make it anew with htpasswd -B";
 
 const MAX_HASH_BYTES: usize = 1024;
 const MAX_MEMORY_BYTES: u128 = 256 << 20;
 /// Several passwords would match a shorter sum.
 const MIN_SUM_BYTES: usize = 8;
-/// The time of SHA-crypt and md5-crypt grows with the password's length, which `htpasswd` holds to
-/// this.
+const MAX_CRYPT_ROUNDS: u32 = 1_000_000;
+/// The time of SHA-crypt, sha1crypt and md5-crypt grows with the password's length, which
+/// `htpasswd` holds to this.
 const CRYPT_PASSWORD_BYTES: usize = 256;
 
 /// Some libraries leave bits set at the end of a salt.
@@ -41,7 +40,6 @@ pub(in crate::identity) struct Foreign {
     sum: Vec<u8>,
 }
 
-#[derive(Clone, Copy)]
 enum Scheme {
     Argon2,
     Bcrypt {
@@ -51,9 +49,19 @@ enum Scheme {
     BcryptSha256 {
         cost: u32,
     },
+    Bigcrypt,
+    Bsdi {
+        rounds: u32,
+    },
+    Des,
+    GostYescrypt {
+        params: yescrypt::Params,
+        setting: String,
+    },
     Md5Crypt {
         prefix: &'static str,
     },
+    Nt,
     Pbkdf2 {
         hmac: aws_lc_rs::pbkdf2::Algorithm,
         rounds: NonZero<u32>,
@@ -63,6 +71,9 @@ enum Scheme {
     },
     Scrypt(scrypt::Params),
     Sha1,
+    Sha1Crypt {
+        rounds: u32,
+    },
     Sha256Crypt(sha_crypt::Params),
     Sha512Crypt(sha_crypt::Params),
     Yescrypt(yescrypt::Params),
@@ -96,7 +107,14 @@ impl Foreign {
             ["", kind @ ("5" | "6"), rounds, salt, sum] => parse_sha_crypt(kind, rounds, salt, sum),
             ["", "7", settings, sum] => parse_crypt_scrypt(settings, sum),
             ["", "scrypt", settings, salt, sum] => parse_scrypt(settings, salt, sum),
-            ["", "y", settings, salt, sum] => parse_yescrypt(settings, salt, sum),
+            ["", "y", settings, salt, sum] => parse_yescrypt(settings, salt, sum, Scheme::Yescrypt),
+            ["", "gy", settings, salt, sum] => {
+                let setting = format!("$gy${settings}${salt}");
+                let scheme = |params| Scheme::GostYescrypt { params, setting };
+                parse_yescrypt(settings, salt, sum, scheme)
+            }
+            ["", "sha1", rounds, salt, sum] => parse_sha1_crypt(rounds, salt, sum),
+            ["", "3", "", sum] => Ok(Self::new(Scheme::Nt, [], of_length(unhex(sum), 16)?)),
             ["", kind, rounds, salt, sum] if kind.starts_with("pbkdf2") => {
                 parse_pbkdf2(kind, rounds, salt, sum)
             }
@@ -105,8 +123,8 @@ impl Foreign {
                 "1" | "2a" | "2b" | "2x" | "2y" | "5" | "6" | "7" | "apr1" | "y",
                 ..,
             ] => Err(DAMAGED),
-            ["", "gy" | "sha1" | "3", ..] => Err(RARE),
-            _ if text.starts_with("$md5") => Err(RARE),
+            ["", "3" | "gy" | "sha1", ..] => Err(DAMAGED),
+            _ if text.starts_with("$md5") => Err(SUN_MD5),
             _ if let Some(encoded) = text.strip_prefix("{SHA}") => {
                 let hash = parse_sha1(encoded)?;
                 hash.salt.is_empty().then_some(hash).ok_or(DAMAGED)
@@ -115,8 +133,8 @@ impl Foreign {
             _ if let Some(salt_and_sum) = text.strip_prefix("scrypt:") => {
                 parse_hex_scrypt(salt_and_sum)
             }
-            _ if is_des(text) => Err(DES),
-            _ => Err(UNKNOWN),
+            _ if let Some(digits) = text.strip_prefix('_') => parse_bsdi(digits),
+            _ => parse_des(text),
         }
     }
 
@@ -129,16 +147,27 @@ impl Foreign {
         Some(computed.is_some_and(|sum| sum.ct_eq(&self.sum).into()))
     }
 
-    /// bcrypt reads 72 bytes and repeats what ends at a NUL, and HMAC pads its key with NULs. What
-    /// a hash did not check must not become the password.
+    /// bcrypt reads 72 bytes and repeats what ends at a NUL, and HMAC pads its key with NULs. DES
+    /// pads too, and reads 7 bits of each byte. What a hash did not check must not become the
+    /// password.
     pub fn checks_all_of(&self, password: &[u8]) -> bool {
+        let suits_des = password.is_ascii() && !password.contains(&0);
         match self.scheme {
             Scheme::Bcrypt { .. } => password.len() < 72 && !password.contains(&0),
-            Scheme::Pbkdf2 { .. } | Scheme::Pbkdf2Sha224 { .. } | Scheme::Scrypt(_) => {
-                !password.ends_with(&[0])
-            }
+            Scheme::Bigcrypt => suits_des && password.len() < crypt::BIGCRYPT_BYTES,
+            Scheme::Bsdi { .. } => suits_des,
+            Scheme::Des => suits_des && password.len() < crypt::DES_BYTES,
+            Scheme::Pbkdf2 { .. }
+            | Scheme::Pbkdf2Sha224 { .. }
+            | Scheme::Scrypt(_)
+            | Scheme::Sha1Crypt { .. } => !password.ends_with(&[0]),
             _ => true,
         }
+    }
+
+    /// Whether this is the traditional DES crypt, which ignores all but the start of a password.
+    pub fn is_des(&self) -> bool {
+        matches!(self.scheme, Scheme::Des)
     }
 
     fn new(scheme: Scheme, salt: impl Into<Vec<u8>>, sum: Vec<u8>) -> Self {
@@ -151,7 +180,10 @@ impl Foreign {
         let mut sum = vec![0; self.sum.len()];
         match self.scheme {
             Scheme::Argon2 => return None,
-            Scheme::Md5Crypt { .. } | Scheme::Sha256Crypt(_) | Scheme::Sha512Crypt(_)
+            Scheme::Md5Crypt { .. }
+            | Scheme::Sha1Crypt { .. }
+            | Scheme::Sha256Crypt(_)
+            | Scheme::Sha512Crypt(_)
                 if password.len() > CRYPT_PASSWORD_BYTES =>
             {
                 return None;
@@ -162,6 +194,17 @@ impl Foreign {
                 let mac = BASE64_STANDARD.encode(hmac::sign(&key, password));
                 sum = bcrypt_sum(mac.as_bytes(), salt, cost)?;
             }
+            Scheme::Bigcrypt => sum = crypt::bigcrypt(password, salt)?,
+            Scheme::Bsdi { rounds } => sum = crypt::bsdi(password, salt, rounds)?,
+            Scheme::Des => sum = crypt::des(password, salt)?,
+            Scheme::GostYescrypt {
+                params,
+                ref setting,
+            } => {
+                yescrypt::yescrypt(password, salt, &params, &mut sum).ok()?;
+                sum = crypt::gost(password, setting, &sum)?;
+            }
+            Scheme::Nt => sum = crypt::nt(password),
             Scheme::Md5Crypt { prefix } => {
                 sum = crypt::md5_crypt(password, prefix.as_bytes(), salt)
             }
@@ -178,6 +221,7 @@ impl Foreign {
                 context.update(salt);
                 sum = context.finish().as_ref().to_vec();
             }
+            Scheme::Sha1Crypt { rounds } => sum = crypt::sha1(password, salt, rounds)?,
             Scheme::Sha256Crypt(rounds) => sum = crypt::sha256(password, salt, rounds),
             Scheme::Sha512Crypt(rounds) => sum = crypt::sha512(password, salt, rounds),
             Scheme::Yescrypt(params) => {
@@ -227,7 +271,7 @@ fn parse_sha_crypt(kind: &str, rounds: &str, salt: &str, sum: &str) -> Result<Fo
         return Err(DAMAGED);
     }
     let rounds = rounds.strip_prefix("rounds=").ok_or(DAMAGED)?;
-    let rounds = check_cost(rounds, 1000, 1_000_000)?;
+    let rounds = check_cost(rounds, 1000, MAX_CRYPT_ROUNDS)?;
     let rounds = sha_crypt::Params::new(rounds).map_err(|_| DAMAGED)?;
     let (scheme, length) = match kind {
         "5" => (Scheme::Sha256Crypt(rounds), 32),
@@ -312,7 +356,12 @@ fn scrypt_scheme(log_n: u32, r: u32, p: u32) -> Result<Scheme> {
     Ok(Scheme::Scrypt(params))
 }
 
-fn parse_yescrypt(settings: &str, salt: &str, sum: &str) -> Result<Foreign> {
+fn parse_yescrypt(
+    settings: &str,
+    salt: &str,
+    sum: &str,
+    scheme: impl FnOnce(yescrypt::Params) -> Scheme,
+) -> Result<Foreign> {
     // Three digits name the mode, N and r. Any more add passes, and crypt(3) never writes them.
     if settings.len() > 3 {
         return Err(COSTLY);
@@ -323,7 +372,7 @@ fn parse_yescrypt(settings: &str, salt: &str, sum: &str) -> Result<Foreign> {
     }
     let salt = crypt::decode(salt).ok_or(DAMAGED)?;
     let sum = of_length(crypt::decode(sum), 32)?;
-    Ok(Foreign::new(Scheme::Yescrypt(params), salt, sum))
+    Ok(Foreign::new(scheme(params), salt, sum))
 }
 
 /// For a salt and a sum in base 64, where `.` may stand for `+`.
@@ -340,14 +389,42 @@ fn with_base64(scheme: Scheme, salt: &str, sum: &str) -> Result<Foreign> {
     Ok(Foreign::new(scheme, salt, sum))
 }
 
-/// The traditional form, or BSDi's.
-fn is_des(text: &str) -> bool {
-    let (digits, length) = match text.strip_prefix('_') {
-        Some(digits) => (digits, 19),
-        None => (text, 13),
+/// Two digits of salt, and one sum or, for bigcrypt, several. No prefix marks these.
+fn parse_des(text: &str) -> Result<Foreign> {
+    let (salt, sums) = text.split_at_checked(2).ok_or(UNKNOWN)?;
+    if !crypt::is_digits(salt) || !crypt::is_des_sums(sums) {
+        return Err(UNKNOWN);
+    }
+    let scheme = match sums.len() / crypt::DES_DIGITS {
+        1 => Scheme::Des,
+        count if count * crypt::DES_BYTES <= crypt::BIGCRYPT_BYTES => Scheme::Bigcrypt,
+        _ => return Err(UNKNOWN),
     };
-    let is_digit = |digit| crypt::number(&[digit]).is_some();
-    digits.len() == length && digits.bytes().all(is_digit)
+    Ok(Foreign::new(scheme, salt, sums.into()))
+}
+
+/// Four digits each for the rounds and the salt, and then the sum.
+fn parse_bsdi(digits: &str) -> Result<Foreign> {
+    let (settings, sum) = digits.split_at_checked(8).ok_or(UNKNOWN)?;
+    if !crypt::is_digits(settings) || sum.len() != crypt::DES_DIGITS || !crypt::is_des_sums(sum) {
+        return Err(UNKNOWN);
+    }
+    let (rounds, salt) = settings.split_at(4);
+    match crypt::number(rounds.as_bytes()) {
+        None | Some(0) => Err(DAMAGED),
+        Some(rounds) if rounds > MAX_CRYPT_ROUNDS => Err(COSTLY),
+        Some(rounds) => Ok(Foreign::new(Scheme::Bsdi { rounds }, salt, sum.into())),
+    }
+}
+
+fn parse_sha1_crypt(rounds: &str, salt: &str, sum: &str) -> Result<Foreign> {
+    let rounds = check_cost(rounds, 1, MAX_CRYPT_ROUNDS)?;
+    let is_salt = (1..=64).contains(&salt.len()) && crypt::is_digits(salt);
+    let is_sum = sum.len() == crypt::SHA1_DIGITS && crypt::is_digits(sum);
+    if !is_salt || !is_sum {
+        return Err(DAMAGED);
+    }
+    Ok(Foreign::new(Scheme::Sha1Crypt { rounds }, salt, sum.into()))
 }
 
 fn of_length(bytes: Option<Vec<u8>>, length: usize) -> Result<Vec<u8>> {
@@ -366,7 +443,10 @@ fn check_cost(cost: &str, least: u32, most: u32) -> Result<u32> {
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz_hash(text: &str) {
     if let Ok(hash) = Foreign::parse(text)
-        && matches!(hash.scheme, Scheme::Md5Crypt { .. } | Scheme::Sha1)
+        && matches!(
+            hash.scheme,
+            Scheme::Md5Crypt { .. } | Scheme::Nt | Scheme::Sha1
+        )
     {
         assert_eq!(hash.verify(text.as_bytes()), Some(false));
     }
@@ -383,6 +463,9 @@ mod tests {
         for hash in [
             &bcrypt,
             &sha,
+            "_zzzzsaltLXKE4peqNCg",
+            &format!("$sha1$1000001$salt${}", "a".repeat(28)),
+            &format!("$gy$jZT$salt${}", "a".repeat(43)),
             "$pbkdf2-sha512$999999999$c2FsdA$c2FsdHNhbHRzYWx0c2FsdA",
             "$scrypt$ln=30,r=8,p=1$c2FsdA$c2FsdHNhbHRzYWx0c2FsdA",
             "$scrypt$ln=16,r=8,p=999$c2FsdA$c2FsdHNhbHRzYWx0c2FsdA",
@@ -409,6 +492,11 @@ mod tests {
             "{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=".into(),
             format!("$apr1$salt${}", "a".repeat(22)),
             format!("$y$j/.$salt${}", "a".repeat(43)),
+            format!("$gy$j/.$salt${}", "a".repeat(43)),
+            "abNANd1rDfiNc".into(),
+            "_/...saltLXKE4peqNCg".into(),
+            "$sha1$2$saltsalt$Afd9xS7u8w4h.ywETK2u0ha2i2TG".into(),
+            "$3$$878d8014606cda29677a44efa1353fc7".into(),
             "$pbkdf2$2$c2FsdA$c2FsdHNhbHRzYWx0c2FsdA".into(),
             "$scrypt$ln=2,r=1,p=1$c2FsdA$c2FsdHNhbHRzYWx0c2FsdA".into(),
         ];
