@@ -28,6 +28,22 @@ pub(crate) enum Error {
     Redis(#[from] redis::RedisError),
     #[error("the database holds a value that cannot be read in column {0}")]
     Unreadable(String),
+    #[error("another write has changed what this one relied on")]
+    Conflict,
+}
+
+impl Error {
+    /// Whether work that began without the write lock has met another write.
+    pub fn is_conflict(&self) -> bool {
+        const DEADLOCK: &str = "40P01";
+        match self {
+            Self::Conflict => true,
+            Self::Sql(sqlx::Error::Database(error)) => {
+                error.is_unique_violation() || error.code().is_some_and(|code| code == DEADLOCK)
+            }
+            _ => false,
+        }
+    }
 }
 
 pub(super) type Result<T> = std::result::Result<T, Error>;

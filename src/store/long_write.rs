@@ -1,5 +1,6 @@
-//! A write gives up after some seconds without the lock, since the database may hang. A large
-//! import holds the lock that long on purpose. It says so first, and other writes then outwait it.
+//! A write gives up after some seconds without the lock, since the database may hang. A huge
+//! import, or one on a slow disk, may need that long to publish its rows. It says so first, and
+//! other writes then outwait it.
 
 use std::time::Duration;
 

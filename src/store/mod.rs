@@ -33,6 +33,7 @@ pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
 pub(crate) use self::tables::failures::Failures;
 pub(crate) use self::tables::settings::{ServerState, Setting};
+pub(crate) use self::tables::staging::Staging;
 pub(crate) use self::tables::tickets::{Purpose, Ticket};
 pub(crate) use self::transaction::Tx;
 use crate::model::Metrics;

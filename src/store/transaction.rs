@@ -10,6 +10,10 @@ use super::sql::values;
 use super::{Conn, Result, Store};
 use crate::model::AuditEntry;
 
+const SQLITE_BEGIN_LOCKED: &str = "BEGIN IMMEDIATE";
+const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+const POSTGRES_LOCK: &str = "SELECT last FROM change_counter FOR UPDATE";
+
 /// Rolls back when dropped without [`Tx::commit`].
 pub(crate) struct Tx<'a> {
     conn: Option<Conn>,
@@ -23,22 +27,49 @@ pub(crate) struct Tx<'a> {
 impl<'a> Tx<'a> {
     pub(super) async fn begin(conn: Conn, store: &'a Store) -> Result<Self> {
         let statements: &[&'static str] = match conn {
-            Conn::Sqlite(_) => &["BEGIN IMMEDIATE"],
-            Conn::Postgres(_) => &[
-                "BEGIN ISOLATION LEVEL READ COMMITTED",
-                "SELECT last FROM change_counter FOR UPDATE",
-            ],
+            Conn::Sqlite(_) => &[SQLITE_BEGIN_LOCKED],
+            Conn::Postgres(_) => &[POSTGRES_BEGIN, POSTGRES_LOCK],
         };
-        let mut tx = Self {
+        let mut tx = Self::on(conn, store);
+        tx.execute_each(statements).await?;
+        Ok(tx)
+    }
+
+    /// For work that no other connection can see. [`Self::lock`] must come before the commit.
+    pub(super) async fn begin_unlocked(conn: Conn, store: &'a Store) -> Result<Self> {
+        let begin = match conn {
+            Conn::Sqlite(_) => "BEGIN",
+            Conn::Postgres(_) => POSTGRES_BEGIN,
+        };
+        let mut tx = Self::on(conn, store);
+        tx.execute(begin, values![]).await?;
+        Ok(tx)
+    }
+
+    pub(super) async fn lock(&mut self) -> Result<()> {
+        let statements: &[&'static str] = match **self {
+            // SQLite cannot turn a reader into a writer once another has written.
+            Conn::Sqlite(_) => &["COMMIT", SQLITE_BEGIN_LOCKED],
+            Conn::Postgres(_) => &[POSTGRES_LOCK],
+        };
+        self.execute_each(statements).await?;
+        self.store.check_key(self).await
+    }
+
+    fn on(conn: Conn, store: &'a Store) -> Self {
+        Self {
             conn: Some(conn),
             store,
             events: Vec::new(),
             changed: Vec::new(),
-        };
-        for statement in statements {
-            tx.execute(*statement, values![]).await?;
         }
-        Ok(tx)
+    }
+
+    async fn execute_each(&mut self, statements: &[&'static str]) -> Result<()> {
+        for statement in statements {
+            self.execute(*statement, values![]).await?;
+        }
+        Ok(())
     }
 
     /// Notes that cached credentials go stale: those of one account or, for `None`, all.

@@ -6,6 +6,12 @@ use crate::model::{Account, Paged, Paging, Role, name_key};
 use crate::store::sql::{Filter, Row, Value, json, values};
 use crate::store::{Conn, Result, Tx};
 
+/// In the order of [`columns`].
+pub(super) const COLUMNS: &str = "id, username, username_key, email, email_key, email_verified,
+    full_name, language, role, organization_id, group_names, confined_to, disabled, password_hash,
+    token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
+    backup_codes, has_passkey, full_name_key";
+
 #[derive(Default)]
 pub(crate) struct AccountFilter {
     /// A part of the username, email or full name.
@@ -146,26 +152,6 @@ impl Tx<'_> {
         Ok(())
     }
 
-    /// Inserts accounts that are new, and whose names are free.
-    pub async fn insert_accounts(&mut self, accounts: &[Account]) -> Result<()> {
-        if !accounts.is_empty() {
-            self.changed(None);
-        }
-        let table = "accounts (id, username, username_key, email, email_key,
-                       email_verified, full_name, language, role, organization_id, group_names,
-                       confined_to, disabled, password_hash, token_version, last_sign_in,
-                       created_at, updated_at, shared, totp_secret, totp_step, backup_codes,
-                       has_passkey, full_name_key)";
-        let rows = accounts.iter().map(columns).collect();
-        self.insert_all(table, rows, "").await
-    }
-
-    pub async fn retire_name_keys(&mut self, keys: &[String]) -> Result<()> {
-        let rows = keys.iter().map(|key| values![key]).collect();
-        self.insert_all("former_names (name_key)", rows, "ON CONFLICT DO NOTHING")
-            .await
-    }
-
     /// Its sessions and other credentials go with it.
     pub async fn delete_account(&mut self, account: &Account) -> Result<()> {
         let sql = "DELETE FROM accounts WHERE id = $1";
@@ -182,7 +168,7 @@ impl Tx<'_> {
     }
 }
 
-fn columns(account: &Account) -> Vec<Value> {
+pub(super) fn columns(account: &Account) -> Vec<Value> {
     values![
         account.id,
         account.username,

@@ -6,6 +6,10 @@ use crate::model::{AuditEntry, AuditFilter, Paged, Paging};
 use crate::store::sql::{Filter, Row, Value, values};
 use crate::store::{Conn, Result, Tx};
 
+/// In the order of [`columns`].
+pub(super) const COLUMNS: &str =
+    "at, action, actor, account_id, username, organization_id, app, address, detail";
+
 impl Conn {
     /// How often each action happened on each day, counted in UTC days since the epoch.
     pub async fn audit_by_day(&mut self, filter: AuditFilter) -> Result<Vec<(i64, String, i64)>> {
@@ -30,19 +34,14 @@ impl Conn {
 
 impl Tx<'_> {
     pub async fn audit(&mut self, entry: AuditEntry) -> Result<()> {
-        self.audit_all(vec![entry]).await
-    }
-
-    pub async fn audit_all(&mut self, entries: Vec<AuditEntry>) -> Result<()> {
-        let table = "audit (at, action, actor, account_id, username, organization_id, app, address,
-                         detail)";
-        let rows = entries.iter().map(columns).collect();
-        self.events.extend(entries);
-        self.insert_all(table, rows, "").await
+        let row = columns(&entry);
+        self.events.push(entry);
+        self.insert_all(&format!("audit ({COLUMNS})"), vec![row])
+            .await
     }
 }
 
-fn columns(entry: &AuditEntry) -> Vec<Value> {
+pub(super) fn columns(entry: &AuditEntry) -> Vec<Value> {
     values![
         entry.at,
         entry.action,

@@ -9,6 +9,14 @@ use crate::store::{Conn, Result, Tx};
 /// Stands in `account_version` once the account's deletion has been written to the row.
 const DELETED: i64 = -1;
 
+/// In the order of [`columns`].
+pub(super) const COLUMNS: &str =
+    "store, account_id, row_id, row_name, written, account_version, account_updated_at";
+/// Replaces a link that has outlived an account of the same id.
+pub(super) const REPLACE: &str = "ON CONFLICT (store, account_id) DO UPDATE SET
+    row_id = excluded.row_id, row_name = excluded.row_name, written = excluded.written,
+    account_version = excluded.account_version, account_updated_at = excluded.account_updated_at";
+
 impl Conn {
     pub async fn backend_link(
         &mut self,
@@ -66,20 +74,8 @@ impl Tx<'_> {
         self.execute(sql, values![store, account]).await?;
         let sql = "DELETE FROM backend_links WHERE store = $1 AND row_id = $2";
         self.execute(sql, values![store, link.row_id]).await?;
-        self.insert_backend_links(store, std::slice::from_ref(link))
-            .await
-    }
-
-    /// For rows that have no link yet, and accounts that this transaction has changed.
-    pub async fn insert_backend_links(&mut self, store: &str, links: &[BackendLink]) -> Result<()> {
-        let table = "backend_links (store, account_id, row_id, row_name, written, account_version,
-                         account_updated_at)";
-        let on_conflict = "ON CONFLICT (store, account_id) DO UPDATE SET row_id = excluded.row_id,
-                               row_name = excluded.row_name, written = excluded.written,
-                               account_version = excluded.account_version,
-                               account_updated_at = excluded.account_updated_at";
-        let rows = links.iter().map(|link| columns(store, link)).collect();
-        self.insert_all(table, rows, on_conflict).await
+        let table = format!("backend_links ({COLUMNS})");
+        self.insert_all(&table, vec![columns(store, link)]).await
     }
 
     pub async fn delete_backend_link(&mut self, store: &str, account: Uuid) -> Result<()> {
@@ -103,7 +99,7 @@ impl Tx<'_> {
     }
 }
 
-fn columns(store: &str, link: &BackendLink) -> Vec<Value> {
+pub(super) fn columns(store: &str, link: &BackendLink) -> Vec<Value> {
     let (version, updated_at) = link.revision.unwrap_or((DELETED, Timestamp::default()));
     values![
         store,

@@ -1,9 +1,9 @@
-//! Statements about many rows at once. A round trip for each row would hold the write lock many
-//! times as long. Callers keep to some hundreds of rows, since the engines limit parameters.
+//! Statements about many rows at once, which save a round trip for each. Callers keep to some
+//! hundreds of rows, since the engines limit parameters.
 
 use sqlx::AssertSqlSafe;
 
-use crate::store::sql::{Bind, Row, Value, values};
+use crate::store::sql::{Bind, Row, Value};
 use crate::store::{Conn, Result, Tx};
 
 impl Conn {
@@ -47,29 +47,13 @@ impl Conn {
 }
 
 impl Tx<'_> {
-    /// Lets SQLite keep 128 MiB of changed pages in memory, where it would write and read them
-    /// again and again. This lasts as long as the connection, so it is for commands.
-    pub async fn expect_many_rows(&mut self) -> Result<()> {
-        if matches!(**self, Conn::Sqlite(_)) {
-            self.execute("PRAGMA cache_size = -131072", values![])
-                .await?;
-        }
-        Ok(())
-    }
-
-    /// `table` is its name with its columns.
-    pub(super) async fn insert_all(
-        &mut self,
-        table: &'static str,
-        rows: Vec<Vec<Value>>,
-        on_conflict: &'static str,
-    ) -> Result<()> {
+    /// `table` is its name, with its columns unless the rows have them all.
+    pub(super) async fn insert_all(&mut self, table: &str, rows: Vec<Vec<Value>>) -> Result<()> {
         let Some(first) = rows.first() else {
             return Ok(());
         };
         let tuples = vec![tuple(first.len()); rows.len()].join(",");
-        let sql =
-            self.with_placeholders(format!("INSERT INTO {table} VALUES {tuples} {on_conflict}"));
+        let sql = self.with_placeholders(format!("INSERT INTO {table} VALUES {tuples}"));
         let values = rows.into_iter().flatten().collect();
         self.execute(sql, values).await?;
         Ok(())

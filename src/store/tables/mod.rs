@@ -11,4 +11,5 @@ pub(super) mod passkeys;
 pub(super) mod providers;
 pub(super) mod sessions;
 pub(super) mod settings;
+pub(super) mod staging;
 pub(super) mod tickets;

@@ -1,4 +1,4 @@
-//! Checks an import's entries and makes accounts of them, which needs no database.
+//! Checks an import's entries and makes accounts of them.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,9 +26,8 @@ pub(super) struct Entry {
     pub name_key: String,
     pub email_key: Option<String>,
     pub source_keys: Vec<String>,
-    /// The account, or what is wrong with the entry, which does not matter if it is skipped. `None`
-    /// for a shared password, whose name depends on what is here.
-    pub account: Option<Result<Account>>,
+    /// The account, or what is wrong with the entry, which does not matter if it is skipped.
+    pub account: std::result::Result<Account, String>,
 }
 
 impl Importer {
@@ -56,15 +55,19 @@ impl Importer {
                 continue;
             }
             let account = if new.shared {
-                None
+                self.shared_account(&new, app).await
             } else {
-                Some(self.own_account(&new, id).await)
+                self.own_account(&new, id).await
             };
-            let email_key = match account {
-                Some(Err(error)) if error.is_outage() => return Err(error),
-                Some(Ok(ref account)) => account.email.as_deref().map(name_key),
-                _ => None,
+            let account = match account {
+                Err(error) if error.is_outage() => return Err(error),
+                checked => checked.map_err(|error| error.to_string()),
             };
+            let email = account
+                .as_ref()
+                .ok()
+                .and_then(|account| account.email.as_deref());
+            let email_key = email.map(name_key);
             entries.push(Entry {
                 source_keys: source_keys(&new, import.store.as_ref(), app),
                 name_key: key,
@@ -88,7 +91,15 @@ impl Importer {
         self.with_credentials(Account { id, ..account }, new).await
     }
 
-    pub(super) async fn with_credentials(
+    async fn shared_account(&self, new: &ImportedAccount, app: &AppConfig) -> Result<Account> {
+        // Its name depends on what is here.
+        let mut tx = self.store.write().await?;
+        let account = self.shared_passwords.new_account(&mut tx, app).await?;
+        drop(tx);
+        self.with_credentials(account, new).await
+    }
+
+    async fn with_credentials(
         &self,
         mut account: Account,
         new: &ImportedAccount,

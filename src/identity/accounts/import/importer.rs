@@ -1,32 +1,26 @@
-//! Runs an import: saves each account that is new, and reports what became of each entry.
+//! Runs an import: drafts it, and publishes the draft unless another write has outdated it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::draft::{Draft, Premises, Taken};
 use super::entry::Entry;
 use super::organizations::import_organizations;
 use super::repeats::Known;
 use super::source::{Import, ImportPlan, ImportedAccount};
-use crate::config::AppConfig;
 use crate::identity::accounts::writer::AccountWriter;
 use crate::identity::apps::shared_password::SharedPasswords;
 use crate::identity::audit::Audit;
 use crate::identity::backends::note_imported_store;
 use crate::identity::factors::codes::Codes;
+use crate::identity::organizations::leave_out_oversize;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{Account, BackendLink, Clock, Role, Source, Switch, name_key};
-use crate::store::{Setting, Store, Tx};
+use crate::model::{Account, BackendLink, Clock, Source, Switch, name_key};
+use crate::store::{self, Setting, Staging, Store, Tx};
 
 const BATCH: usize = 500;
-
-/// The rows of a batch that are yet to be inserted.
-#[derive(Default)]
-struct Rows {
-    accounts: Vec<Account>,
-    source_keys: Vec<String>,
-    links: Vec<BackendLink>,
-}
+const TRIES: usize = 5;
 
 /// Takes in the accounts of another product.
 pub(crate) struct Importer {
@@ -43,162 +37,178 @@ impl Importer {
     /// Fills in the import's lines, notes and problems. Returns whether it was stored.
     pub async fn import(&self, import: &mut Import, plan: &ImportPlan<'_>) -> Result<bool> {
         check_admin(import, plan.admin)?;
+        for theirs in &mut import.organizations {
+            import.notes.extend(leave_out_oversize(theirs));
+        }
         let entries = self.check_entries(import, plan.app).await?;
-        let is_large = entries.len() > BATCH;
-        let writing = self.write_entries(import, entries, plan);
-        if is_large {
-            self.store.as_long_write(writing).await?
+        for _ in 0..TRIES {
+            let draft = self.draft(&entries, import, plan).await?;
+            let is_sound = import.problems.is_empty() && draft.problems.is_empty();
+            let lacks_admin = draft.premises.needs_admin && !draft.makes_admin();
+            if is_sound && lacks_admin && plan.admin.is_some() {
+                return Err(Error::Impossible(
+                    "--admin names an account that is here already, and an import changes none. \
+                     Use the setup link.",
+                ));
+            }
+            let is_wanted = !plan.dry_run && (is_sound || plan.skip_bad);
+            if is_wanted {
+                match self.store_draft(&draft, import, plan).await {
+                    Err(error) if is_conflict(&error) => continue,
+                    stored => stored?,
+                }
+            }
+            import.taken = draft.taken.len();
+            import.lines.extend(draft.lines);
+            import.notes.extend(draft.notes);
+            import.problems.extend(draft.problems);
+            return Ok(is_wanted);
+        }
+        Err(Error::Impossible(
+            "nothing was imported, since other writes kept taking the same names. Try again.",
+        ))
+    }
+
+    async fn draft<'a>(
+        &self,
+        entries: &'a [Entry],
+        import: &Import,
+        plan: &ImportPlan<'_>,
+    ) -> Result<Draft<'a>> {
+        let mut notes = Vec::new();
+        let mut rehearsal = self.store.write().await?;
+        let premises = self
+            .premises(&mut rehearsal, import, plan, &mut notes)
+            .await?;
+        drop(rehearsal);
+
+        let mut draft = Draft::new(premises, notes);
+        let mut known = Known::default();
+        let mut conn = self.store.read().await?;
+        for batch in entries.chunks(BATCH) {
+            known.read(&mut conn, batch, import.store.as_ref()).await?;
+            for entry in batch {
+                draft.add(&mut conn, &mut known, entry, plan).await?;
+            }
+        }
+        draft.conclude();
+        Ok(draft)
+    }
+
+    /// Also saves the source's organizations in `tx`.
+    async fn premises(
+        &self,
+        tx: &mut Tx<'_>,
+        import: &Import,
+        plan: &ImportPlan<'_>,
+        notes: &mut Vec<String>,
+    ) -> Result<Premises> {
+        let theirs = &import.organizations;
+        Ok(Premises {
+            needs_admin: tx.active_super_admins().await? == 0,
+            is_set_up: tx.setting(Setting::SetupDone).await?.is_some(),
+            organizations: import_organizations(tx, &*self.clock, theirs, plan.app, notes).await?,
+            has_shared_password: tx.shared_account(&plan.app.name).await?.is_some(),
+        })
+    }
+
+    async fn store_draft(
+        &self,
+        draft: &Draft<'_>,
+        import: &Import,
+        plan: &ImportPlan<'_>,
+    ) -> Result<()> {
+        let publishing = self.publish(draft, import, plan);
+        if draft.taken.len() > BATCH {
+            self.store.as_long_write(publishing).await?
         } else {
-            writing.await
+            publishing.await
         }
     }
 
-    async fn write_entries(
+    async fn publish(
         &self,
-        import: &mut Import,
-        mut entries: Vec<Entry>,
+        draft: &Draft<'_>,
+        import: &Import,
         plan: &ImportPlan<'_>,
-    ) -> Result<bool> {
-        let mut tx = self.store.write().await?;
-        tx.expect_many_rows().await?;
-        let needs_admin = tx.active_super_admins().await? == 0;
-        choose_admin(&mut entries, &mut import.notes, plan.admin, needs_admin);
-        let organizations = import_organizations(&mut tx, &*self.clock, import, plan.app).await?;
-        for Entry { new, .. } in &mut entries {
-            let theirs = new.account.organization;
-            new.account.organization = theirs.and_then(|id| organizations.get(&id).copied());
-            let is_confined = plan.confine && new.account.role < Role::OrgAdmin;
-            new.account.confined_to = is_confined.then(|| plan.app.name.clone());
-        }
-        for batch in entries.chunks_mut(BATCH) {
-            self.import_batch(&mut tx, import, batch, plan.app).await?;
+    ) -> Result<()> {
+        let mut staging = self.store.staging().await?;
+        import.progress.written.store(0, Relaxed);
+        for batch in draft.taken.chunks(BATCH) {
+            self.stage(&mut staging, batch, import).await?;
             import.progress.written.fetch_add(batch.len(), Relaxed);
         }
 
-        if tx.setting(Setting::SetupDone).await?.is_none() {
-            import.notes.push(
-                "Setup stays open, since there is no super_admin. \
-                 Use the setup link, or: doorward user add NAME --role super_admin"
-                    .into(),
-            );
+        let locked = staging.lock().await?;
+        let premises = self.premises(locked, import, plan, &mut Vec::new()).await?;
+        if premises != draft.premises {
+            return Err(store::Error::Conflict.into());
         }
-        if needs_admin
-            && plan.admin.is_some()
-            && import.problems.is_empty()
-            && tx.active_super_admins().await? == 0
-        {
-            return Err(Error::Impossible(
-                "--admin names an account that is here already, and an import changes none. \
-                 Use the setup link.",
-            ));
-        }
-        if plan.dry_run || (!import.problems.is_empty() && !plan.skip_bad) {
-            return Ok(false);
+        let mut tx = staging.publish().await?;
+        for taken in draft.taken.iter().filter(|taken| taken.has_consequences()) {
+            let mut account = Account::clone(&taken.account);
+            self.account_writer.save(&mut tx, &mut account).await?;
+            // Saving gave the account a new revision, which its link must name.
+            if let Some(store) = &import.store
+                && let Some(link) = link_of(&account, taken.entry)
+            {
+                tx.save_backend_link(store.as_str(), &link).await?;
+            }
         }
         if let Some(store) = &import.store {
             note_imported_store(&mut tx, &plan.app.name, store).await?;
         }
-        if import.taken > 0 {
+        if !draft.taken.is_empty() {
             tx.close_apps(Switch::Skipped.as_str()).await?;
         }
-        tx.commit().await?;
-        Ok(true)
+        Ok(tx.commit().await?)
     }
 
-    /// Saves or skips each account, and reports the outcome in `import`.
-    async fn import_batch(
+    async fn stage(
         &self,
-        tx: &mut Tx<'_>,
-        import: &mut Import,
-        batch: &mut [Entry],
-        app: &AppConfig,
+        staging: &mut Staging<'_>,
+        batch: &[Taken<'_>],
+        import: &Import,
     ) -> Result<()> {
-        let mut known = Known::read(tx, batch, import.store.as_ref()).await?;
-        let mut rows = Rows::default();
+        let mut accounts = Vec::new();
+        let mut source_keys = Vec::new();
+        let mut links = Vec::new();
         let mut events = Vec::new();
-        for entry in batch {
-            let label = std::mem::take(&mut entry.label);
-            if known
-                .namesake(entry)
-                .is_some_and(|namesake| is_less_protected(namesake, &entry.new))
-            {
-                import.notes.push(format!(
-                    "WARNING: {label} is disabled or has TOTP in the source, and the account of \
-                     that name here is not or has none."
-                ));
+        let source = Source::default();
+        for taken in batch {
+            let account = &*taken.account;
+            if !taken.has_consequences() {
+                accounts.push(account);
             }
-            if let Some(why) = known.skip_reason(tx, entry, app).await? {
-                import.lines.push(format!("{label}: skipped, since {why}"));
-                continue;
-            }
-            let account = match self.add_account(tx, &mut rows, &known, entry, app).await {
-                Ok(account) => account,
-                Err(error) if error.is_outage() => return Err(error),
-                Err(error) => {
-                    import.problems.push(format!("{label}: {error}"));
-                    continue;
-                }
-            };
-            if let Some(row_id) = &entry.new.row_id {
-                rows.links.push(BackendLink::new(
-                    &account,
-                    row_id,
-                    &entry.new.account.username,
-                ));
-            }
-            rows.source_keys.extend(entry.source_keys.iter().cloned());
-            events.push(
-                self.audit
-                    .event("account_imported", Some(&account), &Source::default()),
-            );
-            let summary = summarize(&account, app);
-            import.lines.push(format!("{label}: new {summary}"));
-            import.taken += 1;
-            known.add(entry, account);
+            source_keys.extend(&taken.entry.source_keys);
+            links.extend(link_of(account, taken.entry));
+            events.push(self.audit.event("account_imported", Some(account), &source));
         }
-        tx.insert_accounts(&rows.accounts).await?;
-        tx.retire_name_keys(&rows.source_keys).await?;
+        staging.add_accounts(&accounts).await?;
+        staging.add_former_names(&source_keys).await?;
         if let Some(store) = &import.store {
-            tx.insert_backend_links(store.as_str(), &rows.links).await?;
+            staging.add_backend_links(store.as_str(), &links).await?;
         }
-        tx.audit_all(events).await?;
-        Ok(())
+        Ok(staging.add_events(events).await?)
     }
+}
 
-    /// Adds the entry's account to `rows`, or saves it at once.
-    async fn add_account(
-        &self,
-        tx: &mut Tx<'_>,
-        rows: &mut Rows,
-        known: &Known,
-        entry: &mut Entry,
-        app: &AppConfig,
-    ) -> Result<Account> {
-        let mut account = match entry.account.take() {
-            Some(checked) => Account {
-                role: entry.new.account.role,
-                organization: entry.new.account.organization,
-                confined_to: entry.new.account.confined_to.clone(),
-                ..checked?
-            },
-            None => {
-                tx.insert_accounts(&std::mem::take(&mut rows.accounts))
-                    .await?;
-                let shared = self.shared_passwords.new_account(tx, app).await?;
-                self.with_credentials(shared, &entry.new).await?
-            }
-        };
-        if known.has_email_of(entry) {
-            return Err(Error::Taken("email"));
-        }
-        // Saving one of these has consequences: it closes setup, or an app.
-        if account.shared || account.role == Role::SuperAdmin {
-            self.account_writer.save(tx, &mut account).await?;
-        } else {
-            rows.accounts.push(account.clone());
-        }
-        Ok(account)
+/// Whether another write got in between the draft and its publication.
+fn is_conflict(error: &Error) -> bool {
+    match error {
+        Error::Store(error) => error.is_conflict(),
+        Error::Taken(_) => true,
+        _ => false,
     }
+}
+
+fn link_of(account: &Account, entry: &Entry) -> Option<BackendLink> {
+    let row_id = entry.new.row_id.as_ref()?;
+    Some(BackendLink::new(
+        account,
+        row_id,
+        &entry.new.account.username,
+    ))
 }
 
 fn check_admin(import: &Import, named: Option<&str>) -> Result<()> {
@@ -212,59 +222,6 @@ fn check_admin(import: &Import, named: Option<&str>) -> Result<()> {
     Ok(())
 }
 
-/// An import makes a `super_admin` only on a server that has none.
-fn choose_admin(
-    entries: &mut [Entry],
-    notes: &mut Vec<String>,
-    named: Option<&str>,
-    needs_admin: bool,
-) {
-    let named = named.map(name_key);
-    for Entry { new, name_key, .. } in entries {
-        let is_candidate = match &named {
-            Some(named) => named == name_key,
-            None => new.account.role == Role::SuperAdmin,
-        };
-        let is_chosen = is_candidate && !new.disabled;
-        new.account.role = if needs_admin && is_chosen {
-            Role::SuperAdmin
-        } else {
-            new.account.role.min(Role::OrgAdmin)
-        };
-        if is_chosen && !needs_admin {
-            notes.push(format!(
-                "{:?} does not become a super_admin, since this server has one.",
-                new.account.username
-            ));
-        }
-    }
-}
-
 fn has_name(new: &ImportedAccount, name: &str) -> bool {
     name_key(name) == name_key(&new.account.username)
-}
-
-/// Whether the account here lets in someone whom the source would stop.
-fn is_less_protected(existing: &Account, new: &ImportedAccount) -> bool {
-    let lacks_second_factor = new.totp_secret.is_some() && !existing.has_second_factor();
-    let stays_enabled = new.disabled && !existing.disabled;
-    lacks_second_factor || stays_enabled
-}
-
-/// The account's role, and whatever else the operator should notice about it.
-fn summarize(account: &Account, app: &AppConfig) -> String {
-    let mut summary = account.role.to_string();
-    if account.totp_secret.is_some() {
-        summary.push_str(", TOTP");
-    }
-    if account.disabled {
-        summary.push_str(", disabled");
-    }
-    if account.password_hash.is_none() {
-        summary.push_str(", no password");
-    }
-    if account.confined_to.is_some() {
-        summary.push_str(&format!(", confined to the app {:?}", app.name));
-    }
-    summary
 }

@@ -1,8 +1,10 @@
-//! Takes in the accounts of another product, all in one transaction.
+//! Takes in the accounts of another product, all or none.
 //!
-//! Sign-ins wait for that transaction. So each entry is checked before it begins, and within it
-//! accounts are looked up and inserted by the batch.
+//! Sign-ins need the write lock, so nothing is done under it for each entry. Entries are checked
+//! (`entry`), compared with what is here (`draft`) and staged without it. If another write has
+//! changed the outcome by the time that they are published, the import starts over.
 
+mod draft;
 mod entry;
 mod importer;
 mod organizations;

@@ -4,11 +4,10 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
-use super::source::Import;
 use crate::config::AppConfig;
 use crate::identity::Result;
 use crate::identity::backends::{OrganizationIds, pair_organizations};
-use crate::identity::organizations::{leave_out_oversize, organization_of};
+use crate::identity::organizations::organization_of;
 use crate::model::{Clock, FIRST_ORGANIZATION, Organization};
 use crate::store::Tx;
 
@@ -17,18 +16,16 @@ use crate::store::Tx;
 pub(super) async fn import_organizations(
     tx: &mut Tx<'_>,
     clock: &dyn Clock,
-    import: &mut Import,
+    organizations: &[Organization],
     app: &AppConfig,
+    notes: &mut Vec<String>,
 ) -> Result<HashMap<Uuid, Uuid>> {
-    for theirs in &mut import.organizations {
-        import.notes.extend(leave_out_oversize(theirs));
-    }
     let app_organization = organization_of(tx, app.organization.as_deref()).await?;
     let mut ids = HashMap::from([(FIRST_ORGANIZATION, app_organization)]);
     let state = tx.state().await?;
     let paired = OrganizationIds::of(&state, &app.name);
 
-    for theirs in &import.organizations {
+    for theirs in organizations {
         let paired_id = paired.ours(theirs.id);
         // An earlier import has paired this organization, whatever either side calls it by now.
         if let Some(known) = tx.organization(paired_id).await? {
@@ -39,14 +36,14 @@ pub(super) async fn import_organizations(
         let slug = &theirs.slug;
         let namesake = tx.organization_by_slug(slug).await?;
         if let Some(why) = skip_reason(tx, theirs, paired_id, namesake.as_ref()).await? {
-            import.notes.push(format!(
+            notes.push(format!(
                 "The organization {slug:?} {why}, so its new accounts open no app."
             ));
             continue;
         }
         let ours = match namesake {
             Some(known) => known.id,
-            None if import.organizations.len() == 1 && theirs.active => app_organization,
+            None if organizations.len() == 1 && theirs.active => app_organization,
             None => {
                 let new = Organization {
                     created_at: clock.now(),
@@ -54,7 +51,7 @@ pub(super) async fn import_organizations(
                     ..theirs.clone()
                 };
                 tx.save_organization(&new).await?;
-                import.notes.push(format!(
+                notes.push(format!(
                     "The accounts of {slug:?} open only apps with organization = {slug:?}."
                 ));
                 new.id

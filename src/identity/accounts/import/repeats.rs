@@ -12,9 +12,9 @@ use crate::config::AppConfig;
 use crate::identity::Result;
 use crate::identity::backends::StoreName;
 use crate::model::{Account, Digest, name_key};
-use crate::store::Tx;
+use crate::store::Conn;
 
-/// What the database holds that bears on one batch of entries.
+/// What the database holds that bears on the entries so far, and those of them that are taken.
 #[derive(Default)]
 pub(super) struct Known {
     /// By the key of the username, and by that of the email.
@@ -25,33 +25,36 @@ pub(super) struct Known {
 }
 
 impl Known {
-    pub async fn read(tx: &mut Tx<'_>, batch: &[Entry], store: Option<&StoreName>) -> Result<Self> {
+    pub async fn read(
+        &mut self,
+        conn: &mut Conn,
+        batch: &[Entry],
+        store: Option<&StoreName>,
+    ) -> Result<()> {
         let names = batch.iter().map(|entry| &entry.name_key);
         let emails = batch.iter().flat_map(|entry| &entry.email_key);
         let source_keys = batch.iter().flat_map(|entry| &entry.source_keys);
         let ids: Vec<_> = batch.iter().filter_map(|entry| entry.new.id).collect();
 
-        let mut known = Self::default();
         let held: Vec<_> = names.clone().chain(emails).collect();
-        for account in tx.accounts_with_keys(&held).await? {
-            known.add_account(account);
+        for account in conn.accounts_with_keys(&held).await? {
+            self.add_account(Arc::new(account));
         }
         let retired: Vec<_> = names.chain(source_keys).collect();
-        known
-            .former_names
-            .extend(tx.former_names_among(&retired).await?);
-        known.ids.extend(tx.present_or_deleted_ids(&ids).await?);
+        let former_names = conn.former_names_among(&retired).await?;
+        self.former_names.extend(former_names);
+        let used_ids = conn.present_or_deleted_ids(&ids).await?;
+        self.ids.extend(used_ids);
         if let Some(store) = store {
             let rows: Vec<_> = batch.iter().flat_map(|entry| &entry.new.row_id).collect();
-            known
-                .linked_rows
-                .extend(tx.linked_rows_among(store.as_str(), &rows).await?);
+            let linked_rows = conn.linked_rows_among(store.as_str(), &rows).await?;
+            self.linked_rows.extend(linked_rows);
         }
-        Ok(known)
+        Ok(())
     }
 
     /// Notes an entry that has been taken, for the sake of those after it.
-    pub fn add(&mut self, entry: &Entry, account: Account) {
+    pub fn add(&mut self, entry: &Entry, account: Arc<Account>) {
         self.former_names.extend(entry.source_keys.iter().cloned());
         self.add_account(account);
     }
@@ -70,7 +73,7 @@ impl Known {
     /// Why the account is not imported, or `None` if it is new here.
     pub async fn skip_reason(
         &self,
-        tx: &mut Tx<'_>,
+        conn: &mut Conn,
         entry: &Entry,
         app: &AppConfig,
     ) -> Result<Option<&'static str>> {
@@ -88,8 +91,8 @@ impl Known {
         // No keys are recorded for an account that an earlier release imported, or that was made
         // here. The remaining checks look for the traces of such accounts.
         if new.shared {
-            is_known |= tx.shared_account(&app.name).await?.is_some()
-                || tx.is_former_name(app.shared_account_name()).await?;
+            is_known |= conn.shared_account(&app.name).await?.is_some()
+                || conn.is_former_name(app.shared_account_name()).await?;
             return Ok(is_known.then_some("the app has or had a shared password"));
         }
         is_known |= new
@@ -101,8 +104,7 @@ impl Known {
             .then_some("its id belongs to an account that is or was here under another name"))
     }
 
-    fn add_account(&mut self, account: Account) {
-        let account = Arc::new(account);
+    fn add_account(&mut self, account: Arc<Account>) {
         if let Some(email) = &account.email {
             self.accounts.insert(name_key(email), account.clone());
         }
