@@ -16,6 +16,7 @@ pub mod fuzz;
 mod gate;
 mod identity;
 mod model;
+mod oauth;
 mod outside;
 mod pages;
 mod proxy;

@@ -49,6 +49,8 @@ pub(crate) struct AppConfig {
     pub backend_secret: Option<Secret>,
     /// Whether the upstream gets the dialect's token too.
     pub pass_token: bool,
+    /// Whether agents can get tokens for it by OAuth.
+    pub oauth: bool,
     /// The lifetimes of the tokens of the native API.
     pub access_life: Duration,
     pub refresh_life: Duration,
@@ -79,6 +81,7 @@ impl AppConfig {
             backend: None,
             backend_secret: None,
             pass_token: false,
+            oauth: false,
             access_life: MINUTE * 30,
             refresh_life: DAY * 7,
             rules: Vec::new(),
@@ -117,6 +120,7 @@ impl AppConfig {
             backend: section.url_or_path("backend"),
             backend_secret: section.secret("backend_secret", not_empty),
             pass_token: section.boolean("pass_token").unwrap_or(false),
+            oauth: section.boolean("oauth").unwrap_or(false),
             rules: section
                 .tables("rule", "[[app.rule]]")
                 .iter_mut()

@@ -9,6 +9,7 @@ mod apps;
 mod audit;
 pub(crate) mod backends;
 pub(crate) mod backup;
+mod clients;
 mod error;
 mod factors;
 mod names;

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Account, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope, named_enum};
+use super::{
+    Account, AuthMethod, Delegation, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope,
+    named_enum,
+};
 
 named_enum! {
     /// The form of a session's credentials. They work in no other form, and at no other app.
@@ -24,6 +27,8 @@ named_enum! {
         Sealed = "codex-lb",
         /// The session's secret, in a token under a key that the app knows too.
         AppSigned = "meshdash",
+        /// A client's grant, with its access and refresh tokens.
+        OAuth = "oauth",
     }
 }
 
@@ -49,6 +54,10 @@ pub(crate) struct Session {
     pub generation: i64,
     /// When the latest replacements happened, oldest first.
     pub rotations: Vec<Timestamp>,
+    /// Empty if it is not known.
+    pub methods: Vec<AuthMethod>,
+    /// Present exactly if the kind is `OAuth`. Boxed, since most sessions have none.
+    pub delegation: Option<Box<Delegation>>,
 }
 
 impl Session {

@@ -13,7 +13,7 @@ use crate::config::{AppConfig, Config};
 use crate::gate::{Apps, Gate, Routes};
 use crate::identity::Identity;
 use crate::model::Clock;
-use crate::{api, dialects, pages};
+use crate::{api, dialects, oauth, pages};
 
 pub(super) struct Site {
     pub gate: Arc<Gate>,
@@ -61,6 +61,7 @@ impl Site {
 
         let routes = pages::routes()
             .with("/_doorward/api/v1", &api::routes())
+            .with("", &oauth::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);
         let gate = Gate::new(identity, config, apps);

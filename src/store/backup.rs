@@ -26,6 +26,8 @@ const TABLES: &[(&str, i64)] = &[
     ("failures", 1),
     ("audit", 1),
     ("backend_links", 2),
+    ("clients", 4),
+    ("logout_notices", 4),
 ];
 
 pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static str> {

@@ -31,6 +31,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
         "session_hosts",
         include_str!("../../migrations/0003_session_hosts.sql"),
     ),
+    ("clients", include_str!("../../migrations/0004_clients.sql")),
 ];
 
 /// The format that this release writes.

@@ -240,6 +240,12 @@ impl Row {
             .map_err(|_| Error::Unreadable(name.into()))
     }
 
+    pub fn optional_json<T: DeserializeOwned>(&self, name: &'static str) -> Result<Option<T>> {
+        let text: Option<String> = self.optional(name)?;
+        let value = text.map(|text| serde_json::from_str(&text)).transpose();
+        value.map_err(|_| Error::Unreadable(name.into()))
+    }
+
     pub fn json<T: DeserializeOwned>(&self, name: &'static str) -> Result<T> {
         let text: String = self.get(name)?;
         serde_json::from_str(&text).map_err(|_| Error::Unreadable(name.into()))

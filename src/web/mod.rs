@@ -7,6 +7,7 @@ pub(crate) mod cors;
 pub(crate) mod forwarding;
 pub(crate) mod grpc;
 pub(crate) mod headers;
+pub(crate) mod oauth_paths;
 pub(crate) mod page;
 pub(crate) mod peer;
 pub(crate) mod reply;

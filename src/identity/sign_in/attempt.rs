@@ -171,5 +171,7 @@ pub(in crate::identity) fn new_session(
         parent: None,
         generation: 0,
         rotations: Vec::new(),
+        methods: Vec::new(),
+        delegation: None,
     }
 }

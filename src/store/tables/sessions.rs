@@ -54,8 +54,11 @@ impl Tx<'_> {
     pub async fn insert_session(&mut self, session: &Session, secret: Digest) -> Result<()> {
         let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor,
                        address, user_agent, created_at, last_seen_at, expires_at, revoked,
-                       parent_id, generation, rotations, host)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]', $13)";
+                       parent_id, generation, rotations, host, methods, client_id,
+                delegation)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]', $13,
+                $14, $15, $16)";
+        let delegation = session.delegation.as_deref();
         let values = values![
             session.id,
             session.account,
@@ -70,6 +73,9 @@ impl Tx<'_> {
             session.expires_at,
             session.parent,
             session.host,
+            json(&session.methods),
+            delegation.map(|delegation| &delegation.client),
+            delegation.map(json),
         ];
         self.execute(sql, values).await?;
         Ok(())
@@ -107,6 +113,14 @@ impl Tx<'_> {
                    WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
         let values = values![session.account, session.parent.unwrap_or(session.id)];
         self.execute(sql, values).await?;
+        Ok(())
+    }
+
+    /// Revokes a client's grant alone, and not the sign-in that it rests on.
+    pub async fn revoke_grant(&mut self, grant: &Session) -> Result<()> {
+        self.changed(Some(grant.account));
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE id = $1";
+        self.execute(sql, values![grant.id]).await?;
         Ok(())
     }
 
@@ -196,5 +210,7 @@ fn session(row: &Row) -> Result<Session> {
         parent: row.optional("parent_id")?,
         generation: row.get("generation")?,
         rotations: row.json("rotations")?,
+        methods: row.optional_json("methods")?.unwrap_or_default(),
+        delegation: row.optional_json("delegation")?,
     })
 }

@@ -18,6 +18,12 @@ named_enum! {
         /// A challenge that has been answered, and must not be again.
         Answered = "answered",
         Handover = "handover",
+        AuthorizationCode = "authorization_code",
+        DeviceCode = "device_code",
+        /// The short code that a person types to approve a device.
+        UserCode = "user_code",
+        /// No secret: the self-registered clients that an account has agreed to.
+        Consents = "consents",
         /// Where a hand-over that is through has led.
         HandedOver = "handed_over",
         /// No secret: the addresses under wildcard hosts that an account has approved.
