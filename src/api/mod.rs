@@ -1,23 +1,17 @@
 //! The native API. A handler parses, calls `identity`, and shapes the reply.
 
 mod account;
-mod audit;
+mod admin;
 mod catalogue;
 mod confirm;
 mod guards;
-mod keys;
 mod openapi;
-mod organizations;
-mod passkeys;
-mod providers;
 mod self_service;
 mod setup;
 mod sign_in;
 mod sso;
 mod tokens;
-mod totp;
 mod user_reply;
-mod users;
 pub(crate) mod wire;
 
 use axum::Json;
@@ -46,13 +40,13 @@ fn add_routes(api: &mut Catalogue) {
     sign_in::add_routes(api);
     self_service::add_routes(api);
     setup::add_routes(api);
-    account::add_routes(api);
-    totp::add_routes(api);
-    keys::add_routes(api);
-    passkeys::add_routes(api);
+    account::profile::add_routes(api);
+    account::totp::add_routes(api);
+    account::keys::add_routes(api);
+    account::passkeys::add_routes(api);
     sso::add_routes(api);
-    providers::add_routes(api);
-    users::add_routes(api);
-    organizations::add_routes(api);
-    audit::add_routes(api);
+    admin::providers::add_routes(api);
+    admin::users::add_routes(api);
+    admin::organizations::add_routes(api);
+    admin::audit::add_routes(api);
 }

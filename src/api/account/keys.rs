@@ -4,14 +4,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::guards::SessionOrKey;
-use super::wire::{Answer, Nothing, Number, Text, ok, path_id, text};
+use crate::api::catalogue::Catalogue;
+use crate::api::guards::SessionOrKey;
+use crate::api::wire::{Answer, Nothing, Number, Text, ok, path_id, text};
 use crate::gate::Call;
 use crate::identity::NewKey;
 use crate::model::{ApiKey, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add(
         "POST /api-keys/",
         "Make a key; its text is shown this once",

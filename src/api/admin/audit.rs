@@ -4,13 +4,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::guards::Administrator;
-use super::wire::{Answer, Number, Page, PageQuery, Text, page, text};
+use crate::api::catalogue::Catalogue;
+use crate::api::guards::Administrator;
+use crate::api::wire::{Answer, Number, Page, PageQuery, Text, page, text};
 use crate::gate::Call;
 use crate::model::{self, AuditFilter, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /audit-log/",
         "What happened, newest first; an org_admin sees their organization's part",

@@ -4,14 +4,14 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::catalogue::Catalogue;
-use super::confirm::{CurrentPassword, confirm};
-use super::guards::ApiSession;
-use super::wire::{Answer, Message, PasswordText, Problem, Text, exposed, ok, say};
+use crate::api::catalogue::Catalogue;
+use crate::api::confirm::{CurrentPassword, confirm};
+use crate::api::guards::ApiSession;
+use crate::api::wire::{Answer, Message, PasswordText, Problem, Text, exposed, ok, say};
 use crate::gate::Call;
 use crate::identity::{EndSessions, Error};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add(
         "POST /auth/mfa/setup",
         "Begin to enrol an authenticator",

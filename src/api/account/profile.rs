@@ -4,19 +4,19 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::confirm::confirm;
-use super::guards::{AnySession, ApiSession};
-use super::tokens;
-use super::user_reply::User;
-use super::wire::{
+use crate::api::catalogue::Catalogue;
+use crate::api::confirm::confirm;
+use crate::api::guards::{AnySession, ApiSession};
+use crate::api::tokens;
+use crate::api::user_reply::User;
+use crate::api::wire::{
     Answer, Message, Nothing, Password, Text, clearable, nullable, ok, path_id, say, text,
 };
 use crate::gate::Call;
 use crate::identity::{EndSessions, Profile};
 use crate::model::{self, SessionKind, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /auth/me",
         "The caller's account and permissions",

@@ -4,11 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::confirm::confirm;
-use super::guards::{Access, Administrator, ApiSession, UserWriter};
-use super::user_reply::User;
-use super::wire::{
+use crate::api::catalogue::Catalogue;
+use crate::api::confirm::confirm;
+use crate::api::guards::{Access, Administrator, ApiSession, UserWriter};
+use crate::api::user_reply::User;
+use crate::api::wire::{
     Answer, Email, Message, Nothing, Number, Page, PageQuery, Password, Text, clearable, nullable,
     ok, page, path_id, say, text,
 };
@@ -16,7 +16,7 @@ use crate::gate::Call;
 use crate::identity::{AccountFilter, Changes, NewAccount, Profile};
 use crate::model::{FIRST_ORGANIZATION, Role};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add("GET /users/", "List accounts, newest first", &[], list);
     api.add("POST /users/", "Make an account", &[404, 409], create);
     api.add("GET /users/{id}", "One account", &[], get);

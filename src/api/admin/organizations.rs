@@ -5,16 +5,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::guards::{Administrator, SessionOrKey};
-use super::wire::{
+use crate::api::catalogue::Catalogue;
+use crate::api::guards::{Administrator, SessionOrKey};
+use crate::api::wire::{
     Answer, Nothing, Page, PageQuery, Text, clearable, nullable, ok, page, path_id, text,
 };
 use crate::gate::Call;
 use crate::identity::OrganizationChanges;
 use crate::model::{self, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add(
         "GET /organizations/",
         "The caller's organization; all of them for a super_admin",

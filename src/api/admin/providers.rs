@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::guards::Administrator;
-use super::wire::{Answer, Nothing, Text, ok, path_id};
+use crate::api::catalogue::Catalogue;
+use crate::api::guards::Administrator;
+use crate::api::wire::{Answer, Nothing, Text, ok, path_id};
 use crate::gate::Call;
 use crate::model::{self, Protocol, ProviderSecrets, ProviderSettings, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add("GET /auth/sso/providers", "List providers", &[], list);
     api.add(
         "POST /auth/sso/providers",

@@ -5,16 +5,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::catalogue::Catalogue;
-use super::confirm::{CurrentPassword, confirm};
-use super::guards::{ApiSession, OwnOrigin};
-use super::tokens::{self, Pair, attempt};
-use super::wire::{Answer, Nothing, Text, exposed, ok, path_id};
+use crate::api::catalogue::Catalogue;
+use crate::api::confirm::{CurrentPassword, confirm};
+use crate::api::guards::{ApiSession, OwnOrigin};
+use crate::api::tokens::{self, Pair, attempt};
+use crate::api::wire::{Answer, Nothing, Text, exposed, ok, path_id};
 use crate::gate::Call;
 use crate::identity::{Challenge, Signed};
 use crate::model::{self, Timestamp};
 
-pub(super) fn add_routes(api: &mut Catalogue) {
+pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add("GET /auth/passkeys", "The caller's passkeys", &[], list);
     api.add(
         "POST /auth/passkeys/options",

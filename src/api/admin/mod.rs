@@ -1,0 +1,6 @@
+//! The routes for administrators.
+
+pub(super) mod audit;
+pub(super) mod organizations;
+pub(super) mod providers;
+pub(super) mod users;
