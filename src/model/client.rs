@@ -76,3 +76,10 @@ named_enum! {
         Provider = "fed",
     }
 }
+
+impl AuthMethod {
+    /// A passkey counts even alone, since its authenticator verifies the person.
+    pub fn is_second_factor(self) -> bool {
+        matches!(self, Self::Code | Self::Passkey)
+    }
+}

@@ -14,7 +14,7 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::attempt::Proven;
 use crate::identity::{Error, NewAccount, Result, names};
 use crate::model::{
-    Account, Clock, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source,
+    Account, AuthMethod, Clock, DAY, Digest, FIRST_ORGANIZATION, Organization, Role, Secret, Source,
 };
 use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
@@ -200,7 +200,7 @@ impl Setup {
         tx.commit().await?;
         let proven = Proven {
             account,
-            two_factor: false,
+            methods: vec![AuthMethod::Password],
         };
         Ok((proven, organization))
     }

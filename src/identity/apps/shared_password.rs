@@ -17,7 +17,7 @@ use crate::identity::sign_in::attempt::Proven;
 use crate::identity::sign_in::password::PasswordSignIn;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Attempt, Error, Me, Result, SetupProof, Step};
-use crate::model::{Account, Clock, MINUTE, Secret, Source, Switch};
+use crate::model::{Account, AuthMethod, Clock, MINUTE, Secret, Source, Switch};
 use crate::store::{Conn, Setting, Store, Tx};
 
 /// Keeps the one password that all of an app's users share.
@@ -118,7 +118,7 @@ impl SharedPasswords {
         tx.commit().await?;
         Ok(Proven {
             account,
-            two_factor: false,
+            methods: vec![AuthMethod::Password],
         })
     }
 

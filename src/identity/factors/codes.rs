@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::identity::secrets::hashing::Hasher;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{Account, Clock, Digest, Secret, Session, random};
+use crate::model::{Account, AuthMethod, Clock, Digest, Secret, random};
 use crate::store::{Purpose, Tx};
 
 // The purposes for which the keyring seals these secrets.
@@ -152,13 +152,14 @@ pub(super) fn normalize_code(typed: &str) -> String {
 pub(in crate::identity) async fn count_as_two_factors(
     tx: &mut Tx<'_>,
     session: Option<Uuid>,
+    method: AuthMethod,
 ) -> Result<()> {
-    if let Some(session) = tx.session(session.unwrap_or_default()).await? {
-        let upgraded = Session {
-            two_factor: true,
-            ..session
-        };
-        tx.save_renewal(&upgraded).await?;
+    if let Some(mut session) = tx.session(session.unwrap_or_default()).await? {
+        session.two_factor = true;
+        if !session.methods.contains(&method) {
+            session.methods.push(method);
+        }
+        tx.save_renewal(&session).await?;
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ use super::codes::{Codes, count_as_two_factors};
 use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result, names};
-use crate::model::{Account, Clock, Origin, Passkey, Secret, hex, is_safe_json, unhex};
+use crate::model::{Account, AuthMethod, Clock, Origin, Passkey, Secret, hex, is_safe_json, unhex};
 use crate::store::{Store, Tx};
 
 const MOST_PASSKEYS: usize = 20;
@@ -101,7 +101,7 @@ impl Passkeys {
                 .await?;
         }
         self.account_writer.save(&mut tx, &mut account).await?;
-        count_as_two_factors(&mut tx, me.session()).await?;
+        count_as_two_factors(&mut tx, me.session(), AuthMethod::Passkey).await?;
         self.transactions
             .commit_as(tx, me, "passkey_added", &account)
             .await?;

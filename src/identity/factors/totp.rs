@@ -10,7 +10,7 @@ use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
 use crate::identity::{EndSessions, Error, Me, Result};
-use crate::model::{Account, Clock, Digest, HOUR, Secret, random};
+use crate::model::{Account, AuthMethod, Clock, Digest, HOUR, Secret, random};
 use crate::store::{Conn, Purpose, Store, Ticket};
 
 /// A new secret, which replaces nothing until one of its codes has been shown.
@@ -117,7 +117,7 @@ impl Totp {
         self.account_writer
             .end_sessions(&mut tx, &mut account, Revoke::Sessions, spared)
             .await?;
-        count_as_two_factors(&mut tx, spared).await?;
+        count_as_two_factors(&mut tx, spared, AuthMethod::Code).await?;
         self.transactions
             .commit_as(tx, me, "totp_enabled", &account)
             .await?;

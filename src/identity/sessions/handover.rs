@@ -148,6 +148,7 @@ impl Handover {
     ) -> Result<SignedIn> {
         let mut session = new_session(self.clock.now(), &account, parent.two_factor, attempt);
         session.parent = parent.parent.or(Some(parent.id));
+        session.methods = parent.methods.clone();
         // A derived session is no fresher than the sign-in that it comes from, and lasts no longer.
         session.created_at = parent.created_at;
         session.expires_at = session.expires_at.min(parent.expires_at);

@@ -8,7 +8,9 @@ use super::address_limit::AddressLimit;
 use super::guess::{Guess, Rejection, Target, Tested};
 use crate::config::{AppConfig, SessionLimits};
 use crate::identity::sessions::provider_session::ProviderSession;
-use crate::model::{Account, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp};
+use crate::model::{
+    Account, AuthMethod, DAY, MINUTE, Secret, Session, SessionKind, Source, Timestamp,
+};
 
 /// What differs between the ways in.
 #[derive(Clone, Copy)]
@@ -139,7 +141,7 @@ impl SignedIn {
 /// An account that has passed every check. Nothing else can be turned into a session.
 pub(crate) struct Proven {
     pub(in crate::identity) account: Account,
-    pub(in crate::identity) two_factor: bool,
+    pub(in crate::identity) methods: Vec<AuthMethod>,
 }
 
 impl Proven {

@@ -11,7 +11,7 @@ use super::pending::PendingSignIns;
 use crate::identity::audit::Audit;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::{Error, Result};
-use crate::model::{Account, Clock, Secret};
+use crate::model::{Account, AuthMethod, Clock, Secret};
 use crate::store::{Store, Tx};
 
 /// Turns a finished sign-in into a session.
@@ -40,17 +40,24 @@ impl SessionIssuer {
             let now = self.clock.now();
             at_provider.begin(&mut tx, account.id, now).await?;
         }
+        let first_factor = tally
+            .as_ref()
+            .map_or(Tested::Password, |tally| tally.tested);
         if account.has_second_factor() && !account.disabled {
-            let first_factor = tally.map_or(Tested::Password, |tally| tally.tested);
             let token = self
                 .pending
                 .begin(tx, &account, attempt, first_factor)
                 .await?;
             return Ok(Step::SecondFactor(token));
         }
+        let method = if first_factor.has_password() {
+            AuthMethod::Password
+        } else {
+            AuthMethod::Provider
+        };
         let proven = Proven {
             account,
-            two_factor: false,
+            methods: vec![method],
         };
         let signed_in = self.issue(tx, tally, proven, attempt).await?;
         Ok(Step::Done(Box::new(signed_in)))
@@ -76,7 +83,7 @@ impl SessionIssuer {
     ) -> Result<SignedIn> {
         let Proven {
             mut account,
-            two_factor,
+            methods,
         } = proven;
         let source = &attempt.source;
         if account.disabled {
@@ -94,7 +101,9 @@ impl SessionIssuer {
                 .await?;
         }
 
-        let session = new_session(self.clock.now(), &account, two_factor, attempt);
+        let two_factor = methods.iter().any(|method| method.is_second_factor());
+        let mut session = new_session(self.clock.now(), &account, two_factor, attempt);
+        session.methods = methods;
         let secret = self.keyring.opaque_token();
         account.last_sign_in = Some(session.created_at);
         tx.insert_session(&session, secret.digest()).await?;

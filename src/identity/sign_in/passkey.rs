@@ -12,7 +12,7 @@ use crate::identity::audit::Audit;
 use crate::identity::factors::challenges::{Challenges, REFUSED, Signed};
 use crate::identity::transactions::Transactions;
 use crate::identity::{Error, Me, Result};
-use crate::model::Account;
+use crate::model::{Account, AuthMethod};
 use crate::store::Store;
 
 /// Signs people in by a passkey.
@@ -71,7 +71,7 @@ impl PasskeySignIn {
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
         let proven = Proven {
             account,
-            two_factor: true,
+            methods: vec![AuthMethod::Passkey],
         };
         self.issuer.issue(tx, Some(tally), proven, attempt).await
     }

@@ -11,7 +11,7 @@ use super::password_check::{Checked, PasswordCheck};
 use crate::identity::factors::codes::Codes;
 use crate::identity::secrets::hashing::Verdict;
 use crate::identity::{Error, Result};
-use crate::model::{Account, Secret};
+use crate::model::{Account, AuthMethod, Secret};
 use crate::store::Store;
 
 /// Signs people in by a name and a password.
@@ -78,9 +78,13 @@ impl PasswordSignIn {
         };
         let guess = attempt.guess(Target::Typed(name, account.as_ref()), tested, rejection);
         let (tx, tally) = self.lockout.record_guess(tx, guess).await?;
+        let mut methods = vec![AuthMethod::Password];
+        if code.is_some() {
+            methods.push(AuthMethod::Code);
+        }
         let proven = Proven {
             account: account.ok_or(Error::WrongCredentials)?,
-            two_factor: code.is_some(),
+            methods,
         };
         self.issuer.issue(tx, Some(tally), proven, attempt).await
     }

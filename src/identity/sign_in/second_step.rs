@@ -10,7 +10,7 @@ use super::lockout::Lockout;
 use super::pending::PendingSignIns;
 use crate::identity::Result;
 use crate::identity::factors::codes::Codes;
-use crate::model::{Account, Digest};
+use crate::model::{Account, AuthMethod, Digest};
 use crate::store::{Purpose, Store, Tx};
 
 /// Finishes a sign-in that waits for its second factor.
@@ -84,9 +84,19 @@ impl SecondStep {
             provider_session: ticket.data.provider_session,
             ..*attempt
         };
+        let first = if ticket.data.without_password {
+            AuthMethod::Provider
+        } else {
+            AuthMethod::Password
+        };
+        let second = if second_factor.has_code() {
+            AuthMethod::Code
+        } else {
+            AuthMethod::Passkey
+        };
         let proven = Proven {
             account,
-            two_factor: true,
+            methods: vec![first, second],
         };
         self.issuer.issue(tx, Some(tally), proven, &attempt).await
     }

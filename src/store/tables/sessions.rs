@@ -91,8 +91,7 @@ impl Tx<'_> {
     pub async fn save_renewal(&mut self, session: &Session) -> Result<()> {
         self.changed(Some(session.account));
         let sql = "UPDATE sessions SET generation = $2, rotations = $3, expires_at = $4,
-                       last_seen_at = $5, two_factor = $6
-                   WHERE id = $1";
+                       last_seen_at = $5, two_factor = $6, methods = $7 WHERE id = $1";
         let rotations = json(&session.rotations);
         let values = values![
             session.id,
@@ -100,7 +99,8 @@ impl Tx<'_> {
             rotations,
             session.expires_at,
             session.last_seen_at,
-            session.two_factor
+            session.two_factor,
+            json(&session.methods)
         ];
         self.execute(sql, values).await?;
         Ok(())
