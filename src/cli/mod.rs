@@ -2,6 +2,7 @@
 
 mod app_flags;
 mod check;
+mod client;
 mod console;
 mod explain;
 mod import;
@@ -57,6 +58,9 @@ enum Command {
     /// Manage accounts, also beside a running server
     #[command(subcommand)]
     User(user::Command),
+    /// Manage the apps that sign people in by OpenID Connect, also beside a running server
+    #[command(subcommand)]
+    Client(client::Command),
     /// Bring over another product's accounts
     Import(import::Options),
     /// Mint a one-off token
@@ -75,6 +79,12 @@ enum Command {
         /// The new key, if secret_key comes from the settings
         #[arg(long, value_name = "FILE")]
         new_key_file: Option<PathBuf>,
+    },
+    /// Replace the key that signs ID tokens and jwt headers, a day from now
+    RotateSigningKey {
+        /// After a leak: withdraw all earlier keys, and sign with a new one at once
+        #[arg(long)]
+        now: bool,
     },
     /// Check the settings, the database and the secret key, changing nothing
     Check(AppFlags),
@@ -128,6 +138,7 @@ impl Command {
             Self::Serve(_) => serve::run(config, sources).await,
             Self::User(command) => user::run(command, &config).await,
             Self::Import(options) => import::run(options, config, &sources).await,
+            Self::Client(command) => client::run(command, &config).await,
             Self::Token(command) => token::run(command, &config).await,
             Self::Explain(options) => explain::run(options, config).await,
             Self::Snippet(options) => snippet::run(&options, &config).await,
@@ -136,6 +147,8 @@ impl Command {
             Self::RotateKey { new_key_file } => {
                 store::rotate_key(&config, new_key_file.as_deref()).await
             }
+            Self::RotateSigningKey { now: false } => store::rotate_signing_key(&config).await,
+            Self::RotateSigningKey { now: true } => store::replace_signing_keys(&config).await,
             Self::Check(_) => check::run(&config).await,
             Self::Completions { shell } => {
                 print_completions(shell);

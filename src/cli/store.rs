@@ -1,4 +1,5 @@
-//! `doorward backup`, `restore` and `rotate-key`, and how the other commands open the store.
+//! `doorward backup`, `restore`, `rotate-key` and `rotate-signing-key`, and how the other commands
+//! open the store.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -55,6 +56,27 @@ pub(super) async fn rotate_key(config: &Config, new_key_file: Option<&Path>) -> 
         "The store is under the new key in secret.key."
     });
     say("Restart every node, then make a new backup. Older backups still need the old key.");
+    Ok(())
+}
+
+pub(super) async fn rotate_signing_key(config: &Config) -> Outcome {
+    let identity = open_existing(config).await?;
+    let rotated = identity.signing_keys.rotate().await;
+    identity.close().await;
+    let signs_from = rotated?;
+    say(format!(
+        "The next key is published, and signs from {signs_from}."
+    ));
+    Ok(())
+}
+
+pub(super) async fn replace_signing_keys(config: &Config) -> Outcome {
+    let identity = open_existing(config).await?;
+    let replaced = identity.signing_keys.replace_all().await;
+    identity.close().await;
+    replaced?;
+    say("A new key signs from now on, and all earlier keys are withdrawn.");
+    say("Restart the apps that cache the keys: until they look again, they trust the old ones.");
     Ok(())
 }
 

@@ -24,7 +24,7 @@ mod transactions;
 mod upkeep;
 mod wiring;
 
-pub(crate) use crate::store::{AccountFilter, Grant};
+pub(crate) use crate::store::{AccountFilter, Grant, Statement};
 pub(crate) use accounts::administration::Changes;
 pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
 pub(crate) use accounts::own::Profile;
@@ -33,6 +33,8 @@ pub(crate) use accounts::writer::{EndSessions, NewAccount};
 pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
 pub(crate) use apps::switch::{AppManager, inspect_switch};
+pub(crate) use clients::administration::ClientChanges;
+pub(crate) use clients::rsa_key::TokenKind;
 pub(crate) use error::{Error, OpenError, Result};
 pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
@@ -67,6 +69,9 @@ use self::apps::signing_key::AppSigningKeys;
 use self::apps::switch::AppSwitch;
 use self::audit::Audit;
 use self::backends::Backends;
+use self::clients::administration::ClientAdministration;
+use self::clients::registry::Clients;
+use self::clients::signing_keys::SigningKeys;
 use self::factors::challenges::Challenges;
 use self::factors::codes::Codes;
 use self::factors::passkeys::Passkeys;
@@ -108,6 +113,8 @@ pub(crate) struct Identity {
     pub app_switch: Arc<AppSwitch>,
     pub audit: Arc<Audit>,
     pub challenges: Arc<Challenges>,
+    pub client_administration: Arc<ClientAdministration>,
+    pub clients: Arc<Clients>,
     pub codes: Arc<Codes>,
     pub confirmation: Arc<Confirmation>,
     pub credentials: Arc<Credentials>,
@@ -138,6 +145,7 @@ pub(crate) struct Identity {
     pub setup: Arc<Setup>,
     pub shared_passwords: Arc<SharedPasswords>,
     pub sign_in: Arc<PasswordSignIn>,
+    pub signing_keys: Arc<SigningKeys>,
     pub tokens: Arc<TokenIssuer>,
     pub totp: Arc<Totp>,
     pub upkeep: Arc<Upkeep>,

@@ -6,6 +6,8 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::backends::Backends;
+use super::clients::backchannel::Backchannel;
+use super::clients::signing_keys::SigningKeys;
 use super::providers::directory::check::DirectoryCheck;
 use super::secrets::hashing::Hasher;
 use super::sessions::last_uses::LastUses;
@@ -32,6 +34,8 @@ pub(crate) struct Upkeep {
     pub(in crate::identity) address_limits: Arc<AddressLimits>,
     pub(in crate::identity) last_uses: Arc<LastUses>,
     pub(in crate::identity) directory_check: Arc<DirectoryCheck>,
+    pub(in crate::identity) signing_keys: Arc<SigningKeys>,
+    pub(in crate::identity) backchannel: Arc<Backchannel>,
     pub(in crate::identity) audit_life: Duration,
 }
 
@@ -43,6 +47,7 @@ impl Upkeep {
             self.clean_up(),
             self.backends.follow_accounts(),
             self.directory_check.run(),
+            self.backchannel.run(),
             self.deliver_mail()
         );
     }
@@ -100,6 +105,11 @@ impl Upkeep {
                 && let Err(error) = self.prune().await
             {
                 tracing::warn!("cannot prune old rows: {error}");
+            }
+            if round % CLEAN_UPS_PER_PRUNE == 0
+                && let Err(error) = self.signing_keys.rotate_if_due().await
+            {
+                tracing::warn!("cannot rotate the signing key: {error}");
             }
         }
     }

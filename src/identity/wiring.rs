@@ -19,6 +19,10 @@ use super::apps::signing_key::AppSigningKeys;
 use super::apps::switch::AppSwitch;
 use super::audit::Audit;
 use super::backends::Backends;
+use super::clients::administration::ClientAdministration;
+use super::clients::backchannel::Backchannel;
+use super::clients::registry::Clients;
+use super::clients::signing_keys::SigningKeys;
 use super::factors::challenges::Challenges;
 use super::factors::codes::Codes;
 use super::factors::passkeys::Passkeys;
@@ -82,10 +86,22 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
     let backends = Backends::new(store.clone(), clock.clone(), keyring.clone());
 
     // What most parts share.
+    let clients = Arc::new(Clients::new(
+        config,
+        store.clone(),
+        clock.clone(),
+        keyring.clone(),
+    ));
     let audit = Arc::new(Audit {
         store: store.clone(),
         clock: clock.clone(),
     });
+    let signing_keys = Arc::new(SigningKeys::new(
+        store.clone(),
+        clock.clone(),
+        keyring.clone(),
+        audit.clone(),
+    ));
     let devices = Arc::new(Devices {
         keyring: keyring.clone(),
     });
@@ -433,6 +449,23 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         provider_sign_in: provider_sign_in.clone(),
     });
 
+    // Managing clients, and telling them of sign-outs.
+    let client_administration = Arc::new(ClientAdministration {
+        store: store.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        clients: clients.clone(),
+        public_url: config.public_url.clone(),
+    });
+    let backchannel = Arc::new(Backchannel {
+        store: store.clone(),
+        clock: clock.clone(),
+        clients: clients.clone(),
+        signing_keys: signing_keys.clone(),
+        public_url: config.public_url.clone(),
+        proxy: config.outbound_proxy.clone(),
+    });
+
     // Maintenance.
     let key_rotation = Arc::new(KeyRotation {
         store: store.clone(),
@@ -448,6 +481,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         address_limits: address_limits.clone(),
         last_uses: last_uses.clone(),
         directory_check: directory_check.clone(),
+        signing_keys: signing_keys.clone(),
+        backchannel,
         audit_life: config.audit_life,
     });
 
@@ -460,6 +495,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         app_switch,
         audit,
         challenges,
+        client_administration,
+        clients,
         codes,
         confirmation,
         credentials,
@@ -490,6 +527,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         setup,
         shared_passwords,
         sign_in,
+        signing_keys,
         tokens,
         totp,
         upkeep,

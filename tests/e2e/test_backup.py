@@ -79,3 +79,17 @@ def test_the_key_is_rotated_even_if_the_command_dies_before_its_last_step(serve,
     assert file.read_text() == new != old and token.send("GET /auth/me").status_code == 401
     check(server)
     check(server)
+
+
+def test_the_signing_key_is_rotated_beside_a_running_server(serve, echo):
+    server = serve("--upstream", echo)
+
+    def published():
+        return {key["kid"] for key in http().get(f"{server.url}/_doorward/jwks.json", timeout=30).json()["keys"]}
+
+    first = published()
+    assert "signs from" in server.run("rotate-signing-key").stdout
+    eventually(lambda: published() > first)
+    both = published()
+    server.run("rotate-signing-key", "--now")
+    eventually(lambda: published().isdisjoint(both))

@@ -12,6 +12,8 @@ use crate::config::Config;
 use crate::identity::apps::signing_key::APP_KEY;
 use crate::identity::audit::Audit;
 use crate::identity::backends::PROXY_SECRET;
+use crate::identity::clients::registry::CLIENT_SECRET;
+use crate::identity::clients::signing_keys::SIGNING_KEYS;
 use crate::identity::factors::codes::{BACKUP_CODES, TOTP};
 use crate::identity::providers::lookup::PROVIDER;
 use crate::identity::{Error, Result};
@@ -62,6 +64,7 @@ impl KeyRotation {
         let mut tx = self.store.write().await?;
         self.reseal_accounts(&mut tx, &new).await?;
         self.reseal_providers(&mut tx, &new).await?;
+        self.reseal_clients(&mut tx, &new).await?;
         self.reseal_settings(&mut tx, &new).await?;
         // What is half done rests on the old key, and must be begun again.
         for purpose in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
@@ -104,11 +107,26 @@ impl KeyRotation {
         Ok(())
     }
 
+    async fn reseal_clients(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        for stored in tx.clients().await? {
+            let id = &stored.client.id;
+            if let Some(sealed) = &stored.secret {
+                let resealed = self.reseal(new, CLIENT_SECRET, id, sealed)?;
+                tx.set_client_secret(id, &resealed).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn reseal_settings(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
         let state = tx.state().await?;
         for (app, sealed) in state.signing_keys() {
             let resealed = self.reseal(new, APP_KEY, app, sealed)?;
             tx.set(Setting::SigningKey(app), &resealed).await?;
+        }
+        if let Some(sealed) = state.get(Setting::TokenKeys) {
+            let resealed = self.reseal(new, SIGNING_KEYS, "", sealed)?;
+            tx.set(Setting::TokenKeys, &resealed).await?;
         }
         if let Some(sealed) = tx.setting(Setting::ProxySecret).await? {
             let resealed = self.reseal(new, PROXY_SECRET, "", &sealed)?;

@@ -59,6 +59,8 @@ const ACTIONS: &[&str] = &[
     "profile_changed",
     "setup",
     "secret_key_rotated",
+    "signing_key_created",
+    "signing_keys_replaced",
     "session_life_changed",
     "backend_user_linked",
 ];

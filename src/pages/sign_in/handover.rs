@@ -18,6 +18,7 @@ use crate::pages::next::{self, AppAddress};
 use crate::pages::notice::{Notice, Page};
 use crate::pages::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, WORKER};
 use crate::pages::{session_cookie, worker};
+use crate::web::oauth_paths::JWKS;
 use crate::web::page::render;
 use crate::web::{reply, return_address};
 
@@ -54,7 +55,7 @@ pub(crate) fn moved(config: &Config, visit: &Visit) -> Option<Response> {
 
 fn is_served_at_every_host(visit: &Visit) -> bool {
     let path = visit.path();
-    [ENTER, HANDOFF, LOGOUT, WORKER].contains(&path)
+    [ENTER, HANDOFF, JWKS, LOGOUT, WORKER].contains(&path)
         || path.starts_with("/_doorward/assets/")
         || (path == LOGIN && visit.only_reads())
 }

@@ -32,6 +32,12 @@ pub(crate) enum Setting<'a> {
     /// The secret that a reverse proxy sends to get backends' credentials, sealed.
     ProxySecret,
     ProxySecretDigest,
+    /// The RSA keys that sign ID tokens, logout tokens and statements, sealed.
+    TokenKeys,
+    /// The ids of the clients in the config file of the server that ran last, in JSON.
+    DeclaredClients,
+    /// That of the server that ran last, for commands that are not given its settings.
+    PublicUrl,
     /// Present while a large import holds the write lock.
     LongWrite,
 }
@@ -52,6 +58,9 @@ impl Setting<'_> {
             Self::OrganizationIds(app) => format!("organization_ids:{app}"),
             Self::ProxySecret => "proxy_secret".into(),
             Self::ProxySecretDigest => "proxy_secret_digest".into(),
+            Self::TokenKeys => "token_keys".into(),
+            Self::DeclaredClients => "declared_clients".into(),
+            Self::PublicUrl => "public_url".into(),
             Self::LongWrite => "long_write".into(),
         }
     }
