@@ -159,7 +159,7 @@ impl AppConfig {
     /// Whether an allow can hold something that only the app may see. A proxy then has a secret to
     /// show.
     pub fn sends_secrets(&self) -> bool {
-        self.backend.is_some() || !self.headers.request.is_empty()
+        self.backend.is_some() || !self.headers.request.is_empty() || self.headers.has_jwt()
     }
 
     /// What the account that holds the app's one password is called, if that name is free.

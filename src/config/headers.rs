@@ -20,6 +20,8 @@ named_enum! {
         Name = "name",
         Groups = "groups",
         Role = "role",
+        /// All of these, signed.
+        Jwt = "jwt",
     }
 }
 
@@ -60,11 +62,17 @@ impl MappedHeaders {
         self.identity.is_empty() && self.request.is_empty()
     }
 
+    pub fn has_jwt(&self) -> bool {
+        self.identity
+            .iter()
+            .any(|header| header.claim == Claim::Jwt)
+    }
+
     fn read_identity(&mut self, mut table: Section<'_>) {
         for key in table.keys() {
             let name = self.new_name(&key).and_then(not_for_credentials);
             let name = name.map_err(|why| table.problem(&key, why));
-            let claim = table.value(&key, claim);
+            let claim = table.value(&key, str::parse);
             if let (Ok(name), Some(claim)) = (name, claim) {
                 self.identity.push(IdentityHeader { name, claim });
             }
@@ -140,13 +148,6 @@ fn not_for_credentials(name: HeaderName) -> Result<HeaderName, String> {
         return Err("this header carries credentials; set it in request_headers".into());
     }
     Ok(name)
-}
-
-fn claim(text: &str) -> Result<Claim, String> {
-    if text == "jwt" {
-        return Err("this version signs no jwt; use user, id, email, name, groups or role".into());
-    }
-    text.parse()
 }
 
 /// No message repeats the text.

@@ -46,7 +46,7 @@ impl Gate {
 
         // The rare branches are boxed, so that the common one has a small future.
         let grant = self.caller_of(visit, headers).await;
-        let pass = match check_rules(app, &facts, &rules, grant) {
+        let mut pass = match check_rules(app, &facts, &rules, grant) {
             Ok(grant) => Pass::new(Holder::Account(grant)),
             Err(refusal) => {
                 if is_left_to_app(app, &rules)
@@ -59,6 +59,9 @@ impl Gate {
                 }
             }
         };
+        if app.config.headers.has_jwt() {
+            pass.statement = self.statement(visit, &pass).await?;
+        }
         if app.backend.is_none() || pass.is_preflight() {
             return Ok(pass);
         }

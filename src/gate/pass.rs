@@ -13,6 +13,8 @@ use crate::model::Caller;
 pub(crate) struct Pass {
     pub holder: Holder,
     pub backend_credential: Option<BackendCredential>,
+    /// The value of the app's `jwt` identity headers.
+    pub statement: Option<HeaderValue>,
 }
 
 impl Pass {
@@ -20,6 +22,7 @@ impl Pass {
         Self {
             holder,
             backend_credential: None,
+            statement: None,
         }
     }
 

@@ -25,8 +25,7 @@ pub(super) fn set(headers: &mut HeaderMap, visit: &Visit, pass: &Pass) {
     }
     let identity = headers::identity(pass);
     for header in &mapped.identity {
-        let value = claimed(&identity, header.claim);
-        if !value.is_empty() {
+        if let Some(value) = claimed(&identity, pass, header.claim) {
             headers.insert(&header.name, value.clone());
         }
     }
@@ -46,14 +45,21 @@ pub(super) fn is_disguised(mapped: &MappedHeaders, name: &str) -> bool {
     contains(mapped, name) && identity_headers::with_hyphens(name) != name
 }
 
-fn claimed(identity: &[HeaderValue; 7], claim: Claim) -> &HeaderValue {
+/// `None` if the caller has no value for the claim.
+fn claimed<'a>(
+    identity: &'a [HeaderValue; 7],
+    pass: &'a Pass,
+    claim: Claim,
+) -> Option<&'a HeaderValue> {
     let [user, id, email, name, groups, role, _scopes] = identity;
-    match claim {
+    let value = match claim {
         Claim::User => user,
         Claim::Id => id,
         Claim::Email => email,
         Claim::Name => name,
         Claim::Groups => groups,
         Claim::Role => role,
-    }
+        Claim::Jwt => pass.statement.as_ref()?,
+    };
+    (!value.is_empty()).then_some(value)
 }

@@ -18,11 +18,16 @@ use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::ServerState;
-use crate::model::{Caller, Digest, Timestamp};
+use crate::model::Client;
+use crate::model::{Caller, Digest, Origin, Timestamp};
 
 const STRIPES: usize = 8192;
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
 const REFUSAL_LIFE: Duration = Duration::from_secs(10);
+
+/// In the change log, these stand in for an account's id, so that no account's entries are voided.
+pub(super) const CLIENTS_CHANGED: Uuid = Uuid::from_u128(1);
+pub(super) const LOGOUTS_QUEUED: Uuid = Uuid::from_u128(2);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
@@ -30,6 +35,7 @@ pub(crate) struct Cache {
     /// the grants, so that they evict no live credential.
     refusals: quick_cache::sync::Cache<Digest, (Mark, Timestamp, Refusal)>,
     state: RwLock<Option<(Mark, Arc<ServerState>)>>,
+    clients: quick_cache::sync::Cache<String, (Mark, Arc<StoredClient>)>,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
     /// The stamp of the last change that voided everything.
@@ -40,6 +46,8 @@ pub(crate) struct Cache {
     trusted_until: AtomicU64,
     /// Wakes its one waiter when some account may have changed.
     pub changed: Notify,
+    /// Wakes its one waiter when there may be a new logout notice.
+    pub logouts_queued: Notify,
 }
 
 /// What a credential was found to prove.
@@ -52,6 +60,17 @@ pub(crate) struct Grant {
     pub noted_at: AtomicI64,
     /// The caller's identity headers, made at the first use.
     pub headers: OnceLock<[HeaderValue; 7]>,
+    /// What has been signed of the caller, for the apps that ask for that.
+    pub statements: RwLock<Vec<Statement>>,
+}
+
+/// A signed statement of a caller, for one app.
+#[derive(Debug)]
+pub(crate) struct Statement {
+    pub issuer: Origin,
+    pub audience: String,
+    pub signed_at: Timestamp,
+    pub token: HeaderValue,
 }
 
 #[derive(Clone, Copy)]
@@ -60,6 +79,21 @@ pub(crate) enum Refusal {
     Ended,
     /// Holds until that account changes.
     Disabled(Uuid),
+}
+
+/// A client that is not in the config file.
+pub(crate) struct StoredClient {
+    pub client: Arc<Client>,
+    /// Sealed.
+    pub secret: Option<String>,
+    /// Only a client that registered itself expires.
+    pub expires_at: Option<Timestamp>,
+}
+
+impl StoredClient {
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        self.expires_at.is_none_or(|end| now < end)
+    }
 }
 
 /// Taken before reading the store, and handed in with what was read.
@@ -79,12 +113,14 @@ impl Cache {
             ),
             refusals: quick_cache::sync::Cache::new(entries.min(4096)),
             state: RwLock::default(),
+            clients: quick_cache::sync::Cache::new(entries.min(1024)),
             counter: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             flushed: AtomicU64::new(0),
             started: Instant::now(),
             trusted_until: AtomicU64::new(0),
             changed: Notify::new(),
+            logouts_queued: Notify::new(),
         }
     }
 
@@ -127,6 +163,16 @@ impl Cache {
         *self.state.write() = Some((mark, state));
     }
 
+    pub(super) fn client(&self, id: &str) -> Option<Arc<StoredClient>> {
+        let (mark, stored) = self.clients.get(id)?;
+        self.holds_for(CLIENTS_CHANGED, mark).then_some(stored)
+    }
+
+    pub(super) fn keep_client(&self, mark: Mark, stored: Arc<StoredClient>) {
+        self.clients
+            .insert(stored.client.id.clone(), (mark, stored));
+    }
+
     /// Voids what is known of one account, or everything.
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
@@ -136,6 +182,9 @@ impl Cache {
         };
         last_change.fetch_max(stamp, SeqCst);
         self.changed.notify_one();
+        if account.is_none_or(|id| id == LOGOUTS_QUEUED) {
+            self.logouts_queued.notify_one();
+        }
     }
 
     /// Records that every change made before `read_began` has been applied.

@@ -23,7 +23,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use sqlx::SqlitePool;
 
-pub(crate) use self::cache::{Cache, Grant, Refusal};
+pub(crate) use self::cache::StoredClient;
+pub(crate) use self::cache::{Cache, Grant, Refusal, Statement};
 pub(crate) use self::counters::Counters;
 pub(crate) use self::error::Error;
 use self::error::Result;
@@ -32,6 +33,7 @@ pub(crate) use self::postgres::require_own_session;
 pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
 pub(crate) use self::tables::failures::Failures;
+pub(crate) use self::tables::logout_notices::LogoutNotice;
 pub(crate) use self::tables::settings::{ServerState, Setting};
 pub(crate) use self::tables::staging::Staging;
 pub(crate) use self::tables::tickets::{Purpose, Ticket};

@@ -7,6 +7,7 @@ import subprocess
 import threading
 from http.client import HTTPConnection
 
+import jwt
 import pytest
 from harness import NO_LIMIT, PASSWORD, Doorward, Echo, eventually, free_port, serve_in_thread
 from test_proxies import PROXIES, start_proxy
@@ -82,6 +83,12 @@ class Front:
             upstream = "{upstream}"
             identity_headers = {{ "X-WEBAUTH-USER" = "user", "Caller-Mail" = "email", "Caller-Groups" = "groups" }}
             request_headers = {{ Authorization = "Basic YTpi", "App-Token" = "fixed" }}
+            rule = [{{ path = "/public/*", allow = "anyone" }}]
+            [[app]]
+            name = "signed"
+            host = "signed.test"
+            upstream = "{upstream}"
+            identity_headers = {{ "Caller-Jwt" = "jwt" }}
             rule = [{{ path = "/public/*", allow = "anyone" }}]
             [[app]]
             name = "inside"
@@ -186,6 +193,18 @@ def test_mapped_headers_are_ours_or_absent(front):
     assert "forged" not in seen.values()
     assert set(front.send("mapped.test", "/public/", forged).seen) & set(forged) == set()
     assert front.send("plain.test", "/", front.key | {"App-Token": "own"}).seen["app-token"] == "own"
+
+
+def test_an_app_verifies_its_jwt_with_the_keys_on_its_own_host(front):
+    forged = {"Caller-Jwt": "forged", "Caller_Jwt": "forged"}
+    seen = front.send("signed.test", "/", forged | front.key).seen
+    assert "forged" not in seen.values()
+    token = seen["caller-jwt"]
+    keys = jwt.PyJWKSet.from_dict(front.send("signed.test", "/_doorward/jwks.json").json)
+    key = keys[jwt.get_unverified_header(token)["kid"]]
+    claims = jwt.decode(token, key, ["RS256"], audience="signed", issuer="http://auth.test:8080")
+    assert claims["preferred_username"] == "alice"
+    assert "forged" not in front.send("signed.test", "/public/", forged).seen.values()
 
 
 def test_an_app_that_wants_its_own_host_gets_its_own_origin_and_no_other(front):

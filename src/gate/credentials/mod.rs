@@ -6,6 +6,7 @@ mod forgery;
 mod install;
 pub(super) mod page_cookie;
 mod request_headers;
+mod statement;
 
 use std::sync::Arc;
 

@@ -12,14 +12,23 @@ impl Pass {
             Holder::Account(_) | Holder::Setup | Holder::Bridge(_) => false,
             Holder::Anyone { .. } | Holder::Preflight | Holder::Public => true,
         };
-        if headers.is_empty() || is_stranger || is_echoed(visit) {
-            return &[];
-        }
-        if !visit.may_receive_secrets {
-            visit.app.warn_of_missing_proxy_secret();
+        if headers.is_empty() || is_stranger || !visit.takes_secret_headers() {
             return &[];
         }
         headers
+    }
+}
+
+impl Visit {
+    /// Whether a header that is added to this request reaches the app alone.
+    pub(super) fn takes_secret_headers(&self) -> bool {
+        if is_echoed(self) {
+            return false;
+        }
+        if !self.may_receive_secrets {
+            self.app.warn_of_missing_proxy_secret();
+        }
+        self.may_receive_secrets
     }
 }
 

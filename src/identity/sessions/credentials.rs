@@ -259,6 +259,7 @@ impl Credentials {
             good_until: validity.ends_at.min(expires_at),
             noted_at: AtomicI64::new(validity.last_used_at.0),
             headers: Default::default(),
+            statements: Default::default(),
             caller: Caller {
                 account,
                 organization,

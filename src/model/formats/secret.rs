@@ -1,6 +1,6 @@
 //! Values that must not reach a log, and the digests that stand in for them in the store.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use aws_lc_rs::digest;
 use subtle::ConstantTimeEq;
@@ -94,9 +94,11 @@ pub(crate) fn unhex(text: &str) -> Option<Vec<u8>> {
 }
 
 pub(crate) fn hex(bytes: &[u8]) -> String {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
     let mut text = String::with_capacity(bytes.len() * 2);
     for byte in bytes {
-        let _ = write!(text, "{byte:02x}");
+        text.push(DIGITS[usize::from(byte >> 4)].into());
+        text.push(DIGITS[usize::from(byte & 15)].into());
     }
     text
 }

@@ -144,7 +144,6 @@ async fn the_layer_removes_a_strangers_mapped_headers() {
 #[test]
 fn a_header_that_cannot_be_set_is_refused_without_showing_its_value() {
     let refused = [
-        ("identity_headers = { X-A = 'jwt' }", "signs no jwt"),
         ("identity_headers = { X-A = 'phone' }", "user, id, email"),
         ("identity_headers = { Remote-User = 'email' }", "itself"),
         ("identity_headers = { Authorization = 'user' }", "credent"),
