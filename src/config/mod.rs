@@ -3,6 +3,7 @@
 
 mod app;
 mod app_list;
+mod client;
 mod file;
 mod headers;
 mod mail;
@@ -30,6 +31,7 @@ use ipnet::IpNet;
 
 pub(crate) use self::app::AppConfig;
 use self::app_list::{AppContext, AppList};
+use self::client::DeclaredClient;
 use self::file::parse_toml;
 pub(crate) use self::file::{read_pem, read_text};
 pub(crate) use self::headers::{Claim, MappedHeaders, RequestHeader};
@@ -79,6 +81,7 @@ pub(crate) struct Config {
     pub embedded: bool,
     pub mail: Option<Mail>,
     pub providers: Vec<DeclaredProvider>,
+    pub clients: Vec<DeclaredClient>,
     /// Where the provider of an `org_admin` may be, besides on the internet.
     pub sso_allowed_networks: Vec<IpNet>,
     /// Through which providers are reached.
@@ -87,6 +90,8 @@ pub(crate) struct Config {
     pub link_base: Option<Origin>,
     /// Hands anyone who asks the reset link of any account. For development without a mail server.
     pub danger_show_reset_link: bool,
+    /// Lets anyone make Doorward fetch a client's document from this machine. For tests.
+    pub danger_loopback_client_documents: bool,
     pub limits: Limits,
     pub passwords: Passwords,
     pub sessions: SessionLimits,
@@ -158,6 +163,13 @@ impl Config {
         self.data_dir.join("secret.key")
     }
 
+    /// What is unsafe about the issuer or a declared client, though it works.
+    pub fn client_warnings(&self) -> Vec<String> {
+        let mut warnings = client::warnings(&self.clients, self.public_url.as_ref());
+        warnings.extend(client::shared_audiences(&self.clients, &self.apps));
+        warnings
+    }
+
     /// Problems are reported in the order of these steps. A section reports its unknown keys when
     /// it is dropped, so those of `[[sso]]`, `[passwords]` and the top level come last.
     fn read(mut root: Section<'_>, products: &[&'static Profile], embedded: bool) -> Self {
@@ -186,12 +198,14 @@ impl Config {
         let tls = apps.read_server_certificate(&mut root);
         let allow_registration = apps.read_allow_registration(&mut root);
         let show_reset_link = root.boolean("danger_show_reset_link").unwrap_or(false);
+        let loopback_documents = root.boolean("danger_loopback_client_documents");
         let trusted_proxies = root.list("trusted_proxies", network);
 
         let mut sso_sections = root.tables("sso", "[[sso]]");
         let providers = sso_sections.iter_mut().filter_map(sso::read).collect();
         let sso_allowed_networks = root.list("sso_allowed_networks", network);
 
+        let clients = client::read_all(&mut root, public_url.as_ref());
         let redis_url = store_urls::read_redis_url(&mut root);
         let redis_ca = root.file("redis_ca");
         let metrics_listen = root.value("metrics_listen", socket_address);
@@ -230,8 +244,10 @@ impl Config {
             in_memory: public,
             embedded,
             danger_show_reset_link: show_reset_link && mail.is_none(),
+            danger_loopback_client_documents: loopback_documents.unwrap_or(false),
             mail,
             providers,
+            clients,
             sso_allowed_networks,
             outbound_proxy: None,
             link_base,

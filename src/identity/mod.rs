@@ -34,7 +34,15 @@ pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
 pub(crate) use apps::switch::{AppManager, inspect_switch};
 pub(crate) use clients::administration::ClientChanges;
+pub(crate) use clients::agents::device_grant::{Answer, DeviceGrants, WaitingDevice};
+#[cfg(any(test, fuzzing))]
+pub(crate) use clients::agents::metadata::fuzz_client_metadata;
+pub(crate) use clients::codes::{Binding, CodeChallenge, Redemption};
+pub(crate) use clients::grants::{Admission, Issued, NO_ISSUER, Refresh};
+pub(crate) use clients::refusal::{ErrorCode, OAuthError, OAuthResult};
 pub(crate) use clients::rsa_key::TokenKind;
+pub(crate) use clients::scopes::{Audience, Requested, SCOPES};
+pub(crate) use clients::sign_out::SignOutRequest;
 pub(crate) use error::{Error, OpenError, Result};
 pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
@@ -70,7 +78,13 @@ use self::apps::switch::AppSwitch;
 use self::audit::Audit;
 use self::backends::Backends;
 use self::clients::administration::ClientAdministration;
+use self::clients::agents::consent::ConsentTokens;
+use self::clients::agents::self_registration::SelfRegistration;
+use self::clients::codes::AuthorizationCodes;
+use self::clients::grants::Grants;
+use self::clients::inspection::TokenInspection;
 use self::clients::registry::Clients;
+use self::clients::sign_out::ClientSignOut;
 use self::clients::signing_keys::SigningKeys;
 use self::factors::challenges::Challenges;
 use self::factors::codes::Codes;
@@ -112,13 +126,18 @@ pub(crate) struct Identity {
     pub app_keys: Arc<AppSigningKeys>,
     pub app_switch: Arc<AppSwitch>,
     pub audit: Arc<Audit>,
+    pub authorization_codes: Arc<AuthorizationCodes>,
     pub challenges: Arc<Challenges>,
+    pub client_sign_out: ClientSignOut,
     pub client_administration: Arc<ClientAdministration>,
     pub clients: Arc<Clients>,
     pub codes: Arc<Codes>,
     pub confirmation: Arc<Confirmation>,
+    pub consent_tokens: ConsentTokens,
     pub credentials: Arc<Credentials>,
+    pub device_grants: DeviceGrants,
     pub directory: Arc<DirectorySignIn>,
+    pub grants: Arc<Grants>,
     pub handover: Arc<Handover>,
     pub host_approvals: Arc<HostApprovals>,
     pub importer: Arc<Importer>,
@@ -141,11 +160,13 @@ pub(crate) struct Identity {
     pub repeats: Arc<Repeats>,
     pub reset_links: Arc<ResetLinks>,
     pub second_step: Arc<SecondStep>,
+    pub self_registration: SelfRegistration,
     pub sessions: Arc<Sessions>,
     pub setup: Arc<Setup>,
     pub shared_passwords: Arc<SharedPasswords>,
     pub sign_in: Arc<PasswordSignIn>,
     pub signing_keys: Arc<SigningKeys>,
+    pub token_inspection: Arc<TokenInspection>,
     pub tokens: Arc<TokenIssuer>,
     pub totp: Arc<Totp>,
     pub upkeep: Arc<Upkeep>,

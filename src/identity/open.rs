@@ -87,6 +87,7 @@ impl Identity {
         let mut tx = self.store.write().await?;
         tx.set(Setting::PasswordRule, &rule).await?;
         tx.commit().await?;
+        self.clients.follow(config).await?;
         self.policy.follow(config);
         Ok(())
     }

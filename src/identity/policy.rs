@@ -62,13 +62,24 @@ impl Policy {
 impl Current {
     fn of(config: &Config) -> Self {
         let rules = config.apps.iter().flat_map(|app| &app.rules);
+        let mut names_in_rules = HashSet::new();
+        let mut groups_in_rules = HashSet::new();
+        for rule in rules {
+            names_in_rules.extend(rule.users.clone());
+            groups_in_rules.extend(rule.groups.clone());
+        }
+        for declared in &config.clients {
+            let conditions = &declared.client.conditions;
+            names_in_rules.extend(conditions.users.clone());
+            groups_in_rules.extend(conditions.groups.clone());
+        }
         Self {
             password_rule: config.passwords.rule,
             lockout: config.limits.lockout,
             allow_registration: config.allow_registration,
             self_rename: matches!(&config.apps[..], [only] if only.speaks_native_api()),
-            names_in_rules: rules.clone().flat_map(|rule| rule.users.clone()).collect(),
-            groups_in_rules: rules.flat_map(|rule| rule.groups.clone()).collect(),
+            names_in_rules,
+            groups_in_rules,
         }
     }
 }

@@ -20,8 +20,15 @@ use super::apps::switch::AppSwitch;
 use super::audit::Audit;
 use super::backends::Backends;
 use super::clients::administration::ClientAdministration;
+use super::clients::agents::consent::ConsentTokens;
+use super::clients::agents::device_grant::{DeviceGrants, Polls};
+use super::clients::agents::self_registration::{Documents, SelfRegistration};
 use super::clients::backchannel::Backchannel;
+use super::clients::codes::AuthorizationCodes;
+use super::clients::grants::Grants;
+use super::clients::inspection::TokenInspection;
 use super::clients::registry::Clients;
+use super::clients::sign_out::ClientSignOut;
 use super::clients::signing_keys::SigningKeys;
 use super::factors::challenges::Challenges;
 use super::factors::codes::Codes;
@@ -283,6 +290,51 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         last_uses: last_uses.clone(),
     });
 
+    // Clients' grants.
+    let grants = Arc::new(Grants {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        last_uses: last_uses.clone(),
+        signing_keys: signing_keys.clone(),
+        issuer: config.public_url.clone(),
+        offline_life: config.sessions.lifetime,
+    });
+    let authorization_codes = Arc::new(AuthorizationCodes {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        grants: grants.clone(),
+    });
+    let device_grants = DeviceGrants {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        transactions: transactions.clone(),
+        address_limits: address_limits.clone(),
+        clients: clients.clone(),
+        grants: grants.clone(),
+        polls: Polls::default(),
+    };
+    let self_registration = SelfRegistration {
+        store: store.clone(),
+        clock: clock.clone(),
+        address_limits: address_limits.clone(),
+        clients: clients.clone(),
+        documents: Documents::new(config),
+    };
+    let consent_tokens = ConsentTokens {
+        keyring: keyring.clone(),
+    };
+    let token_inspection = Arc::new(TokenInspection {
+        store: store.clone(),
+        keyring: keyring.clone(),
+        credentials: credentials.clone(),
+        clients: clients.clone(),
+        grants: grants.clone(),
+    });
+
     // Accounts and organizations.
     let setup = Arc::new(Setup {
         store: store.clone(),
@@ -472,6 +524,11 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         keyring: keyring.clone(),
         audit: audit.clone(),
     });
+    let client_sign_out = ClientSignOut {
+        store: store.clone(),
+        clients: clients.clone(),
+        signing_keys: signing_keys.clone(),
+    };
     let upkeep = Arc::new(Upkeep {
         store: store.clone(),
         clock: clock.clone(),
@@ -494,13 +551,18 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         app_keys,
         app_switch,
         audit,
+        authorization_codes,
         challenges,
+        client_sign_out,
         client_administration,
         clients,
         codes,
         confirmation,
+        consent_tokens,
         credentials,
+        device_grants,
         directory,
+        grants,
         handover,
         host_approvals,
         importer,
@@ -523,11 +585,13 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         repeats,
         reset_links,
         second_step,
+        self_registration,
         sessions,
         setup,
         shared_passwords,
         sign_in,
         signing_keys,
+        token_inspection,
         tokens,
         totp,
         upkeep,

@@ -38,9 +38,9 @@ impl Usernames {
         Ok(name)
     }
 
-    /// A former name, or one that a rule mentions, may carry rights. A name in the form of an
-    /// address is an error, unless it is the chooser's own verified address: apps would take them
-    /// for its owner.
+    /// A former name, or one that a rule or a client mentions, may carry rights. A name in the form
+    /// of an address is an error, unless it is the chooser's own verified address: apps would take
+    /// them for its owner.
     pub async fn may_choose(
         &self,
         tx: &mut Tx<'_>,
@@ -55,6 +55,10 @@ impl Usernames {
             ));
         }
         if self.policy.is_named_in_a_rule(&key) {
+            return Ok(false);
+        }
+        let clients = tx.client_conditions().await?;
+        if clients.iter().any(|client| client.users.contains(&key)) {
             return Ok(false);
         }
         let is_former_name = tx.is_former_name(name).await?;

@@ -50,7 +50,7 @@ impl ProviderSignIn {
             return Err(refusal);
         }
         // Both can be slow, so they are done before the write lock is taken.
-        let groups = self.groups_to_store(provider, extra, assertion);
+        let groups = self.groups_to_store(provider, extra, assertion).await?;
         let wanted_name = self.username_if_new(provider, person).await?;
 
         let mut tx = self.store.write().await?;
@@ -179,22 +179,25 @@ impl ProviderSignIn {
         Ok(tx.commit().await?)
     }
 
-    fn groups_to_store(
+    async fn groups_to_store(
         &self,
         provider: &Provider,
         extra: &ExtraSettings,
         assertion: &Assertion,
-    ) -> Vec<String> {
+    ) -> Result<Vec<String>> {
+        let clients = self.store.read().await?.client_conditions().await?;
         let mut person = assertion.person.clone();
         person
             .groups
             .retain(|group| admission::counts_group(provider, extra, assertion.membership, group));
-        storable_groups(provider, &person, |group| {
+        let groups = storable_groups(provider, &person, |group| {
             let mut mapped = provider.settings.role_mapping.values();
             self.policy.is_group_in_a_rule(group)
                 || extra.required_groups.contains(group)
+                || clients.iter().any(|client| client.groups.contains(group))
                 || mapped.any(|name| name == group)
-        })
+        });
+        Ok(groups)
     }
 
     /// The username to ask for if an account must be created. Backends are asked only about a

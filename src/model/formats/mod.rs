@@ -5,5 +5,6 @@ pub(super) mod json;
 pub(super) mod name;
 pub(super) mod password;
 pub(super) mod qr;
+pub(super) mod redirect_uri;
 pub(super) mod secret;
 pub(super) mod text;
