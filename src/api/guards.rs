@@ -6,6 +6,7 @@
 use http::header::{AUTHORIZATION, COOKIE};
 
 use crate::gate::Call;
+use crate::gate::Carrier;
 use crate::identity::{Admin, Error, Me, Result};
 use crate::model::SessionKind;
 
@@ -90,6 +91,27 @@ impl Access for Administrator {
     async fn admit(call: &Call) -> Result<Self> {
         let SessionOrKey(me) = SessionOrKey::admit(call).await?;
         Admin::new(me, None).map(Self)
+    }
+}
+
+/// For routes that change whom the server trusts. A cookie counts only at a sign-in host that no
+/// app shares, since an app's scripts could have the browser send it.
+pub(super) struct ServerAdministrator(pub Admin);
+
+impl Access for ServerAdministrator {
+    const WHO: &str = "a super_admin; by cookie only at a sign-in host that no app shares";
+
+    async fn admit(call: &Call) -> Result<Self> {
+        let Administrator(admin) = Administrator::admit(call).await?;
+        admin.require_super()?;
+        let (_, carrier) = call.gate.identify(&call.visit, &call.headers).await?;
+        if !matches!(carrier, Carrier::Header) && !call.visit.app.is_portal() {
+            return Err(Error::Forbidden(
+                "An app shares this origin, so this route takes no cookie. \
+                 Send a Bearer token or a key.",
+            ));
+        }
+        Ok(Self(admin))
     }
 }
 

@@ -29,11 +29,23 @@ pub(crate) fn routes() -> Routes {
     api.into_routes()
 }
 
+/// Like [`routes`], with those that exist only under `/_doorward`.
+pub(crate) fn all_routes() -> Routes {
+    let mut api = Catalogue::routes_only();
+    add_all_routes(&mut api);
+    api.into_routes()
+}
+
 /// The OpenAPI document.
 pub(crate) async fn document(_: Call) -> Json<Value> {
     let mut api = Catalogue::described();
-    add_routes(&mut api);
+    add_all_routes(&mut api);
     Json(api.into_document())
+}
+
+fn add_all_routes(api: &mut Catalogue) {
+    add_routes(api);
+    admin::clients::add_routes(api);
 }
 
 fn add_routes(api: &mut Catalogue) {

@@ -96,6 +96,14 @@ impl Endpoint<'_> {
         self.path.contains("{id}")
     }
 
+    /// An admin chooses the id of a client. All others are generated.
+    fn id_schema(&self) -> Value {
+        if self.path.starts_with("/clients/") {
+            return json!({ "type": "string" });
+        }
+        json!({ "type": "string", "format": "uuid" })
+    }
+
     /// The cookie authorizes a write only together with the CSRF token.
     fn security_requirement(&self, scheme: &str) -> Value {
         if scheme == "cookie" && self.method != "GET" {
@@ -139,7 +147,7 @@ impl Endpoint<'_> {
                 "name": "id",
                 "in": "path",
                 "required": true,
-                "schema": { "type": "string", "format": "uuid" },
+                "schema": self.id_schema(),
             }));
         }
         if self.method == "GET"

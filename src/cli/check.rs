@@ -30,6 +30,9 @@ pub(super) async fn run(config: &Config) -> Outcome {
     for warning in store_warnings.into_iter().flatten().chain(app_warnings) {
         say(format!("warning: {warning}"));
     }
+    for warning in config.client_warnings() {
+        say(format!("warning: {warning}"));
+    }
     check_backends(&apps).await
 }
 

@@ -57,6 +57,7 @@ async fn announce(gate: &Gate) -> Outcome {
     let config = &gate.config;
     let apps = gate.apps.read().with_portal().to_vec();
     log_warnings(gate, &apps).await?;
+    log_client_warnings(config);
     let setup_token = mint_setup_token(gate).await?;
 
     let mut lines: Vec<_> = apps
@@ -76,6 +77,12 @@ async fn announce(gate: &Gate) -> Outcome {
     }
     say(lines.join("\n"));
     Ok(())
+}
+
+fn log_client_warnings(config: &Config) {
+    for warning in config.client_warnings() {
+        tracing::warn!("{warning}");
+    }
 }
 
 async fn log_warnings(gate: &Gate, apps: &[Arc<App>]) -> Outcome {
@@ -168,7 +175,10 @@ fn reload_on_signal(control: Arc<Control>, sources: Sources) -> io::Result<()> {
 async fn reload(control: &Arc<Control>, sources: &Sources) -> Outcome {
     let config = Config::load(sources.clone())?;
     control.reload(&config).await?;
-    tracing::info!("reloaded the apps, rules and certificates; other settings take a restart");
+    tracing::info!(
+        "reloaded the apps, rules, clients and certificates; other settings take a restart"
+    );
+    log_client_warnings(&config);
     let gate = control.gate();
     let apps = gate.apps.read().with_portal().to_vec();
     let open_paths = open_paths::report(&gate.config, &apps).await;

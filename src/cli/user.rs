@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use zeroize::Zeroizing;
 
 use super::app_flags::AppFlags;
-use super::console::{Failure, Outcome, say};
+use super::console::{Failure, Outcome, print_table, say};
 use super::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
@@ -268,23 +268,6 @@ fn table_row(account: &Account, state: &str) -> [String; 5] {
         state.into(),
         last_sign_in,
     ]
-}
-
-fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) {
-    let mut widths = [0; COLUMNS];
-    for row in rows {
-        for (width, cell) in widths.iter_mut().zip(row) {
-            *width = cell.chars().count().max(*width);
-        }
-    }
-    for row in rows {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        say(cells.join("  ").trim_end());
-    }
 }
 
 impl Password {

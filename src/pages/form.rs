@@ -18,7 +18,7 @@ use crate::web::routes::Guard;
 use crate::web::{browser, reply, return_address};
 
 /// The state of a page's forms: their CSRF token, what was typed, and what was wrong with it.
-pub(super) struct Form {
+pub(crate) struct Form {
     call: Call,
     pub token: String,
     cookie: TabSecret,
@@ -169,6 +169,12 @@ pub(super) fn unless_blank(call: &Call, name: &str) -> Option<String> {
     call.form(name).filter(|text| !text.trim().is_empty())
 }
 
+/// The lines of a text area that are not blank.
+pub(super) fn lines(text: &str) -> Vec<String> {
+    let filled = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    filled.map(str::to_owned).collect()
+}
+
 /// The script puts a passkey's answer into the fields `ticket` and `credential`.
 pub(super) fn passkey_answer<'a>(call: &'a Call, ticket: &'a str) -> Option<Signed<'a>> {
     let json = call.form("credential")?;
@@ -192,7 +198,7 @@ pub(super) fn new_password(call: &Call, name: &str) -> Result<Secret, Error> {
 }
 
 /// A form that one of our own pages sent. Every handler of a POST takes this.
-pub(super) struct Posted(pub Call);
+pub(crate) struct Posted(pub Call);
 
 impl Guard<Call> for Posted {
     type Refusal = Response;

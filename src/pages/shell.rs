@@ -18,7 +18,7 @@ use crate::web::routes::Guard;
 use crate::web::{reply, return_address};
 
 /// A browser's session and, for a POST, a form of our own.
-pub(super) struct Person {
+pub(crate) struct Person {
     pub call: Call,
     pub me: Me,
 }
@@ -27,14 +27,7 @@ impl Guard<Call> for Person {
     type Refusal = Failure;
 
     async fn admit(call: Call) -> Result<Self, Failure> {
-        // Browsers send this header only over HTTPS and at localhost.
-        let is_script = call
-            .header("sec-fetch-mode")
-            .is_some_and(|mode| mode != "navigate");
-        if is_script && !call.visit.app.is_portal() {
-            let error = Error::Forbidden("These pages are for people. Scripts use the API.");
-            return Err(error.into());
-        }
+        refuse_scripts(&call)?;
         let call = if call.visit.only_reads() {
             call
         } else {
@@ -48,6 +41,20 @@ impl Guard<Call> for Person {
         let me = call.me(grant);
         Ok(Self { call, me })
     }
+}
+
+/// Keeps the scripts of an app that shares this origin from reading a page.
+pub(crate) fn refuse_scripts(call: &Call) -> Result<(), Error> {
+    // Browsers send this header only over HTTPS and at localhost.
+    let is_script = call
+        .header("sec-fetch-mode")
+        .is_some_and(|mode| mode != "navigate");
+    if is_script && !call.visit.app.is_portal() {
+        return Err(Error::Forbidden(
+            "These pages are for people. Scripts use the API.",
+        ));
+    }
+    Ok(())
 }
 
 /// What `shell.html`, the frame around a signed-in person's pages, is rendered from.
@@ -65,7 +72,7 @@ pub(super) struct Tab {
 }
 
 impl Person {
-    pub fn shell(&self, error: Option<Error>) -> Shell {
+    pub(super) fn shell(&self, error: Option<Error>) -> Shell {
         let form = match error {
             Some(error) => Form::failed(&self.call, error),
             None => Form::new(&self.call),
@@ -126,6 +133,7 @@ impl Shell {
         };
         let is_super = Admin::new(self.me.clone(), None).is_ok_and(|admin| admin.is_super());
         if section == Some("admin") && is_super {
+            links.push(("Clients", "/admin/clients"));
             links.push(("Mail", "/admin/mail"));
         }
         self.links(links)

@@ -60,7 +60,7 @@ impl Site {
             .map_err(StartError::Record)?;
 
         let routes = pages::routes()
-            .with("/_doorward/api/v1", &api::routes())
+            .with("/_doorward/api/v1", &api::all_routes())
             .with("", &oauth::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);

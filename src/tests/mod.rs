@@ -20,9 +20,11 @@ macro_rules! on_both_engines {
 }
 
 mod api;
+mod clients;
 mod gate;
 mod identity;
 mod model;
+mod oauth;
 mod pages;
 mod products;
 mod sizes;

@@ -33,6 +33,7 @@ async fn a_script_of_the_app_can_change_no_credential_and_no_other_account() {
         ("/admin/organizations", "create"),
         (&organization, "save suspend resume delete"),
         ("/admin/providers/oidc", "save"),
+        ("/admin/clients/-", "create"),
     ] {
         for action in actions.split(' ') {
             let fields = [

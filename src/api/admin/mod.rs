@@ -1,6 +1,7 @@
 //! The routes for administrators.
 
 pub(super) mod audit;
+pub(super) mod clients;
 pub(super) mod organizations;
 pub(super) mod providers;
 pub(super) mod users;

@@ -3,6 +3,7 @@
 mod apps;
 mod audit;
 mod choices;
+mod clients;
 mod guards;
 mod mail;
 mod organizations;
@@ -28,6 +29,13 @@ pub(super) fn routes() -> Routes {
         .get("/admin/providers", providers::list)
         .get("/admin/providers/{id}", providers::show)
         .post("/admin/providers/{id}", providers::submit)
+        .get("/admin/clients", clients::list)
+        .post("/admin/clients", clients::remove)
+        // No client can have this id.
+        .get("/admin/clients/-", clients::show_new)
+        .post("/admin/clients/-", clients::create)
+        .get("/admin/clients/{id}", clients::show)
+        .post("/admin/clients/{id}", clients::submit)
         .get("/admin/apps", apps::show)
         .get("/admin/mail", mail::show)
         .post("/admin/mail", mail::send_test)

@@ -9,7 +9,7 @@ use super::presets::{PRESETS, Preset};
 use crate::gate::Call;
 use crate::identity::Error;
 use crate::model::{ExtraSettings, Protocol, Provider, ProviderSettings, ProviderStatus, Role};
-use crate::pages::form::field;
+use crate::pages::form::{field, lines};
 use crate::pages::notice::Page;
 use crate::pages::paths::SSO_CALLBACK;
 use crate::pages::shell::{Shell, done, in_words};
@@ -178,11 +178,6 @@ fn filled_fields(call: &Call, names: &[&str]) -> Map<String, Value> {
         }
     }
     fields
-}
-
-fn lines(text: &str) -> Vec<String> {
-    let filled = text.lines().map(str::trim).filter(|line| !line.is_empty());
-    filled.map(str::to_owned).collect()
 }
 
 fn is_ticked(call: &Call, name: &str) -> bool {

@@ -31,6 +31,8 @@ const CLASSES: &str = "
     ---++- GET /api-keys/, DELETE /api-keys/{id}
     ---+-- GET /organizations/{id}
     ----+- GET /users/, GET /audit-log/
+    ------ GET /clients/, POST /clients/, GET /clients/{id}, PATCH /clients/{id}, \
+           DELETE /clients/{id}
     ------ POST /users/, GET /users/{id}, PATCH /users/{id}, DELETE /users/{id}, \
            POST /users/{id}/unlock
     ------ POST /users/{id}/reset-mfa, POST /users/{id}/reset-link, POST /users/{id}/logout-all
