@@ -19,15 +19,13 @@ CREATE TABLE clients (
 );
 CREATE INDEX clients_by_expiry ON clients (expires_at);
 
--- What a client must be told when its grant ends. A row outlives the session and the account.
+-- The sign-ins whose end a client is still to be told. A row outlives the session and the account.
 CREATE TABLE logout_notices (
-    session_id TEXT PRIMARY KEY,
-    account_id TEXT NOT NULL,
     client_id TEXT NOT NULL,
     sid TEXT NOT NULL,
-    -- NULL while the grant lives.
-    due_at BIGINT,
-    attempts BIGINT NOT NULL
+    account_id TEXT NOT NULL,
+    due_at BIGINT NOT NULL,
+    attempts BIGINT NOT NULL,
+    PRIMARY KEY (client_id, sid)
 );
-CREATE INDEX logout_notices_by_account ON logout_notices (account_id);
 CREATE INDEX logout_notices_by_time ON logout_notices (due_at);

@@ -1,11 +1,13 @@
 //! Clients of other services: sign-in providers, the mail server and the protected apps.
 
 mod claims;
+pub(crate) mod client_document;
 pub(crate) mod dial;
 pub(crate) mod github;
 mod id_token;
 mod issuer;
 pub(crate) mod ldap;
+pub(crate) mod logout;
 pub(crate) mod mail;
 pub(crate) mod oauth;
 pub(crate) mod oidc;

@@ -132,6 +132,9 @@ impl Conn {
 impl Tx<'_> {
     /// Inserts the account or replaces its row.
     pub async fn save_account(&mut self, account: &Account) -> Result<()> {
+        if account.disabled {
+            self.queue_logouts_of_account(account.id).await?;
+        }
         let is_first = !self.has_accounts().await?;
         // The cached server state records whether there is any account.
         self.changed(if is_first { None } else { Some(account.id) });
@@ -154,6 +157,7 @@ impl Tx<'_> {
 
     /// Its sessions and other credentials go with it.
     pub async fn delete_account(&mut self, account: &Account) -> Result<()> {
+        self.queue_logouts_of_account(account.id).await?;
         let sql = "DELETE FROM accounts WHERE id = $1";
         self.execute(sql, values![account.id]).await?;
         let was_last = !self.has_accounts().await?;

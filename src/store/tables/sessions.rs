@@ -108,16 +108,19 @@ impl Tx<'_> {
 
     /// Also revokes the session's parent, and that parent's other children.
     pub async fn revoke_session(&mut self, session: &Session) -> Result<()> {
+        let root = session.parent.unwrap_or(session.id);
+        self.queue_logouts_of_family(session.account, root).await?;
         self.changed(Some(session.account));
         let sql = "UPDATE sessions SET revoked = TRUE
                    WHERE account_id = $1 AND (id = $2 OR parent_id = $2)";
-        let values = values![session.account, session.parent.unwrap_or(session.id)];
+        let values = values![session.account, root];
         self.execute(sql, values).await?;
         Ok(())
     }
 
     /// Revokes a client's grant alone, and not the sign-in that it rests on.
     pub async fn revoke_grant(&mut self, grant: &Session) -> Result<()> {
+        self.queue_logout_of_grant(grant).await?;
         self.changed(Some(grant.account));
         let sql = "UPDATE sessions SET revoked = TRUE WHERE id = $1";
         self.execute(sql, values![grant.id]).await?;
@@ -152,6 +155,22 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Of the account's grants to this client, keeps the new one and those that were used last:
+    /// `most` in all. Ended ones go first.
+    pub async fn trim_grants(&mut self, new: &Session, client: &str, most: i64) -> Result<()> {
+        let sql = "DELETE FROM sessions
+                   WHERE account_id = $1 AND client_id = $2 AND id <> $3 AND id NOT IN
+                       (SELECT id FROM sessions
+                        WHERE account_id = $1 AND client_id = $2 AND id <> $3
+                        ORDER BY revoked, last_seen_at DESC LIMIT $4)";
+        let values = values![new.account, client, new.id, most - 1];
+        let deleted = self.execute(sql, values).await?;
+        if deleted > 0 {
+            self.changed(Some(new.account));
+        }
+        Ok(())
+    }
+
     /// Those that rest on a browser's session end with it, whatever their own rows say.
     pub async fn shorten_browser_sessions(&mut self, lifetime: Duration) -> Result<()> {
         let sql = "UPDATE sessions SET expires_at = created_at + $2
@@ -175,6 +194,7 @@ impl Tx<'_> {
     }
 
     pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
+        self.queue_logouts_at(app).await?;
         self.changed(None);
         let sql = "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked";
         self.execute(sql, values![app]).await?;
@@ -183,6 +203,7 @@ impl Tx<'_> {
 
     /// Spares the session `except`, and its parent.
     pub async fn revoke_sessions(&mut self, account: Uuid, except: Option<Uuid>) -> Result<()> {
+        self.queue_logouts_of_account(account).await?;
         self.changed(Some(account));
         let sql = "UPDATE sessions SET revoked = TRUE
                    WHERE account_id = $1 AND NOT revoked AND id <> $2 AND id NOT IN
@@ -193,7 +214,7 @@ impl Tx<'_> {
     }
 }
 
-fn session(row: &Row) -> Result<Session> {
+pub(super) fn session(row: &Row) -> Result<Session> {
     Ok(Session {
         id: row.get("id")?,
         account: row.get("account_id")?,
