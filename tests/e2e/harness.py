@@ -141,12 +141,13 @@ class Doorward(Process):
 
 
 class Api:
-    def __init__(self, base):
-        self.base, self.headers = base, {}
+    def __init__(self, base, ca=None):
+        self.base, self.headers, self.ca = base, {}, ca
 
     def send(self, route, **body):
         method, path = route.split()
-        return http().request(method, self.base + path, json=body or None, headers=self.headers, timeout=60)
+        options = {"headers": self.headers, "timeout": 60, "verify": self.ca or True}
+        return http().request(method, self.base + path, json=body or None, **options)
 
     def __call__(self, route, **body):
         reply = self.send(route, **body)
