@@ -6,8 +6,10 @@ mod call;
 mod credentials;
 mod decision;
 mod explain;
+mod grants;
 mod pass;
 mod refusal_log;
+mod resource;
 mod rules;
 mod untrusted_proxy;
 mod visit;
@@ -21,9 +23,10 @@ pub(crate) use credentials::carriers::{BackendCredential, Carrier};
 pub(crate) use credentials::page_cookie::{Area, SiteLayout};
 pub(crate) use explain::Explanation;
 pub(crate) use pass::{Holder, Pass};
+pub(crate) use resource::Resource;
 #[cfg(any(test, fuzzing))]
 pub(crate) use rules::path::readings as path_readings;
-pub(crate) use rules::read_only_socket;
+pub(crate) use rules::{TOKEN_OUT_OF_SCOPE, read_only_socket};
 pub(crate) use untrusted_proxy::UntrustedProxy;
 pub(crate) use visit::{Unroutable, Visit};
 

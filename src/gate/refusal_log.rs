@@ -41,16 +41,24 @@ impl RefusalLog {
 }
 
 impl Gate {
+    /// Takes one of this minute's lines, if any is left.
+    pub fn may_log_refusal(&self) -> bool {
+        let Some(left_out) = self.refusal_log.take_line(self.identity.now()) else {
+            return false;
+        };
+        if left_out > 0 {
+            tracing::info!("{left_out} more refusals were left out of the log");
+        }
+        true
+    }
+
     /// Being asked to sign in is no news, and the query may hold a secret: neither is logged.
     pub async fn log_refusal(&self, visit: &Visit, headers: &HeaderMap, refusal: &Error) {
         if !matches!(refusal, Error::Forbidden(_) | Error::SecondFactorNeeded) {
             return;
         }
-        let Some(left_out) = self.refusal_log.take_line(self.identity.now()) else {
+        if !self.may_log_refusal() {
             return;
-        };
-        if left_out > 0 {
-            tracing::info!("{left_out} more refusals were left out of the log");
         }
         let found = self.identify(visit, headers).await.ok();
         let user = found

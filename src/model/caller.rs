@@ -122,6 +122,12 @@ impl Caller {
         }
     }
 
+    /// The session and its terms, if the caller is a client that acts for the account.
+    pub fn grant(&self) -> Option<(&Session, &Delegation)> {
+        let session = self.session()?;
+        Some((session, session.delegation.as_deref()?))
+    }
+
     pub fn two_factor(&self) -> bool {
         match &self.proof {
             Proof::Session(session) => session.two_factor,
@@ -129,11 +135,11 @@ impl Caller {
         }
     }
 
-    /// The ceiling of a scoped key.
+    /// The ceiling of a scoped key, or of a client's grant.
     pub fn scopes(&self) -> Option<&[String]> {
         match &self.proof {
-            Proof::Key(key) if !key.scopes.is_empty() => Some(&key.scopes),
-            _ => None,
+            Proof::Key(key) => (!key.scopes.is_empty()).then_some(&key.scopes),
+            Proof::Session(session) => Some(&session.delegation.as_ref()?.scopes),
         }
     }
 

@@ -11,11 +11,17 @@ use self::path::Comparison;
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
-use crate::model::{Access, Caller, app_scope, name_key};
+use crate::model::Role;
+use crate::model::{Access, Caller, app_of_scope, app_scope, name_key};
 use crate::web::request;
 
 pub(crate) const TOO_MANY_READINGS: Error =
     Error::Forbidden("This address can be read in too many ways.");
+
+const ROLE_TOO_LOW: Error = Error::Forbidden("Your role does not allow this.");
+
+/// The refusal after which a client should ask for a wider grant.
+pub(crate) const TOKEN_OUT_OF_SCOPE: &str = "This token's scopes do not allow that.";
 
 /// The rule that one reading of a request falls under.
 #[derive(Clone, Copy)]
@@ -255,10 +261,68 @@ pub(crate) fn admit(
     for rule in matched.rules() {
         admit_account(rule, app, caller, facts)?;
     }
-    if caller.scopes().is_some() && !is_in_scope(matched, app, caller, facts) {
+    if caller.grant().is_some() {
+        if !is_in_tokens_scope(matched, app, caller, facts) {
+            return Err(Error::Forbidden(TOKEN_OUT_OF_SCOPE));
+        }
+    } else if caller.scopes().is_some() && !is_in_keys_scope(matched, app, caller, facts) {
         return Err(Error::Forbidden("This key's scopes do not allow that."));
     }
-    if matched.rule.two_factor && !caller.two_factor() {
+    admit_factors(matched.rule.two_factor, caller)
+}
+
+/// Whether some rule of the app could admit the caller. A grant that could open nothing is refused
+/// at once; each request that it makes is still checked in full.
+pub(super) fn admit_somewhere(app: &App, caller: &Caller) -> Result<()> {
+    app.require_member(caller)?;
+    let mut refusal = Error::Forbidden("Nobody may open this app.");
+    for rule in app.rules.iter().chain([&app.fallback]) {
+        let takes_all = takes_every_request(rule);
+        match rule.allow {
+            Allow::SignedIn => {
+                let admitted = admit_person(&rule.users, &rule.groups, rule.min_role, caller)
+                    .and_then(|()| admit_factors(rule.two_factor, caller));
+                match admitted {
+                    Ok(()) => return Ok(()),
+                    Err(error) => refusal = error,
+                }
+            }
+            Allow::Anyone if takes_all => return Ok(()),
+            Allow::Anyone | Allow::Nobody => {}
+        }
+        if takes_all {
+            break;
+        }
+    }
+    Err(refusal)
+}
+
+/// Whether no later rule is ever reached.
+fn takes_every_request(rule: &Rule) -> bool {
+    let takes_every_address = rule.allow == Allow::SignedIn || rule.networks.is_empty();
+    rule.path == "/*" && rule.methods.is_empty() && takes_every_address
+}
+
+/// The conditions on the account that a rule and a client share.
+pub(super) fn admit_person(
+    users: &[String],
+    groups: &[String],
+    min_role: Option<Role>,
+    caller: &Caller,
+) -> Result<()> {
+    if !is_listed(users, groups, caller) {
+        return Err(Error::Forbidden(
+            "This address is for certain users and groups only.",
+        ));
+    }
+    if min_role.is_some_and(|least| caller.account.role < least) {
+        return Err(ROLE_TOO_LOW);
+    }
+    Ok(())
+}
+
+pub(super) fn admit_factors(needs_two: bool, caller: &Caller) -> Result<()> {
+    if needs_two && !caller.two_factor() {
         return Err(Error::SecondFactorNeeded);
     }
     Ok(())
@@ -270,38 +334,33 @@ fn admit_account(rule: &Rule, app: &App, caller: &Caller, facts: &RequestFacts<'
             "This address cannot be opened from your network.",
         ));
     }
-    if !is_listed(rule, caller) {
-        return Err(Error::Forbidden(
-            "This address is for certain users and groups only.",
-        ));
-    }
-    let has_role = rule
-        .min_role
-        .is_none_or(|least| caller.account.role >= least);
+    admit_person(&rule.users, &rule.groups, rule.min_role, caller)?;
     let has_permission = match &rule.permission {
         Some(needed) if !rule.only_limits_keys => caller.role_holds(needed, app.name()),
         _ => true,
     };
-    if !has_role || !has_permission {
-        return Err(Error::Forbidden("Your role does not allow this."));
+    if !has_permission {
+        return Err(ROLE_TOO_LOW);
     }
     Ok(())
 }
 
 /// A rule that names neither users nor groups is for every account.
-fn is_listed(rule: &Rule, caller: &Caller) -> bool {
-    if rule.users.is_empty() && rule.groups.is_empty() {
+fn is_listed(users: &[String], groups: &[String], caller: &Caller) -> bool {
+    if users.is_empty() && groups.is_empty() {
         return true;
     }
     let account = &caller.account;
-    let is_in_group = rule
-        .groups
-        .iter()
-        .any(|group| account.groups.contains(group));
-    is_in_group || rule.users.contains(&name_key(&account.username))
+    let is_in_group = groups.iter().any(|group| account.groups.contains(group));
+    is_in_group || users.contains(&name_key(&account.username))
 }
 
-fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, facts: &RequestFacts<'_>) -> bool {
+fn is_in_keys_scope(
+    matched: Match<'_>,
+    app: &App,
+    caller: &Caller,
+    facts: &RequestFacts<'_>,
+) -> bool {
     let rule = matched.rule;
     // A key does not borrow its owner's role to pass an operator's rule.
     if !rule.from_dialect && rule.min_role.is_some() && rule.permission.is_none() {
@@ -310,6 +369,23 @@ fn is_in_scope(matched: Match<'_>, app: &App, caller: &Caller, facts: &RequestFa
     if let Some(needed) = matched.permission() {
         return caller.is_in_scope(needed);
     }
+    has_app_scope(app, caller, facts)
+}
+
+/// A token acts with its person's role. Its scopes say only whether it may read and write.
+fn is_in_tokens_scope(
+    matched: Match<'_>,
+    app: &App,
+    caller: &Caller,
+    facts: &RequestFacts<'_>,
+) -> bool {
+    match matched.permission() {
+        Some(needed) if app_of_scope(needed).is_some() => caller.is_in_scope(needed),
+        _ => has_app_scope(app, caller, facts),
+    }
+}
+
+fn has_app_scope(app: &App, caller: &Caller, facts: &RequestFacts<'_>) -> bool {
     let has_scope = |access| caller.is_in_scope(&app_scope(app.name(), access));
     // Either scope allows a query, since write keys had these methods before read keys did.
     has_scope(facts.access()) || facts.is_webdav_query() && has_scope(Access::Read)

@@ -10,10 +10,13 @@ use super::jwt;
 use super::last_uses::LastUses;
 use super::tokens::TokenIssuer;
 use crate::identity::apps::signing_key::AppSigningKeys;
+use crate::identity::clients::scopes::ScopeMask;
+use crate::identity::clients::tokens::{AccessToken, SealedToken, has_token_form};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::pending::PendingSignIns;
 use crate::identity::sign_in::repeats::Repeats;
 use crate::identity::{Error, Grant, Result};
+use crate::model::NO_APP;
 use crate::model::{Caller, Clock, Digest, Proof, Secret, SessionKind, Timestamp};
 use crate::store::{Conn, Refusal, Store};
 
@@ -32,6 +35,8 @@ pub(crate) enum Credential<'a> {
     Sealed(&'a str),
     /// A session's secret, inside a token that the app's own key signed.
     Signed(&'a str),
+    /// A token of a client's grant. Only an access token is ever accepted.
+    OAuth(&'a str),
 }
 
 impl<'a> Credential<'a> {
@@ -44,7 +49,8 @@ impl<'a> Credential<'a> {
             | Self::AccessToken(text)
             | Self::Key(text)
             | Self::Sealed(text)
-            | Self::Signed(text) => Digest::of(text),
+            | Self::Signed(text)
+            | Self::OAuth(text) => Digest::of(text),
         }
     }
 
@@ -63,6 +69,9 @@ impl<'a> Credential<'a> {
             (Self::Signed(_), Proof::Session(session)) => {
                 session.kind == SessionKind::AppSigned && session.app == app
             }
+            (Self::OAuth(_), Proof::Session(session)) => {
+                session.kind == SessionKind::OAuth && session.app == app
+            }
             (Self::Key(_), Proof::Key(key)) => key.app.as_ref().is_none_or(|own| own == app),
             _ => false,
         }
@@ -76,6 +85,8 @@ type Found = std::result::Result<Arc<Grant>, Refusal>;
 enum Lookup {
     SessionSecret(Digest),
     Session(Uuid),
+    /// A client's grant, with only those of its scopes that the token has.
+    Delegated(Uuid, ScopeMask),
     KeySecret(Digest),
     Key(Uuid),
 }
@@ -117,6 +128,9 @@ impl Credentials {
         if text.starts_with(jwt::HEADER) {
             return Some(Credential::AccessToken(text));
         }
+        if has_token_form(text) {
+            return Some(Credential::OAuth(text));
+        }
         if secret_part(text).is_some() {
             return Some(Credential::Key(text));
         }
@@ -142,6 +156,21 @@ impl Credentials {
             None => Box::pin(self.look_up(app, key, credential)).await?,
         };
         if !credential.fits(&grant.caller.proof, app) {
+            return Err(Error::BadCredential);
+        }
+        self.last_uses.note(&grant);
+        Ok(grant)
+    }
+
+    /// The holder of a client's access token, whichever app it is for.
+    pub(in crate::identity) async fn authenticate_grant(&self, token: &str) -> Result<Arc<Grant>> {
+        let credential = Credential::OAuth(token);
+        let key = credential.cache_key();
+        let grant = match self.store.cache.grant(&key, self.clock.now()) {
+            Some(grant) => grant,
+            None => Box::pin(self.look_up(NO_APP, key, credential)).await?,
+        };
+        if grant.caller.grant().is_none() {
             return Err(Error::BadCredential);
         }
         self.last_uses.note(&grant);
@@ -179,6 +208,7 @@ impl Credentials {
             Credential::Handle(..) | Credential::Key(_) => return Err(Error::BadCredential),
             Credential::AccessToken(text) => self.token_lookup(app, text, "access")?,
             Credential::PageToken(text) => self.token_lookup(app, text, "page")?,
+            Credential::OAuth(text) => self.grant_lookup(text)?,
             Credential::Sealed(text) => {
                 let secret = self.unseal_session_secret(app, text).await?;
                 (Lookup::SessionSecret(secret.digest()), FOR_EVER)
@@ -200,6 +230,16 @@ impl Credentials {
         let claims = self.tokens.read_token(app, token, purpose)?;
         let expires_at = Timestamp::from_seconds(claims.exp);
         Ok((Lookup::Session(claims.sid), expires_at))
+    }
+
+    /// The grant that a client's access token points at, and when the token expires.
+    fn grant_lookup(&self, text: &str) -> Result<(Lookup, Timestamp)> {
+        let token = AccessToken::open(&self.keyring, text).ok_or(Error::BadCredential)?;
+        let expires_at = Timestamp::from_seconds(token.expires_at);
+        if expires_at <= self.clock.now() {
+            return Err(Error::Expired);
+        }
+        Ok((Lookup::Delegated(token.grant, token.scopes), expires_at))
     }
 
     /// Refuses a cookie that holds the token of a pending sign-in in place of a session's secret.
@@ -314,6 +354,10 @@ async fn find_proof(conn: &mut Conn, lookup: Lookup) -> Result<Option<Proof>> {
     let proof = match lookup {
         Lookup::SessionSecret(secret) => conn.session_by_secret(secret).await?.map(Proof::Session),
         Lookup::Session(id) => conn.session(id).await?.map(Proof::Session),
+        Lookup::Delegated(id, scopes) => {
+            let grant = conn.session(id).await?;
+            grant.map(|grant| Proof::Session(scopes.narrow(grant)))
+        }
         Lookup::KeySecret(secret) => conn.key_by_secret(secret).await?.map(Proof::Key),
         Lookup::Key(id) => conn.key(id).await?.map(Proof::Key),
     };

@@ -23,7 +23,7 @@ const PENDING_AUDIENCE: &str = "freesdn-mfa";
 
 /// Within this, a refresh token that comes again is taken for a race between tabs. Later, for
 /// theft.
-const RACE_WINDOW: Duration = Duration::from_secs(30);
+pub(in crate::identity) const RACE_WINDOW: Duration = Duration::from_secs(30);
 
 /// How many earlier rotations within the race window a session remembers.
 const MOST_ROTATIONS: usize = 100;
