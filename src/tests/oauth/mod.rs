@@ -1,5 +1,10 @@
 //! Doorward as an OpenID provider and an OAuth server.
 
+mod agents;
+mod conformance;
+mod faults;
+mod flow;
+mod sign_out;
 mod signing_keys;
 mod statements;
 

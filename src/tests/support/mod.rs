@@ -2,7 +2,9 @@
 
 pub(super) mod authenticator;
 pub(super) mod client;
+pub(super) mod openid;
 pub(super) mod provider;
+pub(super) mod relying_party;
 pub(super) mod rig;
 pub(super) mod sso;
 pub(super) mod upstream;

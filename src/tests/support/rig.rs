@@ -132,6 +132,18 @@ impl Rig {
     }
 
     pub async fn start(&mut self) {
+        self.running = Some(self.launch().await);
+    }
+
+    /// Starts another server on the same database, settings and clock, for the rest of the test.
+    /// Returns a client of its first app; see [`Client::at`].
+    pub async fn second_node(&self) -> Client {
+        let node = self.launch().await;
+        let (_, address) = node.addresses[0];
+        Client::new(address)
+    }
+
+    async fn launch(&self) -> Running {
         let server = Server::bind(self.config(), self.clock.clone())
             .await
             .unwrap();
@@ -145,12 +157,12 @@ impl Rig {
             .collect();
         let stop = CancellationToken::new();
         let task = tokio::spawn(server.run(stop.clone()));
-        self.running = Some(Running {
+        Running {
             control,
             addresses,
             stop,
             task,
-        });
+        }
     }
 
     pub async fn stop(&mut self) {
