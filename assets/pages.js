@@ -10,6 +10,9 @@ if (onward instanceof HTMLAnchorElement) {
   location.replace(onward.hash ? onward.href : onward.href + location.hash);
 }
 
+const formPost = document.querySelector("#form-post");
+if (formPost instanceof HTMLFormElement) formPost.submit();
+
 // The second click of a double click would send the form again, and drop the answer to the first.
 addEventListener("click", (event) => {
   const isButton = event.target instanceof HTMLButtonElement && event.target.type === "submit";

@@ -148,6 +148,7 @@ async fn begin(call: &Call, body: Authorize, linking: Option<&Me>) -> Answer<Aut
     let redirect_uri =
         text(body.redirect_uri).unwrap_or_else(|| call.absolute("/auth/sso/callback"));
     let start = SsoStart {
+        forces_sign_in: false,
         slug: &body.provider_slug,
         redirect_uri,
         own_origins: own_origins(call),

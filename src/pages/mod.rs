@@ -5,21 +5,23 @@
 mod account;
 mod admin;
 mod assets;
+mod challenge;
 mod confirm;
-mod form;
+pub(crate) mod form;
 mod home;
 mod next;
-mod notice;
-mod paths;
+pub(crate) mod notice;
+pub(crate) mod paths;
 mod refusal;
-mod session_cookie;
-mod shell;
+pub(crate) mod session_cookie;
+pub(crate) mod shell;
 mod sign_in;
 mod worker;
 
 pub(crate) use self::notice::notice;
 pub(crate) use self::refusal::{refusal, refusal_without_challenge};
 pub(crate) use self::sign_in::moved;
+pub(crate) use self::sign_in::sign_out_and_redirect;
 use crate::gate::Routes;
 
 pub(crate) fn routes() -> Routes {

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use super::paths::{ENTER, HANDOFF};
 use crate::config::Config;
 use crate::gate::{App, Call, Visit};
 use crate::model::Origin;
+use crate::web::oauth_paths::{AUTHORIZE, FORMER_SESSION};
 use crate::web::{browser, return_address};
 
 /// An address on an app's host, to which the sign-in host may hand a session over.
@@ -70,4 +73,17 @@ pub(super) fn at_sign_in_host(config: &Config, visit: &Visit, page: &str, path: 
     };
     let next = format!("{}{path}", visit.origin);
     return_address::with_next(&format!("{sign_in_host}{page}"), &next)
+}
+
+/// If `next` is a client's request for a new sign-in: the session that will not do for it.
+pub(super) fn former_session(next: &str) -> Option<Uuid> {
+    of_authorization(next, FORMER_SESSION)?.parse().ok()
+}
+
+/// A parameter of the client's request that `next` leads back to, if it leads to one.
+pub(super) fn of_authorization(next: &str, wanted: &str) -> Option<String> {
+    let query = next.strip_prefix(AUTHORIZE)?.strip_prefix('?')?;
+    let mut parameters = form_urlencoded::parse(query.as_bytes());
+    let (_, value) = parameters.find(|(name, _)| name == wanted)?;
+    Some(value.into_owned())
 }

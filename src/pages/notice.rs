@@ -11,7 +11,7 @@ use crate::web::reply;
 
 #[derive(Template)]
 #[template(path = "notice.html")]
-pub(super) struct Notice<'a> {
+pub(crate) struct Notice<'a> {
     pub title: &'a str,
     pub text: &'a str,
     /// The label and the address of a button.
@@ -19,10 +19,10 @@ pub(super) struct Notice<'a> {
 }
 
 /// What a page's handler returns.
-pub(super) type Page = Result<Response, Failure>;
+pub(crate) type Page = Result<Response, Failure>;
 
 /// Why a handler stops early.
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// An error of the core, shown as a page of its own.
     Core(Error),
     /// Another page comes first.

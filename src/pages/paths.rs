@@ -1,6 +1,6 @@
 //! The paths of the pages that other pages link or redirect to.
 
-pub(super) const LOGIN: &str = "/_doorward/login";
+pub(crate) const LOGIN: &str = "/_doorward/login";
 /// The sign-in page, without going on to the default provider.
 pub(super) const PASSWORD_LOGIN: &str = "/_doorward/login?passwords";
 pub(super) const LOGOUT: &str = "/_doorward/logout";

@@ -12,7 +12,7 @@ use crate::model::Digest;
 use crate::web::reply;
 
 /// The browser's live session. Only an outage is an error, so that it is not taken for a sign-out.
-pub(super) async fn read(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
+pub(crate) async fn read(call: &Call) -> Result<Option<Arc<Grant>>, Error> {
     match call.gate.browser_session(&call.visit, &call.headers).await {
         Ok(grant) => Ok(Some(grant)),
         Err(error) if error.is_outage() => Err(error),

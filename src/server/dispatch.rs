@@ -13,8 +13,11 @@ use super::site::Site;
 use super::{probes, verify};
 use crate::gate::{Call, Pass, Route, Unroutable, Visit};
 use crate::identity::Error;
+use crate::oauth;
 use crate::pages::{self, notice};
 use crate::proxy::{self, UpstreamError, forward_auth, socket};
+use crate::web::oauth_paths;
+use crate::web::oauth_paths::RESOURCE_METADATA;
 use crate::web::peer::Peer;
 use crate::web::{browser, cors, grpc, reply};
 
@@ -72,7 +75,15 @@ impl Site {
         if let Some(response) = pages::moved(&self.gate.config, &visit) {
             return self.answered(response, &request);
         }
-        if let Some((route, parameter)) = self.find_route(&visit) {
+        let mut found = self.find_route(&visit);
+        if oauth_paths::DISCOVERY.contains(&visit.path()) {
+            match Box::pin(oauth::claims_well_known(&self.gate, &visit)).await {
+                Ok(true) => found = self.routes.find(visit.path()),
+                Ok(false) => {}
+                Err(outage) => return self.answered(reply::native(&outage), &request),
+            }
+        }
+        if let Some((route, parameter)) = found {
             let response = Box::pin(self.serve_route(route, parameter, visit, request, body)).await;
             return Outcome::Answered(response);
         }
@@ -145,6 +156,9 @@ impl Site {
         }
         if visit.is_for_doorward() {
             return self.routes.find(visit.path());
+        }
+        if visit.resource_path().is_some() {
+            return self.routes.find(RESOURCE_METADATA);
         }
         let found = visit.app.routes.find(visit.path());
         found.filter(|(route, _)| route.claims(&visit.method))

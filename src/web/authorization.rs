@@ -9,11 +9,16 @@ pub(crate) fn bearer(authorization: &HeaderValue) -> Option<&str> {
 }
 
 pub(crate) fn basic_password(authorization: &HeaderValue) -> Option<String> {
+    basic_credentials(authorization).map(|(_, password)| password)
+}
+
+/// The name and the password.
+pub(crate) fn basic_credentials(authorization: &HeaderValue) -> Option<(String, String)> {
     let encoded = after_scheme(authorization, "basic")?;
     let decoded = BASE64_STANDARD.decode(encoded).ok()?;
     let pair = String::from_utf8_lossy(&decoded);
-    let (_username, password) = pair.split_once(':')?;
-    Some(password.to_owned())
+    let (name, password) = pair.split_once(':')?;
+    Some((name.to_owned(), password.to_owned()))
 }
 
 fn after_scheme<'a>(authorization: &'a HeaderValue, wanted: &str) -> Option<&'a str> {

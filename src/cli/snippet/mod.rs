@@ -75,11 +75,16 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
         mappings: &options.map_port,
     };
     let apps = Server::check(config)?;
-    let sites: Vec<_> = apps
-        .with_portal()
-        .iter()
-        .map(|app| Site::of(app, options.proxy, &ports))
-        .collect();
+    let is_provider = !config.clients.is_empty() || config.apps.iter().any(|app| app.oauth);
+    let mut sites = Vec::new();
+    for app in apps.with_portal() {
+        let mut site = Site::of(app, options.proxy, &ports);
+        // A client can be added at any time. Until then, Doorward passes these on to an upstream.
+        if app.signs_in && (is_provider || app.config.upstream.is_some()) {
+            site.route_discovery();
+        }
+        sites.push(site);
+    }
     if sites.len() > 1 && sites.iter().any(|site| site.host.is_none()) {
         return Err(Failure(
             "a proxy tells apps apart by their hosts; give each [[app]] a host".into(),

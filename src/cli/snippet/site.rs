@@ -10,6 +10,8 @@ use crate::config::{Transport, UpstreamAddress};
 use crate::gate::App;
 use crate::model::{Host, Origin};
 use crate::proxy::forward_auth::Proxy;
+use crate::web::oauth_paths;
+use crate::web::oauth_paths::RESOURCE_METADATA;
 
 pub(super) struct Site {
     pub name: String,
@@ -64,6 +66,12 @@ impl Site {
             preflight_origins: app.config.allowed_origins.clone(),
             own_headers: headers::own(&app.config),
         }
+    }
+
+    /// Sends the provider's well-known paths to Doorward.
+    pub fn route_discovery(&mut self) {
+        let patterns = oauth_paths::DISCOVERY.map(literal_regex);
+        self.doorward_paths.extend(patterns);
     }
 
     pub fn host_name(&self) -> Option<&str> {
@@ -177,6 +185,9 @@ fn doorward_paths(app: &App) -> Vec<String> {
         routes.extend(dialect.paths_with_query_credential().iter().copied());
     }
     let mut patterns = vec!["/_doorward(/.*)?".into()];
+    if app.config.oauth {
+        patterns.push(format!("{}(/.*)?", literal_regex(RESOURCE_METADATA)));
+    }
     patterns.extend(routes.into_iter().map(route_regex));
     patterns
 }

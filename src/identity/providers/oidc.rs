@@ -40,6 +40,8 @@ pub(crate) struct SsoStart<'a> {
     pub browser: Option<&'a Secret>,
     /// To link the identity to this caller's account, instead of signing in.
     pub linking: Option<&'a Me>,
+    /// Whether the provider is asked not to answer from a session that it has.
+    pub forces_sign_in: bool,
     /// Handed back at the end.
     pub next: String,
 }
@@ -119,10 +121,13 @@ impl OidcSignIn {
 
         let flow = self.flow(Secret::generate(), start.redirect_uri.clone());
         let client = self.provider_lookup.client(&provider, secrets);
-        let url = match provider.protocol {
+        let mut url = match provider.protocol {
             Protocol::GitHub => GitHub(client).authorize_url(&flow)?,
             _ => Oidc(client).authorize_url(&flow).await?,
         };
+        if start.forces_sign_in && provider.protocol == Protocol::Oidc {
+            url.push_str("&prompt=login");
+        }
         let data = Begun {
             provider: provider.id,
             app: attempt.source.app.clone(),

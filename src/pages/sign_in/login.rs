@@ -12,6 +12,7 @@ use super::redirect_loop::redirect_unless_looping;
 use super::sso;
 use crate::gate::{App, Call, UntrustedProxy};
 use crate::identity::{Challenge, Door, Error, Signed, SignedIn, Step, why_no_passkeys};
+use crate::model::Client;
 use crate::model::Provider;
 use crate::pages::form::{Form, Posted, field, passkey_answer};
 use crate::pages::notice::Page;
@@ -28,7 +29,7 @@ const SENT_LIFETIME: Duration = Duration::from_secs(300);
 #[template(path = "login.html")]
 struct Login<'a> {
     form: &'a Form,
-    /// The app's name, or else this host's.
+    /// The client's or the app's name, or else this host's.
     destination: String,
     next: String,
     /// What has just been done.
@@ -67,11 +68,12 @@ pub(super) async fn show(call: Call) -> Page {
         let setup = return_address::with_next(SETUP, &next::requested(&call));
         return Ok(reply::redirect(StatusCode::FOUND, &setup));
     }
-    if session_cookie::read(&call).await?.is_some() {
-        let response = redirect_unless_looping(&call, &next::requested(&call)).await;
-        return Ok(response);
-    }
     let next = next::requested(&call);
+    if let Some(grant) = session_cookie::read(&call).await?
+        && call.me(grant).session() != next::former_session(&next)
+    {
+        return Ok(redirect_unless_looping(&call, &next).await);
+    }
     match redirect_to_default_provider(&call, &next).await {
         Ok(Some(redirect)) => Ok(redirect),
         Ok(None) => login_page(&call, &Form::new(&call), &next).await,
@@ -93,7 +95,7 @@ async fn redirect_to_default_provider(call: &Call, next: &str) -> Result<Option<
     if was_sent || call.query("passwords").is_some() || done_message(call).is_some() {
         return Ok(None);
     }
-    let organization = organization(call, next);
+    let organization = organization(call, next).await?;
     let lookup = &call.identity().provider_lookup;
     let Some(provider) = lookup.default_provider(organization.as_deref()).await? else {
         return Ok(None);
@@ -175,7 +177,7 @@ async fn is_done_in_another_tab(call: &Call, pending: &str) -> Result<bool, Erro
 
 async fn submit_password(call: &Call, next: &str) -> Page {
     let attempt = call.attempt(Door::PAGES);
-    let organization = organization(call, next);
+    let organization = organization(call, next).await?;
     let name = field(call, "username");
     let password = field(call, "password").into();
     let result = call
@@ -242,7 +244,7 @@ pub(super) async fn show_error(call: &Call, error: Error, next: &str) -> Page {
 
 async fn login_page(call: &Call, form: &Form, next: &str) -> Page {
     let identity = call.identity();
-    let organization = organization(call, next);
+    let organization = organization(call, next).await?;
     let mut providers = identity
         .provider_lookup
         .offered(organization.as_deref())
@@ -250,7 +252,10 @@ async fn login_page(call: &Call, form: &Form, next: &str) -> Page {
     providers.retain(|provider| provider.protocol.redirects());
 
     let app = target_app(call, next);
-    let destination = if app.name() == "default" || app.is_portal() {
+    let client = target_client(call, next).await?;
+    let destination = if let Some(client) = client {
+        client.name.clone()
+    } else if app.name() == "default" || app.is_portal() {
         call.visit.origin.host.to_string()
     } else {
         app.name().to_owned()
@@ -304,7 +309,24 @@ fn target_app(call: &Call, next: &str) -> Arc<App> {
     }
 }
 
+/// The client that the person is on their way to, if an admin has named it.
+async fn target_client(call: &Call, next: &str) -> Result<Option<Arc<Client>>, Error> {
+    let Some(id) = next::of_authorization(next, "client_id") else {
+        return Ok(None);
+    };
+    let client = call.identity().clients.find(&id).await?;
+    Ok(client.filter(|client| !client.is_self_registered()))
+}
+
 /// The slug of the organization whose providers are offered.
-fn organization(call: &Call, next: &str) -> Option<String> {
-    target_app(call, next).config.organization.clone()
+async fn organization(call: &Call, next: &str) -> Result<Option<String>, Error> {
+    if let Some(client) = target_client(call, next).await? {
+        return Ok(client.conditions.organization.clone());
+    }
+    let address = next::of_authorization(next, "resource");
+    let app = match address.and_then(|address| call.gate.resource(&address)) {
+        Some(resource) => resource.app,
+        None => target_app(call, next),
+    };
+    Ok(app.config.organization.clone())
 }

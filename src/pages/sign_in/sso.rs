@@ -50,6 +50,7 @@ pub(super) async fn redirect_to(
         own_origins,
         browser: Some(&browser),
         linking,
+        forces_sign_in: next::former_session(&next).is_some(),
         next,
     };
     let attempt = call.attempt(Door::PAGES);
