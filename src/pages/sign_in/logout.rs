@@ -1,9 +1,11 @@
 //! Signing out.
 
 use askama::Template;
+use axum::response::Response;
 use http::StatusCode;
 
 use crate::gate::Call;
+use crate::identity::Error;
 use crate::pages::form::{Form, Posted};
 use crate::pages::notice::Page;
 use crate::pages::paths::{LOGIN, PASSWORD_LOGIN};
@@ -33,14 +35,18 @@ pub(super) async fn show(call: Call) -> Page {
 }
 
 pub(super) async fn submit(Posted(call): Posted) -> Page {
-    if let Some(grant) = session_cookie::read(&call).await? {
+    Ok(sign_out_and_redirect(&call, &format!("{LOGIN}?signed_out")).await?)
+}
+
+pub(crate) async fn sign_out_and_redirect(call: &Call, location: &str) -> Result<Response, Error> {
+    if let Some(grant) = session_cookie::read(call).await? {
         call.identity().sessions.sign_out(&call.me(grant)).await?;
     }
     // A frontend that sets a page cookie may have no way of its own to end that session.
     if let Some(grant) = call.gate.page_session(&call.visit, &call.headers).await? {
         call.identity().sessions.sign_out(&call.me(grant)).await?;
     }
-    let mut response = reply::redirect(StatusCode::SEE_OTHER, &format!("{LOGIN}?signed_out"));
-    session_cookie::remove(&call, &mut response);
+    let mut response = reply::redirect(StatusCode::SEE_OTHER, location);
+    session_cookie::remove(call, &mut response);
     Ok(response)
 }

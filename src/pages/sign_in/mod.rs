@@ -11,6 +11,7 @@ mod setup;
 pub(super) mod sso;
 
 pub(crate) use self::handover::moved;
+pub(crate) use self::logout::sign_out_and_redirect;
 use super::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, SETUP, SSO_CALLBACK};
 use crate::gate::Routes;
 
