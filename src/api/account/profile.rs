@@ -132,10 +132,26 @@ struct Session {
     last_seen_at: Timestamp,
     revoked_at: Option<Timestamp>,
     is_revoked: bool,
+    /// Present if the kind is `oauth`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    grant: Option<ClientGrant>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ClientGrant {
+    client_id: String,
+    scopes: Vec<String>,
+    /// The address of the protected app that its tokens open.
+    resource: Option<String>,
 }
 
 impl Session {
     fn new(session: model::Session, current: Option<Uuid>) -> Self {
+        let grant = session.delegation.map(|delegation| ClientGrant {
+            client_id: delegation.client,
+            scopes: delegation.scopes,
+            resource: delegation.resource,
+        });
         Self {
             id: session.id,
             app: session.app,
@@ -147,6 +163,7 @@ impl Session {
             last_seen_at: session.last_seen_at,
             revoked_at: None,
             is_revoked: session.revoked,
+            grant,
         }
     }
 }

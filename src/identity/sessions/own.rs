@@ -34,6 +34,7 @@ impl Sessions {
         self.end(me, id).await
     }
 
+    /// A client's grant ends alone. Any other session takes its whole sign-in with it.
     pub async fn end(&self, me: &Me, id: Uuid) -> Result<()> {
         let mut tx = self.store.write().await?;
         let session = tx
@@ -41,9 +42,15 @@ impl Sessions {
             .await?
             .filter(|session| session.account == me.account().id)
             .ok_or(Error::NotFound("session"))?;
-        tx.revoke_session(&session).await?;
+        let action = if session.delegation.is_some() {
+            tx.revoke_grant(&session).await?;
+            "grant_ended"
+        } else {
+            tx.revoke_session(&session).await?;
+            "sign_out"
+        };
         self.transactions
-            .commit_as(tx, me, "sign_out", me.account())
+            .commit_as(tx, me, action, me.account())
             .await
     }
 

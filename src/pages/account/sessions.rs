@@ -1,10 +1,10 @@
-//! A person's own sessions: listing them, and ending one or all.
+//! A person's own sessions, and the grants of their clients: listing them, and ending one or all.
 
 use askama::Template;
 use http::StatusCode;
 
 use crate::identity::Error;
-use crate::model::Session;
+use crate::model::{Delegation, Session};
 use crate::pages::confirm::{Proof, Question};
 use crate::pages::form::parsed;
 use crate::pages::notice::Page;
@@ -16,13 +16,53 @@ use crate::web::reply;
 #[template(path = "account/sessions.html")]
 struct Sessions<'a> {
     shell: &'a Shell,
-    sessions: Vec<Session>,
+    sessions: Vec<&'a Session>,
+    grants: Vec<Grant<'a>>,
+}
+
+/// A session that a client holds.
+struct Grant<'a> {
+    session: &'a Session,
+    delegation: &'a Delegation,
+    name: String,
+    /// Then its name is of its own choosing.
+    is_self_registered: bool,
+}
+
+impl<'a> Grant<'a> {
+    /// `None` for any other session.
+    async fn of(person: &Person, session: &'a Session) -> Result<Option<Self>, Error> {
+        let Some(delegation) = session.delegation.as_deref() else {
+            return Ok(None);
+        };
+        let clients = &person.call.identity().clients;
+        let client = clients.find(&delegation.client).await?;
+        let name = client.as_ref().map_or(&delegation.client, |it| &it.name);
+        Ok(Some(Self {
+            session,
+            delegation,
+            name: name.clone(),
+            is_self_registered: client.is_some_and(|it| it.is_self_registered()),
+        }))
+    }
 }
 
 pub(super) async fn show(person: Person) -> Page {
     let shell = &person.shell(None);
-    let sessions = person.call.identity().sessions.list(&person.me).await?;
-    shell.show(&Sessions { shell, sessions })
+    let live = person.call.identity().sessions.list(&person.me).await?;
+    let mut sessions = Vec::new();
+    let mut grants = Vec::new();
+    for session in &live {
+        match Grant::of(&person, session).await? {
+            Some(grant) => grants.push(grant),
+            None => sessions.push(session),
+        }
+    }
+    shell.show(&Sessions {
+        shell,
+        sessions,
+        grants,
+    })
 }
 
 pub(super) async fn submit(person: Person) -> Page {
@@ -41,6 +81,9 @@ async fn end_one(person: &Person) -> Page {
         .iter()
         .find(|session| session.id == id)
         .ok_or(Error::NotFound("session"))?;
+    if let Some(grant) = Grant::of(person, session).await? {
+        return end_grant(person, &grant).await;
+    }
     let name = if person.me.session() == Some(id) {
         "This browser".into()
     } else {
@@ -52,6 +95,16 @@ async fn end_one(person: &Person) -> Page {
     let me = person.confirm(question).await?;
     identity.sessions.end(&me, id).await?;
     Ok(done(SESSIONS, "ended"))
+}
+
+async fn end_grant(person: &Person, grant: &Grant<'_>) -> Page {
+    let name = &grant.name;
+    let warning = format!("{name} will lose this access to your account.");
+    let question = Question::loss("Remove access", warning, Proof::Nothing);
+    let me = person.confirm(question).await?;
+    let sessions = &person.call.identity().sessions;
+    sessions.end(&me, grant.session.id).await?;
+    Ok(done(SESSIONS, "removed"))
 }
 
 async fn end_all(person: &Person) -> Page {

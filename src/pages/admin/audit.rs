@@ -22,6 +22,7 @@ const ACTIONS: &[&str] = &[
     "sign_out",
     "sign_out_everywhere",
     "sessions_ended",
+    "grant_ended",
     "refresh_token_reused",
     "account_created",
     "account_changed",
