@@ -2,10 +2,10 @@
 //! of any result.
 
 use crate::dialects::sources;
-use crate::identity::fuzz_hash;
-use crate::model::{Host, Origin, decode_text};
-use crate::proxy;
+use crate::identity::{fuzz_client_metadata, fuzz_hash};
+use crate::model::{Host, Origin, decode_text, fuzz_redirect_uri};
 use crate::store::archive;
+use crate::{oauth, proxy};
 
 /// Runs the target of that name.
 pub fn run(target: &str, bytes: &[u8]) {
@@ -17,6 +17,9 @@ pub fn run(target: &str, bytes: &[u8]) {
         "return_address" => proxy::fuzz::return_address(&text),
         "hashes" => fuzz_hash(&text),
         "imports" => imports(bytes),
+        "redirect_uris" => fuzz_redirect_uri(&text),
+        "client_metadata" => fuzz_client_metadata(bytes),
+        "oauth_parameters" => oauth::fuzz_parameters(bytes),
         "backups" => assert!(archive::verify(bytes).is_err() || text.contains("sha256")),
         _ => panic!("there is no target {target}"),
     }
@@ -52,5 +55,5 @@ fn each_target_takes_its_seeds() {
         }
         targets += 1;
     }
-    assert_eq!(targets, 7);
+    assert_eq!(targets, 10);
 }

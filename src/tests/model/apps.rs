@@ -12,15 +12,24 @@ pub const CODEX_LB: &str = "codex-lb";
 pub const MESHDASH: &str = "meshdash";
 /// The app without a dialect.
 pub const PLAIN: &str = "plain";
+pub const CLIENT: &str = "notes";
+pub const CLIENT_SECRET: &str = "notes0123456789abcdefghijklmnopqrstuvwxyz";
+pub const REDIRECT_URI: &str = "https://notes.test/callback";
 pub const APPS: [&str; 6] = [FREESDN, DUMB, DOTNIFY, CODEX_LB, MESHDASH, PLAIN];
 
 /// `restricted_app` is closed to viewers.
 pub fn settings(restricted_app: Option<&str>) -> String {
     let mut settings = format!("public_url = '{PUBLIC_URL}'\n{NO_LIMIT}\n");
+    settings += &format!(
+        "[[client]]\nid = '{CLIENT}'\nsecret = '{CLIENT_SECRET}'\n\
+         redirect_uris = ['{REDIRECT_URI}']\n"
+    );
     for app in APPS {
         settings +=
             &format!("[[app]]\nname = '{app}'\nhost = '{app}.localhost'\nupstream = 'UPSTREAM'\n");
-        if app != PLAIN {
+        if app == PLAIN {
+            settings += "oauth = true\n";
+        } else {
             settings += &format!("dialect = '{app}'\n");
         }
         if restricted_app == Some(app) {

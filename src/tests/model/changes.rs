@@ -32,6 +32,7 @@ impl World {
             (GrantKind::Dotnify, _) => client.post("/api/auth/logout"),
             (GrantKind::CodexLb, _) => client.post("/api/dashboard-auth/logout"),
             (GrantKind::MeshDash, _) => client.get("/logout"),
+            (GrantKind::Client, _) => return self.revoke(credential).await,
         };
         request.await;
         if !self.model.is_live(credential) {

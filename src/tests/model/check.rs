@@ -5,6 +5,7 @@ use super::credential::{Credential, Kind};
 use super::reference::Standing;
 use super::world::World;
 use crate::tests::prelude::*;
+use crate::tests::support::relying_party::oauth_error;
 
 /// How many credentials are kept for replay.
 const MOST_LIVE: usize = 14;
@@ -37,14 +38,19 @@ impl World {
         let standing = self.model.standing(credential);
         let is_allowed = self.is_allowed(credential, credential.app);
         let why = format!("the {credential} is {standing:?}");
-        assert_answer(reply, is_allowed, &why);
+        if credential.kind == Kind::ClientRefresh {
+            assert_eq!(oauth_error(reply), "invalid_grant", "{why}");
+        } else {
+            assert_answer(reply, is_allowed, &why);
+        }
         if is_allowed {
             let owner = self.model.owner(credential);
-            assert_eq!(
-                caller(credential, reply),
-                json!([owner.name, owner.role]),
-                "{credential}"
-            );
+            if credential.kind == Kind::UserinfoToken {
+                assert_eq!(reply.json()["preferred_username"], owner.name);
+            } else {
+                let expected = json!([owner.name, owner.role]);
+                assert_eq!(caller(credential, reply), expected, "{credential}");
+            }
         }
 
         // A refusal that a rule or an earlier refresh explains shows nothing about the credential's
@@ -69,6 +75,10 @@ impl World {
     }
 
     pub async fn replay(&self, credential: &Credential) -> Reply {
+        if credential.kind == Kind::ClientRefresh {
+            let tokens = json!({ "refresh_token": credential.secret });
+            return self.client().refresh(&tokens).await;
+        }
         if credential.kind.is_refresh_token() {
             let body = json!({ "refresh_token": credential.secret });
             let client = self.at(credential.app);

@@ -32,6 +32,12 @@ pub enum Kind {
     Key,
     /// Its scopes allow reading only.
     ReadKey,
+    /// A client's access token for no app.
+    UserinfoToken,
+    /// A client's access token for the app without a dialect.
+    AgentToken,
+    OfflineAgentToken,
+    ClientRefresh,
 }
 
 impl Kind {
@@ -55,13 +61,24 @@ impl Kind {
         Self::HandedOffDotnifyToken,
         Self::Key,
         Self::ReadKey,
+        Self::UserinfoToken,
+        Self::AgentToken,
+        Self::OfflineAgentToken,
+        Self::ClientRefresh,
     ];
     pub const SIGN_IN_COOKIES: &[Self] = &[
         Self::PasswordCookie,
         Self::PasskeyCookie,
         Self::ProviderCookie,
     ];
-    pub const REFRESH_TOKENS: &[Self] = &[Self::FreeSdnRefresh, Self::DumbRefresh];
+    pub const REFRESH_TOKENS: &[Self] =
+        &[Self::FreeSdnRefresh, Self::DumbRefresh, Self::ClientRefresh];
+    pub const OF_CLIENTS: &[Self] = &[
+        Self::UserinfoToken,
+        Self::AgentToken,
+        Self::OfflineAgentToken,
+        Self::ClientRefresh,
+    ];
     pub const KEYS: &[Self] = &[Self::Key, Self::ReadKey];
 
     pub fn is_refresh_token(self) -> bool {
@@ -90,6 +107,7 @@ impl Kind {
             | Self::FreeSdnCookie
             | Self::HandedOffFreeSdnCookie => Some(MINUTE * 30),
             Self::DumbToken | Self::DumbPageCookie | Self::HandedOffDumbToken => Some(MINUTE * 60),
+            Self::UserinfoToken | Self::AgentToken | Self::OfflineAgentToken => Some(MINUTE * 60),
             _ => None,
         }
     }
@@ -125,6 +143,7 @@ impl Credential {
     /// A path that only a credential opens, and whose answer names the caller.
     pub fn guarded_path(&self) -> &'static str {
         match self.kind {
+            Kind::UserinfoToken => "/_doorward/oauth/userinfo",
             _ if self.app == SIGN_IN_HOST => "/_doorward/api/v1/auth/me",
             Kind::DumbPageCookie => "/ui/service/",
             _ => "/api/v1/anything",

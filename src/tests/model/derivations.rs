@@ -90,6 +90,9 @@ impl World {
 
     /// A token that was used before is taken for stolen, and ends its family.
     pub async fn refresh(&mut self, token: &Credential) -> Option<()> {
+        if token.kind == Kind::ClientRefresh {
+            return self.refresh_grant(token).await;
+        }
         let reply = self.replay(token).await;
         let is_live = self.model.is_live(token);
         let secrets = token_pair(token.app, &reply);
@@ -103,6 +106,13 @@ impl World {
             return Some(());
         }
 
+        self.spend(token);
+        self.record_secrets(token.grant, token.app, secrets);
+        Some(())
+    }
+
+    /// Records that a refresh token has been traded.
+    pub fn spend(&mut self, token: &Credential) {
         for held in &mut self.model.credentials {
             if held.secret == token.secret {
                 held.is_spent = true;
@@ -111,8 +121,6 @@ impl World {
         let standing = self.model.standing(token);
         self.coverage.answers.insert((token.kind, standing));
         self.model.renew(token.grant);
-        self.record_secrets(token.grant, token.app, secrets);
-        Some(())
     }
 
     pub async fn make_key(&mut self, session: &Credential, kind: Kind) -> Option<()> {

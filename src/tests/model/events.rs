@@ -12,6 +12,9 @@ pub enum Event {
     /// To that app, or to any.
     HandOver(Option<&'static str>),
     HandOff(&'static str),
+    /// For that kind of access token.
+    Authorize(Kind),
+    RefreshGrant,
     Refresh,
     ReuseRefreshToken,
     MakeKey(Kind),
@@ -55,6 +58,10 @@ impl Event {
         (Self::HandOff(FREESDN), 2),
         (Self::HandOff(DUMB), 2),
         (Self::HandOff(DOTNIFY), 2),
+        (Self::Authorize(Kind::UserinfoToken), 2),
+        (Self::Authorize(Kind::AgentToken), 2),
+        (Self::Authorize(Kind::OfflineAgentToken), 2),
+        (Self::RefreshGrant, 2),
         (Self::Refresh, 3),
         (Self::ReuseRefreshToken, 1),
         (Self::MakeKey(Kind::Key), 2),
@@ -95,9 +102,12 @@ impl Event {
     pub fn takes(self, credential: &Credential) -> bool {
         let kind = credential.kind;
         match self {
-            Self::SignInAgain | Self::HandOver(_) => Kind::SIGN_IN_COOKIES.contains(&kind),
+            Self::SignInAgain | Self::HandOver(_) | Self::Authorize(_) => {
+                Kind::SIGN_IN_COOKIES.contains(&kind)
+            }
             Self::HandOff(app) => kind == Kind::AppCookie && credential.app == app,
             Self::Refresh => kind.is_refresh_token() && !credential.is_spent,
+            Self::RefreshGrant => kind == Kind::ClientRefresh && !credential.is_spent,
             Self::ReuseRefreshToken => credential.is_spent,
             Self::MakeKey(_) | Self::AddPasskey | Self::RemovePasskey => kind == Kind::ApiToken,
             Self::OverreachWithKey(wanted) => kind == wanted,
@@ -108,7 +118,9 @@ impl Event {
             }
             // All but the API's own token must be refused.
             Self::SignOutEverywhere | Self::ChangePassword => {
-                credential.app == SIGN_IN_HOST || Kind::KEYS.contains(&kind)
+                credential.app == SIGN_IN_HOST
+                    || Kind::KEYS.contains(&kind)
+                    || Kind::OF_CLIENTS.contains(&kind)
             }
             Self::ChangeSharedPassword => kind == Kind::CodexLbCookie,
             Self::UseOneApp => {
@@ -121,9 +133,12 @@ impl Event {
     /// An event that gives a credential which this one takes.
     pub fn supplier(self) -> Option<Self> {
         match self {
-            Self::SignInAgain | Self::HandOver(_) => Some(Self::SignInOnPage(Kind::PasswordCookie)),
+            Self::SignInAgain | Self::HandOver(_) | Self::Authorize(_) => {
+                Some(Self::SignInOnPage(Kind::PasswordCookie))
+            }
             Self::HandOff(app) => Some(Self::HandOver(Some(app))),
             Self::Refresh => Some(Self::SignInAt(FREESDN)),
+            Self::RefreshGrant => Some(Self::Authorize(Kind::AgentToken)),
             Self::ReuseRefreshToken => Some(Self::Refresh),
             Self::MakeKey(_) | Self::AddPasskey | Self::RemovePasskey => Some(Self::SignInToApi),
             Self::SignOutEverywhere | Self::ChangePassword => Some(Self::SignInToApi),

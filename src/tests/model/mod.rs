@@ -7,6 +7,7 @@
 mod apps;
 mod changes;
 mod check;
+mod clients;
 mod coverage;
 mod credential;
 mod derivations;

@@ -64,6 +64,7 @@ pub enum GrantKind {
     Dotnify,
     CodexLb,
     MeshDash,
+    Client,
     Key { id: String, days: Option<u32> },
 }
 
@@ -103,7 +104,7 @@ impl Person {
 impl GrantKind {
     fn end_from(&self, start: Timestamp) -> Timestamp {
         match self {
-            Self::Browser | Self::Dumb => start + DAY * 30,
+            Self::Browser | Self::Dumb | Self::Client => start + DAY * 30,
             Self::Api | Self::Dotnify | Self::MeshDash => start + DAY * 7,
             Self::CodexLb => start + MINUTE * 720,
             Self::Key { days, .. } => days.map_or(NEVER, |days| start + DAY * days),
@@ -146,9 +147,23 @@ impl Model {
         derived
     }
 
+    /// A client's grant that lasts as long as the browser's sign-in.
+    pub fn grant_to_client(&mut self, browser: usize) -> usize {
+        self.derive(self.grants[browser].root, GrantKind::Client)
+    }
+
+    pub fn grant_offline(&mut self, browser: usize) -> usize {
+        self.grant(self.grants[browser].owner, GrantKind::Client)
+    }
+
+    pub fn is_root(&self, grant: usize) -> bool {
+        self.grants[grant].root == grant
+    }
+
     pub fn issue(&mut self, kind: Kind, grant: usize, app: &'static str, secret: String) {
         let expires_at = match kind.own_lifetime() {
             Some(lifetime) => self.now + lifetime,
+            None if kind == Kind::ClientRefresh => NEVER,
             None => self.grants[grant].expires_at,
         };
         let credential = Credential {
@@ -217,6 +232,10 @@ impl Model {
         for grant in self.grants.iter_mut().filter(|grant| grant.root == former) {
             grant.root = root;
         }
+    }
+
+    pub fn end_grant(&mut self, grant: usize) {
+        self.grants[grant].is_revoked = true;
     }
 
     pub fn end_family(&mut self, member: usize) {

@@ -108,7 +108,10 @@ impl World {
                 self.hand_over(credential, app).await
             }
             Event::HandOff(_) => self.hand_off(credential).await,
-            Event::Refresh | Event::ReuseRefreshToken => self.refresh(credential).await,
+            Event::Authorize(kind) => self.authorize(credential, kind).await,
+            Event::Refresh | Event::RefreshGrant | Event::ReuseRefreshToken => {
+                self.refresh(credential).await
+            }
             Event::MakeKey(kind) => self.make_key(credential, kind).await,
             Event::OverreachWithKey(_) => self.overreach(credential).await,
             Event::AddPasskey => self.add_passkey(credential).await,
