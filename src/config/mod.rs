@@ -206,6 +206,10 @@ impl Config {
         let sso_allowed_networks = root.list("sso_allowed_networks", network);
 
         let clients = client::read_all(&mut root, public_url.as_ref());
+        if public_url.is_none() && apps.apps.iter().any(|app| app.oauth) {
+            let why = "oauth = true needs it: it is the issuer, like \"https://auth.example.com\"";
+            root.problem("public_url", why);
+        }
         let redis_url = store_urls::read_redis_url(&mut root);
         let redis_ca = root.file("redis_ca");
         let metrics_listen = root.value("metrics_listen", socket_address);

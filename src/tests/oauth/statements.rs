@@ -197,3 +197,28 @@ async fn the_layer_passes_a_statement_and_publishes_its_key() {
     let claims = verify_with(&key_set, &statement).unwrap().claims;
     assert_eq!(claims["preferred_username"], "alice");
 }
+
+#[tokio::test]
+async fn a_client_named_like_the_app_gets_other_tokens_and_a_warning() {
+    let namesake = OpenId::declaration("b", "B");
+    let op = OpenId::with(Sqlite, &format!("{namesake}\n{SECOND_APP}")).await;
+    let warnings = op.rig.config().client_warnings();
+    assert!(matches!(&warnings[..], [only] if only.contains("jwt header")));
+
+    let browser = op.browser("alice").await;
+    let tokens = op.client("b").sign_in(&browser, &[]).await;
+    let id_token = verify(&browser, tokens["id_token"].as_str().unwrap()).await;
+    assert_eq!(id_token.header["typ"], "JWT");
+
+    let key = new_key(&op.rig, ISSUER_HOST, &[]).await;
+    let at_app = op.rig.client().with("host", "b.test");
+    let statement = seen(at_app.get("/").header("x-api-key", &key)).await;
+    let statement = json!(statement.unwrap());
+    let as_access_token = json!({ "access_token": statement });
+    op.client("b").userinfo(&as_access_token).await.expect(401);
+    at_app
+        .bearer(&tokens["id_token"])
+        .get("/")
+        .await
+        .expect(401);
+}
