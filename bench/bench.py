@@ -11,14 +11,15 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import argon2
+import provider
 from servers import LOAD_CORE, PASSWORD, Doorward, Load, Server, caddy, cleanup, medians, nginx, pocketbase
 
 EARLIER = os.environ.get("BENCH_EARLIER", "")
 BROWSER = "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0\r\nAccept: */*\r\n"
 
 
-def get(path: str, header: str) -> str:
-    return f"GET {path} HTTP/1.1\r\nHost: app.test\r\n{BROWSER}{header}\r\n\r\n"
+def get(path: str, header: str, host: str = "app.test") -> str:
+    return f"GET {path} HTTP/1.1\r\nHost: {host}\r\n{BROWSER}{header}\r\n\r\n"
 
 
 def check(credential: str, host: str = "app.test") -> str:
@@ -244,9 +245,56 @@ def invalid() -> None:
     )
 
 
+def openid() -> None:
+    server = provider.doorward()
+    # Early, since the server takes a moment to learn of what a command has stored.
+    secret = provider.proxy_secret(server)
+    peer = provider.oidc_provider()
+
+    def userinfo(at: Server, path: str, tokens: provider.Tokens) -> float:
+        return Load(at, [get(path, f"Authorization: Bearer {tokens['access_token']}", "auth.test")], "alice").cost()
+
+    cost = medians(
+        {
+            "ours": lambda: userinfo(server, "/_doorward/oauth/userinfo", provider.sign_in(server)),
+            "theirs": lambda: userinfo(peer, "/me", provider.peer_tokens(peer)),
+        }
+    )
+    report("Userinfo", cost["ours"], "oidc-provider", cost["theirs"], "µs", least=10)
+    cost = medians(
+        {
+            "ours": lambda: provider.refresh_cost(server, provider.TOKEN_PATH, provider.sign_in(server)),
+            "theirs": lambda: provider.refresh_cost(peer, "/token", provider.peer_tokens(peer)),
+        }
+    )
+    report("Refresh with an ID token", cost["ours"], "oidc-provider", cost["theirs"], "µs", most=1)
+
+    key = credentials(server)["key"]
+    token = provider.sign_in(server, resource="http://agents.test/")["access_token"]
+    asked = {"X-Original-URL": "http://signed.test/", "X-Original-Method": "GET", "X-Doorward-Secret": secret}
+    reply, _ = server.send("GET", "/_doorward/verify/nginx", None, asked | {"X-API-Key": key.split()[1]})
+    assert reply.getheader("x-jwt-assertion")
+    requests = {
+        "key": check(key),
+        "OAuth token": check(f"Authorization: Bearer {token}", "agents.test"),
+        "key, with a `jwt` header": check(f"{key}\r\nX-Doorward-Secret: {secret}", "signed.test"),
+    }
+    cost = medians({kind: Load(server, [request], "alice").cost for kind, request in requests.items()})
+    for kind in list(requests)[1:]:
+        report(f"Check, {kind}", cost[kind], "with a key", cost["key"], "µs", most=1.15)
+
+
 if __name__ == "__main__":
     os.sched_setaffinity(0, {LOAD_CORE})
-    parts = {"checks": checks, "proxy": proxy, "sign-ins": sign_ins, "start": start, "scale": scale, "invalid": invalid}
+    parts = {
+        "checks": checks,
+        "proxy": proxy,
+        "sign-ins": sign_ins,
+        "start": start,
+        "scale": scale,
+        "invalid": invalid,
+        "openid": openid,
+    }
     print("| What | Doorward | Peer | Ratio | Target | |\n|---|---|---|---|---|---|")
     for name in sys.argv[2:] or parts:
         with cleanup:

@@ -35,6 +35,8 @@ def free_port() -> int:
 class Server:
     def __init__(self, command: list[str], port: int, folder: Path, probe: str = "/", core: int = SERVER_CORE) -> None:
         self.command, self.port, self.folder, self.probe, self.core = command, port, folder, probe, core
+        # Sent with each request.
+        self.headers: dict[str, str] = {}
         self.start()
         cleanup.callback(self.stop)
 
@@ -62,7 +64,7 @@ class Server:
         self, method: str, path: str, body: str | None = None, headers: Mapping[str, str] = {}
     ) -> tuple[HTTPResponse, bytes]:
         connection = HTTPConnection("127.0.0.1", self.port, timeout=120)
-        connection.request(method, path, body, headers)
+        connection.request(method, path, body, {**self.headers, **headers})
         reply = connection.getresponse()
         return reply, reply.read()
 
@@ -96,9 +98,10 @@ class Doorward(Server):
         self.stop()
         self.start()
 
-    def command_line(self, *arguments: str) -> None:
+    def command_line(self, *arguments: str) -> str:
         command = [self.binary, *arguments, "--config", "doorward.toml"]
-        subprocess.run(command, cwd=self.folder, input=PASSWORD, text=True, check=True, capture_output=True)
+        done = subprocess.run(command, cwd=self.folder, input=PASSWORD, text=True, check=True, capture_output=True)
+        return done.stdout
 
     def token(self, name: str = "alice") -> str:
         return "Bearer " + str(self.post("/_doorward/api/v1/auth/login", login=name, password=PASSWORD)["access_token"])

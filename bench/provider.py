@@ -1,0 +1,85 @@
+"""What is measured of the OpenID provider: Doorward and npm's oidc-provider, each with one client."""
+
+import base64
+import json
+import re
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import parse_qs, urlencode, urlsplit
+
+from servers import Doorward, Server, free_port, new_folder
+
+CLIENT, SECRET = "bench", "0123456789abcdefghijklmnopqrstuvwxyz"
+CALLBACK = "https://client.test/callback"
+SCOPE = "openid profile email groups offline_access"
+TOKEN_PATH = "/_doorward/oauth/token"
+AS_CLIENT = {
+    "Authorization": "Basic " + base64.b64encode(f"{CLIENT}:{SECRET}".encode()).decode(),
+    "Content-Type": "application/x-www-form-urlencoded",
+}
+REFRESHES = 500
+SETTINGS = f"""public_url = 'http://auth.test'
+[[app]]
+name = 'app'
+host = 'app.test'
+[[app]]
+name = 'agents'
+host = 'agents.test'
+oauth = true
+[[app]]
+name = 'signed'
+host = 'signed.test'
+identity_headers = {{ X-JWT-Assertion = 'jwt' }}
+[[client]]
+id = '{CLIENT}'
+secret = '{SECRET}'
+redirect_uris = ['{CALLBACK}']"""
+
+Tokens = dict[str, str]
+
+
+def doorward() -> Doorward:
+    server = Doorward(SETTINGS)
+    server.headers = {"Host": "auth.test"}
+    return server
+
+
+def sign_in(server: Doorward, **more: str) -> Tokens:
+    """Runs the code flow for alice."""
+    query = urlencode({"response_type": "code", "client_id": CLIENT, "redirect_uri": CALLBACK, "scope": SCOPE} | more)
+    redirect, _ = server.send("GET", f"/_doorward/oauth/authorize?{query}", None, {"Cookie": server.cookie()})
+    (code,) = parse_qs(urlsplit(str(redirect.getheader("location"))).query)["code"]
+    form = urlencode({"grant_type": "authorization_code", "code": code, "redirect_uri": CALLBACK})
+    reply, text = server.send("POST", TOKEN_PATH, form, AS_CLIENT)
+    assert reply.status == 200, text
+    return dict(json.loads(text))
+
+
+def proxy_secret(server: Doorward) -> str:
+    (secret,) = set(re.findall(r"\b[0-9a-f]{64}\b", server.command_line("snippet", "nginx")))
+    return str(secret)
+
+
+def oidc_provider() -> Server:
+    port = free_port()
+    script = Path(__file__).resolve().parent.parent / "tests/e2e/node/bench-provider.js"
+    command = ["env", "NODE_ENV=production", "node", str(script), str(port), CLIENT, SECRET, SCOPE]
+    return Server(command, port, new_folder(), "/jwks")
+
+
+def peer_tokens(peer: Server) -> Tokens:
+    return dict(json.loads(peer.send("GET", "/tokens")[1]))
+
+
+def refresh_cost(server: Server, path: str, tokens: Tokens) -> float:
+    """The server's CPU microseconds a refresh. Each spends the token of the one before, so they go in turn."""
+    connection = HTTPConnection("127.0.0.1", server.port, timeout=120)
+    before = server.cpu_seconds()
+    for _ in range(REFRESHES):
+        spent = tokens["refresh_token"]
+        form = urlencode({"grant_type": "refresh_token", "refresh_token": spent})
+        connection.request("POST", path, form, server.headers | AS_CLIENT)
+        tokens = json.loads(connection.getresponse().read())
+        assert "id_token" in tokens and tokens["refresh_token"] != spent, tokens
+    connection.close()
+    return (server.cpu_seconds() - before) * 1e6 / REFRESHES
