@@ -125,3 +125,11 @@ fn variables_that_kubernetes_injects_are_no_typos() {
     ];
     assert_eq!(load("", &variables, &[]).unwrap().apps[0].name, "default");
 }
+
+#[test]
+fn an_app_that_takes_oauth_tokens_needs_public_url() {
+    let app = "[[app]]\nname = 'a'\nupstream = 'http://127.0.0.1:1'\noauth = true";
+    let problems = load(app, &[], &[]).unwrap_err();
+    assert!(problems.contains("public_url") && problems.contains("oauth = true needs it"));
+    assert!(load(app, &[("DOORWARD_PUBLIC_URL", "https://auth.test")], &[]).is_ok());
+}

@@ -104,7 +104,7 @@ impl Call {
             Err(error) if error.is_outage() => return Err(error),
             Err(_) => return Ok(None),
         };
-        let has_session = me.session().is_some();
+        let has_session = me.session().is_some() && me.caller().grant().is_none();
         Ok(has_session.then_some(me))
     }
 

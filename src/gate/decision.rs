@@ -84,7 +84,8 @@ impl Gate {
             // The app was told who this is, so the stream ends with them even on a public path.
             Holder::Account(grant) => {
                 let grant = self.identity.credentials.recheck(&grant.caller).await;
-                check_rules(&visit.app, &facts, &rules, grant)?;
+                let grant = check_rules(&visit.app, &facts, &rules, grant)?;
+                self.check_delegation(visit, &grant.caller).await?;
             }
             Holder::Anyone { local } => {
                 self.without_account(visit, &no_headers, &rules, *local, Error::NoCredential)

@@ -61,7 +61,8 @@ impl Gate {
         let app = self.managed_app_at(admin, &origin)?;
         let path = path_of(target);
 
-        if path.starts_with("/_doorward/") || app.claims_route(&method, path) {
+        let is_metadata = app.resource_path(path).is_some();
+        if path.starts_with("/_doorward/") || is_metadata || app.claims_route(&method, path) {
             let reason = "Doorward answers this address itself, and no rule applies.";
             return Ok(Explanation::new(&app, Vec::new(), Verdict::Allowed(reason)));
         }

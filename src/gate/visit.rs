@@ -83,8 +83,9 @@ impl Visit {
         self.peer.listener == self.app.listener
     }
 
-    fn is_answered_by_doorward(&self) -> bool {
+    pub(super) fn is_answered_by_doorward(&self) -> bool {
         self.is_for_doorward()
+            || self.resource_path().is_some()
             || self.app.is_portal()
             || self.app.claims_route(&self.method, self.path())
     }

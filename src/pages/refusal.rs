@@ -5,6 +5,7 @@ use axum::response::{IntoResponse, Response};
 use http::header::{AUTHORIZATION, REFERER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
+use super::challenge::Challenge;
 use super::next;
 use super::notice::{Failure, Notice};
 use super::paths::{KEYS, LOGIN, SECURITY};
@@ -23,6 +24,7 @@ const BASIC: HeaderValue = HeaderValue::from_static("Basic realm=\"Doorward\", c
 pub(crate) fn refusal(gate: &Gate, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
     let config = &gate.config;
     let offers_basic = offers_basic(visit, headers);
+    let challenge = Challenge::of(visit, headers, &error);
     let mut response = if offers_basic && error.asks_to_sign_in() && has_password(gate, headers) {
         ask_for_key(config, visit)
     } else {
@@ -32,7 +34,11 @@ pub(crate) fn refusal(gate: &Gate, visit: &Visit, headers: &HeaderMap, error: Er
         response.headers_mut().insert(WWW_AUTHENTICATE, BASIC);
     }
     let cors = cors::headers(&visit.app.config.allowed_origins, headers);
-    (cors, response).into_response()
+    let mut response = (cors, response).into_response();
+    if let Some(challenge) = challenge {
+        challenge.add_to(&mut response);
+    }
+    response
 }
 
 /// git, wget and WebDAV clients send a key only once they are asked for a password. A client that

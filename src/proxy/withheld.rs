@@ -34,7 +34,7 @@ pub(super) fn target_for_app(gate: &Gate, visit: &Visit) -> Option<PathAndQuery>
 
 fn is_withheld_credential(gate: &Gate, visit: &Visit, text: &str) -> bool {
     match gate.identity.credentials.recognise(text) {
-        Some(Credential::Key(_)) => true,
+        Some(Credential::Key(_) | Credential::OAuth(_)) => true,
         Some(_) => !visit.app.config.pass_token,
         None => false,
     }

@@ -24,6 +24,7 @@ use super::site::{Site, build_apps};
 use crate::config::{Config, Sources};
 use crate::model::{Caller, SystemClock};
 use crate::web::cors;
+use crate::web::oauth_paths::RESOURCE_METADATA;
 use crate::web::peer::Peer;
 use crate::{dialects, proxy};
 
@@ -79,7 +80,7 @@ pub struct User {
     pub role: String,
     /// The names of the account's groups.
     pub groups: Vec<String>,
-    /// The ceiling of a scoped key. `None` for any other credential.
+    /// The ceiling of a scoped key or an OAuth token. `None` for any other credential.
     pub scopes: Option<Vec<String>>,
     /// Whether the sign-in passed a second factor.
     pub two_factor: bool,
@@ -172,6 +173,9 @@ impl Doorward {
             .protected()
             .flat_map(|app| app.routes.exclusive_paths());
         let mut paths = BTreeSet::new();
+        if apps.protected().any(|app| app.config.oauth) {
+            paths.extend(["", "/", "/{*rest}"].map(|end| format!("{RESOURCE_METADATA}{end}")));
+        }
         for path in ["/_doorward", "/_doorward/{*rest}"]
             .into_iter()
             .chain(of_dialects)

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use axum::response::Response;
-use http::header::LOCATION;
+use http::header::{LOCATION, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
@@ -54,13 +54,17 @@ pub(super) async fn answer(
             if route != NGINX_ANSWER {
                 Box::pin(gate.log_refusal(&visit, headers, &error)).await;
             }
-            let refusal = if let Some(detour) = visit.detour(headers, &error) {
+            let mut refusal = if let Some(detour) = visit.detour(headers, &error) {
                 detour
             } else if forward_auth::may_hide_browser(proxy, headers) {
                 pages::refusal_without_challenge(&gate.config, &visit, headers, error)
             } else {
                 pages::refusal(gate, &visit, headers, error)
             };
+            // nginx has taken the challenge of a 401 from its first question.
+            if route == NGINX_ANSWER && refusal.status() == StatusCode::UNAUTHORIZED {
+                refusal.headers_mut().remove(WWW_AUTHENTICATE);
+            }
             own(adapt_redirect(route, &visit, refusal))
         }
     }

@@ -83,7 +83,8 @@ fn refuse_credential_route(
         for method in facts.methods().iter() {
             if dialect.handles_credentials(method, path) {
                 return Err(Error::Forbidden(
-                    "A key with scopes cannot use a route that makes or shows credentials.",
+                    "A key with scopes cannot use a route that makes or shows credentials, \
+                     and neither can an OAuth token.",
                 ));
             }
         }

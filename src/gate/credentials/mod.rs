@@ -4,6 +4,7 @@ pub(super) mod backend;
 pub(super) mod carriers;
 mod forgery;
 mod install;
+mod oauth;
 pub(super) mod page_cookie;
 mod request_headers;
 mod statement;
@@ -83,6 +84,9 @@ impl Gate {
             && session.host.as_deref() != visit.host_under_wildcard()
         {
             return Err(Error::BadCredential);
+        }
+        if grant.caller.grant().is_some() {
+            Box::pin(self.check_delegation(visit, &grant.caller)).await?;
         }
         Ok(grant)
     }

@@ -73,3 +73,15 @@ async fn the_layer_guards_an_app_and_two_instances_share_nothing() {
     one.get("/unguarded").await.expect(401);
     one.at(&two).get("/app/x").await.expect(401);
 }
+
+#[tokio::test]
+async fn the_layer_tells_an_agent_where_to_get_a_token() {
+    let settings = "public_url = 'https://app.test'\n[[app]]\nname = 'a'\noauth = true";
+    let (client, _folder) = serve(settings).await;
+    let agent = client.with("host", "app.test");
+    let path = "/.well-known/oauth-protected-resource/app/x";
+    let refusal = agent.get("/app/x").await.expect(401);
+    assert!(refusal.header("www-authenticate").contains(path));
+    let metadata = agent.get(path).await.expect(200).json();
+    assert_eq!(metadata["resource"], "https://app.test/app/x");
+}
