@@ -83,6 +83,18 @@ impl Web<'_> {
         authorization: Option<String>,
         form: Option<String>,
     ) -> Result<Reply> {
+        self.send_limited(url, authorization, form, MAX_BODY_BYTES)
+            .await
+    }
+
+    /// Like [`Self::send`]. A longer body than `max_bytes` is an error.
+    pub async fn send_limited(
+        &self,
+        url: &str,
+        authorization: Option<String>,
+        form: Option<String>,
+        max_bytes: usize,
+    ) -> Result<Reply> {
         let bad_url = || Cause::Nonsense.because(format!("{url:?} is no http or https URL"));
         let url = Url::parse(url)
             .ok()
@@ -100,7 +112,7 @@ impl Web<'_> {
             None => dial::connect(&url, default_port, encrypted, self.reach).await?,
         };
         if !encrypted {
-            return exchange(stream, request).await;
+            return exchange(stream, request, max_bytes).await;
         }
         let name = dial::host(&url)
             .to_owned()
@@ -111,7 +123,7 @@ impl Web<'_> {
             .connect(name, stream)
             .await
             .map_err(|error| Cause::Tls.because(error))?;
-        exchange(stream, request).await
+        exchange(stream, request, max_bytes).await
     }
 }
 
@@ -149,6 +161,7 @@ fn build_request(
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     request: Request<Full<Bytes>>,
+    max_bytes: usize,
 ) -> Result<Reply> {
     let bad_http = |error: hyper::Error| Cause::Nonsense.because(error);
     let (mut sender, connection) = http1::handshake(TokioIo::new(stream))
@@ -157,7 +170,7 @@ async fn exchange(
     let _connection = AbortOnDropHandle::new(tokio::spawn(connection));
     let response = sender.send_request(request).await.map_err(bad_http)?;
     let (head, body) = response.into_parts();
-    let body = Limited::new(body, MAX_BODY_BYTES)
+    let body = Limited::new(body, max_bytes)
         .collect()
         .await
         .map_err(|error| Cause::Nonsense.because(error))?;

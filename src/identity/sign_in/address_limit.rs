@@ -33,12 +33,21 @@ pub(crate) enum AddressLimit {
     /// Sixty refused logout tokens. Any web page can make a browser post these, so they must not use
     /// up the allowance for passwords.
     LogoutTokens,
+    /// Thirty clients that register themselves, or whose document is fetched.
+    NewClients,
+    /// Sixty devices that ask for a code.
+    DeviceRequests,
+    /// Ten wrong codes on the page that approves a device.
+    UserCodes,
 }
 
 impl AddressLimit {
     /// Whether an attempt is counted when it begins. The other limits count failures only.
     fn counts_every_attempt(self) -> bool {
-        matches!(self, Self::Attempts | Self::Beginnings)
+        matches!(
+            self,
+            Self::Attempts | Self::Beginnings | Self::NewClients | Self::DeviceRequests
+        )
     }
 
     fn is_cleared_by_success(self) -> bool {
@@ -50,7 +59,11 @@ impl AddressLimit {
             Self::Failures => configured.unwrap_or(10),
             Self::Attempts => configured.unwrap_or(5),
             Self::SharedPassword | Self::SharedCode => configured.unwrap_or(8),
-            Self::Beginnings | Self::LogoutTokens => configured.unwrap_or(0).max(60),
+            Self::Beginnings | Self::LogoutTokens | Self::DeviceRequests => {
+                configured.unwrap_or(0).max(60)
+            }
+            Self::NewClients => 30,
+            Self::UserCodes => 10,
         }
     }
 }

@@ -20,10 +20,7 @@ named_enum! {
         Handover = "handover",
         AuthorizationCode = "authorization_code",
         DeviceCode = "device_code",
-        /// The short code that a person types to approve a device.
-        UserCode = "user_code",
-        /// No secret: the self-registered clients that an account has agreed to.
-        Consents = "consents",
+
         /// Where a hand-over that is through has led.
         HandedOver = "handed_over",
         /// No secret: the addresses under wildcard hosts that an account has approved.
