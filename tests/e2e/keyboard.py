@@ -75,10 +75,10 @@ class Visitor:
     def text(self, selector):
         return self.page.locator(selector).first.inner_text()
 
-    def audit(self):
-        """Once for each title and kind of message. SCREENSHOTS names a folder for a picture of each."""
+    def audit(self, name=None):
+        """Once for each name, or else each title and kind of message. SCREENSHOTS names a folder for a picture of each."""
         marks = self.page.evaluate("[...document.querySelectorAll('[class]')].map(it => it.getAttribute('class'))")
-        name = re.sub(r"\W+", "-", f"{self.page.title().split('·')[0]}{len(set(marks))}").lower()
+        name = name or re.sub(r"\W+", "-", f"{self.page.title().split('·')[0]}{len(set(marks))}").lower()
         if name in audited or not self.page.title():
             return self
         audited.add(name)

@@ -103,7 +103,7 @@ def test_jupyterhub_signs_in_and_out(provider, issuer, own, page, tls, tmp_path)
 
     page.locator("#logout").click()
     expect(page.get_by_role("heading", name="Sign out?")).to_be_visible()
-    Visitor(page, issuer).audit()
+    Visitor(page, issuer).audit("sign-out-for-a-client")
     page.get_by_role("button", name="Sign out").click()
     expect(page).to_have_url(f"{hub}/hub/login")
     page.get_by_text("Sign in with Doorward").click()
@@ -120,7 +120,8 @@ def test_openid_client_with_a_client_from_the_admin_pages(provider, issuer, libr
     alice.press("Clients").press("Photos").sees("not shown again")
     library("discover", issuer, "photos", "ClientSecretBasic", secret, "oidc")
 
-    alice.open(library("authorize", f"{callback}/", "openid")).sees(f"{callback}/")
+    wrong = f"{callback}/authentication/openidconnect/providers/doorward"
+    alice.open(library("authorize", wrong, "openid")).sees(wrong)
     assert alice.page.url.startswith(issuer)
 
     alice.open(library("authorize", callback, "openid profile email groups"))
