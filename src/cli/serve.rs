@@ -87,7 +87,7 @@ fn log_client_warnings(config: &Config) {
 
 async fn log_warnings(gate: &Gate, apps: &[Arc<App>]) -> Outcome {
     let organizations = &gate.identity.organizations;
-    let unknown_organizations = organizations.warn_of_unknown(&gate.config.apps).await?;
+    let unknown_organizations = organizations.warn_of_unknown(&gate.config).await?;
     let app_warnings = apps.iter().flat_map(|app| app.warnings());
     for warning in unknown_organizations.into_iter().chain(app_warnings) {
         tracing::warn!("{warning}");

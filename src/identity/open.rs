@@ -74,7 +74,7 @@ impl Identity {
         let Some(fingerprint) = fingerprint else {
             return Ok(None);
         };
-        let warnings = organizations::unknown_organizations(&store, &config.apps).await;
+        let warnings = organizations::unknown_organizations(&store, config).await;
         store.close().await;
         key_file::secret_key(config, Some(&fingerprint))?;
         Ok(Some(warnings?))

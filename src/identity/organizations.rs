@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::audit::Audit;
 use super::transactions::Transactions;
 use super::{Admin, Error, Me, Result, names};
-use crate::config::AppConfig;
+use crate::config::Config;
 use crate::model::{
     AuditEntry, Clock, FIRST_ORGANIZATION, Organization, Paged, Paging, Role, check_json,
 };
@@ -93,9 +93,9 @@ impl Organizations {
         Ok((organization, members))
     }
 
-    /// A warning for each app whose organization does not exist.
-    pub async fn warn_of_unknown(&self, apps: &[AppConfig]) -> Result<Vec<String>> {
-        Ok(unknown_organizations(&self.store, apps).await?)
+    /// A warning for each app or declared client whose organization does not exist.
+    pub async fn warn_of_unknown(&self, config: &Config) -> Result<Vec<String>> {
+        Ok(unknown_organizations(&self.store, config).await?)
     }
 
     pub async fn add(
@@ -232,18 +232,23 @@ pub(super) async fn require_organization(conn: &mut store::Conn, id: Uuid) -> Re
 
 pub(super) async fn unknown_organizations(
     store: &Store,
-    apps: &[AppConfig],
+    config: &Config,
 ) -> std::result::Result<Vec<String>, store::Error> {
+    let apps = config.apps.iter();
+    let apps = apps.map(|app| ("app", &app.name, &app.organization));
+    let clients = config.clients.iter().map(|declared| &declared.client);
+    let clients = clients.map(|client| ("client", &client.id, &client.conditions.organization));
+    let named: Vec<_> = apps.chain(clients).collect();
+
     let mut warnings = Vec::new();
-    for app in apps {
-        let Some(slug) = &app.organization else {
+    for (kind, name, slug) in named {
+        let Some(slug) = slug else {
             continue;
         };
         let organization = store.read().await?.organization_by_slug(slug).await?;
         if organization.is_none() {
             warnings.push(format!(
-                "app {:?}: no organization has the slug {slug:?}, so nobody can open it",
-                app.name
+                "{kind} {name:?}: no organization has the slug {slug:?}, so nobody can open it"
             ));
         }
     }

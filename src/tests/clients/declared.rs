@@ -123,3 +123,12 @@ async fn nobody_may_choose_a_name_that_a_client_admits() {
         assert_eq!(found.is_ok(), is_given, "{name}");
     }
 }
+
+#[tokio::test]
+async fn a_client_of_an_unknown_organization_is_warned_of() {
+    let op = OpenId::with(Sqlite, "organization = 'acme'").await;
+    let config = op.rig.config();
+    let organizations = &op.rig.identity().organizations;
+    let warnings = organizations.warn_of_unknown(&config).await.unwrap();
+    assert!(warnings[0].starts_with("client \"wiki\": no organization"));
+}
