@@ -236,3 +236,20 @@ async fn one_of_two_nodes_sends_each_notice(engine: Engine) {
     op.rig.advance(MINUTE);
     assert_eq!(receiver.take(&op).await.len(), 16);
 }
+
+/// A directory's check disables an account in this way, and keeps its sessions.
+#[tokio::test]
+async fn a_suspension_is_told_once() {
+    let (op, receiver) = start(Sqlite).await;
+    let mut bob = op.rig.add("bob", Role::Viewer).await;
+    let browser = op.browser("bob").await;
+    op.wiki().sign_in(&browser, &[]).await;
+    bob.disabled = true;
+    let store = op.rig.store().await;
+    for expected in [1, 0] {
+        let mut tx = store.write().await.unwrap();
+        tx.save_account(&bob).await.unwrap();
+        tx.commit().await.unwrap();
+        assert_eq!(receiver.take(&op).await.len(), expected);
+    }
+}
