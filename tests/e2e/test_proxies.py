@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 from http.client import HTTPConnection
+from urllib.parse import urlencode
 
 import pytest
 import websocket
@@ -64,6 +65,14 @@ class Front:
             host = "dumb.lan:{self.port}"
             upstream = "{backend}"
             dialect = "dumb"
+            [[app]]
+            name = "tools"
+            host = "tools.lan:{self.port}"
+            upstream = "{backend}"
+            oauth = true
+            [[client]]
+            id = "cli"
+            redirect_uris = ["http://127.0.0.1/callback"]
         """
         self.server = (
             Doorward(folder, config=config, port=self.port if name == "built-in" else None)
@@ -77,13 +86,13 @@ class Front:
             self.proxy = start_proxy(name, snippet.stdout, self.port, folder)
             eventually(lambda: self.send("/public/").status == 200)
 
-    def send(self, target, headers=None, method="GET", host="one.test", body=None):
+    def send(self, target, headers=None, method="GET", host="one.test", body=None, form=None):
         """Sends the target exactly as it is written. `json` is what the backend saw, if it was reached."""
         connection = HTTPConnection("127.0.0.1", self.port, timeout=30)
         headers = (
             {"Host": f"{host}:{self.port}"} | ({"Content-Type": "application/json"} if body else {}) | (headers or {})
         )
-        connection.request(method, target, body and json.dumps(body), headers)
+        connection.request(method, target, urlencode(form) if form else body and json.dumps(body), headers)
         reply = connection.getresponse()
         reply.text = reply.read().decode()
         reply.json = json.loads(reply.text) if "json" in reply.getheader("content-type", "") else {}
@@ -328,3 +337,35 @@ def test_serve_check_and_snippet_list_what_is_open_to_strangers(serve, echo, tmp
 def test_no_snippet_mixes_an_app_on_any_host_with_others(tmp_path):
     (tmp_path / "d.toml").write_text("app = [{ name = 'a', listen = '127.0.0.1:1' }, { name = 'b', host = 'b.lan' }]")
     assert "give each [[app]] a host" in command(tmp_path, "snippet", "envoy", "--config", "d.toml", check=False).stderr
+
+
+def test_an_agent_finds_its_way_in_and_its_token_never_reaches_the_app(front, page):
+    def oauth(endpoint, **form):
+        kind = {"Content-Type": "application/x-www-form-urlencoded"}
+        return front.send(
+            f"/_doorward/oauth/{endpoint}", kind, "POST", "auth.test", form=form | {"client_id": "cli"}
+        ).json
+
+    origin = f"http://tools.lan:{front.port}"
+    path = "/.well-known/oauth-protected-resource/mcp"
+    refusal = front.send("/mcp", method="POST", host="tools.lan")
+    assert refusal.status == 401
+    assert refusal.getheader("www-authenticate").startswith(f'Bearer resource_metadata="{origin}{path}"')
+    resource = front.send(path, host="tools.lan").json["resource"]
+    assert resource == f"{origin}/mcp"
+
+    codes = oauth("device", resource=resource, scope="app.tools:read")
+    page.goto(codes["verification_uri_complete"])
+    sign_in(page, "bob")
+    page.get_by_role("button", name="Allow").click()
+    expect(page.get_by_role("heading")).to_have_text("The device is signed in")
+    grant_type = "urn:ietf:params:oauth:grant-type:device_code"
+    token = oauth("token", grant_type=grant_type, device_code=codes["device_code"])["access_token"]
+
+    bearer = {"Authorization": f"Bearer {token}"}
+    reply = front.send("/mcp", bearer, host="tools.lan")
+    assert reply.json["headers"]["remote-user"] == "bob" and token not in reply.text
+    assert front.send("/mcp", bearer, host="two.lan").status == 401
+    refusal = front.send("/mcp", bearer, "POST", "tools.lan")
+    assert refusal.status == 403
+    assert 'error="insufficient_scope"' in refusal.getheader("www-authenticate", "")
