@@ -77,7 +77,7 @@ impl<'a> Question<'a> {
 
 impl Person {
     /// The caller, confirmed as far as the question asks, or the page that asks it.
-    pub async fn confirm(&self, question: Question<'_>) -> Result<Me, Failure> {
+    pub(super) async fn confirm(&self, question: Question<'_>) -> Result<Me, Failure> {
         let call = &self.call;
         let is_portal = call.visit.app.is_portal();
         let needs_proof = match question.proof {
