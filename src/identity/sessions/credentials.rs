@@ -10,14 +10,13 @@ use super::jwt;
 use super::last_uses::LastUses;
 use super::tokens::TokenIssuer;
 use crate::identity::apps::signing_key::AppSigningKeys;
-use crate::identity::clients::scopes::ScopeMask;
-use crate::identity::clients::tokens::{AccessToken, SealedToken, has_token_form};
+use crate::identity::clients::grants::scopes::ScopeMask;
+use crate::identity::clients::grants::tokens::{AccessToken, SealedToken, has_token_form};
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::pending::PendingSignIns;
 use crate::identity::sign_in::repeats::Repeats;
 use crate::identity::{Error, Grant, Result};
-use crate::model::NO_APP;
-use crate::model::{Caller, Clock, Digest, Proof, Secret, SessionKind, Timestamp};
+use crate::model::{Caller, Clock, Digest, NO_APP, Proof, Secret, SessionKind, Timestamp};
 use crate::store::{Conn, Refusal, Store};
 
 const FOR_EVER: Timestamp = Timestamp(i64::MAX);

@@ -12,11 +12,11 @@ use uuid::Uuid;
 
 use super::claims;
 use super::refusal::{ErrorCode, OAuthError, OAuthResult};
-use super::rsa_key::TokenKind;
 use super::scopes::{OFFLINE_ACCESS, OPENID, Requested, ScopeMask};
-use super::signing_keys::SigningKeys;
 use super::tokens::{AccessToken, RefreshToken, SealedToken};
 use crate::identity::audit::Audit;
+use crate::identity::clients::rsa_key::TokenKind;
+use crate::identity::clients::signing_keys::SigningKeys;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sessions::last_uses::LastUses;
 use crate::identity::sessions::tokens::RACE_WINDOW;

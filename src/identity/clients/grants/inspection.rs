@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::claims;
-use super::grants::{Admission, Grants, admit};
+use super::issuing::{Admission, Grants, admit};
 use super::refusal::{ErrorCode, OAuthError, OAuthResult};
-use super::registry::Clients;
 use super::scopes::OPENID;
 use super::tokens::{AccessToken, RefreshToken, SealedToken};
+use crate::identity::clients::registry::Clients;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sessions::credentials::Credentials;
 use crate::identity::{Error, Grant, Result};

@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use super::grants::{Admission, Approved, Grants, Issued, require_same_resource};
+use super::issuing::{Admission, Approved, Grants, Issued, require_same_resource};
 use super::refusal::{ErrorCode, OAuthError, OAuthResult};
 use crate::identity::Result;
 use crate::identity::secrets::keyring::Keyring;

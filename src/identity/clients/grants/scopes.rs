@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::refusal::{ErrorCode, OAuthResult};
-use crate::model::Session;
-use crate::model::{Access, Client, app_of_scope, app_scope};
+use crate::model::{Access, Client, Session, app_of_scope, app_scope};
 
 pub(super) const OPENID: &str = "openid";
 pub(super) const PROFILE: &str = "profile";
