@@ -10,7 +10,7 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 from servers import Doorward, Server, free_port, new_folder
 
 CLIENT, SECRET = "bench", "0123456789abcdefghijklmnopqrstuvwxyz"
-CALLBACK = "https://client.test/callback"
+CALLBACK = "http://127.0.0.1:4000/callback"
 SCOPE = "openid profile email groups offline_access"
 TOKEN_PATH = "/_doorward/oauth/token"
 AS_CLIENT = {

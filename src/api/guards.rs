@@ -5,8 +5,7 @@
 
 use http::header::{AUTHORIZATION, COOKIE};
 
-use crate::gate::Call;
-use crate::gate::Carrier;
+use crate::gate::{Call, Carrier};
 use crate::identity::{Admin, Error, Me, Result};
 use crate::model::SessionKind;
 

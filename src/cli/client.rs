@@ -7,8 +7,7 @@ use super::console::{Outcome, print_table, say};
 use super::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, ClientChanges, Identity};
-use crate::model::issuer_warning;
-use crate::model::{Role, Secret};
+use crate::model::{Role, Secret, issuer_warning};
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -3,8 +3,9 @@
 use super::app::AppConfig;
 use super::reader::Section;
 use super::values::any_text;
-use crate::model::issuer_warning;
-use crate::model::{Client, ClientKind, Conditions, Origin, Secret, check_client_secret, name_key};
+use crate::model::{
+    Client, ClientKind, Conditions, Origin, Secret, check_client_secret, issuer_warning, name_key,
+};
 
 #[derive(Clone, Debug)]
 pub(crate) struct DeclaredClient {
@@ -78,11 +79,15 @@ fn read_conditions(section: &mut Section<'_>) -> Conditions {
     }
 }
 
-pub(super) fn warnings(clients: &[DeclaredClient], public_url: Option<&Origin>) -> Vec<String> {
+pub(super) fn warnings(
+    clients: &[DeclaredClient],
+    apps: &[AppConfig],
+    public_url: Option<&Origin>,
+) -> Vec<String> {
     const SHORTEST_SAFE_SECRET: usize = 16;
 
     let mut warnings = Vec::new();
-    if !clients.is_empty() {
+    if !clients.is_empty() || apps.iter().any(|app| app.oauth) {
         warnings.extend(public_url.and_then(|url| issuer_warning(&url.to_string())));
     }
     for DeclaredClient { client, secret } in clients {

@@ -165,7 +165,7 @@ impl Config {
 
     /// What is unsafe about the issuer or a declared client, though it works.
     pub fn client_warnings(&self) -> Vec<String> {
-        let mut warnings = client::warnings(&self.clients, self.public_url.as_ref());
+        let mut warnings = client::warnings(&self.clients, &self.apps, self.public_url.as_ref());
         warnings.extend(client::shared_audiences(&self.clients, &self.apps));
         warnings
     }

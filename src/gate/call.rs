@@ -11,10 +11,9 @@ use http::{HeaderMap, Method};
 use super::{Gate, Visit};
 use crate::identity::{Attempt, Device, Door, Error, Grant, Identity, Me, SetupProof, SignedIn};
 use crate::model::{Origin, Secret, SessionKind, Source};
-use crate::web::browser;
-use crate::web::cookies;
 use crate::web::cookies::tabs::TabCookie;
 use crate::web::routes::{Guard, Incoming};
+use crate::web::{browser, cookies};
 
 /// What a handler gets. Clones share the one request.
 #[derive(Clone)]

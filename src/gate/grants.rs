@@ -31,8 +31,8 @@ pub(super) fn client_admits(client: &Client, app: Option<&App>, caller: &Caller)
         return app.ok_or(NO_SUCH_APP)?.require_member(caller);
     }
     let conditions = &client.conditions;
-    let app = app.map_or(NO_APP, App::name);
-    if !caller.belongs_to(app, conditions.organization.as_deref()) {
+    // A confined account passes for no app: it could add a resource to any client's sign-in.
+    if !caller.belongs_to(NO_APP, conditions.organization.as_deref()) {
         return Err(Error::Forbidden(
             "Your account is in another organization than this client, or is confined to one app.",
         ));

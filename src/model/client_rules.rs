@@ -2,7 +2,7 @@
 
 use super::{
     Client, ClientKind, Conditions, Origin, check_redirect_uri, differs_only_in_loopback_port,
-    is_plain_http_off_loopback, is_unprintable,
+    is_plain_http_off_loopback, is_unprintable, leads_off_device,
 };
 
 const MOST_URIS: usize = 50;
@@ -35,6 +35,12 @@ impl Client {
     /// Addresses are compared as exact strings. Only a native app's loopback port may vary.
     pub fn allows_redirect(&self, uri: &str) -> bool {
         self.is_listed(&self.redirect_uris, uri)
+    }
+
+    /// An admin vouches that a client may learn who people are. That does not let its server take
+    /// their rights at another app unseen. `resource` is that app.
+    pub fn needs_consent(&self, redirect_uri: &str, resource: Option<&str>) -> bool {
+        self.is_self_registered() || (resource.is_some() && leads_off_device(redirect_uri))
     }
 
     pub fn allows_logout_redirect(&self, uri: &str) -> bool {

@@ -2,8 +2,7 @@
 
 use serde_json::Value;
 
-use super::id_token::one_or_many;
-use super::id_token::sid;
+use super::id_token::{one_or_many, sid};
 use super::issuer::Issuer;
 use crate::model::{Assertion, Person, ProviderSettings, domain_of};
 

@@ -20,8 +20,7 @@ mod worker;
 
 pub(crate) use self::notice::notice;
 pub(crate) use self::refusal::{refusal, refusal_without_challenge};
-pub(crate) use self::sign_in::moved;
-pub(crate) use self::sign_in::sign_out_and_redirect;
+pub(crate) use self::sign_in::{moved, sign_out_and_redirect};
 use crate::gate::Routes;
 
 pub(crate) fn routes() -> Routes {

@@ -16,10 +16,9 @@ use crate::identity::Error;
 use crate::oauth;
 use crate::pages::{self, notice};
 use crate::proxy::{self, UpstreamError, forward_auth, socket};
-use crate::web::oauth_paths;
 use crate::web::oauth_paths::RESOURCE_METADATA;
 use crate::web::peer::Peer;
-use crate::web::{browser, cors, grpc, reply};
+use crate::web::{browser, cors, grpc, oauth_paths, reply};
 
 const FRONT_PAGE: &str = "/_doorward";
 
@@ -30,6 +29,10 @@ const APP_SILENT: &str = "Doorward is running, but the upstream app behind it di
                           time.";
 
 /// A request that the gate let through, or the answer that ends it here.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a box would cost each allowed request an allocation"
+)]
 pub(super) enum Outcome {
     Passed {
         visit: Arc<Visit>,

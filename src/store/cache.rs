@@ -18,8 +18,7 @@ use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::ServerState;
-use crate::model::Client;
-use crate::model::{Caller, Digest, Origin, Timestamp};
+use crate::model::{Caller, Client, Digest, Origin, Timestamp};
 
 const STRIPES: usize = 8192;
 const TRUSTED_FOR: Duration = Duration::from_secs(1);

@@ -23,8 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use sqlx::SqlitePool;
 
-pub(crate) use self::cache::StoredClient;
-pub(crate) use self::cache::{Cache, Grant, Refusal, Statement};
+pub(crate) use self::cache::{Cache, Grant, Refusal, Statement, StoredClient};
 pub(crate) use self::counters::Counters;
 pub(crate) use self::error::Error;
 use self::error::Result;

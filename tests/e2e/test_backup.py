@@ -1,6 +1,7 @@
 """Backups, moves between engines, and a new secret key."""
 
 import os
+import re
 import shutil
 
 from harness import NO_LIMIT, PASSWORD, Doorward, command, eventually, http, totp
@@ -51,7 +52,7 @@ def test_a_damaged_backup_is_refused_whole_and_nothing_is_overwritten(tmp_path, 
     for damaged, cause in [
         (whole[:-90], "cut short"),
         (whole.replace("viewer", "viewed"), "checksum"),
-        (whole.replace('"format":3', '"format":99'), "newer"),
+        (re.sub(r'"format":\d+', '"format":99', whole, count=1), "newer"),
     ]:
         (tmp_path / "damaged").write_text(damaged)
         assert cause in command(tmp_path, "restore", "damaged", "--data-dir", "new", env=env, check=False).stderr

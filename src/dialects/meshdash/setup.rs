@@ -22,9 +22,8 @@ use crate::identity::{
     AddressLimit, Admin, Door, Error, FirstOrganization, Identity, Me, SetupProof, SignedIn,
 };
 use crate::model::{DAY, name_key};
-use crate::web::cookies;
 use crate::web::page::render;
-use crate::web::reply;
+use crate::web::{cookies, reply};
 
 const HAS_USERS: Error = Error::Impossible(
     "System already initialized: MeshDash has users. Bring them to Doorward with `doorward import \

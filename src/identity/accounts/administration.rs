@@ -41,7 +41,9 @@ impl Changes {
     /// Returns the username that the account gives up, if any.
     fn apply(self, account: &mut Account) -> Result<Option<String>> {
         let former_name = self.profile.apply(account)?;
-        if let Some(email) = self.email {
+        // The same address again must not turn one that a person typed into a verified one.
+        let is_new = |email: &String| Some(email.trim()) != account.email.as_deref();
+        if let Some(email) = self.email.filter(is_new) {
             account.email = if email.trim().is_empty() {
                 None
             } else {

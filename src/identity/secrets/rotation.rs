@@ -70,6 +70,7 @@ impl KeyRotation {
         for purpose in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
             tx.void_tickets(purpose, None).await?;
         }
+        tx.revoke_all_grants().await?;
         tx.set(Setting::KeyFingerprint, &keyring::fingerprint(key))
             .await?;
         let event = self

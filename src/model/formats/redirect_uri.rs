@@ -69,6 +69,11 @@ pub(crate) fn is_plain_http_off_loopback(uri: &str) -> bool {
     !origin.https && !is_local
 }
 
+/// Whether the address is of a server, and not of a program on the person's own device.
+pub(crate) fn leads_off_device(uri: &str) -> bool {
+    Origin::split(uri).is_some_and(|(origin, _)| !origin.host.is_loopback())
+}
+
 /// A native app listens on whichever port is free (RFC 8252, section 7.3).
 pub(crate) fn differs_only_in_loopback_port(registered: &str, requested: &str) -> bool {
     let parts = without_loopback_port(registered);

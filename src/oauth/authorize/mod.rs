@@ -89,18 +89,19 @@ async fn decide(
         Some(me) if request.sign_in.is_met_by(&me, identity.now()) => me,
         unfit => return send_to_sign_in(call, parameters, &request.sign_in, unfit),
     };
+    let requested = request.requested;
+    let needs_consent = client.needs_consent(&callback.redirect_uri, requested.resource());
     // This comes before the access decision, of which such a client may learn nothing unasked.
-    if client.is_self_registered() && is_silent(parameters) {
-        let why = "A client that registered itself needs the person's consent each time.";
+    if needs_consent && is_silent(parameters) {
+        let why = "This client needs the person's consent each time that it asks for an app.";
         return Err(ErrorCode::ConsentRequired.because(why));
     }
-    let requested = request.requested;
     let approved = identity
         .grants
         .approve(&me, client, requested.clone(), &*call.gate)
         .map_err(|error| access_denied(call, &me, &error))?;
 
-    if client.is_self_registered() {
+    if needs_consent {
         let answer = match arrival {
             Arrival::FromClient => None,
             Arrival::FromConsentPage => consent_answer(call, &me),

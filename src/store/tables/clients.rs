@@ -125,6 +125,14 @@ impl Tx<'_> {
         self.revoke_grants_of_client(id).await
     }
 
+    /// For a change of the secret key, under which all of their tokens are sealed.
+    pub async fn revoke_all_grants(&mut self) -> Result<()> {
+        self.changed(None);
+        let sql = "UPDATE sessions SET revoked = TRUE WHERE client_id IS NOT NULL";
+        self.execute(sql, values![]).await?;
+        Ok(())
+    }
+
     /// For an id that has stopped meaning the client that they were made for. Nobody is told.
     pub async fn revoke_grants_of_client(&mut self, id: &str) -> Result<()> {
         let sql = "UPDATE sessions SET revoked = TRUE WHERE client_id = $1 AND NOT revoked";

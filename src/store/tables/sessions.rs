@@ -55,9 +55,9 @@ impl Tx<'_> {
         let sql = "INSERT INTO sessions (id, account_id, app, kind, secret_hash, two_factor,
                        address, user_agent, created_at, last_seen_at, expires_at, revoked,
                        parent_id, generation, rotations, host, methods, client_id,
-                delegation)
+                       delegation)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, FALSE, $12, 0, '[]', $13,
-                $14, $15, $16)";
+                       $14, $15, $16)";
         let delegation = session.delegation.as_deref();
         let values = values![
             session.id,

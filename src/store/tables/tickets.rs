@@ -20,7 +20,6 @@ named_enum! {
         Handover = "handover",
         AuthorizationCode = "authorization_code",
         DeviceCode = "device_code",
-
         /// Where a hand-over that is through has led.
         HandedOver = "handed_over",
         /// No secret: the addresses under wildcard hosts that an account has approved.

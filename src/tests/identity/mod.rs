@@ -18,3 +18,4 @@ pub(super) mod sessions;
 pub(super) mod setup;
 pub(super) mod sign_in;
 pub(super) mod throttles;
+mod verified_addresses;

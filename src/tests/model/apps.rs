@@ -14,7 +14,7 @@ pub const MESHDASH: &str = "meshdash";
 pub const PLAIN: &str = "plain";
 pub const CLIENT: &str = "notes";
 pub const CLIENT_SECRET: &str = "notes0123456789abcdefghijklmnopqrstuvwxyz";
-pub const REDIRECT_URI: &str = "https://notes.test/callback";
+pub const REDIRECT_URI: &str = "http://127.0.0.1:4000/callback";
 pub const APPS: [&str; 6] = [FREESDN, DUMB, DOTNIFY, CODEX_LB, MESHDASH, PLAIN];
 
 /// `restricted_app` is closed to viewers.

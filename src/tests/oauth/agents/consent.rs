@@ -66,3 +66,28 @@ async fn an_answer_counts_only_for_the_request_and_the_session_that_were_shown_t
     let reply = press(&browser, &page, "allow").await.expect(200);
     assert!(reply.text.contains("<strong>bob</strong>"));
 }
+
+#[tokio::test]
+async fn an_app_with_its_own_login_cannot_take_another_app_unseen() {
+    let op = with_apps(Sqlite).await;
+    let browser = op.browser("alice").await;
+    let wiki = op.wiki();
+    let silent = ask(&wiki, &browser, &[("prompt", "none")]).await;
+    assert_eq!(wiki.callback(&silent).error(), "consent_required");
+    let page = ask(&wiki, &browser, &[]).await.expect(200);
+    assert!(page.text.contains("in another app"), "{page:?}");
+}
+
+#[tokio::test]
+async fn a_confined_account_gets_into_no_client_by_naming_its_own_app() {
+    let op = with_apps(Sqlite).await;
+    op.rig.add("bob", Role::Viewer).await;
+    let confined = Changes {
+        confined_to: Some("tools".into()),
+        ..Changes::default()
+    };
+    op.rig.change("bob", confined).await;
+    let browser = op.browser("bob").await;
+    let reply = ask(&op.wiki(), &browser, &[("scope", "openid")]).await;
+    assert_eq!(op.wiki().callback(&reply).error(), "access_denied");
+}

@@ -126,7 +126,7 @@ async fn rules_and_scopes_both_hold() {
 async fn a_token_ends_with_its_sign_in_and_with_the_apps_setting(engine: Engine) {
     let mut op = with_apps(engine).await;
     let browser = op.browser("alice").await;
-    let tokens = op.wiki().sign_in(&browser, &[TOOLS]).await;
+    let tokens = connect(&op.wiki(), &browser, &[TOOLS]).await;
     let holder = calling(&op, "tools.lan", &tokens);
     holder.get("/").await.expect(200);
 
@@ -190,7 +190,7 @@ async fn a_proxy_that_asks_gets_the_challenge_and_an_allow_without_the_token() {
 async fn a_stream_ends_when_its_client_no_longer_admits_the_person() {
     let mut op = with_apps(Sqlite).await;
     let browser = op.browser("alice").await;
-    let tokens = op.wiki().sign_in(&browser, &[TOOLS]).await;
+    let tokens = connect(&op.wiki(), &browser, &[TOOLS]).await;
     let holder = calling(&op, "tools.lan", &tokens);
     let mut events = holder.get("/events").stream().await.into_body();
     assert!(events.frame().await.unwrap().is_ok());
