@@ -17,6 +17,9 @@ pub(crate) mod wire;
 use axum::Json;
 use serde_json::Value;
 
+pub(crate) use self::admin::apps::App as AppReply;
+pub(crate) use self::admin::clients::Client as ClientReply;
+pub(crate) use self::admin::guest_links::GuestLink as GuestLinkReply;
 use self::catalogue::Catalogue;
 pub(crate) use self::setup::{FirstAdmin, SetupResult};
 pub(crate) use self::tokens::cookies_at;
@@ -45,7 +48,9 @@ pub(crate) async fn document(_: Call) -> Json<Value> {
 
 fn add_all_routes(api: &mut Catalogue) {
     add_routes(api);
+    admin::apps::add_routes(api);
     admin::clients::add_routes(api);
+    admin::guest_links::add_routes(api);
 }
 
 fn add_routes(api: &mut Catalogue) {

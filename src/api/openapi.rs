@@ -92,6 +92,10 @@ impl Document {
 }
 
 impl Endpoint<'_> {
+    fn has_name(&self) -> bool {
+        self.path.contains("{name}")
+    }
+
     fn has_id(&self) -> bool {
         self.path.contains("{id}")
     }
@@ -124,7 +128,7 @@ impl Endpoint<'_> {
 
     fn responses(&self, output: Value, guard_refusals: &[u16]) -> Map<String, Value> {
         let mut refusals = [self.refusals, guard_refusals, COMMON_REFUSALS].concat();
-        if self.has_id() {
+        if self.has_id() || self.has_name() {
             refusals.push(404);
         }
         let mut responses = Map::new();
@@ -142,6 +146,14 @@ impl Endpoint<'_> {
 
     fn parameters(&self, input: &Value) -> Vec<Value> {
         let mut parameters = Vec::new();
+        if self.has_name() {
+            parameters.push(json!({
+                "name": "name",
+                "in": "path",
+                "required": true,
+                "schema": { "type": "string" },
+            }));
+        }
         if self.has_id() {
             parameters.push(json!({
                 "name": "id",

@@ -30,7 +30,8 @@ pub(super) async fn run(config: &Config) -> Outcome {
     for warning in store_warnings.into_iter().flatten().chain(app_warnings) {
         say(format!("warning: {warning}"));
     }
-    for warning in config.client_warnings() {
+    let left_out = config.left_out_warnings();
+    for warning in config.client_warnings().into_iter().chain(left_out) {
         say(format!("warning: {warning}"));
     }
     check_backends(&apps).await

@@ -1,17 +1,20 @@
 //! The command line: parses the arguments, loads the settings and runs one subcommand.
 
+mod accounts;
+mod app;
 mod app_flags;
 mod check;
 mod client;
 mod console;
 mod explain;
 mod import;
+mod link;
 mod open_paths;
+mod public_url;
 mod serve;
 mod snippet;
 mod store;
 mod token;
-mod user;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,6 +25,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use tokio::runtime::{Builder, Runtime};
 
+use self::accounts::{access, group, key, session, user};
 use self::app_flags::{AppFlags, Flags};
 use self::console::{Failure, Outcome, say};
 use crate::config::{Config, Sources};
@@ -58,9 +62,30 @@ enum Command {
     /// Manage accounts, also beside a running server
     #[command(subcommand)]
     User(user::Command),
+    /// Manage groups and their members, also beside a running server
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Choose who may open each app, also beside a running server
+    #[command(subcommand)]
+    Access(access::Command),
+    /// Manage accounts' API keys, also beside a running server
+    #[command(subcommand)]
+    Key(key::Command),
+    /// List and end sessions, also beside a running server
+    #[command(subcommand)]
+    Session(session::Command),
+    /// Manage the protected apps, also beside a running server
+    #[command(subcommand)]
+    App(app::Command),
     /// Manage the apps that sign people in by OpenID Connect, also beside a running server
     #[command(subcommand)]
     Client(client::Command),
+    /// Show the sign-in address, or undo the one chosen on the pages
+    #[command(subcommand)]
+    PublicUrl(public_url::Command),
+    /// Manage the links that open an app to guests, also beside a running server
+    #[command(subcommand)]
+    Link(link::Command),
     /// Bring over another product's accounts
     Import(import::Options),
     /// Mint a one-off token
@@ -133,12 +158,42 @@ impl Command {
         }
     }
 
-    async fn run(self, config: Config, sources: Sources) -> Outcome {
+    /// Whether it looks at the apps, and so gets the stored ones with those of the settings.
+    fn sees_stored_apps(&self) -> bool {
+        matches!(
+            self,
+            Self::Access(_)
+                | Self::Check(_)
+                | Self::Explain(_)
+                | Self::Import(_)
+                | Self::Key(_)
+                | Self::Link(_)
+                | Self::Snippet(_)
+                | Self::Token(_)
+                | Self::User(_)
+        )
+    }
+
+    async fn run(self, mut config: Config, sources: Sources) -> Outcome {
+        if self.sees_stored_apps() {
+            let added = app::add_stored_apps(&mut config).await;
+            // The others need the store, and report the cause when they open it.
+            if let (Err(Failure(why)), Self::Snippet(_)) = (added, &self) {
+                eprintln!("warning: the stored apps are left out: {why}");
+            }
+        }
         match self {
             Self::Serve(_) => serve::run(config, sources).await,
             Self::User(command) => user::run(command, &config).await,
+            Self::Group(command) => group::run(command, &config).await,
+            Self::Access(command) => access::run(command, &config).await,
+            Self::Key(command) => key::run(command, &config).await,
+            Self::Session(command) => session::run(command, &config).await,
             Self::Import(options) => import::run(options, config, &sources).await,
+            Self::App(command) => app::run(command, config).await,
             Self::Client(command) => client::run(command, &config).await,
+            Self::PublicUrl(command) => public_url::run(command, &config).await,
+            Self::Link(command) => link::run(command, config).await,
             Self::Token(command) => token::run(command, &config).await,
             Self::Explain(options) => explain::run(options, config).await,
             Self::Snippet(options) => snippet::run(&options, &config).await,

@@ -13,7 +13,7 @@ use super::rule::Rule;
 use super::server::Certificate;
 use super::upstream::{Transport, UpstreamAddress};
 use super::values::{not_empty, socket_address};
-use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret};
+use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret, is_unprintable};
 
 /// Longer than the long polls of common apps.
 const UPSTREAM_TIMEOUT_SECONDS: u64 = 600;
@@ -21,6 +21,10 @@ const UPSTREAM_TIMEOUT_SECONDS: u64 = 600;
 #[derive(Clone, Debug)]
 pub(crate) struct AppConfig {
     pub name: String,
+    /// What people see it called.
+    pub title: Option<String>,
+    /// Whether an admin made it, and not the settings.
+    pub is_stored: bool,
     /// Without a host, the app answers on any host of its listener.
     pub host: Option<Host>,
     /// Without an address, the app is on the server's main listener.
@@ -66,6 +70,8 @@ impl AppConfig {
     pub fn named(name: String) -> Self {
         Self {
             name,
+            title: None,
+            is_stored: false,
             host: None,
             listen: None,
             upstream: None,
@@ -104,6 +110,7 @@ impl AppConfig {
         }
         Self {
             name: section.value("name", identifier).unwrap_or_default(),
+            title: section.value("title", title).filter(|it| !it.is_empty()),
             host: section.value("host", Host::parse_pattern),
             listen: section
                 .value("listen", socket_address)
@@ -244,6 +251,17 @@ impl AppConfig {
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
+        let hosts_overlap = match (&self.host, &other.host) {
+            (Some(own), Some(other)) => overlap(own, other),
+            _ => true,
+        };
+        // Port 0 gives each app a port of its own.
+        let shares_listener =
+            self.listen == other.listen && self.listen.is_none_or(|own| own.port() != 0);
+        hosts_overlap && shares_listener
+    }
+
     pub(super) fn check_against(&self, earlier: &Self, section: &Section<'_>) {
         let other = &earlier.name;
         if self.name == *other && !other.is_empty() {
@@ -252,14 +270,7 @@ impl AppConfig {
                 format!("another app is called {other:?}; rename one"),
             );
         }
-        let hosts_overlap = match (&self.host, &earlier.host) {
-            (Some(own), Some(other)) => overlap(own, other),
-            _ => true,
-        };
-        // Port 0 gives each app a port of its own.
-        let shares_listener =
-            self.listen == earlier.listen && self.listen.is_none_or(|own| own.port() != 0);
-        if hosts_overlap && shares_listener {
+        if self.overlaps(earlier) {
             section.problem(
                 "host",
                 format!("it overlaps app {other:?}; give each its own host or its own listen"),
@@ -289,6 +300,13 @@ fn points_at(upstream: &UpstreamAddress, listener: SocketAddr) -> bool {
         || (address.is_unspecified() && host.is_loopback())
         || (host.name == "localhost" && address.is_loopback());
     is_same_host && upstream.origin.port() == listener.port()
+}
+
+fn title(text: &str) -> Result<String, String> {
+    if text.chars().count() > 100 || text.contains(is_unprintable) {
+        return Err("it must be one line of at most 100 visible characters".into());
+    }
+    Ok(text.to_owned())
 }
 
 /// The name of an app or an organization, which ends up in cookie names and scopes.

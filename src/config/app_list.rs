@@ -66,19 +66,6 @@ impl AppList {
         }
     }
 
-    pub fn strictest_password_rule(&self) -> PasswordRule {
-        let mut rules = self.apps.iter().map(AppConfig::password_rule);
-        let min_length = rules.clone().map(|rule| rule.min_length).max();
-        PasswordRule {
-            min_length: min_length.unwrap_or(12),
-            four_classes: rules.any(|rule| rule.four_classes),
-        }
-    }
-
-    pub fn ask_for_lockout(&self) -> bool {
-        self.apps.iter().any(AppConfig::asks_for_lockout)
-    }
-
     pub fn use_main_listener(&self) -> bool {
         self.apps.iter().any(|app| app.listen.is_none())
     }
@@ -145,6 +132,19 @@ impl AppList {
         }
         true
     }
+}
+
+pub(super) fn strictest_password_rule(apps: &[AppConfig]) -> PasswordRule {
+    let mut rules = apps.iter().map(AppConfig::password_rule);
+    let min_length = rules.clone().map(|rule| rule.min_length).max();
+    PasswordRule {
+        min_length: min_length.unwrap_or(12),
+        four_classes: rules.any(|rule| rule.four_classes),
+    }
+}
+
+pub(super) fn ask_for_lockout(apps: &[AppConfig]) -> bool {
+    apps.iter().any(AppConfig::asks_for_lockout)
 }
 
 /// The settings of an app that may stand at the top level.

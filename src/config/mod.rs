@@ -15,6 +15,7 @@ mod server;
 mod sessions;
 mod sso;
 mod store_urls;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod upstream;
@@ -30,7 +31,7 @@ use bytes::Bytes;
 use ipnet::IpNet;
 
 pub(crate) use self::app::AppConfig;
-use self::app_list::{AppContext, AppList};
+use self::app_list::{AppContext, AppList, ask_for_lockout, strictest_password_rule};
 use self::client::DeclaredClient;
 use self::file::parse_toml;
 pub(crate) use self::file::{read_pem, read_text};
@@ -44,17 +45,21 @@ use self::server::RuleOverrides;
 pub(crate) use self::server::{Certificate, Limits, Passwords};
 pub(crate) use self::sessions::SessionLimits;
 pub(crate) use self::sso::DeclaredProvider;
+pub(crate) use self::stored::{AppSettings, LeftOut, Outline, REQUEST_HEADERS, Stored, name_in};
 pub(crate) use self::upstream::{Transport, UpstreamAddress};
 pub(crate) use self::values::{long_enough_key, number};
 use self::values::{network, socket_address};
 use crate::model::{Origin, OutboundProxy, Secret};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Config {
     /// The main listener. There is none if every app has its own and no setting asks for one.
     pub listen: Option<SocketAddr>,
     pub data_dir: PathBuf,
+    /// That of the settings or, after [`Self::use_chosen_public_url`], the one chosen on the pages.
+    /// A running server has the current one in its apps.
     pub public_url: Option<Origin>,
+    names_public_url: bool,
     pub trusted_proxies: Vec<IpNet>,
     /// With a certificate, every listener speaks HTTPS.
     pub tls: Option<Certificate>,
@@ -96,6 +101,11 @@ pub(crate) struct Config {
     pub passwords: Passwords,
     pub sessions: SessionLimits,
     pub apps: Vec<AppConfig>,
+    /// The stored apps that are not among `apps`.
+    pub left_out: Vec<LeftOut>,
+    /// The dialects that a stored app can choose from.
+    pub products: Vec<&'static Profile>,
+    rule_overrides: RuleOverrides,
     /// Whether any setting describes apps or passwords. If none did, a command follows the last
     /// server's rule.
     pub describes_server: bool,
@@ -158,6 +168,31 @@ impl Config {
         })
     }
 
+    /// `public_url`, if a setting names it.
+    pub fn named_public_url(&self) -> Option<&Origin> {
+        self.public_url.as_ref().filter(|_| self.names_public_url)
+    }
+
+    /// Why `public_url` cannot be chosen on the pages, if it cannot.
+    pub fn why_no_chosen_public_url(&self) -> Option<&'static str> {
+        if self.names_public_url {
+            Some("The setting public_url names this address, so it is changed there.")
+        } else if self.embedded {
+            Some("Doorward runs inside another program, which must set public_url itself.")
+        } else if self.listen.is_none() {
+            Some("People sign in on the main listener, and there is none. Set listen, and restart.")
+        } else {
+            None
+        }
+    }
+
+    /// Takes the `public_url` that an admin has chosen on the pages, if the settings allow one.
+    pub fn use_chosen_public_url(&mut self, chosen: Option<Origin>) {
+        if self.why_no_chosen_public_url().is_none() {
+            self.public_url = chosen;
+        }
+    }
+
     /// Where the secret key is kept unless a setting gives it.
     pub fn key_path(&self) -> PathBuf {
         self.data_dir.join("secret.key")
@@ -188,7 +223,7 @@ impl Config {
 
         let mut password_section = root.table("passwords");
         let rule_overrides = RuleOverrides::read(&mut password_section);
-        let password_rule = rule_overrides.apply_to(apps.strictest_password_rule());
+        let password_rule = rule_overrides.apply_to(strictest_password_rule(&apps.apps));
 
         let public_url = root.value("public_url", str::parse);
         let MailSettings { mail, link_base } =
@@ -220,7 +255,7 @@ impl Config {
         let title = server::read_title(&mut root);
         let logo = server::read_logo(&mut root);
         let initial_admin = server::read_initial_admin(&mut root, password_rule);
-        let limits = Limits::read(root.table("limits"), apps.ask_for_lockout());
+        let limits = Limits::read(root.table("limits"), ask_for_lockout(&apps.apps));
         let sessions = SessionLimits::read(root.table("sessions"));
         let passwords = Passwords::read(&mut password_section, password_rule);
 
@@ -229,6 +264,7 @@ impl Config {
         Self {
             listen: needs_main_listener.then_some(main_listener),
             data_dir,
+            names_public_url: public_url.is_some(),
             public_url,
             trusted_proxies,
             tls,
@@ -260,6 +296,9 @@ impl Config {
             sessions,
             describes_server: apps.is_configured || !rule_overrides.is_empty(),
             apps: apps.apps,
+            left_out: Vec::new(),
+            products: products.to_vec(),
+            rule_overrides,
         }
     }
 }

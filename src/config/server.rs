@@ -18,10 +18,12 @@ pub(crate) struct Certificate {
     pub key: Secret,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Limits {
     pub sign_ins_per_minute: Option<usize>,
     pub lockout: bool,
+    /// It outranks what the apps ask for.
+    pub(super) lockout_setting: Option<bool>,
     pub connections: usize,
     pub header_bytes: usize,
     /// For a request's headers, and again for the body of one of our own routes.
@@ -29,7 +31,7 @@ pub(crate) struct Limits {
     pub cache_entries: usize,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Passwords {
     pub rule: PasswordRule,
     pub workers: usize,
@@ -72,6 +74,7 @@ impl Limits {
         Self {
             sign_ins_per_minute,
             lockout: lockout.unwrap_or(default_lockout),
+            lockout_setting: lockout,
             connections: connections.unwrap_or(4096),
             header_bytes: header_bytes.unwrap_or(32_768),
             request_time: Duration::from_secs(request_seconds.unwrap_or(10)),
@@ -93,6 +96,7 @@ impl Passwords {
 }
 
 /// The parts of the password rule that `[passwords]` sets. They outrank what the apps ask for.
+#[derive(Clone, Debug)]
 pub(super) struct RuleOverrides {
     min_length: Option<usize>,
     four_classes: Option<bool>,

@@ -46,11 +46,21 @@ pub(crate) fn bridge(app: Option<&AppConfig>) -> Option<Bridge> {
 /// What dialects do before their apps are served.
 pub(crate) async fn prepare(identity: &Identity, config: &Config) -> Result<(), String> {
     for app in &config.apps {
-        let Some(product) = of_app(app) else { continue };
-        let prepared = product.prepare(identity, app, config).await;
-        prepared.map_err(|why| format!("app {:?}: {why}", app.name))?;
+        prepare_app(identity, app, config).await?;
     }
     Ok(())
+}
+
+pub(crate) async fn prepare_app(
+    identity: &Identity,
+    app: &AppConfig,
+    config: &Config,
+) -> Result<(), String> {
+    let Some(product) = of_app(app) else {
+        return Ok(());
+    };
+    let prepared = product.prepare(identity, app, config).await;
+    prepared.map_err(|why| format!("app {:?}: {why}", app.name))
 }
 
 fn of_app(app: &AppConfig) -> Option<&'static dyn Product> {

@@ -3,6 +3,7 @@
 //! Each subject is a type of its own, whose fields are all that it may touch. `wiring.rs` puts them
 //! together.
 
+mod access;
 mod accounts;
 mod actor;
 mod apps;
@@ -24,7 +25,9 @@ mod transactions;
 mod upkeep;
 mod wiring;
 
-pub(crate) use crate::store::{AccountFilter, Grant, Statement};
+pub(crate) use crate::store::{AccountFilter, Grant, Guest, Statement};
+pub(crate) use access::groups::Member;
+pub(crate) use access::ticks::{AppTicks, TickChange};
 pub(crate) use accounts::administration::Changes;
 pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
 pub(crate) use accounts::own::Profile;
@@ -32,6 +35,7 @@ pub(crate) use accounts::setup::{FirstOrganization, SetupProof};
 pub(crate) use accounts::writer::{EndSessions, NewAccount};
 pub(crate) use actor::{Admin, Me};
 pub(crate) use apps::signing_key::Bridge;
+pub(crate) use apps::stored::{inspect_stored, without_secrets};
 pub(crate) use apps::switch::{AppManager, inspect_switch};
 pub(crate) use clients::administration::ClientChanges;
 pub(crate) use clients::agents::device_grant::{Answer, DeviceGrants, WaitingDevice};
@@ -54,7 +58,9 @@ pub(crate) use providers::oidc::{Callback, NoCode, Returned, SsoStart};
 pub(crate) use secrets::foreign_hash::fuzz_hash;
 pub(crate) use sessions::api_keys::NewKey;
 pub(crate) use sessions::credentials::Credential;
+pub(crate) use sessions::guests::links::{ListedGuestLink, NewGuestLink};
 pub(crate) use sessions::handover::{Arrival, Destination};
+pub(crate) use sessions::public_url::{Proposal, Shown};
 pub(crate) use sessions::tokens::Tokens;
 pub(crate) use sign_in::address_limit::AddressLimit;
 pub(crate) use sign_in::attempt::{Attempt, Door, RefreshRace, SignedIn, Step};
@@ -63,6 +69,8 @@ pub(crate) use sign_in::repeats::Submission;
 
 use std::sync::Arc;
 
+use self::access::groups::Groups;
+use self::access::ticks::TickAdministration;
 use self::accounts::administration::Accounts;
 use self::accounts::import::Importer;
 use self::accounts::own::OwnAccount;
@@ -72,8 +80,10 @@ use self::accounts::registration::Registration;
 use self::accounts::reset_links::ResetLinks;
 use self::accounts::setup::Setup;
 use self::apps::accounts::AppAccounts;
+use self::apps::icons::AppIcons;
 use self::apps::shared_password::SharedPasswords;
 use self::apps::signing_key::AppSigningKeys;
+use self::apps::stored::StoredApps;
 use self::apps::switch::AppSwitch;
 use self::audit::Audit;
 use self::backends::Backends;
@@ -101,9 +111,12 @@ use self::secrets::rotation::KeyRotation;
 use self::sessions::api_keys::ApiKeys;
 use self::sessions::approvals::HostApprovals;
 use self::sessions::credentials::Credentials;
+use self::sessions::guests::cookies::Guests;
+use self::sessions::guests::links::GuestLinks;
 use self::sessions::handover::Handover;
 use self::sessions::last_uses::LastUses;
 use self::sessions::own::Sessions;
+use self::sessions::public_url::ChosenPublicUrl;
 use self::sessions::tokens::TokenIssuer;
 use self::sign_in::confirmation::Confirmation;
 use self::sign_in::issuer::SessionIssuer;
@@ -123,6 +136,7 @@ pub(crate) struct Identity {
     pub accounts: Arc<Accounts>,
     pub api_keys: Arc<ApiKeys>,
     pub app_accounts: Arc<AppAccounts>,
+    pub app_icons: AppIcons,
     pub app_keys: Arc<AppSigningKeys>,
     pub app_switch: Arc<AppSwitch>,
     pub audit: Arc<Audit>,
@@ -138,6 +152,9 @@ pub(crate) struct Identity {
     pub device_grants: DeviceGrants,
     pub directory: Arc<DirectorySignIn>,
     pub grants: Arc<Grants>,
+    pub groups: Groups,
+    pub guest_links: GuestLinks,
+    pub guests: Guests,
     pub handover: Arc<Handover>,
     pub host_approvals: Arc<HostApprovals>,
     pub importer: Arc<Importer>,
@@ -155,6 +172,7 @@ pub(crate) struct Identity {
     pub profile: Arc<OwnAccount>,
     pub provider_lookup: Arc<ProviderLookup>,
     pub providers: Arc<Providers>,
+    pub public_url: ChosenPublicUrl,
     pub recovery: Arc<Recovery>,
     pub registration: Arc<Registration>,
     pub repeats: Arc<Repeats>,
@@ -166,6 +184,8 @@ pub(crate) struct Identity {
     pub shared_passwords: Arc<SharedPasswords>,
     pub sign_in: Arc<PasswordSignIn>,
     pub signing_keys: Arc<SigningKeys>,
+    pub ticks: TickAdministration,
+    pub stored_apps: StoredApps,
     pub token_inspection: Arc<TokenInspection>,
     pub tokens: Arc<TokenIssuer>,
     pub totp: Arc<Totp>,

@@ -56,6 +56,9 @@ impl Identity {
         {
             identity.policy.set_password_rule(rule);
         }
+        if config.public_url.is_none() && state.get(Setting::PublicUrl).is_none() {
+            identity.policy.set_public_url(state.chosen_public_url());
+        }
         Ok(identity)
     }
 
@@ -80,16 +83,26 @@ impl Identity {
         Ok(Some(warnings?))
     }
 
-    /// Applies the settings, at start and after a reload, and records the password rule for
-    /// commands.
+    /// Applies the settings, at start and after a reload, and records their outline for commands.
     pub async fn follow_settings(&self, config: &Config) -> super::Result<()> {
+        let outline = serde_json::json!(config.outline()).to_string();
+        let mut tx = self.store.write().await?;
+        tx.set(Setting::Outline, &outline).await?;
+        tx.commit().await?;
+        self.clients.follow(config).await
+    }
+
+    /// Applies what these apps ask of accounts.
+    pub fn follow_apps(&self, config: &Config) {
+        self.policy.follow(config);
+    }
+
+    /// For commands that are not given the server's settings.
+    pub async fn record_password_rule(&self, config: &Config) -> super::Result<()> {
         let rule = serde_json::json!(config.passwords.rule).to_string();
         let mut tx = self.store.write().await?;
         tx.set(Setting::PasswordRule, &rule).await?;
-        tx.commit().await?;
-        self.clients.follow(config).await?;
-        self.policy.follow(config);
-        Ok(())
+        Ok(tx.commit().await?)
     }
 
     pub async fn close(&self) {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::Identity;
+use super::access::groups::Groups;
+use super::access::ticks::TickAdministration;
 use super::accounts::administration::Accounts;
 use super::accounts::import::Importer;
 use super::accounts::own::OwnAccount;
@@ -14,8 +16,10 @@ use super::accounts::setup::Setup;
 use super::accounts::usernames::Usernames;
 use super::accounts::writer::AccountWriter;
 use super::apps::accounts::AppAccounts;
+use super::apps::icons::AppIcons;
 use super::apps::shared_password::SharedPasswords;
 use super::apps::signing_key::AppSigningKeys;
+use super::apps::stored::StoredApps;
 use super::apps::switch::AppSwitch;
 use super::audit::Audit;
 use super::backends::Backends;
@@ -49,9 +53,13 @@ use super::secrets::rotation::KeyRotation;
 use super::sessions::api_keys::ApiKeys;
 use super::sessions::approvals::HostApprovals;
 use super::sessions::credentials::Credentials;
+use super::sessions::guests::cookies::Guests;
+use super::sessions::guests::links::GuestLinks;
+use super::sessions::guests::openings::Openings;
 use super::sessions::handover::Handover;
 use super::sessions::last_uses::{LastUses, Uses};
 use super::sessions::own::Sessions;
+use super::sessions::public_url::ChosenPublicUrl;
 use super::sessions::tokens::TokenIssuer;
 use super::sign_in::address_limit::{AddressCounts, AddressLimits};
 use super::sign_in::confirmation::Confirmation;
@@ -290,6 +298,32 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         last_uses: last_uses.clone(),
     });
 
+    let public_url = ChosenPublicUrl {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        last_uses: last_uses.clone(),
+        handover: handover.clone(),
+    };
+
+    // Guests.
+    let guest_links = GuestLinks {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+    };
+    let guests = Guests {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        openings: Openings::default(),
+    };
+
     // Clients' grants.
     let grants = Arc::new(Grants {
         store: store.clone(),
@@ -298,7 +332,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         audit: audit.clone(),
         last_uses: last_uses.clone(),
         signing_keys: signing_keys.clone(),
-        issuer: config.public_url.clone(),
+        policy: policy.clone(),
         offline_life: config.sessions.lifetime,
     });
     let authorization_codes = Arc::new(AuthorizationCodes {
@@ -378,6 +412,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         transactions: transactions.clone(),
         address_limits: address_limits.clone(),
         accounts: accounts.clone(),
+        policy: policy.clone(),
         link_base: config.link_base.clone(),
         danger_show_reset_link: config.danger_show_reset_link,
     });
@@ -398,7 +433,26 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         transactions: transactions.clone(),
     });
 
+    // Who may open what.
+    let groups = Groups {
+        store: store.clone(),
+        policy: policy.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+        account_writer: account_writer.clone(),
+    };
+    let ticks = TickAdministration {
+        store: store.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+    };
+
     // What apps manage by themselves, and imports.
+    let app_icons = AppIcons {
+        store: store.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+    };
     let app_switch = Arc::new(AppSwitch {
         store: store.clone(),
         audit: audit.clone(),
@@ -426,6 +480,13 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         setup: setup.clone(),
         app_switch: app_switch.clone(),
     });
+    let stored_apps = StoredApps {
+        store: store.clone(),
+        clock: clock.clone(),
+        keyring: keyring.clone(),
+        audit: audit.clone(),
+        transactions: transactions.clone(),
+    };
     let importer = Arc::new(Importer {
         store: store.clone(),
         clock: clock.clone(),
@@ -507,14 +568,14 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         audit: audit.clone(),
         transactions: transactions.clone(),
         clients: clients.clone(),
-        public_url: config.public_url.clone(),
+        policy: policy.clone(),
     });
     let backchannel = Arc::new(Backchannel {
         store: store.clone(),
         clock: clock.clone(),
         clients: clients.clone(),
         signing_keys: signing_keys.clone(),
-        public_url: config.public_url.clone(),
+        policy: policy.clone(),
         proxy: config.outbound_proxy.clone(),
     });
 
@@ -549,6 +610,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         api_keys,
         app_accounts,
         app_keys,
+        app_icons,
         app_switch,
         audit,
         authorization_codes,
@@ -563,6 +625,9 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         device_grants,
         directory,
         grants,
+        groups,
+        guest_links,
+        guests,
         handover,
         host_approvals,
         importer,
@@ -580,6 +645,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         profile,
         provider_lookup,
         providers,
+        public_url,
         recovery,
         registration,
         repeats,
@@ -591,6 +657,8 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         shared_passwords,
         sign_in,
         signing_keys,
+        ticks,
+        stored_apps,
         token_inspection,
         tokens,
         totp,

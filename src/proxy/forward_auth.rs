@@ -116,7 +116,8 @@ pub(crate) fn original_request(
     // another app.
     let pinned = pinned_app(proxy, request);
     let app = app
-        .filter(|app| pinned.is_none_or(|name| name == app.name().as_bytes()) && !app.is_portal());
+        .filter(|app| pinned.is_none_or(|name| name == app.name().as_bytes()))
+        .filter(|app| !apps.only_serves_pages(app));
     let Some(app) = app else {
         return Err(BadSubrequest::UnknownHost(origin));
     };

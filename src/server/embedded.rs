@@ -20,9 +20,11 @@ use tokio_util::task::AbortOnDropHandle;
 use tower::{Layer, Service};
 
 use super::dispatch::Outcome;
+use super::listeners::hosting::InProcess;
 use super::site::{Site, build_apps};
 use crate::config::{Config, Sources};
-use crate::model::{Caller, SystemClock};
+use crate::gate::Holder;
+use crate::model::{Caller, GUEST_DISPLAY_NAME, GUEST_ROLE, GuestLink, SystemClock};
 use crate::web::cors;
 use crate::web::oauth_paths::RESOURCE_METADATA;
 use crate::web::peer::Peer;
@@ -68,7 +70,7 @@ pub struct Guard<S> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct User {
-    /// A UUID that never changes.
+    /// A UUID that never changes. For someone with a guest link, `guest:` and the link's id.
     pub id: String,
     /// An admin can change it.
     pub username: String,
@@ -76,11 +78,11 @@ pub struct User {
     pub name: String,
     /// Only if it was verified, or set by an admin.
     pub email: Option<String>,
-    /// `viewer`, `operator`, `site_admin`, `org_admin` or `super_admin`.
+    /// `viewer`, `operator`, `site_admin`, `org_admin` or `super_admin`; or `guest`.
     pub role: String,
     /// The names of the account's groups.
     pub groups: Vec<String>,
-    /// The ceiling of a scoped key or an OAuth token. `None` for any other credential.
+    /// The ceiling of a scoped key, an OAuth token or a guest link. `None` for all others.
     pub scopes: Option<Vec<String>>,
     /// Whether the sign-in passed a second factor.
     pub two_factor: bool,
@@ -114,7 +116,9 @@ impl Builder {
         let config = Config::load(self.sources).map_err(Error::of)?;
         let apps = build_apps(&config, |_| NOWHERE).map_err(Error::of)?;
         let clock = Arc::new(SystemClock);
-        let site = Site::open(config, apps, clock).await.map_err(Error::of)?;
+        let hosting = Arc::new(InProcess(NOWHERE));
+        let site = Site::open(config, apps, hosting, clock).await;
+        let site = site.map_err(Error::of)?;
         Ok(Doorward {
             _upkeep: Arc::new(site.start_upkeep()),
             site: Arc::new(site),
@@ -231,8 +235,8 @@ where
                 } => {
                     request.uri = nested_uri;
                     request.extensions.remove::<User>();
-                    if let Some(caller) = pass.caller() {
-                        request.extensions.insert(User::of(caller));
+                    if let Some(user) = User::of_holder(&pass.holder) {
+                        request.extensions.insert(user);
                     }
                     let request = Request::from_parts(request, body);
                     let app = move |request| inner.call(request);
@@ -250,7 +254,28 @@ where
 }
 
 impl User {
-    fn of(caller: &Caller) -> Self {
+    fn of_holder(holder: &Holder) -> Option<Self> {
+        match holder {
+            Holder::Account(grant) => Some(Self::of_account(&grant.caller)),
+            Holder::Guest(guest) => Some(Self::of_guest(&guest.link)),
+            _ => None,
+        }
+    }
+
+    fn of_guest(link: &GuestLink) -> Self {
+        Self {
+            id: link.guest_name(),
+            username: link.guest_name(),
+            name: GUEST_DISPLAY_NAME.into(),
+            email: None,
+            role: GUEST_ROLE.into(),
+            groups: Vec::new(),
+            scopes: Some(link.scopes()),
+            two_factor: false,
+        }
+    }
+
+    fn of_account(caller: &Caller) -> Self {
         let account = &caller.account;
         Self {
             id: account.id.to_string(),

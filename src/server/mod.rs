@@ -15,16 +15,19 @@ mod unread_body;
 mod verify;
 
 pub(crate) use error::StartError;
+pub(crate) use listeners::hosting::Offline;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::connection_limit::ConnectionLimit;
+use self::listeners::hosting::Listening;
 use self::listeners::{Bindings, Listener, configured_address};
 use self::site::{Site, build_apps};
 use self::tls::Certificates;
@@ -38,14 +41,14 @@ const DRAIN: Duration = Duration::from_secs(5);
 
 pub(crate) struct Server {
     pub control: Arc<Control>,
-    listeners: Vec<Listener>,
+    /// Each listener, as it is opened.
+    listeners: UnboundedReceiver<Listener>,
 }
 
 /// The part of a server that stays in reach while it runs.
 pub(crate) struct Control {
     site: Arc<Site>,
-    certificates: Arc<Certificates>,
-    bindings: Bindings,
+    hosting: Arc<Listening>,
 }
 
 impl Server {
@@ -58,17 +61,20 @@ impl Server {
     pub async fn bind(config: Config, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
         let certificates = Certificates::read(&config).map_err(StartError::Settings)?;
         // Before the store is opened, so that a taken port leaves no data behind.
-        let (bindings, mut listeners) = Bindings::bind(&config)?;
+        let (bindings, listeners) = Bindings::bind(&config)?;
         let apps = bindings.apps(&config)?;
-        let for_metrics = config.metrics_listen.map(Listener::bind).transpose()?;
+        let for_metrics = config.metrics_listen.map(|at| bindings.listen(at));
+        let for_metrics = for_metrics.transpose()?;
+        let hosting = Arc::new(Listening {
+            bindings,
+            certificates: Arc::new(certificates),
+        });
 
-        let mut site = Site::open(config, apps, clock).await?;
-        site.metrics_listener = for_metrics.as_ref().map(|listener| listener.address);
-        listeners.extend(for_metrics);
+        let mut site = Site::open(config, apps, hosting.clone(), clock).await?;
+        site.metrics_listener = for_metrics;
         let control = Control {
             site: Arc::new(site),
-            certificates: Arc::new(certificates),
-            bindings,
+            hosting,
         };
         Ok(Self {
             control: Arc::new(control),
@@ -78,24 +84,28 @@ impl Server {
 
     /// Serves until `stop` is cancelled, then drains the connections and closes the store.
     pub async fn run(self, stop: CancellationToken) {
-        let Self { control, listeners } = self;
+        let Self {
+            control,
+            mut listeners,
+        } = self;
         let gate = control.gate();
         let gauge = gate.identity.metrics().connections.clone();
         let tasks = TaskTracker::new();
         let acceptor = Acceptor {
-            tls: control.certificates.acceptor(),
+            tls: control.hosting.certificates.acceptor(),
             site: control.site.clone(),
             limit: ConnectionLimit::new(gate.config.limits.connections, gauge),
             tasks: tasks.clone(),
-            stop: stop.clone(),
         };
         let upkeep = control.site.start_upkeep();
-        for listener in listeners {
+        while let Some(Some(listener)) = stop.run_until_cancelled(listeners.recv()).await {
+            let closed = listener.stop.clone();
             let accepting = acceptor.clone().run(listener);
-            tasks.spawn(stop.clone().run_until_cancelled_owned(accepting));
+            tasks.spawn(closed.run_until_cancelled_owned(accepting));
         }
 
-        stop.cancelled().await;
+        drop(listeners);
+        control.hosting.bindings.close_all();
         tasks.close();
         if timeout(DRAIN, tasks.wait()).await.is_err() {
             tracing::info!("closing {} connections that are still busy", tasks.len());
@@ -113,7 +123,7 @@ impl Control {
     /// Takes the apps, their rules and the certificates from new settings: all of them, or none.
     pub async fn reload(&self, new: &Config) -> Result<(), StartError> {
         let gate = self.gate();
-        let needs_restart = new.public_url != gate.config.public_url
+        let needs_restart = new.named_public_url() != gate.config.named_public_url()
             || new.tls.is_some() != gate.config.tls.is_some()
             || new.public != gate.config.public;
         if needs_restart {
@@ -121,26 +131,14 @@ impl Control {
                 "changing public_url or public, or switching TLS on or off, takes a restart".into(),
             ));
         }
-        let apps = self.bindings.apps(new)?;
-        let certificates = Certificates::read(new).map_err(StartError::Settings)?;
+        self.hosting.bindings.apps(new)?;
+        Certificates::read(new).map_err(StartError::Settings)?;
 
-        let identity = &gate.identity;
-        dialects::prepare(identity, new)
+        dialects::prepare(&gate.identity, new)
             .await
             .map_err(StartError::Settings)?;
-        identity
-            .backends
-            .serve(apps.backends())
-            .await
-            .map_err(StartError::Record)?;
-        identity
-            .follow_settings(new)
-            .await
-            .map_err(StartError::Record)?;
-
-        *gate.apps.write() = apps;
-        self.certificates.replace(certificates);
-        Ok(())
+        let deployed = gate.deploy(new.clone(), self.hosting.clone()).await;
+        deployed.map_err(StartError::Record)
     }
 }
 
@@ -151,7 +149,6 @@ struct Acceptor {
     site: Arc<Site>,
     limit: ConnectionLimit,
     tasks: TaskTracker,
-    stop: CancellationToken,
 }
 
 impl Acceptor {
@@ -172,7 +169,7 @@ impl Acceptor {
             };
             let tls = self.tls.clone();
             let site = self.site.clone();
-            let stop = self.stop.child_token();
+            let stop = listener.stop.child_token();
             self.tasks
                 .spawn(connection::serve(stream, peer, tls, site, stop));
         }

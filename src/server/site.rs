@@ -10,7 +10,7 @@ use super::bodies::BodyBudget;
 use super::error::StartError;
 use super::probes;
 use crate::config::{AppConfig, Config};
-use crate::gate::{Apps, Gate, Routes};
+use crate::gate::{Apps, Gate, Hosting, Routes};
 use crate::identity::Identity;
 use crate::model::Clock;
 use crate::{api, dialects, oauth, pages};
@@ -28,13 +28,11 @@ impl Site {
     pub async fn open(
         config: Config,
         apps: Apps,
+        hosting: Arc<dyn Hosting>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, StartError> {
         let identity = Identity::open(&config, clock).await?;
-        identity
-            .follow_settings(&config)
-            .await
-            .map_err(StartError::Record)?;
+
         identity
             .upkeep
             .apply_session_limits(config.sessions)
@@ -53,18 +51,16 @@ impl Site {
         dialects::prepare(&identity, &config)
             .await
             .map_err(StartError::Settings)?;
-        identity
-            .backends
-            .serve(apps.backends())
-            .await
-            .map_err(StartError::Record)?;
 
         let routes = pages::routes()
             .with("/_doorward/api/v1", &api::all_routes())
             .with("", &oauth::routes())
             .get("/_doorward/openapi.json", api::document)
             .get(probes::METRICS, probes::metrics_by_key);
-        let gate = Gate::new(identity, config, apps);
+        let gate = Gate::new(identity, config.clone(), apps);
+        gate.deploy(config, hosting)
+            .await
+            .map_err(StartError::Record)?;
         Ok(Self {
             gate: Arc::new(gate),
             routes,
@@ -76,7 +72,9 @@ impl Site {
     /// Upkeep runs until the handle is dropped.
     pub fn start_upkeep(&self) -> AbortOnDropHandle<()> {
         let gate = self.gate.clone();
-        let task = tokio::spawn(async move { gate.identity.upkeep.run().await });
+        let task = tokio::spawn(async move {
+            tokio::join!(gate.identity.upkeep.run(), gate.follow_changes());
+        });
         AbortOnDropHandle::new(task)
     }
 }

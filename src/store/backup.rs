@@ -28,6 +28,11 @@ const TABLES: &[(&str, i64)] = &[
     ("backend_links", 2),
     ("clients", 4),
     ("logout_notices", 4),
+    ("app_icons", 5),
+    ("apps", 5),
+    ("account_groups", 5),
+    ("ticks", 5),
+    ("guest_links", 5),
 ];
 
 pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static str> {

@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::ServerState;
-use crate::model::{Caller, Client, Digest, Origin, Timestamp};
+use crate::model::{Caller, Client, Digest, GuestLink, Origin, Secret, Timestamp};
 
 const STRIPES: usize = 8192;
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
@@ -27,6 +27,7 @@ const REFUSAL_LIFE: Duration = Duration::from_secs(10);
 /// In the change log, these stand in for an account's id, so that no account's entries are voided.
 pub(super) const CLIENTS_CHANGED: Uuid = Uuid::from_u128(1);
 pub(super) const LOGOUTS_QUEUED: Uuid = Uuid::from_u128(2);
+pub(super) const GUEST_LINKS_CHANGED: Uuid = Uuid::from_u128(3);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
@@ -35,6 +36,8 @@ pub(crate) struct Cache {
     refusals: quick_cache::sync::Cache<Digest, (Mark, Timestamp, Refusal)>,
     state: RwLock<Option<(Mark, Arc<ServerState>)>>,
     clients: quick_cache::sync::Cache<String, (Mark, Arc<StoredClient>)>,
+    /// By the id of their link. `None` stands for a link that is gone.
+    guests: quick_cache::sync::Cache<Uuid, (Mark, Option<Arc<Guest>>)>,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
     /// The stamp of the last change that voided everything.
@@ -47,6 +50,8 @@ pub(crate) struct Cache {
     pub changed: Notify,
     /// Wakes its one waiter when there may be a new logout notice.
     pub logouts_queued: Notify,
+    /// Wakes its one waiter when anything may have changed, such as the stored apps.
+    pub all_changed: Notify,
 }
 
 /// What a credential was found to prove.
@@ -60,6 +65,16 @@ pub(crate) struct Grant {
     /// The caller's identity headers, made at the first use.
     pub headers: OnceLock<[HeaderValue; 7]>,
     /// What has been signed of the caller, for the apps that ask for that.
+    pub statements: RwLock<Vec<Statement>>,
+}
+
+/// A guest link, with what a check needs to know of it.
+pub(crate) struct Guest {
+    pub link: GuestLink,
+    /// The guest can do nothing that this caller could not.
+    pub maker: Option<Caller>,
+    /// The value of the link's cookie.
+    pub cookie: Secret,
     pub statements: RwLock<Vec<Statement>>,
 }
 
@@ -113,6 +128,7 @@ impl Cache {
             refusals: quick_cache::sync::Cache::new(entries.min(4096)),
             state: RwLock::default(),
             clients: quick_cache::sync::Cache::new(entries.min(1024)),
+            guests: quick_cache::sync::Cache::new(entries.min(1024)),
             counter: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             flushed: AtomicU64::new(0),
@@ -120,6 +136,7 @@ impl Cache {
             trusted_until: AtomicU64::new(0),
             changed: Notify::new(),
             logouts_queued: Notify::new(),
+            all_changed: Notify::new(),
         }
     }
 
@@ -172,6 +189,19 @@ impl Cache {
             .insert(stored.client.id.clone(), (mark, stored));
     }
 
+    /// What is known of a link: its guest, or that it is gone.
+    pub fn guest(&self, link: Uuid) -> Option<Option<Arc<Guest>>> {
+        let (mark, guest) = self.guests.get(&link)?;
+        let maker = guest.as_ref().and_then(|guest| guest.link.maker);
+        let is_current = self.holds_for(GUEST_LINKS_CHANGED, mark)
+            && maker.is_none_or(|maker| self.holds_for(maker, mark));
+        is_current.then_some(guest)
+    }
+
+    pub fn keep_guest(&self, link: Uuid, mark: Mark, guest: Option<Arc<Guest>>) {
+        self.guests.insert(link, (mark, guest));
+    }
+
     /// Voids what is known of one account, or everything.
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
@@ -181,6 +211,9 @@ impl Cache {
         };
         last_change.fetch_max(stamp, SeqCst);
         self.changed.notify_one();
+        if account.is_none() {
+            self.all_changed.notify_one();
+        }
         if account.is_none_or(|id| id == LOGOUTS_QUEUED) {
             self.logouts_queued.notify_one();
         }

@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use sqlx::SqlitePool;
 
-pub(crate) use self::cache::{Cache, Grant, Refusal, Statement, StoredClient};
+pub(crate) use self::cache::{Cache, Grant, Guest, Refusal, Statement, StoredClient};
 pub(crate) use self::counters::Counters;
 pub(crate) use self::error::Error;
 use self::error::Result;
@@ -31,6 +31,7 @@ pub(crate) use self::open::{FORMAT, OpenError, private_file};
 pub(crate) use self::postgres::require_own_session;
 pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
+pub(crate) use self::tables::apps::AppRow;
 pub(crate) use self::tables::failures::Failures;
 pub(crate) use self::tables::logout_notices::LogoutNotice;
 pub(crate) use self::tables::settings::{ServerState, Setting};

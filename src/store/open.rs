@@ -32,6 +32,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
         include_str!("../../migrations/0003_session_hosts.sql"),
     ),
     ("clients", include_str!("../../migrations/0004_clients.sql")),
+    ("apps", include_str!("../../migrations/0005_apps.sql")),
 ];
 
 /// The format that this release writes.

@@ -78,6 +78,9 @@ pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
     let is_provider = !config.clients.is_empty() || config.apps.iter().any(|app| app.oauth);
     let mut sites = Vec::new();
     for app in apps.with_portal() {
+        if app.config.host.is_none() && apps.only_serves_pages(app) {
+            continue;
+        }
         let mut site = Site::of(app, options.proxy, &ports);
         // A client can be added at any time. Until then, Doorward passes these on to an upstream.
         if app.signs_in && (is_provider || app.config.upstream.is_some()) {

@@ -10,7 +10,8 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{Dialect, Routes};
 use crate::identity::Error;
 use crate::identity::backends::Backend;
-use crate::model::Caller;
+use crate::model::TickLevel;
+use crate::model::{Caller, Origin};
 use crate::outside::upstream::Upstream;
 use crate::web::cookies;
 
@@ -27,6 +28,8 @@ pub(crate) struct App {
     /// Whether `public_url` leads to it, which makes its browser sessions the ones that other apps'
     /// rest on.
     pub signs_in: bool,
+    /// The server's, so that a request reads it without a lock, and sees one value throughout.
+    pub public_url: Option<Origin>,
     pub dialect: Option<&'static dyn Dialect>,
     /// The cookies in which the dialects of other apps on its host name keep their tokens.
     pub(crate) neighbours_cookies: Vec<&'static str>,
@@ -55,8 +58,10 @@ impl App {
             .iter()
             .filter(|other| other.name != *name && share_host_name(config, other))
             .collect();
-        // Cookies ignore ports, so apps on one host name would overwrite each other's.
-        let cookie = if neighbours.is_empty() {
+        // Cookies ignore ports, so apps on one host name would overwrite each other's. A stored app
+        // always has a name of its own, so that adding one renames no cookie and signs nobody out.
+        let is_alone = !config.is_stored && neighbours.iter().all(|other| other.is_stored);
+        let cookie = if is_alone {
             cookies::SESSION.into()
         } else {
             format!("{}_{name}", cookies::SESSION)
@@ -87,6 +92,7 @@ impl App {
             cookie,
             listener,
             signs_in: false,
+            public_url: None,
             dialect,
             neighbours_cookies,
             routes,
@@ -112,6 +118,11 @@ impl App {
 
     /// Whether the caller is among those whom its rules choose from.
     pub fn has_member(&self, caller: &Caller) -> bool {
+        self.could_have_member(caller) && caller.ticks.level(self.name()) != TickLevel::Closed
+    }
+
+    /// Like [`Self::has_member`], whatever the ticks say.
+    pub fn could_have_member(&self, caller: &Caller) -> bool {
         caller.belongs_to(self.name(), self.config.organization.as_deref())
     }
 
@@ -127,6 +138,11 @@ impl App {
             ));
         }
         Ok(())
+    }
+
+    /// What people see it called.
+    pub fn title(&self) -> &str {
+        self.config.title.as_deref().unwrap_or(self.name())
     }
 
     pub fn name(&self) -> &str {

@@ -2,7 +2,9 @@
 
 pub(super) mod app;
 pub(super) mod dialect;
+mod new_address;
 mod review;
+pub(super) mod stored;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -10,7 +12,7 @@ use std::sync::Arc;
 
 use self::app::{App, PORTAL};
 use self::dialect::Dialect;
-use crate::config::{AppConfig, Config};
+use crate::config::{AppConfig, Config, LeftOut};
 use crate::identity::backends::Backend;
 use crate::model::{Host, Origin};
 use crate::web::cookies;
@@ -22,6 +24,11 @@ pub(crate) struct Apps {
     /// Those with a wildcard host, by the name that follows `*.`.
     by_parent: HashMap<String, Vec<Arc<App>>>,
     public_url: Option<Origin>,
+    /// Their hosts lead nowhere.
+    left_out: Vec<LeftOut>,
+    /// Where the portal is served, or would be.
+    main_listener: SocketAddr,
+    adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
 }
 
 impl Apps {
@@ -32,8 +39,57 @@ impl Apps {
         listener: impl Fn(&AppConfig) -> SocketAddr,
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
-        let mut configs = config.apps.clone();
         let public_url = config.public_url.as_ref();
+        let mut apps = Self::build(config.apps.clone(), public_url, listener, adapter)?;
+        for app in &config.left_out {
+            apps.withhold(app);
+        }
+        Ok(apps)
+    }
+
+    /// Keeps the host of an app that is left out from falling to an app with looser rules.
+    fn withhold(&mut self, app: &LeftOut) {
+        if let Some(host) = app.host.as_ref().filter(|host| !host.is_wildcard()) {
+            self.by_host.entry(host.name.clone()).or_default();
+        }
+        self.left_out.push(app.clone());
+    }
+
+    /// Whether `app` would get this origin only because the app that names it is left out. The
+    /// sign-in host always answers, so that an admin can mend that.
+    fn is_withheld_from(&self, app: &App, origin: &Origin) -> bool {
+        let names_origin = |other: &LeftOut| {
+            let host = other.host.as_ref();
+            other.listen == app.config.listen
+                && host.is_some_and(|host| host.covers_name(&origin.host))
+        };
+        let is_sign_in_host = |url: &Origin| url.host.name == origin.host.name;
+        self.left_out.iter().any(names_origin)
+            && app.config.host.is_none()
+            && !self.public_url.as_ref().is_some_and(is_sign_in_host)
+    }
+
+    /// The same apps as they would stand under another `public_url`.
+    pub fn with_public_url(&self, public_url: &Origin) -> Result<Self, String> {
+        let mut configs: Vec<_> = self.protected().map(|app| app.config.clone()).collect();
+        // The placeholder of an install without apps gives way to a real app at that address.
+        let takes_address = |app: &AppConfig| !app.dialect_is_implied && stands_at(app, public_url);
+        if configs.iter().any(takes_address) {
+            configs.retain(|app| !app.dialect_is_implied);
+        }
+        let listener = |config: &AppConfig| match self.named(&config.name) {
+            Some(app) => app.listener,
+            None => self.main_listener,
+        };
+        Self::build(configs, Some(public_url), listener, self.adapter)
+    }
+
+    fn build(
+        mut configs: Vec<AppConfig>,
+        public_url: Option<&Origin>,
+        listener: impl Fn(&AppConfig) -> SocketAddr,
+        adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
+    ) -> Result<Self, String> {
         let sign_in_index = public_url.map(|url| find_or_add_sign_in_app(&mut configs, url));
 
         let mut all = Vec::new();
@@ -41,6 +97,7 @@ impl Apps {
         let mut by_parent: HashMap<String, Vec<Arc<App>>> = HashMap::new();
         for (index, app_config) in configs.iter().enumerate() {
             let mut app = App::new(app_config, listener(app_config), &configs, adapter)?;
+            app.public_url = public_url.cloned();
             if sign_in_index == Some(index) {
                 app.signs_in = true;
                 if app.is_portal() {
@@ -65,12 +122,29 @@ impl Apps {
             by_host,
             by_parent,
             public_url: public_url.cloned(),
+            left_out: Vec::new(),
+            main_listener: listener(&AppConfig::named(PORTAL.into())),
+            adapter,
         })
+    }
+
+    pub fn public_url(&self) -> Option<&Origin> {
+        self.public_url.as_ref()
+    }
+
+    pub fn main_listener(&self) -> SocketAddr {
+        self.main_listener
     }
 
     /// The apps that the operator set up, which leaves out the portal.
     pub fn protected(&self) -> impl Iterator<Item = &Arc<App>> {
         self.all.iter().filter(|app| !app.is_portal())
+    }
+
+    /// Whether it protects nothing: the portal, or the placeholder once real apps stand beside it.
+    pub fn only_serves_pages(&self, app: &App) -> bool {
+        let has_stored_apps = || self.all.iter().any(|other| other.config.is_stored);
+        app.is_portal() || app.config.dialect_is_implied && has_stored_apps()
     }
 
     pub fn backends(&self) -> Vec<Arc<Backend>> {
@@ -97,6 +171,7 @@ impl Apps {
             .flatten()
             .flatten()
             .find(|app| app.listener == listener && app.config.answers_at(origin))
+            .filter(|app| !self.is_withheld_from(app, origin))
     }
 
     /// The apps whose `host` has this name. A wildcard never gets a name that an app has exactly,
@@ -129,7 +204,9 @@ impl Apps {
         let unnamed = self
             .on_any_host()
             .find(|app| is_on_port(app) && self.is_own_host(app, origin));
-        unnamed.or(named)
+        unnamed
+            .filter(|app| !self.is_withheld_from(app, origin))
+            .or(named)
     }
 
     /// The app that a person would reach by typing an address with this origin.
@@ -138,6 +215,7 @@ impl Apps {
         self.at(origin)
             .or_else(|| self.on_any_host().find(is_on_port))
             .or_else(|| self.on_any_host().find(|app| app.config.listen.is_none()))
+            .filter(|app| !self.is_withheld_from(app, origin))
     }
 
     fn on_any_host(&self) -> impl Iterator<Item = &Arc<App>> {
@@ -156,10 +234,7 @@ impl Apps {
 /// The index of the app at `public_url`. If there is none, the portal is added to stand there. A
 /// wildcard does not count: the sign-in host is not one of its labels.
 fn find_or_add_sign_in_app(configs: &mut Vec<AppConfig>, public_url: &Origin) -> usize {
-    let is_at_public_url = |app: &AppConfig| {
-        app.listen.is_none() && !app.has_wildcard_host() && app.answers_at(public_url)
-    };
-    if let Some(index) = configs.iter().position(is_at_public_url) {
+    if let Some(index) = configs.iter().position(|app| stands_at(app, public_url)) {
         return index;
     }
     configs.push(AppConfig {
@@ -167,4 +242,8 @@ fn find_or_add_sign_in_app(configs: &mut Vec<AppConfig>, public_url: &Origin) ->
         ..AppConfig::named(PORTAL.into())
     });
     configs.len() - 1
+}
+
+fn stands_at(app: &AppConfig, public_url: &Origin) -> bool {
+    app.listen.is_none() && !app.has_wildcard_host() && app.answers_at(public_url)
 }

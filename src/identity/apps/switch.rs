@@ -7,7 +7,7 @@ use crate::identity::accounts::setup::Setup;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Me, OpenError, Result, SetupProof};
-use crate::model::{Account, AuditEntry, Source, Switch};
+use crate::model::{Account, AuditEntry, Source, Switch, TickLevel};
 use crate::store::{Setting, Store, Tx};
 
 /// Proof that the caller may manage one app's own accounts and its switch.
@@ -71,11 +71,16 @@ impl AppSwitch {
                 let belongs_to_app = me
                     .caller()
                     .belongs_to(&app.name, app.organization.as_deref());
+                let may_write = me.caller().ticks.level(&app.name) == TickLevel::Open;
                 manager.by = Some(me);
-                if belongs_to_app && (is_confined || manager.is_admin()) {
+                if belongs_to_app && may_write && (is_confined || manager.is_admin()) {
                     return Ok(manager);
                 }
-                Error::Forbidden("This takes an administrator, or one of this app's own users.")
+                if may_write {
+                    Error::Forbidden("This takes an administrator, or one of this app's own users.")
+                } else {
+                    Error::Forbidden("Your account may change nothing in this app.")
+                }
             }
             Err(error) => error,
         };

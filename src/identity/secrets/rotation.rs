@@ -10,6 +10,7 @@ use super::key_file;
 use super::keyring::{self, Keyring};
 use crate::config::Config;
 use crate::identity::apps::signing_key::APP_KEY;
+use crate::identity::apps::stored::APP_SECRETS;
 use crate::identity::audit::Audit;
 use crate::identity::backends::PROXY_SECRET;
 use crate::identity::clients::registry::CLIENT_SECRET;
@@ -65,6 +66,7 @@ impl KeyRotation {
         self.reseal_accounts(&mut tx, &new).await?;
         self.reseal_providers(&mut tx, &new).await?;
         self.reseal_clients(&mut tx, &new).await?;
+        self.reseal_apps(&mut tx, &new).await?;
         self.reseal_settings(&mut tx, &new).await?;
         // What is half done rests on the old key, and must be begun again.
         for purpose in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
@@ -114,6 +116,16 @@ impl KeyRotation {
             if let Some(sealed) = &stored.secret {
                 let resealed = self.reseal(new, CLIENT_SECRET, id, sealed)?;
                 tx.set_client_secret(id, &resealed).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn reseal_apps(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        for app in tx.apps().await? {
+            if let Some(sealed) = &app.secrets {
+                let resealed = self.reseal(new, APP_SECRETS, &app.name, sealed)?;
+                tx.set_app_secrets(&app.name, &resealed).await?;
             }
         }
         Ok(())

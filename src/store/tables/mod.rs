@@ -1,6 +1,9 @@
 //! The queries, a file for each table. Each is written once for both engines.
 
+mod access;
 pub(super) mod accounts;
+mod app_icons;
+pub(super) mod apps;
 pub(super) mod audit;
 pub(super) mod backend_links;
 mod batches;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::model::Origin;
 use crate::store::sql::values;
 use crate::store::{Conn, Result, Store, Tx};
 
@@ -36,8 +37,12 @@ pub(crate) enum Setting<'a> {
     TokenKeys,
     /// The ids of the clients in the config file of the server that ran last, in JSON.
     DeclaredClients,
-    /// That of the server that ran last, for commands that are not given its settings.
+    /// The setting of the server that ran last, for commands that are not given its settings.
     PublicUrl,
+    /// The one that an admin has chosen on the pages. It counts where no setting names one.
+    ChosenPublicUrl,
+    /// Where the declared apps of the server that ran last stand, in JSON.
+    Outline,
     /// Present while a large import holds the write lock.
     LongWrite,
 }
@@ -61,6 +66,8 @@ impl Setting<'_> {
             Self::TokenKeys => "token_keys".into(),
             Self::DeclaredClients => "declared_clients".into(),
             Self::PublicUrl => "public_url".into(),
+            Self::ChosenPublicUrl => "chosen_public_url".into(),
+            Self::Outline => "outline".into(),
             Self::LongWrite => "long_write".into(),
         }
     }
@@ -84,6 +91,10 @@ impl ServerState {
             let app = name.strip_prefix(&prefix)?;
             Some((app, key.as_str()))
         })
+    }
+
+    pub fn chosen_public_url(&self) -> Option<Origin> {
+        self.get(Setting::ChosenPublicUrl)?.parse().ok()
     }
 
     pub fn setup_done(&self) -> bool {
