@@ -33,6 +33,10 @@ pub(super) struct Connector {
     tls: Option<Tls>,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; set upstream_ca to the app's own certificate, or to its authority's")]
+pub(super) struct BadCertificate(pub io::Error);
+
 struct Tls {
     name: ServerName<'static>,
     http1_only: TlsConnector,
@@ -137,8 +141,7 @@ async fn connect_unix(_: &Path) -> io::Result<Box<dyn Stream>> {
 fn explain_certificate(error: io::Error) -> BoxError {
     let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
     if let Some(rustls::Error::InvalidCertificate(_)) = cause {
-        let hint = "set upstream_ca to the app's own certificate, or to its authority's";
-        return format!("{error}; {hint}").into();
+        return BadCertificate(error).into();
     }
     error.into()
 }

@@ -2,24 +2,30 @@
 
 mod connection;
 mod connector;
+mod favicon;
 mod pool;
+mod probe;
 
 use axum::BoxError;
 use axum::body::Body;
 use axum::response::Response;
 use http::{Method, Request};
 use http_body::Body as _;
+use tokio::sync::Mutex;
 
 use self::connection::{Connection, Failure};
 use self::connector::Connector;
 use self::pool::Pool;
+pub(crate) use self::probe::{Health, Probe, Problem};
 use crate::config::{AppConfig, Transport, UpstreamAddress};
-use crate::model::overrides_method;
+use crate::model::{Timestamp, overrides_method};
 
 pub(crate) struct Upstream {
     pub address: UpstreamAddress,
     connector: Connector,
     pool: Pool,
+    /// When it was last tried for the launcher, and with what result.
+    last_health: Mutex<Option<(Timestamp, Health)>>,
 }
 
 /// The kinds of request that differ in which version of HTTP can carry them.
@@ -44,6 +50,7 @@ impl Upstream {
             address: address.clone(),
             connector: Connector::new(address, config.upstream_ca.as_deref())?,
             pool: Pool::default(),
+            last_health: Mutex::default(),
         })
     }
 
