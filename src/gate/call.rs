@@ -49,6 +49,18 @@ impl Call {
         }))
     }
 
+    /// The same request, with its body in another encoding.
+    pub fn with_body(&self, body: Bytes) -> Self {
+        Self(Arc::new(CallParts {
+            gate: self.gate.clone(),
+            visit: self.visit.clone(),
+            headers: self.headers.clone(),
+            body,
+            parameter: self.parameter.clone(),
+            device: self.device.clone(),
+        }))
+    }
+
     pub fn identity(&self) -> &Identity {
         &self.gate.identity
     }
@@ -83,7 +95,7 @@ impl Call {
             door: door.under(self.gate.config.sessions),
             source: self.source(),
             device: self.device.mark.clone(),
-            for_all_apps: self.visit.is_at_sign_in_host(&self.gate.config),
+            for_all_apps: self.visit.is_at_sign_in_host(),
             provider_session: None,
         }
     }
@@ -131,7 +143,7 @@ impl Call {
         let app = &self.visit.app.config;
         let is_known = (app.host.is_some() && !app.has_wildcard_host())
             || origin.host.is_loopback()
-            || self.gate.config.public_url.as_ref() == Some(origin);
+            || self.visit.public_url() == Some(origin);
         is_known.then_some(origin)
     }
 

@@ -25,6 +25,8 @@ pub(crate) struct Form {
     error: Option<Error>,
     /// What the fields hold before anything is typed.
     initial: Vec<(String, String)>,
+    /// Whether a check box that was not sent counts as unticked.
+    ticks_were_sent: bool,
 }
 
 impl Form {
@@ -36,12 +38,14 @@ impl Form {
             cookie,
             error: None,
             initial: Vec::new(),
+            ticks_were_sent: false,
         }
     }
 
     pub fn failed(call: &Call, error: Error) -> Self {
         Self {
             error: Some(error),
+            ticks_were_sent: true,
             ..Self::new(call)
         }
     }
@@ -64,6 +68,14 @@ impl Form {
             self.initial.push((field.into(), value.into()));
         }
         self
+    }
+
+    /// For a page on which the form that failed is not the one with the check boxes.
+    pub fn with_initial_ticks(self) -> Self {
+        Self {
+            ticks_were_sent: false,
+            ..self
+        }
     }
 
     /// What was typed, if the form is being shown again, or else the field's initial value.
@@ -92,7 +104,7 @@ impl Form {
     /// For check boxes, of which only the ticked ones are sent.
     pub fn is_ticked(&self, field: &str, value: &str) -> bool {
         let is_match = |(name, held): &(String, String)| name == field && held == value;
-        if self.error.is_some() {
+        if self.ticks_were_sent {
             self.call.form_fields().any(|pair| is_match(&pair))
         } else {
             self.initial.iter().any(is_match)

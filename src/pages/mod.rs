@@ -8,7 +8,7 @@ mod assets;
 mod challenge;
 mod confirm;
 pub(crate) mod form;
-mod home;
+mod launcher;
 mod next;
 pub(crate) mod notice;
 pub(crate) mod paths;
@@ -25,9 +25,9 @@ use crate::gate::Routes;
 
 pub(crate) fn routes() -> Routes {
     Routes::default()
-        .get("/_doorward", home::show)
         .get("/_doorward/assets/{name}", assets::asset)
         .get(paths::WORKER, worker::script)
+        .with("", &launcher::routes())
         .with("", &sign_in::routes())
         .with("", &account::routes())
         .with("/_doorward", &admin::routes())

@@ -13,6 +13,8 @@ pub(super) const ENTER: &str = "/_doorward/enter";
 pub(super) const HANDOVER: &str = "/_doorward/handover";
 /// Gives an app's frontend its tokens.
 pub(super) const HANDOFF: &str = "/_doorward/handoff";
+/// At an address that is proposed as `public_url`: shows that the browser can reach it.
+pub(crate) const NEW_ADDRESS: &str = "/_doorward/new-address";
 /// A service worker's scope is the folder of its script.
 pub(super) const WORKER: &str = "/_doorward/worker.js";
 
@@ -20,3 +22,4 @@ pub(super) const PROFILE: &str = "/_doorward/account";
 pub(super) const SECURITY: &str = "/_doorward/account/security";
 pub(super) const SESSIONS: &str = "/_doorward/account/sessions";
 pub(super) const KEYS: &str = "/_doorward/account/keys";
+pub(super) const APPS: &str = "/_doorward/admin/apps";

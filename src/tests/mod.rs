@@ -19,7 +19,9 @@ macro_rules! on_both_engines {
     )+};
 }
 
+mod access;
 mod api;
+mod app_pages;
 mod clients;
 mod gate;
 mod identity;

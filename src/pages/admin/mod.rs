@@ -1,10 +1,13 @@
 //! The pages of administrators.
 
+mod access;
+mod address;
 mod apps;
 mod audit;
 mod choices;
 mod clients;
 mod guards;
+mod guest_links;
 mod mail;
 mod organizations;
 mod presets;
@@ -36,9 +39,16 @@ pub(super) fn routes() -> Routes {
         .post("/admin/clients/-", clients::create)
         .get("/admin/clients/{id}", clients::show)
         .post("/admin/clients/{id}", clients::submit)
-        .get("/admin/apps", apps::show)
+        .with("", &apps::routes())
+        .get("/admin/address", address::show)
+        .post("/admin/address", address::propose)
+        .get("/admin/address/return", address::bind)
+        .get("/new-address", address::arrive)
+        .get("/admin/apps/{name}/links", guest_links::show)
+        .post("/admin/apps/{name}/links", guest_links::submit)
         .get("/admin/mail", mail::show)
         .post("/admin/mail", mail::send_test)
         .get("/admin/audit", audit::show)
         .get("/admin/audit.csv", audit::export)
+        .with("", &access::routes())
 }

@@ -1,25 +1,23 @@
-//! The apps and their rules, as the settings have them, and who may open an address.
+//! The card that answers "who may open this URL?".
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use askama::Template;
 
-use super::guards::Reader;
-use crate::gate::{App, Explanation};
+use crate::gate::Explanation;
 use crate::identity::{AccountFilter, Error};
 use crate::model::Paging;
-use crate::pages::notice::Page;
+use crate::pages::admin::guards::Reader;
 use crate::pages::shell::Shell;
 
 /// How many accounts are tried when none is named.
 const MAX_TRIED: i64 = 200;
 
 #[derive(Template)]
-#[template(path = "admin/apps.html")]
-struct Apps<'a> {
-    shell: &'a Shell,
-    apps: Vec<Arc<App>>,
+#[template(path = "admin/apps/tester.html")]
+pub(super) struct Tester {
+    /// Of the page that holds the card.
+    pub shell: Shell,
     answer: Option<Answer>,
 }
 
@@ -36,12 +34,13 @@ struct Admitted {
     has_more: bool,
 }
 
-pub(super) async fn show(reader: Reader) -> Page {
+/// Answers the question in the query, if it has one.
+pub(super) async fn run(reader: &Reader) -> Tester {
     let call = &reader.call;
     let mut answer = None;
     let mut error = None;
     if let Some(url) = call.query("url") {
-        match explain(&reader, &url).await {
+        match explain(reader, &url).await {
             Ok(found) => answer = Some(found),
             Err(unknown @ Error::NotFound(_)) => {
                 error = Some(Error::invalid("user", unknown.to_string()))
@@ -52,20 +51,8 @@ pub(super) async fn show(reader: Reader) -> Page {
 
     let values =
         ["url", "user", "method", "from"].map(|name| (name, call.query(name).unwrap_or_default()));
-    let shell = &reader.shell(error).starting_with(values);
-    let apps = call
-        .gate
-        .apps
-        .read()
-        .protected()
-        .filter(|app| app.is_managed_by(&reader.admin))
-        .cloned()
-        .collect();
-    shell.show(&Apps {
-        shell,
-        apps,
-        answer,
-    })
+    let shell = reader.shell(error).starting_with(values);
+    Tester { shell, answer }
 }
 
 async fn explain(reader: &Reader, url: &str) -> Result<Answer, Error> {
