@@ -23,7 +23,7 @@ impl Gate {
             rules::refuse_claimed_route(&visit.app, &RequestFacts::of(visit, headers))
         };
         let decision = match claimed {
-            Ok(()) => self.authorize(visit, headers).await,
+            Ok(()) => self.authorize_with_guests(visit, headers).await,
             Err(refusal) => Err(refusal),
         };
         let metrics = self.identity.metrics();
@@ -36,7 +36,7 @@ impl Gate {
         decision
     }
 
-    /// The decision itself. A dialect's handler asks it before it passes one of its own routes on
+    /// The decision for all but guests. A dialect's handler asks it before it passes one of its own routes on
     /// to the app.
     pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let app = &visit.app;
@@ -91,6 +91,7 @@ impl Gate {
                 self.without_account(visit, &no_headers, &rules, *local, Error::NoCredential)
                     .await?;
             }
+            Holder::Guest(guest) => self.recheck_guest(visit, guest).await?,
             Holder::Setup | Holder::Preflight => {}
             Holder::Public | Holder::Bridge(_) => {
                 if !is_left_to_app(&visit.app, &rules) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::credentials::carriers::BackendCredential;
-use crate::identity::Grant;
+use crate::identity::{Grant, Guest};
 use crate::model::Caller;
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
@@ -47,6 +47,8 @@ impl Pass {
 #[derive(Clone)]
 pub(crate) enum Holder {
     Account(Arc<Grant>),
+    /// Someone with a guest link.
+    Guest(Arc<Guest>),
     /// On a public path, or in an app whose sign-in is off.
     Anyone {
         local: bool,

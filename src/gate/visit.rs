@@ -49,14 +49,22 @@ pub(crate) enum Unroutable {
 
 impl Visit {
     pub fn new(request: &Parts, peer: &Arc<Peer>, gate: &Gate) -> Result<Self, Unroutable> {
-        let apps = gate.apps.read();
-        let config = &gate.config;
+        Self::among(&gate.apps.read(), request, peer, &gate.config)
+    }
+
+    /// What the request would be if these were the apps.
+    pub fn among(
+        apps: &Apps,
+        request: &Parts,
+        peer: &Arc<Peer>,
+        config: &Config,
+    ) -> Result<Self, Unroutable> {
         let headers = &request.headers;
         let target = match request.uri.path_and_query() {
             Some(target) if target.path().starts_with('/') => target.clone(),
             _ => return Err(Unroutable::Malformed),
         };
-        let (app, origin) = resolve_app(request, peer, &apps, config)?;
+        let (app, origin) = resolve_app(request, peer, apps)?;
         let address = forwarding::client_address(peer.address, headers, &config.trusted_proxies);
         // The built-in proxy switches to no other protocol, but an app behind the layer may.
         let is_socket =
@@ -106,20 +114,24 @@ impl Visit {
         self.path() == "/_doorward" || self.path().starts_with("/_doorward/")
     }
 
-    pub fn is_at_sign_in_host(&self, config: &Config) -> bool {
+    /// The one in force, whether a setting names it or an admin has chosen it.
+    pub fn public_url(&self) -> Option<&Origin> {
+        self.app.public_url.as_ref()
+    }
+
+    pub fn is_at_sign_in_host(&self) -> bool {
         self.app.signs_in
-            && config
-                .public_url
-                .as_ref()
+            && self
+                .public_url()
                 .is_some_and(|public| public.host == self.origin.host)
     }
 
     /// `public_url`, if that is where this browser must go to sign in.
-    pub fn sign_in_elsewhere<'a>(&self, config: &'a Config) -> Option<&'a Origin> {
-        if self.is_at_sign_in_host(config) {
+    pub fn sign_in_elsewhere(&self) -> Option<&Origin> {
+        if self.is_at_sign_in_host() {
             return None;
         }
-        config.public_url.as_ref()
+        self.public_url()
     }
 
     /// The native API's access token, on the apps and paths that take it from a cookie.
@@ -146,7 +158,7 @@ impl Visit {
         self.is_from_loopback(headers)
             && self.origin.host.is_loopback()
             && !browser::is_cross_origin(&self.origin, headers)
-            && config.public_url.is_none()
+            && self.public_url().is_none()
             && config.trusted_proxies.is_empty()
     }
 
@@ -164,6 +176,32 @@ impl Visit {
         is_wildcard.then_some(&self.origin.host.name)
     }
 
+    /// Where this client finds an app, as far as the settings tell. A wildcard host stays one.
+    pub fn origin_of(&self, app: &App) -> Origin {
+        let mut origin = self.origin.clone();
+        let is_here = app.name() == self.app.name();
+        if is_here && app.config.has_wildcard_host() {
+            return origin;
+        }
+        let is_behind_proxy = self.peer.trusted;
+        let shares_listener = app.config.listen.is_none();
+        match &app.config.host {
+            Some(host) if host.port.is_some() || (is_behind_proxy && shares_listener) => {
+                origin.host.name = host.name.clone();
+                origin.host.port = host.port.or(origin.host.port);
+            }
+            Some(host) if shares_listener => origin.host.name = host.name.clone(),
+            host if !is_here => {
+                if let Some(host) = host {
+                    origin.host.name = host.name.clone();
+                }
+                origin.host.port = Some(app.listener.port());
+            }
+            _ => {}
+        }
+        Origin::new(origin.https, origin.host)
+    }
+
     pub fn source(&self, headers: &HeaderMap) -> Source {
         Source {
             app: self.app.name().to_owned(),
@@ -179,14 +217,13 @@ fn resolve_app(
     request: &Parts,
     peer: &Peer,
     apps: &Apps,
-    config: &Config,
 ) -> Result<(Arc<App>, Origin), Unroutable> {
     let https = match forwarded(request, peer, "x-forwarded-proto") {
         Some(scheme) => forwarding::is_secure_scheme(scheme),
         None => peer.tls,
     };
     let named_host = host(request, peer).ok_or(Unroutable::Malformed)?;
-    let mut origin = outside_origin(named_host, https, config);
+    let mut origin = outside_origin(named_host, https, apps);
     let mut app = find_app(apps, peer, &origin);
 
     // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so
@@ -195,7 +232,7 @@ fn resolve_app(
         && let Some(forwarded_host) = forwarded(request, peer, "x-forwarded-host")
     {
         let forwarded_host = forwarded_host.parse().map_err(|_| Unroutable::Malformed)?;
-        origin = outside_origin(forwarded_host, https, config);
+        origin = outside_origin(forwarded_host, https, apps);
         app = find_app(apps, peer, &origin);
     }
     match app {
@@ -221,9 +258,9 @@ fn forwarded<'a>(request: &'a Parts, peer: &Peer, name: &'static str) -> Option<
 }
 
 /// The host of an HTTPS `public_url` counts as HTTPS, however the request reached us.
-fn outside_origin(host: Host, https: bool, config: &Config) -> Origin {
+fn outside_origin(host: Host, https: bool, apps: &Apps) -> Origin {
     let is_public = |public: &Origin| public.https && Origin::new(true, host.clone()) == *public;
-    let https = https || config.public_url.as_ref().is_some_and(is_public);
+    let https = https || apps.public_url().is_some_and(is_public);
     Origin::new(https, host)
 }
 

@@ -3,7 +3,7 @@
 use unicode_normalization::UnicodeNormalization;
 
 use super::{Error, Result};
-use crate::model::{Account, MOST_TYPED_BYTES, is_email, is_unprintable, name_key};
+use crate::model::{Account, GUEST_PREFIX, MOST_TYPED_BYTES, is_email, is_unprintable, name_key};
 use crate::store::Tx;
 
 /// Upstreams are given these for callers that are no account.
@@ -24,7 +24,8 @@ pub(super) fn username(text: &str) -> Result<String> {
             "The username must not hold line breaks or invisible characters.",
         ));
     }
-    if RESERVED_NAMES.contains(&name_key(&name).as_str()) {
+    let key = name_key(&name);
+    if RESERVED_NAMES.contains(&key.as_str()) || key.starts_with(GUEST_PREFIX) {
         return Err(Error::invalid("username", "That username is reserved."));
     }
     Ok(name)

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::withheld::is_withheld;
 use super::{cookies, identity_headers};
 use crate::gate::{API_KEY, Gate, Holder, Pass, Visit};
-use crate::model::Caller;
+use crate::model::{Caller, GUEST_DISPLAY_NAME, GUEST_ROLE, GuestLink};
 use crate::web::headers::{drop_hop_by_hop, drop_where, put};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -101,6 +101,7 @@ pub(super) fn identity(pass: &Pass) -> [HeaderValue; 7] {
             grant.headers.get_or_init(build).clone()
         }
         Holder::Anyone { .. } | Holder::Setup | Holder::Preflight => only_username(""),
+        Holder::Guest(guest) => in_one_buffer(guest_texts(&guest.link)),
         Holder::Public => only_username("public"),
         Holder::Bridge(name) => only_username(name),
     }
@@ -133,6 +134,18 @@ fn identity_texts(caller: &Caller) -> [Cow<'_, str>; 7] {
         comma_separated(&account.groups).into(),
         account.role.as_str().into(),
         comma_separated(caller.scopes().unwrap_or_default()).into(),
+    ]
+}
+
+fn guest_texts(link: &GuestLink) -> [Cow<'static, str>; 7] {
+    [
+        link.guest_name().into(),
+        link.guest_name().into(),
+        "".into(),
+        GUEST_DISPLAY_NAME.into(),
+        "".into(),
+        GUEST_ROLE.into(),
+        comma_separated(&link.scopes()).into(),
     ]
 }
 

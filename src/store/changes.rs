@@ -76,6 +76,7 @@ impl Tx<'_> {
             ("sessions", "id", "expires_at < $1", now),
             ("tickets", "secret_hash", "expires_at < $1", now),
             ("clients", "id", "expires_at < $1", now),
+            ("guest_links", "id", "expires_at < $1", now),
             ("failures", "subject", "last_at < $1", now - DAY),
             ("audit", "id", "at < $1", now - audit_life),
             ("audit", "id", ANONYMOUS, now - DAY * 7),

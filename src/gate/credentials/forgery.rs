@@ -11,7 +11,11 @@ use crate::web::browser::{self, is_websocket};
 use crate::web::cookies;
 
 /// Refuses a request that another origin's page may have made the browser send.
-pub(super) fn refuse_forgery(visit: &Visit, headers: &HeaderMap, carrier: Carrier) -> Result<()> {
+pub(in crate::gate) fn refuse_forgery(
+    visit: &Visit,
+    headers: &HeaderMap,
+    carrier: Carrier,
+) -> Result<()> {
     if !visit.only_reads() && visit.api_cookie(headers).is_some() && !repeats_csrf_cookie(headers) {
         return Err(Error::Forbidden(
             "The X-CSRF-Token header must repeat the freesdn_csrf cookie.",

@@ -2,7 +2,7 @@
 
 pub(super) mod backend;
 pub(super) mod carriers;
-mod forgery;
+pub(super) mod forgery;
 mod install;
 mod oauth;
 pub(super) mod page_cookie;

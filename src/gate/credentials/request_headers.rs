@@ -10,7 +10,7 @@ impl Pass {
         let headers = &visit.app.config.headers.request;
         let is_stranger = match self.holder {
             Holder::Account(_) | Holder::Setup | Holder::Bridge(_) => false,
-            Holder::Anyone { .. } | Holder::Preflight | Holder::Public => true,
+            Holder::Anyone { .. } | Holder::Guest(_) | Holder::Preflight | Holder::Public => true,
         };
         if headers.is_empty() || is_stranger || !visit.takes_secret_headers() {
             return &[];

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use http::HeaderValue;
+use parking_lot::RwLock;
 use serde_json::{Value, json};
 
 use crate::gate::{Gate, Holder, Pass, Visit};
-use crate::identity::{Grant, Result, Statement, TokenKind};
-use crate::model::{Origin, Timestamp};
+use crate::identity::{Grant, Guest, Result, Statement, TokenKind};
+use crate::model::{GUEST_DISPLAY_NAME, GUEST_ROLE, GuestLink, Origin, Timestamp};
 
 const LIFE: Duration = Duration::from_secs(300);
 /// A statement is replaced well before it ends, to allow for an app whose clock is ahead.
@@ -18,6 +19,22 @@ const KEPT: usize = 32;
 /// its client is named like the app.
 const AUTHORIZED_PARTY: &str = "(gate)";
 
+/// Whom a statement is about.
+#[derive(Clone, Copy)]
+enum Subject<'a> {
+    Account(&'a Grant),
+    Guest(&'a Guest),
+}
+
+impl<'a> Subject<'a> {
+    fn statements(self) -> &'a RwLock<Vec<Statement>> {
+        match self {
+            Self::Account(grant) => &grant.statements,
+            Self::Guest(guest) => &guest.statements,
+        }
+    }
+}
+
 impl Gate {
     /// The statement for a request that the rules allow. It is kept with the cached credential, so
     /// whatever changes the account or withdraws the keys drops it.
@@ -26,37 +43,39 @@ impl Gate {
         visit: &Visit,
         pass: &Pass,
     ) -> Result<Option<HeaderValue>> {
-        let Holder::Account(grant) = &pass.holder else {
-            return Ok(None);
+        let subject = match &pass.holder {
+            Holder::Account(grant) => Subject::Account(grant),
+            Holder::Guest(guest) => Subject::Guest(guest),
+            _ => return Ok(None),
         };
         if !visit.takes_secret_headers() {
             return Ok(None);
         }
-        let issuer = self.config.public_url.as_ref().unwrap_or(&visit.origin);
+        let issuer = visit.public_url().unwrap_or(&visit.origin);
         let app = visit.app.name();
         let now = self.identity.now();
-        if let Some(token) = cached(grant, issuer, app, now) {
+        if let Some(token) = cached(subject, issuer, app, now) {
             return Ok(Some(token));
         }
         // Boxed, so that the future of a warm check stays small.
-        let signed = Box::pin(self.sign_statement(grant, issuer, app, now));
+        let signed = Box::pin(self.sign_statement(subject, issuer, app, now));
         signed.await.map(Some)
     }
 
     async fn sign_statement(
         &self,
-        grant: &Grant,
+        subject: Subject<'_>,
         issuer: &Origin,
         app: &str,
         now: Timestamp,
     ) -> Result<HeaderValue> {
-        let claims = claims(grant, issuer, app, now);
+        let claims = claims(subject, issuer, app, now);
         let keys = &self.identity.signing_keys;
         let signed = keys.sign(TokenKind::Statement, &claims).await?;
         let mut token = HeaderValue::from_str(signed.expose()).expect("base64 fits a header");
         token.set_sensitive(true);
 
-        let mut kept = grant.statements.write();
+        let mut kept = subject.statements().write();
         kept.retain(|other| is_fresh(other, now) && !is_for(other, issuer, app));
         if kept.len() == KEPT {
             kept.remove(0);
@@ -71,8 +90,8 @@ impl Gate {
     }
 }
 
-fn cached(grant: &Grant, issuer: &Origin, app: &str, now: Timestamp) -> Option<HeaderValue> {
-    let kept = grant.statements.read();
+fn cached(subject: Subject<'_>, issuer: &Origin, app: &str, now: Timestamp) -> Option<HeaderValue> {
+    let kept = subject.statements().read();
     let statement = kept.iter().find(|it| is_for(it, issuer, app))?;
     is_fresh(statement, now).then(|| statement.token.clone())
 }
@@ -87,15 +106,33 @@ fn is_fresh(statement: &Statement, now: Timestamp) -> bool {
 }
 
 /// It says what the plain headers say, and ends no later than the credential.
-fn claims(grant: &Grant, issuer: &Origin, app: &str, now: Timestamp) -> Value {
+fn claims(subject: Subject<'_>, issuer: &Origin, app: &str, now: Timestamp) -> Value {
+    let (mut claims, ends_at) = match subject {
+        Subject::Account(grant) => (account_claims(grant), grant.good_until),
+        Subject::Guest(guest) => (guest_claims(&guest.link), guest.link.expires_at),
+    };
+    claims["iss"] = json!(issuer.to_string());
+    claims["aud"] = json!(app);
+    claims["azp"] = json!(AUTHORIZED_PARTY);
+    claims["iat"] = json!(now.seconds());
+    claims["exp"] = json!(ends_at.min(now + LIFE).seconds());
+    claims
+}
+
+fn guest_claims(link: &GuestLink) -> Value {
+    json!({
+        "sub": link.guest_name(),
+        "preferred_username": link.guest_name(),
+        "name": GUEST_DISPLAY_NAME,
+        "groups": [],
+        "role": GUEST_ROLE,
+        "scope": link.scopes().join(" "),
+    })
+}
+
+fn account_claims(grant: &Grant) -> Value {
     let account = &grant.caller.account;
-    let expires_at = grant.good_until.min(now + LIFE);
     let mut claims = json!({
-        "iss": issuer.to_string(),
-        "aud": app,
-        "azp": AUTHORIZED_PARTY,
-        "iat": now.seconds(),
-        "exp": expires_at.seconds(),
         "sub": account.id,
         "preferred_username": account.username,
         "name": account.display_name(),

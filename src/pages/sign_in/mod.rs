@@ -1,5 +1,6 @@
 //! The pages that sign a browser in and out, and those for people who cannot sign in yet.
 
+mod guest;
 mod handoff;
 mod handover;
 mod login;
@@ -13,7 +14,7 @@ pub(super) mod sso;
 pub(crate) use self::handover::moved;
 pub(crate) use self::logout::sign_out_and_redirect;
 use super::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, SETUP, SSO_CALLBACK};
-use crate::gate::Routes;
+use crate::gate::{GUEST_ROUTE, Routes};
 
 pub(super) fn routes() -> Routes {
     Routes::default()
@@ -27,6 +28,7 @@ pub(super) fn routes() -> Routes {
         .post("/_doorward/sso", sso::begin)
         .get(SSO_CALLBACK, sso::callback)
         .post("/_doorward/sso/logout/{slug}", sso::log_out)
+        .get(GUEST_ROUTE, guest::open)
         .get(HANDOFF, handoff::show)
         .get(ENTER, handover::enter)
         .get(HANDOVER, handover::issue_code)
