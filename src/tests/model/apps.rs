@@ -12,6 +12,8 @@ pub const CODEX_LB: &str = "codex-lb";
 pub const MESHDASH: &str = "meshdash";
 /// The app without a dialect.
 pub const PLAIN: &str = "plain";
+/// The app that an admin adds and removes.
+pub const STORED: &str = "stored";
 pub const CLIENT: &str = "notes";
 pub const CLIENT_SECRET: &str = "notes0123456789abcdefghijklmnopqrstuvwxyz";
 pub const REDIRECT_URI: &str = "http://127.0.0.1:4000/callback";

@@ -8,6 +8,7 @@ use super::credential::{Credential, Kind};
 use super::reference::{GrantKind, Person, Status};
 use super::world::{IMPORTED, SHARED, World};
 use crate::identity::backup;
+use crate::model::TickLevel;
 use crate::tests::prelude::*;
 use crate::tests::support::authenticator::Authenticator;
 use crate::web::cookies::CSRF;
@@ -139,7 +140,8 @@ impl World {
             &format!("the {key} lists keys"),
         );
 
-        let may_write = self.is_allowed(key, PLAIN) && has_no_scopes;
+        let is_ticked_to_write = self.model.owner(key).tick == TickLevel::Open;
+        let may_write = self.is_allowed(key, PLAIN) && has_no_scopes && is_ticked_to_write;
         let client = key.carried_by(self.at(PLAIN));
         let written = client.post("/anything").await;
         assert_answer(&written, may_write, &format!("the {key} writes"));
@@ -192,7 +194,12 @@ impl World {
 
     pub async fn enable(&mut self, owner: usize) {
         let person = &mut self.model.people[owner];
-        self.rig.enable(person.name).await;
+        let changes = Changes {
+            disabled: Some(false),
+            expires_at: Some(None),
+            ..Changes::default()
+        };
+        self.rig.change(person.name, changes).await;
         person.status = Status::Active;
     }
 

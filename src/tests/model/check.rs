@@ -1,9 +1,10 @@
 //! Replays credentials, and compares the server's answers with the model.
 
-use super::apps::SIGN_IN_HOST;
+use super::apps::{PLAIN, SIGN_IN_HOST};
 use super::credential::{Credential, Kind};
 use super::reference::Standing;
 use super::world::World;
+use crate::model::TickLevel;
 use crate::tests::prelude::*;
 use crate::tests::support::relying_party::oauth_error;
 
@@ -23,6 +24,7 @@ impl World {
             .cloned()
             .collect();
         self.check(&credentials).await;
+        self.check_links().await;
         self.forget_some();
     }
 
@@ -68,8 +70,15 @@ impl World {
         self.model.is_live(credential) && self.rules_admit(credential, app)
     }
 
+    pub fn is_ticked_out(&self, credential: &Credential, app: &str) -> bool {
+        app == PLAIN && self.model.owner(credential).tick == TickLevel::Closed
+    }
+
     /// A scoped key does not borrow its owner's role.
     fn rules_admit(&self, credential: &Credential, app: &str) -> bool {
+        if self.is_ticked_out(credential, app) {
+            return false;
+        }
         let is_operator = self.model.owner(credential).role >= Role::Operator;
         self.restricted_app != Some(app) || (is_operator && credential.kind != Kind::ReadKey)
     }

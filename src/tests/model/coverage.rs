@@ -13,6 +13,8 @@ pub struct Coverage {
     pub events: HashSet<Event>,
     /// A live credential that was allowed, or one that was refused for that reason alone.
     pub answers: HashSet<(Kind, Standing)>,
+    /// Whether a guest was allowed.
+    pub link_answers: HashSet<bool>,
 }
 
 impl Coverage {
@@ -22,6 +24,9 @@ impl Coverage {
             if !self.events.contains(event) {
                 missing.push(format!("{event:?}"));
             }
+        }
+        if self.link_answers.len() < 2 {
+            missing.push("a guest allowed, and one refused".into());
         }
         for kind in Kind::ALL {
             for standing in [Standing::Live, Standing::Revoked, Standing::Expired] {

@@ -18,10 +18,12 @@ impl World {
         let at_app = self.at(app);
         let at_sign_in_host = self.holder(source);
         let asked = at_app.open("/_doorward/enter").await.expect(302);
-        let answered = at_sign_in_host
-            .open(redirect_target(&asked))
-            .await
-            .expect(302);
+        let answered = at_sign_in_host.open(redirect_target(&asked)).await;
+        if self.model.is_live(source) && self.is_ticked_out(source, app) {
+            answered.expect(403);
+            return None;
+        }
+        let answered = answered.expect(302);
         let target = redirect_target(&answered);
         let secret = if target.starts_with("/_doorward/enter?code=") {
             let reply = at_app.open(target).await;
@@ -132,7 +134,9 @@ impl World {
         };
         let wanted = json!({ "name": "script", "scopes": scopes, "expires_in_days": days });
         let reply = self.holder(session).call("POST /api-keys/", wanted).await;
-        assert_answer(&reply, self.model.is_live(session), &session.to_string());
+        let names_closed_app = kind == Kind::ReadKey && self.is_ticked_out(session, PLAIN);
+        let is_allowed = self.model.is_live(session) && !names_closed_app;
+        assert_answer(&reply, is_allowed, &session.to_string());
 
         let id = field(&reply, "/id")?;
         let owner = self.model.grants[session.grant].owner;

@@ -14,6 +14,7 @@ mod derivations;
 mod events;
 mod reference;
 mod secrets;
+mod sharing;
 mod sign_ins;
 mod steps;
 mod world;

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::credential::{Credential, Kind};
-use crate::model::Timestamp;
+use crate::model::{TickLevel, Timestamp};
 use crate::tests::prelude::*;
 use crate::tests::support::authenticator::Authenticator;
 
@@ -19,6 +19,24 @@ pub struct Model {
     pub grants: Vec<Grant>,
     pub credentials: Vec<Credential>,
     pub provider_is_active: bool,
+    pub has_stored_app: bool,
+    pub links: Vec<Link>,
+}
+
+/// A guest link, and the cookie that its guest holds.
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub id: String,
+    pub app: &'static str,
+    pub cookie: String,
+    pub expires_at: Timestamp,
+    pub is_revoked: bool,
+}
+
+impl Link {
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        !self.is_revoked && now < self.expires_at
+    }
 }
 
 #[derive(Clone)]
@@ -27,6 +45,8 @@ pub struct Person {
     pub password: String,
     pub role: Role,
     pub status: Status,
+    /// At the app without a dialect.
+    pub tick: TickLevel,
     /// The provider finds accounts by their address.
     pub has_email: bool,
     /// The person keeps the authenticator after the server has forgotten its passkey.
@@ -83,6 +103,7 @@ impl Person {
             password: PASSWORD.into(),
             role: Role::Viewer,
             status: Status::Active,
+            tick: TickLevel::Open,
             has_email: true,
             authenticator: None,
             passkey: None,

@@ -86,6 +86,18 @@ impl World {
                 })?;
                 self.recreate(owner).await;
             }
+            Event::Tick => {
+                let owner = self.choose_existing_person()?;
+                self.tick(owner).await;
+            }
+            Event::ReachEndDate => {
+                let owner =
+                    self.choose_person(|index, person| index != SHARED && person.is_active())?;
+                self.reach_end_date(owner).await;
+            }
+            Event::AddOrRemoveApp => self.add_or_remove_app().await,
+            Event::Share => self.share().await,
+            Event::RevokeLink => self.revoke_link().await?,
             Event::SwitchProvider => self.switch_provider().await,
             Event::Reload => self.reload().await,
             Event::ImportAgain => self.import_again().await,

@@ -40,6 +40,8 @@ impl World {
             grants: Vec::new(),
             credentials: Vec::new(),
             provider_is_active: true,
+            has_stored_app: false,
+            links: Vec::new(),
         };
         for person in &model.people[..IMPORTED] {
             rig.add(person.name, person.role).await;
