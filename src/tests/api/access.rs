@@ -31,6 +31,9 @@ const CLASSES: &str = "
     ---++- GET /api-keys/, DELETE /api-keys/{id}
     ---+-- GET /organizations/{id}
     ----+- GET /users/, GET /audit-log/
+    ------ GET /apps/, POST /apps/, GET /apps/{name}, PATCH /apps/{name}, DELETE /apps/{name}
+    ------ GET /apps/{name}/links/, POST /apps/{name}/links/, GET /apps/{name}/links/{id}
+    ------ DELETE /apps/{name}/links/{id}
     ------ GET /clients/, POST /clients/, GET /clients/{id}, PATCH /clients/{id}, \
            DELETE /clients/{id}
     ------ POST /users/, GET /users/{id}, PATCH /users/{id}, DELETE /users/{id}, \

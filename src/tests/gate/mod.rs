@@ -3,10 +3,13 @@
 mod clients;
 pub(super) mod defaults;
 pub(super) mod embedded;
+mod guests;
 pub(super) mod limits;
 mod mapped_headers;
 pub(super) mod proxy;
+mod public_url;
 pub(super) mod rules;
+mod stored_apps;
 pub(super) mod streams;
 mod upstreams;
 pub(super) mod verify;

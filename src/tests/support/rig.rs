@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use crate::config::{Config, Sources};
 use crate::dialects;
+use crate::gate::Gate;
 use crate::identity::{Admin, Changes, Identity, NewAccount, backup};
 use crate::model::{Account, Clock, Role, Timestamp, is_email};
 use crate::server::{Control, Server};
@@ -171,10 +172,15 @@ impl Rig {
         running.task.await.unwrap();
     }
 
-    /// Does what SIGHUP does, with these settings in the file.
-    pub async fn reload(&mut self, settings: &str) {
+    /// For the next start.
+    pub fn replace_settings(&mut self, settings: &str) {
         self.settings = settings.into();
         self.write_settings();
+    }
+
+    /// Does what SIGHUP does, with these settings in the file.
+    pub async fn reload(&mut self, settings: &str) {
+        self.replace_settings(settings);
         let config = self.config();
         self.running().control.reload(&config).await.unwrap();
     }
@@ -197,6 +203,10 @@ impl Rig {
         }
         backup::restore(&self.config(), file).await.unwrap();
         self.start().await;
+    }
+
+    pub fn gate(&self) -> &Gate {
+        self.running().control.gate()
     }
 
     pub fn identity(&self) -> &Identity {
