@@ -9,6 +9,10 @@ use super::decision::is_left_to_app;
 use super::rules::{self, Match, RequestFacts};
 use super::{App, Gate};
 use crate::identity::{Admin, Error, Result};
+use crate::model::GUEST_PREFIX;
+use crate::model::Tick;
+use crate::model::TickLevel;
+use crate::model::TickSubject;
 use crate::model::{Caller, Origin};
 
 pub(crate) struct Explanation {
@@ -25,6 +29,20 @@ enum Verdict {
 }
 
 impl Explanation {
+    /// Adds what bears on the caller beside the rules.
+    fn add_notes(&mut self, app: &App, caller: &Caller) {
+        if let Some(tick) = caller.ticks.deciding(app.name())
+            && app.could_have_member(caller)
+        {
+            self.verdict += &format!(" {}", describe_tick(tick));
+        }
+        if self.allowed
+            && let Some(end) = caller.account.expires_at
+        {
+            self.verdict += &format!(" The account ends at {end}.");
+        }
+    }
+
     fn new(app: &App, rules: Vec<String>, verdict: Verdict) -> Self {
         let allowed = matches!(verdict, Verdict::Allowed(_));
         let verdict = match verdict {
@@ -78,6 +96,18 @@ impl Gate {
             .map(|rule| app.describe(rule))
             .collect();
 
+        if let Some(name) = user.filter(|name| name.starts_with(GUEST_PREFIX)) {
+            let as_stranger = self.verdict(&app, &facts, &matches, None).await?;
+            let refusal = self
+                .guests_refusal(admin, name, &app, &origin.host, &facts, &matches)
+                .await?;
+            let verdict = match refusal {
+                _ if matches!(as_stranger, Verdict::Allowed(_)) => as_stranger,
+                Some(reason) => Verdict::Refused(reason),
+                None => Verdict::Allowed("The guest link opens this address."),
+            };
+            return Ok(Explanation::new(&app, descriptions, verdict));
+        }
         let caller = match user {
             Some(name) => {
                 let accounts = &self.identity.accounts;
@@ -89,7 +119,13 @@ impl Gate {
         let verdict = self
             .verdict(&app, &facts, &matches, caller.as_ref())
             .await?;
-        Ok(Explanation::new(&app, descriptions, verdict))
+        let mut explanation = Explanation::new(&app, descriptions, verdict);
+        if let Some(caller) = &caller
+            && !matches.iter().all(Match::is_public)
+        {
+            explanation.add_notes(&app, caller);
+        }
+        Ok(explanation)
     }
 
     /// An app that the admin does not manage looks like one that does not exist.
@@ -127,6 +163,11 @@ impl Gate {
         if caller.account.disabled {
             return Ok(Verdict::Refused("The account is disabled.".into()));
         }
+        if let Some(end) = caller.account.expires_at
+            && caller.account.has_ended(self.identity.now())
+        {
+            return Ok(Verdict::Refused(format!("The account ended at {end}.")));
+        }
         for matched in matches {
             if let Err(refusal) = rules::admit(*matched, app, caller, facts) {
                 return Ok(Verdict::Refused(format!("They are told: {refusal}")));
@@ -139,7 +180,10 @@ impl Gate {
 impl App {
     /// An `org_admin` sees their own organization's apps only.
     pub fn is_managed_by(&self, admin: &Admin) -> bool {
-        admin.is_super() || admin.caller().is_some_and(|caller| self.has_member(caller))
+        admin.is_super()
+            || admin
+                .caller()
+                .is_some_and(|caller| self.could_have_member(caller))
     }
 
     /// Whether its front page would let the caller in, perhaps after they have added a second
@@ -157,6 +201,20 @@ impl App {
             matches!(admission, Ok(()) | Err(Error::SecondFactorNeeded))
         })
     }
+}
+
+fn describe_tick(tick: &Tick) -> String {
+    let whose = match &tick.subject {
+        TickSubject::Everyone => "the app's setting for everyone".to_owned(),
+        TickSubject::Group(name) => format!("the tick of the group {name}"),
+        TickSubject::Account(_) => "their own tick".to_owned(),
+    };
+    let may = match tick.level {
+        TickLevel::Closed => "may not open the app",
+        TickLevel::Read => "may only read",
+        TickLevel::Open => "may open the app",
+    };
+    format!("By {whose}, they {may}.")
 }
 
 /// The target without its query and fragment.

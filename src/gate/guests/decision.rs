@@ -1,4 +1,4 @@
-//! The access decision for a guest. A link is tried only for a request that no account gets through,
+//! The access decision for a guest. A link is tried only for a request that is otherwise refused,
 //! so a person who is signed in keeps their identity.
 
 use http::HeaderMap;

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::passwords::Passwords;
 use crate::identity::audit::Audit;
 use crate::identity::{Error, Me, Result, names};
-use crate::model::{Account, Clock, FIRST_ORGANIZATION, Role, Secret, Source, Switch};
+use crate::model::{Account, Clock, FIRST_ORGANIZATION, Role, Secret, Source, Switch, Timestamp};
 use crate::store::{Purpose, Setting, Tx};
 
 /// The fields of an account that is to be made, not yet checked.
@@ -21,6 +21,7 @@ pub(crate) struct NewAccount {
     pub organization: Option<Uuid>,
     pub groups: Vec<String>,
     pub confined_to: Option<String>,
+    pub expires_at: Option<Timestamp>,
 }
 
 impl NewAccount {
@@ -35,6 +36,7 @@ impl NewAccount {
             organization: Some(FIRST_ORGANIZATION),
             groups: Vec::new(),
             confined_to: None,
+            expires_at: None,
         }
     }
 }
@@ -82,6 +84,13 @@ impl AccountWriter {
             names::label("confined_to", &new.confined_to.unwrap_or_default(), 64)?;
         account.role = new.role;
         account.organization = new.organization;
+        account.expires_at = new.expires_at;
+        if account.has_ended(account.created_at) {
+            return Err(Error::invalid(
+                "expires_at",
+                "The end date must lie in the future.",
+            ));
+        }
         if let Some(password) = &new.password {
             let hash = self.passwords.hash_new("password", password).await?;
             account.password_hash = Some(hash);
@@ -122,6 +131,10 @@ impl AccountWriter {
         tx.revoke_sessions(account.id, except).await?;
         if ends == Revoke::SessionsAndKeys {
             tx.revoke_keys(account.id).await?;
+        }
+        let may_share = account.role == Role::SuperAdmin && !account.disabled;
+        if ends == Revoke::SessionsAndKeys || !may_share {
+            tx.delete_guest_links_made_by(account.id).await?;
         }
         self.save(tx, account).await
     }

@@ -9,14 +9,13 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 
 use super::{handoff, redirect_loop};
-use crate::config::Config;
-use crate::gate::{Call, Visit};
+use crate::gate::{Call, GUEST_ROUTE, Visit};
 use crate::identity::{Arrival, Destination, Door, Error, Me, SignedIn};
 use crate::model::Digest;
 use crate::pages::form::{Form, Posted};
 use crate::pages::next::{self, AppAddress};
 use crate::pages::notice::{Notice, Page};
-use crate::pages::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, WORKER};
+use crate::pages::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, NEW_ADDRESS, WORKER};
 use crate::pages::{session_cookie, worker};
 use crate::web::oauth_paths::JWKS;
 use crate::web::page::render;
@@ -40,8 +39,8 @@ enum Answer {
 
 /// What an app's host answers for a page that lives at the sign-in host. `None` if the page is
 /// served here.
-pub(crate) fn moved(config: &Config, visit: &Visit) -> Option<Response> {
-    let sign_in_host = visit.sign_in_elsewhere(config)?;
+pub(crate) fn moved(visit: &Visit) -> Option<Response> {
+    let sign_in_host = visit.sign_in_elsewhere()?;
     if !visit.is_for_doorward() || is_served_at_every_host(visit) {
         return None;
     }
@@ -55,7 +54,16 @@ pub(crate) fn moved(config: &Config, visit: &Visit) -> Option<Response> {
 
 fn is_served_at_every_host(visit: &Visit) -> bool {
     let path = visit.path();
-    [ENTER, HANDOFF, JWKS, LOGOUT, WORKER].contains(&path)
+    [
+        ENTER,
+        GUEST_ROUTE,
+        HANDOFF,
+        JWKS,
+        LOGOUT,
+        NEW_ADDRESS,
+        WORKER,
+    ]
+    .contains(&path)
         || path.starts_with("/_doorward/assets/")
         || (path == LOGIN && visit.only_reads())
 }
@@ -69,12 +77,11 @@ pub(super) async fn enter(call: Call) -> Page {
 }
 
 fn start(call: &Call) -> Response {
-    let config = &call.gate.config;
     let mut headers = HeaderMap::new();
     let browser = call.flow_secret(&mut headers).digest().to_hex();
     let next = next::requested(call);
-    let location = if call.visit.sign_in_elsewhere(config).is_some() {
-        let mut handover = next::at_sign_in_host(config, &call.visit, HANDOVER, &next);
+    let location = if call.visit.sign_in_elsewhere().is_some() {
+        let mut handover = next::at_sign_in_host(&call.visit, HANDOVER, &next);
         redirect_loop::carry_rounds(call, &mut handover);
         format!("{handover}&browser={browser}")
     } else {

@@ -85,3 +85,21 @@ async fn the_layer_tells_an_agent_where_to_get_a_token() {
     let metadata = agent.get(path).await.expect(200).json();
     assert_eq!(metadata["resource"], "https://app.test/app/x");
 }
+
+#[tokio::test]
+async fn the_layer_hands_a_guest_to_the_app() {
+    let (client, _folder) = serve("[[app]]\nname = 'a'").await;
+    let credentials = json!({ "login": "alice", "password": PASSWORD });
+    let tokens = client.call("POST /auth/login", credentials).await.json();
+    let admin = Client::new(client.address).bearer(&tokens["access_token"]);
+    let fields = json!({ "hours": 1, "path": "/app/x" });
+    let made = admin.call("POST /apps/a/links/", fields).await;
+    let made = made.expect(201).json();
+
+    let guest = Client::new(client.address);
+    guest.open(made["url"].as_str().unwrap()).await.expect(303);
+    let name = &made["guest"];
+    let seen = guest.get("/app/x").await.expect(200);
+    assert_eq!(seen.text, format!("Some({name}) Some({name})"));
+    guest.get("/app/y").await.expect(403);
+}

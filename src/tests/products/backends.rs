@@ -415,3 +415,25 @@ async fn a_restore_takes_back_what_was_written_since_the_backup() {
     rig.start().await;
     eventually(async || mesh.user("bob").await == Some((SPECTATOR, false))).await;
 }
+
+#[tokio::test]
+async fn a_guest_gets_no_credential() {
+    let mesh = Mesh::new().await;
+    let rig = Rig::with(Sqlite, &mesh.settings()).await;
+    let admin = rig.api("alice").await;
+    let made = admin
+        .call("POST /apps/default/links/", json!({ "hours": 1 }))
+        .await;
+    let made = made.expect(201).json();
+    let guest = rig.client();
+    guest.open(made["url"].as_str().unwrap()).await.expect(303);
+
+    let as_account = admin.get("/map").await.expect(200).json();
+    assert!(as_account["headers"]["cookie"].is_string());
+    // This API is closed to a caller without a credential.
+    guest.get("/api/nodes").await.expect(302);
+    let as_guest = guest.get("/map").await.expect(200).json();
+    assert_eq!(as_guest["headers"]["remote-user"], made["guest"]);
+    assert_eq!(as_guest["headers"]["cookie"], Value::Null);
+    assert_eq!(as_guest["headers"]["authorization"], Value::Null);
+}
