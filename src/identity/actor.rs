@@ -171,6 +171,15 @@ impl Admin {
         }
     }
 
+    /// Accepts their own account, and one of their organization that is below their rank.
+    pub(super) fn require_manages(&self, account: &Account) -> Result<()> {
+        self.require_reach(account.organization)?;
+        if self.is_self_in_full(account) {
+            return Ok(());
+        }
+        self.require_above(account.role)
+    }
+
     pub(super) fn is(&self, id: Uuid) -> bool {
         self.account().is_some_and(|own| own.id == id)
     }

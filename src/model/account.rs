@@ -24,6 +24,8 @@ pub(crate) struct Account {
     /// The only app that this account may open.
     pub confined_to: Option<String>,
     pub disabled: bool,
+    /// From this time on it is refused like a disabled account.
+    pub expires_at: Option<Timestamp>,
     /// Holds the one password of the app that it is confined to. It never locks.
     pub shared: bool,
     pub password_hash: Option<Secret>,
@@ -57,6 +59,7 @@ impl Account {
             groups: Vec::new(),
             confined_to: None,
             disabled: false,
+            expires_at: None,
             shared: false,
             password_hash: None,
             totp_secret: None,
@@ -72,6 +75,15 @@ impl Account {
 
     pub fn display_name(&self) -> &str {
         self.full_name.as_deref().unwrap_or(&self.username)
+    }
+
+    pub fn has_ended(&self, now: Timestamp) -> bool {
+        self.expires_at.is_some_and(|end| end <= now)
+    }
+
+    /// Whether it is neither disabled nor past its end date.
+    pub fn is_usable(&self, now: Timestamp) -> bool {
+        !self.disabled && !self.has_ended(now)
     }
 
     pub fn has_second_factor(&self) -> bool {
@@ -113,6 +125,25 @@ impl Organization {
             deleted: false,
             created_at: now,
             updated_at: now,
+        }
+    }
+}
+
+/// A name that some accounts of one organization share.
+#[derive(Clone, Debug)]
+pub(crate) struct Group {
+    pub name: String,
+    pub members: i64,
+    /// Whether some member's groups are set by a provider.
+    pub from_provider: bool,
+}
+
+impl Group {
+    pub fn empty(name: String) -> Self {
+        Self {
+            name,
+            members: 0,
+            from_provider: false,
         }
     }
 }

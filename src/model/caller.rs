@@ -6,8 +6,8 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::{
-    Account, AuthMethod, Delegation, FIRST_ORGANIZATION, Organization, Timestamp, app_of_scope,
-    named_enum,
+    Account, AuthMethod, Delegation, FIRST_ORGANIZATION, Organization, Ticks, Timestamp,
+    app_of_scope, named_enum,
 };
 
 named_enum! {
@@ -106,6 +106,7 @@ pub(crate) struct Caller {
     pub account: Account,
     pub organization: Option<Organization>,
     pub proof: Proof,
+    pub ticks: Ticks,
 }
 
 #[derive(Debug)]

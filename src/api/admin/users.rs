@@ -14,7 +14,7 @@ use crate::api::wire::{
 };
 use crate::gate::Call;
 use crate::identity::{AccountFilter, Changes, NewAccount, Profile};
-use crate::model::{FIRST_ORGANIZATION, Role};
+use crate::model::{FIRST_ORGANIZATION, Role, Timestamp};
 
 pub(in crate::api) fn add_routes(api: &mut Catalogue) {
     api.add("GET /users/", "List accounts, newest first", &[], list);
@@ -99,6 +99,8 @@ struct CreateUser {
     organization_id: Option<Option<Uuid>>,
     groups: Option<Vec<Text<1, 255>>>,
     confined_to: Option<Text<1, 64>>,
+    /// From this time on the account opens nothing.
+    expires_at: Option<Timestamp>,
 }
 
 async fn create(call: Call, UserWriter(admin): UserWriter, body: CreateUser) -> Answer<User, 201> {
@@ -112,6 +114,7 @@ async fn create(call: Call, UserWriter(admin): UserWriter, body: CreateUser) -> 
         organization: body.organization_id.unwrap_or(default_organization),
         groups: body.groups.map(names).unwrap_or_default(),
         confined_to: text(body.confined_to),
+        expires_at: body.expires_at,
     };
     let account = call.identity().accounts.add(&admin, new).await?;
     ok(User::new(account))
@@ -131,6 +134,9 @@ struct UserChanges {
     groups: Option<Vec<Text<1, 255>>>,
     #[serde(default, deserialize_with = "nullable")]
     confined_to: Option<Option<Text<1, 64>>>,
+    /// From this time on the account opens nothing. `null` removes the end date.
+    #[serde(default, deserialize_with = "nullable")]
+    expires_at: Option<Option<Timestamp>>,
     /// Needed to change or verify the caller's own email.
     current_password: Option<Password>,
 }
@@ -160,6 +166,7 @@ async fn change(call: Call, UserWriter(admin): UserWriter, body: UserChanges) ->
         organization: body.organization_id,
         groups: body.groups.map(names),
         confined_to: clearable(body.confined_to),
+        expires_at: body.expires_at,
         confirmed,
     };
     let account = call.identity().accounts.change(&admin, id, changes).await?;

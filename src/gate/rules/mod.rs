@@ -1,5 +1,6 @@
 //! Which rules a request falls under, and whether a caller satisfies one.
 
+pub(super) mod guest;
 pub(super) mod path;
 
 use std::borrow::Cow;
@@ -11,6 +12,7 @@ use self::path::Comparison;
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
+use crate::model::TickLevel;
 use crate::model::{Access, Caller, Role, app_of_scope, app_scope, name_key};
 use crate::web::request;
 
@@ -257,6 +259,10 @@ pub(crate) fn admit(
     facts: &RequestFacts<'_>,
 ) -> Result<()> {
     app.require_member(caller)?;
+    let may_only_read = caller.ticks.level(app.name()) == TickLevel::Read;
+    if may_only_read && !facts.only_reads() && !facts.is_webdav_query() {
+        return Err(Error::Forbidden("Your account may only read in this app."));
+    }
     for rule in matched.rules() {
         admit_account(rule, app, caller, facts)?;
     }

@@ -17,6 +17,7 @@ use crate::identity::transactions::Transactions;
 use crate::identity::{
     AccountFilter, Admin, Attempt, Door, Error, Me, NewAccount, Profile, Result, names,
 };
+use crate::model::Timestamp;
 use crate::model::{Account, Caller, Clock, Paged, Paging, Proof, Role, Secret, Source};
 use crate::store::{Purpose, Store, Tx};
 
@@ -32,6 +33,8 @@ pub(crate) struct Changes {
     pub groups: Option<Vec<String>>,
     /// Empty to lift the confinement.
     pub confined_to: Option<String>,
+    /// `Some(None)` removes the end date.
+    pub expires_at: Option<Option<Timestamp>>,
     /// The caller, once they have shown their password or passkey. A change of their own email
     /// takes that.
     pub confirmed: Option<Me>,
@@ -57,6 +60,7 @@ impl Changes {
         if let Some(groups) = self.groups {
             account.groups = names::groups(groups)?;
         }
+        account.expires_at = self.expires_at.unwrap_or(account.expires_at);
         account.role = self.role.unwrap_or(account.role);
         account.disabled = self.disabled.unwrap_or(account.disabled);
         account.organization = self.organization.unwrap_or(account.organization);
@@ -83,6 +87,7 @@ impl Accounts {
         let mut tx = self.transactions.begin_as_admin(admin).await?;
         check_organization_exists(&mut tx, account.organization).await?;
         self.account_writer.save(&mut tx, &mut account).await?;
+        refuse_end_of_last_super_admin(&mut tx, &account).await?;
         self.transactions
             .commit_for(tx, admin, "account_created", &account)
             .await?;
@@ -147,8 +152,10 @@ impl Accounts {
         };
         let two_factor = account.has_second_factor();
         let session = new_session(self.clock.now(), &account, two_factor, &attempt);
+        let ticks = self.store.read().await?.ticks_of(&account).await?;
         Ok(Caller {
             proof: Proof::Session(session),
+            ticks,
             account,
             organization,
         })
@@ -189,12 +196,24 @@ impl Accounts {
         if account.email != before.email {
             tx.void_tickets(Purpose::Reset, Some(id)).await?;
         }
-        if has_same_access(&before, &account) {
+        // A later end date must not bring back the sessions from before the account ended.
+        let now = self.clock.now();
+        let has_ended = before.has_ended(now) || account.has_ended(now);
+        if has_same_access(&before, &account) && !has_ended {
             self.account_writer.save(&mut tx, &mut account).await?;
         } else {
             self.account_writer
                 .end_sessions(&mut tx, &mut account, Revoke::Sessions, None)
                 .await?;
+        }
+        if has_ended {
+            tx.delete_guest_links_made_by(account.id).await?;
+        }
+        if account.groups != before.groups {
+            tx.delete_guest_links_of_unticked().await?;
+        }
+        if account.expires_at != before.expires_at || account.role != before.role {
+            refuse_end_of_last_super_admin(&mut tx, &account).await?;
         }
         keep_a_super_admin(&mut tx, admin, &before).await?;
 
@@ -276,6 +295,11 @@ async fn authorize_change(
     if admin.is(before.id) && after.disabled {
         return Err(Error::Impossible("You cannot disable your own account."));
     }
+    if admin.is(before.id) && after.expires_at != before.expires_at {
+        return Err(Error::Impossible(
+            "You cannot change the end date of your own account.",
+        ));
+    }
     if !admin.is_self_in_full(after) || after.role != before.role {
         admin.require_above(before.role.max(after.role))?;
     }
@@ -334,6 +358,18 @@ async fn keep_a_super_admin(tx: &mut Tx<'_>, admin: &Admin, before: &Account) ->
     Ok(())
 }
 
+/// `account` has been written to `tx` already.
+async fn refuse_end_of_last_super_admin(tx: &mut Tx<'_>, account: &Account) -> Result<()> {
+    let is_temporary_super = account.role == Role::SuperAdmin && account.expires_at.is_some();
+    if is_temporary_super && tx.active_super_admins().await? == 0 {
+        return Err(Error::invalid(
+            "expires_at",
+            "One active super_admin must stay without an end date.",
+        ));
+    }
+    Ok(())
+}
+
 /// Describes a change for the audit trail.
 fn differences(before: &Account, after: &Account) -> String {
     let mut changed = Vec::new();
@@ -345,7 +381,8 @@ fn differences(before: &Account, after: &Account) -> String {
     changed.join("; ")
 }
 
-fn audited_fields(account: &Account) -> [(&'static str, String); 6] {
+fn audited_fields(account: &Account) -> [(&'static str, String); 7] {
+    let end_date = account.expires_at.map(|end| end.to_string());
     let organization = account.organization.map(|id| id.to_string());
     [
         ("username", account.username.clone()),
@@ -353,6 +390,7 @@ fn audited_fields(account: &Account) -> [(&'static str, String); 6] {
         ("role", account.role.to_string()),
         ("groups", account.groups.join(" ")),
         ("organization", organization.unwrap_or_default()),
+        ("end date", end_date.unwrap_or_default()),
         (
             "confined to",
             account.confined_to.clone().unwrap_or_default(),

@@ -10,7 +10,7 @@ use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::sign_in::devices::{Device, Devices, IfUnknown};
 use crate::identity::sign_in::lockout::Lockout;
 use crate::identity::{AddressLimit, Error, Result};
-use crate::model::{Account, Clock, Digest, Role, Secret, Source};
+use crate::model::{Account, Clock, Digest, Role, Secret, Source, Timestamp};
 use crate::store::{Conn, Purpose, Store};
 
 /// Sets a password for the holder of a link.
@@ -79,14 +79,20 @@ impl Recovery {
             .ok_or(Error::BadLink)?;
         let account_id = ticket.account.unwrap_or_default();
         let account = conn.account(account_id).await?.ok_or(Error::BadLink)?;
-        if account.disabled || !are_terms_met(conn, ticket.data, &account).await? {
+        let now = self.clock.now();
+        if !account.is_usable(now) || !are_terms_met(conn, ticket.data, &account, now).await? {
             return Err(Error::BadLink);
         }
         Ok(account)
     }
 }
 
-async fn are_terms_met(conn: &mut Conn, terms: Terms, account: &Account) -> Result<bool> {
+async fn are_terms_met(
+    conn: &mut Conn,
+    terms: Terms,
+    account: &Account,
+    now: Timestamp,
+) -> Result<bool> {
     match terms {
         Terms::Unchanged(token_version) => Ok(account.token_version == token_version),
         Terms::ByAdmin {
@@ -94,6 +100,7 @@ async fn are_terms_met(conn: &mut Conn, terms: Terms, account: &Account) -> Resu
             admin,
         } => {
             let admin = conn.account(admin).await?;
+            let admin = admin.filter(|admin| admin.is_usable(now));
             let still_administers = admin.is_some_and(|admin| administers(&admin, account));
             Ok(account.token_version == token_version && still_administers)
         }
@@ -101,12 +108,11 @@ async fn are_terms_met(conn: &mut Conn, terms: Terms, account: &Account) -> Resu
 }
 
 fn administers(admin: &Account, account: &Account) -> bool {
-    let is_above = match admin.role {
+    match admin.role {
         Role::SuperAdmin => true,
         Role::OrgAdmin => {
             admin.organization == account.organization && account.role < Role::OrgAdmin
         }
         _ => false,
-    };
-    is_above && !admin.disabled
+    }
 }

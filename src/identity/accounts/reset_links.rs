@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::administration::Accounts;
 use crate::identity::audit::Audit;
+use crate::identity::policy::Policy;
 use crate::identity::sign_in::address_limit::AddressLimits;
 use crate::identity::transactions::Transactions;
 use crate::identity::{AddressLimit, Admin, Error, NewAccount, Result, names};
@@ -38,6 +39,7 @@ pub(crate) struct ResetLinks {
     pub(in crate::identity) transactions: Arc<Transactions>,
     pub(in crate::identity) address_limits: Arc<AddressLimits>,
     pub(in crate::identity) accounts: Arc<Accounts>,
+    pub(in crate::identity) policy: Arc<Policy>,
     pub(in crate::identity) link_base: Option<Origin>,
     pub(in crate::identity) danger_show_reset_link: bool,
 }
@@ -124,7 +126,8 @@ impl ResetLinks {
         let Some(account) = tx.account_named(email).await? else {
             return Ok(None);
         };
-        if account.email.is_none() || account.password_hash.is_none() || account.disabled {
+        let is_usable = account.is_usable(self.clock.now());
+        if account.email.is_none() || account.password_hash.is_none() || !is_usable {
             return Ok(None);
         }
         let subject = format!("mail:{}", account.id);
@@ -167,7 +170,7 @@ impl ResetLinks {
         };
         tx.save_ticket(Purpose::Reset, token.digest(), &ticket)
             .await?;
-        let base = match &self.link_base {
+        let base = match self.link_base.clone().or_else(|| self.policy.public_url()) {
             Some(origin) => origin.to_string(),
             None => String::new(),
         };

@@ -185,7 +185,9 @@ impl ProviderSignIn {
         extra: &ExtraSettings,
         assertion: &Assertion,
     ) -> Result<Vec<String>> {
-        let clients = self.store.read().await?.client_conditions().await?;
+        let mut conn = self.store.read().await?;
+        let clients = conn.client_conditions().await?;
+        let ticked = conn.ticked_groups(provider.organization).await?;
         let mut person = assertion.person.clone();
         person
             .groups
@@ -193,6 +195,7 @@ impl ProviderSignIn {
         let groups = storable_groups(provider, &person, |group| {
             let mut mapped = provider.settings.role_mapping.values();
             self.policy.is_group_in_a_rule(group)
+                || ticked.contains(group)
                 || extra.required_groups.contains(group)
                 || clients.iter().any(|client| client.groups.contains(group))
                 || mapped.any(|name| name == group)

@@ -285,8 +285,11 @@ impl Credentials {
             Proof::Key(key) => key.description = None,
         }
         let validity = self.validity(&mut conn, &proof).await?;
+        let now = self.clock.now();
         let account = match conn.account(validity.account).await? {
-            Some(account) if account.disabled => return Ok(Err(Refusal::Disabled(account.id))),
+            Some(account) if !account.is_usable(now) => {
+                return Ok(Err(Refusal::Disabled(account.id)));
+            }
             Some(account) if validity.is_live => account,
             _ => return Ok(Err(Refusal::Ended)),
         };
@@ -294,8 +297,10 @@ impl Credentials {
             Some(id) => conn.organization_in_brief(id).await?,
             None => None,
         };
+        let ticks = conn.ticks_of(&account).await?;
+        let account_ends_at = account.expires_at.unwrap_or(FOR_EVER);
         let grant = Grant {
-            good_until: validity.ends_at.min(expires_at),
+            good_until: validity.ends_at.min(expires_at).min(account_ends_at),
             noted_at: AtomicI64::new(validity.last_used_at.0),
             headers: Default::default(),
             statements: Default::default(),
@@ -303,6 +308,7 @@ impl Credentials {
                 account,
                 organization,
                 proof,
+                ticks,
             },
         };
         Ok(Ok(Arc::new(grant)))

@@ -97,7 +97,7 @@ impl TokenIssuer {
         let root = root.ok_or(Error::BadCredential)?;
         let account = tx.account(session.account).await?;
         let account = account
-            .filter(|account| !account.disabled)
+            .filter(|account| account.is_usable(now))
             .ok_or(Error::BadCredential)?;
 
         session.rotations.retain(|at| now <= *at + RACE_WINDOW);

@@ -43,7 +43,7 @@ impl SessionIssuer {
         let first_factor = tally
             .as_ref()
             .map_or(Tested::Password, |tally| tally.tested);
-        if account.has_second_factor() && !account.disabled {
+        if account.has_second_factor() && account.is_usable(self.clock.now()) {
             let token = self
                 .pending
                 .begin(tx, &account, attempt, first_factor)
@@ -86,12 +86,17 @@ impl SessionIssuer {
             methods,
         } = proven;
         let source = &attempt.source;
-        if account.disabled {
+        if !account.is_usable(self.clock.now()) {
             self.address_limits
                 .record_outcome(attempt.door.limit, source, Outcome::Failure)
                 .await?;
             let event = self.audit.event("sign_in_failed", Some(&account), source);
-            tx.audit(event.detail("disabled")).await?;
+            let why = if account.disabled {
+                "disabled"
+            } else {
+                "past its end date"
+            };
+            tx.audit(event.detail(why)).await?;
             tx.commit().await?;
             return Err(Error::Disabled);
         }

@@ -134,7 +134,7 @@ impl PendingSignIns {
         let ticket = ticket.filter(|ticket| ticket.data.app == app && ticket.data.kind == kind);
         let ticket = ticket.ok_or(Error::StepExpired)?;
         match conn.account(ticket.account.unwrap_or_default()).await? {
-            Some(account) if account.disabled => Err(Error::Disabled),
+            Some(account) if !account.is_usable(self.clock.now()) => Err(Error::Disabled),
             Some(account) if account.token_version == ticket.data.token_version => {
                 Ok((ticket, account))
             }

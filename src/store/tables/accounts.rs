@@ -10,7 +10,7 @@ use crate::store::{Conn, Result, Tx};
 pub(super) const COLUMNS: &str = "id, username, username_key, email, email_key, email_verified,
     full_name, language, role, organization_id, group_names, confined_to, disabled, password_hash,
     token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
-    backup_codes, has_passkey, full_name_key";
+    backup_codes, has_passkey, full_name_key, expires_at";
 
 #[derive(Default)]
 pub(crate) struct AccountFilter {
@@ -123,8 +123,10 @@ impl Conn {
         self.exists(sql, values![]).await
     }
 
+    /// One with an end date does not count, since the day would come when none is left.
     pub async fn active_super_admins(&mut self) -> Result<i64> {
-        let sql = "SELECT COUNT(*) AS n FROM accounts WHERE role = $1 AND NOT disabled";
+        let sql = "SELECT COUNT(*) AS n FROM accounts 
+                   WHERE role = $1 AND NOT disabled AND expires_at IS NULL";
         self.number(sql, values![Role::SuperAdmin.as_str()]).await
     }
 }
@@ -142,15 +144,16 @@ impl Tx<'_> {
                        email_verified, full_name, language, role, organization_id, group_names,
                        confined_to, disabled, password_hash, token_version, last_sign_in,
                        created_at, updated_at, shared, totp_secret, totp_step, backup_codes,
-                       has_passkey, full_name_key)
+                       has_passkey, full_name_key, expires_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                       $17, $18, $19, $20, $21, $22, $23, $24)
+                       $17, $18, $19, $20, $21, $22, $23, $24, $25)
                    ON CONFLICT (id) DO UPDATE SET username = $2, username_key = $3, email = $4,
                        email_key = $5, email_verified = $6, full_name = $7, language = $8,
                        role = $9, organization_id = $10, group_names = $11, confined_to = $12,
                        disabled = $13, password_hash = $14, token_version = $15,
                        last_sign_in = $16, updated_at = $18, shared = $19, totp_secret = $20,
-                       totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24";
+                       totp_step = $21, backup_codes = $22, has_passkey = $23, full_name_key = $24,
+                       expires_at = $25";
         self.execute(sql, columns(account)).await?;
         Ok(())
     }
@@ -198,6 +201,7 @@ pub(super) fn columns(account: &Account) -> Vec<Value> {
         account.backup_codes,
         account.has_passkey,
         account.full_name.as_deref().map(name_key),
+        account.expires_at,
     ]
 }
 
@@ -211,7 +215,7 @@ fn contains_pattern(text: &str) -> String {
     format!("%{}%", escaped.replace('\0', "\n"))
 }
 
-fn account(row: &Row) -> Result<Account> {
+pub(super) fn account(row: &Row) -> Result<Account> {
     Ok(Account {
         id: row.get("id")?,
         username: row.get("username")?,
@@ -224,6 +228,7 @@ fn account(row: &Row) -> Result<Account> {
         groups: row.json("group_names")?,
         confined_to: row.optional("confined_to")?,
         disabled: row.get("disabled")?,
+        expires_at: row.optional("expires_at")?,
         password_hash: row.optional("password_hash")?,
         shared: row.get("shared")?,
         totp_secret: row.optional("totp_secret")?,

@@ -119,7 +119,8 @@ impl TokenInspection {
         if self.grants.live_root(&mut conn, &grant).await?.is_none() {
             return Ok(None);
         }
-        match admit(&mut conn, client, grant, admission).await {
+        let now = self.grants.clock.now();
+        match admit(&mut conn, client, grant, admission, now).await {
             Ok(caller) => Ok(describe(client, &caller)),
             Err(OAuthError::Refused(..)) => Ok(None),
             Err(outage) => Err(outage),

@@ -17,13 +17,14 @@ use super::tokens::{AccessToken, RefreshToken, SealedToken};
 use crate::identity::audit::Audit;
 use crate::identity::clients::rsa_key::TokenKind;
 use crate::identity::clients::signing_keys::SigningKeys;
+use crate::identity::policy::Policy;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sessions::last_uses::LastUses;
 use crate::identity::sessions::tokens::RACE_WINDOW;
 use crate::identity::{Error, Me, Result};
 use crate::model::{
-    Caller, Client, Clock, Delegation, HOUR, NO_APP, Origin, Proof, Secret, Session, SessionKind,
-    Source, Timestamp,
+    Caller, Client, Clock, Delegation, HOUR, NO_APP, Proof, Secret, Session, SessionKind, Source,
+    Timestamp,
 };
 use crate::store::{Conn, Store, Tx};
 
@@ -83,7 +84,7 @@ pub(crate) struct Grants {
     pub(in crate::identity) audit: Arc<Audit>,
     pub(in crate::identity) last_uses: Arc<LastUses>,
     pub(in crate::identity) signing_keys: Arc<SigningKeys>,
-    pub(in crate::identity) issuer: Option<Origin>,
+    pub(in crate::identity) policy: Arc<Policy>,
     /// How long a grant with `offline_access` lasts after each refresh.
     pub(in crate::identity) offline_life: Duration,
 }
@@ -172,7 +173,7 @@ impl Grants {
         grant.rotations = vec![now];
         grant.last_seen_at = now;
         grant.expires_at = self.end_of(&grant, &root);
-        let caller = admit(&mut tx, client, grant.clone(), admission).await?;
+        let caller = admit(&mut tx, client, grant.clone(), admission, self.clock.now()).await?;
         tx.save_renewal(&grant).await?;
         if grant.parent.is_some() {
             tx.note_session_use(root.id, now).await?;
@@ -227,7 +228,7 @@ impl Grants {
         let root = self.live_root(conn, &browser).await?.ok_or_else(ended)?;
         let mut grant = approved.to_session(browser, root.id, self.clock.now());
         grant.expires_at = self.end_of(&grant, &root);
-        let caller = admit(conn, client, grant, admission).await?;
+        let caller = admit(conn, client, grant, admission, self.clock.now()).await?;
         if caller.account.token_version != approved.token_version {
             return Err(ended());
         }
@@ -293,7 +294,7 @@ impl Grants {
             return Ok(issued);
         }
 
-        let issuer = self.issuer.as_ref().ok_or(NO_ISSUER)?;
+        let issuer = self.policy.public_url().ok_or(NO_ISSUER)?;
         let mut claims = claims::of_person(&caller.account, &issued.scopes);
         claims::add_sign_in(&mut claims, grant);
         claims["iss"] = issuer.to_string().into();
@@ -357,18 +358,21 @@ pub(super) async fn admit(
     client: &Client,
     grant: Session,
     admission: &dyn Admission,
+    now: Timestamp,
 ) -> OAuthResult<Caller> {
     let account = conn.account(grant.account).await?;
     let account = account
-        .filter(|account| !account.disabled)
+        .filter(|account| account.is_usable(now))
         .ok_or_else(ended)?;
     let organization = match account.organization {
         Some(id) => conn.organization_in_brief(id).await?,
         None => None,
     };
+    let ticks = conn.ticks_of(&account).await?;
     let caller = Caller {
         account,
         organization,
+        ticks,
         proof: Proof::Session(grant),
     };
     let (_, delegation) = caller.grant().ok_or_else(ended)?;

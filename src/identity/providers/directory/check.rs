@@ -208,7 +208,8 @@ impl DirectoryCheck {
             Some(Standing::Refused) => format!("outside the required groups or domains of {slug}"),
             _ => format!("not found in {slug}"),
         };
-        if account.role == Role::SuperAdmin && tx.active_super_admins().await? <= 1 {
+        let is_lasting_super = account.role == Role::SuperAdmin && account.expires_at.is_none();
+        if is_lasting_super && tx.active_super_admins().await? <= 1 {
             let user = &account.username;
             tracing::warn!(user, "the last super_admin is not suspended: {reason}");
             return Ok(());

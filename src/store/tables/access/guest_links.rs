@@ -2,6 +2,7 @@
 
 use uuid::Uuid;
 
+use crate::model::TickLevel;
 use crate::model::{Digest, GuestLink, Timestamp};
 use crate::store::cache::GUEST_LINKS_CHANGED;
 use crate::store::sql::{Row, values};
@@ -68,6 +69,24 @@ impl Tx<'_> {
         self.changed(Some(GUEST_LINKS_CHANGED));
         let sql = "DELETE FROM guest_links WHERE app = $1";
         self.execute(sql, values![app]).await?;
+        Ok(())
+    }
+
+    /// Ends the links whose makers the ticks now keep out, so that no later tick revives them.
+    pub async fn delete_guest_links_of_unticked(&mut self) -> Result<()> {
+        let sql = "SELECT DISTINCT maker_id, app FROM guest_links WHERE maker_id IS NOT NULL";
+        let read = |row: &Row| Ok((row.get::<Uuid>("maker_id")?, row.get::<String>("app")?));
+        for (id, app) in self.all(sql, values![], read).await? {
+            let Some(maker) = self.account(id).await? else {
+                continue;
+            };
+            let ticks = self.ticks_of(&maker).await?;
+            if ticks.level(&app) == TickLevel::Closed {
+                self.changed(Some(id));
+                let sql = "DELETE FROM guest_links WHERE maker_id = $1 AND app = $2";
+                self.execute(sql, values![id, app]).await?;
+            }
+        }
         Ok(())
     }
 

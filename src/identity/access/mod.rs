@@ -1,0 +1,4 @@
+//! Groups, and the ticks that say who may open each app. The gate applies them.
+
+pub(super) mod groups;
+pub(super) mod ticks;

@@ -1,0 +1,5 @@
+//! Who may open each app: groups, ticks and guest links.
+
+mod groups;
+mod guest_links;
+mod ticks;
