@@ -13,7 +13,8 @@ use super::paths::LOGIN;
 use super::session_cookie;
 use crate::gate::{App, Call};
 use crate::identity::{Admin, Error, Me};
-use crate::model::{Origin, Paged, Paging, Timestamp};
+use crate::model::Account;
+use crate::model::{Paged, Paging, Timestamp};
 use crate::web::routes::Guard;
 use crate::web::{reply, return_address};
 
@@ -124,6 +125,7 @@ impl Shell {
             ],
             Some("admin") => vec![
                 ("Users", "/admin"),
+                ("Groups", "/admin/groups"),
                 ("Organizations", "/admin/organizations"),
                 ("Single sign-on", "/admin/providers"),
                 ("Apps", "/admin/apps"),
@@ -134,6 +136,7 @@ impl Shell {
         let is_super = Admin::new(self.me.clone(), None).is_ok_and(|admin| admin.is_super());
         if section == Some("admin") && is_super {
             links.push(("Clients", "/admin/clients"));
+            links.push(("Sign-in address", "/admin/address"));
             links.push(("Mail", "/admin/mail"));
         }
         self.links(links)
@@ -179,6 +182,10 @@ impl Shell {
         Some(message)
     }
 
+    pub fn has_ended(&self, account: &Account) -> bool {
+        account.has_ended(self.call.identity().now())
+    }
+
     pub fn ago(&self, time: &Timestamp) -> String {
         let elapsed = time.until(self.call.identity().now());
         match elapsed.as_secs() / 60 {
@@ -192,27 +199,8 @@ impl Shell {
     /// Where a person finds the app, as far as the settings tell. `NAME` stands for the label of a
     /// wildcard host.
     pub fn address_of(&self, app: &Arc<App>) -> String {
-        let mut origin = self.call.visit.origin.clone();
-        if app.config.has_wildcard_host() && app.name() == self.call.visit.app.name() {
-            return format!("{origin}/");
-        }
-        let is_behind_proxy = self.call.visit.peer.trusted;
-        let shares_listener = app.config.listen.is_none();
-        match &app.config.host {
-            Some(host) if host.port.is_some() || (is_behind_proxy && shares_listener) => {
-                origin.host.name = host.name.clone();
-                origin.host.port = host.port.or(origin.host.port);
-            }
-            Some(host) if shares_listener => origin.host.name = host.name.clone(),
-            host if app.name() != self.call.visit.app.name() => {
-                if let Some(host) = host {
-                    origin.host.name = host.name.clone();
-                }
-                origin.host.port = Some(app.listener.port());
-            }
-            _ => {}
-        }
-        format!("{}/", Origin::new(origin.https, origin.host)).replace('*', "NAME")
+        let origin = self.call.visit.origin_of(app);
+        format!("{origin}/").replace('*', "NAME")
     }
 
     /// The link to the page `offset` pages after this one, with the query kept, if there is one.

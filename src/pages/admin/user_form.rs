@@ -5,9 +5,13 @@ use askama::Template;
 use super::choices::{self, Choices};
 use super::guards::Reader;
 use crate::identity::Error;
-use crate::model::{Account, Link, Provider, Role};
+use crate::model::{Account, Link, Provider, Role, Timestamp};
+
 use crate::pages::notice::Page;
 use crate::pages::shell::Shell;
+
+/// How many of the organization's groups an invitation offers. Others can be typed.
+const MOST_GROUPS_OFFERED: usize = 40;
 
 /// Without an account, the form that invites one.
 #[derive(Template)]
@@ -23,6 +27,8 @@ struct User<'a> {
     roles: Choices,
     organizations: Choices,
     apps: Choices,
+    /// The groups that an invitation offers.
+    groups: Vec<String>,
     links: Vec<(Link, Provider)>,
     /// The apps whose own users this admin may link to the account.
     backends: Vec<String>,
@@ -48,6 +54,10 @@ pub(super) async fn show(reader: &Reader, account: Option<&Account>, error: Opti
     let suspension = identity.accounts.suspension(shown).await?;
     let links = identity.links.list_for(&reader.admin, shown).await?;
     let held_role = account.map_or(Role::Viewer, |account| account.role);
+    let groups = match account {
+        Some(_) => Vec::new(),
+        None => offered_groups(reader).await?,
+    };
     shell.show(&User {
         shell,
         account,
@@ -57,12 +67,24 @@ pub(super) async fn show(reader: &Reader, account: Option<&Account>, error: Opti
         roles: choices::roles(reader, held_role),
         organizations,
         apps,
+        groups,
         links,
         backends: linkable_backends(reader),
     })
 }
 
-fn initial_values(account: Account, organizations: &Choices) -> [(&'static str, String); 7] {
+async fn offered_groups(reader: &Reader) -> Result<Vec<String>, Error> {
+    let Some(organization) = reader.me.account().organization else {
+        return Ok(Vec::new());
+    };
+    let identity = reader.call.identity();
+    let groups = identity.groups.list(&reader.admin, organization).await?;
+    let offered = groups.into_iter().take(MOST_GROUPS_OFFERED);
+    Ok(offered.map(|group| group.name).collect())
+}
+
+fn initial_values(account: Account, organizations: &Choices) -> [(&'static str, String); 8] {
+    let end_date = account.expires_at.map(Timestamp::date);
     let organization = account
         .organization
         .map(|id| id.to_string())
@@ -75,6 +97,7 @@ fn initial_values(account: Account, organizations: &Choices) -> [(&'static str, 
         ("organization", organization.unwrap_or_default()),
         ("groups", account.groups.join("\n")),
         ("confined_to", account.confined_to.unwrap_or_default()),
+        ("expires_at", end_date.unwrap_or_default()),
     ]
 }
 

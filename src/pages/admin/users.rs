@@ -7,7 +7,7 @@ use super::guards::{Reader, Writer};
 use super::user_form;
 use crate::gate::Call;
 use crate::identity::{AccountFilter, Admin, Changes, Error, NewAccount, Profile};
-use crate::model::{Account, Paged};
+use crate::model::{Account, Paged, Timestamp};
 use crate::pages::confirm::{Proof, Question};
 use crate::pages::form::{field, parsed, parsed_unless_empty, unless_blank};
 use crate::pages::notice::{Failure, Page};
@@ -117,6 +117,12 @@ async fn save(writer: &Writer, account: &Account) -> Page {
     let role = parsed(call, "role")?;
     let organization = parsed_unless_empty(call, "organization")?;
 
+    // The same day again keeps the time of day, which the API may have set.
+    let shown_date = account.expires_at.map(Timestamp::date).unwrap_or_default();
+    let expires_at = match call.form("expires_at") {
+        Some(date) if date != shown_date => Some(end_date(call)?),
+        _ => None,
+    };
     let changes_own_email = email.is_some() && account.id == reader.me.account().id;
     let mut question = Question::change("Save");
     if changes_own_email {
@@ -136,6 +142,7 @@ async fn save(writer: &Writer, account: &Account) -> Page {
         organization: Some(organization),
         groups: Some(groups(call)),
         confined_to: call.form("confined_to"),
+        expires_at,
         confirmed: changes_own_email.then_some(me),
     };
     let accounts = &call.identity().accounts;
@@ -272,10 +279,20 @@ fn new_account(call: &Call) -> Result<NewAccount, Error> {
         organization: parsed_unless_empty(call, "organization")?,
         groups: groups(call),
         confined_to: unless_blank(call, "confined_to"),
+        expires_at: end_date(call)?,
         ..NewAccount::new(field(call, "username"), None)
     })
 }
 
+/// Those that were typed, and those that were ticked.
 fn groups(call: &Call) -> Vec<String> {
-    field(call, "groups").lines().map(str::to_owned).collect()
+    let mut groups: Vec<_> = field(call, "groups").lines().map(str::to_owned).collect();
+    let ticked = call.form_fields().filter(|(name, _)| name == "group");
+    groups.extend(ticked.map(|(_, group)| group));
+    groups
+}
+
+fn end_date(call: &Call) -> Result<Option<Timestamp>, Error> {
+    parsed_unless_empty(call, "expires_at")
+        .map_err(|_| Error::invalid("expires_at", "Give a date like 2030-01-31."))
 }

@@ -4,6 +4,7 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 
 use super::*;
+use crate::model::{TickLevel, TickSubject};
 
 const METADATA: &str = "/.well-known/oauth-protected-resource";
 
@@ -210,4 +211,41 @@ async fn a_token_opens_no_route_of_a_dialect() {
     holder.get("/api/v1/auth/me").await.expect(401);
     let key = json!({ "name": "lasting" });
     holder.send("POST /api/v1/api-keys/", key).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_token_follows_its_persons_ticks_and_end_date() {
+    let op = with_apps(Sqlite).await;
+    op.rig.add("bob", Role::Viewer).await;
+    let browser = op.browser("bob").await;
+    let agent = agent(&op).await;
+    let tokens = connect(&agent, &browser, &[TOOLS]).await;
+    let at_tools = calling(&op, "tools.lan", &tokens);
+    let apps = op.rig.config().apps;
+    let tools = apps.iter().find(|app| app.name == "tools").unwrap();
+    let set = async |level| {
+        let changes = vec![(TickSubject::Everyone, Some(level))];
+        let ticks = &op.rig.identity().ticks;
+        ticks.set(&operator(), tools, changes).await.unwrap();
+    };
+
+    set(TickLevel::Read).await;
+    at_tools.get("/mcp").await.expect(200);
+    at_tools.post("/mcp").await.expect(403);
+    set(TickLevel::Closed).await;
+    at_tools.get("/mcp").await.expect(403);
+    agent.refresh(&tokens).await.expect(400);
+
+    set(TickLevel::Open).await;
+    let tokens = connect(&agent, &browser, &[TOOLS]).await;
+    let ending = Changes {
+        expires_at: Some(Some(op.rig.identity().now() + MINUTE)),
+        ..Changes::default()
+    };
+    op.rig.change("bob", ending).await;
+    let at_tools = calling(&op, "tools.lan", &tokens);
+    at_tools.post("/mcp").await.expect(200);
+    op.rig.advance(MINUTE);
+    at_tools.get("/mcp").await.expect(401);
+    agent.refresh(&tokens).await.expect(400);
 }
