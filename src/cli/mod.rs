@@ -167,7 +167,6 @@ impl Command {
                 | Self::Explain(_)
                 | Self::Import(_)
                 | Self::Key(_)
-                | Self::Link(_)
                 | Self::Snippet(_)
                 | Self::Token(_)
                 | Self::User(_)

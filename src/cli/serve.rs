@@ -119,7 +119,7 @@ fn describe_listener(config: &Config, app: &App) -> String {
 }
 
 fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String> {
-    let base = match &config.public_url {
+    let base = match &app.public_url {
         Some(url) => url.to_string(),
         None => format!("{}://{}", scheme(config), likely_host(app)),
     };
@@ -127,7 +127,7 @@ fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String>
     let mut lines = vec![format!(
         "\nOpen this link to create the first account:\n\n    {link}\n"
     )];
-    if app.listener.ip().is_unspecified() && config.public_url.is_none() {
+    if app.listener.ip().is_unspecified() && app.public_url.is_none() {
         lines.push("From another device, put this machine's name or address in the link.\n".into());
     }
     lines

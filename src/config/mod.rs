@@ -55,6 +55,8 @@ use crate::model::{Origin, OutboundProxy, Secret};
 pub(crate) struct Config {
     /// The main listener. There is none if every app has its own and no setting asks for one.
     pub listen: Option<SocketAddr>,
+    /// Whether a setting gives that address.
+    names_listener: bool,
     pub data_dir: PathBuf,
     /// That of the settings or, after [`Self::use_chosen_public_url`], the one chosen on the pages.
     /// A running server has the current one in its apps.
@@ -263,6 +265,7 @@ impl Config {
             named_listener.is_some() || public_url.is_some() || apps.use_main_listener();
         Self {
             listen: needs_main_listener.then_some(main_listener),
+            names_listener: named_listener.is_some(),
             data_dir,
             names_public_url: public_url.is_some(),
             public_url,

@@ -47,7 +47,7 @@ impl Gate {
         }
         let (origin, _) = Origin::split(url)?;
         let apps = self.apps.read();
-        let app = if self.config.public_url.as_ref() == Some(&origin) {
+        let app = if apps.public_url() == Some(&origin) {
             apps.protected().find(|app| app.signs_in)?
         } else {
             apps.at(&origin)?

@@ -6,12 +6,13 @@ use std::collections::HashSet;
 use parking_lot::RwLock;
 
 use crate::config::Config;
-use crate::model::PasswordRule;
+use crate::model::{Origin, PasswordRule};
 
 /// The rules that are in force now, shared by every part that applies them.
 pub(crate) struct Policy(RwLock<Current>);
 
 struct Current {
+    public_url: Option<Origin>,
     password_rule: PasswordRule,
     lockout: bool,
     allow_registration: bool,
@@ -35,6 +36,15 @@ impl Policy {
 
     pub fn password_rule(&self) -> PasswordRule {
         self.0.read().password_rule
+    }
+
+    pub fn set_public_url(&self, url: Option<Origin>) {
+        self.0.write().public_url = url;
+    }
+
+    /// The one in force, which is the issuer.
+    pub fn public_url(&self) -> Option<Origin> {
+        self.0.read().public_url.clone()
     }
 
     pub fn lockout(&self) -> bool {
@@ -74,6 +84,7 @@ impl Current {
             groups_in_rules.extend(conditions.groups.clone());
         }
         Self {
+            public_url: config.public_url.clone(),
             password_rule: config.passwords.rule,
             lockout: config.limits.lockout,
             allow_registration: config.allow_registration,

@@ -35,7 +35,7 @@ const CLAIMS: [&str; 16] = [
 /// Whether Doorward answers the well-known paths for this visit. An app that stands at the issuer's
 /// address keeps them until the provider is in use.
 pub(crate) async fn claims_well_known(gate: &Gate, visit: &Visit) -> Result<bool, Error> {
-    if !visit.is_at_sign_in_host(&gate.config) {
+    if !visit.is_at_sign_in_host() {
         return Ok(false);
     }
     if visit.app.is_portal() || gate.has_resources() {

@@ -65,7 +65,7 @@ impl Parameters {
 }
 
 pub(super) fn issuer(call: &Call) -> Result<String, Error> {
-    let public_url = call.gate.config.public_url.as_ref();
+    let public_url = call.visit.public_url();
     public_url.map(ToString::to_string).ok_or(NO_ISSUER)
 }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::paths::{ENTER, HANDOFF};
-use crate::config::Config;
 use crate::gate::{App, Call, Visit};
 use crate::model::Origin;
 use crate::web::oauth_paths::{AUTHORIZE, FORMER_SESSION};
@@ -35,7 +34,7 @@ pub(super) fn requested(call: &Call) -> String {
 /// `None` unless the call is at the sign-in host, and `url` is on another host that has an app.
 pub(super) fn on_app_host(call: &Call, url: &str) -> Option<AppAddress> {
     let (origin, _) = Origin::split(url)?;
-    if !call.visit.is_at_sign_in_host(&call.gate.config) {
+    if !call.visit.is_at_sign_in_host() {
         return None;
     }
     let app = call.gate.apps.read().at(&origin).cloned()?;
@@ -67,8 +66,8 @@ pub(super) fn after_sign_in(call: &Call, next: &str) -> String {
 }
 
 /// Where this browser finds `page`, with `path` on this host to return to.
-pub(super) fn at_sign_in_host(config: &Config, visit: &Visit, page: &str, path: &str) -> String {
-    let Some(sign_in_host) = visit.sign_in_elsewhere(config) else {
+pub(super) fn at_sign_in_host(visit: &Visit, page: &str, path: &str) -> String {
+    let Some(sign_in_host) = visit.sign_in_elsewhere() else {
         return return_address::with_next(page, path);
     };
     let next = format!("{}{path}", visit.origin);

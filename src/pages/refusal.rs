@@ -9,7 +9,6 @@ use super::challenge::Challenge;
 use super::next;
 use super::notice::{Failure, Notice};
 use super::paths::{KEYS, LOGIN, SECURITY};
-use crate::config::Config;
 use crate::gate::{Gate, Visit};
 use crate::identity::Error;
 use crate::identity::backends::BackendError;
@@ -22,13 +21,12 @@ const BASIC: HeaderValue = HeaderValue::from_static("Basic realm=\"Doorward\", c
 
 /// A listed origin's scripts can read it, and a client that is no browser is asked for a key.
 pub(crate) fn refusal(gate: &Gate, visit: &Visit, headers: &HeaderMap, error: Error) -> Response {
-    let config = &gate.config;
     let offers_basic = offers_basic(visit, headers);
     let challenge = Challenge::of(visit, headers, &error);
     let mut response = if offers_basic && error.asks_to_sign_in() && has_password(gate, headers) {
-        ask_for_key(config, visit)
+        ask_for_key(visit)
     } else {
-        refusal_without_challenge(config, visit, headers, error)
+        refusal_without_challenge(visit, headers, error)
     };
     if offers_basic && response.status() == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(WWW_AUTHENTICATE, BASIC);
@@ -60,8 +58,8 @@ fn has_password(gate: &Gate, headers: &HeaderMap) -> bool {
     gate.identity.credentials.recognise(&password).is_none()
 }
 
-fn ask_for_key(config: &Config, visit: &Visit) -> Response {
-    let origin = config.public_url.as_ref().unwrap_or(&visit.origin);
+fn ask_for_key(visit: &Visit) -> Response {
+    let origin = visit.public_url().unwrap_or(&visit.origin);
     let message = format!(
         "Your account's password does not work here: an app needs an API key. \
          Make one at {origin}{KEYS}, and enter it as the password."
@@ -71,7 +69,6 @@ fn ask_for_key(config: &Config, visit: &Visit) -> Response {
 
 /// For a request whose headers are no longer at hand, and so say nothing of its client.
 pub(crate) fn refusal_without_challenge(
-    config: &Config,
     visit: &Visit,
     headers: &HeaderMap,
     error: Error,
@@ -94,7 +91,7 @@ pub(crate) fn refusal_without_challenge(
     }
 
     if matches!(error, Error::SecondFactorNeeded) {
-        return second_factor_page(config, visit);
+        return second_factor_page(visit);
     }
 
     if let Some(dialect) = named_dialect
@@ -110,7 +107,7 @@ pub(crate) fn refusal_without_challenge(
         return Failure::Core(error.into_ended_session()).into_response();
     }
     if !browser::is_page_load(&visit.method, headers) {
-        return unsent_form_page(config, visit, headers, &error.into_ended_session());
+        return unsent_form_page(visit, headers, &error.into_ended_session());
     }
 
     if let Some(dialect) = named_dialect {
@@ -121,37 +118,32 @@ pub(crate) fn refusal_without_challenge(
             return reply::redirect(StatusCode::FOUND, page);
         }
     }
-    reply::redirect(StatusCode::FOUND, &link_and_return(config, visit, LOGIN))
+    reply::redirect(StatusCode::FOUND, &link_and_return(visit, LOGIN))
 }
 
 /// A form that is posted after its session has ended cannot be repeated. So sign-in leads back to
 /// the page that held it or, if the browser does not name that, to the form's own address.
-fn unsent_form_page(
-    config: &Config,
-    visit: &Visit,
-    headers: &HeaderMap,
-    error: &Error,
-) -> Response {
+fn unsent_form_page(visit: &Visit, headers: &HeaderMap, error: &Error) -> Response {
     let referrer = headers.get(REFERER).and_then(|value| value.to_str().ok());
     let path = referrer
         .and_then(|referrer| return_address::parse(referrer, &visit.origin))
         .unwrap_or_else(|| return_address::of_target(&visit.target));
-    let login = next::at_sign_in_host(config, visit, LOGIN, &path);
+    let login = next::at_sign_in_host(visit, LOGIN, &path);
     let text = "What you sent did not reach the app. Sign in, then send it again.";
     let notice = Notice::new("You are signed out", text).with_link("Sign in", login);
     render(reply::status(error), &notice)
 }
 
-fn second_factor_page(config: &Config, visit: &Visit) -> Response {
+fn second_factor_page(visit: &Visit) -> Response {
     let text = "This address takes a sign-in with a second factor. \
                 Add one to your account or, if you have one, sign out and in again.";
-    let address = link_and_return(config, visit, SECURITY);
+    let address = link_and_return(visit, SECURITY);
     let notice = Notice::new("One more step", text).with_link("Set up a second factor", address);
     render(StatusCode::FORBIDDEN, &notice)
 }
 
 /// The address of `page`, from which the browser returns to the request that was refused.
-fn link_and_return(config: &Config, visit: &Visit, page: &str) -> String {
+fn link_and_return(visit: &Visit, page: &str) -> String {
     let path = return_address::of_target(&visit.target);
-    next::at_sign_in_host(config, visit, page, &path)
+    next::at_sign_in_host(visit, page, &path)
 }

@@ -13,8 +13,7 @@ use super::paths::LOGIN;
 use super::session_cookie;
 use crate::gate::{App, Call};
 use crate::identity::{Admin, Error, Me};
-use crate::model::Account;
-use crate::model::{Paged, Paging, Timestamp};
+use crate::model::{Account, Paged, Paging, Timestamp};
 use crate::web::routes::Guard;
 use crate::web::{reply, return_address};
 

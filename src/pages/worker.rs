@@ -19,7 +19,7 @@ const COOKIE: &str = "doorward_worker";
 pub(super) async fn script(call: Call) -> Response {
     let headers = [(CONTENT_TYPE, "text/javascript; charset=utf-8")];
     let mut response = (headers, SCRIPT).into_response();
-    if call.visit.is_at_sign_in_host(&call.gate.config) {
+    if call.visit.is_at_sign_in_host() {
         let cookie = Cookie::new(COOKIE, "1", DAY * 365);
         cookie.set(&call.visit.origin, response.headers_mut());
     }

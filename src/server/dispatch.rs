@@ -71,11 +71,16 @@ impl Site {
             return self.answered(response, &request);
         }
         self.gate.warn_of_untrusted_proxy(peer, &request.headers);
-        let visit = match Visit::new(&request, peer, &self.gate) {
+        let routed = if request.uri.path() == pages::paths::NEW_ADDRESS {
+            Box::pin(self.gate.visit_at_new_address(&request, peer)).await
+        } else {
+            Visit::new(&request, peer, &self.gate)
+        };
+        let visit = match routed {
             Ok(visit) => visit,
             Err(why) => return self.answered(unroutable(&request, &why), &request),
         };
-        if let Some(response) = pages::moved(&self.gate.config, &visit) {
+        if let Some(response) = pages::moved(&visit) {
             return self.answered(response, &request);
         }
         let mut found = self.find_route(&visit);
@@ -216,7 +221,7 @@ impl Site {
         let mut response = match error {
             UpstreamError::Missing => not_found(is_page),
             UpstreamError::Refused(error) => {
-                pages::refusal_without_challenge(&self.gate.config, &visit, &no_headers, error)
+                pages::refusal_without_challenge(&visit, &no_headers, error)
             }
             UpstreamError::Down => {
                 let title = "The app is not answering";

@@ -57,7 +57,7 @@ pub(super) async fn answer(
             let mut refusal = if let Some(detour) = visit.detour(headers, &error) {
                 detour
             } else if forward_auth::may_hide_browser(proxy, headers) {
-                pages::refusal_without_challenge(&gate.config, &visit, headers, error)
+                pages::refusal_without_challenge(&visit, headers, error)
             } else {
                 pages::refusal(gate, &visit, headers, error)
             };

@@ -80,7 +80,7 @@ struct CreateKey {
 async fn create(call: Call, SessionOrKey(me): SessionOrKey, body: CreateKey) -> Answer<Key, 201> {
     let scopes = body.scopes.unwrap_or_default();
     // A key that is made at an app's host works at that app only.
-    let app = if call.visit.is_at_sign_in_host(&call.gate.config) {
+    let app = if call.visit.is_at_sign_in_host() {
         None
     } else {
         Some(call.visit.app.name().to_owned())

@@ -10,8 +10,7 @@ use crate::config::{Allow, AppConfig, Rule};
 use crate::gate::{Dialect, Routes};
 use crate::identity::Error;
 use crate::identity::backends::Backend;
-use crate::model::TickLevel;
-use crate::model::{Caller, Origin};
+use crate::model::{Caller, Origin, TickLevel};
 use crate::outside::upstream::Upstream;
 use crate::web::cookies;
 

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use super::registry::Clients;
 use crate::identity::audit::Audit;
 use crate::identity::organizations::organization_of;
+use crate::identity::policy::Policy;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Result};
-use crate::model::{
-    BadField, Client, ClientKind, Origin, Role, Secret, check_client_secret, name_key,
-};
+use crate::model::{BadField, Client, ClientKind, Role, Secret, check_client_secret, name_key};
 use crate::store::{Setting, Store, StoredClient, Tx};
 
 const NO_ISSUER: Error = Error::Impossible(
-    "Clients need the setting public_url, which is the issuer. Set it, and restart the server.",
+    "Clients need the setting public_url, which is the issuer. Set it, or choose the sign-in \
+     address on the admin pages.",
 );
 
 /// Each field that is `None` stays as it is.
@@ -41,7 +41,7 @@ pub(crate) struct ClientAdministration {
     pub(in crate::identity) audit: Arc<Audit>,
     pub(in crate::identity) transactions: Arc<Transactions>,
     pub(in crate::identity) clients: Arc<Clients>,
-    pub(in crate::identity) public_url: Option<Origin>,
+    pub(in crate::identity) policy: Arc<Policy>,
 }
 
 impl ClientAdministration {
@@ -58,7 +58,7 @@ impl ClientAdministration {
 
     /// A command that was not given the server's settings takes the last server's `public_url`.
     pub async fn issuer(&self) -> Result<String> {
-        if let Some(url) = &self.public_url {
+        if let Some(url) = self.policy.public_url() {
             return Ok(url.to_string());
         }
         let mut conn = self.store.read().await?;

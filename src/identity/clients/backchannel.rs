@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use super::registry::Clients;
 use super::signing_keys::SigningKeys;
+use crate::identity::policy::Policy;
 use crate::identity::{Result, TokenKind};
 use crate::model::{Clock, Origin, OutboundProxy, Secret, Timestamp};
 use crate::outside::logout::{self, Delivery};
@@ -36,16 +37,13 @@ pub(crate) struct Backchannel {
     pub(in crate::identity) clock: Arc<dyn Clock>,
     pub(in crate::identity) clients: Arc<Clients>,
     pub(in crate::identity) signing_keys: Arc<SigningKeys>,
-    pub(in crate::identity) public_url: Option<Origin>,
+    pub(in crate::identity) policy: Arc<Policy>,
     pub(in crate::identity) proxy: Option<OutboundProxy>,
 }
 
 impl Backchannel {
     /// Runs until it is dropped. A client that is slow to answer holds up no other.
     pub async fn run(&self) {
-        let Some(issuer) = &self.public_url else {
-            return;
-        };
         let mut sending = FuturesUnordered::new();
         loop {
             let room = MOST_AT_ONCE - sending.len();
@@ -58,7 +56,7 @@ impl Backchannel {
                     Some(()) = sending.next() => self.store.cache.logouts_queued.notify_one(),
                 }
             };
-            sending.extend(claimed.into_iter().map(|notice| self.send(issuer, notice)));
+            sending.extend(claimed.into_iter().map(|notice| self.send(notice)));
         }
     }
 
@@ -111,21 +109,24 @@ impl Backchannel {
         Ok(due)
     }
 
-    async fn send(&self, issuer: &Origin, notice: LogoutNotice) {
+    async fn send(&self, notice: LogoutNotice) {
         // After an error of ours, the notice falls due again when its claim ends.
-        if let Err(error) = self.try_to_send(issuer, &notice).await {
+        if let Err(error) = self.try_to_send(&notice).await {
             tracing::warn!(client = notice.client, "cannot send a logout: {error}");
         }
     }
 
-    async fn try_to_send(&self, issuer: &Origin, notice: &LogoutNotice) -> Result<()> {
+    async fn try_to_send(&self, notice: &LogoutNotice) -> Result<()> {
         let client = self.clients.find(&notice.client).await?;
         let uri = client
             .filter(|client| !client.is_self_registered())
             .and_then(|client| client.backchannel_logout_uri.clone());
         let mut pause = None;
-        if let Some(uri) = uri {
-            let token = self.logout_token(issuer, notice).await?;
+        // Without an issuer there is no token that the client would accept.
+        if let Some(uri) = uri
+            && let Some(issuer) = self.policy.public_url()
+        {
+            let token = self.logout_token(&issuer, notice).await?;
             let delivery = logout::deliver(&uri, &token, self.proxy.as_ref()).await;
             pause = pause_after(delivery, notice);
         }

@@ -147,7 +147,7 @@ impl Clients {
             let list = serde_json::json!(ids).to_string();
             tx.set(Setting::DeclaredClients, &list).await?;
         }
-        if let Some(url) = &config.public_url {
+        if let Some(url) = config.named_public_url() {
             tx.set(Setting::PublicUrl, &url.to_string()).await?;
         } else if tx.setting(Setting::PublicUrl).await?.is_some() {
             tx.unset(Setting::PublicUrl).await?;

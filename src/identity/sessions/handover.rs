@@ -139,7 +139,7 @@ impl Handover {
         self.issue_derived(tx, account, parent, attempt).await
     }
 
-    async fn issue_derived(
+    pub(super) async fn issue_derived(
         &self,
         mut tx: Tx<'_>,
         account: Account,

@@ -51,7 +51,7 @@ pub(super) async fn list(reader: Reader) -> Page {
         shell,
         made_by_admins,
         self_registered,
-        has_issuer: reader.call.gate.config.public_url.is_some(),
+        has_issuer: reader.call.visit.public_url().is_some(),
     })
 }
 

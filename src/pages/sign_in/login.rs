@@ -51,10 +51,9 @@ struct SecondStep<'a> {
 }
 
 pub(super) async fn show(call: Call) -> Page {
-    let config = &call.gate.config;
-    if call.visit.sign_in_elsewhere(config).is_some() {
+    if call.visit.sign_in_elsewhere().is_some() {
         let next = next::requested(&call);
-        let mut location = next::at_sign_in_host(config, &call.visit, LOGIN, &next);
+        let mut location = next::at_sign_in_host(&call.visit, LOGIN, &next);
         if call.query("signed_out").is_some() {
             location.push_str("&signed_out");
         }

@@ -12,6 +12,11 @@ impl Conn {
         self.all(sql, values![account], passkey).await
     }
 
+    pub async fn count_passkeys_away_from(&mut self, host: &str) -> Result<i64> {
+        let sql = "SELECT COUNT(*) AS n FROM passkeys WHERE host <> $1";
+        self.number(sql, values![host]).await
+    }
+
     pub async fn passkey_by_credential(&mut self, credential_id: &str) -> Result<Option<Passkey>> {
         let sql = "SELECT * FROM passkeys WHERE credential_id = $1";
         self.first(sql, values![credential_id], passkey).await

@@ -18,6 +18,8 @@ named_enum! {
         /// A challenge that has been answered, and must not be again.
         Answered = "answered",
         Handover = "handover",
+        /// A change of `public_url` that waits for its browser.
+        PublicUrl = "public_url",
         AuthorizationCode = "authorization_code",
         DeviceCode = "device_code",
         /// Where a hand-over that is through has led.
