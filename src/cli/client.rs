@@ -3,8 +3,9 @@
 
 use clap::{Args, Subcommand};
 
-use super::console::{Outcome, print_table, say};
+use super::console::{Format, Outcome, print_json, print_table, say};
 use super::store::{open_existing, open_or_create};
+use crate::api::ClientReply;
 use crate::config::Config;
 use crate::identity::{Admin, ClientChanges, Identity};
 use crate::model::{Role, Secret, issuer_warning};
@@ -14,7 +15,7 @@ pub(super) enum Command {
     /// Create a client, and print its secret
     Add(Box<NewClient>),
     /// List the clients
-    List,
+    List(Format),
     /// Remove a client, which ends its grants
     Remove { id: String },
 }
@@ -61,7 +62,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
     };
     let outcome = match command {
         Command::Add(new) => add(&identity, *new).await,
-        Command::List => list(&identity).await,
+        Command::List(format) => list(&identity, format).await,
         Command::Remove { id } => remove(&identity, &id).await,
     };
     identity.close().await;
@@ -101,11 +102,16 @@ async fn add(identity: &Identity, new: NewClient) -> Outcome {
     Ok(())
 }
 
-async fn list(identity: &Identity) -> Outcome {
-    let clients = &identity.client_administration;
+async fn list(identity: &Identity, format: Format) -> Outcome {
+    let administration = &identity.client_administration;
+    let clients = administration.list(&Admin::operator()).await?;
+    if format.json {
+        let listed = clients.iter().map(|client| ClientReply::from(&**client));
+        return print_json(&listed.collect::<Vec<_>>());
+    }
     let heading = ["ID", "NAME", "KIND", "SECRET", "REDIRECT URIS"].map(String::from);
     let mut rows = vec![heading];
-    for client in clients.list(&Admin::operator()).await? {
+    for client in clients {
         let secret = if client.has_secret { "yes" } else { "no" };
         rows.push([
             client.id.clone(),

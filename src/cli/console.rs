@@ -7,6 +7,9 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use clap::Args;
+use serde::Serialize;
+
 use crate::identity;
 
 /// What a command prints after `error:`.
@@ -32,6 +35,19 @@ impl<E: Error + 'static> From<E> for Failure {
 /// Like `println!`, but a reader that has gone, such as `head`, is no reason to panic.
 pub(super) fn say(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// The flag that every listing takes.
+#[derive(Args, Clone, Copy)]
+pub(super) struct Format {
+    /// Print JSON, for scripts
+    #[arg(long)]
+    pub json: bool,
+}
+
+pub(super) fn print_json(value: &impl Serialize) -> Outcome {
+    say(serde_json::to_string_pretty(value)?);
+    Ok(())
 }
 
 pub(super) fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) {

@@ -93,6 +93,12 @@ impl Organizations {
         Ok((organization, members))
     }
 
+    /// The id of the organization with this slug or, without a slug, of the first organization.
+    pub async fn id_of(&self, slug: Option<&str>) -> Result<Uuid> {
+        let mut conn = self.store.read().await?;
+        organization_of(&mut conn, slug).await
+    }
+
     /// A warning for each app or declared client whose organization does not exist.
     pub async fn warn_of_unknown(&self, config: &Config) -> Result<Vec<String>> {
         Ok(unknown_organizations(&self.store, config).await?)

@@ -29,7 +29,7 @@ pub(in crate::api) fn add_routes(api: &mut Catalogue) {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Client {
+pub(crate) struct Client {
     id: String,
     name: String,
     /// Only a `stored` client can be changed here. A `declared` one is in the config file; the

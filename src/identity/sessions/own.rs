@@ -1,4 +1,4 @@
-//! Listing and ending one's own sessions.
+//! Listing and ending sessions: one's own, or an account's for an admin.
 
 use std::sync::Arc;
 
@@ -7,11 +7,11 @@ use uuid::Uuid;
 use super::last_uses::LastUses;
 use crate::identity::accounts::writer::{AccountWriter, Revoke};
 use crate::identity::transactions::Transactions;
-use crate::identity::{Error, Me, Result, SignedIn};
-use crate::model::{Clock, Session};
-use crate::store::Store;
+use crate::identity::{Admin, Error, Me, Result, SignedIn};
+use crate::model::{Account, Clock, Session};
+use crate::store::{Store, Tx};
 
-/// Lists and ends the caller's own sessions.
+/// Lists and ends an account's sessions.
 pub(crate) struct Sessions {
     pub(in crate::identity) store: Arc<Store>,
     pub(in crate::identity) clock: Arc<dyn Clock>,
@@ -22,11 +22,21 @@ pub(crate) struct Sessions {
 
 impl Sessions {
     pub async fn list(&self, me: &Me) -> Result<Vec<Session>> {
+        self.live_sessions(me.account().id).await
+    }
+
+    pub async fn list_for(&self, admin: &Admin, account: &Account) -> Result<Vec<Session>> {
+        admin.require_reach(account.organization)?;
+        admin.require_above(account.role)?;
+        self.live_sessions(account.id).await
+    }
+
+    async fn live_sessions(&self, account: Uuid) -> Result<Vec<Session>> {
         self.last_uses.save().await?;
         let mut conn = self.store.read().await?;
         let now = self.clock.now();
         let idle_limit = self.last_uses.idle_limit;
-        Ok(conn.sessions_of(me.account().id, now, idle_limit).await?)
+        Ok(conn.sessions_of(account, now, idle_limit).await?)
     }
 
     pub async fn sign_out(&self, me: &Me) -> Result<()> {
@@ -37,20 +47,18 @@ impl Sessions {
     /// A client's grant ends alone. Any other session takes its whole sign-in with it.
     pub async fn end(&self, me: &Me, id: Uuid) -> Result<()> {
         let mut tx = self.store.write().await?;
-        let session = tx
-            .session(id)
-            .await?
-            .filter(|session| session.account == me.account().id)
-            .ok_or(Error::NotFound("session"))?;
-        let action = if session.delegation.is_some() {
-            tx.revoke_grant(&session).await?;
-            "grant_ended"
-        } else {
-            tx.revoke_session(&session).await?;
-            "sign_out"
-        };
+        let action = revoke(&mut tx, me.account().id, id).await?;
         self.transactions
             .commit_as(tx, me, action, me.account())
+            .await
+    }
+
+    /// Like [`Self::end`], for an admin.
+    pub async fn end_for(&self, admin: &Admin, account: Uuid, id: Uuid) -> Result<()> {
+        let (mut tx, account) = self.transactions.begin_on_account(admin, account).await?;
+        let action = revoke(&mut tx, account.id, id).await?;
+        self.transactions
+            .commit_for(tx, admin, action, &account)
             .await
     }
 
@@ -79,4 +87,19 @@ impl Sessions {
             .commit_as(tx, me, "sign_out_everywhere", &account)
             .await
     }
+}
+
+/// Returns the action for the audit trail.
+async fn revoke(tx: &mut Tx<'_>, account: Uuid, id: Uuid) -> Result<&'static str> {
+    let session = tx
+        .session(id)
+        .await?
+        .filter(|session| session.account == account)
+        .ok_or(Error::NotFound("session"))?;
+    if session.delegation.is_some() {
+        tx.revoke_grant(&session).await?;
+        return Ok("grant_ended");
+    }
+    tx.revoke_session(&session).await?;
+    Ok("sign_out")
 }

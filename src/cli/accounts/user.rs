@@ -5,30 +5,48 @@ use std::io::{self, IsTerminal, Read};
 use clap::{Args, Subcommand};
 use zeroize::Zeroizing;
 
-use super::app_flags::AppFlags;
-use super::console::{Failure, Outcome, print_table, say};
-use super::store::{open_existing, open_or_create};
+use super::group::Organization;
+use super::user_list::list;
+use crate::cli::app_flags::AppFlags;
+use crate::cli::console::{Failure, Format, Outcome, say};
+use crate::cli::store::{open_existing, open_or_create};
 use crate::config::Config;
 use crate::identity::{Admin, Changes, Identity, NewAccount};
-use crate::model::{Account, Role, Secret, decode_text, is_same_password, without_blank_lines};
+use crate::model::{
+    Account, Role, Secret, Timestamp, decode_text, is_same_password, without_blank_lines,
+};
 use crate::server::Server;
 use crate::store::Store;
 
 #[derive(Subcommand)]
-pub(super) enum Command {
+pub(in crate::cli) enum Command {
     /// Create an account
     Add {
-        name: String,
-        #[arg(long)]
-        email: Option<String>,
-        /// viewer, operator, site_admin, org_admin or super_admin
-        #[arg(long, default_value = "viewer")]
-        role: Role,
+        #[command(flatten)]
+        details: Details,
         #[command(flatten)]
         password: Password,
     },
+    /// Create an account without a password, and print the link that sets one
+    Invite(Details),
     /// List the accounts
-    List,
+    List(Format),
+    /// Give an account another role, which ends its sessions
+    Role {
+        name: String,
+        /// viewer, operator, site_admin, org_admin or super_admin
+        role: Role,
+    },
+    /// Set or remove the time at which an account stops working
+    Expire {
+        name: String,
+        /// Like 2027-01-31T12:00:00Z; a bare date means its start in UTC
+        #[arg(required_unless_present = "never")]
+        time: Option<Timestamp>,
+        /// Remove the end date
+        #[arg(long, conflicts_with = "time")]
+        never: bool,
+    },
     /// Set a new password, which ends the account's sessions
     Passwd {
         name: String,
@@ -57,17 +75,38 @@ pub(super) enum Command {
 }
 
 #[derive(Args)]
-pub(super) struct Password {
+pub(in crate::cli) struct Details {
+    name: String,
+    #[arg(long)]
+    email: Option<String>,
+    /// viewer, operator, site_admin, org_admin or super_admin
+    #[arg(long, default_value = "viewer")]
+    role: Role,
+    /// Put it into this group; may be repeated
+    #[arg(long, value_name = "NAME")]
+    group: Vec<String>,
+    /// When it stops working, like 2027-01-31T12:00:00Z; a bare date means its start in UTC
+    #[arg(long, value_name = "TIME")]
+    expires: Option<Timestamp>,
+    #[command(flatten)]
+    organization: Organization,
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Password {
     /// Read the password from standard input, less one line ending
     #[arg(long)]
     password_stdin: bool,
 }
 
-pub(super) async fn run(command: Command, config: &Config) -> Outcome {
+pub(in crate::cli) async fn run(command: Command, config: &Config) -> Outcome {
     let identity = match command {
         Command::Add { .. } => open_or_create(config).await?,
-        Command::List if !Store::may_exist(config) => {
+        Command::List(format) if !Store::may_exist(config) => {
             eprintln!("No accounts: {} does not exist.", Store::place(config));
+            if format.json {
+                say("[]");
+            }
             return Ok(());
         }
         _ => open_existing(config).await?,
@@ -80,13 +119,11 @@ pub(super) async fn run(command: Command, config: &Config) -> Outcome {
 async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcome {
     let had_admin = identity.accounts.has_active_super_admin().await?;
     match command {
-        Command::Add {
-            name,
-            email,
-            role,
-            password,
-        } => add(identity, name, email, role, &password).await?,
-        Command::List => list(identity).await?,
+        Command::Add { details, password } => add(identity, details, &password).await?,
+        Command::Invite(details) => invite(identity, details).await?,
+        Command::List(format) => list(identity, format).await?,
+        Command::Role { name, role } => set_role(identity, &name, role).await?,
+        Command::Expire { name, time, .. } => set_end(identity, &name, time).await?,
         Command::Passwd { name, password } => set_password(identity, &name, &password).await?,
         Command::Disable { name } => disable(identity, &name).await?,
         Command::Enable { name } => enable(identity, &name).await?,
@@ -104,29 +141,82 @@ async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcom
     Ok(())
 }
 
-async fn add(
-    identity: &Identity,
-    name: String,
-    email: Option<String>,
-    role: Role,
-    password: &Password,
-) -> Outcome {
+async fn add(identity: &Identity, details: Details, password: &Password) -> Outcome {
     let password = password.read()?;
-    let new = NewAccount {
-        email,
-        role,
-        ..NewAccount::new(name, Some(password))
-    };
-    let account = identity.accounts.add(&Admin::operator(), new).await?;
+    let account = create(identity, details, Some(password)).await?;
     say(format!(
-        "Created {} with the role {role}.",
-        account.username
+        "Created {} with the role {}.",
+        account.username, account.role
     ));
     if !identity.setup.is_done().await? {
         eprintln!(
             "Setup stays open until there is a super_admin. Use the setup link, or --role \
              super_admin."
         );
+    }
+    Ok(())
+}
+
+async fn invite(identity: &Identity, details: Details) -> Outcome {
+    let operator = Admin::operator();
+    let account = create(identity, details, None).await?;
+    let link = identity.reset_links.make(&operator, account.id).await?;
+    say(link.expose());
+    if link.expose().starts_with('/') {
+        eprintln!("Put Doorward's address before that path.");
+    }
+    eprintln!(
+        "Send the link to {}. It works once, within a week.",
+        account.username
+    );
+    Ok(())
+}
+
+async fn create(
+    identity: &Identity,
+    details: Details,
+    password: Option<Secret>,
+) -> Outcome<Account> {
+    let organization = details.organization.id(identity).await?;
+    let new = NewAccount {
+        email: details.email,
+        role: details.role,
+        groups: details.group,
+        organization: Some(organization),
+        expires_at: details.expires,
+        ..NewAccount::new(details.name, password)
+    };
+    Ok(identity.accounts.add(&Admin::operator(), new).await?)
+}
+
+async fn change(identity: &Identity, name: &str, changes: Changes) -> Outcome {
+    let account = identity.accounts.named(name).await?;
+    identity
+        .accounts
+        .change(&Admin::operator(), account.id, changes)
+        .await?;
+    Ok(())
+}
+
+async fn set_role(identity: &Identity, name: &str, role: Role) -> Outcome {
+    let changes = Changes {
+        role: Some(role),
+        ..Changes::default()
+    };
+    change(identity, name, changes).await?;
+    say(format!("{name} has the role {role}."));
+    Ok(())
+}
+
+async fn set_end(identity: &Identity, name: &str, end: Option<Timestamp>) -> Outcome {
+    let changes = Changes {
+        expires_at: Some(end),
+        ..Changes::default()
+    };
+    change(identity, name, changes).await?;
+    match end {
+        Some(end) => say(format!("The account of {name} ends at {end}.")),
+        None => say(format!("The account of {name} has no end date.")),
     }
     Ok(())
 }
@@ -145,29 +235,21 @@ async fn set_password(identity: &Identity, name: &str, password: &Password) -> O
 }
 
 async fn disable(identity: &Identity, name: &str) -> Outcome {
-    let account = identity.accounts.named(name).await?;
     let changes = Changes {
         disabled: Some(true),
         ..Changes::default()
     };
-    identity
-        .accounts
-        .change(&Admin::operator(), account.id, changes)
-        .await?;
+    change(identity, name, changes).await?;
     say(format!("Disabled {name}."));
     Ok(())
 }
 
 async fn enable(identity: &Identity, name: &str) -> Outcome {
-    let account = identity.accounts.named(name).await?;
     let changes = Changes {
         disabled: Some(false),
         ..Changes::default()
     };
-    identity
-        .accounts
-        .change(&Admin::operator(), account.id, changes)
-        .await?;
+    change(identity, name, changes).await?;
     say(format!("Enabled {name}."));
     Ok(())
 }
@@ -235,39 +317,6 @@ async fn link(identity: &Identity, config: &Config, name: &str, app: Option<&str
          from now on."
     ));
     Ok(())
-}
-
-async fn list(identity: &Identity) -> Outcome {
-    let accounts = identity.accounts.all().await?;
-    let locked = identity.lockout.locked_accounts().await?;
-    let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"].map(String::from);
-    let mut rows = vec![heading];
-    for account in &accounts {
-        let state = if account.disabled {
-            "disabled"
-        } else if locked.contains(&account.id) {
-            "locked"
-        } else {
-            "active"
-        };
-        rows.push(table_row(account, state));
-    }
-    print_table(&rows);
-    Ok(())
-}
-
-fn table_row(account: &Account, state: &str) -> [String; 5] {
-    let last_sign_in = match account.last_sign_in {
-        Some(time) => time.to_string(),
-        None => "never".into(),
-    };
-    [
-        account.username.clone(),
-        account.email.clone().unwrap_or("-".into()),
-        account.role.to_string(),
-        state.into(),
-        last_sign_in,
-    ]
 }
 
 impl Password {
