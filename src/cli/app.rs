@@ -9,15 +9,27 @@ use serde_json::{Value, json};
 use super::console::{Format, Outcome, print_json, print_table, say};
 use super::store::{open_existing, open_or_create};
 use crate::api::AppReply;
-use crate::config::{AppSettings, Config};
+use crate::config::{AppSettings, Config, name_in};
 use crate::gate::{AppEntry, Gate};
-use crate::identity::{Admin, inspect_stored};
+use crate::identity::{Admin, Identity, inspect_stored};
 use crate::server::{Offline, Server};
+
+const CHANGE_EXAMPLES: &str = r#"Examples:
+  doorward app change wiki upstream=http://127.0.0.1:3001 host=null
+  doorward app change wiki 'rules=[{"path": "/admin/*", "groups": ["ops"]}]'"#;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Add an app
     Add(NewApp),
+    /// Change an app's settings or rules
+    #[command(after_help = CHANGE_EXAMPLES)]
+    Change {
+        name: String,
+        /// A key of [[app]] and its value, in JSON unless it is text; null removes the key
+        #[arg(required = true, value_name = "KEY=VALUE", value_parser = setting)]
+        settings: Vec<(String, Value)>,
+    },
     /// List the apps
     List(Format),
     /// Remove an app, which ends its sessions, keys and guest links
@@ -54,30 +66,48 @@ pub(super) struct NewApp {
 }
 
 pub(super) async fn run(command: Command, mut config: Config) -> Outcome {
-    let new_app = match &command {
-        Command::Add(new) => Some(new.name.clone()),
-        _ => None,
+    let identity = match command {
+        Command::Add(_) => open_or_create(&config).await?,
+        _ => open_existing(&config).await?,
     };
-    let identity = match new_app {
-        Some(_) => open_or_create(&config).await?,
-        None => open_existing(&config).await?,
-    };
-    if config.declared_apps().next().is_none()
-        && let Some(outline) = identity.stored_apps.outline().await?
-    {
-        config.use_outline(&outline);
-    }
+    let new_app = app_with_new_port(&command, &identity).await?;
+    use_outline(&mut config, &identity).await?;
     let apps = Server::check(&config)?;
     let gate = Gate::new(identity, config, apps);
     gate.deploy_offline(Arc::new(Offline { new_app })).await;
 
     let outcome = match command {
         Command::Add(new) => add(&gate, new).await,
+        Command::Change { name, settings } => change(&gate, &name, settings).await,
         Command::List(format) => list(&gate, format).await,
         Command::Remove { name } => remove(&gate, &name).await,
     };
     gate.identity.close().await;
     outcome
+}
+
+/// The app whose port is to be tried. One that it has already may be held by the server.
+async fn app_with_new_port(command: &Command, identity: &Identity) -> Outcome<Option<String>> {
+    let (name, settings) = match command {
+        Command::Add(new) => return Ok(Some(new.name.clone())),
+        Command::Change { name, settings } => (name, settings),
+        _ => return Ok(None),
+    };
+    let stored = identity.stored_apps.read().await?;
+    let app = stored.apps.iter().find(|app| name_in(app) == name);
+    let old = app.and_then(|app| app.get("listen"));
+    let is_moved = settings
+        .iter()
+        .any(|(key, new)| key == "listen" && Some(new) != old);
+    Ok(is_moved.then(|| name.clone()))
+}
+
+/// Completes the settings from those of the server that ran last.
+pub(super) async fn use_outline(config: &mut Config, identity: &Identity) -> Outcome {
+    if let Some(outline) = identity.stored_apps.outline().await? {
+        config.use_outline(&outline);
+    }
+    Ok(())
 }
 
 /// Adds the stored apps to the settings, as a server would.
@@ -105,6 +135,20 @@ async fn add(gate: &Gate, new: NewApp) -> Outcome {
     let listener = listen.unwrap_or(main_listener);
     say(format!("Added {}, on {listener}.", entry.name));
     Ok(())
+}
+
+async fn change(gate: &Gate, name: &str, settings: Vec<(String, Value)>) -> Outcome {
+    let changes = settings.into_iter().collect();
+    gate.change_app(&Admin::operator(), None, name, changes)
+        .await?;
+    say(format!("Changed {name}."));
+    Ok(())
+}
+
+fn setting(text: &str) -> Result<(String, Value), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    let value = serde_json::from_str(value).unwrap_or_else(|_| value.into());
+    Ok((key.into(), value))
 }
 
 async fn list(gate: &Gate, format: Format) -> Outcome {

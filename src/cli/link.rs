@@ -3,6 +3,7 @@
 use clap::{Args, Subcommand};
 use uuid::Uuid;
 
+use super::app::{add_stored_apps, use_outline};
 use super::console::{Format, Outcome, print_json, print_table, say};
 use super::store::open_existing;
 use crate::api::GuestLinkReply;
@@ -48,9 +49,11 @@ pub(super) struct NewLink {
     format: Format,
 }
 
-pub(super) async fn run(command: Command, config: Config) -> Outcome {
-    let apps = Server::check(&config)?;
+pub(super) async fn run(command: Command, mut config: Config) -> Outcome {
     let identity = open_existing(&config).await?;
+    use_outline(&mut config, &identity).await?;
+    add_stored_apps(&mut config).await?;
+    let apps = Server::check(&config)?;
     let gate = Gate::new(identity, config, apps);
     let outcome = match command {
         Command::Add(new) => add(&gate, new).await,

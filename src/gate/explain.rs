@@ -9,11 +9,7 @@ use super::decision::is_left_to_app;
 use super::rules::{self, Match, RequestFacts};
 use super::{App, Gate};
 use crate::identity::{Admin, Error, Result};
-use crate::model::GUEST_PREFIX;
-use crate::model::Tick;
-use crate::model::TickLevel;
-use crate::model::TickSubject;
-use crate::model::{Caller, Origin};
+use crate::model::{Caller, GUEST_PREFIX, Origin, Tick, TickLevel, TickSubject};
 
 pub(crate) struct Explanation {
     pub app: String,

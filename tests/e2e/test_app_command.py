@@ -27,3 +27,14 @@ def test_a_command_adds_lists_and_removes_an_app_on_a_port_of_its_own(serve, ech
     assert "Change it there" in server.run("app", "remove", "default", check=False).stderr
     server.run("app", "remove", "wiki")
     eventually(lambda: not is_listening(port))
+
+
+def test_commands_find_the_listener_that_the_server_got_from_a_flag(serve, echo):
+    server = serve(config=f"[[app]]\nname = 'home'\nhost = '127.0.0.1'\nupstream = '{echo}'").add("alice")
+    added = server.run("app", "add", "wiki", "--host", "wiki.lan", "--upstream", echo)
+    assert f"on 127.0.0.1:{server.port}." in added.stdout
+    assert server.run("link", "add", "home").stdout.startswith(f"http://127.0.0.1:{server.port}/_doorward/guest?")
+
+    server.run("app", "change", "wiki", "title=Notes", 'rules=[{"path": "/open", "allow": "anyone"}]')
+    address = f"http://127.0.0.1:{server.port}/open"
+    eventually(lambda: http().get(address, headers={"Host": "wiki.lan"}).status_code == 200)

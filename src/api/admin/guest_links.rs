@@ -97,8 +97,8 @@ impl From<ListedGuestLink> for GuestLink {
 struct Fields {
     /// Who it is for.
     label: Option<Text<0, 100>>,
-    /// How long it lasts: more than 0, and 8760 at most.
-    hours: f64,
+    /// How long it lasts: more than 0, and 8760 at most. The default is 24.
+    hours: Option<f64>,
     /// The link opens this path and all below it. Without one, the whole app.
     path: Option<Text<0, 1000>>,
     /// Whether the guest may also write and open sockets.
@@ -125,7 +125,7 @@ async fn create(
     let app = call.gate.app_to_share(&admin, &call.parameter)?;
     let new = NewGuestLink {
         label: text(fields.label).unwrap_or_default(),
-        hours: fields.hours,
+        hours: fields.hours.unwrap_or(24.0),
         path: text(fields.path).filter(|path| !path.is_empty()),
         write: fields.write.unwrap_or(false),
         host: text(fields.host),

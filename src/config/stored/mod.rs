@@ -88,7 +88,8 @@ impl Config {
     fn check_fit(&self, app: &AppConfig) -> Result<(), BadField> {
         let refuse = |field, why| Err(BadField { field, why });
         if self.declares_app(&app.name) {
-            let why = "The config file declares an app of this name, which wins.";
+            let why = "The config file declares an app of this name, which wins. \
+                       `doorward app remove` removes the stored one.";
             return refuse("name", why.into());
         }
         if app.oauth && self.public_url.is_none() {

@@ -33,8 +33,14 @@ impl Config {
         }
     }
 
+    /// Fills in what the command's own settings leave open. The server may have got it from a flag.
     pub fn use_outline(&mut self, outline: &Outline) {
-        self.listen = outline.listen;
+        if !self.names_listener {
+            self.listen = outline.listen;
+        }
+        if self.declared_apps().next().is_some() {
+            return;
+        }
         if let Some(url) = &outline.public_url {
             self.public_url = url.parse().ok();
             self.names_public_url = true;

@@ -53,7 +53,8 @@ fn is_general(rule: &Rule) -> bool {
         return false;
     }
     let names_nobody = rule.users.is_empty() && rule.groups.is_empty() && rule.permission.is_none();
-    names_nobody || rule.path == "/*"
+    let is_for_whole_app = rule.path == "/*" && rule.methods.is_empty();
+    names_nobody || is_for_whole_app
 }
 
 /// Through such a route a guest could get a credential that outlasts the link.

@@ -12,8 +12,7 @@ use self::path::Comparison;
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
-use crate::model::TickLevel;
-use crate::model::{Access, Caller, Role, app_of_scope, app_scope, name_key};
+use crate::model::{Access, Caller, Role, TickLevel, app_of_scope, app_scope, name_key};
 use crate::web::request;
 
 pub(crate) const TOO_MANY_READINGS: Error =

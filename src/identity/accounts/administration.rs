@@ -17,8 +17,7 @@ use crate::identity::transactions::Transactions;
 use crate::identity::{
     AccountFilter, Admin, Attempt, Door, Error, Me, NewAccount, Profile, Result, names,
 };
-use crate::model::Timestamp;
-use crate::model::{Account, Caller, Clock, Paged, Paging, Proof, Role, Secret, Source};
+use crate::model::{Account, Caller, Clock, Paged, Paging, Proof, Role, Secret, Source, Timestamp};
 use crate::store::{Purpose, Store, Tx};
 
 /// Each field that is `None` stays as it is.
@@ -44,9 +43,7 @@ impl Changes {
     /// Returns the username that the account gives up, if any.
     fn apply(self, account: &mut Account) -> Result<Option<String>> {
         let former_name = self.profile.apply(account)?;
-        // The same address again must not turn one that a person typed into a verified one.
-        let is_new = |email: &String| Some(email.trim()) != account.email.as_deref();
-        if let Some(email) = self.email.filter(is_new) {
+        if let Some(email) = self.email {
             account.email = if email.trim().is_empty() {
                 None
             } else {

@@ -110,7 +110,7 @@ async fn run_action(writer: &Writer, account: &Account) -> Page {
 async fn save(writer: &Writer, account: &Account) -> Page {
     let reader = &writer.reader;
     let call = &reader.call;
-    // Only a new address needs a confirmation.
+    // Sending the same address again would mark it as verified.
     let email = call
         .form("email")
         .filter(|email| *email != account.email.clone().unwrap_or_default());

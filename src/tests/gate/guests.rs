@@ -170,6 +170,12 @@ async fn a_link_ends_with_its_makers_access(engine: Engine) {
                 };
                 rig.change(name, changes).await;
                 rig.advance(MINUTE);
+                browser.get("/x").await.expect(401);
+                let without_end = Changes {
+                    expires_at: Some(None),
+                    ..Changes::default()
+                };
+                rig.change(name, without_end).await;
             }
             _ => {
                 let app = &rig.config().apps[0];
@@ -181,10 +187,9 @@ async fn a_link_ends_with_its_makers_access(engine: Engine) {
                     .unwrap();
                 browser.post("/x").await.expect(403);
                 browser.get("/x").await.expect(200);
-                ticks
-                    .set(&operator(), app, tick(TickLevel::Closed))
-                    .await
-                    .unwrap();
+                for level in [TickLevel::Closed, TickLevel::Open] {
+                    ticks.set(&operator(), app, tick(level)).await.unwrap();
+                }
             }
         }
         assert_eq!(browser.get("/x").await.status, 401, "{name}");
@@ -437,7 +442,6 @@ async fn bad_input_and_lesser_admins_make_no_link() {
         assert_eq!(admin.call(LINKS, fields).await.status, 422, "{path}");
     }
     for fields in [
-        json!({ "label": "x" }),
         json!({ "label": "x", "hours": 0 }),
         json!({ "label": "x", "hours": 8761 }),
         json!({ "label": "a\nb", "hours": 1 }),
@@ -487,4 +491,14 @@ async fn the_page_makes_lists_and_revokes_a_link() {
     let revocation = [&[("id", id.as_str())][..], &confirmed].concat();
     admin.submit(PAGE, &revocation).await.expect(303);
     browser.get("/p").await.expect(401);
+}
+
+#[tokio::test]
+async fn a_rule_for_some_methods_is_not_the_apps_general_permission() {
+    let rule = "rule = [{ methods = ['DELETE'], users = ['alice'] }]";
+    let rig = Rig::with(Sqlite, &format!("{APP}{rule}")).await;
+    let made = link(&rig.api("alice").await, json!({ "write": true })).await;
+    let browser = guest(&rig, &made).await;
+    browser.post("/x").await.expect(200);
+    browser.request("DELETE", "/x").await.expect(403);
 }

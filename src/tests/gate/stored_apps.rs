@@ -333,3 +333,23 @@ async fn settings_that_are_accepted_read_back_the_same() {
     }
     assert!(accepted > 100);
 }
+
+#[tokio::test]
+async fn a_port_that_was_taken_at_the_start_is_opened_once_it_is_free() {
+    let mut rig = Rig::with(Sqlite, HOME).await;
+    let free = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = free.local_addr().unwrap();
+    drop(free);
+    let api = rig.api("alice").await;
+    add_wiki(&rig, &api, json!({ "listen": address }))
+        .await
+        .expect(201);
+
+    rig.stop().await;
+    let taken = std::net::TcpListener::bind(address).unwrap();
+    rig.start().await;
+    assert!(rig.gate().apps.read().named("wiki").is_none());
+    drop(taken);
+    eventually(async || rig.gate().apps.read().named("wiki").is_some()).await;
+    Client::new(address).get("/").await.expect(401);
+}

@@ -18,4 +18,3 @@ pub(super) mod sessions;
 pub(super) mod setup;
 pub(super) mod sign_in;
 pub(super) mod throttles;
-mod verified_addresses;

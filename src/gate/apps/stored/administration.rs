@@ -247,11 +247,12 @@ fn keep_secrets(old: &AppSettings, new: &mut AppSettings) {
 }
 
 /// The admin's session belongs to the app at their address, so that app must stay there and go on
-/// admitting them. Only the placeholder may give way, to an app at which they can sign in.
+/// admitting them. Only the placeholder may come or go, after which they sign in again.
 fn refuse_lockout(admin: &Admin, visit: &Visit, apps: &Apps) -> Result<()> {
     let before = &visit.app;
     let after = apps.on(before.listener, &visit.origin).ok_or(LOCKS_OUT)?;
-    let is_same_app = after.name() == before.name() || before.config.dialect_is_implied;
+    let involves_placeholder = before.config.dialect_is_implied || after.config.dialect_is_implied;
+    let is_same_app = after.name() == before.name() || involves_placeholder;
     let loses_access = admin
         .caller()
         .is_some_and(|caller| before.has_member(caller) && !after.has_member(caller));

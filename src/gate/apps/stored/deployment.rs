@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio::sync::{MappedMutexGuard, MutexGuard};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::config::{AppConfig, Config, Stored};
 use crate::gate::{Apps, Gate};
@@ -13,6 +13,8 @@ use crate::identity::{Error, Identity, Result};
 use crate::model::BadField;
 use crate::outside::upstream::Upstream;
 
+/// How often a port that could not be opened is tried again.
+const PORT_RETRY_PAUSE: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// What serves the apps: listeners, another program's router, or nothing at all in a command.
@@ -84,7 +86,7 @@ impl Gate {
     /// Follows the changes of other processes, until it is dropped.
     pub async fn follow_changes(&self) {
         loop {
-            self.identity.stored_apps.changed().await;
+            self.wait_for_change().await;
             while let Err(error) = self.follow_store().await {
                 if !error.is_outage() {
                     tracing::error!("cannot follow the stored apps: {error}");
@@ -93,6 +95,36 @@ impl Gate {
                 sleep(RETRY_PAUSE).await;
             }
         }
+    }
+
+    /// Meanwhile, tries the ports that were taken.
+    async fn wait_for_change(&self) {
+        let changed = self.identity.stored_apps.changed();
+        tokio::pin!(changed);
+        while self.lacks_a_port().await {
+            if timeout(PORT_RETRY_PAUSE, &mut changed).await.is_ok() {
+                return;
+            }
+            if let Err(error) = self.retry_ports().await {
+                tracing::debug!("cannot try the ports of stored apps: {error}");
+            }
+        }
+        changed.await;
+    }
+
+    async fn lacks_a_port(&self) -> bool {
+        let deployment = self.deployment.lock().await;
+        let mut left_out = deployment.iter().flat_map(|it| &it.config.left_out);
+        left_out.any(|app| app.field == "listen")
+    }
+
+    async fn retry_ports(&self) -> Result<()> {
+        let mut deployment = self.current_deployment().await?;
+        let plan = deployment.plan(deployment.stored.clone())?;
+        if plan.config.left_out.len() < deployment.config.left_out.len() {
+            self.install(&mut deployment, plan).await?;
+        }
+        Ok(())
     }
 
     /// Brought up to date, and locked.

@@ -2,8 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::model::TickLevel;
-use crate::model::{Digest, GuestLink, Timestamp};
+use crate::model::{Digest, GuestLink, TickLevel, Timestamp};
 use crate::store::cache::GUEST_LINKS_CHANGED;
 use crate::store::sql::{Row, values};
 use crate::store::{Conn, Result, Tx};
