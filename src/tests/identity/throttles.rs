@@ -173,17 +173,15 @@ async fn one_apps_shared_password_resets_no_count_of_anothers() {
 #[tokio::test]
 async fn an_app_that_a_reload_adds_brings_its_lockout_and_password_rule() {
     let dumb = "[[app]]\nname = 'dumb'\ndialect = 'dumb'\nhost = '127.0.0.1'\n";
-    let rig = Rig::with(Sqlite, &format!("{NO_LIMIT}\n{dumb}")).await;
+    let mut rig = Rig::with(Sqlite, &format!("{NO_LIMIT}\n{dumb}")).await;
     let weak = "eight ok".into();
     rig.identity()
         .passwords
         .check_new("password", &weak)
         .unwrap();
 
-    let file = rig.folder.path().join("doorward.toml");
     let freesdn = "[[app]]\nname = 'freesdn'\ndialect = 'freesdn'\nhost = 'sdn.test'\n";
-    std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + freesdn).unwrap();
-    rig.identity().follow_settings(&rig.config()).await.unwrap();
+    rig.reload(&format!("{NO_LIMIT}\n{dumb}{freesdn}")).await;
     lock(&rig, "alice").await;
     assert!(
         rig.identity()
