@@ -8,6 +8,7 @@
 //! ```
 
 mod api;
+mod certificates;
 mod cli;
 mod config;
 mod dialects;

@@ -33,6 +33,10 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ),
     ("clients", include_str!("../../migrations/0004_clients.sql")),
     ("apps", include_str!("../../migrations/0005_apps.sql")),
+    (
+        "certificates",
+        include_str!("../../migrations/0006_certificates.sql"),
+    ),
 ];
 
 /// The format that this release writes.

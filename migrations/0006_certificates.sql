@@ -1,0 +1,1 @@
+-- The certificates that Doorward gets or makes by itself.

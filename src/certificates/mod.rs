@@ -1,0 +1,1 @@
+//! The certificates that the listeners serve: from files, by ACME, or from the local authority.
