@@ -17,6 +17,7 @@ use super::open_paths;
 use crate::config::{Config, Sources};
 use crate::gate::{App, Gate};
 use crate::model::{Secret, SystemClock};
+use crate::pages::paths::ROOT_PAGE;
 use crate::server::{Control, Server};
 
 #[derive(Args)]
@@ -47,13 +48,14 @@ pub(super) async fn run(config: Config, sources: Sources) -> Outcome {
     stop_on_signal(stop.clone())?;
     let server = Server::bind(config, Arc::new(SystemClock)).await?;
     reload_on_signal(server.control.clone(), sources)?;
-    announce(server.control.gate()).await?;
+    announce(&server.control).await?;
     server.run(stop).await;
     Ok(())
 }
 
 /// Tells the operator where the server listens, what is open, and how to create the first account.
-async fn announce(gate: &Gate) -> Outcome {
+async fn announce(control: &Control) -> Outcome {
+    let gate = control.gate();
     let config = &gate.config;
     let apps = gate.apps.read().with_portal().to_vec();
     log_warnings(gate, &apps).await?;
@@ -64,8 +66,14 @@ async fn announce(gate: &Gate) -> Outcome {
         .iter()
         .map(|app| describe_listener(config, app))
         .collect();
+    if let Some(address) = control.redirect_listener() {
+        lines.push(format!("Requests to http://{address} are sent to HTTPS."));
+    }
     let open_paths = open_paths::report(config, &apps).await;
     lines.push(open_paths);
+    if let Some(authority) = gate.identity.certificates.local_ca() {
+        lines.push(root_instructions(authority.fingerprint()));
+    }
     if let (Some(token), Some(app)) = (setup_token, apps.first()) {
         lines.extend(setup_instructions(config, app, &token));
     }
@@ -118,6 +126,13 @@ fn describe_listener(config: &Config, app: &App) -> String {
     )
 }
 
+fn root_instructions(fingerprint: &str) -> String {
+    format!(
+        "\nEach device must trust the local root certificate: open {ROOT_PAGE} on it.\n\
+         The root's SHA-256 fingerprint is:\n\n    {fingerprint}"
+    )
+}
+
 fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String> {
     let base = match &app.public_url {
         Some(url) => url.to_string(),
@@ -134,7 +149,7 @@ fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String>
 }
 
 fn scheme(config: &Config) -> &'static str {
-    if config.tls.is_some() {
+    if config.speaks_https() {
         "https"
     } else {
         "http"

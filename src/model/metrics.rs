@@ -1,5 +1,6 @@
 //! What is counted for Prometheus. No label holds a name, an address or a path.
 
+use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -63,10 +64,11 @@ impl Metrics {
             .inc();
     }
 
-    /// In the OpenMetrics format.
-    pub fn text(&self) -> String {
+    /// These and `more`, in the OpenMetrics format.
+    pub fn text(&self, more: &Registry) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+        encode_registry(&mut text, &self.registry)
+            .and_then(|()| encode(&mut text, more))
             .expect("a string takes any text");
         text
     }

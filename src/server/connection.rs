@@ -18,12 +18,12 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
 use super::raw_targets::EscapingStream;
 use super::site::Site;
+use super::tls::Tls;
 use super::unread_body::DrainOnDrop;
 use crate::web::peer::Peer;
 
@@ -37,7 +37,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 pub(super) async fn serve(
     stream: TcpStream,
     peer: Peer,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
     site: Arc<Site>,
     stop: CancellationToken,
 ) {
@@ -59,11 +59,19 @@ pub(super) async fn serve(
 async fn serve_tls(
     stream: TcpStream,
     peer: Arc<Peer>,
-    tls: TlsAcceptor,
+    tls: Tls,
     site: Arc<Site>,
     stop: CancellationToken,
 ) {
     let time_limit = site.gate.config.limits.request_time;
+    if site.takes_plain_metrics(&peer) {
+        let start = timeout(time_limit, is_plain_http(&stream));
+        match stop.run_until_cancelled(start).await {
+            Some(Ok(true)) => return serve_http1(stream, peer, site, stop).await,
+            Some(Ok(false)) => {}
+            _ => return,
+        }
+    }
     let handshake = timeout(time_limit, accept_tls(stream, &tls));
     let Some(Ok(Some(stream))) = stop.run_until_cancelled(handshake).await else {
         return;
@@ -75,16 +83,19 @@ async fn serve_tls(
     }
 }
 
-async fn accept_tls(stream: TcpStream, tls: &TlsAcceptor) -> Option<TlsStream<TcpStream>> {
-    let mut first = [0];
-    stream.peek(&mut first).await.ok()?;
-    // An HTTP method starts with a capital letter, and a TLS record never does.
-    if first[0].is_ascii_uppercase() {
+async fn accept_tls(stream: TcpStream, tls: &Tls) -> Option<TlsStream<TcpStream>> {
+    if is_plain_http(&stream).await {
         let why = "This port speaks HTTPS. Start the address with https://.";
         refuse(stream, "400 Bad Request", why).await;
         return None;
     }
-    tls.accept(stream).await.ok()
+    tls.accept(stream).await
+}
+
+/// An HTTP method starts with a capital letter, and a TLS record never does.
+async fn is_plain_http(stream: &TcpStream) -> bool {
+    let mut first = [0];
+    stream.peek(&mut first).await.is_ok() && first[0].is_ascii_uppercase()
 }
 
 async fn serve_http2(

@@ -9,8 +9,10 @@ use http::request::Parts;
 use http::{HeaderMap, Method, Request, StatusCode};
 use tracing::Instrument;
 
+use super::https::hsts;
 use super::site::Site;
 use super::{probes, verify};
+use crate::certificates::acme;
 use crate::gate::{Call, Pass, Route, Unroutable, Visit};
 use crate::identity::Error;
 use crate::oauth;
@@ -51,13 +53,20 @@ impl Site {
     {
         let (request, body) = request.into_parts();
         if self.metrics_listener == Some(peer.listener) {
-            return self.answer_on_metrics_listener(&request);
+            return Box::pin(self.answer_on_metrics_listener(&request)).await;
+        }
+        if self.redirect_listener == Some(peer.listener) {
+            return Box::pin(self.answer_plain(request, peer)).await;
         }
         if let Some(route) = request.uri.path().strip_prefix(forward_auth::ROUTES) {
             return verify::answer(&self.gate, route, &request, peer).await;
         }
         // Boxed, so that a proxy's subrequest does not pay for the size of this future.
-        Box::pin(self.serve(request, Body::new(body), peer)).await
+        let mut response = Box::pin(self.serve(request, Body::new(body), peer)).await;
+        if self.gate.config.hsts {
+            hsts::add(response.headers_mut());
+        }
+        response
     }
 
     /// Answers the request, unless it is for an app and the gate lets it through.
@@ -69,6 +78,11 @@ impl Site {
             let response =
                 reply::json_error(StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not served.");
             return self.answered(response, &request);
+        }
+        if request.uri.path().starts_with(acme::HTTP_PREFIX)
+            && let Some(response) = Box::pin(self.answer_challenge(&request)).await
+        {
+            return Outcome::Answered(response);
         }
         self.gate.warn_of_untrusted_proxy(peer, &request.headers);
         let routed = if request.uri.path() == pages::paths::NEW_ADDRESS {
@@ -122,16 +136,23 @@ impl Site {
         }
     }
 
-    fn answer_on_metrics_listener(&self, request: &Parts) -> Response {
+    /// Answers an HTTP-01 challenge of our own. Any other token may be the app's.
+    pub(super) async fn answer_challenge(&self, request: &Parts) -> Option<Response> {
+        let acme = self.gate.identity.certificates.acme()?;
+        let answer = acme.http_answer(request.uri.path()).await?;
+        Some(self.own_reply(answer.into_response(), &request.headers))
+    }
+
+    async fn answer_on_metrics_listener(&self, request: &Parts) -> Response {
         let is_page = false;
         let response = match request.uri.path() {
-            "/metrics" | probes::METRICS => probes::metrics(&self.gate),
+            "/metrics" | probes::METRICS => probes::metrics(&self.gate).await,
             path => probes::answer(&self.gate, path).unwrap_or_else(|| not_found(is_page)),
         };
         self.own_reply(response, &request.headers)
     }
 
-    async fn serve(&self, request: Parts, body: Body, peer: &Arc<Peer>) -> Response {
+    pub(super) async fn serve(&self, request: Parts, body: Body, peer: &Arc<Peer>) -> Response {
         match self.dispatch(request, body, peer).await {
             Outcome::Answered(response) => response,
             Outcome::Passed {
@@ -251,7 +272,7 @@ impl Site {
         Outcome::Answered(self.own_reply(response, &request.headers))
     }
 
-    fn own_reply(&self, response: Response, request_headers: &HeaderMap) -> Response {
+    pub(super) fn own_reply(&self, response: Response, request_headers: &HeaderMap) -> Response {
         let request_id = reply::request_id(request_headers);
         reply::finish(&self.gate.config, response, &request_id)
     }
@@ -282,7 +303,7 @@ fn is_page_load(request: &Parts) -> bool {
     browser::is_page_load(&request.method, &request.headers)
 }
 
-fn unroutable(request: &Parts, why: &Unroutable) -> Response {
+pub(super) fn unroutable(request: &Parts, why: &Unroutable) -> Response {
     let (status, title) = match why {
         Unroutable::Malformed => (StatusCode::BAD_REQUEST, "Bad request"),
         Unroutable::UnknownHost(_) => (StatusCode::MISDIRECTED_REQUEST, "Unknown host"),

@@ -6,6 +6,7 @@ mod connection_limit;
 mod dispatch;
 pub(crate) mod embedded;
 mod error;
+mod https;
 mod listeners;
 mod probes;
 mod raw_targets;
@@ -17,20 +18,21 @@ mod verify;
 pub(crate) use error::StartError;
 pub(crate) use listeners::hosting::Offline;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use self::connection_limit::ConnectionLimit;
 use self::listeners::hosting::Listening;
 use self::listeners::{Bindings, Listener, configured_address};
 use self::site::{Site, build_apps};
-use self::tls::Certificates;
+use self::tls::Tls;
+use crate::certificates::Files;
 use crate::config::Config;
 use crate::dialects;
 use crate::gate::{Apps, Gate};
@@ -54,24 +56,26 @@ pub(crate) struct Control {
 impl Server {
     /// Everything that can be made of the settings without a socket or a store.
     pub fn check(config: &Config) -> Result<Apps, StartError> {
-        Certificates::read(config).map_err(StartError::Settings)?;
+        Files::read(config).map_err(StartError::Settings)?;
         build_apps(config, |app| configured_address(app, config))
     }
 
     pub async fn bind(config: Config, clock: Arc<dyn Clock>) -> Result<Self, StartError> {
-        let certificates = Certificates::read(&config).map_err(StartError::Settings)?;
+        Files::read(&config).map_err(StartError::Settings)?;
         // Before the store is opened, so that a taken port leaves no data behind.
         let (bindings, listeners) = Bindings::bind(&config)?;
         let apps = bindings.apps(&config)?;
         let for_metrics = config.metrics_listen.map(|at| bindings.listen(at));
         let for_metrics = for_metrics.transpose()?;
-        let hosting = Arc::new(Listening {
-            bindings,
-            certificates: Arc::new(certificates),
-        });
+        let for_redirects = config
+            .redirect_from
+            .map(|at| bindings.listen_for_redirects(at));
+        let for_redirects = for_redirects.transpose()?;
+        let hosting = Arc::new(Listening { bindings });
 
         let mut site = Site::open(config, apps, hosting.clone(), clock).await?;
         site.metrics_listener = for_metrics;
+        site.redirect_listener = for_redirects;
         let control = Control {
             site: Arc::new(site),
             hosting,
@@ -91,13 +95,17 @@ impl Server {
         let gate = control.gate();
         let gauge = gate.identity.metrics().connections.clone();
         let tasks = TaskTracker::new();
+        let speaks_https = gate.config.speaks_https();
+        let certificates = gate.identity.certificates.clone();
         let acceptor = Acceptor {
-            tls: control.hosting.certificates.acceptor(),
+            tls: speaks_https.then(|| Tls::new(certificates.clone())),
             site: control.site.clone(),
             limit: ConnectionLimit::new(gate.config.limits.connections, gauge),
             tasks: tasks.clone(),
         };
         let upkeep = control.site.start_upkeep();
+        let renewal = tokio::spawn(async move { certificates.run().await });
+        let renewal = AbortOnDropHandle::new(renewal);
         while let Some(Some(listener)) = stop.run_until_cancelled(listeners.recv()).await {
             let closed = listener.stop.clone();
             let accepting = acceptor.clone().run(listener);
@@ -110,6 +118,7 @@ impl Server {
         if timeout(DRAIN, tasks.wait()).await.is_err() {
             tracing::info!("closing {} connections that are still busy", tasks.len());
         }
+        drop(renewal);
         drop(upkeep);
         let _ = timeout(DRAIN, gate.identity.close()).await;
     }
@@ -120,19 +129,27 @@ impl Control {
         &self.site.gate
     }
 
+    pub fn redirect_listener(&self) -> Option<SocketAddr> {
+        self.site.redirect_listener
+    }
+
     /// Takes the apps, their rules and the certificates from new settings: all of them, or none.
     pub async fn reload(&self, new: &Config) -> Result<(), StartError> {
         let gate = self.gate();
         let needs_restart = new.named_public_url() != gate.config.named_public_url()
-            || new.tls.is_some() != gate.config.tls.is_some()
+            || new.speaks_https() != gate.config.speaks_https()
+            || new.acme.is_some() != gate.config.acme.is_some()
+            || new.local_ca != gate.config.local_ca
             || new.public != gate.config.public;
         if needs_restart {
             return Err(StartError::Settings(
-                "changing public_url or public, or switching TLS on or off, takes a restart".into(),
+                "changing public_url or public, or switching [acme], local_ca or TLS on or off, \
+                 takes a restart"
+                    .into(),
             ));
         }
         self.hosting.bindings.apps(new)?;
-        Certificates::read(new).map_err(StartError::Settings)?;
+        Files::read(new).map_err(StartError::Settings)?;
 
         dialects::prepare(&gate.identity, new)
             .await
@@ -145,7 +162,7 @@ impl Control {
 /// What the accept loops of all listeners share.
 #[derive(Clone)]
 struct Acceptor {
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
     site: Arc<Site>,
     limit: ConnectionLimit,
     tasks: TaskTracker,
@@ -163,11 +180,12 @@ impl Acceptor {
                     continue;
                 }
             };
-            let Some(peer) = self.limit.admit(from.ip(), listener.address, config) else {
+            let Some(mut peer) = self.limit.admit(from.ip(), listener.address, config) else {
                 self.limit.reject(stream);
                 continue;
             };
-            let tls = self.tls.clone();
+            peer.tls &= self.site.redirect_listener != Some(listener.address);
+            let tls = self.tls.clone().filter(|_| peer.tls);
             let site = self.site.clone();
             let stop = listener.stop.child_token();
             self.tasks

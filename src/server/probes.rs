@@ -1,14 +1,19 @@
 //! Liveness, readiness and metrics.
 
+use std::time::Duration;
+
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
+use tokio::time::timeout;
 
+use super::https;
 use crate::gate::{Call, Gate};
 use crate::identity::{Admin, Error};
 use crate::web::reply;
 
 pub(super) const METRICS: &str = "/_doorward/metrics";
 
+const STORE_PATIENCE: Duration = Duration::from_secs(1);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// The answer to a liveness or readiness probe, if the path is one. Probes work on any host.
@@ -25,7 +30,7 @@ pub(super) fn answer(gate: &Gate, path: &str) -> Option<Response> {
 /// For a `super_admin`'s key, without scopes or with `metrics:read`.
 pub(super) async fn metrics_by_key(call: Call) -> Response {
     match require_metrics_key(&call).await {
-        Ok(()) => metrics(&call.gate),
+        Ok(()) => metrics(&call.gate).await,
         Err(error) => reply::native(&error.into_ended_session()),
     }
 }
@@ -39,8 +44,13 @@ async fn require_metrics_key(call: &Call) -> Result<(), Error> {
     admin.require_super()
 }
 
-pub(super) fn metrics(gate: &Gate) -> Response {
+pub(super) async fn metrics(gate: &Gate) -> Response {
+    // The other metrics matter most while the store is down, so they do not wait for it.
+    let status = timeout(STORE_PATIENCE, gate.identity.certificates.status()).await;
+    let names = status.ok().and_then(Result::ok).unwrap_or_default();
+    let of_certificates = https::metrics::registry(&names);
     let metrics = gate.identity.metrics();
     metrics.store_up.set(gate.identity.is_ready().into());
-    ([(CONTENT_TYPE, OPEN_METRICS)], metrics.text()).into_response()
+    let text = metrics.text(&of_certificates);
+    ([(CONTENT_TYPE, OPEN_METRICS)], text).into_response()
 }

@@ -13,6 +13,7 @@ use crate::config::{AppConfig, Config};
 use crate::gate::{Apps, Gate, Hosting, Routes};
 use crate::identity::Identity;
 use crate::model::Clock;
+use crate::web::peer::Peer;
 use crate::{api, dialects, oauth, pages};
 
 pub(super) struct Site {
@@ -22,6 +23,8 @@ pub(super) struct Site {
     pub bodies: BodyBudget,
     /// The listener that serves metrics and probes, and nothing else.
     pub metrics_listener: Option<SocketAddr>,
+    /// The one listener that stays plain under HTTPS.
+    pub redirect_listener: Option<SocketAddr>,
 }
 
 impl Site {
@@ -66,7 +69,14 @@ impl Site {
             routes,
             bodies: BodyBudget::default(),
             metrics_listener: None,
+            redirect_listener: None,
         })
+    }
+
+    /// Metrics must be in reach while no certificate can be had, since they report just that.
+    pub fn takes_plain_metrics(&self, peer: &Peer) -> bool {
+        let config = &self.gate.config;
+        self.metrics_listener == Some(peer.listener) && (config.acme.is_some() || config.local_ca)
     }
 
     /// Upkeep runs until the handle is dropped.

@@ -58,9 +58,10 @@ impl Options {
 }
 
 pub(super) async fn run(options: &Options, config: &Config) -> Outcome {
-    if config.tls.is_some() {
+    if config.speaks_https() {
         return Err(Failure(
-            "behind a proxy, leave TLS to the proxy: take [tls] out of the settings".into(),
+            "behind a proxy, leave TLS to the proxy: take [tls] and [acme] out of the settings"
+                .into(),
         ));
     }
     if config.trusted_proxies.is_empty() {

@@ -2,6 +2,7 @@
 
 pub(super) mod app;
 pub(super) mod dialect;
+mod https_origin;
 mod new_address;
 mod review;
 pub(super) mod stored;

@@ -77,6 +77,20 @@ impl Bindings {
         listening.map_err(|error| StartError::Listen(address, error))
     }
 
+    /// Like [`Self::listen`], with an error that names the setting.
+    pub fn listen_for_redirects(&self, address: SocketAddr) -> Result<SocketAddr, StartError> {
+        let listening = self.listen_until(address, self.stop_all.clone());
+        listening.map_err(|error| {
+            let advice = match error.kind() {
+                io::ErrorKind::PermissionDenied => "Ports below 1024 take CAP_NET_BIND_SERVICE",
+                _ => "Free that address, or choose another",
+            };
+            StartError::Settings(format!(
+                "cannot listen on {address} for tls.redirect_from: {error}. {advice}"
+            ))
+        })
+    }
+
     /// The apps of these settings, each on a listener that is already bound.
     pub fn apps(&self, config: &Config) -> Result<Apps, StartError> {
         let address = |app: &AppConfig| self.address_of(&Wanted::by(app, config));
