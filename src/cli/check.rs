@@ -4,8 +4,9 @@ use super::console::{Failure, Outcome, say};
 use super::open_paths;
 use crate::config::Config;
 use crate::gate::{App, Apps};
-use crate::identity::Identity;
 use crate::identity::backends::BackendError;
+use crate::identity::{Identity, inspect_certificates};
+use crate::model::{Clock, SystemClock};
 use crate::server::Server;
 use crate::store::Store;
 
@@ -34,7 +35,26 @@ pub(super) async fn run(config: &Config) -> Outcome {
     for warning in config.client_warnings().into_iter().chain(left_out) {
         say(format!("warning: {warning}"));
     }
+    report_certificates(config).await?;
     check_backends(&apps).await
+}
+
+/// As the store has them. No authority is asked.
+async fn report_certificates(config: &Config) -> Outcome {
+    let now = SystemClock.now();
+    let names = inspect_certificates(config, now).await?;
+    if !names.is_empty() {
+        say("Certificates:");
+    }
+    for status in &names {
+        let is_trouble = status.needs_attention(now) || status.last_error.is_some();
+        let mark = if is_trouble { "warning: " } else { "  " };
+        say(format!("{mark}{}: {}", status.name, status.summary(now)));
+        if let Some(error) = &status.last_error {
+            say(format!("    {error}"));
+        }
+    }
+    Ok(())
 }
 
 fn describe(app: &App) -> String {

@@ -10,6 +10,7 @@ mod apps;
 mod audit;
 pub(crate) mod backends;
 pub(crate) mod backup;
+mod certificate_warnings;
 mod clients;
 mod error;
 mod factors;
@@ -52,6 +53,7 @@ pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
 #[cfg(test)]
 pub(crate) use names::RESERVED_NAMES;
+pub(crate) use open::inspect_certificates;
 pub(crate) use organizations::OrganizationChanges;
 pub(crate) use providers::oidc::{Callback, NoCode, Returned, SsoStart};
 #[cfg(any(test, fuzzing))]
@@ -127,6 +129,7 @@ use self::sign_in::pending::PendingSignIns;
 use self::sign_in::repeats::Repeats;
 use self::sign_in::second_step::SecondStep;
 use self::upkeep::Upkeep;
+use crate::certificates::Certificates;
 use crate::model::{Clock, Metrics, Timestamp};
 use crate::store::Store;
 
@@ -141,6 +144,7 @@ pub(crate) struct Identity {
     pub app_switch: Arc<AppSwitch>,
     pub audit: Arc<Audit>,
     pub authorization_codes: Arc<AuthorizationCodes>,
+    pub certificates: Arc<Certificates>,
     pub challenges: Arc<Challenges>,
     pub client_sign_out: ClientSignOut,
     pub client_administration: Arc<ClientAdministration>,

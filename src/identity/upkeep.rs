@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::backends::Backends;
+use super::certificate_warnings::CertificateWarnings;
 use super::clients::backchannel::Backchannel;
 use super::clients::signing_keys::SigningKeys;
 use super::providers::directory::check::DirectoryCheck;
@@ -36,6 +37,7 @@ pub(crate) struct Upkeep {
     pub(in crate::identity) directory_check: Arc<DirectoryCheck>,
     pub(in crate::identity) signing_keys: Arc<SigningKeys>,
     pub(in crate::identity) backchannel: Arc<Backchannel>,
+    pub(in crate::identity) certificate_warnings: CertificateWarnings,
     pub(in crate::identity) audit_life: Duration,
 }
 
@@ -48,6 +50,7 @@ impl Upkeep {
             self.backends.follow_accounts(),
             self.directory_check.run(),
             self.backchannel.run(),
+            self.certificate_warnings.run(),
             self.deliver_mail()
         );
     }

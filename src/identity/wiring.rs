@@ -23,6 +23,7 @@ use super::apps::stored::StoredApps;
 use super::apps::switch::AppSwitch;
 use super::audit::Audit;
 use super::backends::Backends;
+use super::certificate_warnings::CertificateWarnings;
 use super::clients::administration::ClientAdministration;
 use super::clients::agents::consent::ConsentTokens;
 use super::clients::agents::device_grant::{DeviceGrants, Polls};
@@ -74,6 +75,8 @@ use super::sign_in::repeats::Repeats;
 use super::sign_in::second_step::SecondStep;
 use super::transactions::Transactions;
 use super::upkeep::Upkeep;
+use crate::certificates::Certificates;
+use crate::certificates::vault::Vault;
 use crate::config::Config;
 use crate::model::Clock;
 use crate::outside::mail::Mailer;
@@ -99,6 +102,13 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
     let hasher = Arc::new(Hasher::new(&config.passwords));
     let policy = Arc::new(Policy::new(config));
     let backends = Backends::new(store.clone(), clock.clone(), keyring.clone());
+
+    let vault = Vault {
+        store: store.clone(),
+        clock: clock.clone(),
+        sealer: keyring.clone(),
+    };
+    let certificates = Arc::new(Certificates::new(config, vault));
 
     // What most parts share.
     let clients = Arc::new(Clients::new(
@@ -591,6 +601,12 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         signing_keys: signing_keys.clone(),
     };
     let upkeep = Arc::new(Upkeep {
+        certificate_warnings: CertificateWarnings {
+            store: store.clone(),
+            clock: clock.clone(),
+            mailer: mailer.clone(),
+            certificates: certificates.clone(),
+        },
         store: store.clone(),
         clock: clock.clone(),
         hasher: hasher.clone(),
@@ -614,6 +630,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         app_switch,
         audit,
         authorization_codes,
+        certificates,
         challenges,
         client_sign_out,
         client_administration,

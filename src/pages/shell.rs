@@ -62,6 +62,7 @@ pub(super) struct Shell {
     pub call: Call,
     pub me: Me,
     pub form: Form,
+    pub warns_of_certificates: bool,
 }
 
 /// A link of the navigation.
@@ -81,6 +82,7 @@ impl Person {
             call: self.call.clone(),
             me: self.me.clone(),
             form,
+            warns_of_certificates: false,
         }
     }
 }
@@ -136,6 +138,7 @@ impl Shell {
         if section == Some("admin") && is_super {
             links.push(("Clients", "/admin/clients"));
             links.push(("Sign-in address", "/admin/address"));
+            links.push(("Certificates", "/admin/certificates"));
             links.push(("Mail", "/admin/mail"));
         }
         self.links(links)

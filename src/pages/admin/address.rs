@@ -151,6 +151,15 @@ async fn warning(reader: &Reader, url: &Origin) -> Result<String, Error> {
         sentences.push("Nobody on another device will be able to sign in.".into());
     }
 
+    let speaks_https = reader.call.gate.config.speaks_https();
+    if speaks_https && !identity.certificates.covers(url.host.bare_name()) {
+        sentences.push(
+            "Doorward has no certificate for that name, so this browser may refuse it. Write it \
+             as public_url in the settings instead, and restart."
+                .into(),
+        );
+    }
+
     let passkeys = identity.public_url.stranded_passkeys(admin, url).await?;
     match passkeys {
         0 => {}

@@ -8,13 +8,14 @@ use crate::gate::Call;
 use crate::identity::{Admin, Error};
 use crate::pages::confirm::{Proof, Question};
 use crate::pages::notice::Failure;
-use crate::pages::shell::Person;
+use crate::pages::shell::{Person, Shell};
 use crate::web::routes::Guard;
 
 /// An administrator who is looking at a page.
 pub(super) struct Reader {
     person: Person,
     pub admin: Admin,
+    warns_of_certificates: bool,
 }
 
 /// An administrator who has sent a form. The `Admin` to make a change with comes from a
@@ -24,6 +25,13 @@ pub(super) struct Writer {
 }
 
 impl Reader {
+    pub fn shell(&self, error: Option<Error>) -> Shell {
+        Shell {
+            warns_of_certificates: self.warns_of_certificates,
+            ..self.person.shell(error)
+        }
+    }
+
     /// The id in the path.
     pub fn id(&self) -> Result<Uuid, Error> {
         self.call
@@ -59,7 +67,12 @@ impl Guard<Call> for Reader {
     async fn admit(call: Call) -> Result<Self, Failure> {
         let person = Person::admit(call).await?;
         let admin = Admin::new(person.me.clone(), None)?;
-        Ok(Self { person, admin })
+        let warns_of_certificates = admin.is_super() && has_certificate_trouble(&person.call).await;
+        Ok(Self {
+            person,
+            admin,
+            warns_of_certificates,
+        })
     }
 }
 
@@ -78,4 +91,12 @@ impl Deref for Reader {
     fn deref(&self) -> &Person {
         &self.person
     }
+}
+
+/// No page fails for the sake of this warning.
+async fn has_certificate_trouble(call: &Call) -> bool {
+    let identity = call.identity();
+    let names = identity.certificates.status().await.unwrap_or_default();
+    let now = identity.now();
+    names.iter().any(|name| name.needs_attention(now))
 }

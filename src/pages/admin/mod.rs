@@ -4,6 +4,7 @@ mod access;
 mod address;
 mod apps;
 mod audit;
+mod certificates;
 mod choices;
 mod clients;
 mod guards;
@@ -46,6 +47,7 @@ pub(super) fn routes() -> Routes {
         .get("/new-address", address::arrive)
         .get("/admin/apps/{name}/links", guest_links::show)
         .post("/admin/apps/{name}/links", guest_links::submit)
+        .get("/admin/certificates", certificates::show)
         .get("/admin/mail", mail::show)
         .post("/admin/mail", mail::send_test)
         .get("/admin/audit", audit::show)

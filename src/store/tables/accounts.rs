@@ -38,6 +38,11 @@ impl Conn {
         self.all(sql, values![], account).await
     }
 
+    pub async fn accounts_with_role(&mut self, role: Role) -> Result<Vec<Account>> {
+        let sql = "SELECT * FROM accounts WHERE role = $1 ORDER BY username_key";
+        self.all(sql, values![role.as_str()], account).await
+    }
+
     /// Newest first.
     pub async fn accounts(
         &mut self,

@@ -43,6 +43,10 @@ pub(crate) enum Setting<'a> {
     ChosenPublicUrl,
     /// Where the declared apps of the server that ran last stand, in JSON.
     Outline,
+    /// The key authorization of the ACME challenge under way for that name. It is no secret.
+    AcmeChallenge(&'a str),
+    /// The end of the certificate that this name had when admins were last mailed about it.
+    CertificateWarning(&'a str),
     /// Present while a large import holds the write lock.
     LongWrite,
 }
@@ -68,6 +72,8 @@ impl Setting<'_> {
             Self::PublicUrl => "public_url".into(),
             Self::ChosenPublicUrl => "chosen_public_url".into(),
             Self::Outline => "outline".into(),
+            Self::AcmeChallenge(name) => format!("acme_challenge:{name}"),
+            Self::CertificateWarning(name) => format!("certificate_warning:{name}"),
             Self::LongWrite => "long_write".into(),
         }
     }
@@ -91,6 +97,14 @@ impl ServerState {
             let app = name.strip_prefix(&prefix)?;
             Some((app, key.as_str()))
         })
+    }
+
+    /// The key authorizations of the ACME challenges under way.
+    pub fn acme_challenges(&self) -> impl Iterator<Item = &str> {
+        let prefix = Setting::AcmeChallenge("").name();
+        let settings = self.settings.iter();
+        settings
+            .filter_map(move |(name, value)| name.starts_with(&prefix).then_some(value.as_str()))
     }
 
     pub fn chosen_public_url(&self) -> Option<Origin> {
