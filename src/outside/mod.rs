@@ -1,5 +1,6 @@
 //! Clients of other services: sign-in providers, the mail server and the protected apps.
 
+pub(crate) mod acme;
 mod claims;
 pub(crate) mod client_document;
 pub(crate) mod dial;

@@ -30,7 +30,7 @@ pub(super) struct Reply {
     pub headers: HeaderMap,
     /// Null if the body is no JSON.
     pub json: Value,
-    body: Bytes,
+    pub body: Bytes,
 }
 
 impl Reply {
@@ -101,23 +101,33 @@ impl Web<'_> {
             .filter(|url| matches!(url.scheme(), "http" | "https"))
             .ok_or_else(bad_url)?;
         let request = build_request(&url, authorization, form)?;
+        self.send_request(&url, request, max_bytes).await
+    }
+
+    /// Sends the request as it is to the server of `url`, which is an http or https URL.
+    pub async fn send_request(
+        &self,
+        url: &Url,
+        request: Request<Full<Bytes>>,
+        max_bytes: usize,
+    ) -> Result<Reply> {
         let encrypted = url.scheme() == "https";
         let default_port = if encrypted { 443 } else { 80 };
         let tunnel = match self.proxy {
-            Some(proxy) => tunnel::open(proxy, &url, self.reach).await?,
+            Some(proxy) => tunnel::open(proxy, url, self.reach).await?,
             None => None,
         };
         let stream = match tunnel {
             Some(stream) => stream,
-            None => dial::connect(&url, default_port, encrypted, self.reach).await?,
+            None => dial::connect(url, default_port, encrypted, self.reach).await?,
         };
         if !encrypted {
             return exchange(stream, request, max_bytes).await;
         }
-        let name = dial::host(&url)
+        let name = dial::host(url)
             .to_owned()
             .try_into()
-            .map_err(|_| bad_url())?;
+            .map_err(|_| Cause::Nonsense.because(format!("{url} names no valid host")))?;
         let connector = TlsConnector::from(dial::tls_config(self.authorities)?);
         let stream = connector
             .connect(name, stream)

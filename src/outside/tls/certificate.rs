@@ -132,11 +132,11 @@ pub(super) fn is_name_of(common_name: &str, server: &ServerName<'_>) -> bool {
 }
 
 /// The values that are left to read.
-struct Der<'a>(&'a [u8]);
+pub(crate) struct Der<'a>(pub &'a [u8]);
 
 impl<'a> Der<'a> {
     /// The content of the next value, if it has that tag.
-    fn take(&mut self, tag: u8) -> Option<&'a [u8]> {
+    pub fn take(&mut self, tag: u8) -> Option<&'a [u8]> {
         let (length, rest) = match self.0.strip_prefix(&[tag])? {
             [length @ 0..=0x7F, rest @ ..] | [0x81, length, rest @ ..] => {
                 (u16::from(*length), rest)
@@ -149,7 +149,8 @@ impl<'a> Der<'a> {
         Some(content)
     }
 
-    fn take_time(&mut self) -> Option<String> {
+    /// As `YYYYMMDDHHMMSS`.
+    pub fn take_time(&mut self) -> Option<String> {
         let (century, time) = match self.take(UTC_TIME) {
             Some(time @ [b'0'..=b'4', ..]) => ("20", time),
             Some(time) => ("19", time),

@@ -2,6 +2,8 @@
 
 mod certificate;
 
+pub(crate) use certificate::Der;
+
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 
