@@ -1,5 +1,7 @@
 """TLS-ALPN-01 and HTTP-01 against Pebble, which asks a name server of the test's own."""
 
+import base64
+import json
 import socket
 import ssl
 
@@ -77,3 +79,22 @@ def test_a_name_that_the_authority_cannot_reach_says_which_ports_to_open(own, tm
     eventually(lambda: "HTTP-01 failed" in server.log)
     assert "TLS-ALPN-01 failed" in server.log
     assert "port 443" in server.log and "port 80" in server.log
+
+
+def test_an_external_account_is_asked_for_and_bound(own, tmp_path, tls, echo):
+    port, key = free_port(), base64.urlsafe_b64encode(b"the key of the external account!!").decode()
+    pebble = own(Pebble(tmp_path, tls, own(Knot(tmp_path)), tls_port=port, start=False))
+    file = tmp_path / f"pebble-{pebble.port}.json"
+    binding = {"externalAccountBindingRequired": True, "externalAccountMACKeys": {"ours": key}}
+    file.write_text(json.dumps({"pebble": json.loads(file.read_text())["pebble"] | binding}))
+    pebble.start()
+    root = pebble.root
+
+    def restart(settings):
+        return own(AcmeDoorward(tmp_path / "gate", config=pebble.settings + settings + app(echo), port=port))
+
+    server = restart("")
+    eventually(lambda: "Set acme.eab_key_id" in server.log)
+    server.stop()
+    restart(f"eab_key_id = 'ours'\neab_hmac_key = '{key}'\n")
+    eventually(lambda: served(port, HOME, root))
