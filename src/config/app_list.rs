@@ -9,7 +9,6 @@ use std::path::Path;
 use super::app::AppConfig;
 use super::product::{self, Profile};
 use super::reader::Section;
-use super::server::Certificate;
 use super::upstream::UpstreamAddress;
 use super::values::not_empty;
 use crate::model::{PasswordRule, Secret};
@@ -85,17 +84,6 @@ impl AppList {
         root.boolean("allow_registration")
             .or(from_product)
             .unwrap_or(false)
-    }
-
-    pub fn read_server_certificate(&self, root: &mut Section<'_>) -> Option<Certificate> {
-        let certificate = Certificate::read(root.table("tls"));
-        if certificate.is_none() && self.apps.iter().any(|app| app.tls.is_some()) {
-            root.problem(
-                "tls",
-                "an app has a certificate of its own, which needs a [tls] one for all other names",
-            );
-        }
-        certificate
     }
 
     pub fn read_public_mode(

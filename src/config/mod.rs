@@ -6,6 +6,7 @@ mod app_list;
 mod client;
 mod file;
 mod headers;
+mod https;
 mod mail;
 mod pem;
 mod product;
@@ -36,6 +37,8 @@ use self::client::DeclaredClient;
 use self::file::parse_toml;
 pub(crate) use self::file::{read_pem, read_text};
 pub(crate) use self::headers::{Claim, MappedHeaders, RequestHeader};
+use self::https::HttpsSettings;
+pub(crate) use self::https::{Acme, Dns, DnsProvider, Rfc2136};
 pub(crate) use self::mail::Mail;
 use self::mail::MailSettings;
 pub(crate) use self::product::{ProductSettings, Profile, Variables};
@@ -63,8 +66,13 @@ pub(crate) struct Config {
     pub public_url: Option<Origin>,
     names_public_url: bool,
     pub trusted_proxies: Vec<IpNet>,
-    /// With a certificate, every listener speaks HTTPS.
+    /// The server's own certificate, from files.
     pub tls: Option<Certificate>,
+    pub acme: Option<Acme>,
+    pub local_ca: bool,
+    /// A plain listener that sends browsers to HTTPS, and answers HTTP-01.
+    pub redirect_from: Option<SocketAddr>,
+    pub hsts: bool,
     pub database_url: Option<Secret>,
     pub redis_url: Option<Secret>,
     /// In PEM.
@@ -170,6 +178,11 @@ impl Config {
         })
     }
 
+    /// With any source of certificates, every listener does.
+    pub fn speaks_https(&self) -> bool {
+        self.tls.is_some() || self.acme.is_some() || self.local_ca
+    }
+
     /// `public_url`, if a setting names it.
     pub fn named_public_url(&self) -> Option<&Origin> {
         self.public_url.as_ref().filter(|_| self.names_public_url)
@@ -232,7 +245,12 @@ impl Config {
             MailSettings::read(root.table("mail"), public_url.as_ref());
         let database_url = store_urls::read_database_url(&mut root);
         let public = apps.read_public_mode(&mut root, products, database_url.as_ref());
-        let tls = apps.read_server_certificate(&mut root);
+        let https = HttpsSettings::read(&mut root, &apps.apps);
+        if public && (https.acme.is_some() || https.local_ca) {
+            let why = "it stores nothing, so it cannot keep the keys of [acme] or local_ca; \
+                       use a certificate from a file";
+            root.problem("public", why);
+        }
         let allow_registration = apps.read_allow_registration(&mut root);
         let show_reset_link = root.boolean("danger_show_reset_link").unwrap_or(false);
         let loopback_documents = root.boolean("danger_loopback_client_documents");
@@ -263,6 +281,10 @@ impl Config {
 
         let needs_main_listener =
             named_listener.is_some() || public_url.is_some() || apps.use_main_listener();
+        let mut listeners: Vec<_> = apps.apps.iter().filter_map(|app| app.listen).collect();
+        listeners.extend(needs_main_listener.then_some(main_listener));
+        listeners.extend(metrics_listen);
+        https.check_redirect(&root, &listeners);
         Self {
             listen: needs_main_listener.then_some(main_listener),
             names_listener: named_listener.is_some(),
@@ -270,7 +292,11 @@ impl Config {
             names_public_url: public_url.is_some(),
             public_url,
             trusted_proxies,
-            tls,
+            tls: https.certificate,
+            acme: https.acme,
+            local_ca: https.local_ca,
+            redirect_from: https.redirect_from,
+            hsts: https.hsts,
             database_url,
             redis_url,
             redis_ca,

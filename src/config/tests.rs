@@ -133,3 +133,54 @@ fn an_app_that_takes_oauth_tokens_needs_public_url() {
     assert!(problems.contains("public_url") && problems.contains("oauth = true needs it"));
     assert!(load(app, &[("DOORWARD_PUBLIC_URL", "https://auth.test")], &[]).is_ok());
 }
+
+#[test]
+fn https_is_one_setting_in_the_file_or_in_a_variable() {
+    assert!(!load("", &[], &[]).unwrap().speaks_https());
+    for variable in ["DOORWARD_ACME_ACCEPT_TERMS", "DOORWARD_TLS_LOCAL_CA"] {
+        assert!(load("", &[(variable, "true")], &[]).unwrap().speaks_https());
+        assert!(
+            !load("", &[(variable, "false")], &[])
+                .unwrap()
+                .speaks_https()
+        );
+    }
+    let config = load("[acme]\naccept_terms = true", &[], &[]).unwrap();
+    assert!(config.acme.unwrap().is_lets_encrypt());
+}
+
+#[test]
+fn mistakes_in_the_settings_of_https_are_named_without_their_secrets() {
+    const ACME: &str = "[acme]\naccept_terms = true\n";
+    const UPDATES: &str = "[acme.rfc2136]\nserver = '::1'\nkey_name = 'k.'\n";
+    for (file, expected) in [
+        ("[acme]", "acme.accept_terms: the authority"),
+        ("[tls]\nhsts = true", "tls.hsts: it needs HTTPS"),
+        ("[tls]\nredirect_from = ':80'", "it needs HTTPS"),
+        (
+            "listen = ':80'\n[tls]\nlocal_ca = true\nredirect_from = ':80'",
+            "another listener has 0.0.0.0:80",
+        ),
+        ("public = true\nACME", "cannot keep the keys"),
+        ("ACME email = 'me'", "acme.email"),
+        ("ACME directory = 'http://ca.lan/'", "expected an HTTPS"),
+        (
+            "ACME directory = 'https://a:hunter2@ca.lan/'",
+            "expected an",
+        ),
+        ("ACME eab_key_id = 'a'", "acme.eab_hmac_key: missing"),
+        ("ACME dns_wait_seconds = 5", "acme.dns_command: missing"),
+        ("ACME UPDATES", "acme.rfc2136.secret: missing"),
+        ("ACME UPDATES secret = 'hunter2!'", "in base64"),
+        ("ACME UPDATES algorithm = 'hmac-md5'", "one of hmac-sha256"),
+        (
+            "ACME dns_command = 'x'\nUPDATES secret = 'YWJj'",
+            "keep one of them",
+        ),
+    ] {
+        let file = file.replace("UPDATES", UPDATES).replace("ACME", ACME);
+        let report = load(&file, &[], &[]).unwrap_err();
+        assert!(report.contains(expected), "{report}");
+        assert!(!report.contains("hunter2"), "{report}");
+    }
+}

@@ -67,7 +67,7 @@ impl ConnectionLimit {
         };
         let slot = self.take_slot(rate_limit_key(peer.address), share)?;
         Some(Peer {
-            tls: config.tls.is_some(),
+            tls: config.speaks_https(),
             _slot: Box::new(slot),
             ..peer
         })

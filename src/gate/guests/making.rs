@@ -103,7 +103,7 @@ impl Gate {
             };
             let has_own_port = !is_behind_proxy || app.config.host.is_none();
             let port = has_own_port.then_some(app.listener.port());
-            let https = self.config.tls.is_some() || app.config.tls.is_some() || !has_own_port;
+            let https = self.config.speaks_https() || app.config.tls.is_some() || !has_own_port;
             Origin::new(https, Host { name, port })
         });
         if app.signs_in {

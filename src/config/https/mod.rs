@@ -1,0 +1,66 @@
+//! `[tls]` and `[acme]`: where certificates come from.
+
+mod acme;
+
+use std::net::SocketAddr;
+
+pub(crate) use self::acme::{Acme, Dns, DnsProvider, Rfc2136};
+use super::app::AppConfig;
+use super::reader::Section;
+use super::server::Certificate;
+use super::values::socket_address;
+
+pub(super) struct HttpsSettings {
+    pub certificate: Option<Certificate>,
+    pub acme: Option<Acme>,
+    pub local_ca: bool,
+    pub redirect_from: Option<SocketAddr>,
+    pub hsts: bool,
+}
+
+impl HttpsSettings {
+    pub fn read(root: &mut Section<'_>, apps: &[AppConfig]) -> Self {
+        let acme = Acme::read(root);
+        let mut section = root.table("tls");
+        let local_ca = section.boolean("local_ca").unwrap_or(false);
+        let redirect_from = section.value("redirect_from", socket_address);
+        let hsts = section.boolean("hsts").unwrap_or(false);
+        let names_file = section.is_set("certificate") || section.is_set("key");
+        let certificate = Certificate::read(section);
+
+        let has_source = acme.is_some() || local_ca;
+        if !has_source && certificate.is_none() && apps.iter().any(|app| app.tls.is_some()) {
+            root.problem(
+                "tls",
+                "an app has a certificate of its own, which needs a [tls] one for all other names",
+            );
+        }
+        if !has_source && !names_file {
+            let why = "it needs HTTPS; add [acme], or set local_ca or a certificate in [tls]";
+            if redirect_from.is_some() {
+                root.problem("tls.redirect_from", why);
+            }
+            if hsts {
+                root.problem("tls.hsts", why);
+            }
+        }
+        Self {
+            certificate,
+            acme,
+            local_ca,
+            redirect_from,
+            hsts,
+        }
+    }
+
+    /// `listeners` are the addresses that serve something else.
+    pub fn check_redirect(&self, root: &Section<'_>, listeners: &[SocketAddr]) {
+        if let Some(address) = self.redirect_from
+            && address.port() != 0
+            && listeners.contains(&address)
+        {
+            let why = format!("another listener has {address}; plain HTTP needs its own port");
+            root.problem("tls.redirect_from", why);
+        }
+    }
+}
