@@ -33,6 +33,8 @@ const TABLES: &[(&str, i64)] = &[
     ("account_groups", 5),
     ("ticks", 5),
     ("guest_links", 5),
+    ("certificates", 6),
+    ("certificate_secrets", 6),
 ];
 
 pub(super) fn tables(format: i64) -> impl DoubleEndedIterator<Item = &'static str> {

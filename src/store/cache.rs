@@ -28,6 +28,7 @@ const REFUSAL_LIFE: Duration = Duration::from_secs(10);
 pub(super) const CLIENTS_CHANGED: Uuid = Uuid::from_u128(1);
 pub(super) const LOGOUTS_QUEUED: Uuid = Uuid::from_u128(2);
 pub(super) const GUEST_LINKS_CHANGED: Uuid = Uuid::from_u128(3);
+pub(super) const CERTIFICATES_CHANGED: Uuid = Uuid::from_u128(4);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
@@ -52,6 +53,8 @@ pub(crate) struct Cache {
     pub logouts_queued: Notify,
     /// Wakes its one waiter when anything may have changed, such as the stored apps.
     pub all_changed: Notify,
+    /// Wakes its one waiter when a certificate, or the state of its renewal, may have changed.
+    pub certificates_changed: Notify,
 }
 
 /// What a credential was found to prove.
@@ -137,6 +140,7 @@ impl Cache {
             changed: Notify::new(),
             logouts_queued: Notify::new(),
             all_changed: Notify::new(),
+            certificates_changed: Notify::new(),
         }
     }
 
@@ -216,6 +220,9 @@ impl Cache {
         }
         if account.is_none_or(|id| id == LOGOUTS_QUEUED) {
             self.logouts_queued.notify_one();
+        }
+        if account.is_none_or(|id| id == CERTIFICATES_CHANGED) {
+            self.certificates_changed.notify_one();
         }
     }
 

@@ -32,6 +32,7 @@ pub(crate) use self::postgres::require_own_session;
 pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
 pub(crate) use self::tables::apps::AppRow;
+pub(crate) use self::tables::certificates::CertificateRow;
 pub(crate) use self::tables::failures::Failures;
 pub(crate) use self::tables::logout_notices::LogoutNotice;
 pub(crate) use self::tables::settings::{ServerState, Setting};

@@ -5,7 +5,11 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use zeroize::Zeroizing;
 
+use crate::certificates::vault::Sealer;
 use crate::model::{Secret, hex, random};
+
+/// The purpose that the keys of certificates and of their authorities are sealed for.
+pub(super) const CERTIFICATE_SECRET: &str = "certificate secret";
 
 const TOKEN_DIGITS: usize = 64;
 const TAG_DIGITS: usize = 12;
@@ -88,6 +92,16 @@ impl Keyring {
     fn tag(&self, body: &str) -> Secret {
         let mac = hmac::sign(&self.tags, body.as_bytes());
         hex(&mac.as_ref()[..TAG_DIGITS / 2]).into()
+    }
+}
+
+impl Sealer for Keyring {
+    fn seal_for(&self, owner: &str, text: &str) -> String {
+        self.seal(CERTIFICATE_SECRET, owner, text)
+    }
+
+    fn open_for(&self, owner: &str, sealed: &str) -> Option<Secret> {
+        self.open(CERTIFICATE_SECRET, owner, sealed)
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::key_file;
-use super::keyring::{self, Keyring};
+use super::keyring::{self, CERTIFICATE_SECRET, Keyring};
 use crate::config::Config;
 use crate::identity::apps::signing_key::APP_KEY;
 use crate::identity::apps::stored::APP_SECRETS;
@@ -67,6 +67,7 @@ impl KeyRotation {
         self.reseal_providers(&mut tx, &new).await?;
         self.reseal_clients(&mut tx, &new).await?;
         self.reseal_apps(&mut tx, &new).await?;
+        self.reseal_certificates(&mut tx, &new).await?;
         self.reseal_settings(&mut tx, &new).await?;
         // What is half done rests on the old key, and must be begun again.
         for purpose in [Purpose::Enrolment, Purpose::Sso, Purpose::SecondStep] {
@@ -127,6 +128,14 @@ impl KeyRotation {
                 let resealed = self.reseal(new, APP_SECRETS, &app.name, sealed)?;
                 tx.set_app_secrets(&app.name, &resealed).await?;
             }
+        }
+        Ok(())
+    }
+
+    async fn reseal_certificates(&self, tx: &mut Tx<'_>, new: &Keyring) -> Result<()> {
+        for (name, sealed) in tx.certificate_secrets().await? {
+            let resealed = self.reseal(new, CERTIFICATE_SECRET, &name, &sealed)?;
+            tx.put_certificate_secret(&name, &resealed).await?;
         }
         Ok(())
     }

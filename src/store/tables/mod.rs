@@ -7,6 +7,7 @@ pub(super) mod apps;
 pub(super) mod audit;
 pub(super) mod backend_links;
 mod batches;
+pub(super) mod certificates;
 mod clients;
 pub(super) mod failures;
 pub(super) mod keys;
