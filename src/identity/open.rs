@@ -8,11 +8,12 @@ use super::secrets::keyring::{self, Keyring};
 use super::sign_in::address_limit::AddressCounts;
 use super::wiring::{self, Resources};
 use super::{Identity, OpenError, organizations};
+use crate::certificates::{NameStatus, status_of};
 use crate::config::Config;
 use crate::model::{Clock, FIRST_ORGANIZATION, Organization, Secret, Timestamp};
 use crate::outside::mail::Mailer;
 use crate::outside::tls;
-use crate::store::{Counters, FORMAT, Setting, Store};
+use crate::store::{self, CertificateRow, Counters, FORMAT, Setting, Store};
 
 impl Identity {
     /// Opens the store, creating or migrating it as needed.
@@ -111,6 +112,28 @@ impl Identity {
         }
         self.store.close().await;
     }
+}
+
+/// The state of each name's certificate. It neither creates nor migrates the store.
+pub(crate) async fn inspect_certificates(
+    config: &Config,
+    now: Timestamp,
+) -> Result<Vec<NameStatus>, OpenError> {
+    if config.acme.is_none() || !Store::may_exist(config) {
+        return Ok(status_of(config, &[], now));
+    }
+    let (store, _) = Store::connect(config).await?;
+    let rows = certificate_rows(&store).await;
+    store.close().await;
+    Ok(status_of(config, &rows?, now))
+}
+
+async fn certificate_rows(store: &Store) -> Result<Vec<CertificateRow>, store::Error> {
+    let mut conn = store.read().await?;
+    if !conn.can_hold_certificates().await? {
+        return Ok(Vec::new());
+    }
+    conn.certificates().await
 }
 
 /// Binds a new store to the secret key, and gives it its first organization.

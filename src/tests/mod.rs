@@ -29,6 +29,7 @@ mod model;
 mod oauth;
 mod pages;
 mod products;
+mod renewal;
 mod sizes;
 mod store;
 mod support;

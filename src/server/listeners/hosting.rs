@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use async_trait::async_trait;
 
@@ -11,12 +10,10 @@ use crate::config::{AppConfig, Config};
 use crate::dialects;
 use crate::gate::{Apps, Hosting};
 use crate::identity::{self, Identity};
-use crate::server::tls::Certificates;
 
 /// A server, on its own listeners.
 pub(in crate::server) struct Listening {
     pub bindings: Bindings,
-    pub certificates: Arc<Certificates>,
 }
 
 /// The axum layer, whose requests all count as arriving at this address.
@@ -45,10 +42,8 @@ impl Hosting for Listening {
 
     async fn prepare(&self, identity: &Identity, config: &Config) -> identity::Result<()> {
         prepare_stored_apps(identity, config).await?;
-        let certificates = Certificates::read(config);
-        let certificates = certificates.map_err(|why| identity::Error::invalid("tls", why))?;
-        self.certificates.replace(certificates);
-        Ok(())
+        let followed = identity.certificates.follow(config).await;
+        followed.map_err(|why| identity::Error::invalid("tls", why))
     }
 }
 

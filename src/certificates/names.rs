@@ -1,0 +1,138 @@
+//! Decides where each configured name gets its certificate.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use super::files::{File, Files};
+use super::local::is_private;
+use super::status::{NameStatus, Source};
+use crate::config::{self, Config};
+use crate::model::Timestamp;
+use crate::store::CertificateRow;
+
+const NEEDS_LOCAL_CA: &str = "No public authority certifies a private name or address. \
+    Set local_ca = true in [tls], or use a name under a domain of your own.";
+const NEEDS_NAME: &str = "Doorward gets no certificate for a public address. \
+    Use a name that leads to it, or give it a certificate from a file.";
+const NEEDS_ACME: &str = "The local authority certifies only private names. \
+    Add [acme], or give this name a certificate from a file.";
+const NEEDS_DNS: &str = "A wildcard can only be proven through DNS. \
+    Set dns_command in [acme], or add [acme.rfc2136].";
+
+/// The hosts of `public_url` and of the apps. An IPv6 address has no brackets.
+#[derive(Default)]
+pub(super) struct Names {
+    assigned: BTreeMap<String, Assigned>,
+    /// The server's own file, which is served when nothing better is at hand.
+    pub fallback: Option<File>,
+}
+
+pub(super) enum Assigned {
+    File(File),
+    Acme,
+    LocalCa,
+    /// With what to change.
+    Unserved(&'static str),
+}
+
+impl Names {
+    /// `acme` is given apart, since a reload does not change it.
+    pub fn assign(config: &Config, acme: Option<&config::Acme>, files: Files) -> Self {
+        if !config.speaks_https() {
+            return Self::default();
+        }
+        let of_apps = config.apps.iter().filter_map(|app| app.host.as_ref());
+        let sign_in_host = config.public_url.iter().map(|url| &url.host);
+        let mut assigned = BTreeMap::new();
+        for host in of_apps.chain(sign_in_host) {
+            let name = host.bare_name();
+            let source = match files.of_apps.get(&host.name) {
+                Some(file) => Assigned::File(file.clone()),
+                None => choose(name, config, acme, &files),
+            };
+            assigned.insert(name.to_owned(), source);
+        }
+        Self {
+            assigned,
+            fallback: files.own,
+        }
+    }
+
+    /// The name's own entry, and then that of the wildcard above it.
+    pub fn matching(&self, name: &str) -> impl Iterator<Item = (&String, &Assigned)> {
+        let own = self.assigned.get_key_value(name);
+        let wildcard = wildcard_over(name).and_then(|it| self.assigned.get_key_value(&it));
+        own.into_iter().chain(wildcard)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.assigned.is_empty()
+    }
+
+    pub fn ordered(&self) -> Vec<String> {
+        let by_acme = |(name, assigned): (&String, &Assigned)| {
+            matches!(assigned, Assigned::Acme).then(|| name.clone())
+        };
+        self.assigned.iter().filter_map(by_acme).collect()
+    }
+
+    /// Each with what to change.
+    pub fn unserved(&self) -> Vec<String> {
+        let describe = |(name, assigned): (&String, &Assigned)| match assigned {
+            Assigned::Unserved(why) => Some(format!("no certificate for {name}: {why}")),
+            _ => None,
+        };
+        self.assigned.iter().filter_map(describe).collect()
+    }
+
+    pub fn status(&self, rows: &[CertificateRow], now: Timestamp) -> Vec<NameStatus> {
+        let describe = |(name, assigned): (&String, &Assigned)| match assigned {
+            Assigned::File(file) => NameStatus {
+                ends_at: file.ends_at,
+                ..NameStatus::new(name, Source::File)
+            },
+            Assigned::Acme => match rows.iter().find(|row| row.name == *name) {
+                Some(row) => NameStatus::of_order(row, now),
+                None => NameStatus::new(name, Source::Acme),
+            },
+            Assigned::LocalCa => NameStatus::new(name, Source::LocalCa),
+            Assigned::Unserved(why) => NameStatus {
+                last_error: Some((*why).into()),
+                ..NameStatus::new(name, Source::None)
+            },
+        };
+        self.assigned.iter().map(describe).collect()
+    }
+}
+
+fn choose(name: &str, config: &Config, acme: Option<&config::Acme>, files: &Files) -> Assigned {
+    let is_only_source = acme.is_none() && !config.local_ca;
+    let own = files.own.as_ref();
+    let own = own.filter(|file| is_only_source || file.covers(name));
+    let of_wildcard = wildcard_over(name).and_then(|wildcard| files.of_apps.get(&wildcard));
+    if let Some(file) = own.or(of_wildcard.filter(|file| file.covers(name))) {
+        return Assigned::File(file.clone());
+    }
+
+    let is_address = name.parse::<IpAddr>().is_ok();
+    if is_private(name) {
+        if config.local_ca {
+            return Assigned::LocalCa;
+        }
+        // An authority of the operator's own may well certify a private name.
+        if is_address || acme.is_none_or(config::Acme::is_lets_encrypt) {
+            return Assigned::Unserved(NEEDS_LOCAL_CA);
+        }
+    }
+    match acme {
+        _ if is_address => Assigned::Unserved(NEEDS_NAME),
+        None => Assigned::Unserved(NEEDS_ACME),
+        Some(acme) if name.starts_with("*.") && acme.dns.is_none() => Assigned::Unserved(NEEDS_DNS),
+        Some(_) => Assigned::Acme,
+    }
+}
+
+fn wildcard_over(name: &str) -> Option<String> {
+    let (label, parent) = name.split_once('.')?;
+    (label != "*").then(|| format!("*.{parent}"))
+}
