@@ -71,8 +71,10 @@ async fn announce(control: &Control) -> Outcome {
     }
     let open_paths = open_paths::report(config, &apps).await;
     lines.push(open_paths);
-    if let Some(authority) = gate.identity.certificates.local_ca() {
-        lines.push(root_instructions(authority.fingerprint()));
+    if let Some(authority) = gate.identity.certificates.local_ca()
+        && let Some(app) = apps.first()
+    {
+        lines.extend(root_instructions(config, app, authority.fingerprint()));
     }
     if let (Some(token), Some(app)) = (setup_token, apps.first()) {
         lines.extend(setup_instructions(config, app, &token));
@@ -126,22 +128,27 @@ fn describe_listener(config: &Config, app: &App) -> String {
     )
 }
 
-fn root_instructions(fingerprint: &str) -> String {
-    format!(
-        "\nEach device must trust the local root certificate: open {ROOT_PAGE} on it.\n\
-         The root's SHA-256 fingerprint is:\n\n    {fingerprint}"
-    )
+fn root_instructions(config: &Config, app: &App, fingerprint: &str) -> Vec<String> {
+    let purpose = "Each device must trust the local root certificate. Open this link on it";
+    let mut lines = link(config, app, purpose, ROOT_PAGE);
+    lines.push(format!(
+        "The root's SHA-256 fingerprint is:\n\n    {fingerprint}"
+    ));
+    lines
 }
 
 fn setup_instructions(config: &Config, app: &App, token: &Secret) -> Vec<String> {
+    let purpose = "Open this link to create the first account";
+    let target = format!("/_doorward/setup?token={}", token.expose());
+    link(config, app, purpose, &target)
+}
+
+fn link(config: &Config, app: &App, purpose: &str, target: &str) -> Vec<String> {
     let base = match &app.public_url {
         Some(url) => url.to_string(),
         None => format!("{}://{}", scheme(config), likely_host(app)),
     };
-    let link = format!("{base}/_doorward/setup?token={}", token.expose());
-    let mut lines = vec![format!(
-        "\nOpen this link to create the first account:\n\n    {link}\n"
-    )];
+    let mut lines = vec![format!("\n{purpose}:\n\n    {base}{target}\n")];
     if app.listener.ip().is_unspecified() && app.public_url.is_none() {
         lines.push("From another device, put this machine's name or address in the link.\n".into());
     }

@@ -13,6 +13,7 @@ mod next;
 pub(crate) mod notice;
 pub(crate) mod paths;
 mod refusal;
+mod root_certificate;
 pub(crate) mod session_cookie;
 pub(crate) mod shell;
 mod sign_in;
@@ -27,6 +28,8 @@ pub(crate) fn routes() -> Routes {
     Routes::default()
         .get("/_doorward/assets/{name}", assets::asset)
         .get(paths::WORKER, worker::script)
+        .get(paths::ROOT_PAGE, root_certificate::page)
+        .get(paths::ROOT_PEM, root_certificate::pem)
         .with("", &launcher::routes())
         .with("", &sign_in::routes())
         .with("", &account::routes())

@@ -17,6 +17,9 @@ pub(super) const HANDOFF: &str = "/_doorward/handoff";
 pub(crate) const NEW_ADDRESS: &str = "/_doorward/new-address";
 /// A service worker's scope is the folder of its script.
 pub(super) const WORKER: &str = "/_doorward/worker.js";
+/// Offers the root of `local_ca`.
+pub(crate) const ROOT_PAGE: &str = "/_doorward/ca";
+pub(crate) const ROOT_PEM: &str = "/_doorward/ca.pem";
 
 pub(super) const PROFILE: &str = "/_doorward/account";
 pub(super) const SECURITY: &str = "/_doorward/account/security";

@@ -15,7 +15,9 @@ use crate::model::Digest;
 use crate::pages::form::{Form, Posted};
 use crate::pages::next::{self, AppAddress};
 use crate::pages::notice::{Notice, Page};
-use crate::pages::paths::{ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, NEW_ADDRESS, WORKER};
+use crate::pages::paths::{
+    ENTER, HANDOFF, HANDOVER, LOGIN, LOGOUT, NEW_ADDRESS, ROOT_PAGE, ROOT_PEM, WORKER,
+};
 use crate::pages::{session_cookie, worker};
 use crate::web::oauth_paths::JWKS;
 use crate::web::page::render;
@@ -61,6 +63,8 @@ fn is_served_at_every_host(visit: &Visit) -> bool {
         JWKS,
         LOGOUT,
         NEW_ADDRESS,
+        ROOT_PAGE,
+        ROOT_PEM,
         WORKER,
     ]
     .contains(&path)
