@@ -117,7 +117,7 @@ impl Tx<'_> {
         Ok(())
     }
 
-    /// Also revokes its grants.
+    /// Also revokes its grants and voids its codes.
     pub async fn delete_client(&mut self, id: &str) -> Result<()> {
         self.changed(Some(CLIENTS_CHANGED));
         let sql = "DELETE FROM clients WHERE id = $1";
@@ -142,7 +142,7 @@ impl Tx<'_> {
         }
         let sql = "DELETE FROM logout_notices WHERE client_id = $1";
         self.execute(sql, values![id]).await?;
-        Ok(())
+        self.void_codes_of_client(id).await
     }
 }
 

@@ -2,10 +2,11 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use uuid::Uuid;
 
 use crate::model::{Digest, Timestamp, named_enum};
-use crate::store::sql::{json, values};
+use crate::store::sql::{Row, json, values};
 use crate::store::{Conn, Result, Tx};
 
 named_enum! {
@@ -103,6 +104,27 @@ impl Tx<'_> {
         let sql = "DELETE FROM tickets WHERE secret_hash = $1";
         let deleted = self.execute(sql, values![secret]).await?;
         Ok(deleted == 1)
+    }
+
+    /// Deletes the authorization codes and device codes that were issued to the client.
+    pub async fn void_codes_of_client(&mut self, id: &str) -> Result<()> {
+        for (purpose, client_field) in [
+            (Purpose::AuthorizationCode, "/approved/client"),
+            (Purpose::DeviceCode, "/client"),
+        ] {
+            let sql = "SELECT secret_hash, data FROM tickets WHERE purpose = $1";
+            let read = |row: &Row| {
+                let data: Value = row.json("data")?;
+                Ok((row.get::<String>("secret_hash")?, data))
+            };
+            for (hash, data) in self.all(sql, values![purpose.as_str()], read).await? {
+                if data.pointer(client_field).and_then(Value::as_str) == Some(id) {
+                    let sql = "DELETE FROM tickets WHERE secret_hash = $1";
+                    self.execute(sql, values![hash]).await?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Deletes one account's tickets for that purpose or, without an account, everyone's.

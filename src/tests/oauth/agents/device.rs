@@ -5,6 +5,7 @@ use super::*;
 on_both_engines!(
     a_device_polls_until_a_person_allows_it,
     of_polls_on_two_nodes_one_gets_the_tokens,
+    a_new_client_cannot_redeem_the_codes_of_a_removed_namesake,
 );
 
 async fn begin(client: &RelyingParty, fields: &[(&str, &str)]) -> Value {
@@ -138,4 +139,33 @@ async fn guesses_at_a_user_code_are_limited() {
     op.rig.advance(MINUTE);
     let page = type_code(&browser, &typed).await.expect(200);
     assert!(page.text.contains("Allow"));
+}
+
+async fn a_new_client_cannot_redeem_the_codes_of_a_removed_namesake(engine: Engine) {
+    let op = with_apps(engine).await;
+    let api = op.api("alice").await;
+    let browser = op.browser("alice").await;
+    let notes = op.client("notes");
+    let body = json!({
+        "id": "notes",
+        "secret": notes.secret,
+        "redirect_uris": [notes.redirect_uri],
+    });
+    api.call("POST /clients/", body.clone()).await.expect(201);
+    let code = notes.code(&browser, &[]).await;
+    let device = begin(&notes, &[("scope", "openid")]).await;
+    answer(&browser, &device, "allow").await;
+    let others_code = op.wiki().code(&browser, &[]).await;
+    let others_device = begin(&op.cli(), &[("scope", "openid")]).await;
+
+    assert_eq!(api.status("DELETE /clients/notes").await, 204);
+    api.call("POST /clients/", body).await.expect(201);
+    assert_eq!(
+        oauth_error(&notes.redeem(&code, &[]).await),
+        "invalid_grant"
+    );
+    assert_eq!(oauth_error(&poll(&notes, &device).await), "invalid_grant");
+    op.wiki().redeem(&others_code, &[]).await.expect(200);
+    let pending = poll(&op.cli(), &others_device).await;
+    assert_eq!(oauth_error(&pending), "authorization_pending");
 }
