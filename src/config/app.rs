@@ -226,6 +226,11 @@ impl AppConfig {
         }
     }
 
+    pub(super) fn forwards_to(&self, listener: SocketAddr) -> bool {
+        let upstream = self.upstream.as_ref();
+        upstream.is_some_and(|upstream| points_at(upstream, listener))
+    }
+
     pub fn has_wildcard_host(&self) -> bool {
         self.host.as_ref().is_some_and(Host::is_wildcard)
     }

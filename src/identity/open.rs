@@ -8,8 +8,10 @@ use super::secrets::keyring::{self, Keyring};
 use super::sign_in::address_limit::AddressCounts;
 use super::wiring::{self, Resources};
 use super::{Identity, OpenError, organizations};
-use crate::certificates::{NameStatus, status_of};
+use crate::certificates::local::{self, LocalCa};
+use crate::certificates::{NameStatus, add_root_end, status_of};
 use crate::config::Config;
+use crate::identity::access::orphans;
 use crate::model::{Clock, FIRST_ORGANIZATION, Organization, Secret, Timestamp};
 use crate::outside::mail::Mailer;
 use crate::outside::tls;
@@ -58,7 +60,8 @@ impl Identity {
             identity.policy.set_password_rule(rule);
         }
         if config.public_url.is_none() && state.get(Setting::PublicUrl).is_none() {
-            identity.policy.set_public_url(state.chosen_public_url());
+            let chosen = state.chosen_public_url().map(|url| config.reachable(url));
+            identity.policy.set_public_url(chosen);
         }
         Ok(identity)
     }
@@ -79,9 +82,10 @@ impl Identity {
             return Ok(None);
         };
         let warnings = organizations::unknown_organizations(&store, config).await;
+        let orphaned_ticks = orphans::warnings(&store, config).await;
         store.close().await;
         key_file::secret_key(config, Some(&fingerprint))?;
-        Ok(Some(warnings?))
+        Ok(Some([warnings?, orphaned_ticks?].concat()))
     }
 
     /// Applies the settings, at start and after a reload, and records their outline for commands.
@@ -119,13 +123,30 @@ pub(crate) async fn inspect_certificates(
     config: &Config,
     now: Timestamp,
 ) -> Result<Vec<NameStatus>, OpenError> {
-    if config.acme.is_none() || !Store::may_exist(config) {
+    if !config.manages_certificates() || !Store::may_exist(config) {
         return Ok(status_of(config, &[], now));
     }
-    let (store, _) = Store::connect(config).await?;
+    let (store, fingerprint) = Store::connect(config).await?;
     let rows = certificate_rows(&store).await;
+    let root = sealed_root(&store).await;
     store.close().await;
-    Ok(status_of(config, &rows?, now))
+    let mut names = status_of(config, &rows?, now);
+    if let Some(sealed) = root?
+        && let Some(fingerprint) = fingerprint
+    {
+        let secret_key = key_file::secret_key(config, Some(&fingerprint))?;
+        let keyring = Keyring::new(&secret_key, &Secret::default());
+        add_root_end(&mut names, LocalCa::stored_end(&keyring, &sealed));
+    }
+    Ok(names)
+}
+
+async fn sealed_root(store: &Store) -> Result<Option<String>, store::Error> {
+    let mut conn = store.read().await?;
+    if !conn.can_hold_certificates().await? {
+        return Ok(None);
+    }
+    conn.certificate_secret(local::ROOT).await
 }
 
 async fn certificate_rows(store: &Store) -> Result<Vec<CertificateRow>, store::Error> {

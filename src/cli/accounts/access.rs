@@ -15,6 +15,9 @@ pub(in crate::cli) enum Command {
     List {
         /// Only this app's [default: every app's]
         app: Option<String>,
+        /// Those whose app no longer exists, as after a renaming in the config file
+        #[arg(long, conflicts_with = "app")]
+        orphaned: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -26,6 +29,8 @@ pub(in crate::cli) enum Command {
         #[command(flatten)]
         subjects: Subjects,
     },
+    /// Remove all the ticks of an app that no longer exists
+    Clear { app: String },
     /// Remove ticks, so that a person follows their groups, and a group follows everyone else
     Unset {
         app: String,
@@ -80,7 +85,13 @@ pub(in crate::cli) async fn run(command: Command, config: &Config) -> Outcome {
 
 async fn apply(command: Command, identity: &Identity, config: &Config) -> Outcome {
     match command {
-        Command::List { app, format } => {
+        Command::List {
+            orphaned: true,
+            format,
+            ..
+        } => list_orphaned(identity, config, format).await,
+        Command::Clear { app } => clear(identity, config, &app).await,
+        Command::List { app, format, .. } => {
             let apps = match app {
                 Some(name) => vec![app_named(config, &name)?],
                 None => config.apps.iter().collect(),
@@ -129,6 +140,47 @@ async fn list(identity: &Identity, apps: &[&AppConfig], format: Format) -> Outco
         let ticks = ticks_at(identity, app).await?;
         listed.extend(ticks);
     }
+    print(listed, format)
+}
+
+async fn list_orphaned(identity: &Identity, config: &Config, format: Format) -> Outcome {
+    let config = with_servers_apps(identity, config).await?;
+    let orphans = identity.ticks.orphaned(&Admin::operator(), &config).await?;
+    let listed = orphans.into_iter().map(|orphan| Listed {
+        app: orphan.tick.app,
+        kind: match orphan.tick.subject {
+            TickSubject::Everyone => "everyone",
+            TickSubject::Group(_) => "group",
+            TickSubject::Account(_) => "user",
+        },
+        name: orphan.name,
+        level: orphan.tick.level,
+    });
+    print(listed.collect(), format)
+}
+
+async fn clear(identity: &Identity, config: &Config, app: &str) -> Outcome {
+    let config = with_servers_apps(identity, config).await?;
+    let admin = Admin::operator();
+    identity.ticks.clear_orphaned(&admin, &config, app).await?;
+    say(format!("Removed the ticks of {app}."));
+    Ok(())
+}
+
+/// Without these, a command that lacks `--config` would take the file's apps for gone.
+async fn with_servers_apps(identity: &Identity, config: &Config) -> Outcome<Config> {
+    let mut complete = config.clone();
+    if let Some(outline) = identity.stored_apps.outline().await? {
+        complete.use_outline(&outline);
+    }
+    // The outline's apps may have replaced the stored ones.
+    complete
+        .apps
+        .extend(config.apps.iter().filter(|app| app.is_stored).cloned());
+    Ok(complete)
+}
+
+fn print(listed: Vec<Listed>, format: Format) -> Outcome {
     if format.json {
         return print_json(&listed);
     }

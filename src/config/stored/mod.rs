@@ -30,6 +30,25 @@ pub(crate) struct LeftOut {
     pub why: String,
 }
 
+impl AppConfig {
+    /// Refuses an upstream that is one of these listeners of Doorward's.
+    pub fn check_no_loop(
+        &self,
+        mut listeners: impl Iterator<Item = SocketAddr>,
+    ) -> Result<(), BadField> {
+        let Some(listener) = listeners.find(|listener| self.forwards_to(*listener)) else {
+            return Ok(());
+        };
+        Err(BadField {
+            field: "upstream",
+            why: format!(
+                "Doorward itself listens on {listener}, so requests would go in a loop. \
+                 Give the address at which the app runs."
+            ),
+        })
+    }
+}
+
 impl Config {
     /// Where the main listener is, or would be if an app needed it.
     pub fn main_listener(&self) -> SocketAddr {
@@ -47,6 +66,12 @@ impl Config {
         apps.filter(|app| !app.is_stored && !app.dialect_is_implied)
     }
 
+    /// Whether an app has this name, served or left out.
+    pub fn knows_app(&self, name: &str) -> bool {
+        self.apps.iter().any(|app| app.name == name)
+            || self.left_out.iter().any(|app| app.name == name)
+    }
+
     /// The settings in force. `accept` gets each app that fits, and the settings so far; it opens
     /// the app's port.
     pub fn with_stored(
@@ -59,6 +84,7 @@ impl Config {
         for settings in &stored.apps {
             let app = config.read_stored_app(settings).and_then(|app| {
                 config.check_fit(&app)?;
+                config.check_loops(&app)?;
                 accept(&app, &config)?;
                 Ok(app)
             });
@@ -118,6 +144,25 @@ impl Config {
             ),
         };
         refuse(field, why)
+    }
+
+    /// Neither may the app forward to a listener of Doorward's, nor another app to its listener.
+    fn check_loops(&self, app: &AppConfig) -> Result<(), BadField> {
+        let listeners = self.apps.iter().filter_map(|other| other.listen);
+        app.check_no_loop(listeners.chain(self.listen))?;
+
+        let listener = app.listen.unwrap_or(self.main_listener());
+        let Some(other) = self.apps.iter().find(|other| other.forwards_to(listener)) else {
+            return Ok(());
+        };
+        Err(BadField {
+            field: "listen",
+            why: format!(
+                "{listener} is the upstream of the app {:?}, whose requests would go in a loop. \
+                 Choose another port.",
+                other.name
+            ),
+        })
     }
 
     /// The placeholder goes on serving the pages until an app takes its name or its address.

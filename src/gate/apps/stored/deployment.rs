@@ -59,6 +59,9 @@ impl Gate {
         let deploy = async {
             let stored = self.identity.stored_apps.read().await?;
             let plan = next.plan(stored)?;
+            for warning in self.identity.ticks.orphan_warnings(&plan.config).await? {
+                tracing::warn!("{warning}");
+            }
             self.identity.follow_settings(&plan.config).await?;
             self.install(&mut next, plan).await
         };

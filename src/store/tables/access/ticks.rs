@@ -34,6 +34,19 @@ impl Conn {
         self.all(sql, values![app, own_groups], tick).await
     }
 
+    /// The names of the apps that have a tick, in order.
+    pub async fn ticked_apps(&mut self) -> Result<Vec<String>> {
+        let sql = "SELECT DISTINCT app FROM ticks ORDER BY app";
+        self.all(sql, values![], |row| row.get::<String>("app"))
+            .await
+    }
+
+    /// Of every organization.
+    pub async fn all_ticks_at(&mut self, app: &str) -> Result<Vec<Tick>> {
+        let sql = "SELECT * FROM ticks WHERE app = $1 ORDER BY subject";
+        self.all(sql, values![app], tick).await
+    }
+
     pub async fn ticks_of_group(&mut self, organization: Uuid, name: &str) -> Result<Vec<Tick>> {
         let sql = "SELECT * FROM ticks WHERE subject = $1 ORDER BY app";
         self.all(sql, values![group_key(organization, name)], tick)
