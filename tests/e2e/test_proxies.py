@@ -79,6 +79,7 @@ class Front:
             .add("alice")
             .add("bob", "viewer")
         )
+        self.server.run("app", "add", "stored", "--host", f"stored.lan:{self.port}", "--upstream", backend)
         if name != "built-in":
             snippet = self.server.run(
                 "snippet", name, "--bind", "127.0.0.1", env={"DOORWARD_LISTEN": f"127.0.0.1:{self.server.port}"}
@@ -270,6 +271,24 @@ def test_a_websocket_needs_the_cookie_and_its_own_origin(front, page):
 
     own, cookie = f"http://one.test:{front.port}", front.cookie(page, "bob")
     assert [greeting(own, cookie), greeting(own, {}), greeting("http://evil.test", cookie)] == ["bob", 401, 403]
+
+
+def test_a_guest_link_opens_a_stored_app_and_its_cookie_stays_outside(front):
+    def send(target, headers=None, method="GET"):
+        return front.send(target, headers, method, "stored.lan")
+
+    eventually(lambda: send("/shared/x").status == 401)
+    link = json.loads(front.server.run("link", "add", "stored", "--path", "/shared", "--json").stdout)
+    opened = send(link["url"].removeprefix(f"http://stored.lan:{front.port}"), {"Accept": "text/html"})
+    assert opened.status == 303
+    cookie = {"Cookie": opened.getheader("set-cookie").split(";")[0]}
+
+    seen = send("/shared/x", cookie).json["headers"]
+    assert seen["remote-user"] == link["guest"] and "cookie" not in seen
+    assert send("/shared/x", {"Cookie": f"own=1; {cookie['Cookie']}"}).json["headers"]["cookie"] == "own=1"
+    assert [send("/other", cookie).status, send("/shared/x", cookie, "POST").status] == [403, 403]
+    front.server.run("link", "revoke", "stored", link["id"])
+    eventually(lambda: send("/shared/x", cookie).status == 401)
 
 
 def test_nothing_passes_while_doorward_is_down(front):

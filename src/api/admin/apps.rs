@@ -41,6 +41,8 @@ pub(crate) struct App {
     kind: &'static str,
     /// Why this node does not serve the app.
     problem: Option<String>,
+    /// Where this node serves the app, with the real port if `listen` has port 0. Read-only.
+    listening_on: Option<String>,
     #[serde(flatten)]
     settings: AppSettings,
 }
@@ -58,6 +60,7 @@ impl From<AppEntry> for App {
                 "declared"
             },
             problem: entry.problem,
+            listening_on: entry.listening_on.map(|address| address.to_string()),
             settings,
         }
     }
@@ -118,5 +121,6 @@ async fn delete(
 fn without_reply_fields(mut body: AppSettings) -> AppSettings {
     body.remove("kind");
     body.remove("problem");
+    body.remove("listening_on");
     body
 }

@@ -170,3 +170,35 @@ async fn self_signed() -> String {
     });
     address.to_string()
 }
+
+#[tokio::test]
+async fn a_new_address_is_not_even_tried_with_a_stored_header() {
+    let rig = Rig::with(Sqlite, ONE_APP).await;
+    let alice = rig.browser("alice").await;
+    let upstream = rig.upstream.address.to_string();
+    let mut fields = wiki(&upstream);
+    fields.push(("request_headers", "X-Key: hunter2"));
+    confirm(&alice, NEW, &fields).await.expect(303);
+
+    // A try of this address would fail, and the page would say that instead.
+    let (_socket, closed) = closed_port();
+    let mut fields = wiki(&closed);
+    fields.push(("request_headers", "X-Key:"));
+    let page = confirm(&alice, WIKI, &fields).await;
+    assert!(page.text.contains("request_headers again"), "{page:?}");
+
+    let mut fields = wiki(&closed);
+    fields.extend([("request_headers", "X-Key: new"), ("anyway", "yes")]);
+    confirm(&alice, WIKI, &fields).await.expect(303);
+}
+
+#[tokio::test]
+async fn an_app_on_port_0_can_be_saved() {
+    let rig = Rig::with(Sqlite, ONE_APP).await;
+    let body = json!({ "name": "wiki", "listen": "127.0.0.2:0" });
+    let api = rig.api("alice").await;
+    api.call("POST /apps/", body).await.expect(201);
+    let alice = rig.browser("alice").await;
+    let fields = [("title", "Notes"), ("port", "0")];
+    confirm(&alice, WIKI, &fields).await.expect(303);
+}

@@ -103,3 +103,26 @@ async fn the_layer_hands_a_guest_to_the_app() {
     assert_eq!(seen.text, format!("Some({name}) Some({name})"));
     guest.get("/app/y").await.expect(403);
 }
+
+#[tokio::test]
+async fn the_layer_follows_a_stored_app_and_opens_no_port() {
+    let (client, _folder) = serve("[[app]]\nname = 'a'\nhost = '127.0.0.1'").await;
+    let credentials = json!({ "login": "alice", "password": PASSWORD });
+    let tokens = client.call("POST /auth/login", credentials).await.json();
+    let admin = Client::new(client.address).bearer(&tokens["access_token"]);
+    let on_port = json!({ "name": "wiki", "listen": "127.0.0.2:0" });
+    let refusal = admin.call("POST /apps/", on_port).await.expect(422);
+    assert!(refusal.text.contains("opens no port"));
+
+    let rules = json!([{ "path": "/app/open", "allow": "anyone" }]);
+    let body = json!({ "name": "wiki", "host": "wiki.lan", "rules": rules });
+    admin.call("POST /apps/", body).await.expect(201);
+    let visitor = Client::new(client.address).with("host", "wiki.lan");
+    visitor.get("/app/open").await.expect(200);
+    visitor.get("/app/x").await.expect(401);
+    visitor.sign_in("alice", PASSWORD).await.expect(303);
+    assert!(visitor.get("/app/x").await.text.contains("alice"));
+
+    assert_eq!(admin.status("DELETE /apps/wiki").await, 204);
+    visitor.get("/app/open").await.expect(421);
+}

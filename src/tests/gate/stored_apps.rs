@@ -4,6 +4,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 
 use crate::config::AppSettings;
 use crate::identity::{NewAccount, NewKey, backup, inspect_stored};
+use crate::model::{Icon, TickLevel, TickSubject};
 use crate::tests::prelude::*;
 
 on_both_engines!(
@@ -11,6 +12,7 @@ on_both_engines!(
     every_node_follows_a_change,
     secrets_are_sealed_and_outlast_a_change_a_new_key_and_a_backup,
     a_namesake_inherits_nothing,
+    removal_clears_ticks_links_and_the_icon,
 );
 
 const HOME: &str = "[[app]]\nname = 'home'\nhost = '127.0.0.1'\nupstream = 'UPSTREAM'\n";
@@ -352,4 +354,98 @@ async fn a_port_that_was_taken_at_the_start_is_opened_once_it_is_free() {
     drop(taken);
     eventually(async || rig.gate().apps.read().named("wiki").is_some()).await;
     Client::new(address).get("/").await.expect(401);
+}
+
+async fn removal_clears_ticks_links_and_the_icon(engine: Engine) {
+    let rig = Rig::with(engine, HOME).await;
+    let api = rig.api("alice").await;
+    let body = json!({ "host": "wiki.lan" });
+    add_wiki(&rig, &api, body).await.expect(201);
+    let admin = operator();
+    let icon = Icon::new("<svg xmlns='http://www.w3.org/2000/svg'></svg>".into()).unwrap();
+    for name in ["home", "wiki"] {
+        let app = rig.gate().apps.read().named(name).unwrap().clone();
+        let tick = (TickSubject::Group("ops".into()), Some(TickLevel::Read));
+        let ticks = &rig.identity().ticks;
+        ticks.set(&admin, &app.config, vec![tick]).await.unwrap();
+        let icons = &rig.identity().app_icons;
+        icons.set(&admin, name, Some(&icon)).await.unwrap();
+        let route = format!("POST /apps/{name}/links/");
+        api.call(&route, json!({ "hours": 1 })).await.expect(201);
+    }
+
+    assert_eq!(api.status("DELETE /apps/wiki").await, 204);
+    let store = rig.store().await;
+    for table in ["ticks", "guest_links", "app_icons"] {
+        let sql = format!("SELECT app AS t FROM {table}");
+        assert_eq!(store.texts(sql.leak()).await, ["home"], "{table}");
+    }
+}
+
+#[tokio::test]
+async fn a_sealed_header_does_not_follow_the_app_to_another_upstream() {
+    let rig = Rig::with(Sqlite, HOME).await;
+    let api = rig.api("alice").await;
+    let body = json!({ "host": "wiki.lan", "request_headers": { "X-Key": "s3cret" } });
+    add_wiki(&rig, &api, body).await.expect(201);
+    let other = TcpListener::bind("127.0.0.1:0").unwrap();
+    let elsewhere = format!("http://{}", other.local_addr().unwrap());
+
+    for change in [
+        json!({ "upstream": elsewhere }),
+        json!({ "upstream": elsewhere, "request_headers": { "x-key": null, "X-B": "b" } }),
+        json!({ "upstream": format!("https://{}", rig.upstream.address) }),
+        json!({ "upstream": null }),
+    ] {
+        let reply = api.call("PATCH /apps/wiki", change).await.expect(422);
+        assert!(reply.text.contains("request_headers again"), "{reply:?}");
+    }
+    for change in [
+        json!({ "upstream": format!("http://{}/", rig.upstream.address) }),
+        json!({ "upstream": elsewhere, "request_headers": { "X-Key": "new" } }),
+        json!({ "upstream": null, "request_headers": null }),
+    ] {
+        api.call("PATCH /apps/wiki", change).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn an_upstream_that_is_another_listener_of_ours_is_refused() {
+    let rig = Rig::with(Sqlite, HOME).await;
+    let api = rig.api("alice").await;
+    let body = json!({ "listen": "127.0.0.2:0" });
+    add_wiki(&rig, &api, body).await.expect(201);
+    for app in ["home", "wiki"] {
+        let upstream = format!("http://{}", listener_of(&rig, app));
+        let new = json!({ "name": "b", "listen": "127.0.0.3:0", "upstream": upstream });
+        let change = json!({ "upstream": upstream });
+        for (route, body) in [("POST /apps/", new), ("PATCH /apps/wiki", change)] {
+            let reply = api.call(route, body).await.expect(422);
+            assert!(reply.text.contains("in a loop"), "{reply:?}");
+        }
+    }
+
+    let upstream = rig.upstream.address;
+    let body = json!({ "name": "b", "listen": upstream });
+    let reply = api.call("POST /apps/", body).await.expect(422);
+    assert!(reply.text.contains("in a loop"), "{reply:?}");
+    assert_eq!(names(&api).await, ["home", "wiki"]);
+}
+
+#[tokio::test]
+async fn the_port_that_the_system_chose_is_shown() {
+    let rig = Rig::with(Sqlite, HOME).await;
+    let api = rig.api("alice").await;
+    let body = json!({ "listen": "127.0.0.2:0" });
+    let made = add_wiki(&rig, &api, body).await.expect(201).json();
+    let address = listener_of(&rig, "wiki");
+    assert_eq!(made["listen"], "127.0.0.2:0");
+    assert_eq!(made["listening_on"], address.to_string());
+    Client::new(address).get("/").await.expect(401);
+    let saved = api.call("PATCH /apps/wiki", made.clone()).await;
+    assert_eq!(saved.expect(200).json(), made);
+
+    let browser = rig.browser("alice").await;
+    let page = browser.open("/_doorward/admin/apps/wiki").await.expect(200);
+    assert!(page.text.contains(&format!("listens for it on {address}")));
 }

@@ -1,12 +1,15 @@
 //! Adding, changing and removing apps. A change is tried in full, its port included, before it is
 //! stored. All of it takes a `super_admin`.
 
+use std::net::SocketAddr;
+
 use serde_json::Value;
 
 use super::deployment::{Deployment, Plan};
-use crate::config::{AppConfig, AppSettings, REQUEST_HEADERS, Stored, name_in};
+use crate::config::{AppConfig, AppSettings, REQUEST_HEADERS, Stored, UpstreamAddress, name_in};
 use crate::gate::{Apps, Gate, Visit};
 use crate::identity::{Admin, Error, Result, without_secrets};
+use crate::model::Origin;
 
 const MAX_APPS: usize = 500;
 
@@ -27,6 +30,8 @@ pub(crate) struct AppEntry {
     pub is_stored: bool,
     /// Why this node leaves it out.
     pub problem: Option<String>,
+    /// Where this node serves it, with the real port if `listen` has port 0.
+    pub listening_on: Option<SocketAddr>,
 }
 
 enum Change<'a> {
@@ -40,7 +45,7 @@ impl Gate {
     pub async fn app_entries(&self, admin: &Admin) -> Result<Vec<AppEntry>> {
         admin.require_super()?;
         let deployment = self.current_deployment().await?;
-        Ok(deployment.entries())
+        Ok(deployment.entries(&self.apps.read()))
     }
 
     pub async fn app_entry(&self, admin: &Admin, name: &str) -> Result<AppEntry> {
@@ -56,7 +61,7 @@ impl Gate {
         let mut settings = settings.clone();
         let mut stored = deployment.stored.apps.iter();
         if let Some(old) = stored.find(|old| name_in(old) == name_in(&settings)) {
-            keep_secrets(old, &mut settings);
+            keep_secrets(old, &mut settings)?;
         }
         let app = deployment.settings.read_stored_app(&settings);
         app.map_err(|bad| Error::invalid(bad.field, bad.why))
@@ -75,7 +80,7 @@ impl Gate {
     }
 
     /// Each key replaces the stored one, and null removes it. A header whose value is null keeps
-    /// the stored value.
+    /// the stored value, unless the upstream moves to another origin.
     pub async fn change_app(
         &self,
         admin: &Admin,
@@ -133,6 +138,7 @@ impl Gate {
         let settings = change.apply_to(&mut stored)?;
 
         let plan = deployment.plan(stored)?;
+        refuse_loop(&name, &self.apps.read(), &plan.apps)?;
         deployment.refuse_new_problems(&plan, &name)?;
         if let Some(visit) = visit {
             refuse_lockout(admin, visit, &plan.apps)?;
@@ -152,12 +158,18 @@ impl Gate {
 }
 
 impl Deployment {
-    fn entries(&self) -> Vec<AppEntry> {
+    fn entries(&self, served: &Apps) -> Vec<AppEntry> {
+        let listening_on = |name: &str| {
+            let listener = served.named(name)?.listener;
+            // A command opens no listener, so it cannot know which port the server got.
+            (listener.port() != 0).then_some(listener)
+        };
         let declared = self.settings.declared_apps().map(|app| AppEntry {
             name: app.name.clone(),
             settings: app.settings(),
             is_stored: false,
             problem: None,
+            listening_on: listening_on(&app.name),
         });
         let stored = self.stored.apps.iter().map(|settings| {
             let name = name_in(settings);
@@ -167,6 +179,7 @@ impl Deployment {
                 settings: without_secrets(settings),
                 is_stored: true,
                 problem: left_out.map(|app| app.why.clone()),
+                listening_on: listening_on(name).filter(|_| left_out.is_none()),
             }
         });
         declared.chain(stored).collect()
@@ -212,15 +225,16 @@ impl Change<'_> {
                 Ok(Some(settings))
             }
             (_, None) => Err(Error::NotFound("app")),
-            (Self::Update(name, mut changes), Some(index)) => {
+            (Self::Update(name, changes), Some(index)) => {
                 if changes.get("name").is_some_and(|given| given != name) {
                     return Err(Error::invalid("name", "An app's name cannot be changed."));
                 }
-                let settings = &mut apps[index];
-                keep_secrets(settings, &mut changes);
+                let mut settings = without_secrets(&apps[index]);
                 settings.extend(changes);
                 settings.retain(|_, value| !value.is_null());
-                Ok(Some(settings.clone()))
+                keep_secrets(&apps[index], &mut settings)?;
+                apps[index] = settings.clone();
+                Ok(Some(settings))
             }
             (Self::Remove(_), Some(index)) => {
                 apps.remove(index);
@@ -230,20 +244,48 @@ impl Change<'_> {
     }
 }
 
-/// Gives each header that has no value the one that it had.
-fn keep_secrets(old: &AppSettings, new: &mut AppSettings) {
+/// Gives each header that has no value the one that it had. A value never follows the app to another
+/// upstream, or whoever may change the app could read it there.
+fn keep_secrets(old: &AppSettings, new: &mut AppSettings) -> Result<()> {
+    let has_moved = upstream_origin(old) != upstream_origin(new);
     let Some(Value::Object(old)) = old.get(REQUEST_HEADERS) else {
-        return;
+        return Ok(());
     };
     let Some(Value::Object(new)) = new.get_mut(REQUEST_HEADERS) else {
-        return;
+        return Ok(());
     };
     for (name, value) in new.iter_mut().filter(|(_, value)| value.is_null()) {
         let mut kept = old.iter();
-        if let Some((_, kept)) = kept.find(|(known, _)| known.eq_ignore_ascii_case(name)) {
-            *value = kept.clone();
+        let Some((_, kept)) = kept.find(|(known, _)| known.eq_ignore_ascii_case(name)) else {
+            continue;
+        };
+        if has_moved {
+            let why = format!(
+                "The upstream changes, and the stored value of {name:?} is not sent to another \
+                 address. Give the values of request_headers again, or remove them."
+            );
+            return Err(Error::invalid(REQUEST_HEADERS, why));
         }
+        *value = kept.clone();
     }
+    Ok(())
+}
+
+fn upstream_origin(settings: &AppSettings) -> Option<Origin> {
+    let text = settings.get("upstream")?.as_str()?;
+    let address: UpstreamAddress = text.trim().parse().ok()?;
+    Some(address.origin)
+}
+
+/// The settings know no port that the system chose, so the open listeners are compared too.
+fn refuse_loop(name: &str, served: &Apps, planned: &Apps) -> Result<()> {
+    let Some(changed) = planned.named(name).filter(|app| app.config.is_stored) else {
+        return Ok(());
+    };
+    let others = served.with_portal().iter().filter(|app| app.name() != name);
+    let listeners = others.chain(planned.with_portal()).map(|app| app.listener);
+    let checked = changed.config.check_no_loop(listeners);
+    checked.map_err(|bad| Error::invalid(bad.field, bad.why))
 }
 
 /// The admin's session belongs to the app at their address, so that app must stay there and go on

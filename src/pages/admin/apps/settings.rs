@@ -179,6 +179,12 @@ fn listen(call: &Call, before: &AppSettings) -> Result<Option<String>, Error> {
     if is_proposed && trimmed(call, "host").is_some() {
         return Ok(None);
     }
+    // The API can set port 0, which the form then sends back.
+    if let Some(own) = own_listener(before)
+        && own.port().to_string() == port
+    {
+        return Ok(Some(own.to_string()));
+    }
     let Ok(port @ 1..) = port.parse::<u16>() else {
         return Err(Error::invalid(
             "port",
