@@ -8,8 +8,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use axum::body::Body;
+use axum::response::Response;
 use bytes::Bytes;
-use http::Request;
+use http::header::CONTENT_LENGTH;
+use http::{Method, Request, StatusCode};
+use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -116,7 +120,9 @@ async fn serve_http2(
         let site = site.clone();
         let peer = peer.clone();
         async move {
-            let response = site.answer(request, &peer).await;
+            let method = request.method().clone();
+            let mut response = site.answer(request, &peer).await;
+            drop_forbidden_body(&method, &mut response);
             Ok::<_, Infallible>(response)
         }
     });
@@ -133,6 +139,25 @@ async fn serve_http2(
     }
     connection.as_mut().graceful_shutdown();
     while timeout(limits.request_time, &mut connection).await.is_err() && is_busy() {}
+}
+
+/// hyper does this itself only for HTTP/1. An HTTP/2 client takes such a body for a protocol error.
+fn drop_forbidden_body(method: &Method, response: &mut Response) {
+    match response.status() {
+        StatusCode::NO_CONTENT => {
+            response.headers_mut().remove(CONTENT_LENGTH);
+        }
+        StatusCode::NOT_MODIFIED => {}
+        _ if method == Method::HEAD => {
+            // An app's reply is empty already, which says nothing of the length that GET has.
+            if let Some(length @ 1..) = response.body().size_hint().exact() {
+                let header = response.headers_mut().entry(CONTENT_LENGTH);
+                header.or_insert(length.into());
+            }
+        }
+        _ => return,
+    }
+    *response.body_mut() = Body::empty();
 }
 
 async fn serve_http1(
