@@ -9,6 +9,7 @@ import socket
 import subprocess
 import threading
 import time
+import tomllib
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -47,6 +48,22 @@ def http():
     return session
 
 
+def require_own_authority(command, folder, env):
+    """Without `directory`, a server with `[acme]` would order from Let's Encrypt."""
+    words = [str(word) for word in command]
+    if str(BINARY) not in words or "serve" not in words:
+        return
+    named = re.search(r"\0--config[\0=]([^\0]+)", "\0".join(words))
+    file = named[1] if named else env.get("DOORWARD_CONFIG")
+    try:
+        settings = tomllib.loads((Path(folder) / file).read_text()) if file else {}
+    except (OSError, ValueError):
+        return  # Doorward cannot read it either, and will not start.
+    if "acme" in settings or any(name.startswith("DOORWARD_ACME_") for name in env):
+        has_directory = "directory" in settings.get("acme", {}) or env.get("DOORWARD_ACME_DIRECTORY")
+        assert has_directory, "a test with [acme] must name its own directory"
+
+
 class Process:
     """A server of the test's own, with its output in a file."""
 
@@ -57,6 +74,7 @@ class Process:
         self.start()
 
     def start(self):
+        require_own_authority(self.command, self.folder, self.env)
         with self.log_path.open("a") as log:
             self.process = subprocess.Popen(
                 self.command, cwd=self.folder, env=self.env, stdout=log, stderr=log, **self.options
@@ -81,6 +99,7 @@ class Process:
 
 def command(folder, *arguments, stdin="", env=None, check=True):
     run = [BINARY, *map(str, arguments)]
+    require_own_authority(run, folder, os.environ | (env or {}))
     done = subprocess.run(run, cwd=folder, input=stdin, env=os.environ | (env or {}), capture_output=True, text=True)
     assert not check or done.returncode == 0, done.stderr
     return done
