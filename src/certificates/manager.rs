@@ -1,11 +1,12 @@
 //! Answers handshakes from memory, and keeps that memory in step with the settings and the store.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
 use tokio::sync::{Notify, OnceCell};
@@ -14,11 +15,13 @@ use tokio::time::{sleep, timeout};
 use super::acme::{Acme, Failure, Issued, Window};
 use super::files::{Files, certified_key};
 use super::local::LocalCa;
-use super::names::{Assigned, Names};
+use super::names::{Assigned, Names, wildcard_over};
+use super::refusals::Refusals;
 use super::renewal::{Authority, Renewal, key_name};
-use super::schedule::Schedule;
-use super::status::NameStatus;
+use super::schedule::{self, Retry, Schedule};
+use super::status::{NameStatus, add_root_end};
 use super::vault::Vault;
+use super::warnings::warnings;
 use crate::config::{self, Certificate, Config};
 use crate::model::Timestamp;
 use crate::store::{self, CertificateRow};
@@ -35,6 +38,11 @@ pub(crate) struct Certificates {
     /// Set once a server has read the store.
     local_ca: OnceCell<Option<LocalCa>>,
     names: RwLock<Names>,
+    /// Whose certificate a client gets that names no host, best first.
+    default_names: RwLock<Vec<String>>,
+    /// Those of the settings in force, which are in the log already.
+    warnings: Mutex<Vec<String>>,
+    refusals: Mutex<Refusals>,
     /// What the store holds, by name.
     ordered: RwLock<HashMap<String, Ordered>>,
     /// Wakes the renewal when the names or their rows have changed.
@@ -51,8 +59,7 @@ struct Ordered {
 impl Certificates {
     pub fn new(config: &Config, vault: Vault) -> Self {
         let settings = config.acme.as_ref();
-        let proxy = config.outbound_proxy.clone();
-        let acme = settings.map(|it| Arc::new(Acme::new(it, proxy, vault.clone())));
+        let acme = settings.map(|it| Arc::new(Acme::new(it, config, vault.clone())));
         let renewal = settings.zip(acme.clone()).map(|(settings, acme)| Renewal {
             vault: vault.clone(),
             schedule: Schedule::new(settings, config),
@@ -65,6 +72,9 @@ impl Certificates {
             renewal,
             local_ca: OnceCell::new(),
             names: RwLock::default(),
+            default_names: RwLock::default(),
+            warnings: Mutex::default(),
+            refusals: Mutex::default(),
             ordered: RwLock::default(),
             plan_changed: Notify::new(),
             rows_changed: Notify::new(),
@@ -76,15 +86,8 @@ impl Certificates {
         let names = Names::assign(config, self.settings.as_ref(), Files::read(config)?);
         let open = || self.open(config);
         self.local_ca.get_or_try_init(open).await?;
-        let known = self.names.read().unserved();
-        for warning in names.unserved() {
-            if !known.contains(&warning) {
-                tracing::warn!("{warning}");
-            }
-        }
-        if self.acme.is_some() && names.is_empty() {
-            tracing::warn!("[acme] has no name to order; set public_url, or give an app a host");
-        }
+        self.log_new([names.unserved(), warnings(config, &names)].concat());
+        *self.default_names.write() = default_names(config);
         if let Some(local_ca) = self.local_ca() {
             local_ca.follow(config);
         }
@@ -101,6 +104,37 @@ impl Certificates {
         self.local_ca.get()?.as_ref()
     }
 
+    /// `local` is the address at which the connection arrived, and is needed only without a name.
+    pub fn for_handshake(
+        &self,
+        name: Option<&str>,
+        local: Option<IpAddr>,
+    ) -> Option<Arc<CertifiedKey>> {
+        let key = match name {
+            Some(name) => self.resolve(name),
+            None => self.resolve(&local?.to_string()).or_else(|| self.any()),
+        };
+        let name = name.unwrap_or("a bare address");
+        if key.is_none() && self.refusals.lock().admit(name, self.vault.clock.now()) {
+            tracing::warn!("refused a handshake for {name}: there is no certificate for it");
+        }
+        key
+    }
+
+    /// A probe dials an address and does not check the name, so any certificate lets it through.
+    fn any(&self) -> Option<Arc<CertifiedKey>> {
+        let names = self.default_names.read();
+        names.iter().find_map(|name| self.resolve(name))
+    }
+
+    fn log_new(&self, warnings: Vec<String>) {
+        let mut known = self.warnings.lock();
+        for warning in warnings.iter().filter(|it| !known.contains(it)) {
+            tracing::warn!("{warning}");
+        }
+        *known = warnings;
+    }
+
     /// For the name in a handshake or, without one, the address that was dialled. It never orders.
     pub fn resolve(&self, name: &str) -> Option<Arc<CertifiedKey>> {
         let names = self.names.read();
@@ -108,6 +142,12 @@ impl Certificates {
         let assigned = names.matching(name).find_map(|(entry, it)| match it {
             Assigned::File(file) => Some(file.key.clone()),
             Assigned::Acme => Some(self.ordered.read().get(entry)?.key.clone()),
+            Assigned::Under(wildcard) => {
+                // One that the name had before the wildcard was added serves meanwhile.
+                let ordered = self.ordered.read();
+                let served = ordered.get(wildcard).or_else(|| ordered.get(entry))?;
+                Some(served.key.clone())
+            }
             Assigned::LocalCa => local_leaf(),
             Assigned::Unserved(_) => None,
         });
@@ -136,7 +176,28 @@ impl Certificates {
         if self.renewal.is_some() {
             rows = self.vault.store.read().await?.certificates().await?;
         }
-        Ok(self.names.read().status(&rows, self.vault.clock.now()))
+        let mut names = self.names.read().status(&rows, self.vault.clock.now());
+        add_root_end(&mut names, self.local_ca().and_then(LocalCa::ends_at));
+        Ok(names)
+    }
+
+    /// Ends the back-off of each failed order, or of the one that `name` depends on. Whichever
+    /// node runs takes it up.
+    pub async fn retry(&self, name: Option<&str>) -> Result<Vec<(String, Retry)>, store::Error> {
+        let name = name.map(str::to_ascii_lowercase);
+        let wildcard = name.as_deref().and_then(wildcard_over);
+        let mut retries = Vec::new();
+        let mut tx = self.vault.store.write().await?;
+        for mut row in tx.certificates().await? {
+            let is_named = name.iter().chain(&wildcard).any(|it| *it == row.name);
+            if row.failures > 0 && (is_named || name.is_none()) {
+                let retry = schedule::retry(&mut row, self.vault.clock.now());
+                tx.save_certificate(&row).await?;
+                retries.push((row.name, retry));
+            }
+        }
+        tx.commit().await?;
+        Ok(retries)
     }
 
     /// Waits until an order of any node has begun or ended. Only one task may wait.
@@ -234,6 +295,16 @@ impl Certificates {
             chain: certificate.chain,
         })
     }
+}
+
+fn default_names(config: &Config) -> Vec<String> {
+    let sign_in_host = config.public_url.iter().map(|url| &url.host);
+    let of_apps = config.apps.iter().filter_map(|app| app.host.as_ref());
+    let hosts = sign_in_host.chain(of_apps);
+    // Any label of a wildcard leads to its certificate.
+    hosts
+        .map(|host| host.bare_name().replace('*', "www"))
+        .collect()
 }
 
 /// Like [`Certificates::status`], for a command that has the settings and the rows.

@@ -16,6 +16,10 @@ const NEEDS_NAME: &str = "Doorward gets no certificate for a public address. \
     Use a name that leads to it, or give it a certificate from a file.";
 const NEEDS_ACME: &str = "The local authority certifies only private names. \
     Add [acme], or give this name a certificate from a file.";
+const NEEDS_SUFFIX: &str = "Neither a public nor the local authority certifies a name without \
+    a dot. Add .lan to it, as in nas.lan, with local_ca = true in [tls].";
+const NOT_LISTED: &str = "The certificate that is served does not list this name, so browsers \
+    refuse it. Use a file that lists the name, or another source of certificates.";
 const NEEDS_DNS: &str = "A wildcard can only be proven through DNS. \
     Set dns_command in [acme], or add [acme.rfc2136].";
 
@@ -30,6 +34,8 @@ pub(super) struct Names {
 pub(super) enum Assigned {
     File(File),
     Acme,
+    /// Served by the certificate that is ordered for this wildcard.
+    Under(String),
     LocalCa,
     /// With what to change.
     Unserved(&'static str),
@@ -52,9 +58,22 @@ impl Names {
             };
             assigned.insert(name.to_owned(), source);
         }
-        Self {
+        let mut names = Self {
             assigned,
             fallback: files.own,
+        };
+        names.share_wildcards();
+        names
+    }
+
+    /// An order of its own would spend the authority's limits, and publish the name.
+    fn share_wildcards(&mut self) {
+        let ordered = self.ordered();
+        for name in &ordered {
+            if let Some(wildcard) = wildcard_over(name).filter(|it| ordered.contains(it)) {
+                self.assigned
+                    .insert(name.clone(), Assigned::Under(wildcard));
+            }
         }
     }
 
@@ -63,10 +82,6 @@ impl Names {
         let own = self.assigned.get_key_value(name);
         let wildcard = wildcard_over(name).and_then(|it| self.assigned.get_key_value(&it));
         own.into_iter().chain(wildcard)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.assigned.is_empty()
     }
 
     pub fn ordered(&self) -> Vec<String> {
@@ -86,14 +101,21 @@ impl Names {
     }
 
     pub fn status(&self, rows: &[CertificateRow], now: Timestamp) -> Vec<NameStatus> {
+        let of_order = |name: &str| match rows.iter().find(|row| row.name == name) {
+            Some(row) => NameStatus::of_order(row, now),
+            None => NameStatus::new(name, Source::Acme),
+        };
         let describe = |(name, assigned): (&String, &Assigned)| match assigned {
             Assigned::File(file) => NameStatus {
                 ends_at: file.ends_at,
+                last_error: (!file.covers(name)).then(|| NOT_LISTED.into()),
                 ..NameStatus::new(name, Source::File)
             },
-            Assigned::Acme => match rows.iter().find(|row| row.name == *name) {
-                Some(row) => NameStatus::of_order(row, now),
-                None => NameStatus::new(name, Source::Acme),
+            Assigned::Acme => of_order(name),
+            Assigned::Under(wildcard) => NameStatus {
+                name: name.clone(),
+                wildcard: Some(wildcard.clone()),
+                ..of_order(wildcard)
             },
             Assigned::LocalCa => NameStatus::new(name, Source::LocalCa),
             Assigned::Unserved(why) => NameStatus {
@@ -115,24 +137,26 @@ fn choose(name: &str, config: &Config, acme: Option<&config::Acme>, files: &File
     }
 
     let is_address = name.parse::<IpAddr>().is_ok();
+    // An authority of the operator's own may well certify a private name.
+    let has_own_authority = acme.is_some_and(|acme| !acme.is_lets_encrypt());
     if is_private(name) {
         if config.local_ca {
             return Assigned::LocalCa;
         }
-        // An authority of the operator's own may well certify a private name.
-        if is_address || acme.is_none_or(config::Acme::is_lets_encrypt) {
+        if is_address || !has_own_authority {
             return Assigned::Unserved(NEEDS_LOCAL_CA);
         }
     }
     match acme {
         _ if is_address => Assigned::Unserved(NEEDS_NAME),
+        _ if !name.contains('.') && !has_own_authority => Assigned::Unserved(NEEDS_SUFFIX),
         None => Assigned::Unserved(NEEDS_ACME),
         Some(acme) if name.starts_with("*.") && acme.dns.is_none() => Assigned::Unserved(NEEDS_DNS),
         Some(_) => Assigned::Acme,
     }
 }
 
-fn wildcard_over(name: &str) -> Option<String> {
+pub(super) fn wildcard_over(name: &str) -> Option<String> {
     let (label, parent) = name.split_once('.')?;
     (label != "*").then(|| format!("*.{parent}"))
 }

@@ -6,7 +6,8 @@ use super::acme::validity;
 use crate::model::{DAY, Timestamp};
 use crate::store::CertificateRow;
 
-/// From this many failures in a row, admins are warned. That is 11 minutes after the first.
+/// From this many failures in a row, admins are warned. That is about an hour after the first, or
+/// ten minutes if the authority cannot be reached.
 const FAILURES_TO_WARN: u32 = 4;
 
 const CUT_SHORT: &str = "Doorward stopped in the middle of the last order.";
@@ -18,12 +19,16 @@ const FILE_NOTICE: Duration = DAY.saturating_mul(7);
 pub(crate) struct NameStatus {
     pub name: String,
     pub source: Source,
-    /// `None` until there is a certificate, and for the local authority's, which never run out.
+    /// The wildcard whose certificate serves this name. All else here is that wildcard's.
+    pub wildcard: Option<String>,
+    /// `None` until there is a certificate. For the local authority's, it is the root's end.
     pub ends_at: Option<Timestamp>,
     pub next_attempt_at: Option<Timestamp>,
     /// Since the last order that succeeded.
     pub failures: u32,
     pub last_error: Option<String>,
+    /// The last order failed, and only our own back-off holds up the next.
+    pub can_retry: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +49,8 @@ impl NameStatus {
             next_attempt_at: None,
             failures: 0,
             last_error: None,
+            wildcard: None,
+            can_retry: false,
         }
     }
 
@@ -67,7 +74,17 @@ impl NameStatus {
             next_attempt_at: Some(next_attempt_at.max(now)),
             failures: u32::try_from(failures).unwrap_or(0),
             last_error,
+            can_retry: row.failures > 0 && !is_under_way && row.held_until <= now,
             ..Self::new(&row.name, Source::Acme)
+        }
+    }
+
+    /// Whether there is a certificate that has not ended.
+    pub fn is_served(&self, now: Timestamp) -> bool {
+        match self.source {
+            Source::File | Source::LocalCa => self.ends_at.is_none_or(|end| now < end),
+            Source::Acme => self.ends_at.is_some_and(|end| now < end),
+            Source::None => false,
         }
     }
 
@@ -77,13 +94,22 @@ impl NameStatus {
 
     /// The source, the end and the failures, in one line for an admin.
     pub fn summary(&self, now: Timestamp) -> String {
-        let source = self.source.label();
+        let mut source = self.source.label().to_owned();
+        if let Some(wildcard) = &self.wildcard {
+            source += &format!(" for {wildcard}");
+        }
         let mut summary = match (self.source, self.ends_at) {
             (Source::None, _) => "no certificate".into(),
-            (Source::LocalCa, _) => format!("{source}, renewed as needed"),
+            (Source::LocalCa, None) => format!("{source}, renewed as needed"),
+            (Source::LocalCa, Some(end)) => {
+                format!(
+                    "{source}, renewed as needed until the root's end on {}",
+                    end.date()
+                )
+            }
             (_, Some(end)) if end <= now => format!("{source}, expired on {}", end.date()),
             (_, Some(end)) => format!("{source}, valid until {}", end.date()),
-            (Source::File, None) => source.into(),
+            (Source::File, None) => source,
             (Source::Acme, None) => format!("{source}, no certificate yet"),
         };
         match self.failures {
@@ -108,9 +134,16 @@ impl NameStatus {
                 let is_served = self.ends_at.is_some_and(|end| now < end);
                 self.keeps_failing() || (self.failures > 0 && !is_served)
             }
-            Source::LocalCa => false,
+            Source::LocalCa => !self.is_served(now),
             Source::None => true,
         }
+    }
+}
+
+/// The local authority's certificates are renewed for as long as its root lasts.
+pub(crate) fn add_root_end(names: &mut [NameStatus], end: Option<Timestamp>) {
+    for name in names.iter_mut().filter(|it| it.source == Source::LocalCa) {
+        name.ends_at = end;
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::console::{Failure, Outcome, say};
 use super::open_paths;
+use crate::certificates::warnings_of;
 use crate::config::Config;
 use crate::gate::{App, Apps};
 use crate::identity::backends::BackendError;
@@ -41,6 +42,9 @@ pub(super) async fn run(config: &Config) -> Outcome {
 
 /// As the store has them. No authority is asked.
 async fn report_certificates(config: &Config) -> Outcome {
+    for warning in warnings_of(config) {
+        say(format!("warning: {warning}"));
+    }
     let now = SystemClock.now();
     let names = inspect_certificates(config, now).await?;
     if !names.is_empty() {

@@ -65,6 +65,8 @@ pub(crate) struct Config {
     /// A running server has the current one in its apps.
     pub public_url: Option<Origin>,
     names_public_url: bool,
+    /// The chosen `public_url` as it is stored, if HTTPS stands in for its plain HTTP.
+    pub plain_public_url: Option<Origin>,
     pub trusted_proxies: Vec<IpNet>,
     /// The server's own certificate, from files.
     pub tls: Option<Certificate>,
@@ -180,7 +182,11 @@ impl Config {
 
     /// With any source of certificates, every listener does.
     pub fn speaks_https(&self) -> bool {
-        self.tls.is_some() || self.acme.is_some() || self.local_ca
+        self.tls.is_some() || self.manages_certificates()
+    }
+
+    pub fn manages_certificates(&self) -> bool {
+        self.acme.is_some() || self.local_ca
     }
 
     /// `public_url`, if a setting names it.
@@ -204,8 +210,21 @@ impl Config {
     /// Takes the `public_url` that an admin has chosen on the pages, if the settings allow one.
     pub fn use_chosen_public_url(&mut self, chosen: Option<Origin>) {
         if self.why_no_chosen_public_url().is_none() {
-            self.public_url = chosen;
+            self.public_url = chosen.clone().map(|url| self.reachable(url));
+            self.plain_public_url = chosen.filter(|url| self.public_url.as_ref() != Some(url));
         }
+    }
+
+    /// A `public_url` that was chosen before HTTPS was switched on would lock everyone out.
+    pub fn reachable(&self, mut chosen: Origin) -> Origin {
+        if chosen.https || !self.manages_certificates() {
+            return chosen;
+        }
+        let has_left_port_80 = self.redirect_from.is_some() || self.main_listener().port() == 443;
+        if !has_left_port_80 {
+            chosen.host.port = Some(chosen.port());
+        }
+        Origin::new(true, chosen.host)
     }
 
     /// Where the secret key is kept unless a setting gives it.
@@ -251,6 +270,7 @@ impl Config {
                        use a certificate from a file";
             root.problem("public", why);
         }
+        https.check_public_url(&root, public_url.as_ref());
         let allow_registration = apps.read_allow_registration(&mut root);
         let show_reset_link = root.boolean("danger_show_reset_link").unwrap_or(false);
         let loopback_documents = root.boolean("danger_loopback_client_documents");
@@ -290,6 +310,7 @@ impl Config {
             names_listener: named_listener.is_some(),
             data_dir,
             names_public_url: public_url.is_some(),
+            plain_public_url: None,
             public_url,
             trusted_proxies,
             tls: https.certificate,

@@ -161,6 +161,22 @@ fn mistakes_in_the_settings_of_https_are_named_without_their_secrets() {
             "listen = ':80'\n[tls]\nlocal_ca = true\nredirect_from = ':80'",
             "another listener has 0.0.0.0:80",
         ),
+        (
+            "listen = ':80'\n[tls]\nlocal_ca = true\nredirect_from = '127.0.0.1:80'",
+            "another listener has 0.0.0.0:80",
+        ),
+        (
+            "listen = '127.0.0.1:80'\n[tls]\nlocal_ca = true\nredirect_from = '[::]:80'",
+            "another listener has 127.0.0.1:80",
+        ),
+        (
+            "public_url = 'http://a.example'\nACME",
+            "start it with https://",
+        ),
+        (
+            "public_url = 'http://a.lan'\n[tls]\nlocal_ca = true",
+            "start it with https://",
+        ),
         ("public = true\nACME", "cannot keep the keys"),
         ("ACME email = 'me'", "acme.email"),
         ("ACME directory = 'http://ca.lan/'", "expected an HTTPS"),

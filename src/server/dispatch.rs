@@ -85,11 +85,16 @@ impl Site {
             return Outcome::Answered(response);
         }
         self.gate.warn_of_untrusted_proxy(peer, &request.headers);
-        let routed = if request.uri.path() == pages::paths::NEW_ADDRESS {
+        let mut routed = if request.uri.path() == pages::paths::NEW_ADDRESS {
             Box::pin(self.gate.visit_at_new_address(&request, peer)).await
         } else {
             Visit::new(&request, peer, &self.gate)
         };
+        if matches!(routed, Err(Unroutable::UnknownHost(_)))
+            && let Some(peer) = self.reroute_to_root(&mut request, peer)
+        {
+            routed = Visit::new(&request, &peer, &self.gate);
+        }
         let visit = match routed {
             Ok(visit) => visit,
             Err(why) => return self.answered(unroutable(&request, &why), &request),

@@ -48,7 +48,7 @@ pub(super) async fn metrics(gate: &Gate) -> Response {
     // The other metrics matter most while the store is down, so they do not wait for it.
     let status = timeout(STORE_PATIENCE, gate.identity.certificates.status()).await;
     let names = status.ok().and_then(Result::ok).unwrap_or_default();
-    let of_certificates = https::metrics::registry(&names);
+    let of_certificates = https::metrics::registry(&names, gate.identity.now());
     let metrics = gate.identity.metrics();
     metrics.store_up.set(gate.identity.is_ready().into());
     let text = metrics.text(&of_certificates);

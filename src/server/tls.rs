@@ -79,10 +79,8 @@ impl Tls {
 
 impl ResolvesServerCert for Resolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        match hello.server_name() {
-            Some(name) => self.certificates.resolve(name.trim_end_matches('.')),
-            None => self.certificates.resolve(&self.local_address?.to_string()),
-        }
+        let name = hello.server_name().map(|name| name.trim_end_matches('.'));
+        self.certificates.for_handshake(name, self.local_address)
     }
 }
 

@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::prelude::*;
 use super::support::rig::MockClock;
 use crate::certificates::acme::{Failure, Issued, Window};
-use crate::certificates::{Authority, Certificates, NameStatus, Source};
+use crate::certificates::{Authority, Certificates, NameStatus, Retry, Source, status_of};
 use crate::config::{Config, Sources};
 use crate::identity::backup;
 use crate::model::{Clock, HOUR, Timestamp};
@@ -23,6 +23,10 @@ on_both_engines!(
     the_authoritys_window_moves_a_renewal_but_cannot_cause_a_loop,
     waits_grow_and_outlast_restarts,
     new_settings_end_a_back_off_but_not_a_wait_that_was_asked_for,
+    an_admin_ends_a_back_off_but_not_a_wait_that_was_asked_for,
+    an_authority_out_of_reach_is_tried_every_five_minutes,
+    a_wildcard_serves_the_hosts_under_it,
+    a_removed_name_is_swept_once_its_certificate_has_ended,
     a_crash_in_an_order_counts_as_a_failure,
     one_node_orders_and_all_serve_the_result,
     keys_are_sealed_and_survive_rotation_and_restore,
@@ -52,6 +56,7 @@ enum Outcome {
     #[default]
     Issue,
     Refuse(Option<Duration>),
+    Unreached,
     WrongKey,
     Hang,
 }
@@ -85,6 +90,12 @@ impl Authority for Scripted {
             Outcome::Refuse(retry_after) => Err(Failure {
                 why: "Not today.".into(),
                 retry_after,
+                is_unreached: false,
+            }),
+            Outcome::Unreached => Err(Failure {
+                why: "No answer.".into(),
+                retry_after: None,
+                is_unreached: true,
             }),
             Outcome::WrongKey => Ok(Issued {
                 key: issue(name, self.clock.now()).key,
@@ -151,7 +162,12 @@ async fn a_certificate_is_renewed_by_its_share_of_life_and_serves_meanwhile(engi
     let authority = Scripted::new(&rig);
     let node = restart(&rig, SETTINGS, &authority).await;
     let first = leaf(node.resolve(NAME));
-    assert!(node.resolve("other.example.com").is_none());
+    assert!(
+        node.for_handshake(Some("other.example.com"), None)
+            .is_none()
+    );
+    let by_address = node.for_handshake(None, Some([127, 0, 0, 1].into()));
+    assert_eq!(leaf(by_address), first);
 
     rig.advance(DAY * 60 - SECOND);
     node.catch_up().await;
@@ -207,7 +223,7 @@ async fn waits_grow_and_outlast_restarts(engine: Engine) {
     let authority = Scripted::new(&rig);
     authority.will(Outcome::Refuse(None));
     let node = restart(&rig, SETTINGS, &authority).await;
-    let waits = [SECOND * 15, MINUTE, MINUTE * 10, MINUTE * 100, HOUR * 6];
+    let waits = [SECOND * 15, MINUTE * 5, HOUR, HOUR * 6, HOUR * 6];
     for (failures, wait) in (1..).zip(waits) {
         rig.advance(wait - SECOND);
         restart(&rig, SETTINGS, &authority).await;
@@ -222,8 +238,10 @@ async fn waits_grow_and_outlast_restarts(engine: Engine) {
 async fn new_settings_end_a_back_off_but_not_a_wait_that_was_asked_for(engine: Engine) {
     let rig = Rig::fresh(engine, "").await;
     let authority = Scripted::new(&rig);
-    authority.will(Outcome::Refuse(None));
+    // A hint that is shorter than our back-off holds for its own time only.
+    authority.will(Outcome::Refuse(Some(SECOND * 3)));
     restart(&rig, SETTINGS, &authority).await;
+    rig.advance(SECOND * 3);
 
     authority.will(Outcome::Refuse(Some(DAY * 2)));
     let with_email = format!("{SETTINGS}email = 'me@example.com'");
@@ -243,6 +261,112 @@ async fn new_settings_end_a_back_off_but_not_a_wait_that_was_asked_for(engine: E
     assert_eq!(authority.script.lock().orders, [None, None, None, None]);
 }
 
+async fn an_admin_ends_a_back_off_but_not_a_wait_that_was_asked_for(engine: Engine) {
+    let rig = Rig::fresh(engine, "").await;
+    let authority = Scripted::new(&rig);
+    authority.will(Outcome::Refuse(None));
+    let node = restart(&rig, SETTINGS, &authority).await;
+    assert!(status(&node).await.can_retry);
+    assert_eq!(node.retry(Some("other.example.com")).await.unwrap(), []);
+
+    authority.will(Outcome::Refuse(Some(MINUTE)));
+    assert_eq!(node.retry(Some(NAME)).await.unwrap()[0].1, Retry::Due);
+    node.catch_up().await;
+    assert_eq!(authority.orders(), 2);
+
+    assert!(!status(&node).await.can_retry);
+    let held = Retry::HeldUntil(rig.clock.now() + MINUTE);
+    assert_eq!(node.retry(None).await.unwrap()[0].1, held);
+    node.catch_up().await;
+    assert_eq!(authority.orders(), 2);
+
+    authority.will(Outcome::Issue);
+    rig.advance(MINUTE);
+    node.catch_up().await;
+    assert_eq!(authority.orders(), 3);
+    assert_eq!(node.retry(None).await.unwrap(), []);
+}
+
+async fn an_authority_out_of_reach_is_tried_every_five_minutes(engine: Engine) {
+    let rig = Rig::fresh(engine, "").await;
+    let authority = Scripted::new(&rig);
+    authority.will(Outcome::Unreached);
+    let node = node(&rig, SETTINGS, &authority).await;
+    for orders in 1..=6 {
+        node.catch_up().await;
+        assert_eq!(authority.orders(), orders);
+        rig.advance(MINUTE * 5);
+    }
+}
+
+async fn a_wildcard_serves_the_hosts_under_it(engine: Engine) {
+    let rig = Rig::fresh(engine, "").await;
+    let authority = Scripted::new(&rig);
+    let settings = format!(
+        "{SETTINGS}dns_command = '/bin/true'
+        [[app]]\nname = 'all'\nhost = '*.example.com'
+        [[app]]\nname = 'deep'\nhost = 'too.deep.example.com'"
+    );
+    let node = restart(&rig, &settings, &authority).await;
+    assert_eq!(authority.orders(), 2);
+    assert_eq!(
+        leaf(node.resolve(NAME)),
+        leaf(node.resolve("a.example.com"))
+    );
+    let covered = node.status().await.unwrap().remove(1);
+    assert_eq!(covered.name, NAME);
+    let summary = covered.summary(rig.clock.now());
+    assert!(summary.starts_with("ACME for *.example.com, valid until"));
+}
+
+async fn a_removed_name_is_swept_once_its_certificate_has_ended(engine: Engine) {
+    let rig = Rig::fresh(engine, "").await;
+    let authority = Scripted::new(&rig);
+    let with_app = format!("{SETTINGS}[[app]]\nname = 'old'\nhost = 'old.example.com'");
+    restart(&rig, &with_app, &authority).await;
+    for (wait, kept) in [(DAY * 89, 2), (DAY, 1)] {
+        rig.advance(wait);
+        restart(&rig, SETTINGS, &authority).await;
+        let mut conn = rig.store().await.read().await.unwrap();
+        assert_eq!(conn.certificates().await.unwrap().len(), kept);
+        assert_eq!(conn.certificate_secrets().await.unwrap().len(), kept);
+    }
+}
+
+/// The status comes from the settings alone, so nothing is ordered.
+fn advice(host: &str, settings: &str) -> (Source, String) {
+    let sources = Sources {
+        text: format!("{settings}\n[[app]]\nname = 'app'\nhost = '{host}'"),
+        ..Sources::default()
+    };
+    let config = Config::load(sources).unwrap();
+    let status = status_of(&config, &[], Timestamp(0)).remove(0);
+    (status.source, status.last_error.unwrap_or_default())
+}
+
+#[test]
+fn a_single_label_is_told_to_become_a_lan_name() {
+    for settings in ["[tls]\nlocal_ca = true", "[acme]\naccept_terms = true"] {
+        let advice = advice("nas", settings);
+        assert_eq!(advice.0, Source::None);
+        assert!(advice.1.contains("nas.lan"));
+    }
+}
+
+#[test]
+fn a_file_that_does_not_list_the_name_is_reported() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path().display();
+    let file = issue(NAME, Timestamp(0));
+    std::fs::write(format!("{folder}/chain"), &file.chain).unwrap();
+    std::fs::write(format!("{folder}/key"), file.key.expose()).unwrap();
+    let settings = format!("[tls]\ncertificate = '{folder}/chain'\nkey = '{folder}/key'");
+    assert_eq!(advice(NAME, &settings), (Source::File, String::new()));
+    let unlisted = advice("other.example.com", &settings);
+    assert_eq!(unlisted.0, Source::File);
+    assert!(unlisted.1.contains("does not list"));
+}
+
 async fn a_crash_in_an_order_counts_as_a_failure(engine: Engine) {
     let rig = Rig::fresh(engine, "").await;
     let authority = Scripted::new(&rig);
@@ -255,7 +379,7 @@ async fn a_crash_in_an_order_counts_as_a_failure(engine: Engine) {
         assert_eq!(status(&other).await.failures, failures - 1);
         running.abort();
         let _ = running.await;
-        rig.advance(MINUTE);
+        rig.advance(MINUTE * 5);
         let cut_short = status(&other).await;
         assert_eq!(cut_short.failures, failures);
         assert!(cut_short.last_error.unwrap().contains("stopped"));

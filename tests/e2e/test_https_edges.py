@@ -1,13 +1,14 @@
 """Plain HTTP beside HTTPS, and what admins are told of certificates."""
 
 import re
+import subprocess
 from http.client import HTTPConnection
 
 import certificates
 import pytest
 from acme_servers import AcmeDoorward
 from cryptography import x509
-from harness import command, eventually, free_port, http
+from harness import BINARY, command, eventually, free_port, http, require_own_authority
 from keyboard import Visitor
 from test_acme_renewal import restart
 
@@ -102,7 +103,9 @@ def test_admins_learn_that_orders_fail(own, tmp_path, echo, mailbox, page):
     alice = Visitor(page, f"https://auth.lan:{port}").sign_in("alice")
     alice.open("/admin").sees("A certificate needs attention").audit("certificate-warning")
     alice.press("Certificates", within="main").sees("5 orders in a row have failed").sees("127.0.0.1")
-    alice.sees("local authority")
+    alice.sees("local authority").audit("certificates")
+    alice.press("Try now for wiki.example.com").sees("Doorward is trying again")
+    eventually(lambda: server.log.count("cannot get a certificate") == 6)
     assert len(mailbox) == 1
 
 
@@ -112,4 +115,45 @@ def test_the_end_of_a_certificate_is_a_metric(serve, tls):
     end = int(x509.load_pem_x509_certificate(tls.certificate.read_bytes()).not_valid_after_utc.timestamp())
     text = http().get(f"https://127.0.0.1:{port}/metrics", verify=str(tls.ca)).text
     assert f'doorward_certificate_expiry_seconds{{name="localhost"}} {end}\n' in text
+    assert 'doorward_certificate_ok{name="localhost",source="file"} 1\n' in text
     assert text.count("# EOF") == 1 and text.endswith("# EOF\n")
+
+
+def test_the_root_is_offered_at_any_host_and_its_end_is_shown(own, tmp_path, echo):
+    port, metrics = free_port(), free_port()
+    config = f"metrics_listen = '127.0.0.1:{metrics}'\npublic_url = 'https://auth.lan:{port}'\n[tls]\nlocal_ca = true\n"
+    config += f"[[app]]\nname = 'wiki'\nhost = 'wiki.example.com'\nupstream = '{echo}'\n"
+    server = own(AcmeDoorward(tmp_path / "doorward", config=config, port=port))
+    assert f"https://auth.lan:{port}/_doorward/ca\n" in server.log
+
+    def curl(path, *flags):
+        call = ["curl", "-ksS", "--http2", "--noproxy", "*", *flags, f"https://127.0.0.1:{port}/_doorward/{path}"]
+        return subprocess.check_output(call)
+
+    end = x509.load_pem_x509_certificate(curl("ca.pem")).not_valid_after_utc
+    assert curl("ca", "-I").startswith(b"HTTP/2 200")
+    assert curl("login", "-I").startswith(b"HTTP/2 421")
+    assert re.search(rf"auth.lan: .*root's end on .*{end.year}", server.run("check").stdout)
+    text = plain(metrics, "localhost", "/metrics").text
+    assert f'doorward_certificate_expiry_seconds{{name="auth.lan"}} {int(end.timestamp())}\n' in text
+    assert 'doorward_certificate_ok{name="auth.lan",source="local_ca"} 1\n' in text
+    assert 'doorward_certificate_ok{name="wiki.example.com",source="none"} 0\n' in text
+
+    for _ in range(2):
+        with pytest.raises(subprocess.CalledProcessError):
+            curl("healthz", "--resolve", f"other.lan:{port}:127.0.0.1", f"https://other.lan:{port}/", "--fail-early")
+    assert server.log.count("refused a handshake for other.lan") == 1
+
+
+def test_the_harness_wants_a_directory_for_acme(tmp_path):
+    """Only the guard is called, so that a fault in it starts no server."""
+    (tmp_path / "acme.toml").write_text("[acme]\naccept_terms = true\n")
+    for flags, env in [
+        (["--config", "acme.toml"], {}),
+        ([], {"DOORWARD_CONFIG": "acme.toml"}),
+        ([], {"DOORWARD_ACME_ACCEPT_TERMS": "true"}),
+    ]:
+        serve = [BINARY, "serve", *flags]
+        with pytest.raises(AssertionError, match="its own directory"):
+            require_own_authority(serve, tmp_path, env)
+        require_own_authority(serve, tmp_path, env | {"DOORWARD_ACME_DIRECTORY": "https://127.0.0.1:1/"})

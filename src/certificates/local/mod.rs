@@ -18,12 +18,13 @@ use rustls::sign::CertifiedKey;
 
 use self::root::{LEAF_LIFE, Root};
 pub(crate) use self::scope::{SUFFIXES, is_private};
-use super::vault::Vault;
+use super::acme::validity;
+use super::vault::{Sealer, Vault};
 use crate::config::Config;
 use crate::model::{Clock, Host, Timestamp};
 
 /// The root's name in the vault.
-const ROOT: &str = "local_ca";
+pub(crate) const ROOT: &str = "local_ca";
 
 /// Handshakes can invent names under a wildcard, or for an app without a host. This bounds the
 /// memory that they take. Signing needs no limit: a leaf costs less than the handshake that asks.
@@ -81,6 +82,17 @@ impl LocalCa {
 
     pub fn fingerprint(&self) -> &str {
         &self.root.fingerprint
+    }
+
+    /// The root's end.
+    pub fn ends_at(&self) -> Option<Timestamp> {
+        validity(&self.root.pem).map(|(_, end)| end)
+    }
+
+    /// Like [`Self::ends_at`], for a command that has read the sealed [`ROOT`].
+    pub fn stored_end(sealer: &dyn Sealer, sealed: &str) -> Option<Timestamp> {
+        let root = Root::parse(&sealer.open_for(ROOT, sealed)?).ok()?;
+        validity(&root.pem).map(|(_, end)| end)
     }
 
     /// Takes the hosts to serve from these settings.

@@ -9,6 +9,7 @@ use super::app::AppConfig;
 use super::reader::Section;
 use super::server::Certificate;
 use super::values::socket_address;
+use crate::model::Origin;
 
 pub(super) struct HttpsSettings {
     pub certificate: Option<Certificate>,
@@ -53,14 +54,32 @@ impl HttpsSettings {
         }
     }
 
+    /// With a certificate from a file, this is only warned of.
+    pub fn check_public_url(&self, root: &Section<'_>, public_url: Option<&Origin>) {
+        if (self.acme.is_some() || self.local_ca) && public_url.is_some_and(|url| !url.https) {
+            let why = "with [acme] or local_ca every listener speaks HTTPS, so nobody could sign \
+                       in at an http:// address; start it with https://";
+            root.problem("public_url", why);
+        }
+    }
+
     /// `listeners` are the addresses that serve something else.
     pub fn check_redirect(&self, root: &Section<'_>, listeners: &[SocketAddr]) {
         if let Some(address) = self.redirect_from
             && address.port() != 0
-            && listeners.contains(&address)
+            && let Some(other) = listeners.iter().find(|other| overlap(address, **other))
         {
-            let why = format!("another listener has {address}; plain HTTP needs its own port");
+            let why = format!("another listener has {other}; plain HTTP needs its own port");
             root.problem("tls.redirect_from", why);
         }
     }
+}
+
+fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
+    // `[::]` takes IPv4 as well.
+    let includes = |wide: SocketAddr, narrow: SocketAddr| {
+        wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4())
+    };
+    one.port() == other.port()
+        && (one.ip() == other.ip() || includes(one, other) || includes(other, one))
 }

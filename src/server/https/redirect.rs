@@ -22,12 +22,16 @@ use crate::web::{reply, request};
 const ASSETS: &str = "/_doorward/assets/";
 
 impl Site {
-    pub(in crate::server) async fn answer_plain(&self, request: Parts, peer: &Peer) -> Response {
+    pub(in crate::server) async fn answer_plain(
+        &self,
+        mut request: Parts,
+        peer: &Peer,
+    ) -> Response {
         if let Some(answer) = self.answer_challenge(&request).await {
             return answer;
         }
-        if self.gate.config.local_ca && asks_for_root(&request) {
-            return self.offer_root(request, peer).await;
+        if let Some(peer) = self.reroute_to_root(&mut request, peer) {
+            return self.serve(request, Body::empty(), &peer).await;
         }
         let response = match self.https_address(&request, peer) {
             Ok(location) => reply::redirect(StatusCode::PERMANENT_REDIRECT, &location),
@@ -63,13 +67,17 @@ impl Site {
     }
 
     /// A new device may know only the server's address, so the host that it names does not count.
-    /// The request is answered as one to the first app, without any of its headers.
-    async fn offer_root(&self, mut request: Parts, peer: &Peer) -> Response {
-        let first = self.gate.apps.read().with_portal().first().cloned();
-        let Some(app) = first else {
-            let refusal = unroutable(&request, &Unroutable::Malformed);
-            return self.own_reply(refusal, &request.headers);
-        };
+    /// Turns a request for the root into one to the first app, without any of its headers, and
+    /// returns its peer there. Other requests are left alone.
+    pub(in crate::server) fn reroute_to_root(
+        &self,
+        request: &mut Parts,
+        peer: &Peer,
+    ) -> Option<Arc<Peer>> {
+        if !self.gate.config.local_ca || !asks_for_root(request) {
+            return None;
+        }
+        let app = self.gate.apps.read().with_portal().first().cloned()?;
         let host = match &app.config.host {
             Some(host) => host.to_string().replace('*', "www"),
             None => app.listener.to_string(),
@@ -79,11 +87,10 @@ impl Site {
         if let Some(target) = request.uri.path_and_query() {
             request.uri = target.clone().into();
         }
-        let peer = Arc::new(Peer {
+        Some(Arc::new(Peer {
             tls: true,
             ..Peer::new(peer.address, app.listener, &self.gate.config)
-        });
-        self.serve(request, Body::empty(), &peer).await
+        }))
     }
 }
 

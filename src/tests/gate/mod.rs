@@ -4,6 +4,7 @@ mod clients;
 pub(super) mod defaults;
 pub(super) mod embedded;
 mod guests;
+mod https;
 pub(super) mod limits;
 mod mapped_headers;
 pub(super) mod proxy;
