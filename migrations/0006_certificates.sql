@@ -1,7 +1,8 @@
 -- The certificates that Doorward gets or makes by itself.
 
 -- A row for each name that is ordered by ACME. `chain` is in PEM, and came from the directory
--- `issued_by`. `tried_with` stands for the settings of the last attempt.
+-- `issued_by`. `tried_with` stands for the settings of the last attempt, and `held_until` is the
+-- end of the authority's `Retry-After`.
 CREATE TABLE certificates (
     name TEXT PRIMARY KEY,
     chain TEXT,
@@ -9,6 +10,7 @@ CREATE TABLE certificates (
     renew_at BIGINT NOT NULL,
     ask_at BIGINT NOT NULL,
     retry_at BIGINT NOT NULL,
+    held_until BIGINT NOT NULL,
     tried_with TEXT NOT NULL,
     failures BIGINT NOT NULL,
     last_error TEXT,

@@ -14,7 +14,7 @@ use super::schedule::{self, LEASE, Schedule};
 use super::vault::Vault;
 use crate::config::Certificate;
 use crate::model::Timestamp;
-use crate::store::{CertificateRow, Error};
+use crate::store::{CertificateRow, Error, Setting};
 
 /// A certificate counts against the authority's limits, so it is held through a short outage.
 const SAVE_ATTEMPTS: u32 = 60;
@@ -51,9 +51,7 @@ impl Renewal {
         let mut tx = self.vault.store.write().await?;
         for mut row in tx.certificates().await? {
             if self.schedule.has_outdated_wait(&row) && row.leased_until <= self.now() {
-                row.retry_at = Timestamp::default();
-                row.leased_until = Timestamp::default();
-                row.failures = 0;
+                self.schedule.end_outdated_wait(&mut row, self.now());
                 tx.save_certificate(&row).await?;
             }
         }
@@ -64,6 +62,11 @@ impl Renewal {
     pub async fn step(&self, names: &[String]) -> Result<Option<Timestamp>, Error> {
         let stored = self.vault.store.read().await?.certificates().await?;
         let now = self.now();
+        for row in &stored {
+            if !names.contains(&row.name) && schedule::is_spent(row, now) {
+                self.sweep(row).await?;
+            }
+        }
         let due_at = |row: &CertificateRow| {
             let order_at = self.schedule.order_at(row);
             let ask_at = self.schedule.ask_at(row, now);
@@ -85,6 +88,17 @@ impl Renewal {
             self.order(&row).await?;
         }
         Ok(Some(now))
+    }
+
+    /// Deletes all that is kept for a name, unless another node has touched its row since.
+    async fn sweep(&self, spent: &CertificateRow) -> Result<(), Error> {
+        let name = &spent.name;
+        let mut tx = self.vault.store.write().await?;
+        if tx.certificate(name).await?.as_ref() == Some(spent) {
+            tx.delete_certificate(name, &key_name(name)).await?;
+            tx.unset(Setting::CertificateWarning(name)).await?;
+        }
+        tx.commit().await
     }
 
     async fn ask_for_window(&self, asked: &CertificateRow) -> Result<(), Error> {
@@ -140,6 +154,7 @@ impl Renewal {
             Err(Failure {
                 why: "The authority did not finish the order in time.".into(),
                 retry_after: None,
+                is_unreached: false,
             })
         });
         drop(lease);
@@ -187,8 +202,7 @@ impl Renewal {
         let Some(mut row) = row.filter(|row| row.retry_at == claimed.retry_at) else {
             return Ok(());
         };
-        self.schedule
-            .fail(&mut row, &failure.why, failure.retry_after, self.now());
+        schedule::fail(&mut row, failure, self.now());
         tracing::warn!(
             "cannot get a certificate for {}; trying again at {}: {}",
             row.name,
@@ -233,6 +247,7 @@ fn usable(issued: Issued) -> Result<Certificate, Failure> {
     Err(Failure {
         why: format!("The authority sent a certificate that cannot be used: {why}."),
         retry_after: None,
+        is_unreached: false,
     })
 }
 

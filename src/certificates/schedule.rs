@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::acme::validity;
+use super::acme::{Failure, validity};
 use crate::config::{Acme, Config, DnsProvider};
 use crate::model::{DAY, Digest, HOUR, MINUTE, Timestamp, random};
 use crate::store::CertificateRow;
@@ -10,15 +10,17 @@ use crate::store::CertificateRow;
 /// A node that is ordering keeps extending its lease by this much.
 pub(super) const LEASE: Duration = Duration::from_secs(20);
 
-/// The waits after failures in a row; the last repeats. No hour holds more than four attempts, and
-/// so no more than the five failed validations that Let's Encrypt allows.
-const BACK_OFF: [Duration; 5] = [
+/// The waits after failures in a row; the last repeats. No hour holds more than three attempts, of
+/// which the first may validate twice. That leaves one of Let's Encrypt's five failed validations.
+const BACK_OFF: [Duration; 4] = [
     Duration::from_secs(15),
-    MINUTE,
-    MINUTE.saturating_mul(10),
-    MINUTE.saturating_mul(100),
+    MINUTE.saturating_mul(5),
+    HOUR,
     HOUR.saturating_mul(6),
 ];
+
+/// An attempt that does not reach the authority spends none of its limits.
+const LONGEST_UNREACHED_WAIT: Duration = MINUTE.saturating_mul(5);
 
 /// Rate limits last a week at the most.
 const LONGEST_RETRY_AFTER: Duration = DAY.saturating_mul(8);
@@ -30,7 +32,7 @@ const SHORT_LIFE: Duration = DAY.saturating_mul(10);
 /// The rules of renewal under this process's settings.
 pub(super) struct Schedule {
     directory: String,
-    /// A digest of all that an operator might change to mend a failing order.
+    /// The directory, and a digest of all that an operator might change to mend a failing order.
     settings: String,
     /// An order that takes longer has failed.
     pub order_time: Duration,
@@ -50,7 +52,7 @@ impl Schedule {
         Self {
             order_time: ORDER_TIME + dns_wait.unwrap_or_default(),
             directory: acme.directory.to_string(),
-            settings: Digest::of(settings).to_hex(),
+            settings: format!("{} {}", acme.directory, Digest::of(settings).to_hex()),
         }
     }
 
@@ -75,7 +77,19 @@ impl Schedule {
 
     /// Whether the wait stems from a failure under other settings, which these may have mended.
     pub fn has_outdated_wait(&self, row: &CertificateRow) -> bool {
-        row.failures > 0 && row.tried_with != self.settings && row.tried_with != self.directory
+        row.failures > 0 && row.tried_with != self.settings
+    }
+
+    /// Only another authority ends a wait that this one asked for.
+    pub fn end_outdated_wait(&self, row: &mut CertificateRow, now: Timestamp) {
+        if row.tried_with.split(' ').next() != Some(self.directory.as_str()) {
+            row.held_until = Timestamp::default();
+        }
+        row.retry_at = row.held_until;
+        row.leased_until = Timestamp::default();
+        if row.held_until <= now {
+            row.failures = 0;
+        }
     }
 
     /// Counts the attempt as failed beforehand, so that a crash cannot shorten the wait.
@@ -84,23 +98,6 @@ impl Schedule {
         row.retry_at = now + back_off(row.failures);
         row.tried_with = self.settings.clone();
         row.leased_until = now + LEASE;
-    }
-
-    pub fn fail(
-        &self,
-        row: &mut CertificateRow,
-        why: &str,
-        retry_after: Option<Duration>,
-        now: Timestamp,
-    ) {
-        let demanded = retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
-        row.retry_at = now + back_off(row.failures).max(demanded);
-        if retry_after.is_some() {
-            // Only another authority ends a wait that this one asked for.
-            row.tried_with = self.directory.clone();
-        }
-        row.last_error = Some(why.to_owned());
-        row.leased_until = Timestamp::default();
     }
 
     pub fn succeed(&self, row: &mut CertificateRow, chain: &str, now: Timestamp) {
@@ -126,6 +123,45 @@ impl Schedule {
             ..CertificateRow::default()
         };
     }
+}
+
+/// What comes of an admin's wish to try a failed order again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Retry {
+    Due,
+    UnderWay,
+    /// By the authority's `Retry-After`.
+    HeldUntil(Timestamp),
+}
+
+pub(super) fn fail(row: &mut CertificateRow, failure: &Failure, now: Timestamp) {
+    let mut wait = back_off(row.failures);
+    if failure.is_unreached {
+        wait = wait.min(LONGEST_UNREACHED_WAIT);
+    }
+    let held_until = |demanded: Duration| now + demanded.min(LONGEST_RETRY_AFTER);
+    row.held_until = failure.retry_after.map(held_until).unwrap_or_default();
+    row.retry_at = row.held_until.max(now + wait);
+    row.last_error = Some(failure.why.clone());
+    row.leased_until = Timestamp::default();
+}
+
+/// Ends our own part of the wait. The failures still count, so the next wait is no shorter.
+pub(super) fn retry(row: &mut CertificateRow, now: Timestamp) -> Retry {
+    if now < row.leased_until {
+        return Retry::UnderWay;
+    }
+    row.retry_at = row.held_until.max(now);
+    if now < row.held_until {
+        return Retry::HeldUntil(row.held_until);
+    }
+    Retry::Due
+}
+
+/// Whether the row has nothing left to serve, and no node has tried the name for a day.
+pub(super) fn is_spent(row: &CertificateRow, now: Timestamp) -> bool {
+    let dates = row.chain.as_deref().and_then(validity);
+    dates.is_none_or(|(_, end)| end <= now) && row.retry_at + DAY <= now
 }
 
 /// Renews at a random time in the authority's window, and never after the certificate's end.

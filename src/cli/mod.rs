@@ -3,6 +3,7 @@
 mod accounts;
 mod app;
 mod app_flags;
+mod certificate;
 mod check;
 mod client;
 mod console;
@@ -83,6 +84,9 @@ enum Command {
     /// Show the sign-in address, or undo the one chosen on the pages
     #[command(subcommand)]
     PublicUrl(public_url::Command),
+    /// Try failed orders for certificates again, beside a running server
+    #[command(subcommand)]
+    Certificate(certificate::Command),
     /// Manage the links that open an app to guests, also beside a running server
     #[command(subcommand)]
     Link(link::Command),
@@ -192,6 +196,7 @@ impl Command {
             Self::App(command) => app::run(command, config).await,
             Self::Client(command) => client::run(command, &config).await,
             Self::PublicUrl(command) => public_url::run(command, &config).await,
+            Self::Certificate(command) => certificate::run(command, &config).await,
             Self::Link(command) => link::run(command, config).await,
             Self::Token(command) => token::run(command, &config).await,
             Self::Explain(options) => explain::run(options, config).await,

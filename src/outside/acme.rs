@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -29,6 +30,7 @@ pub(crate) struct Transport {
     proxy: Option<OutboundProxy>,
     authorities: Option<String>,
     retry_after: Arc<Mutex<Option<HeaderValue>>>,
+    has_reached: Arc<AtomicBool>,
 }
 
 /// A request that got no ACME answer. It says what to look at.
@@ -42,6 +44,7 @@ impl Transport {
             proxy,
             authorities,
             retry_after: Arc::default(),
+            has_reached: Arc::default(),
         }
     }
 
@@ -49,6 +52,11 @@ impl Transport {
     pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
         let header = self.retry_after.lock().clone()?;
         parse_retry_after(header.to_str().ok()?, now)
+    }
+
+    /// Whether any request has succeeded.
+    pub fn has_reached(&self) -> bool {
+        self.has_reached.load(Ordering::Relaxed)
     }
 
     /// A JSON object that anyone may read.
@@ -64,6 +72,9 @@ impl Transport {
         let reply = reply.unwrap_or_else(|_| Err(Cause::Slow.because("no answer in 30 seconds")));
         let reply = reply.map_err(explain)?;
         *self.retry_after.lock() = reply.headers.get(RETRY_AFTER).cloned();
+        if reply.status.is_success() {
+            self.has_reached.store(true, Ordering::Relaxed);
+        }
         Ok(reply)
     }
 

@@ -173,6 +173,7 @@ impl Shell {
         let message = match self.call.query("done")?.as_str() {
             "saved" => "Saved.",
             "removed" => "Removed.",
+            "ordering" => "Doorward is trying again. Reload this page in a moment.",
             "password" => {
                 "Your password is changed. Your other sessions and your API keys have ended."
             }

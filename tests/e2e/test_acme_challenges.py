@@ -76,8 +76,11 @@ def test_http_takes_over_where_tls_alpn_cannot_reach(own, tmp_path, tls, echo):
 def test_a_name_that_the_authority_cannot_reach_says_which_ports_to_open(own, tmp_path, tls, echo):
     pebble = own(Pebble(tmp_path, tls, own(Knot(tmp_path))))
     server = own(AcmeDoorward(tmp_path / "gate", config=pebble.settings + app(echo)))
-    eventually(lambda: "HTTP-01 failed" in server.log)
-    assert "TLS-ALPN-01 failed" in server.log
+    eventually(lambda: "cannot get a certificate" in server.log)
+    server.run("certificate", "retry", HOME)
+    eventually(lambda: server.log.count("TLS-ALPN-01 failed") >= 2)
+    # There is no redirect_from, so HTTP-01 is neither blamed nor given a turn.
+    assert "HTTP-01 failed" not in server.log
     assert "port 443" in server.log and "port 80" in server.log
 
 

@@ -13,7 +13,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
-from acme_servers import Acme2certifier, AcmeDoorward, Knot, Pebble, served, update_script
+from acme_servers import Acme2certifier, AcmeDoorward, Knot, Pebble, connect, served, update_script
 from cryptography import x509
 from harness import eventually
 
@@ -80,7 +80,7 @@ def test_the_authoritys_window_brings_renewal_forward_and_the_order_names_what_i
 def test_the_old_certificate_serves_while_the_authority_is_down_and_restarts_do_not_hasten_the_retry(issued):
     authority, server, first = issued
     authority.stop()
-    # The third failure brings a wait of ten minutes.
+    # The third failure brings a wait of five minutes.
     for failures in [1, 2, 3]:
         restart(server, hours_ahead=7 + failures)
         eventually(lambda failures=failures: server.log.count("cannot get a certificate") >= failures)
@@ -93,9 +93,19 @@ def test_the_old_certificate_serves_while_the_authority_is_down_and_restarts_do_
         assert stored(server, "failures") == server.log.count("cannot get a certificate")
     assert len(authority.orders) == 1
 
-    restart(authority, hours_ahead=17)
-    restart(server, hours_ahead=17)
-    eventually(lambda: presented(server) != first, 60)
+    with closing(connect(server.port, HOST, authority.root)) as held:
+
+        def is_renewed():
+            renewed = presented(server) != first
+            held.request("GET", "/_doorward/healthz")
+            with held.getresponse() as reply:
+                reply.read()
+                assert reply.status == 200
+            return renewed
+
+        assert not is_renewed()
+        assert "orders it now" in server.run("certificate", "retry").stdout
+        eventually(is_renewed, 60)
     assert stored(server, "failures") == 0
     assert authority.issued_count == 2
 

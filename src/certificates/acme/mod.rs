@@ -21,9 +21,9 @@ use self::order::Attempt;
 pub(crate) use self::order::Issued;
 use super::dns::Dns01;
 use super::vault::Vault;
-use crate::config;
+use crate::config::{self, Config};
 use crate::model::{OutboundProxy, Timestamp};
-use crate::outside::acme::Transport;
+use crate::outside::acme::{Transport, TransportError};
 
 const TLS_FIRST: &[ChallengeType] = &[ChallengeType::TlsAlpn01, ChallengeType::Http01];
 const HTTP_FIRST: &[ChallengeType] = &[ChallengeType::Http01, ChallengeType::TlsAlpn01];
@@ -34,6 +34,8 @@ pub(crate) struct Acme {
     proxy: Option<OutboundProxy>,
     vault: Vault,
     dns: Option<Dns01>,
+    /// Without `redirect_from`, HTTP-01 works only if another program passes it on.
+    has_plain_listener: bool,
 }
 
 #[derive(Debug)]
@@ -42,6 +44,8 @@ pub(crate) struct Failure {
     pub why: String,
     /// As the authority gave it, without bounds.
     pub retry_after: Option<Duration>,
+    /// Not one request got through to the authority.
+    pub is_unreached: bool,
 }
 
 /// When the authority would like a certificate to be renewed.
@@ -55,12 +59,13 @@ pub(crate) struct Window {
 }
 
 impl Acme {
-    pub fn new(settings: &config::Acme, proxy: Option<OutboundProxy>, vault: Vault) -> Self {
+    pub fn new(settings: &config::Acme, config: &Config, vault: Vault) -> Self {
         let dns = settings.dns.as_ref();
         Self {
             dns: dns.map(|dns| Dns01::new(dns, vault.clock.clone())),
             settings: settings.clone(),
-            proxy,
+            proxy: config.outbound_proxy.clone(),
+            has_plain_listener: config.redirect_from.is_some(),
             vault,
         }
     }
@@ -113,7 +118,7 @@ impl Acme {
                 let why = "A wildcard needs DNS-01. Set acme.dns_command or [acme.rfc2136].";
                 return Err(OrderError::Other(why.into()));
             }
-            None if failures % 2 == 1 => HTTP_FIRST,
+            None if self.has_plain_listener && failures % 2 == 1 => HTTP_FIRST,
             None => TLS_FIRST,
         };
         let mut account = account::open(&self.settings, &self.vault, transport).await?;
@@ -126,6 +131,9 @@ impl Acme {
             // Only the first attempt tries both: an authority allows few failures in an hour.
             Err(first @ OrderError::Validation(ChallengeType::TlsAlpn01, _)) if failures == 0 => {
                 let second = attempt.run(&account, HTTP_FIRST).await;
+                if !self.has_plain_listener {
+                    return second.map_err(|_| first);
+                }
                 second.map_err(|second| OrderError::Other(format!("{first} {second}")))
             }
             outcome => outcome,
@@ -161,7 +169,12 @@ impl Acme {
     }
 
     fn failure(&self, error: &OrderError, transport: &Transport) -> Failure {
+        let is_transport = matches!(
+            error,
+            OrderError::Acme(Error::Other(cause)) if cause.is::<TransportError>()
+        );
         Failure {
+            is_unreached: is_transport && !transport.has_reached(),
             why: error.to_string(),
             retry_after: transport.retry_after(self.vault.clock.now()),
         }

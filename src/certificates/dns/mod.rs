@@ -12,11 +12,12 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hickory_proto::rr::Name;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::lookup::{Lookup, NameServer};
 use crate::config::{Dns, DnsProvider};
-use crate::model::Clock;
+use crate::model::{Clock, Timestamp};
 
 /// For adding or removing one record.
 const CHANGE_TIME: Duration = Duration::from_secs(60);
@@ -24,7 +25,9 @@ const DISCOVERY_TIME: Duration = Duration::from_secs(20);
 const PROPAGATION_TIME: Duration = Duration::from_secs(100);
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// The wait where none of the zone's servers can be asked.
-const BLIND_WAIT: Duration = Duration::from_secs(10);
+const BLIND_WAIT: Duration = Duration::from_secs(5);
+/// After a search for the servers has found none, the next names go without one for this long.
+const SEARCH_PAUSE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy)]
 enum Change {
@@ -37,6 +40,7 @@ enum Change {
 pub(crate) struct Dns01 {
     settings: Dns,
     clock: Arc<dyn Clock>,
+    next_search_at: Arc<Mutex<Timestamp>>,
 }
 
 impl Dns01 {
@@ -44,6 +48,7 @@ impl Dns01 {
         Self {
             settings: settings.clone(),
             clock,
+            next_search_at: Arc::default(),
         }
     }
 
@@ -62,7 +67,7 @@ impl Dns01 {
             return Ok(());
         }
         let name = parse_name(name)?;
-        let Ok(Some((target, servers))) = timeout(DISCOVERY_TIME, self.locate(&name)).await else {
+        let Some((target, servers)) = self.search(&name).await else {
             wait_blindly(&name).await;
             return Ok(());
         };
@@ -92,6 +97,20 @@ impl Dns01 {
             let server = &settings.server;
             Err(format!("The name server {server} did not answer in time."))
         })
+    }
+
+    async fn search(&self, name: &Name) -> Option<(Name, Vec<NameServer>)> {
+        if self.clock.now() < *self.next_search_at.lock() {
+            return None;
+        }
+        let found = timeout(DISCOVERY_TIME, self.locate(name))
+            .await
+            .ok()
+            .flatten();
+        if found.is_none() {
+            *self.next_search_at.lock() = self.clock.now() + SEARCH_PAUSE;
+        }
+        found
     }
 
     /// The name that really holds the record, and the servers of its zone.
@@ -164,6 +183,7 @@ mod tests {
     use tokio::net::UdpSocket;
 
     use super::*;
+    use crate::model::SystemClock;
 
     /// Gives these values in turn, and the last one from then on. Counts the questions.
     async fn server(name: &str, values: &'static [&str]) -> (NameServer, Arc<AtomicUsize>) {
@@ -189,6 +209,21 @@ mod tests {
             }
         });
         (server, count)
+    }
+
+    #[tokio::test]
+    async fn a_search_that_found_no_server_is_not_repeated_for_the_next_name() {
+        let (resolver, asked) = server("resolver.example.com", &["no zone"]).await;
+        let settings = Dns {
+            provider: DnsProvider::Command("unused".into()),
+            resolver: Some(resolver.addresses[0]),
+            wait: None,
+        };
+        let dns = Dns01::new(&settings, Arc::new(SystemClock));
+        for (name, is_asked) in [("a.example.com", true), ("b.example.com", false)] {
+            assert!(dns.search(&parse_name(name).unwrap()).await.is_none());
+            assert_eq!(asked.swap(0, Ordering::SeqCst) > 0, is_asked);
+        }
     }
 
     #[tokio::test]

@@ -2,12 +2,15 @@
 
 use askama::Template;
 
-use super::guards::Reader;
-use crate::certificates::NameStatus;
+use super::guards::{Reader, Writer};
+use crate::certificates::{NameStatus, Retry};
 use crate::identity::Error;
 use crate::model::Timestamp;
+use crate::pages::form::field;
 use crate::pages::notice::Page;
-use crate::pages::shell::Shell;
+use crate::pages::shell::{Shell, done};
+
+const PAGE: &str = "/_doorward/admin/certificates";
 
 #[derive(Template)]
 #[template(path = "admin/certificates.html")]
@@ -38,6 +41,19 @@ pub(super) async fn show(reader: Reader) -> Page {
         speaks_https: config.speaks_https(),
         has_local_ca: config.local_ca,
     })
+}
+
+pub(super) async fn retry(writer: Writer) -> Page {
+    writer.reader.admin.require_super()?;
+    writer.confirm_change("Try now").await?;
+    let call = writer.call();
+    let name = field(call, "name");
+    let retries = call.identity().certificates.retry(Some(&name)).await;
+    let retries = retries.map_err(Error::from)?;
+    if retries.iter().any(|(_, retry)| *retry == Retry::Due) {
+        return Ok(done(PAGE, "ordering"));
+    }
+    show(writer.reader).await
 }
 
 impl Certificates<'_> {

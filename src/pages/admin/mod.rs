@@ -48,6 +48,7 @@ pub(super) fn routes() -> Routes {
         .get("/admin/apps/{name}/links", guest_links::show)
         .post("/admin/apps/{name}/links", guest_links::submit)
         .get("/admin/certificates", certificates::show)
+        .post("/admin/certificates", certificates::retry)
         .get("/admin/mail", mail::show)
         .post("/admin/mail", mail::send_test)
         .get("/admin/audit", audit::show)

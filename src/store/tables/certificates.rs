@@ -18,6 +18,8 @@ pub(crate) struct CertificateRow {
     pub ask_at: Timestamp,
     /// No order begins before this time.
     pub retry_at: Timestamp,
+    /// The part of that wait which the authority asked for.
+    pub held_until: Timestamp,
     /// The settings of the last attempt.
     pub tried_with: String,
     pub failures: i64,
@@ -62,11 +64,11 @@ impl Tx<'_> {
     pub async fn save_certificate(&mut self, row: &CertificateRow) -> Result<()> {
         self.changed(Some(CERTIFICATES_CHANGED));
         let sql = "INSERT INTO certificates (name, chain, issued_by, renew_at, ask_at, retry_at,
-                tried_with, failures, last_error, leased_until)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+                tried_with, failures, last_error, leased_until, held_until)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
             ON CONFLICT (name) DO UPDATE SET chain = $2, issued_by = $3, renew_at = $4,
                 ask_at = $5, retry_at = $6, tried_with = $7, failures = $8, last_error = $9,
-                leased_until = $10";
+                leased_until = $10, held_until = $11";
         let values = values![
             row.name,
             row.chain,
@@ -77,9 +79,19 @@ impl Tx<'_> {
             row.tried_with,
             row.failures,
             row.last_error,
-            row.leased_until
+            row.leased_until,
+            row.held_until
         ];
         self.execute(sql, values).await?;
+        Ok(())
+    }
+
+    pub async fn delete_certificate(&mut self, name: &str, key_name: &str) -> Result<()> {
+        self.changed(Some(CERTIFICATES_CHANGED));
+        let sql = "DELETE FROM certificates WHERE name = $1";
+        self.execute(sql, values![name]).await?;
+        let sql = "DELETE FROM certificate_secrets WHERE name = $1";
+        self.execute(sql, values![key_name]).await?;
         Ok(())
     }
 
@@ -106,6 +118,7 @@ fn read_certificate(row: &Row) -> Result<CertificateRow> {
         renew_at: row.get("renew_at")?,
         ask_at: row.get("ask_at")?,
         retry_at: row.get("retry_at")?,
+        held_until: row.get("held_until")?,
         tried_with: row.get("tried_with")?,
         failures: row.get("failures")?,
         last_error: row.optional("last_error")?,
