@@ -1,6 +1,7 @@
 """`doorward app`, beside a server whose flags it is not given."""
 
 import json
+import socket
 
 from harness import eventually, free_port, http, is_listening
 
@@ -14,7 +15,9 @@ def test_a_command_adds_lists_and_removes_an_app_on_a_port_of_its_own(serve, ech
 
     assert 'overlaps the app "default"' in add("--host", "wiki.lan").stderr
     assert "overlaps" in add("--port", str(server.port)).stderr
-    assert "cannot listen" in server.run("app", "add", "wiki", "--port", echo.rsplit(":", 1)[1], check=False).stderr
+    assert "in a loop" in server.run("app", "add", "wiki", "--port", echo.rsplit(":", 1)[1], check=False).stderr
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "cannot listen" in add("--port", str(taken.getsockname()[1])).stderr
 
     assert add("--port", str(port)).returncode == 0
     eventually(lambda: is_listening(port))
