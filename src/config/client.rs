@@ -1,6 +1,6 @@
 //! The clients that the config file declares.
 
-use super::app::AppConfig;
+use super::apps::app::AppConfig;
 use super::reader::Section;
 use super::values::any_text;
 use crate::model::{

@@ -1,17 +1,13 @@
 //! Turns flags, `DOORWARD_*` variables and a TOML file, in that order of rank, into one validated
 //! value.
 
-mod app;
-mod app_list;
+mod apps;
 mod client;
 mod file;
-mod headers;
 mod https;
 mod mail;
 mod pem;
-mod product;
 mod reader;
-mod rule;
 mod server;
 mod sessions;
 mod sso;
@@ -19,7 +15,6 @@ mod store_urls;
 mod stored;
 #[cfg(test)]
 mod tests;
-mod upstream;
 mod values;
 
 use std::collections::BTreeMap;
@@ -31,25 +26,25 @@ use std::time::Duration;
 use bytes::Bytes;
 use ipnet::IpNet;
 
-pub(crate) use self::app::AppConfig;
-use self::app_list::{AppContext, AppList, ask_for_lockout, strictest_password_rule};
+pub(crate) use self::apps::app::AppConfig;
+use self::apps::app_list::{AppContext, AppList, ask_for_lockout, strictest_password_rule};
+pub(crate) use self::apps::headers::{Claim, MappedHeaders, RequestHeader};
+pub(crate) use self::apps::product::{ProductSettings, Profile, Variables};
+pub(crate) use self::apps::rule::{Allow, Rule};
+pub(crate) use self::apps::upstream::{Transport, UpstreamAddress};
 use self::client::DeclaredClient;
 use self::file::parse_toml;
 pub(crate) use self::file::{read_pem, read_text};
-pub(crate) use self::headers::{Claim, MappedHeaders, RequestHeader};
 use self::https::HttpsSettings;
 pub(crate) use self::https::{Acme, Dns, DnsProvider, Rfc2136};
 pub(crate) use self::mail::Mail;
 use self::mail::MailSettings;
-pub(crate) use self::product::{ProductSettings, Profile, Variables};
 use self::reader::{Reader, Section};
-pub(crate) use self::rule::{Allow, Rule};
 use self::server::RuleOverrides;
 pub(crate) use self::server::{Certificate, Limits, Passwords};
 pub(crate) use self::sessions::SessionLimits;
 pub(crate) use self::sso::DeclaredProvider;
 pub(crate) use self::stored::{AppSettings, LeftOut, Outline, REQUEST_HEADERS, Stored, name_in};
-pub(crate) use self::upstream::{Transport, UpstreamAddress};
 pub(crate) use self::values::{long_enough_key, number};
 use self::values::{network, socket_address};
 use crate::model::{Origin, OutboundProxy, Secret};

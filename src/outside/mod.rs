@@ -1,18 +1,12 @@
 //! Clients of other services: sign-in providers, the mail server and the protected apps.
 
 pub(crate) mod acme;
-mod claims;
 pub(crate) mod client_document;
 pub(crate) mod dial;
-pub(crate) mod github;
-mod id_token;
-mod issuer;
 pub(crate) mod ldap;
 pub(crate) mod logout;
 pub(crate) mod mail;
-pub(crate) mod oauth;
-pub(crate) mod oidc;
-mod signature;
+pub(crate) mod providers;
 mod smtp;
 pub(crate) mod tls;
 mod tunnel;

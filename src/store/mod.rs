@@ -33,11 +33,11 @@ pub(crate) use self::sql::Conn;
 pub(crate) use self::tables::accounts::AccountFilter;
 pub(crate) use self::tables::apps::AppRow;
 pub(crate) use self::tables::certificates::CertificateRow;
-pub(crate) use self::tables::failures::Failures;
-pub(crate) use self::tables::logout_notices::LogoutNotice;
+pub(crate) use self::tables::credentials::failures::Failures;
+pub(crate) use self::tables::credentials::tickets::{Purpose, Ticket};
+pub(crate) use self::tables::oauth::logout_notices::LogoutNotice;
 pub(crate) use self::tables::settings::{ServerState, Setting};
 pub(crate) use self::tables::staging::Staging;
-pub(crate) use self::tables::tickets::{Purpose, Ticket};
 pub(crate) use self::transaction::Tx;
 use crate::model::Metrics;
 

@@ -73,7 +73,7 @@ impl Updater<'_> {
         if reply.metadata.response_code != ResponseCode::NoError {
             return Err(explain_refusal(&reply));
         }
-        if !verifier.is_some_and(|mut it| it.verify(&answer).is_ok()) {
+        if verifier.is_none_or(|mut it| it.verify(&answer).is_err()) {
             return Err("its answer is not signed with the key. Check `server`.".to_owned());
         }
         Ok(())

@@ -5,7 +5,7 @@ mod acme;
 use std::net::SocketAddr;
 
 pub(crate) use self::acme::{Acme, Dns, DnsProvider, Rfc2136};
-use super::app::AppConfig;
+use super::apps::app::AppConfig;
 use super::reader::Section;
 use super::server::Certificate;
 use super::values::socket_address;

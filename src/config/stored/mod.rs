@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 pub(crate) use self::outline::Outline;
 pub(crate) use self::settings::{AppSettings, REQUEST_HEADERS, name_in};
-use super::app_list::{ask_for_lockout, strictest_password_rule};
+use super::apps::app_list::{ask_for_lockout, strictest_password_rule};
 use super::{AppConfig, Config};
 use crate::model::{BadField, Host, Origin};
 

@@ -22,9 +22,9 @@ use crate::model::{
     ProviderStatus, Timestamp,
 };
 use crate::outside::dial::{self, Failure};
-use crate::outside::github::GitHub;
 use crate::outside::ldap;
-use crate::outside::oidc::Oidc;
+use crate::outside::providers::github::GitHub;
+use crate::outside::providers::oidc::Oidc;
 use crate::store::{Conn, Store, Tx};
 
 /// What admins do to providers.

@@ -12,7 +12,7 @@ use crate::model::{
     ProviderStatus,
 };
 use crate::outside::dial::Reach;
-use crate::outside::oauth::Client;
+use crate::outside::providers::oauth::Client;
 use crate::store::{Conn, Store};
 
 /// The purpose for which the keyring seals a provider's secrets.

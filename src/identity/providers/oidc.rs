@@ -19,9 +19,9 @@ use crate::model::{
     Assertion, Clock, Digest, MINUTE, Origin, Protocol, Provider, Secret, SessionKind, Source,
 };
 use crate::outside::dial::Failure;
-use crate::outside::github::GitHub;
-use crate::outside::oauth::Flow;
-use crate::outside::oidc::{Ended, Logout, Oidc};
+use crate::outside::providers::github::GitHub;
+use crate::outside::providers::oauth::Flow;
+use crate::outside::providers::oidc::{Ended, Logout, Oidc};
 use crate::store::{Purpose, Store, Ticket};
 
 const PAGES_CALLBACK: &str = "/_doorward/sso/callback";

@@ -4,10 +4,10 @@ use http::header::LINK;
 use serde_json::Value;
 use url::Url;
 
-use super::dial::{Cause, Result, in_time};
 use super::oauth::{Client, Flow};
-use super::web::Reply;
 use crate::model::{Assertion, Membership, Person};
+use crate::outside::dial::{Cause, Result, in_time};
+use crate::outside::web::Reply;
 
 const SITE: &str = "https://github.com";
 const API: &str = "https://api.github.com";

@@ -6,8 +6,8 @@ use http::Method;
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 
-use super::reader::Section;
-use super::values::{any_text, network};
+use crate::config::reader::Section;
+use crate::config::values::{any_text, network};
 use crate::model::{Role, name_key, named_enum};
 
 named_enum! {
@@ -62,7 +62,7 @@ impl Rule {
         }
     }
 
-    pub(super) fn read(section: &mut Section<'_>) -> Self {
+    pub(in crate::config) fn read(section: &mut Section<'_>) -> Self {
         report_empty_lists(section);
         let allow = read_allow(section);
         let path = section

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Role, named_enum};
+use crate::model::{Role, named_enum};
 
 /// The `app` of a grant that opens no protected app. No app can have this name.
 pub(crate) const NO_APP: &str = "(client)";

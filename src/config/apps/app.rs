@@ -8,11 +8,11 @@ use http::header::AUTHORIZATION;
 
 use super::headers::MappedHeaders;
 use super::product::{self, ProductSettings, Profile, Variables};
-use super::reader::Section;
 use super::rule::Rule;
-use super::server::Certificate;
 use super::upstream::{Transport, UpstreamAddress};
-use super::values::{not_empty, socket_address};
+use crate::config::reader::Section;
+use crate::config::server::Certificate;
+use crate::config::values::{not_empty, socket_address};
 use crate::model::{DAY, Host, MINUTE, Origin, PasswordRule, Secret, is_unprintable};
 
 /// Longer than the long polls of common apps.
@@ -97,7 +97,7 @@ impl AppConfig {
         }
     }
 
-    pub(super) fn read(
+    pub(in crate::config) fn read(
         section: &mut Section<'_>,
         main_listener: SocketAddr,
         products: &[&'static Profile],
@@ -139,7 +139,11 @@ impl AppConfig {
         }
     }
 
-    pub(super) fn read_product_variables(&mut self, root: &Section<'_>, data_dir: &Path) {
+    pub(in crate::config) fn read_product_variables(
+        &mut self,
+        root: &Section<'_>,
+        data_dir: &Path,
+    ) {
         let Some(profile) = self.dialect else { return };
         let variables = Variables {
             root,
@@ -177,7 +181,7 @@ impl AppConfig {
         }
     }
 
-    pub(super) fn check_backend(&self, root: &Section<'_>) {
+    pub(in crate::config) fn check_backend(&self, root: &Section<'_>) {
         let name = &self.name;
         if self.backend.is_none() {
             if self.backend_secret.is_some() {
@@ -212,7 +216,7 @@ impl AppConfig {
     }
 
     /// An upstream that is Doorward's own listener would send each request in a loop.
-    pub(super) fn check_upstream(&self, root: &Section<'_>, main_listener: SocketAddr) {
+    pub(in crate::config) fn check_upstream(&self, root: &Section<'_>, main_listener: SocketAddr) {
         let listener = self.listen.unwrap_or(main_listener);
         if let Some(upstream) = &self.upstream
             && points_at(upstream, listener)
@@ -226,7 +230,7 @@ impl AppConfig {
         }
     }
 
-    pub(super) fn forwards_to(&self, listener: SocketAddr) -> bool {
+    pub(in crate::config) fn forwards_to(&self, listener: SocketAddr) -> bool {
         let upstream = self.upstream.as_ref();
         upstream.is_some_and(|upstream| points_at(upstream, listener))
     }
@@ -242,7 +246,7 @@ impl AppConfig {
     }
 
     /// What this app asks of new passwords.
-    pub(super) fn password_rule(&self) -> PasswordRule {
+    pub(in crate::config) fn password_rule(&self) -> PasswordRule {
         let without_dialect = PasswordRule {
             min_length: 12,
             four_classes: false,
@@ -251,12 +255,12 @@ impl AppConfig {
             .map_or(without_dialect, |profile| profile.password_rule)
     }
 
-    pub(super) fn asks_for_lockout(&self) -> bool {
+    pub(in crate::config) fn asks_for_lockout(&self) -> bool {
         self.dialect.is_none_or(|profile| profile.has_lockout)
     }
 
     /// An app without a host must have its listener to itself, or a mistyped host would fall to it.
-    pub(super) fn overlaps(&self, other: &Self) -> bool {
+    pub(in crate::config) fn overlaps(&self, other: &Self) -> bool {
         let hosts_overlap = match (&self.host, &other.host) {
             (Some(own), Some(other)) => overlap(own, other),
             _ => true,
@@ -267,7 +271,7 @@ impl AppConfig {
         hosts_overlap && shares_listener
     }
 
-    pub(super) fn check_against(&self, earlier: &Self, section: &Section<'_>) {
+    pub(in crate::config) fn check_against(&self, earlier: &Self, section: &Section<'_>) {
         let other = &earlier.name;
         if self.name == *other && !other.is_empty() {
             section.problem(

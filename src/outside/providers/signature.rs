@@ -6,8 +6,8 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::Value;
 
-use super::dial::{Cause, Result};
 use crate::model::parse_json;
+use crate::outside::dial::{Cause, Result};
 
 enum Algorithm {
     Rsa(&'static RsaParameters),
@@ -51,12 +51,12 @@ impl Algorithm {
     }
 }
 
-pub(super) fn is_accepted(algorithm: &str) -> bool {
+pub(in crate::outside) fn is_accepted(algorithm: &str) -> bool {
     Algorithm::named(algorithm).is_some()
 }
 
 /// Returns the token's claims, of which none has been checked.
-pub(super) fn verify(token: &str, key_set: &Value) -> Result<Value> {
+pub(in crate::outside) fn verify(token: &str, key_set: &Value) -> Result<Value> {
     let unreadable = || Cause::BadToken.because("its header or its claims cannot be read");
     let parts: Vec<&str> = token.splitn(6, '.').collect();
     if parts.len() == 5 {

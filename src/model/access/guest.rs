@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::{Access, Timestamp, app_scope};
+use crate::model::{Access, Timestamp, app_scope};
 
 /// How a guest's name and id begin. No username may begin like this.
 pub(crate) const GUEST_PREFIX: &str = "guest:";

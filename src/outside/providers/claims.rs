@@ -16,7 +16,7 @@ const GROUP_CLAIMS: [&str; 6] = [
     "urn:zitadel:iam:org:project:roles",
 ];
 
-pub(super) struct Claims<'a> {
+pub(in crate::outside) struct Claims<'a> {
     pub all: &'a Value,
     pub settings: &'a ProviderSettings,
 }

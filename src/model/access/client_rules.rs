@@ -1,6 +1,6 @@
 //! What a client's settings must look like, wherever they come from, and where it may send people.
 
-use super::{
+use crate::model::{
     Client, ClientKind, Conditions, Origin, check_redirect_uri, differs_only_in_loopback_port,
     is_plain_http_off_loopback, is_unprintable, leads_off_device,
 };

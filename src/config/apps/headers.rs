@@ -4,7 +4,7 @@
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
-use super::reader::Section;
+use crate::config::reader::Section;
 use crate::model::named_enum;
 
 const MAX_HEADERS: usize = 32;
@@ -46,7 +46,7 @@ pub(crate) struct MappedHeaders {
 }
 
 impl MappedHeaders {
-    pub(super) fn read(app: &mut Section<'_>) -> Self {
+    pub(in crate::config) fn read(app: &mut Section<'_>) -> Self {
         let mut mapped = Self::default();
         mapped.read_identity(app.table("identity_headers"));
         mapped.read_request(app.table("request_headers"));

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::dial::{Cause, Result};
 use super::issuer::Issuer;
 use crate::model::{MINUTE, Secret, Timestamp};
+use crate::outside::dial::{Cause, Result};
 
 /// How far the provider's clock may be off, in seconds.
 const SKEW: f64 = 60.0;
@@ -30,7 +30,7 @@ pub(crate) enum Ended {
     Session(String),
 }
 
-pub(super) fn check_claims(
+pub(in crate::outside) fn check_claims(
     claims: &Value,
     issuer: Issuer<'_>,
     client_id: &str,
@@ -60,7 +60,7 @@ fn subject(claims: &Value) -> Result<&str> {
     Ok(subject)
 }
 
-pub(super) fn sid(claims: &Value) -> Option<&str> {
+pub(in crate::outside) fn sid(claims: &Value) -> Option<&str> {
     claims["sid"].as_str().filter(|sid| !sid.is_empty())
 }
 
@@ -72,7 +72,7 @@ fn ended(claims: &Value) -> Result<Ended> {
     Ok(Ended::Session(sid.into()))
 }
 
-pub(super) fn check_logout(
+pub(in crate::outside) fn check_logout(
     claims: &Value,
     issuer: Issuer<'_>,
     client_id: &str,
@@ -106,7 +106,7 @@ pub(super) fn check_logout(
 }
 
 /// Signed userinfo need not name its issuer or audience, but must name no other.
-pub(super) fn check_signed_userinfo(
+pub(in crate::outside) fn check_signed_userinfo(
     userinfo: &Value,
     issuer: Issuer<'_>,
     client_id: &str,
@@ -121,7 +121,7 @@ pub(super) fn check_signed_userinfo(
 }
 
 /// The ID token's claims win, and a verification counts only for the address that it came with.
-pub(super) fn merge_userinfo(mut signed: Value, mut userinfo: Value) -> Result<Value> {
+pub(in crate::outside) fn merge_userinfo(mut signed: Value, mut userinfo: Value) -> Result<Value> {
     if userinfo["sub"] != signed["sub"] {
         return Err(Cause::BadToken.because("userinfo tells of another subject"));
     }
@@ -143,7 +143,7 @@ pub(super) fn merge_userinfo(mut signed: Value, mut userinfo: Value) -> Result<V
 }
 
 /// The items of a claim that may be one value or a list.
-pub(super) fn one_or_many(claim: &Value) -> &[Value] {
+pub(in crate::outside) fn one_or_many(claim: &Value) -> &[Value] {
     match claim {
         Value::Array(items) => items,
         single => std::slice::from_ref(single),

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::Role;
+use crate::model::Role;
 
 // Lists separated by whitespace, in which `a:{b,c}` stands for `a:b` and `a:c`.
 const VIEWER: &str = "

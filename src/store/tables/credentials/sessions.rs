@@ -214,7 +214,7 @@ impl Tx<'_> {
     }
 }
 
-pub(super) fn session(row: &Row) -> Result<Session> {
+pub(in crate::store::tables) fn session(row: &Row) -> Result<Session> {
     Ok(Session {
         id: row.get("id")?,
         account: row.get("account_id")?,

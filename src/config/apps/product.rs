@@ -4,8 +4,8 @@ use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use super::reader::Section;
-use super::values::{self, any_text};
+use crate::config::reader::Section;
+use crate::config::values::{self, any_text};
 use crate::model::{PasswordRule, Secret};
 
 /// The facts of one product. Each dialect declares its own.
@@ -68,7 +68,7 @@ pub(crate) struct ProductSettings {
 
 /// The environment, under a product's own names. A bad value is reported with all other problems.
 pub(crate) struct Variables<'a> {
-    pub(super) root: &'a Section<'a>,
+    pub(in crate::config) root: &'a Section<'a>,
     pub data_dir: &'a Path,
     /// The app's `settings_file`.
     pub settings_file: Option<&'a Path>,
@@ -94,7 +94,10 @@ impl Variables<'_> {
     }
 }
 
-pub(super) fn find(products: &[&'static Profile], name: &str) -> Result<&'static Profile, String> {
+pub(in crate::config) fn find(
+    products: &[&'static Profile],
+    name: &str,
+) -> Result<&'static Profile, String> {
     let found = products.iter().find(|product| product.name == name);
     found.copied().ok_or_else(|| {
         let names: Vec<_> = products.iter().map(|product| product.name).collect();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{
+use crate::model::{
     Account, AuthMethod, Delegation, FIRST_ORGANIZATION, Organization, Ticks, Timestamp,
     app_of_scope, named_enum,
 };

@@ -8,12 +8,12 @@ use std::path::Path;
 
 use super::app::AppConfig;
 use super::product::{self, Profile};
-use super::reader::Section;
 use super::upstream::UpstreamAddress;
-use super::values::not_empty;
+use crate::config::reader::Section;
+use crate::config::values::not_empty;
 use crate::model::{PasswordRule, Secret};
 
-pub(super) struct AppList {
+pub(in crate::config) struct AppList {
     /// Never empty.
     pub apps: Vec<AppConfig>,
     /// Whether any setting described an app.
@@ -21,7 +21,7 @@ pub(super) struct AppList {
 }
 
 /// What the apps' settings need to know of the server.
-pub(super) struct AppContext<'a> {
+pub(in crate::config) struct AppContext<'a> {
     pub main_listener: SocketAddr,
     pub data_dir: &'a Path,
     pub products: &'a [&'static Profile],
@@ -122,7 +122,7 @@ impl AppList {
     }
 }
 
-pub(super) fn strictest_password_rule(apps: &[AppConfig]) -> PasswordRule {
+pub(in crate::config) fn strictest_password_rule(apps: &[AppConfig]) -> PasswordRule {
     let mut rules = apps.iter().map(AppConfig::password_rule);
     let min_length = rules.clone().map(|rule| rule.min_length).max();
     PasswordRule {
@@ -131,7 +131,7 @@ pub(super) fn strictest_password_rule(apps: &[AppConfig]) -> PasswordRule {
     }
 }
 
-pub(super) fn ask_for_lockout(apps: &[AppConfig]) -> bool {
+pub(in crate::config) fn ask_for_lockout(apps: &[AppConfig]) -> bool {
     apps.iter().any(AppConfig::asks_for_lockout)
 }
 

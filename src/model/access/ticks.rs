@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 
 use uuid::Uuid;
 
-use super::named_enum;
+use crate::model::named_enum;
 
 named_enum! {
     /// Ordered by what they allow, least first. The names are stored in SQL.

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::claims::Claims;
-use super::dial::{Cause, Result, in_time};
 pub(crate) use super::id_token::{Ended, Logout};
 use super::id_token::{
     check_claims, check_logout, check_signed_userinfo, merge_userinfo, one_or_many,
@@ -17,6 +16,7 @@ use super::issuer::Issuer;
 use super::oauth::{Client, Flow};
 use super::signature;
 use crate::model::{Assertion, Timestamp};
+use crate::outside::dial::{Cause, Result, in_time};
 
 const MOST_LOGOUT_BYTES: usize = 16_384;
 

@@ -7,9 +7,9 @@ use http::StatusCode;
 use serde_json::Value;
 use url::Url;
 
-use super::dial::{Cause, Failure, Reach, Result};
-use super::web::{Reply, Web};
 use crate::model::{OutboundProxy, Protocol, ProviderSecrets, ProviderSettings, Secret};
+use crate::outside::dial::{Cause, Failure, Reach, Result};
+use crate::outside::web::{Reply, Web};
 
 /// What a token endpoint says to a client whose id or secret is wrong. The last two are GitHub's.
 const CLIENT_ERRORS: [&str; 4] = [
@@ -38,7 +38,12 @@ pub(crate) struct Flow {
 }
 
 impl Client<'_> {
-    pub(super) fn authorize_url(&self, endpoint: &str, scope: &str, flow: &Flow) -> Result<Url> {
+    pub(in crate::outside) fn authorize_url(
+        &self,
+        endpoint: &str,
+        scope: &str,
+        flow: &Flow,
+    ) -> Result<Url> {
         let mut url = match Url::parse(endpoint) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => url,
             _ => {
@@ -58,7 +63,12 @@ impl Client<'_> {
     }
 
     /// Exchanges the code for tokens.
-    pub(super) async fn redeem(&self, endpoint: &str, flow: &Flow, code: &str) -> Result<Value> {
+    pub(in crate::outside) async fn redeem(
+        &self,
+        endpoint: &str,
+        flow: &Flow,
+        code: &str,
+    ) -> Result<Value> {
         let Reply { status, json, .. } = self.request_tokens(endpoint, flow, code).await?;
         if let Some(refusal) = self.refusal(&json) {
             let is_outage = status.is_server_error();
@@ -80,7 +90,7 @@ impl Client<'_> {
     }
 
     /// Offers a code that was never issued. A provider that knows the client objects to the code.
-    pub(super) async fn test_credentials(&self, endpoint: &str) -> Result<()> {
+    pub(in crate::outside) async fn test_credentials(&self, endpoint: &str) -> Result<()> {
         let listed = self.secrets.extra_settings.allowed_redirect_uris.first();
         let flow = Flow {
             state: Secret::generate(),
@@ -99,14 +109,14 @@ impl Client<'_> {
         }
     }
 
-    pub(super) fn id(&self) -> Result<&str> {
+    pub(in crate::outside) fn id(&self) -> Result<&str> {
         self.settings
             .oidc_client_id
             .as_deref()
             .ok_or_else(|| Cause::Incomplete.because("oidc_client_id is not set"))
     }
 
-    pub(super) fn web(&self) -> Web<'_> {
+    pub(in crate::outside) fn web(&self) -> Web<'_> {
         Web {
             reach: self.reach,
             proxy: self.proxy,

@@ -1,6 +1,6 @@
 //! The roles that an account can have.
 
-use super::named_enum;
+use crate::model::named_enum;
 
 named_enum! {
     /// Ordered by rank, lowest first.

@@ -21,7 +21,7 @@ const PUBLIC_HOSTS: &str = "\
     oauth.telegram.org";
 
 #[derive(Clone, Copy)]
-pub(super) struct Issuer<'a>(pub &'a str);
+pub(in crate::outside) struct Issuer<'a>(pub &'a str);
 
 impl Issuer<'_> {
     /// Whether this is the issuer that the settings mean. Entra answers for a set of tenants under

@@ -5,10 +5,10 @@ use std::collections::{BTreeSet, HashSet};
 
 use uuid::Uuid;
 
-use super::sessions::session;
 use crate::model::{Session, Timestamp};
 use crate::store::cache::LOGOUTS_QUEUED;
 use crate::store::sql::{Row, values};
+use crate::store::tables::credentials::sessions::session;
 use crate::store::{Conn, Result, Tx};
 
 pub(crate) struct LogoutNotice {
@@ -57,7 +57,10 @@ impl Tx<'_> {
 
     /// Before all of an account's sessions end. The clients of a disabled account were told when
     /// it was disabled.
-    pub(super) async fn queue_logouts_of_account(&mut self, account: Uuid) -> Result<()> {
+    pub(in crate::store::tables) async fn queue_logouts_of_account(
+        &mut self,
+        account: Uuid,
+    ) -> Result<()> {
         let grants = self.unrevoked_grants(account).await?;
         if grants.is_empty() {
             return Ok(());
@@ -71,7 +74,7 @@ impl Tx<'_> {
 
     /// Before a sign-in ends. The client of an `offline_access` grant is told too: it keeps its
     /// refresh token, but ends the session that it began for this browser.
-    pub(super) async fn queue_logouts_of_family(
+    pub(in crate::store::tables) async fn queue_logouts_of_family(
         &mut self,
         account: Uuid,
         root: Uuid,
@@ -93,7 +96,10 @@ impl Tx<'_> {
 
     /// Before one grant ends. While the client holds another from the same sign-in, it is not
     /// told: it would end the session that rests on that one.
-    pub(super) async fn queue_logout_of_grant(&mut self, ending: &Session) -> Result<()> {
+    pub(in crate::store::tables) async fn queue_logout_of_grant(
+        &mut self,
+        ending: &Session,
+    ) -> Result<()> {
         let mut grants = self.unrevoked_grants(ending.account).await?;
         grants.retain(|grant| addressee(grant) == addressee(ending));
         if grants.iter().any(|grant| grant.id != ending.id) {
@@ -103,7 +109,7 @@ impl Tx<'_> {
     }
 
     /// Before all sessions at an app end, and with them the grants that rest on those.
-    pub(super) async fn queue_logouts_at(&mut self, app: &str) -> Result<()> {
+    pub(in crate::store::tables) async fn queue_logouts_at(&mut self, app: &str) -> Result<()> {
         let sql = "SELECT * FROM sessions WHERE client_id IS NOT NULL AND NOT revoked
                    AND (app = $1
                        OR parent_id IN (SELECT id FROM sessions WHERE app = $1 AND NOT revoked))";
