@@ -13,7 +13,13 @@ pub(in crate::identity) async fn apply_limits(
     limits: SessionLimits,
     now: Timestamp,
 ) -> Result<()> {
-    tx.shorten_browser_sessions(limits.lifetime).await?;
+    // Shortening reads every session, which would slow each start of a large install.
+    let lifetime = limits.lifetime.as_secs().to_string();
+    let recorded = tx.setting(Setting::LifetimeSeconds).await?;
+    if recorded.as_ref() != Some(&lifetime) {
+        tx.shorten_browser_sessions(limits.lifetime).await?;
+        tx.set(Setting::LifetimeSeconds, &lifetime).await?;
+    }
 
     let recorded = tx.setting(Setting::IdleSeconds).await?;
     let former_idle = recorded

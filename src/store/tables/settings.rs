@@ -18,6 +18,8 @@ pub(crate) enum Setting<'a> {
     PasswordRule,
     /// How long the server that ran last let a browser's session go unused.
     IdleSeconds,
+    /// How long it let one last.
+    LifetimeSeconds,
     /// Present while that app's sign-in is switched off.
     Open(&'a str),
     /// That app's own signing key, sealed.
@@ -59,6 +61,7 @@ impl Setting<'_> {
             Self::SetupDone => "setup_done".into(),
             Self::PasswordRule => "password_rule".into(),
             Self::IdleSeconds => "idle_seconds".into(),
+            Self::LifetimeSeconds => "lifetime_seconds".into(),
             Self::Open(app) => format!("open:{app}"),
             Self::SigningKey(app) => format!("signing_key:{app}"),
             Self::Minutes(app) => format!("minutes:{app}"),
