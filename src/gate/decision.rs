@@ -36,8 +36,8 @@ impl Gate {
         decision
     }
 
-    /// The decision for all but guests. A dialect's handler asks it before it passes one of its own routes on
-    /// to the app.
+    /// The decision for all but guests. A dialect's handler asks it before it passes one of its
+    /// own routes on to the app.
     pub async fn authorize(&self, visit: &Visit, headers: &HeaderMap) -> Result<Pass> {
         let app = &visit.app;
         let facts = RequestFacts::of(visit, headers);

@@ -293,23 +293,15 @@ impl Credentials {
             Some(account) if validity.is_live => account,
             _ => return Ok(Err(Refusal::Ended)),
         };
-        let organization = match account.organization {
-            Some(id) => conn.organization_in_brief(id).await?,
-            None => None,
-        };
-        let ticks = conn.ticks_of(&account).await?;
+
         let account_ends_at = account.expires_at.unwrap_or(FOR_EVER);
+        let caller = conn.caller(account, proof).await?;
         let grant = Grant {
             good_until: validity.ends_at.min(expires_at).min(account_ends_at),
             noted_at: AtomicI64::new(validity.last_used_at.0),
             headers: Default::default(),
             statements: Default::default(),
-            caller: Caller {
-                account,
-                organization,
-                proof,
-                ticks,
-            },
+            caller,
         };
         Ok(Ok(Arc::new(grant)))
     }

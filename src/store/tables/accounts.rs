@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::model::{Account, Paged, Paging, Role, name_key};
+use crate::model::{Account, Caller, Paged, Paging, Proof, Role, name_key};
 use crate::store::sql::{Filter, Row, Value, json, values};
 use crate::store::{Conn, Result, Tx};
 
@@ -20,6 +20,21 @@ pub(crate) struct AccountFilter {
 }
 
 impl Conn {
+    /// Reads all else that the access decision needs to know of the account.
+    pub async fn caller(&mut self, account: Account, proof: Proof) -> Result<Caller> {
+        let organization = match account.organization {
+            Some(id) => self.organization_in_brief(id).await?,
+            None => None,
+        };
+        let ticks = self.ticks_of(&account).await?;
+        Ok(Caller {
+            account,
+            organization,
+            ticks,
+            proof,
+        })
+    }
+
     pub async fn account(&mut self, id: Uuid) -> Result<Option<Account>> {
         let sql = "SELECT * FROM accounts WHERE id = $1";
         self.first(sql, values![id], account).await

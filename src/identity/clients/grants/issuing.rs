@@ -364,17 +364,8 @@ pub(super) async fn admit(
     let account = account
         .filter(|account| account.is_usable(now))
         .ok_or_else(ended)?;
-    let organization = match account.organization {
-        Some(id) => conn.organization_in_brief(id).await?,
-        None => None,
-    };
-    let ticks = conn.ticks_of(&account).await?;
-    let caller = Caller {
-        account,
-        organization,
-        ticks,
-        proof: Proof::Session(grant),
-    };
+
+    let caller = conn.caller(account, Proof::Session(grant)).await?;
     let (_, delegation) = caller.grant().ok_or_else(ended)?;
     admission
         .admit_grant(client, delegation.resource.as_deref(), &caller)

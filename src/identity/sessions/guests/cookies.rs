@@ -124,11 +124,7 @@ async fn read_maker(conn: &mut Conn, link: &GuestLink) -> Result<Option<Caller>>
     let Some(account) = conn.account(id).await? else {
         return Ok(None);
     };
-    let organization = match account.organization {
-        Some(id) => conn.organization_in_brief(id).await?,
-        None => None,
-    };
-    let ticks = conn.ticks_of(&account).await?;
+
     let key = ApiKey {
         id: link.id,
         account: id,
@@ -143,10 +139,6 @@ async fn read_maker(conn: &mut Conn, link: &GuestLink) -> Result<Option<Caller>>
         expires_at: Some(link.expires_at),
         revoked: false,
     };
-    Ok(Some(Caller {
-        account,
-        organization,
-        ticks,
-        proof: Proof::Key(key),
-    }))
+    let maker = conn.caller(account, Proof::Key(key)).await?;
+    Ok(Some(maker))
 }
