@@ -1,4 +1,4 @@
-// The peer of bench/provider.py: npm's oidc-provider with its store in memory. /tokens makes a grant for alice.
+// The peer of bench/parts/openid.py: npm's oidc-provider with its store in memory. /tokens makes a grant for alice.
 import { createPrivateKey, generateKeyPairSync } from "node:crypto";
 import { createServer } from "node:http";
 import Provider from "oidc-provider";

@@ -1,15 +1,19 @@
-"""What is measured of the OpenID provider: Doorward and npm's oidc-provider, each with one client."""
+"""The OpenID provider beside npm's oidc-provider, each with one client."""
 
 import base64
 import json
 import re
-from http.client import HTTPConnection
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import parse_qs, urlencode, urlsplit
 
+from load import Load, check, get
+from rounds import interleave
 from servers import Doorward, Server, free_port, new_folder
+from table import AtMost, TimesFaster, compare
 
-CLIENT, SECRET = "bench", "0123456789abcdefghijklmnopqrstuvwxyz"
+CLIENT = "bench"
+SECRET = "0123456789abcdefghijklmnopqrstuvwxyz"
 CALLBACK = "http://127.0.0.1:4000/callback"
 SCOPE = "openid profile email groups offline_access"
 TOKEN_PATH = "/_doorward/oauth/token"
@@ -17,7 +21,7 @@ AS_CLIENT = {
     "Authorization": "Basic " + base64.b64encode(f"{CLIENT}:{SECRET}".encode()).decode(),
     "Content-Type": "application/x-www-form-urlencoded",
 }
-REFRESHES = 500
+REFRESHES = 200
 SETTINGS = f"""public_url = 'http://auth.test'
 [[app]]
 name = 'app'
@@ -36,6 +40,52 @@ secret = '{SECRET}'
 redirect_uris = ['{CALLBACK}']"""
 
 Tokens = dict[str, str]
+
+
+def run() -> None:
+    server = doorward()
+    secret = proxy_secret(server)
+    peer = oidc_provider()
+    userinfo(server, peer)
+    refreshes(server, peer)
+    checks(server, secret)
+
+
+def userinfo(server: Doorward, peer: Server) -> None:
+    def load(at: Server, path: str, tokens: Tokens) -> Load:
+        return Load(at, [get(path, f"Authorization: Bearer {tokens['access_token']}", "auth.test")], "alice")
+
+    ours = load(server, "/_doorward/oauth/userinfo", sign_in(server))
+    theirs = load(peer, "/me", peer_tokens(peer))
+    # Node needs longer than a round to compile its hot code.
+    replace(theirs, seconds=2).run()
+    cost = interleave({"ours": ours.cost, "theirs": theirs.cost})
+    compare("Userinfo", cost["ours"], "`oidc-provider`", cost["theirs"], "µs", TimesFaster(10))
+
+
+def refreshes(server: Doorward, peer: Server) -> None:
+    measures = {
+        "ours": lambda: refresh_cost(server, TOKEN_PATH, sign_in(server)),
+        "theirs": lambda: refresh_cost(peer, "/token", peer_tokens(peer)),
+    }
+    cost = interleave(measures, rounds=9)
+    compare("A refresh with an ID token", cost["ours"], "`oidc-provider`", cost["theirs"], "µs", AtMost(1))
+
+
+def checks(server: Doorward, secret: str) -> None:
+    _, key = server.new_key(server.token())
+    token = sign_in(server, resource="http://agents.test/")["access_token"]
+    reply = server.verify("http://signed.test/", {"X-API-Key": key, "X-Doorward-Secret": secret})
+    assert reply.getheader("x-jwt-assertion")
+    requests = {
+        "OAuth token": check(f"Authorization: Bearer {token}", "agents.test"),
+        "key": check(f"X-API-Key: {key}"),
+        "key, with a `jwt` header": check(f"X-API-Key: {key}\r\nX-Doorward-Secret: {secret}", "signed.test"),
+    }
+    cost = interleave({kind: Load(server, [request], "alice").cost for kind, request in requests.items()})
+    with_key = cost.pop("key")
+    for kind, samples in cost.items():
+        compare(f"Check, {kind}", samples, "with a key", with_key, "µs", AtMost(1.15))
 
 
 def doorward() -> Doorward:
@@ -62,7 +112,7 @@ def proxy_secret(server: Doorward) -> str:
 
 def oidc_provider() -> Server:
     port = free_port()
-    script = Path(__file__).resolve().parent.parent / "tests/e2e/node/bench-provider.js"
+    script = Path(__file__).resolve().parents[2] / "tests/e2e/node/bench-provider.js"
     command = ["env", "NODE_ENV=production", "node", str(script), str(port), CLIENT, SECRET, SCOPE]
     return Server(command, port, new_folder(), "/jwks")
 
@@ -73,7 +123,7 @@ def peer_tokens(peer: Server) -> Tokens:
 
 def refresh_cost(server: Server, path: str, tokens: Tokens) -> float:
     """The server's CPU microseconds a refresh. Each spends the token of the one before, so they go in turn."""
-    connection = HTTPConnection("127.0.0.1", server.port, timeout=120)
+    connection = server.connect()
     before = server.cpu_seconds()
     for _ in range(REFRESHES):
         spent = tokens["refresh_token"]

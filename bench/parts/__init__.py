@@ -1,0 +1,1 @@
+"""The parts of the benchmark. Each starts its own servers and prints its own rows."""
