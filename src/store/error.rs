@@ -32,10 +32,21 @@ pub(crate) enum Error {
     Conflict,
 }
 
+/// PostgreSQL's codes.
+const DEADLOCK: &str = "40P01";
+const LOCK_NOT_AVAILABLE: &str = "55P03";
+
 impl Error {
+    /// Whether the database has undone the transaction, because another held a lock that it needed.
+    pub fn is_contention(&self) -> bool {
+        let Self::Sql(sqlx::Error::Database(error)) = self else {
+            return false;
+        };
+        matches!(error.code().as_deref(), Some(DEADLOCK | LOCK_NOT_AVAILABLE))
+    }
+
     /// Whether work that began without the write lock has met another write.
     pub fn is_conflict(&self) -> bool {
-        const DEADLOCK: &str = "40P01";
         match self {
             Self::Conflict => true,
             Self::Sql(sqlx::Error::Database(error)) => {

@@ -8,6 +8,7 @@ mod cache;
 mod changes;
 mod counters;
 mod error;
+mod locks;
 mod long_write;
 mod open;
 mod postgres;
@@ -22,15 +23,21 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use sqlx::SqlitePool;
+use uuid::Uuid;
 
-pub(crate) use self::cache::{Cache, Grant, Guest, Refusal, Statement, StoredClient};
+pub(crate) use self::cache::{
+    Cache, Grant, Guest, Mark, Refusal, Statement, StoredClient, Watcher,
+};
+pub(crate) use self::changes::Committed;
+use self::changes::{Follower, Notices};
 pub(crate) use self::counters::Counters;
 pub(crate) use self::error::Error;
 use self::error::Result;
+pub(crate) use self::locks::Lock;
 pub(crate) use self::open::{FORMAT, OpenError, private_file};
 pub(crate) use self::postgres::require_own_session;
 pub(crate) use self::sql::Conn;
-pub(crate) use self::tables::accounts::AccountFilter;
+pub(crate) use self::tables::account_search::AccountFilter;
 pub(crate) use self::tables::apps::AppRow;
 pub(crate) use self::tables::certificates::CertificateRow;
 pub(crate) use self::tables::credentials::failures::Failures;
@@ -44,8 +51,10 @@ use crate::model::Metrics;
 pub(crate) struct Store {
     pools: Pools,
     pub cache: Cache,
-    /// The number of the last change that was applied to the cache.
-    followed: tokio::sync::Mutex<i64>,
+    /// This process's id in the table `nodes`.
+    node: Uuid,
+    follower: Follower,
+    notices: Notices,
     /// While the change log cannot be read, requests fail at once instead of each waiting for its
     /// own timeout.
     is_down: AtomicBool,
@@ -54,7 +63,7 @@ pub(crate) struct Store {
     pub metrics: Metrics,
 }
 
-/// Writes happen one at a time anyway. With a connection of their own, those that queue do not
+/// Most writes happen one at a time anyway. With a connection of their own, those that queue do not
 /// starve the reads.
 enum Pools {
     Sqlite {
@@ -64,6 +73,8 @@ enum Pools {
     Postgres {
         readers: postgres::Pool,
         writer: postgres::Pool,
+        /// For the writes that overlap: those under [`Lock::AccountOfSession`].
+        refreshers: postgres::Pool,
     },
 }
 
@@ -87,13 +98,24 @@ impl Store {
         Ok(tx)
     }
 
+    /// Whether the last read of the change log failed.
+    pub fn is_down(&self) -> bool {
+        self.is_down.load(Relaxed)
+    }
+
     pub async fn close(&self) {
+        self.stop_following().await;
         match &self.pools {
             Pools::Sqlite { readers, writer } => {
                 readers.close().await;
                 writer.close().await;
             }
-            Pools::Postgres { readers, writer } => {
+            Pools::Postgres {
+                readers,
+                writer,
+                refreshers,
+            } => {
+                refreshers.close().await;
                 readers.close().await;
                 writer.close().await;
             }
@@ -103,11 +125,11 @@ impl Store {
     /// A process that still has old keys after a rotation or a restore must neither seal nor trust
     /// anything with them.
     async fn check_key(&self, conn: &mut Conn) -> Result<()> {
-        for (setting, own) in self.keyed_by.get().into_iter().flatten() {
-            let stored = conn.setting(*setting).await?;
-            if stored.as_ref() != Some(own) {
-                return Err(Error::Rekeyed);
-            }
+        let Some(own) = self.keyed_by.get() else {
+            return Ok(());
+        };
+        if !conn.has_both_settings(own).await? {
+            return Err(Error::Rekeyed);
         }
         Ok(())
     }

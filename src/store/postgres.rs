@@ -80,6 +80,7 @@ pub(super) async fn connect(url: &str, server: Server) -> Result<Pools> {
     Ok(Pools::Postgres {
         readers: pool(8, 3),
         writer: pool(1, 9),
+        refreshers: pool(6, 3),
     })
 }
 

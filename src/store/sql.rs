@@ -105,6 +105,22 @@ impl Conn {
             .unwrap_or_else(|_| self.timed_out())
     }
 
+    /// Runs statements that take no values. PostgreSQL gets them all in one round trip.
+    pub(super) async fn execute_each(&mut self, statements: &[&'static str]) -> Result<()> {
+        let Self::Postgres(conn) = self else {
+            for statement in statements {
+                self.execute(*statement, Vec::new()).await?;
+            }
+            return Ok(());
+        };
+        let run = sqlx::Executor::execute(&mut **conn, AssertSqlSafe(statements.join(";")));
+        let Ok(outcome) = tokio::time::timeout(STATEMENT_TIME, run).await else {
+            return self.timed_out();
+        };
+        outcome?;
+        Ok(())
+    }
+
     pub(super) async fn all<T>(
         &mut self,
         sql: impl SqlSafeStr,

@@ -6,13 +6,24 @@ use std::ops::{Deref, DerefMut};
 use tokio::runtime::Handle;
 use uuid::Uuid;
 
+use super::changes::{Committed, Urgency};
 use super::sql::values;
 use super::{Conn, Result, Store};
 use crate::model::AuditEntry;
 
 const SQLITE_BEGIN_LOCKED: &str = "BEGIN IMMEDIATE";
 const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
-const POSTGRES_LOCK: &str = "SELECT last FROM change_counter FOR UPDATE";
+/// The write lock is an advisory one, since its holders may share it. Its keys are "door" in ASCII
+/// and a table of this install, which may not be alone in its database. The counter's row is all
+/// that the release before locks, and a node may still run that.
+const POSTGRES_LOCK: &str = "
+    SELECT pg_advisory_xact_lock(1685024626, 'change_counter'::regclass::int);
+    SELECT last FROM change_counter FOR UPDATE";
+/// Several of a process's transactions may wait for one row. Were it paused, each would get the row
+/// in turn and stall all writes anew, so none waits for long.
+const POSTGRES_LOCK_SHARED: &str = "
+    SET LOCAL lock_timeout = '1s';
+    SELECT pg_advisory_xact_lock_shared(1685024626, 'change_counter'::regclass::int)";
 
 /// Rolls back when dropped without [`Tx::commit`].
 pub(crate) struct Tx<'a> {
@@ -32,6 +43,14 @@ impl<'a> Tx<'a> {
         };
         let mut tx = Self::on(conn, store);
         tx.execute_each(statements).await?;
+        Ok(tx)
+    }
+
+    /// On PostgreSQL, shares the write lock with others that began this way.
+    pub(super) async fn begin_shared(conn: Conn, store: &'a Store) -> Result<Self> {
+        let mut tx = Self::on(conn, store);
+        tx.execute_each(&[POSTGRES_BEGIN, POSTGRES_LOCK_SHARED])
+            .await?;
         Ok(tx)
     }
 
@@ -65,13 +84,6 @@ impl<'a> Tx<'a> {
         }
     }
 
-    async fn execute_each(&mut self, statements: &[&'static str]) -> Result<()> {
-        for statement in statements {
-            self.execute(*statement, values![]).await?;
-        }
-        Ok(())
-    }
-
     /// Notes that cached credentials go stale: those of one account or, for `None`, all.
     pub(super) fn changed(&mut self, account: Option<Uuid>) {
         if self.changed.last() != Some(&account) {
@@ -79,8 +91,32 @@ impl<'a> Tx<'a> {
         }
     }
 
-    /// Returns once the writes are durable.
-    pub async fn commit(mut self) -> Result<()> {
+    /// Returns once the writes are durable, and no process answers from what it knew before.
+    pub async fn commit(self) -> Result<()> {
+        let store = self.store;
+        let committed = self.commit_and_wait_later().await?;
+        Box::pin(store.wait_for_nodes(committed)).await;
+        Ok(())
+    }
+
+    /// For a caller with a lock that it must release before [`Store::wait_for_nodes`].
+    pub async fn commit_and_wait_later(self) -> Result<Committed> {
+        let last_change = self.finish(Urgency::Awaited).await?;
+        Ok(Committed::now(last_change))
+    }
+
+    /// For sign-ins and background work. Other nodes follow in a moment, and within a second.
+    pub async fn commit_without_waiting(self) -> Result<()> {
+        self.finish(Urgency::Announced).await.map(drop)
+    }
+
+    /// For refreshes, which are too many to wake every node. Those follow within a second.
+    pub async fn commit_quietly(self) -> Result<()> {
+        self.finish(Urgency::Quiet).await.map(drop)
+    }
+
+    /// Returns the number of the last change that it logged, if any.
+    async fn finish(mut self, urgency: Urgency) -> Result<Option<i64>> {
         // Beyond this many accounts, the log gets one row that stands for everything.
         const MOST_ROWS: usize = 100;
         let changed = if self.changed.len() > MOST_ROWS {
@@ -88,9 +124,7 @@ impl<'a> Tx<'a> {
         } else {
             std::mem::take(&mut self.changed)
         };
-        for account in &changed {
-            self.log_change(*account).await?;
-        }
+        let last_change = self.log(&changed, urgency).await?;
         // A commit that reports an error may still have happened.
         let committed = self.execute("COMMIT", values![]).await;
         for account in changed {
@@ -98,16 +132,23 @@ impl<'a> Tx<'a> {
         }
         committed?;
         self.conn = None;
+        if last_change.is_some() && urgency != Urgency::Quiet {
+            self.store.notices.send();
+        }
         self.report_events();
-        Ok(())
+        Ok(last_change)
     }
 
-    async fn log_change(&mut self, account: Option<Uuid>) -> Result<()> {
-        let sql = "UPDATE change_counter SET last = last + 1";
-        self.execute(sql, values![]).await?;
-        let sql = "INSERT INTO changes (number, account_id) SELECT last, $1 FROM change_counter";
-        self.execute(sql, values![account]).await?;
-        Ok(())
+    async fn log(&mut self, changed: &[Option<Uuid>], urgency: Urgency) -> Result<Option<i64>> {
+        if changed.is_empty() {
+            return Ok(None);
+        }
+        let number = self.log_changes(changed, urgency).await?;
+        if urgency == Urgency::Awaited {
+            let node = self.store.node;
+            self.mark_awaited(number, node).await?;
+        }
+        Ok(Some(number))
     }
 
     fn report_events(&self) {

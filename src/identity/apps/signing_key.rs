@@ -73,7 +73,7 @@ impl AppSigningKeys {
         if app.product.session_minutes.is_some() {
             tx.unset(Setting::Minutes(name)).await?;
         }
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     /// Stores what first-run setup chose. `_first` proves that this caller completed setup.
@@ -132,7 +132,7 @@ impl AppSigningKeys {
         };
         let mut tx = self.store.write().await?;
         tx.save_renewal(&session).await?;
-        tx.commit().await?;
+        tx.commit_quietly().await?;
         let username = &caller.account.username;
         let renewed = self.signed_token(username, &session, &secret).await?;
         Ok(Some(renewed))

@@ -14,7 +14,7 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::sign_in::attempt::{Attempt, Door, RefreshRace};
 use crate::identity::{Error, Result};
 use crate::model::{Account, Clock, Secret, Session, SessionKind, Timestamp};
-use crate::store::Store;
+use crate::store::{Lock, Store};
 
 // Clients of the native API look for these values.
 const ISSUER: &str = "freesdn";
@@ -83,10 +83,26 @@ impl TokenIssuer {
 
     /// Trades a refresh token, once, for a new pair of the same session.
     pub async fn refresh(&self, attempt: &Attempt, token: &str) -> Result<Tokens> {
+        let claims = self.read_token(&attempt.source.app, token, "refresh")?;
+        let lock = Lock::AccountOfSession(claims.sid);
+        match self.refresh_under(lock, attempt, &claims).await {
+            Err(Error::Store(error)) if error.is_contention() => {
+                self.refresh_under(Lock::Whole, attempt, &claims).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Must keep to what [`Lock::AccountOfSession`] allows.
+    async fn refresh_under(
+        &self,
+        lock: Lock,
+        attempt: &Attempt,
+        claims: &Claims,
+    ) -> Result<Tokens> {
         let Attempt { door, source, .. } = attempt;
         let now = self.clock.now();
-        let claims = self.read_token(&source.app, token, "refresh")?;
-        let mut tx = self.store.write().await?;
+        let mut tx = self.store.write_under(lock).await?;
         let session = tx.session(claims.sid).await?;
         let mut session = session
             .filter(|session| session.host == source.host)
@@ -129,7 +145,7 @@ impl TokenIssuer {
             tx.note_session_use(root.id, now).await?;
         }
         tx.save_renewal(&session).await?;
-        tx.commit().await?;
+        tx.commit_quietly().await?;
         Ok(self.issue(*door, &account, &session))
     }
 

@@ -153,6 +153,20 @@ impl Conn {
         })
     }
 
+    /// Whether each of the two has the value that stands beside it.
+    pub(in crate::store) async fn has_both_settings(
+        &mut self,
+        expected: &[(Setting<'_>, String); 2],
+    ) -> Result<bool> {
+        let sql = "SELECT COUNT(*) AS n FROM settings
+                   WHERE (name = $1 AND value = $2) OR (name = $3 AND value = $4)";
+        let mut values = Vec::new();
+        for (setting, value) in expected {
+            values.extend(values![setting.name(), value]);
+        }
+        Ok(self.number(sql, values).await? == 2)
+    }
+
     pub async fn setting(&mut self, setting: Setting<'_>) -> Result<Option<String>> {
         let sql = "SELECT value FROM settings WHERE name = $1";
         self.first(sql, values![setting.name()], |row| row.get("value"))

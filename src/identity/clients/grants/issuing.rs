@@ -26,7 +26,7 @@ use crate::model::{
     Caller, Client, Clock, Delegation, HOUR, NO_APP, Proof, Secret, Session, SessionKind, Source,
     Timestamp,
 };
-use crate::store::{Conn, Store, Tx};
+use crate::store::{Conn, Lock, Store, Tx};
 
 pub(crate) const NO_ISSUER: Error = Error::Impossible(
     "OpenID Connect and OAuth need the setting public_url, which is the issuer's address.",
@@ -74,6 +74,12 @@ pub(crate) struct Issued {
     pub id_token: Option<Secret>,
     pub expires_in: i64,
     pub scopes: Vec<String>,
+}
+
+/// A refresh that is stored, and whose tokens are yet to be made.
+struct Renewal {
+    caller: Caller,
+    scopes: ScopeMask,
 }
 
 /// Opens and refreshes grants.
@@ -125,7 +131,7 @@ impl Grants {
             Ok(caller) => caller,
             Err(OAuthError::Core(outage)) => return Err(outage.into()),
             Err(refusal) => {
-                tx.commit().await?;
+                tx.commit_without_waiting().await?;
                 return Err(refusal);
             }
         };
@@ -140,7 +146,7 @@ impl Grants {
             .audit
             .event("client_authorized", Some(&caller.account), &source);
         tx.audit(event.detail(client.id.as_str())).await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         self.issue(&caller, ScopeMask::ALL, nonce).await
     }
 
@@ -154,7 +160,27 @@ impl Grants {
         let token = RefreshToken::open(&self.keyring, request.token).ok_or_else(|| {
             ErrorCode::InvalidGrant.because("This is no refresh token that Doorward issued.")
         })?;
-        let mut tx = self.store.write().await?;
+        let renew = |lock| self.renew_under(lock, client, &request, &token, admission);
+        let renewal = match renew(Lock::AccountOfSession(token.grant)).await {
+            Err(OAuthError::Core(Error::Store(error))) if error.is_contention() => {
+                renew(Lock::Whole).await?
+            }
+            outcome => outcome?,
+        };
+        self.issue(&renewal.caller, renewal.scopes, None).await
+    }
+
+    /// Must keep to what [`Lock::AccountOfSession`] allows. A client's row is shared among accounts,
+    /// but its end only ever moves later, in one statement.
+    async fn renew_under(
+        &self,
+        lock: Lock,
+        client: &Client,
+        request: &Refresh<'_>,
+        token: &RefreshToken,
+        admission: &dyn Admission,
+    ) -> OAuthResult<Renewal> {
+        let mut tx = self.store.write_under(lock).await?;
         let mut grant = tx.session(token.grant).await?.ok_or_else(ended)?;
         let delegation = grant.delegation.clone().ok_or_else(ended)?;
         if delegation.client != client.id {
@@ -179,8 +205,8 @@ impl Grants {
             tx.note_session_use(root.id, now).await?;
         }
         keep_registration(&mut tx, client, &grant).await?;
-        tx.commit().await?;
-        self.issue(&caller, scopes, None).await
+        tx.commit_quietly().await?;
+        Ok(Renewal { caller, scopes })
     }
 
     /// Ends a grant, and records why.
@@ -248,9 +274,9 @@ impl Grants {
         &self,
         mut tx: Tx<'_>,
         grant: &Session,
-        token: RefreshToken,
+        token: &RefreshToken,
         source: &Source,
-    ) -> OAuthResult<Issued> {
+    ) -> OAuthResult<Renewal> {
         let is_recent = |at: &Timestamp| self.clock.now() <= *at + RACE_WINDOW;
         let is_previous = token.generation + 1 == grant.generation;
         if is_previous && grant.rotations.last().is_some_and(is_recent) {

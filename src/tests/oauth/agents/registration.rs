@@ -7,6 +7,7 @@ use crate::store::StoredClient;
 on_both_engines!(
     an_unused_client_expires_and_a_used_one_stays,
     in_a_flood_the_oldest_unused_client_gives_way,
+    refreshes_of_several_accounts_at_once_keep_their_one_client,
 );
 
 async fn is_known(op: &OpenId, id: &str) -> bool {
@@ -131,4 +132,23 @@ async fn in_a_flood_the_oldest_unused_client_gives_way(engine: Engine) {
     let newest = agent(&op).await;
     assert!(!is_known(&op, &oldest.id).await);
     assert!(is_known(&op, &newest.id).await && is_known(&op, &used.id).await);
+}
+
+async fn refreshes_of_several_accounts_at_once_keep_their_one_client(engine: Engine) {
+    let op = with_apps(engine).await;
+    let shared = agent(&op).await;
+    let mut grants = Vec::new();
+    for name in ["ann", "bob", "cat", "dan"] {
+        op.rig.add(name, Role::Viewer).await;
+        let browser = op.browser(name).await;
+        grants.push(connect(&shared, &browser, &[("scope", "offline_access")]).await);
+    }
+    // Each round moves the client's end, which would pass before the last.
+    for _ in 0..8 {
+        op.rig.advance(DAY * 20);
+        let refresh = |tokens| shared.refresh(tokens).into_future();
+        let replies = join_all(grants.iter().map(refresh)).await;
+        let tokens = |reply: Reply| reply.expect(200).json();
+        grants = replies.into_iter().map(tokens).collect();
+    }
 }
