@@ -15,7 +15,7 @@ pub(super) fn for_app(headers: &HeaderMap, app: &App) -> Option<HeaderValue> {
     if line.is_empty() {
         return None;
     }
-    HeaderValue::from_bytes(&line).ok()
+    HeaderValue::try_from(line).ok()
 }
 
 /// Drops each `Set-Cookie` by which an app would set one of ours.
@@ -105,7 +105,13 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(5);
         let mut found = 0;
         let config = AppConfig::named("a".into());
-        let app = App::new(&config, ([127, 0, 0, 1], 0).into(), &[], |_| None).unwrap();
+        let app = App::new(
+            &config,
+            ([127, 0, 0, 1], 0).into(),
+            Default::default(),
+            |_| None,
+        )
+        .unwrap();
         for _ in 0..10_000 {
             let line: Vec<u8> = (0..rng.usize(..8))
                 .flat_map(|_| rng.choice(pieces).unwrap().to_vec())

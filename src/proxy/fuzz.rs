@@ -41,7 +41,13 @@ pub(crate) fn forwarding(bytes: &[u8]) {
 /// An app can neither read our cookie, nor set one that the browser would send back as ours.
 pub(crate) fn cookies(bytes: &[u8]) {
     let config = AppConfig::named("a".into());
-    let app = App::new(&config, ([127, 0, 0, 1], 0).into(), &[], |_| None).expect("an app");
+    let app = App::new(
+        &config,
+        ([127, 0, 0, 1], 0).into(),
+        Default::default(),
+        |_| None,
+    )
+    .expect("an app");
 
     let mut cleaned = HeaderMap::new();
     if let Some(line) = for_app(&lines(COOKIE, bytes), &app) {

@@ -11,6 +11,12 @@ pub(crate) fn put(headers: &mut HeaderMap, name: HeaderName, value: &str) {
     }
 }
 
+/// Whether there is a header of this name, which is in lower case. A request has few headers, so
+/// comparing is quicker than parsing and hashing the name.
+pub(crate) fn has(headers: &HeaderMap, name: &str) -> bool {
+    headers.keys().any(|found| found.as_str() == name)
+}
+
 pub(crate) fn drop_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
     let names: Vec<HeaderName> = headers
         .keys()
@@ -28,17 +34,20 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
         headers.remove(CONTENT_LENGTH);
     }
     if headers.contains_key(CONNECTION) {
+        // Nearly every answer names just `keep-alive`, which is dropped below in any case.
         let named: Vec<HeaderName> = entries(headers, CONNECTION)
+            .filter(|name| *name != "keep-alive")
             .filter_map(|name| name.parse().ok())
             .collect();
         for name in named {
             headers.remove(name);
         }
+        headers.remove(CONNECTION);
     }
     drop_where(headers, |name| {
         matches!(
             name,
-            "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
+            "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
         ) || name.starts_with("proxy-")
     });
 }

@@ -62,6 +62,15 @@ impl Rule {
         }
     }
 
+    /// The networks in which it matches; empty for all. A rule for signed-in callers matches
+    /// outside its own networks too, and then refuses.
+    pub fn matched_networks(&self) -> &[IpNet] {
+        match self.allow {
+            Allow::SignedIn => &[],
+            Allow::Anyone | Allow::Nobody => &self.networks,
+        }
+    }
+
     pub(in crate::config) fn read(section: &mut Section<'_>) -> Self {
         report_empty_lists(section);
         let allow = read_allow(section);

@@ -6,7 +6,9 @@ use std::sync::atomic::AtomicBool;
 
 use http::Method;
 
+use super::neighbours::Neighbours;
 use crate::config::{Allow, AppConfig, Rule};
+use crate::gate::rules::list::RuleList;
 use crate::gate::{Dialect, Routes};
 use crate::identity::Error;
 use crate::identity::backends::Backend;
@@ -35,7 +37,7 @@ pub(crate) struct App {
     /// The routes that its dialect answers for it.
     pub routes: Routes,
     /// The operator's, then the dialect's.
-    pub(crate) rules: Vec<Rule>,
+    pub(crate) rules: RuleList,
     /// For a request that no rule matches.
     pub(crate) fallback: Rule,
     pub(crate) upstream: Option<Upstream>,
@@ -48,29 +50,19 @@ impl App {
     pub fn new(
         config: &AppConfig,
         listener: SocketAddr,
-        all: &[AppConfig],
+        neighbours: Neighbours,
         adapter: fn(&AppConfig) -> Option<&'static dyn Dialect>,
     ) -> Result<Self, String> {
         let name = &config.name;
         let dialect = adapter(config);
-        let neighbours: Vec<&AppConfig> = all
-            .iter()
-            .filter(|other| other.name != *name && share_host_name(config, other))
-            .collect();
         // Cookies ignore ports, so apps on one host name would overwrite each other's. A stored app
         // always has a name of its own, so that adding one renames no cookie and signs nobody out.
-        let is_alone = !config.is_stored && neighbours.iter().all(|other| other.is_stored);
+        let is_alone = !config.is_stored && neighbours.are_all_stored();
         let cookie = if is_alone {
             cookies::SESSION.into()
         } else {
             format!("{}_{name}", cookies::SESSION)
         };
-        let neighbours_cookies = neighbours
-            .into_iter()
-            .filter_map(adapter)
-            .flat_map(|dialect| dialect.cookies())
-            .copied()
-            .collect();
         let upstream = upstream(config).map_err(|why| format!("app {name:?}: {why}"))?;
         let backend =
             backend(config, dialect).map_err(|why| format!("app {name:?}: backend: {why}"))?;
@@ -93,9 +85,9 @@ impl App {
             signs_in: false,
             public_url: None,
             dialect,
-            neighbours_cookies,
+            neighbours_cookies: neighbours.cookies(),
             routes,
-            rules,
+            rules: RuleList::new(rules),
             fallback: Rule::new("/*", &[], Allow::SignedIn),
             upstream,
             backend,
@@ -146,14 +138,6 @@ impl App {
 
     pub fn name(&self) -> &str {
         &self.config.name
-    }
-}
-
-/// An app without a `host` answers on every host name.
-fn share_host_name(app: &AppConfig, other: &AppConfig) -> bool {
-    match (&app.host, &other.host) {
-        (Some(host), Some(other_host)) => host.name == other_host.name,
-        _ => true,
     }
 }
 

@@ -3,6 +3,7 @@
 pub(super) mod app;
 pub(super) mod dialect;
 mod https_origin;
+mod neighbours;
 mod new_address;
 mod review;
 pub(super) mod stored;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use self::app::{App, PORTAL};
 use self::dialect::Dialect;
+use self::neighbours::HostNames;
 use crate::config::{AppConfig, Config, LeftOut};
 use crate::identity::backends::Backend;
 use crate::model::{Host, Origin};
@@ -20,6 +22,7 @@ use crate::web::cookies;
 
 pub(crate) struct Apps {
     all: Vec<Arc<App>>,
+    by_name: HashMap<String, Arc<App>>,
     /// By host name. Those that answer on any host are under the empty one.
     by_host: HashMap<String, Vec<Arc<App>>>,
     /// Those with a wildcard host, by the name that follows `*.`.
@@ -93,11 +96,14 @@ impl Apps {
     ) -> Result<Self, String> {
         let sign_in_index = public_url.map(|url| find_or_add_sign_in_app(&mut configs, url));
 
+        let host_names = HostNames::new(&configs, adapter);
         let mut all = Vec::new();
+        let mut by_name = HashMap::new();
         let mut by_host: HashMap<String, Vec<Arc<App>>> = HashMap::new();
         let mut by_parent: HashMap<String, Vec<Arc<App>>> = HashMap::new();
         for (index, app_config) in configs.iter().enumerate() {
-            let mut app = App::new(app_config, listener(app_config), &configs, adapter)?;
+            let neighbours = host_names.neighbours_of(app_config);
+            let mut app = App::new(app_config, listener(app_config), neighbours, adapter)?;
             app.public_url = public_url.cloned();
             if sign_in_index == Some(index) {
                 app.signs_in = true;
@@ -112,6 +118,7 @@ impl Apps {
                 None => by_host.entry(host.map(|host| host.name.clone()).unwrap_or_default()),
             };
             entry.or_default().push(app.clone());
+            by_name.insert(app_config.name.clone(), app.clone());
             all.push(app);
         }
         // No wildcard gets the sign-in host's name, even if the app that stands there has no host.
@@ -120,6 +127,7 @@ impl Apps {
         }
         Ok(Self {
             all,
+            by_name,
             by_host,
             by_parent,
             public_url: public_url.cloned(),
@@ -160,18 +168,17 @@ impl Apps {
     }
 
     pub fn named(&self, name: &str) -> Option<&Arc<App>> {
-        self.all.iter().find(|app| app.name() == name)
+        self.by_name.get(name)
     }
 
     /// The app that answers at this origin on this listener. An app that names the host comes
     /// first.
     pub(crate) fn on(&self, listener: SocketAddr, origin: &Origin) -> Option<&Arc<App>> {
-        let candidates = [self.naming(&origin.host), self.by_host.get("")];
-        candidates
-            .into_iter()
-            .flatten()
-            .flatten()
-            .find(|app| app.listener == listener && app.config.answers_at(origin))
+        let answers = |app: &&Arc<App>| app.listener == listener && app.config.answers_at(origin);
+        let named = self.naming(&origin.host);
+        let named = named.and_then(|apps| apps.iter().find(answers));
+        named
+            .or_else(|| self.by_host.get("")?.iter().find(answers))
             .filter(|app| !self.is_withheld_from(app, origin))
     }
 

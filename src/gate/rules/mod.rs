@@ -1,18 +1,26 @@
 //! Which rules a request falls under, and whether a caller satisfies one.
 
 pub(super) mod guest;
+mod index;
+pub(super) mod list;
 pub(super) mod path;
+mod shadowing;
+#[cfg(test)]
+mod tests;
+mod trie;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
 
-use http::{HeaderMap, HeaderName, Method};
+use http::{HeaderMap, Method};
 
+use self::index::Query;
 use self::path::Comparison;
 use super::{App, Visit};
 use crate::config::{Allow, AppConfig, Rule};
 use crate::identity::{Error, Result};
 use crate::model::{Access, Caller, Role, TickLevel, app_of_scope, app_scope, name_key};
+use crate::web::headers::has;
 use crate::web::request;
 
 pub(crate) const TOO_MANY_READINGS: Error =
@@ -73,12 +81,13 @@ pub(crate) struct RequestFacts<'a> {
 
 impl<'a> RequestFacts<'a> {
     pub fn of(visit: &'a Visit, headers: &HeaderMap) -> Self {
-        const OVERRIDES: [HeaderName; 3] = [
-            HeaderName::from_static("x-http-method-override"),
-            HeaderName::from_static("x-http-method"),
-            HeaderName::from_static("x-method-override"),
+        const OVERRIDES: [&str; 3] = [
+            "x-http-method-override",
+            "x-http-method",
+            "x-method-override",
         ];
-        let values = OVERRIDES.into_iter().flat_map(|name| headers.get_all(name));
+        let sent = OVERRIDES.into_iter().filter(|name| has(headers, name));
+        let values = sent.flat_map(|name| headers.get_all(name));
         let overrides = values
             .filter_map(|value| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())
             .collect();
@@ -155,6 +164,20 @@ impl Reading<'_> {
             && (rule.methods.is_empty() || rule.methods.contains(self.method))
             && (rule.allow == Allow::SignedIn || is_within(rule, self.address))
     }
+
+    /// The first of the app's rules that matches, from position `start` on.
+    fn first_rule<'a>(&self, app: &'a App, start: usize) -> Option<&'a Rule> {
+        let query = Query {
+            path: self.path,
+            method: Some(self.method),
+            network: Some(self.address.into()),
+        };
+        let range = start..app.rules.len();
+        let position = app
+            .rules
+            .first_fit(range, query, |rule| self.matches(rule))?;
+        Some(&app.rules[position])
+    }
 }
 
 /// A dialect's rule for a socket of its product through which nothing can be changed.
@@ -209,10 +232,10 @@ fn push_if_new<'a>(found: &mut Vec<Match<'a>>, matched: Match<'a>) {
 }
 
 fn first_match<'a>(app: &'a App, reading: Reading<'_>) -> Match<'a> {
-    let first = app.rules.iter().find(|rule| reading.matches(rule));
+    let first = reading.first_rule(app, 0);
     let narrowed = if first.is_some_and(only_narrows) {
-        let dialect_rules = &app.rules[app.config.rules.len()..];
-        dialect_rules.iter().find(|rule| reading.matches(rule))
+        let dialects_start = app.config.rules.len();
+        reading.first_rule(app, dialects_start)
     } else {
         None
     };
@@ -303,8 +326,7 @@ pub(super) fn admit_somewhere(app: &App, caller: &Caller) -> Result<()> {
 
 /// Whether no later rule is ever reached.
 fn takes_every_request(rule: &Rule) -> bool {
-    let takes_every_address = rule.allow == Allow::SignedIn || rule.networks.is_empty();
-    rule.path == "/*" && rule.methods.is_empty() && takes_every_address
+    rule.path == "/*" && rule.methods.is_empty() && rule.matched_networks().is_empty()
 }
 
 /// The conditions on the account that a rule and a client share.
