@@ -1,6 +1,6 @@
 //! Decides where each configured name gets its certificate.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use super::files::{File, Files};
@@ -68,7 +68,7 @@ impl Names {
 
     /// An order of its own would spend the authority's limits, and publish the name.
     fn share_wildcards(&mut self) {
-        let ordered = self.ordered();
+        let ordered = BTreeSet::from_iter(self.ordered());
         for name in &ordered {
             if let Some(wildcard) = wildcard_over(name).filter(|it| ordered.contains(it)) {
                 self.assigned
@@ -101,7 +101,8 @@ impl Names {
     }
 
     pub fn status(&self, rows: &[CertificateRow], now: Timestamp) -> Vec<NameStatus> {
-        let of_order = |name: &str| match rows.iter().find(|row| row.name == name) {
+        let by_name: HashMap<_, _> = rows.iter().map(|row| (row.name.as_str(), row)).collect();
+        let of_order = |name: &str| match by_name.get(name) {
             Some(row) => NameStatus::of_order(row, now),
             None => NameStatus::new(name, Source::Acme),
         };

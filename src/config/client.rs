@@ -1,5 +1,7 @@
 //! The clients that the config file declares.
 
+use std::collections::HashSet;
+
 use super::apps::app::AppConfig;
 use super::reader::Section;
 use super::values::any_text;
@@ -22,13 +24,14 @@ pub(super) fn read_all(root: &mut Section<'_>, public_url: Option<&Origin>) -> V
         );
     }
 
-    let mut all: Vec<DeclaredClient> = Vec::new();
+    let mut all = Vec::new();
+    let mut ids = HashSet::new();
     for section in &mut sections {
         let Some(declared) = read(section) else {
             continue;
         };
         let id = &declared.client.id;
-        if all.iter().any(|earlier| earlier.client.id == *id) {
+        if !ids.insert(id.clone()) {
             section.problem("id", format!("an earlier client has the id {id:?}"));
         }
         all.push(declared);
@@ -109,9 +112,10 @@ pub(super) fn warnings(
 
 /// A warning for each client whose tokens have the same `aud` as an app's `jwt` header.
 pub(super) fn shared_audiences(clients: &[DeclaredClient], apps: &[AppConfig]) -> Vec<String> {
+    let ids: HashSet<_> = clients.iter().map(|it| &it.client.id).collect();
     apps.iter()
         .filter(|app| app.headers.has_jwt())
-        .filter(|app| clients.iter().any(|it| it.client.id == app.name))
+        .filter(|app| ids.contains(&app.name))
         .map(|app| {
             format!(
                 "client {:?}: an app of that name gets a jwt header, and unless it checks `typ` \

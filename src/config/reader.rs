@@ -2,7 +2,7 @@
 //! stopping at the first.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -90,7 +90,10 @@ impl Reader {
                 self.report(name, format!("unknown variable; {hint}"));
             }
         }
-        let problems = self.problems.into_inner();
+        let mut problems = self.problems.into_inner();
+        // Two apps of one dialect read the same variables.
+        let mut seen = HashSet::new();
+        problems.retain(|problem| seen.insert(problem.clone()));
         if problems.is_empty() {
             Ok(())
         } else {
@@ -100,11 +103,7 @@ impl Reader {
 
     fn report(&self, label: &str, why: impl Display) {
         let problem = format!("{}: {why}", label.escape_debug());
-        let mut problems = self.problems.borrow_mut();
-        // Two apps of one dialect read the same variables.
-        if !problems.contains(&problem) {
-            problems.push(problem);
-        }
+        self.problems.borrow_mut().push(problem);
     }
 
     fn checked<T>(&self, label: &str, result: Result<T, String>) -> Option<T> {

@@ -270,22 +270,6 @@ impl AppConfig {
             self.listen == other.listen && self.listen.is_none_or(|own| own.port() != 0);
         hosts_overlap && shares_listener
     }
-
-    pub(in crate::config) fn check_against(&self, earlier: &Self, section: &Section<'_>) {
-        let other = &earlier.name;
-        if self.name == *other && !other.is_empty() {
-            section.problem(
-                "name",
-                format!("another app is called {other:?}; rename one"),
-            );
-        }
-        if self.overlaps(earlier) {
-            section.problem(
-                "host",
-                format!("it overlaps app {other:?}; give each its own host or its own listen"),
-            );
-        }
-    }
 }
 
 /// A host without a port stands for all ports.

@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use super::app::AppConfig;
+use super::conflicts;
 use super::product::{self, Profile};
 use super::upstream::UpstreamAddress;
 use crate::config::reader::Section;
@@ -42,11 +43,7 @@ impl AppList {
                 context.products,
             ));
         }
-        for (index, section) in sections.iter().enumerate() {
-            for earlier in &apps[..index] {
-                apps[index].check_against(earlier, section);
-            }
-        }
+        conflicts::report(&apps, &sections);
         if apps.is_empty() {
             apps.push(default_app(&top_level, context));
         }

@@ -2,6 +2,7 @@
 
 pub(super) mod app;
 pub(super) mod app_list;
+mod conflicts;
 pub(super) mod headers;
 pub(super) mod product;
 pub(super) mod rule;
