@@ -2,8 +2,8 @@
 
 use uuid::Uuid;
 
-use crate::model::{Account, Caller, Paged, Paging, Proof, Role, name_key};
-use crate::store::sql::{Filter, Row, Value, json, values};
+use crate::model::{Account, Caller, Proof, Role, name_key};
+use crate::store::sql::{Row, Value, json, values};
 use crate::store::{Conn, Result, Tx};
 
 /// In the order of [`columns`].
@@ -11,13 +11,6 @@ pub(super) const COLUMNS: &str = "id, username, username_key, email, email_key, 
     full_name, language, role, organization_id, group_names, confined_to, disabled, password_hash,
     token_version, last_sign_in, created_at, updated_at, shared, totp_secret, totp_step,
     backup_codes, has_passkey, full_name_key, expires_at";
-
-#[derive(Default)]
-pub(crate) struct AccountFilter {
-    /// A part of the username, email or full name.
-    pub search: Option<String>,
-    pub organization: Option<Uuid>,
-}
 
 impl Conn {
     /// Reads all else that the access decision needs to know of the account.
@@ -48,30 +41,16 @@ impl Conn {
         self.first(sql, values![key], account).await
     }
 
-    pub async fn all_accounts(&mut self) -> Result<Vec<Account>> {
-        let sql = "SELECT * FROM accounts ORDER BY username_key";
-        self.all(sql, values![], account).await
+    /// A batch of accounts in order of name, each with the key from which the next batch goes on.
+    pub async fn accounts_after(&mut self, key: &str) -> Result<Vec<(String, Account)>> {
+        let sql = "SELECT * FROM accounts WHERE username_key > $1 ORDER BY username_key LIMIT 500";
+        let read = |row: &Row| Ok((row.get::<String>("username_key")?, account(row)?));
+        self.all(sql, values![key], read).await
     }
 
     pub async fn accounts_with_role(&mut self, role: Role) -> Result<Vec<Account>> {
         let sql = "SELECT * FROM accounts WHERE role = $1 ORDER BY username_key";
         self.all(sql, values![role.as_str()], account).await
-    }
-
-    /// Newest first.
-    pub async fn accounts(
-        &mut self,
-        filter: AccountFilter,
-        paging: Paging,
-    ) -> Result<Paged<Account>> {
-        let pattern = filter.search.as_deref().map(contains_pattern);
-        let matches_search = "username_key LIKE ? ESCAPE '!' OR email_key LIKE ? ESCAPE '!' \
-                              OR full_name_key LIKE ? ESCAPE '!'";
-        let from = Filter::on("accounts")
-            .and("organization_id = ?", filter.organization)
-            .and(matches_search, pattern);
-        self.paged(from, "created_at DESC, id DESC", paging, account)
-            .await
     }
 
     pub async fn accounts_confined_to(&mut self, app: &str) -> Result<Vec<Account>> {
@@ -223,16 +202,6 @@ pub(super) fn columns(account: &Account) -> Vec<Value> {
         account.full_name.as_deref().map(name_key),
         account.expires_at,
     ]
-}
-
-/// A `LIKE` pattern that finds the text anywhere, with `!` as its escape.
-fn contains_pattern(text: &str) -> String {
-    let escaped = name_key(text)
-        .replace('!', "!!")
-        .replace('%', "!%")
-        .replace('_', "!_");
-    // No stored name holds a line break, and PostgreSQL cannot compare with a NUL.
-    format!("%{}%", escaped.replace('\0', "\n"))
 }
 
 pub(super) fn account(row: &Row) -> Result<Account> {
