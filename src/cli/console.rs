@@ -53,18 +53,26 @@ pub(super) fn print_json(value: &impl Serialize) -> Outcome {
 pub(super) fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) {
     let mut widths = [0; COLUMNS];
     for row in rows {
-        for (width, cell) in widths.iter_mut().zip(row) {
-            *width = cell.chars().count().max(*width);
-        }
+        widen_columns(&mut widths, row);
     }
     for row in rows {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        say(cells.join("  ").trim_end());
+        say(table_line(row, &widths));
     }
+}
+
+pub(super) fn widen_columns(widths: &mut [usize], row: &[String]) {
+    for (width, cell) in widths.iter_mut().zip(row) {
+        *width = cell.chars().count().max(*width);
+    }
+}
+
+pub(super) fn table_line(row: &[String], widths: &[usize]) -> String {
+    let cells: Vec<_> = row
+        .iter()
+        .zip(widths.iter().copied())
+        .map(|(cell, width)| format!("{cell:width$}"))
+        .collect();
+    cells.join("  ").trim_end().to_owned()
 }
 
 /// Awaits `work`. If standard error is a terminal, a line there says meanwhile what `describe`

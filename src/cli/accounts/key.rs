@@ -1,11 +1,13 @@
 //! `doorward key`: manages accounts' API keys.
 
 use clap::{ArgGroup, Args, Subcommand};
+use futures_util::TryStreamExt;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::listing::{Item, Listing};
 use super::selection::{Selection, time_or};
-use crate::cli::console::{Failure, Format, Outcome, print_json, print_table, say};
+use crate::cli::console::{Failure, Format, Outcome, print_json, say};
 use crate::cli::store::open_existing;
 use crate::config::Config;
 use crate::identity::{Admin, Error, Identity, NewKey};
@@ -107,6 +109,19 @@ impl Listed {
             expires_at: key.expires_at,
         }
     }
+}
+
+impl Item<8> for Listed {
+    const HEADING: [&'static str; 8] = [
+        "ID",
+        "USER",
+        "NAME",
+        "PREFIX",
+        "STATE",
+        "LAST USED",
+        "EXPIRES",
+        "SCOPES",
+    ];
 
     fn into_row(self) -> [String; 8] {
         let scopes = if self.scopes.is_empty() {
@@ -169,29 +184,14 @@ async fn add(identity: &Identity, config: &Config, addition: Addition) -> Outcom
 
 async fn list(identity: &Identity, selection: &Selection) -> Outcome {
     let operator = Admin::operator();
-    let mut listed = Vec::new();
-    for account in selection.accounts(identity).await? {
+    let mut listing = Listing::new(selection.format, Listed::HEADING);
+    let mut accounts = selection.accounts(identity);
+    while let Some(account) = accounts.try_next().await? {
         for key in identity.api_keys.list_for(&operator, &account).await? {
-            listed.push(Listed::new(key, &account.username, identity.now()));
+            listing.push(Listed::new(key, &account.username, identity.now()))?;
         }
     }
-    if selection.format.json {
-        return print_json(&listed);
-    }
-    let heading = [
-        "ID",
-        "USER",
-        "NAME",
-        "PREFIX",
-        "STATE",
-        "LAST USED",
-        "EXPIRES",
-        "SCOPES",
-    ];
-    let mut rows = vec![heading.map(String::from)];
-    rows.extend(listed.into_iter().map(Listed::into_row));
-    print_table(&rows);
-    Ok(())
+    listing.finish()
 }
 
 async fn remove(identity: &Identity, user: &str, wanted: &str) -> Outcome {

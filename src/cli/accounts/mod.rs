@@ -4,6 +4,7 @@
 pub(super) mod access;
 pub(super) mod group;
 pub(super) mod key;
+mod listing;
 mod selection;
 pub(super) mod session;
 pub(super) mod user;

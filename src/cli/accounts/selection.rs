@@ -1,9 +1,10 @@
 //! What the listings of keys and sessions share: whose they show, and how they print a time.
 
 use clap::Args;
+use futures_util::stream::{self, LocalBoxStream, StreamExt};
 
-use crate::cli::console::{Format, Outcome};
-use crate::identity::Identity;
+use crate::cli::console::Format;
+use crate::identity::{Error, Identity};
 use crate::model::{Account, Timestamp};
 
 #[derive(Args)]
@@ -15,12 +16,14 @@ pub(in crate::cli) struct Selection {
 }
 
 impl Selection {
-    pub(super) async fn accounts(&self, identity: &Identity) -> Outcome<Vec<Account>> {
-        let Some(name) = &self.user else {
-            return Ok(identity.accounts.all().await?);
-        };
-        let account = identity.accounts.named(name).await?;
-        Ok(vec![account])
+    pub(super) fn accounts<'a>(
+        &'a self,
+        identity: &'a Identity,
+    ) -> LocalBoxStream<'a, Result<Account, Error>> {
+        match &self.user {
+            Some(name) => stream::once(identity.accounts.named(name)).boxed_local(),
+            None => identity.accounts.all(),
+        }
     }
 }
 

@@ -1,11 +1,13 @@
 //! `doorward session`: lists and ends sessions, clients' grants among them.
 
 use clap::Subcommand;
+use futures_util::TryStreamExt;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::listing::{Item, Listing};
 use super::selection::Selection;
-use crate::cli::console::{Outcome, print_json, print_table, say};
+use crate::cli::console::{Outcome, say};
 use crate::cli::store::open_existing;
 use crate::config::Config;
 use crate::identity::{Admin, Identity};
@@ -61,6 +63,17 @@ impl Listed {
             expires_at: session.expires_at,
         }
     }
+}
+
+impl Item<6> for Listed {
+    const HEADING: [&'static str; 6] = [
+        "ID",
+        "USER",
+        "KIND",
+        "APP OR CLIENT",
+        "ADDRESS",
+        "LAST SEEN",
+    ];
 
     fn into_row(self) -> [String; 6] {
         [
@@ -89,27 +102,14 @@ pub(in crate::cli) async fn run(command: Command, config: &Config) -> Outcome {
 
 async fn list(identity: &Identity, selection: &Selection) -> Outcome {
     let operator = Admin::operator();
-    let mut listed = Vec::new();
-    for account in selection.accounts(identity).await? {
+    let mut listing = Listing::new(selection.format, Listed::HEADING);
+    let mut accounts = selection.accounts(identity);
+    while let Some(account) = accounts.try_next().await? {
         for session in identity.sessions.list_for(&operator, &account).await? {
-            listed.push(Listed::new(session, &account.username));
+            listing.push(Listed::new(session, &account.username))?;
         }
     }
-    if selection.format.json {
-        return print_json(&listed);
-    }
-    let heading = [
-        "ID",
-        "USER",
-        "KIND",
-        "APP OR CLIENT",
-        "ADDRESS",
-        "LAST SEEN",
-    ];
-    let mut rows = vec![heading.map(String::from)];
-    rows.extend(listed.into_iter().map(Listed::into_row));
-    print_table(&rows);
-    Ok(())
+    listing.finish()
 }
 
 async fn end(identity: &Identity, user: &str, id: Uuid) -> Outcome {

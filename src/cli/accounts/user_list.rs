@@ -1,10 +1,14 @@
 //! `doorward user list`.
 
+use std::collections::HashSet;
+
+use futures_util::TryStreamExt;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::listing::{Item, Listing};
 use super::selection::time_or;
-use crate::cli::console::{Format, Outcome, print_json, print_table};
+use crate::cli::console::{Format, Outcome};
 use crate::identity::Identity;
 use crate::model::{Account, Role, Timestamp};
 
@@ -43,6 +47,10 @@ impl Listed {
             expires_at: account.expires_at,
         }
     }
+}
+
+impl Item<5> for Listed {
+    const HEADING: [&'static str; 5] = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"];
 
     fn into_row(self) -> [String; 5] {
         [
@@ -57,8 +65,10 @@ impl Listed {
 
 pub(super) async fn list(identity: &Identity, format: Format) -> Outcome {
     let locked = identity.lockout.locked_accounts().await?;
-    let mut listed = Vec::new();
-    for account in identity.accounts.all().await? {
+    let locked: HashSet<Uuid> = locked.into_iter().collect();
+    let mut listing = Listing::new(format, Listed::HEADING);
+    let mut accounts = identity.accounts.all();
+    while let Some(account) = accounts.try_next().await? {
         let state = if account.disabled {
             "disabled"
         } else if account.has_ended(identity.now()) {
@@ -68,14 +78,7 @@ pub(super) async fn list(identity: &Identity, format: Format) -> Outcome {
         } else {
             "active"
         };
-        listed.push(Listed::new(account, state));
+        listing.push(Listed::new(account, state))?;
     }
-    if format.json {
-        return print_json(&listed);
-    }
-    let heading = ["USERNAME", "EMAIL", "ROLE", "STATE", "LAST SIGN-IN"];
-    let mut rows = vec![heading.map(String::from)];
-    rows.extend(listed.into_iter().map(Listed::into_row));
-    print_table(&rows);
-    Ok(())
+    listing.finish()
 }

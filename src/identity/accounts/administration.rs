@@ -3,6 +3,7 @@
 use std::iter::zip;
 use std::sync::Arc;
 
+use futures_util::stream::{self, LocalBoxStream, StreamExt, TryStreamExt};
 use uuid::Uuid;
 
 use super::passwords::Passwords;
@@ -158,9 +159,20 @@ impl Accounts {
         })
     }
 
-    pub async fn all(&self) -> Result<Vec<Account>> {
+    /// In order of name. They are read in batches, and no connection is held in between.
+    pub fn all(&self) -> LocalBoxStream<'_, Result<Account>> {
+        stream::try_unfold(String::new(), |after| self.batch_after(after))
+            .map_ok(|batch| stream::iter(batch).map(Ok::<_, Error>))
+            .try_flatten()
+            .boxed_local()
+    }
+
+    /// The next accounts and the key of the last of them, unless none is left.
+    async fn batch_after(&self, key: String) -> Result<Option<(Vec<Account>, String)>> {
         let mut conn = self.store.read().await?;
-        Ok(conn.all_accounts().await?)
+        let batch = conn.accounts_after(&key).await?;
+        let (mut keys, accounts): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+        Ok(keys.pop().map(|last| (accounts, last)))
     }
 
     pub async fn has_active_super_admin(&self) -> Result<bool> {

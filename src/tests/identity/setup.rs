@@ -1,5 +1,7 @@
 //! Making the first admin, and who may do so.
 
+use futures_util::StreamExt;
+
 use crate::tests::prelude::*;
 
 const SETUP: &str = "/_doorward/setup";
@@ -71,7 +73,7 @@ async fn twenty_setups_at_once_make_one_admin(engine: Engine) {
         join_all((0..20).map(|n| set_up(&rig.client(), &format!("admin{n}")).into_future())).await;
     assert_eq!(Reply::count(&replies, 303), 1);
     assert_eq!(Reply::count(&replies, 403), 19);
-    assert_eq!(rig.identity().accounts.all().await.unwrap().len(), 1);
+    assert_eq!(rig.identity().accounts.all().count().await, 1);
 }
 
 async fn setup_stays_closed_when_the_admin_is_removed(engine: Engine) {
@@ -109,7 +111,7 @@ async fn the_initial_admin_is_made_once(engine: Engine) {
         .unwrap();
     rig.stop().await;
     rig.start().await;
-    assert!(rig.identity().accounts.all().await.unwrap().is_empty());
+    assert_eq!(rig.identity().accounts.all().count().await, 0);
 }
 
 #[tokio::test]
