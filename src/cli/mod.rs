@@ -102,7 +102,7 @@ enum Command {
     /// Write the whole store to a file, also beside a running server
     Backup { file: PathBuf },
     /// Read a backup into an empty store, on either engine
-    Restore { file: PathBuf },
+    Restore(store::RestoreOptions),
     /// Replace the secret key
     RotateKey {
         /// The new key, if secret_key comes from the settings
@@ -202,7 +202,7 @@ impl Command {
             Self::Explain(options) => explain::run(options, config).await,
             Self::Snippet(options) => snippet::run(&options, &config).await,
             Self::Backup { file } => store::back_up(&config, &file).await,
-            Self::Restore { file } => store::restore(&config, &file).await,
+            Self::Restore(options) => store::restore(&config, options).await,
             Self::RotateKey { new_key_file } => {
                 store::rotate_key(&config, new_key_file.as_deref()).await
             }

@@ -1,14 +1,26 @@
 //! `doorward backup`, `restore`, `rotate-key` and `rotate-signing-key`, and how the other commands
 //! open the store.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use clap::Args;
 
 use super::console::{Failure, Outcome, say, with_progress};
 use crate::config::Config;
-use crate::identity::{Identity, backup};
+use crate::identity::Identity;
+use crate::identity::backup::{self, Credentials};
 use crate::model::SystemClock;
 use crate::store::Store;
+
+#[derive(Args)]
+pub(super) struct RestoreOptions {
+    file: PathBuf,
+    /// End all sessions, grants, API keys and links, since those that were revoked after the
+    /// backup would work again
+    #[arg(long)]
+    revoke_all: bool,
+}
 
 pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
     require_store(config)?;
@@ -27,18 +39,34 @@ pub(super) async fn back_up(config: &Config, file: &Path) -> Outcome {
     Ok(())
 }
 
-pub(super) async fn restore(config: &Config, file: &Path) -> Outcome {
-    let restored = with_progress(|| "Restoring".into(), backup::restore(config, file)).await;
+pub(super) async fn restore(config: &Config, options: RestoreOptions) -> Outcome {
+    let credentials = if options.revoke_all {
+        Credentials::RevokeAll
+    } else {
+        Credentials::Keep
+    };
+    let restoring = backup::restore(config, &options.file, credentials);
+    let restored = with_progress(|| "Restoring".into(), restoring).await;
     let rows = restored.map_err(|why| {
         Failure(format!(
             "cannot restore {}: {why}. Nothing was restored",
-            file.display()
+            options.file.display()
         ))
     })?;
-    say(format!(
-        "Restored {rows} rows. Sessions, keys and passwords are as they were when the \
-         backup was made."
-    ));
+    say(format!("Restored {rows} rows."));
+    say(match credentials {
+        Credentials::Keep => {
+            "Sessions, grants, API keys and links that were revoked since the backup work again. \
+             To end them all, restore into an empty store with --revoke-all."
+        }
+        Credentials::RevokeAll => {
+            "All sessions, grants, API keys and links are revoked. Everyone must sign in again."
+        }
+    });
+    say(
+        "Passwords, second factors, roles and clients' secrets are as they were in the backup, \
+         and accounts that were disabled or deleted since are back. Repeat those changes.",
+    );
     Ok(())
 }
 

@@ -7,7 +7,16 @@ use std::path::Path;
 
 use super::secrets::key_file;
 use crate::config::Config;
+use crate::model::{AuditEntry, Clock, Source, SystemClock};
 use crate::store::{FORMAT, Store, archive};
+
+/// What a restore does with the backup's sessions, grants, keys and links. Some may have been
+/// revoked since the backup was made.
+#[derive(Clone, Copy)]
+pub(crate) enum Credentials {
+    Keep,
+    RevokeAll,
+}
 
 /// Returns the number of rows. The file appears whole or not at all, and replaces nothing but an
 /// older backup.
@@ -38,7 +47,11 @@ pub(crate) async fn back_up(config: &Config, path: &Path) -> io::Result<u64> {
 }
 
 /// Restores into a store without accounts, in one transaction. Returns the number of rows.
-pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
+pub(crate) async fn restore(
+    config: &Config,
+    path: &Path,
+    credentials: Credentials,
+) -> io::Result<u64> {
     if !path.metadata()?.is_file() {
         return Err(io::Error::other(
             "it is read twice, so it must be a file, not a pipe",
@@ -66,7 +79,13 @@ pub(crate) async fn restore(config: &Config, path: &Path) -> io::Result<u64> {
     }
     let (reader, _) = archive::Reader::new(open_buffered(path)?)?;
     let rows = tx.restore(reader).await?;
-    tx.commit().await?;
+    if let Credentials::RevokeAll = credentials {
+        tx.revoke_all_credentials().await?;
+        let action = "all_credentials_revoked";
+        let event = AuditEntry::new(SystemClock.now(), action, None, &Source::default());
+        tx.audit(event.detail("restore")).await?;
+    }
+    tx.commit_without_waiting().await?;
     store
         .migrate(config, FORMAT)
         .await

@@ -205,6 +205,19 @@ def test_its_data_opens_whole(release, form, engine, tmp_path, own, request):
         upgraded.the_directory_gets_its_secret()
 
 
+def test_its_backup_is_restored_with_every_credential_revoked(release, tmp_path):
+    with tarfile.open(release / "data.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    for file in tmp_path.glob("doorward-data/doorward.db*"):
+        file.unlink()
+    (tmp_path / "backup").write_bytes(unpacked(release, "backup"))
+    assert "are revoked" in command(tmp_path, "restore", "backup", "--revoke-all").stdout
+    command(tmp_path, "backup", "after")
+    after = tables((tmp_path / "after").read_bytes())
+    for table in ("sessions", "api_keys"):
+        assert {row["revoked"] for row in after[table]} == {True}
+
+
 def test_nothing_is_gone_from_its_api(release, serve):
     today = http().get(f"{serve().url}/_doorward/openapi.json").json()
     assert list(surface.gone_from_api(json.loads(unpacked(release, "openapi.json")), today)) == []

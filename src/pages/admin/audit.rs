@@ -74,6 +74,7 @@ const ACTIONS: &[&str] = &[
     "public_url_chosen",
     "public_url_reset",
     "secret_key_rotated",
+    "all_credentials_revoked",
     "signing_key_created",
     "signing_keys_replaced",
     "session_life_changed",

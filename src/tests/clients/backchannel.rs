@@ -14,6 +14,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 
+use crate::identity::backup::{self, Credentials};
 use crate::tests::prelude::*;
 use crate::tests::support::openid::{ISSUER, OpenId};
 use crate::tests::support::relying_party::verify;
@@ -23,6 +24,7 @@ on_both_engines!(
     what_a_command_does_to_an_account_is_told,
     a_failed_delivery_is_repeated_after_a_restart,
     one_of_two_nodes_sends_each_notice,
+    a_restore_that_revokes_all_ends_the_grants_and_tells_their_clients,
 );
 
 /// A client's back-channel address.
@@ -252,4 +254,18 @@ async fn a_suspension_is_told_once() {
         tx.commit().await.unwrap();
         assert_eq!(receiver.take(&op).await.len(), expected);
     }
+}
+
+async fn a_restore_that_revokes_all_ends_the_grants_and_tells_their_clients(engine: Engine) {
+    let (mut op, receiver) = start(engine).await;
+    let browser = op.browser("alice").await;
+    let offline = [("scope", "openid offline_access")];
+    let tokens = op.wiki().sign_in(&browser, &offline).await;
+    let file = op.rig.folder.path().join("backup");
+    backup::back_up(&op.rig.config(), &file).await.unwrap();
+
+    op.rig.restore_with(&file, Credentials::RevokeAll).await;
+    assert_eq!(receiver.take(&op).await.len(), 1);
+    op.wiki().userinfo(&tokens).await.expect(401);
+    op.wiki().refresh(&tokens).await.expect(400);
 }

@@ -411,7 +411,9 @@ async fn a_restore_takes_back_what_was_written_since_the_backup() {
 
     rig.stop().await;
     std::fs::remove_file(rig.config().data_dir.join("doorward.db")).unwrap();
-    backup::restore(&rig.config(), &file).await.unwrap();
+    backup::restore(&rig.config(), &file, backup::Credentials::Keep)
+        .await
+        .unwrap();
     rig.start().await;
     eventually(async || mesh.user("bob").await == Some((SPECTATOR, false))).await;
 }

@@ -188,6 +188,10 @@ impl Rig {
     /// Loses the database, keeps the secret key, and starts again from that backup, on another
     /// port.
     pub async fn restore(&mut self, file: &Path) {
+        self.restore_with(file, backup::Credentials::Keep).await;
+    }
+
+    pub async fn restore_with(&mut self, file: &Path, credentials: backup::Credentials) {
         self.stop().await;
         let key_path = self.config().key_path();
         for entry in std::fs::read_dir(self.folder.path().join("data")).unwrap() {
@@ -201,7 +205,9 @@ impl Rig {
             self.database_url = Some(url);
             self.write_settings();
         }
-        backup::restore(&self.config(), file).await.unwrap();
+        backup::restore(&self.config(), file, credentials)
+            .await
+            .unwrap();
         self.start().await;
     }
 

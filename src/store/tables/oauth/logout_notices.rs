@@ -117,6 +117,21 @@ impl Tx<'_> {
         self.queue_logouts(&grants).await
     }
 
+    /// Before every session ends.
+    pub(in crate::store::tables) async fn queue_all_logouts(&mut self) -> Result<()> {
+        let sql = "SELECT * FROM sessions WHERE id > $1 AND client_id IS NOT NULL AND NOT revoked
+                   ORDER BY id LIMIT 1000";
+        let mut after = Uuid::nil();
+        loop {
+            let grants = self.all(sql, values![after], session).await?;
+            let Some(last) = grants.last() else {
+                return Ok(());
+            };
+            after = last.id;
+            self.queue_logouts(&grants).await?;
+        }
+    }
+
     /// Only a server knows the clients of its config file, so the sender drops the notices of
     /// those that want none.
     async fn queue_logouts(&mut self, grants: &[Session]) -> Result<()> {
