@@ -24,7 +24,10 @@ import pytest
 import requests
 from harness import BINARY, NO_LIMIT, PASSWORD, command, eventually, free_port, http, totp
 
+KILL_CYCLES = int(os.environ.get("KILL_CYCLES", 20))
 
+
+@pytest.mark.timeout(300 + 2 * KILL_CYCLES)
 @pytest.mark.parametrize("engine", ["sqlite", "postgres"])
 def test_kill_9_loses_no_write_and_revives_no_key(serve, engine, request):
     """KILL_CYCLES sets how often. A write whose answer was lost may go either way, and is not judged."""
@@ -47,12 +50,20 @@ def test_kill_9_loses_no_write_and_revives_no_key(serve, engine, request):
     def status(key):
         return http().get(f"{api.base}/api-keys/", headers={"X-API-Key": key["key"]}).status_code
 
-    cycles = int(os.environ.get("KILL_CYCLES", 20))
-    for _ in range(cycles):
+    def wait_for_a_revocation():
+        before = len(dead)
+        eventually(lambda: len(dead) > before)
+
+    for cycle in range(KILL_CYCLES):
         with ThreadPoolExecutor() as pool:
             writers = [pool.submit(churn_keys), pool.submit(add_organizations)]
-            time.sleep(rng.uniform(0.02, 0.25))
-            server.process.kill()
+            try:
+                # On a slow machine, every kill might otherwise come before the first answer.
+                if cycle % 2:
+                    wait_for_a_revocation()
+                time.sleep(rng.uniform(0.02, 0.25))
+            finally:
+                server.process.kill()
         assert all(isinstance(writer.exception(), requests.RequestException) for writer in writers)
         server.process.wait()
         server.start()
@@ -62,7 +73,7 @@ def test_kill_9_loses_no_write_and_revives_no_key(serve, engine, request):
             api(f"DELETE /api-keys/{unanswered}")
     assert {status(key) for key in dead} == {401} and all(api(f"GET /organizations/{id}") for id in organizations)
     print(
-        f"{engine}: {cycles} kills, {len(organizations) + len(live) + 2 * len(dead)} acknowledged writes, {len(dead)} revoked keys"
+        f"{engine}: {KILL_CYCLES} kills, {len(organizations) + len(live) + 2 * len(dead)} acknowledged writes, {len(dead)} revoked keys"
     )
 
 

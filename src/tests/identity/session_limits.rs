@@ -7,6 +7,7 @@ use crate::tests::prelude::*;
 on_both_engines!(
     lower_limits_hold_for_sessions_that_exist,
     higher_limits_bring_back_no_session,
+    a_start_goes_through_the_sessions_only_if_their_lifetime_has_changed,
 );
 
 fn settings(sessions: &str) -> String {
@@ -86,6 +87,22 @@ async fn higher_limits_bring_back_no_session(engine: Engine) {
     assert_eq!(status(&rig, &used).await, 200);
     rig.advance(DAY);
     assert_eq!(status(&rig, &used).await, 401);
+}
+
+/// A session that outlasts the limit shows whether a start has looked at it.
+async fn a_start_goes_through_the_sessions_only_if_their_lifetime_has_changed(engine: Engine) {
+    let mut rig = Rig::with(engine, &settings("days = 2")).await;
+    let browser = rig.browser("alice").await;
+    let store = rig.store().await;
+    store
+        .run("UPDATE sessions SET expires_at = expires_at * 2")
+        .await;
+    rig.advance(DAY * 4);
+
+    restart(&mut rig, "days = 2").await;
+    assert_eq!(status(&rig, &browser).await, 200);
+    restart(&mut rig, "days = 3").await;
+    assert_eq!(status(&rig, &browser).await, 401);
 }
 
 #[test]
