@@ -7,6 +7,7 @@ pub(crate) mod ldap;
 pub(crate) mod logout;
 pub(crate) mod mail;
 pub(crate) mod providers;
+pub(crate) mod small_writes;
 mod smtp;
 pub(crate) mod tls;
 mod tunnel;

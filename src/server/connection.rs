@@ -29,6 +29,7 @@ use super::raw_targets::EscapingStream;
 use super::site::Site;
 use super::tls::Tls;
 use super::unread_body::DrainOnDrop;
+use crate::outside::small_writes::SmallWrites;
 use crate::web::peer::Peer;
 
 /// How long a client gets to take a refusal, and then to close its side.
@@ -55,7 +56,7 @@ pub(super) async fn serve(
     } else {
         // Not bound to a name first, which would keep the future in this one's state twice.
         hang_up
-            .run_until_cancelled(serve_http1(stream, peer, site, stop))
+            .run_until_cancelled(serve_http1(SmallWrites(stream), peer, site, stop))
             .await;
     }
 }
@@ -71,7 +72,7 @@ async fn serve_tls(
     if site.takes_plain_metrics(&peer) {
         let start = timeout(time_limit, is_plain_http(&stream));
         match stop.run_until_cancelled(start).await {
-            Some(Ok(true)) => return serve_http1(stream, peer, site, stop).await,
+            Some(Ok(true)) => return serve_http1(SmallWrites(stream), peer, site, stop).await,
             Some(Ok(false)) => {}
             _ => return,
         }

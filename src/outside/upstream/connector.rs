@@ -18,6 +18,7 @@ use super::Protocol;
 use super::connection::{Connection, Stream};
 use crate::config::{Transport, UpstreamAddress};
 use crate::model::Origin;
+use crate::outside::small_writes::SmallWrites;
 use crate::outside::tls;
 
 const TCP_TIME_LIMIT: Duration = Duration::from_secs(5);
@@ -77,7 +78,7 @@ impl Connector {
         let stream = stream.into_inner();
         match &self.tls {
             Some(tls) => tls.open(stream, protocol).await,
-            None => start_http(Box::new(stream), protocol).await,
+            None => start_http(Box::new(SmallWrites(stream)), protocol).await,
         }
     }
 }
