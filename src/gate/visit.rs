@@ -7,11 +7,12 @@ use std::sync::Arc;
 use http::header::USER_AGENT;
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, Method, Version};
+use http::{HeaderMap, HeaderName, Method, Version};
 
 use super::{App, Apps, Gate};
 use crate::config::Config;
 use crate::model::{Host, Origin, Source};
+use crate::web::forwarding::{FORWARDED_HOST, FORWARDED_PROTO};
 use crate::web::headers::entries;
 use crate::web::peer::Peer;
 use crate::web::request::{asks_to_upgrade, host, only_reads};
@@ -218,7 +219,7 @@ fn resolve_app(
     peer: &Peer,
     apps: &Apps,
 ) -> Result<(Arc<App>, Origin), Unroutable> {
-    let https = match forwarded(request, peer, "x-forwarded-proto") {
+    let https = match forwarded(request, peer, &FORWARDED_PROTO) {
         Some(scheme) => forwarding::is_secure_scheme(scheme),
         None => peer.tls,
     };
@@ -229,7 +230,7 @@ fn resolve_app(
     // A proxy that passes the real Host on often leaves the client's X-Forwarded-Host alone, so
     // Host comes first.
     if app.is_none_or(|app| app.config.host.is_none())
-        && let Some(forwarded_host) = forwarded(request, peer, "x-forwarded-host")
+        && let Some(forwarded_host) = forwarded(request, peer, &FORWARDED_HOST)
     {
         let forwarded_host = forwarded_host.parse().map_err(|_| Unroutable::Malformed)?;
         origin = outside_origin(forwarded_host, https, apps);
@@ -250,7 +251,7 @@ fn find_app<'a>(apps: &'a Apps, peer: &Peer, origin: &Origin) -> Option<&'a Arc<
 }
 
 /// The last entry of a forwarding header, which counts only if a trusted proxy sent it.
-fn forwarded<'a>(request: &'a Parts, peer: &Peer, name: &'static str) -> Option<&'a str> {
+fn forwarded<'a>(request: &'a Parts, peer: &Peer, name: &HeaderName) -> Option<&'a str> {
     if !peer.trusted {
         return None;
     }

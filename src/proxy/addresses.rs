@@ -11,12 +11,11 @@ use crate::web::headers::put;
 /// Where WebDAV moves or copies to.
 const DESTINATION: HeaderName = HeaderName::from_static("destination");
 
-/// Sets `Host`. An app that is sent its own compares other headers with it, so those follow, but
-/// only where they name the app itself. Another origin stays another.
+/// Without `preserve_host`, sends the app its own `Host`. The app compares other headers with that,
+/// so those follow, but only where they name the app itself. Another origin stays another.
 pub(super) fn to_app(headers: &mut HeaderMap, visit: &Visit, inside: &Origin) {
     let config = &visit.app.config;
     if config.preserve_host {
-        put(headers, HOST, &visit.origin.host.to_string());
         return;
     }
     put(headers, HOST, &inside.host.to_string());

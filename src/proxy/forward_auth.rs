@@ -19,7 +19,8 @@ use crate::config::MappedHeaders;
 use crate::gate::{API_KEY, Gate, Pass, Visit};
 use crate::identity::Error;
 use crate::model::{Origin, named_enum};
-use crate::web::headers::put;
+use crate::web::forwarding::{FORWARDED_HOST, FORWARDED_PROTO};
+use crate::web::headers::{has, put};
 use crate::web::peer::Peer;
 use crate::web::{browser, forwarding, request};
 
@@ -44,6 +45,10 @@ pub(crate) const UPGRADES: &str = "x-doorward-upgrade";
 /// names.
 pub(crate) const DISGUISED: &str = "x-doorward-disguised";
 
+static ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
+static ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
+static FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
+static FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 const ENVOY_HEADERS_TO_REMOVE: HeaderName =
     HeaderName::from_static("x-envoy-auth-headers-to-remove");
 
@@ -76,7 +81,7 @@ pub(crate) enum BadSubrequest {
     #[error("The verify routes are for the proxy, not for its clients.")]
     FromClient,
     #[error("The proxy must send one valid {0}. `doorward snippet` prints a config that does.")]
-    Missing(&'static str),
+    Missing(String),
     #[error("No app is set up for {0}.")]
     UnknownHost(Origin),
     #[error(
@@ -97,7 +102,7 @@ pub(crate) fn original_request(
     if !peer.trusted {
         return Err(BadSubrequest::Untrusted(peer.address));
     }
-    if headers.contains_key(PASSED_ON) {
+    if has(headers, PASSED_ON) {
         return Err(BadSubrequest::FromClient);
     }
     let RequestLine {
@@ -121,12 +126,12 @@ pub(crate) fn original_request(
     let Some(app) = app else {
         return Err(BadSubrequest::UnknownHost(origin));
     };
-    let target = target.ok_or(BadSubrequest::Missing("path"))?;
+    let target = target.ok_or_else(|| BadSubrequest::Missing("path".into()))?;
 
     let address = forwarding::client_address(peer.address, headers, &gate.config.trusted_proxies);
     let is_socket = browser::is_websocket(headers)
         || request::asks_to_upgrade(headers)
-        || headers.contains_key(UPGRADES);
+        || has(headers, UPGRADES);
     let visit = Visit {
         app: app.clone(),
         origin,
@@ -319,11 +324,10 @@ impl<'a> RequestLine<'a> {
     }
 
     fn from_original_url(headers: &'a HeaderMap) -> Result<Self, BadSubrequest> {
-        let url = single_text(headers, "x-original-url")?;
-        let (origin, target) =
-            Origin::split(url).ok_or(BadSubrequest::Missing("x-original-url"))?;
+        let url = single_text(headers, &ORIGINAL_URL)?;
+        let (origin, target) = Origin::split(url).ok_or_else(|| missing(&ORIGINAL_URL))?;
         Ok(Self {
-            method: method_in(headers, "x-original-method")?,
+            method: method_in(headers, &ORIGINAL_METHOD)?,
             origin,
             target: target.as_bytes(),
         })
@@ -331,9 +335,9 @@ impl<'a> RequestLine<'a> {
 
     fn from_forwarded_headers(headers: &'a HeaderMap) -> Result<Self, BadSubrequest> {
         Ok(Self {
-            method: method_in(headers, "x-forwarded-method")?,
-            origin: origin_in(headers, "x-forwarded-host")?,
-            target: single_value(headers, "x-forwarded-uri")?,
+            method: method_in(headers, &FORWARDED_METHOD)?,
+            origin: origin_in(headers, &FORWARDED_HOST)?,
+            target: single_value(headers, &FORWARDED_URI)?,
         })
     }
 
@@ -347,36 +351,38 @@ impl<'a> RequestLine<'a> {
         let target = whole.get(route_length..).unwrap_or_default();
         Ok(Self {
             method: request.method.clone(),
-            origin: origin_in(&request.headers, "host")?,
+            origin: origin_in(&request.headers, &HOST)?,
             target: target.as_bytes(),
         })
     }
 }
 
-fn method_in(headers: &HeaderMap, name: &'static str) -> Result<Method, BadSubrequest> {
+fn method_in(headers: &HeaderMap, name: &HeaderName) -> Result<Method, BadSubrequest> {
     let value = single_value(headers, name)?;
-    Method::from_bytes(value).map_err(|_| BadSubrequest::Missing(name))
+    Method::from_bytes(value).map_err(|_| missing(name))
 }
 
-fn origin_in(headers: &HeaderMap, host_header: &'static str) -> Result<Origin, BadSubrequest> {
-    let scheme = single_text(headers, "x-forwarded-proto")?;
+fn origin_in(headers: &HeaderMap, host_header: &HeaderName) -> Result<Origin, BadSubrequest> {
+    let scheme = single_text(headers, &FORWARDED_PROTO)?;
     let host = single_text(headers, host_header)?;
-    let host = host
-        .parse()
-        .map_err(|_| BadSubrequest::Missing(host_header))?;
+    let host = host.parse().map_err(|_| missing(host_header))?;
     Ok(Origin::new(forwarding::is_secure_scheme(scheme), host))
 }
 
-fn single_text<'a>(headers: &'a HeaderMap, name: &'static str) -> Result<&'a str, BadSubrequest> {
+fn single_text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<&'a str, BadSubrequest> {
     let value = single_value(headers, name)?;
-    str::from_utf8(value).map_err(|_| BadSubrequest::Missing(name))
+    str::from_utf8(value).map_err(|_| missing(name))
 }
 
 /// A repeated header is refused, since one of its values may be the client's.
-fn single_value<'a>(headers: &'a HeaderMap, name: &'static str) -> Result<&'a [u8], BadSubrequest> {
+fn single_value<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<&'a [u8], BadSubrequest> {
     let mut values = headers.get_all(name).iter();
     match (values.next(), values.next()) {
         (Some(value), None) => Ok(value.as_bytes()),
-        _ => Err(BadSubrequest::Missing(name)),
+        _ => Err(missing(name)),
     }
+}
+
+fn missing(name: &HeaderName) -> BadSubrequest {
+    BadSubrequest::Missing(name.to_string())
 }

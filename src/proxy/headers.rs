@@ -1,20 +1,19 @@
 //! Which headers cross the proxy in each direction, and the ones that tell an app who is calling.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, COOKIE, REFERRER_POLICY};
+use http::header::{AUTHORIZATION, COOKIE, HOST, REFERRER_POLICY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::withheld::is_withheld;
 use super::{cookies, identity_headers};
 use crate::gate::{API_KEY, Gate, Holder, Pass, Visit};
 use crate::model::{Caller, GUEST_DISPLAY_NAME, GUEST_ROLE, GuestLink};
-use crate::web::headers::{drop_hop_by_hop, drop_where, put};
+use crate::web::forwarding::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
+use crate::web::headers::{drop_hop_by_hop, drop_where};
 
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 
 /// The headers in which Doorward names the caller to an app.
@@ -33,12 +32,29 @@ pub(super) fn to_app(headers: &mut HeaderMap, gate: &Gate, visit: &Visit, pass: 
     // First, so that `Connection` can only name the client's own headers, never ours.
     drop_hop_by_hop(headers);
     drop_where(headers, is_reserved);
-    let address = visit.address.to_string();
-    put(headers, FORWARDED_FOR, &address);
-    put(headers, REAL_IP, &address);
-    put(headers, FORWARDED_PROTO, visit.origin.scheme());
-    put(headers, FORWARDED_HOST, &visit.origin.host.to_string());
+    let address = client_address(visit);
+    let scheme = HeaderValue::from_static(visit.origin.scheme());
+    let host = value_of(&visit.origin.host);
+    headers.insert(&FORWARDED_FOR, address.clone());
+    headers.insert(REAL_IP, address);
+    headers.insert(&FORWARDED_PROTO, scheme);
+    headers.insert(&FORWARDED_HOST, host.clone());
+    headers.insert(HOST, host);
     replace_credentials(headers, gate, visit, pass);
+}
+
+fn client_address(visit: &Visit) -> HeaderValue {
+    let build = || value_of(&visit.address);
+    if visit.address == visit.peer.address {
+        visit.peer.address_value.get_or_init(build).clone()
+    } else {
+        build()
+    }
+}
+
+/// For a host or an address, which holds no character that a header cannot.
+fn value_of(name: &impl Display) -> HeaderValue {
+    HeaderValue::try_from(name.to_string()).unwrap_or(HeaderValue::from_static(""))
 }
 
 /// Replaces the caller's credentials with their identity.
@@ -161,7 +177,7 @@ fn comma_separated(items: &[String]) -> String {
 /// Whether a client's header of this name, in any spelling, must not reach the app.
 pub(super) fn is_reserved(name: &str) -> bool {
     let name = identity_headers::with_hyphens(name);
-    identity_headers::contains(&name)
+    identity_headers::is_listed(&name)
         || name.starts_with("x-doorward-")
         || name.starts_with("x-forwarded-")
         || matches!(

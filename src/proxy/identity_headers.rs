@@ -133,8 +133,16 @@ const NAMES: &[&str] = &[
 
 /// Whether a name in lower case is an identity header, in any spelling.
 pub(crate) fn contains(name: &str) -> bool {
-    let name = with_hyphens(name);
-    prefixes().any(|prefix| name.starts_with(prefix)) || NAMES.contains(&&*name)
+    is_listed(&with_hyphens(name))
+}
+
+/// The same for a name that is spelt with hyphens. Every header of every request is tried here, and
+/// its first two letters rule out nearly all entries.
+pub(super) fn is_listed(name: &str) -> bool {
+    let start = name.as_bytes().first_chunk::<2>();
+    let starts_alike = |listed: &&str| listed.as_bytes().first_chunk() == start;
+    let mut families = prefixes().filter(starts_alike);
+    families.any(|prefix| name.starts_with(prefix)) || NAMES.contains(&name)
 }
 
 /// CGI, WSGI and PHP read `Remote_User` and `Remote.User` as `Remote-User`.

@@ -30,7 +30,7 @@ pub(super) struct Trailers {
 
 impl Trailers {
     pub fn of_request(request: &Parts, body: &Body) -> Self {
-        let mut codings = entries(&request.headers, "te");
+        let mut codings = entries(&request.headers, TE);
         Self {
             are_accepted: codings.any(|coding| coding.eq_ignore_ascii_case("trailers")),
             ..Self::of(&request.headers, request.version, body)

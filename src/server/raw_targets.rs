@@ -16,7 +16,7 @@ use http::{Method, Request};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::web::target::{escape_in_path, escape_in_query};
+use crate::web::target::{escape_in_path, escape_in_query, has_escape};
 
 pub(super) struct EscapingStream<S> {
     stream: S,
@@ -105,7 +105,8 @@ impl Scanner {
             (Self::Method, b' ') => (Self::Path, 1),
             (Self::Path, b'?') => (Self::Query, 1),
             (Self::Path | Self::Query, b' ') => (Self::InLine, 1),
-            (Self::Method | Self::Path | Self::Query, _) | (Self::LineStart, b'\r') => (*self, 1),
+            (Self::Method | Self::Path | Self::Query, _) => (*self, 1 + plain_bytes(&rest[1..])),
+            (Self::LineStart, b'\r') => (*self, 1),
             (Self::LineStart, b'\n') => (Self::AfterHead(0), 1),
             (Self::LineStart | Self::InLine, _) => match memchr::memchr(b'\n', rest) {
                 Some(end) => (Self::LineStart, end + 1),
@@ -122,6 +123,12 @@ impl Scanner {
         *self = next;
         length
     }
+}
+
+/// How many bytes of a request line come before the next that ends a part or may need an escape.
+fn plain_bytes(line: &[u8]) -> usize {
+    let is_special = |&byte: &u8| matches!(byte, b' ' | b'?') || has_escape(byte);
+    line.iter().position(is_special).unwrap_or(line.len())
 }
 
 impl<S> EscapingStream<S> {

@@ -22,6 +22,27 @@ pub(crate) fn basic_credentials(authorization: &HeaderValue) -> Option<(String, 
 }
 
 fn after_scheme<'a>(authorization: &'a HeaderValue, wanted: &str) -> Option<&'a str> {
-    let (scheme, rest) = authorization.to_str().ok()?.split_once([' ', '\t'])?;
-    scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
+    let scheme = authorization.as_bytes().get(..wanted.len())?;
+    if !scheme.eq_ignore_ascii_case(wanted.as_bytes()) {
+        return None;
+    }
+    let text = authorization.to_str().ok()?;
+    let rest = text[wanted.len()..].strip_prefix([' ', '\t'])?;
+    Some(rest.trim())
+}
+
+#[test]
+fn a_scheme_is_a_whole_word_in_any_case() {
+    for (header, token) in [
+        ("bEARER \t a b ", Some("a b")),
+        ("Bearer\ta", Some("a")),
+        ("Bearer ", Some("")),
+        ("Bearer", None),
+        ("Bearers a", None),
+        ("Bear a", None),
+        ("Bearer ü", None),
+    ] {
+        let value = HeaderValue::from_bytes(header.as_bytes()).unwrap();
+        assert_eq!(bearer(&value), token, "{header:?}");
+    }
 }

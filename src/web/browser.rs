@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 
 use http::header::{ACCEPT, ORIGIN, REFERER, SEC_WEBSOCKET_KEY, UPGRADE, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::headers::entries;
 use crate::model::Origin;
+
+static FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
 
 /// Programs that answer a password challenge by themselves, though their `User-Agent` starts as a
 /// browser's does.
@@ -49,13 +51,14 @@ pub(crate) fn is_navigation(headers: &HeaderMap) -> bool {
             .iter()
             .any(|value| value.to_str().is_ok_and(|text| text.contains("text/html")))
     };
-    !is_websocket(headers)
+    let wants_page = headers
+        .get(&FETCH_MODE)
+        .map_or_else(wants_html, |mode| mode == "navigate");
+    wants_page
+        && !is_websocket(headers)
         && !is_marked_as_script(headers)
         // Java asks for HTML unless its program says otherwise.
         && !user_agent(headers).starts_with("Java/")
-        && headers
-            .get("sec-fetch-mode")
-            .map_or_else(wants_html, |mode| mode == "navigate")
 }
 
 /// Scripts put `XMLHttpRequest` or the like in this header. Android's WebView puts the app's

@@ -2,12 +2,16 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
 use super::headers::entries;
 
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+// Each request is searched for these. A name that is given as text would be parsed each time.
+pub(crate) static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// Stands for a client whose address a proxy garbled. With the proxy's own address, the client
 /// would be trusted like the proxy.
@@ -16,7 +20,7 @@ const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 /// The nearest hop that is not a trusted proxy. Whatever stands further left, the client may have
 /// written.
 pub(crate) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
-    let mut hops = entries(headers, FORWARDED_FOR);
+    let mut hops = entries(headers, &FORWARDED_FOR);
     let mut client = peer;
     while trusted.iter().any(|network| network.contains(&client)) {
         let Some(hop) = hops.next() else { break };
@@ -39,8 +43,8 @@ pub(crate) fn claims_https(headers: &HeaderMap) -> bool {
             name.eq_ignore_ascii_case("proto") && is_secure_scheme(scheme.trim_matches('"'))
         })
     };
-    let mut pairs = entries(headers, "forwarded").flat_map(|hop| hop.split(';'));
-    entries(headers, "x-forwarded-proto").any(is_secure_scheme) || pairs.any(names_https)
+    let mut pairs = entries(headers, FORWARDED).flat_map(|hop| hop.split(';'));
+    entries(headers, &FORWARDED_PROTO).any(is_secure_scheme) || pairs.any(names_https)
 }
 
 /// Whether the header shows that the request passed through a proxy or a tunnel.

@@ -1,7 +1,9 @@
 //! What is known of a connection before any request on it is read.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::OnceLock;
 
+use http::HeaderValue;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
@@ -9,6 +11,8 @@ use crate::config::Config;
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub address: IpAddr,
+    /// The same as the value of a header, made for the first request that is forwarded.
+    pub address_value: OnceLock<HeaderValue>,
     /// Where it connected to.
     pub listener: SocketAddr,
     /// Whether it is one of `trusted_proxies`.
@@ -30,6 +34,7 @@ impl Peer {
             .any(|network| network.contains(&address));
         Self {
             address,
+            address_value: OnceLock::new(),
             listener,
             trusted,
             tls: false,

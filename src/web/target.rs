@@ -21,8 +21,16 @@ pub(crate) fn escape_in_query(byte: u8) -> Option<&'static [u8]> {
     }
 }
 
+/// Whether a byte has an escape in a path or in a query.
+pub(crate) fn has_escape(byte: u8) -> bool {
+    escape_in_path(byte).is_some() || escape_in_query(byte).is_some()
+}
+
 /// A path and query with those characters escaped.
 pub(crate) fn escaped(target: &[u8]) -> Vec<u8> {
+    if !target.iter().copied().any(has_escape) {
+        return target.to_vec();
+    }
     let mut escaped = Vec::with_capacity(target.len());
     let mut is_query = false;
     for &byte in target {

@@ -114,7 +114,7 @@ fn canonical_name(name: &str) -> Option<String> {
         return canonical_name(&to_ascii(name)?);
     }
     let name = name.strip_suffix('.').unwrap_or(name);
-    if name.len() > 253 || !name.split('.').all(is_label) {
+    if name.len() > 253 || !name.as_bytes().split(|byte| *byte == b'.').all(is_label) {
         return None;
     }
     Some(name.to_ascii_lowercase())
@@ -129,9 +129,9 @@ fn to_ascii(name: &str) -> Option<String> {
     Some(host.to_string())
 }
 
-fn is_label(label: &str) -> bool {
+fn is_label(label: &[u8]) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-    !label.is_empty() && label.bytes().all(is_allowed)
+    !label.is_empty() && label.iter().copied().all(is_allowed)
 }
 
 /// What limits are counted by: the address itself, or its /64, which one IPv6 host commonly holds
@@ -160,12 +160,13 @@ impl Origin {
 
     /// Splits an absolute URL into its origin and the rest, which is left exactly as written.
     pub fn split(url: &str) -> Option<(Self, &str)> {
-        let (scheme, rest) = url.split_once("://")?;
+        let (scheme, rest) = url.split_once(':')?;
+        let rest = rest.strip_prefix("//")?;
         let https = scheme.eq_ignore_ascii_case("https");
         if !https && !scheme.eq_ignore_ascii_case("http") {
             return None;
         }
-        let host_end = rest.find(['/', '?', '#']).unwrap_or(rest.len());
+        let host_end = memchr::memchr3(b'/', b'?', b'#', rest.as_bytes()).unwrap_or(rest.len());
         let (host, rest) = rest.split_at(host_end);
         Some((Self::new(https, host.parse().ok()?), rest))
     }

@@ -63,11 +63,14 @@ impl Upstream {
         let protocol = self.protocol_for(exchange);
         if let Some(kept) = self.pool.take(protocol) {
             // The app may be closing this connection at this very moment.
-            let copy = copy_if_repeatable(&request);
+            let copy = copy_if_read(&request);
             request = match self.send_on(kept, request).await {
                 Ok(response) => return Ok(response),
                 Err(Failure::Unsent(unsent, _)) => *unsent,
-                Err(Failure::Unanswered(error)) => copy.ok_or(error)?,
+                Err(Failure::Unanswered(error)) => {
+                    let harmless = copy.filter(|copy| !may_override_method(copy));
+                    harmless.ok_or(error)?
+                }
                 Err(Failure::Broken(error)) => return Err(error),
             };
         }
@@ -100,10 +103,10 @@ impl Upstream {
     }
 }
 
-/// A copy of a request that does no harm if the app gets it twice.
-fn copy_if_repeatable(request: &Request<Body>) -> Option<Request<Body>> {
+/// A copy of a GET or HEAD without a body, for a second try.
+fn copy_if_read(request: &Request<Body>) -> Option<Request<Body>> {
     let only_reads = matches!(*request.method(), Method::GET | Method::HEAD);
-    if !only_reads || !request.body().is_end_stream() || may_override_method(request) {
+    if !only_reads || !request.body().is_end_stream() {
         return None;
     }
     let mut copy = Request::new(Body::empty());

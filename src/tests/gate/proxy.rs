@@ -373,3 +373,30 @@ async fn a_page_that_hides_its_origin_cannot_write_and_the_app_is_kept_from_hidi
         "/_doorward/login?next=%2F.%2F%2Fa%3Fb"
     );
 }
+
+#[tokio::test]
+async fn each_request_on_a_proxys_connection_keeps_its_own_address() {
+    let settings = "trusted_proxies = ['127.0.0.1']\nupstream = 'UPSTREAM'";
+    let rig = Rig::with(Sqlite, settings).await;
+    let alice = rig.browser("alice").await;
+    let head = format!(
+        "GET / HTTP/1.1\r\nHost: {}\r\nCookie: {}",
+        alice.address,
+        alice.cookie_line("/")
+    );
+    let headers = [
+        "X-Forwarded-For: 192.0.2.1",
+        "Accept: */*",
+        "X-Forwarded-For: 2001:db8::2",
+        "Connection: close",
+    ];
+    let requests = headers.map(|header| format!("{head}\r\n{header}\r\n\r\n"));
+    let answers = alice.raw(&requests.concat()).await;
+
+    let told: Vec<_> = answers
+        .split(r#""x-real-ip":""#)
+        .skip(1)
+        .filter_map(|rest| rest.split('"').next())
+        .collect();
+    assert_eq!(told, ["192.0.2.1", "127.0.0.1", "2001:db8::2", "127.0.0.1"]);
+}

@@ -114,7 +114,7 @@ pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let pairs = headers
         .get_all(COOKIE)
         .iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        .flat_map(|line| between_semicolons(line.as_bytes()));
     pairs
         .map(<[u8]>::trim_ascii)
         .filter(|pair| !pair.is_empty())
@@ -122,8 +122,37 @@ pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 
 /// The name and the value of a pair.
 pub(crate) fn split(pair: &[u8]) -> (&[u8], &[u8]) {
-    let mut halves = pair.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
-    let name = halves.next().unwrap_or_default();
-    let value = halves.next().unwrap_or_default();
-    (name, value)
+    let (name, value) = split_at_first(b'=', pair);
+    (name.trim_ascii(), value.trim_ascii())
+}
+
+fn between_semicolons(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        if line.is_empty() {
+            return None;
+        }
+        let (piece, rest) = split_at_first(b';', line);
+        line = rest;
+        Some(piece)
+    })
+}
+
+/// Each check reads all of a browser's cookies, so this searches many bytes at a time.
+fn split_at_first(separator: u8, text: &[u8]) -> (&[u8], &[u8]) {
+    match memchr::memchr(separator, text) {
+        Some(position) => (&text[..position], &text[position + 1..]),
+        None => (text, &[]),
+    }
+}
+
+#[test]
+fn cookies_end_at_each_semicolon_and_names_at_the_first_equals_sign() {
+    let mut headers = HeaderMap::new();
+    for line in [";; a = 1=2 ;b;", "", "=c; d="] {
+        headers.append(COOKIE, HeaderValue::from_static(line));
+    }
+    let found: Vec<_> = pairs(&headers).map(split).collect();
+    let expected = [("a", "1=2"), ("b", ""), ("", "c"), ("d", "")];
+    let expected = expected.map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+    assert_eq!(found, expected);
 }
