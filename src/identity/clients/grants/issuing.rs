@@ -170,8 +170,8 @@ impl Grants {
         self.issue(&renewal.caller, renewal.scopes, None).await
     }
 
-    /// Must keep to what [`Lock::AccountOfSession`] allows. A client's row is shared among accounts,
-    /// but its end only ever moves later, in one statement.
+    /// Must keep to what [`Lock::AccountOfSession`] allows. A client's row is shared among
+    /// accounts, but its end only ever moves later, in one statement.
     async fn renew_under(
         &self,
         lock: Lock,
