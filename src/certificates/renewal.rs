@@ -55,7 +55,7 @@ impl Renewal {
                 tx.save_certificate(&row).await?;
             }
         }
-        tx.commit().await
+        tx.commit_without_waiting().await
     }
 
     /// Does the one thing that is most overdue. Returns when to look again; `None` without names.
@@ -98,7 +98,7 @@ impl Renewal {
             tx.delete_certificate(name, &key_name(name)).await?;
             tx.unset(Setting::CertificateWarning(name)).await?;
         }
-        tx.commit().await
+        tx.commit_without_waiting().await
     }
 
     async fn ask_for_window(&self, asked: &CertificateRow) -> Result<(), Error> {
@@ -122,7 +122,7 @@ impl Renewal {
         };
         row.ask_at = self.now() + schedule::ask_pause(retry_after);
         tx.save_certificate(&row).await?;
-        tx.commit().await
+        tx.commit_without_waiting().await
     }
 
     /// Takes the lease, unless another node was first.
@@ -136,7 +136,7 @@ impl Renewal {
         }
         self.schedule.begin(&mut row, now);
         tx.save_certificate(&row).await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(Some(row))
     }
 
@@ -184,7 +184,7 @@ impl Renewal {
         tx.save_certificate(&row).await?;
         let key = certificate.key.expose();
         self.vault.put(&mut tx, &key_name(name), key).await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         if let Some((_, end)) = validity(&certificate.chain) {
             tracing::info!("got a certificate for {name}, good until {end}");
         }
@@ -210,7 +210,7 @@ impl Renewal {
             failure.why
         );
         tx.save_certificate(&row).await?;
-        tx.commit().await
+        tx.commit_without_waiting().await
     }
 
     fn now(&self) -> Timestamp {
@@ -225,7 +225,7 @@ async fn hold_lease(vault: Vault, name: String) -> Infallible {
             let mut tx = vault.store.write().await?;
             let until = vault.clock.now() + LEASE;
             tx.extend_certificate_lease(&name, until).await?;
-            tx.commit().await
+            tx.commit_without_waiting().await
         };
         if let Err(error) = extend.await {
             tracing::debug!("cannot extend the lease on the order for {name}: {error}");

@@ -121,10 +121,12 @@ impl Call {
 
     /// Ends the caller's session, if there is one.
     pub async fn sign_out(&self) -> Result<(), Error> {
+        let sessions = &self.identity().sessions;
         match self.signed_in().await? {
-            Some(me) => self.identity().sessions.sign_out(&me).await,
-            None => Ok(()),
+            Some(me) => sessions.sign_out(&me).await?,
+            None => sessions.sign_out_again().await,
         }
+        Ok(())
     }
 
     /// The caller, by the credential of this app's dialect and no other.

@@ -35,8 +35,9 @@ pub(crate) use untrusted_proxy::UntrustedProxy;
 pub(crate) use visit::{Unroutable, Visit};
 
 use std::sync::Arc;
+use std::time::Instant;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use self::apps::stored::deployment::Deployment;
 use self::refusal_log::RefusalLog;
@@ -58,6 +59,8 @@ pub(crate) struct Gate {
     pub apps: RwLock<Apps>,
     /// Held while `apps` is made anew, and taken before the store's write lock.
     deployment: tokio::sync::Mutex<Option<Deployment>>,
+    /// When a request last failed to bring `apps` up to date.
+    catch_up_failed_at: Mutex<Option<Instant>>,
     refusal_log: RefusalLog,
     next_proxy_warning: NextWarning,
 }
@@ -69,6 +72,7 @@ impl Gate {
             config,
             apps: apps.into(),
             deployment: tokio::sync::Mutex::default(),
+            catch_up_failed_at: Mutex::default(),
             refusal_log: RefusalLog::default(),
             next_proxy_warning: NextWarning::default(),
         }

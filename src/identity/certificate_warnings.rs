@@ -69,7 +69,7 @@ impl CertificateWarnings {
                 claimed.push(status);
             }
         }
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(claimed)
     }
 

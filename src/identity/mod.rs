@@ -26,8 +26,9 @@ mod transactions;
 mod upkeep;
 mod wiring;
 
-pub(crate) use crate::store::{AccountFilter, Grant, Guest, Statement};
+pub(crate) use crate::store::{AccountFilter, Committed, Grant, Guest, Statement};
 pub(crate) use access::groups::Member;
+pub(crate) use access::streams::{Basis, Subscription};
 pub(crate) use access::ticks::{AppTicks, TickChange};
 pub(crate) use accounts::administration::Changes;
 pub(crate) use accounts::import::{Import, ImportPlan, ImportedAccount};
@@ -72,6 +73,7 @@ pub(crate) use sign_in::repeats::Submission;
 use std::sync::Arc;
 
 use self::access::groups::Groups;
+use self::access::streams::Streams;
 use self::access::ticks::TickAdministration;
 use self::accounts::administration::Accounts;
 use self::accounts::import::Importer;
@@ -190,6 +192,7 @@ pub(crate) struct Identity {
     pub signing_keys: Arc<SigningKeys>,
     pub ticks: TickAdministration,
     pub stored_apps: StoredApps,
+    pub streams: Streams,
     pub token_inspection: Arc<TokenInspection>,
     pub tokens: Arc<TokenIssuer>,
     pub totp: Arc<Totp>,

@@ -30,7 +30,6 @@ impl Identity {
         let key = key_file::secret_key(config, fingerprint.as_deref())?;
         store.migrate(config, FORMAT).await?;
         let keyring = initialize(&store, config, &key, clock.now()).await?;
-        store.follow_changes().await?;
 
         let counters = shared_counters(config)?;
         let resources = Resources {
@@ -93,7 +92,7 @@ impl Identity {
         let outline = serde_json::json!(config.outline()).to_string();
         let mut tx = self.store.write().await?;
         tx.set(Setting::Outline, &outline).await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         self.clients.follow(config).await
     }
 
@@ -107,7 +106,7 @@ impl Identity {
         let rule = serde_json::json!(config.passwords.rule).to_string();
         let mut tx = self.store.write().await?;
         tx.set(Setting::PasswordRule, &rule).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     pub async fn close(&self) {
@@ -181,7 +180,7 @@ async fn initialize(
         };
         tx.save_organization(&first).await?;
     }
-    tx.commit().await?;
+    tx.commit_without_waiting().await?;
     store.keyed_by.get_or_init(|| {
         [
             (Setting::KeyFingerprint, fingerprint),

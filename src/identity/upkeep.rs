@@ -19,7 +19,6 @@ use crate::model::Clock;
 use crate::outside::mail::Mailer;
 use crate::store::{self, Store};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const CLEAN_UP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Old rows are pruned at the first clean-up, and then every ten minutes.
@@ -45,7 +44,7 @@ impl Upkeep {
     /// Runs until it is dropped.
     pub async fn run(&self) {
         tokio::join!(
-            self.follow_changes(),
+            self.store.keep_following(),
             self.clean_up(),
             self.backends.follow_accounts(),
             self.directory_check.run(),
@@ -55,11 +54,18 @@ impl Upkeep {
         );
     }
 
+    /// Makes this process a node: it uses its cache, and revocations wait for it. Runs when a
+    /// server starts.
+    pub async fn join_nodes(&self) {
+        // After a failure, `run` tries again and reports it.
+        let _ = self.store.follow_changes().await;
+    }
+
     /// Applies `[sessions]` to the sessions that exist. Runs when a server starts.
     pub async fn apply_session_limits(&self, limits: SessionLimits) -> super::Result<()> {
         let mut tx = self.store.write().await?;
         apply_limits(&mut tx, limits, self.clock.now()).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     /// Deletes expired rows, in batches so that other writers get the lock in between.
@@ -77,22 +83,6 @@ impl Upkeep {
     async fn deliver_mail(&self) {
         if let Some(mailer) = &self.mailer {
             mailer.deliver_all().await;
-        }
-    }
-
-    async fn follow_changes(&self) {
-        let mut was_down = false;
-        loop {
-            sleep(POLL_INTERVAL).await;
-            let followed = self.store.follow_changes().await;
-            match &followed {
-                Err(error) if !was_down => {
-                    tracing::error!("the database is not answering: {error}")
-                }
-                Ok(()) if was_down => tracing::info!("the database is answering again"),
-                _ => {}
-            }
-            was_down = followed.is_err();
         }
     }
 

@@ -85,6 +85,7 @@ impl Site {
             return Outcome::Answered(response);
         }
         self.gate.warn_of_untrusted_proxy(peer, &request.headers);
+        let freshness = self.gate.confirm_apps().await;
         let mut routed = if request.uri.path() == pages::paths::NEW_ADDRESS {
             Box::pin(self.gate.visit_at_new_address(&request, peer)).await
         } else {
@@ -99,6 +100,12 @@ impl Site {
             Ok(visit) => visit,
             Err(why) => return self.answered(unroutable(&request, &why), &request),
         };
+        if let Err(outage) = freshness.require_for(&visit.app)
+            && !visit.is_for_doorward()
+        {
+            let response = self.refusal(&visit, &mut request, outage);
+            return self.answered(response, &request);
+        }
         if let Some(response) = pages::moved(&visit) {
             return self.answered(response, &request);
         }

@@ -64,6 +64,7 @@ impl Site {
         gate.deploy(config, hosting)
             .await
             .map_err(StartError::Record)?;
+        gate.identity.upkeep.join_nodes().await;
         Ok(Self {
             gate: Arc::new(gate),
             routes,

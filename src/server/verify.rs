@@ -32,10 +32,14 @@ pub(super) async fn answer(
         let message = "The verify routes are nginx, caddy, traefik and envoy/.";
         return own(reply::json_error(StatusCode::NOT_FOUND, message));
     };
+    let freshness = gate.confirm_apps().await;
     let mut visit = match forward_auth::original_request(gate, proxy, request, peer) {
         Ok(visit) => visit,
         Err(why) => return own(refuse_subrequest(&why)),
     };
+    if let Err(outage) = freshness.require_for(&visit.app) {
+        return own(reply::native(&outage));
+    }
     if visit.app.config.sends_secrets() {
         // Boxed, so that apps without secrets do not pay for the size of this future.
         let check = Box::pin(forward_auth::check_proxy_secret(

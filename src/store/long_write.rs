@@ -54,6 +54,6 @@ impl Store {
     async fn end_long_write(&self) -> Result<()> {
         let mut tx = self.write().await?;
         tx.unset(Setting::LongWrite).await?;
-        tx.commit().await
+        tx.commit_without_waiting().await
     }
 }

@@ -48,6 +48,7 @@ async fn a_backup_leaves_out_no_table_by_accident() {
             "_sqlx_migrations",
             "change_counter",
             "changes",
+            "nodes",
             "sqlite_sequence"
         ]
     );

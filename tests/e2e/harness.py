@@ -134,10 +134,8 @@ class Doorward(Process):
         return command(self.folder, *arguments, *self.place, **{"env": self.env} | options)
 
     def add(self, name, role="super_admin"):
-        """Returns once the server has heard of the account."""
         details = ["--email", f"{name}@example.com", "--role", role, "--password-stdin"]
         self.run("user", "add", name, *details, stdin=PASSWORD + "\n")
-        time.sleep(0.3)
         return self
 
     def signed_in(self, name):

@@ -109,14 +109,13 @@ def test_the_limit_is_shared_and_another_key_is_refused(cluster, postgres, tmp_p
 
 
 @pytest.mark.parametrize("trouble", ["none", "paused", "cut from postgres", "cut from redis"])
-def test_no_node_allows_a_second_after_a_revocation(cluster, trouble):
+def test_no_node_allows_after_a_revocation(cluster, trouble):
     one, two = cluster()
     revoked, kept = one.api("alice"), one.api("alice")
     assert (opens(two, revoked), opens(two, kept)) == (200, 200)
     two.to_postgres.is_cut, two.to_redis.is_cut = trouble == "cut from postgres", trouble == "cut from redis"
     two.process.send_signal(signal.SIGSTOP if trouble == "paused" else signal.SIGCONT)
     revoked("POST /auth/logout")
-    time.sleep(1)
     two.process.send_signal(signal.SIGCONT)
     if two.to_postgres.is_cut:
         assert [opens(two, revoked), opens(two, kept), two.probe("readyz"), two.probe("healthz")] == [

@@ -2,7 +2,6 @@
 //! store, so a stranger's token or handshake costs no query.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use rcgen::{CertificateParams, CustomExtension, KeyPair};
 use rustls::ServerConfig;
@@ -10,16 +9,12 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use sha2::{Digest, Sha256};
-use tokio::time::sleep;
 
 use crate::store::{self, Setting, Store};
 
 /// The ALPN name of a connection that only asks for the answer to a challenge.
 pub(crate) const TLS_PROTOCOL: &[u8] = b"acme-tls/1";
 pub(crate) const HTTP_PREFIX: &str = "/.well-known/acme-challenge/";
-
-/// No node trusts its cache for more than a second without reading the change log.
-const UNTIL_ALL_NODES_KNOW: Duration = Duration::from_millis(1100);
 
 pub(super) async fn http_answer(store: &Store, path: &str) -> Option<String> {
     let token = path.strip_prefix(HTTP_PREFIX)?;
@@ -45,15 +40,13 @@ pub(super) async fn tls_answer(store: &Store, name: &str) -> Option<Arc<ServerCo
 pub(super) async fn publish(store: &Store, name: &str, answer: &str) -> Result<(), store::Error> {
     let mut tx = store.write().await?;
     tx.set(Setting::AcmeChallenge(name), answer).await?;
-    tx.commit().await?;
-    sleep(UNTIL_ALL_NODES_KNOW).await;
-    Ok(())
+    tx.commit().await
 }
 
 pub(super) async fn withdraw(store: &Store, name: &str) -> Result<(), store::Error> {
     let mut tx = store.write().await?;
     tx.unset(Setting::AcmeChallenge(name)).await?;
-    tx.commit().await
+    tx.commit_without_waiting().await
 }
 
 fn challenge_certificate(name: &str, key_authorization: &str) -> Option<CertifiedKey> {

@@ -68,6 +68,6 @@ impl Registration {
                 .event("registered", Some(&account), &attempt.source)
         };
         tx.audit(event).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 }

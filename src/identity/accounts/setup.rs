@@ -76,7 +76,7 @@ impl Setup {
             self.save_first_admin(&mut tx, &mut account, &Source::default())
                 .await?;
         }
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     /// Makes a setup token. Earlier tokens stay valid, since other nodes printed theirs. Once setup

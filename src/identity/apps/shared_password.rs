@@ -70,7 +70,7 @@ impl SharedPasswords {
         if let Some(account) = tx.shared_account(app).await? {
             self.account_writer.close_app_of(&mut tx, &account).await?;
         }
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     pub async fn sign_in(&self, attempt: &Attempt, password: &Secret) -> Result<Step> {

@@ -11,7 +11,7 @@ use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, OpenError, Result};
 use crate::model::{Clock, Secret};
-use crate::store::{self, AppRow, Conn, Setting, Store, Tx};
+use crate::store::{self, AppRow, Committed, Conn, Mark, Setting, Store, Tx};
 
 /// The purpose for which the keyring seals an app's `request_headers`.
 pub(in crate::identity) const APP_SECRETS: &str = "app_secrets";
@@ -50,6 +50,29 @@ impl StoredApps {
         self.store.cache.all_changed.notified().await;
     }
 
+    /// Taken before [`Self::read`], for [`Self::note_in_force`].
+    pub fn mark(&self) -> Mark {
+        self.store.cache.mark()
+    }
+
+    pub fn note_in_force(&self, mark: Mark) {
+        self.store.cache.keep_apps(mark);
+    }
+
+    /// Whether the apps that are being served are known to be the store's.
+    pub fn are_in_force(&self) -> bool {
+        self.store.cache.has_current_apps()
+    }
+
+    pub fn is_store_down(&self) -> bool {
+        self.store.is_down()
+    }
+
+    /// Returns once no node decides by the apps as they were before that edit.
+    pub async fn wait_for_nodes(&self, edit: Committed) {
+        self.store.wait_for_nodes(edit).await;
+    }
+
     pub async fn edit<'a>(&'a self, admin: &'a Admin) -> Result<AppEdit<'a>> {
         admin.require_super()?;
         let tx = self.transactions.begin_as_admin(admin).await?;
@@ -75,7 +98,7 @@ impl AppEdit<'_> {
     }
 
     /// `action` is the audit trail's word for it.
-    pub async fn save(mut self, settings: &AppSettings, action: &str) -> Result<()> {
+    pub async fn save(mut self, settings: &AppSettings, action: &str) -> Result<Committed> {
         let name = name_in(settings);
         let seal = |headers: &Value| {
             let keyring = &self.apps.keyring;
@@ -90,21 +113,21 @@ impl AppEdit<'_> {
         self.commit(action, name).await
     }
 
-    pub async fn remove(mut self, name: &str) -> Result<()> {
+    pub async fn remove(mut self, name: &str) -> Result<Committed> {
         self.tx.forget_app(name).await?;
         self.remove_settings(name).await
     }
 
     /// For an app that lives on in the config file.
-    pub async fn remove_settings(mut self, name: &str) -> Result<()> {
+    pub async fn remove_settings(mut self, name: &str) -> Result<Committed> {
         self.tx.delete_app(name).await?;
         self.commit("app_deleted", name).await
     }
 
-    async fn commit(mut self, action: &str, name: &str) -> Result<()> {
+    async fn commit(mut self, action: &str, name: &str) -> Result<Committed> {
         let event = self.apps.audit.admin_event(self.admin, action, None);
         self.tx.audit(event.detail(name)).await?;
-        Ok(self.tx.commit().await?)
+        Ok(self.tx.commit_and_wait_later().await?)
     }
 }
 

@@ -137,7 +137,7 @@ impl Backends {
     ) -> Result<()> {
         let mut tx = self.store.write().await?;
         pair_organizations(&mut tx, &backend.app, ours, theirs).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     async fn own_organization(&self, id: Uuid) -> Result<Organization> {

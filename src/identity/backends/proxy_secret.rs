@@ -25,7 +25,7 @@ impl Backends {
         tx.set(Setting::ProxySecret, &sealed).await?;
         tx.set(Setting::ProxySecretDigest, &secret.digest().to_hex())
             .await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(secret)
     }
 

@@ -58,7 +58,7 @@ impl Backends {
             tx.move_backend_links(&former, name.as_str()).await?;
         }
         tx.set(setting, name.as_str()).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     /// The secret from which a dialect derives the account's opaque tokens.

@@ -213,13 +213,13 @@ impl Backends {
         let mut tx = self.store.write().await?;
         tx.delete_backend_link(backend.store_name(), account)
             .await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     async fn save_link(&self, backend: &Backend, link: &BackendLink) -> Result<()> {
         let mut tx = self.store.write().await?;
         tx.save_backend_link(backend.store_name(), link).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 }
 

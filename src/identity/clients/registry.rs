@@ -53,6 +53,17 @@ impl Clients {
         Ok(stored.map(|stored| stored.client.clone()))
     }
 
+    /// Only a client that registered itself has an end. That of an unknown one has passed.
+    pub(in crate::identity) async fn ends_at(&self, id: &str) -> Result<Timestamp> {
+        if self.declared.read().contains_key(id) {
+            return Ok(Timestamp::NEVER);
+        }
+        match self.stored(id).await? {
+            Some(stored) => Ok(stored.expires_at.unwrap_or(Timestamp::NEVER)),
+            None => Ok(Timestamp::default()),
+        }
+    }
+
     /// The client, if `secret` is its own. A public client has none, and must show none; an empty
     /// one counts as none.
     pub async fn authenticate(
@@ -152,9 +163,10 @@ impl Clients {
         } else if tx.setting(Setting::PublicUrl).await?.is_some() {
             tx.unset(Setting::PublicUrl).await?;
         }
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
 
         *self.declared.write() = declared;
+        self.store.cache.watchers.wake_all();
         Ok(())
     }
 

@@ -174,7 +174,7 @@ impl SigningKeys {
             Some(newest) => {
                 drop(tx);
                 // The winner may be another node, whose change has not reached the cache yet.
-                self.store.follow_changes().await?;
+                self.store.cache.flush();
                 return Ok(newest);
             }
         };
@@ -182,7 +182,7 @@ impl SigningKeys {
         keys.push(key);
         let kept = &keys[keys.len().saturating_sub(KEYS_KEPT)..];
         self.save(&mut tx, kept, "signing_key_created").await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(signs_from)
     }
 

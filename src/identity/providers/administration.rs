@@ -151,7 +151,7 @@ impl Providers {
         for entry in declared {
             self.save_declared(&mut tx, entry).await?;
         }
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     async fn save_declared(&self, tx: &mut Tx<'_>, entry: &DeclaredProvider) -> Result<()> {

@@ -194,7 +194,7 @@ impl OidcSignIn {
                 &attempt.source,
             )
             .await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(Returned::Linked)
     }
 

@@ -106,7 +106,10 @@ impl Handover {
             };
             tx.save_ticket(Purpose::HandedOver, receipt_key(code), &receipt)
                 .await?;
-            let signed_in = self.issue_derived(tx, account, &parent, attempt).await?;
+            let signed_in = self
+                .issue_derived(&mut tx, account, &parent, attempt)
+                .await?;
+            tx.commit_without_waiting().await?;
             return Ok(Arrival::SignedIn(Box::new(signed_in), destination.path));
         }
         tx.commit().await?;
@@ -135,13 +138,17 @@ impl Handover {
     /// Another session, through another door, that rests on this browser's and ends with it.
     pub async fn derive_session(&self, me: &Me, attempt: &Attempt) -> Result<SignedIn> {
         let parent = me.browser_session()?;
-        let (tx, account) = self.transactions.begin_as_self(me).await?;
-        self.issue_derived(tx, account, parent, attempt).await
+        let (mut tx, account) = self.transactions.begin_as_self(me).await?;
+        let signed_in = self
+            .issue_derived(&mut tx, account, parent, attempt)
+            .await?;
+        tx.commit_without_waiting().await?;
+        Ok(signed_in)
     }
 
     pub(super) async fn issue_derived(
         &self,
-        mut tx: Tx<'_>,
+        tx: &mut Tx<'_>,
         account: Account,
         parent: &Session,
         attempt: &Attempt,
@@ -155,7 +162,6 @@ impl Handover {
         let secret = self.keyring.opaque_token();
         tx.insert_session(&session, secret.digest()).await?;
         tx.trim_family(&session, MOST_DERIVED).await?;
-        tx.commit().await?;
         Ok(SignedIn {
             device: None,
             account,

@@ -44,6 +44,13 @@ impl Sessions {
         self.end(me, id).await
     }
 
+    /// For a sign-out that finds no session. It may be the second of a double click, and must not
+    /// return while another node still allows what the first has ended.
+    pub async fn sign_out_again(&self) {
+        // The cookie must go even while the store is down.
+        let _ = self.store.wait_for_earlier_changes().await;
+    }
+
     /// A client's grant ends alone. Any other session takes its whole sign-in with it.
     pub async fn end(&self, me: &Me, id: Uuid) -> Result<()> {
         let mut tx = self.store.write().await?;
@@ -68,13 +75,18 @@ impl Sessions {
         if former.session() == Some(new.session.id) {
             return Ok(());
         }
-        if former.account().id != new.account.id {
-            return self.sign_out(former).await;
-        }
         let mut tx = self.store.write().await?;
-        tx.move_family(former.browser_session()?, new.session.id)
-            .await?;
-        Ok(tx.commit().await?)
+        if former.account().id == new.account.id {
+            tx.move_family(former.browser_session()?, new.session.id)
+                .await?;
+        } else {
+            let id = former.session().ok_or(Error::BadCredential)?;
+            let action = revoke(&mut tx, former.account().id, id).await?;
+            let audit = &self.transactions.audit;
+            let event = audit.event(action, Some(former.account()), &former.source);
+            tx.audit(event).await?;
+        }
+        Ok(tx.commit_without_waiting().await?)
     }
 
     /// Ends every session and every key, at every app.

@@ -179,8 +179,12 @@ impl ChosenPublicUrl {
             tx.commit().await?;
             return Ok(None);
         }
-        let derived = self.handover.issue_derived(tx, account, &session, attempt);
-        derived.await.map(Some)
+        let signed_in = self
+            .handover
+            .issue_derived(&mut tx, account, &session, attempt)
+            .await?;
+        tx.commit().await?;
+        Ok(Some(signed_in))
     }
 
     /// Forgets the chosen address, and any proposal. Returns the address, if there was one.

@@ -47,7 +47,7 @@ impl Confirmation {
         self.lockout
             .clear_failures(&mut tx, &tally, Some(&account))
             .await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(me.confirmed())
     }
 
@@ -82,6 +82,6 @@ impl Confirmation {
         };
         let (mut tx, _) = self.lockout.record_guess(tx, guess).await?;
         tx.save_account(&account).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 }

@@ -97,7 +97,7 @@ impl SessionIssuer {
                 "past its end date"
             };
             tx.audit(event.detail(why)).await?;
-            tx.commit().await?;
+            tx.commit_without_waiting().await?;
             return Err(Error::Disabled);
         }
         if let Some(tally) = &tally {
@@ -118,7 +118,7 @@ impl SessionIssuer {
         tx.save_account(&account).await?;
         let event = self.audit.event("sign_in", Some(&account), source);
         tx.audit(event).await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
 
         let device = self.mark_after_sign_in(&account, tally.as_ref());
         Ok(SignedIn {

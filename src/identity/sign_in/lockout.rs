@@ -122,7 +122,7 @@ impl Lockout {
                 tx.audit(event).await?;
             }
         }
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Err(error)
     }
 

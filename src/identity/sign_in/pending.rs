@@ -62,7 +62,7 @@ impl PendingSignIns {
         };
         tx.save_ticket(Purpose::SecondStep, token.digest(), &ticket)
             .await?;
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(token)
     }
 

@@ -39,12 +39,14 @@ pub(super) async fn submit(Posted(call): Posted) -> Page {
 }
 
 pub(crate) async fn sign_out_and_redirect(call: &Call, location: &str) -> Result<Response, Error> {
-    if let Some(grant) = session_cookie::read(call).await? {
-        call.identity().sessions.sign_out(&call.me(grant)).await?;
+    let sessions = &call.identity().sessions;
+    match session_cookie::read(call).await? {
+        Some(grant) => sessions.sign_out(&call.me(grant)).await?,
+        None => sessions.sign_out_again().await,
     }
     // A frontend that sets a page cookie may have no way of its own to end that session.
     if let Some(grant) = call.gate.page_session(&call.visit, &call.headers).await? {
-        call.identity().sessions.sign_out(&call.me(grant)).await?;
+        sessions.sign_out(&call.me(grant)).await?;
     }
     let mut response = reply::redirect(StatusCode::SEE_OTHER, location);
     session_cookie::remove(call, &mut response);

@@ -89,9 +89,9 @@ async fn every_node_follows_a_change(engine: Engine) {
 
     let body = json!({ "host": "wiki.lan", "rules": [{ "allow": "anyone" }] });
     add_wiki(&rig, &api, body).await.expect(201);
-    eventually(async || other_node.get("/").await.status == 200).await;
+    other_node.get("/").await.expect(200);
     assert_eq!(api.status("DELETE /apps/wiki").await, 204);
-    eventually(async || other_node.get("/").await.status == 421).await;
+    other_node.get("/").await.expect(421);
 }
 
 async fn secrets_are_sealed_and_outlast_a_change_a_new_key_and_a_backup(engine: Engine) {
@@ -270,7 +270,8 @@ async fn a_taken_port_does_not_stop_the_start() {
     let edit = identity.stored_apps.edit(&admin).await.unwrap();
     let moved = json!({ "name": "wiki", "listen": taken.local_addr().unwrap() });
     let moved = moved.as_object().unwrap();
-    edit.save(moved, "app_changed").await.unwrap();
+    let saved = edit.save(moved, "app_changed").await.unwrap();
+    identity.stored_apps.wait_for_nodes(saved).await;
 
     rig.start().await;
     let entry = rig.gate().app_entry(&admin, "wiki").await.unwrap();

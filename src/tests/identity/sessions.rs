@@ -55,8 +55,6 @@ async fn another_process_can_end_a_cached_session(engine: Engine) {
         )
         .await
         .unwrap();
-    // The promise itself: a cache is not trusted for longer than this.
-    tokio::time::sleep(Duration::from_secs(1)).await;
     browser.get("/").await.expect(401);
     rig.client().sign_in("alice", PASSWORD).await.expect(401);
     rig.client()

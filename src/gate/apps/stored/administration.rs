@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::deployment::{Deployment, Plan};
 use crate::config::{AppConfig, AppSettings, REQUEST_HEADERS, Stored, UpstreamAddress, name_in};
 use crate::gate::{Apps, Gate, Visit};
-use crate::identity::{Admin, Error, Result, without_secrets};
+use crate::identity::{Admin, Committed, Error, Result, without_secrets};
 use crate::model::Origin;
 
 const MAX_APPS: usize = 500;
@@ -102,11 +102,12 @@ impl Gate {
         admin.require_super()?;
         let mut deployment = self.current_deployment().await?;
         let saved = self.try_and_save(&deployment, admin, visit, change).await;
-        let installed = match saved {
-            Ok(plan) => self.install(&mut deployment, plan).await,
-            Err(refusal) => Err(refusal),
-        };
+        let (plan, committed) = saved.inspect_err(|_| deployment.close_unused_ports())?;
+        let installed = self.install(&mut deployment, plan).await;
         deployment.close_unused_ports();
+        // This node's requests wait for the lock, and must not wait for a paused node too.
+        drop(deployment);
+        self.identity.stored_apps.wait_for_nodes(committed).await;
         installed
     }
 
@@ -116,7 +117,7 @@ impl Gate {
         admin: &Admin,
         visit: Option<&Visit>,
         change: Change<'_>,
-    ) -> Result<Plan> {
+    ) -> Result<(Plan, Committed)> {
         let mut edit = self.identity.stored_apps.edit(admin).await?;
         let mut stored = edit.read().await?;
         let name = change.name().to_owned();
@@ -148,12 +149,12 @@ impl Gate {
             edit.require_organization(slug).await?;
         }
 
-        match settings {
+        let committed = match settings {
             Some(settings) => edit.save(&settings, action).await?,
             None if is_declared => edit.remove_settings(&name).await?,
             None => edit.remove(&name).await?,
-        }
-        Ok(plan)
+        };
+        Ok((plan, committed))
     }
 }
 

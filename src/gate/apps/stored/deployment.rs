@@ -81,9 +81,13 @@ impl Gate {
         *self.deployment.lock().await = Some(deployment);
     }
 
-    /// Serves what the store holds now.
+    /// Serves what the store holds now. Of many who call after one change, only the first reads.
     pub async fn follow_store(&self) -> Result<()> {
-        self.current_deployment().await.map(drop)
+        let mut deployment = self.lock_deployment().await?;
+        if self.identity.stored_apps.are_in_force() {
+            return Ok(());
+        }
+        self.update(&mut deployment).await
     }
 
     /// Follows the changes of other processes, until it is dropped.
@@ -132,16 +136,27 @@ impl Gate {
 
     /// Brought up to date, and locked.
     pub(super) async fn current_deployment(&self) -> Result<MappedMutexGuard<'_, Deployment>> {
+        let mut deployment = self.lock_deployment().await?;
+        self.update(&mut deployment).await?;
+        Ok(deployment)
+    }
+
+    async fn lock_deployment(&self) -> Result<MappedMutexGuard<'_, Deployment>> {
         let locked = self.deployment.lock().await;
-        let mut deployment = MutexGuard::try_map(locked, Option::as_mut)
-            .map_err(|_| Error::Impossible("This process does not manage apps."))?;
+        MutexGuard::try_map(locked, Option::as_mut)
+            .map_err(|_| Error::Impossible("This process does not manage apps."))
+    }
+
+    async fn update(&self, deployment: &mut Deployment) -> Result<()> {
+        let mark = self.identity.stored_apps.mark();
         let stored = self.identity.stored_apps.read().await?;
         if stored != deployment.stored {
             let plan = deployment.plan(stored)?;
-            self.install(&mut deployment, plan).await?;
+            self.install(deployment, plan).await?;
             deployment.close_unused_ports();
         }
-        Ok(deployment)
+        self.identity.stored_apps.note_in_force(mark);
+        Ok(())
     }
 
     pub(super) async fn install(&self, deployment: &mut Deployment, plan: Plan) -> Result<()> {
@@ -150,6 +165,7 @@ impl Gate {
         self.identity.backends.serve(plan.apps.backends()).await?;
         self.identity.follow_apps(&plan.config);
         *self.apps.write() = plan.apps;
+        self.identity.streams.wake_all();
 
         let known = deployment.config.left_out_warnings();
         for warning in plan.config.left_out_warnings() {

@@ -2,3 +2,4 @@
 
 pub(in crate::gate) mod administration;
 pub(in crate::gate) mod deployment;
+mod freshness;

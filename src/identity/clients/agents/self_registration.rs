@@ -100,7 +100,7 @@ impl SelfRegistration {
         self.clients
             .save(&mut tx, client, secret, expires_at)
             .await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 }
 

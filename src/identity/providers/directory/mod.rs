@@ -176,7 +176,7 @@ impl DirectorySignIn {
         if account.is_none() {
             self.lockout.clear_failures(&mut tx, &tally, None).await?;
         }
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         authenticated.ok_or(Error::WrongCredentials)
     }
 
