@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
 use tokio::sync::{Notify, OnceCell};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::acme::{Acme, Failure, Issued, Window};
 use super::files::{Files, certified_key};
@@ -26,8 +26,6 @@ use crate::config::{self, Certificate, Config};
 use crate::model::Timestamp;
 use crate::store::{self, CertificateRow};
 
-/// Timers stand still while a machine sleeps, so a wait looks at the wall clock this often.
-const CLOCK_INTERVAL: Duration = Duration::from_secs(1);
 const STORE_RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Certificates {
@@ -252,16 +250,13 @@ impl Certificates {
         }
     }
 
-    /// Or until the plan changes.
+    /// Or until the plan changes. Timers stand still while a machine sleeps, so this looks at the
+    /// wall clock at each tick.
     async fn wait_until(&self, time: Timestamp) {
-        loop {
-            let left = self.vault.clock.now().until(time);
-            if left.is_zero() {
-                return;
-            }
-            let changed = timeout(left.min(CLOCK_INTERVAL), self.plan_changed.notified());
-            if changed.await.is_ok() {
-                return;
+        while self.vault.clock.now() < time {
+            tokio::select! {
+                () = self.vault.store.tick() => {}
+                () = self.plan_changed.notified() => return,
             }
         }
     }

@@ -28,8 +28,7 @@ const CLAIM_TIME: Duration = Duration::from_secs(15);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 /// With the pauses between them, these last about a day.
 const MOST_ATTEMPTS: i64 = 150;
-/// How often the clock is read while a notice waits. The store is not asked meanwhile.
-const TICK: Duration = Duration::from_millis(250);
+const STORE_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Sends the logout notices.
 pub(crate) struct Backchannel {
@@ -75,7 +74,7 @@ impl Backchannel {
             Ok(claimed) => claimed,
             Err(error) => {
                 tracing::debug!("cannot claim logout notices: {error}");
-                sleep(TICK * 4).await;
+                sleep(STORE_RETRY_PAUSE).await;
                 Vec::new()
             }
         }
@@ -85,7 +84,7 @@ impl Backchannel {
     async fn next_due(&self) -> Option<Timestamp> {
         let read = async { self.store.read().await?.next_logout_due().await };
         let found = read.await;
-        found.unwrap_or_else(|_| Some(self.clock.now() + TICK * 4))
+        found.unwrap_or_else(|_| Some(self.clock.now() + STORE_RETRY_PAUSE))
     }
 
     async fn wait_until(&self, time: Option<Timestamp>) {
@@ -93,7 +92,7 @@ impl Backchannel {
             return std::future::pending().await;
         };
         while self.clock.now() < time {
-            sleep(TICK).await;
+            self.store.tick().await;
         }
     }
 
@@ -105,7 +104,7 @@ impl Backchannel {
             notice.attempts += 1;
             tx.postpone_logout(notice, now + CLAIM_TIME).await?;
         }
-        tx.commit().await?;
+        tx.commit_without_waiting().await?;
         Ok(due)
     }
 
@@ -137,7 +136,7 @@ impl Backchannel {
             Some(time) => tx.postpone_logout(notice, time).await?,
             None => tx.delete_logout(notice).await?,
         }
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 
     async fn logout_token(&self, issuer: &Origin, notice: &LogoutNotice) -> Result<Secret> {

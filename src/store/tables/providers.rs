@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use crate::model::{Link, Provider};
+use crate::store::cache::PROVIDERS_CHANGED;
 use crate::store::sql::{Row, json, values};
 use crate::store::{Conn, Result, Tx};
 
@@ -47,6 +48,7 @@ impl Conn {
 impl Tx<'_> {
     /// Inserts the provider or replaces its row. A deleted provider loses its links.
     pub async fn save_provider(&mut self, provider: &Provider) -> Result<()> {
+        self.changed(Some(PROVIDERS_CHANGED));
         let sql = "INSERT INTO providers (id, organization_id, slug, protocol, settings, secrets,
                        limited_author, declared, deleted, created_at, updated_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)

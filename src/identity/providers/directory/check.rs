@@ -17,6 +17,7 @@ use crate::identity::providers::links::{linked_account, may_authenticate};
 use crate::identity::providers::lookup::ProviderLookup;
 use crate::model::{
     Account, Clock, Digest, Link, MINUTE, Person, Protocol, Provider, ProviderStatus, Role, Source,
+    Timestamp,
 };
 use crate::outside::dial::Cause;
 use crate::outside::ldap::{Directory, Standing, Survey};
@@ -24,8 +25,8 @@ use crate::store::{Conn, Purpose, Store, Ticket, Tx};
 
 const CHECK_INTERVAL: Duration = MINUTE.saturating_mul(3);
 
-/// How often each node looks whether a check is due.
-const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// So that several edits of a provider in a row bring on one check.
+const DELAY: Duration = Duration::from_secs(2);
 
 /// Asks the directories about the accounts that are linked to them.
 pub(crate) struct DirectoryCheck {
@@ -34,6 +35,12 @@ pub(crate) struct DirectoryCheck {
     pub(in crate::identity) audit: Arc<Audit>,
     pub(in crate::identity) account_writer: Arc<AccountWriter>,
     pub(in crate::identity) provider_lookup: Arc<ProviderLookup>,
+}
+
+/// Whose turn it is to check, and when that turn ends.
+enum Turn {
+    Ours(Timestamp),
+    Taken(Timestamp),
 }
 
 /// What one directory says of one linked account.
@@ -48,10 +55,23 @@ impl DirectoryCheck {
     /// Runs until it is dropped.
     pub async fn run(&self) {
         loop {
-            sleep(POLL_INTERVAL).await;
-            if let Err(error) = self.check_if_due().await {
-                tracing::warn!("cannot check the accounts of directories: {error}");
-                sleep(MINUTE).await;
+            sleep(DELAY).await;
+            match self.check_if_due().await {
+                Ok(next) => self.wait_until(next).await,
+                Err(error) => {
+                    tracing::warn!("cannot check the accounts of directories: {error}");
+                    sleep(MINUTE).await;
+                }
+            }
+        }
+    }
+
+    /// Or until a provider changes.
+    async fn wait_until(&self, time: Option<Timestamp>) {
+        while time.is_none_or(|time| self.clock.now() < time) {
+            tokio::select! {
+                () = self.store.tick() => {}
+                () = self.store.cache.providers_changed.notified() => return,
             }
         }
     }
@@ -73,15 +93,20 @@ impl DirectoryCheck {
         }
     }
 
-    async fn check_if_due(&self) -> Result<()> {
+    /// Returns when the next check is due, if there is a directory.
+    async fn check_if_due(&self) -> Result<Option<Timestamp>> {
         let mut providers = self.store.read().await?.providers(None).await?;
         providers.retain(|provider| {
             provider.protocol == Protocol::Ldap
                 && provider.settings.status == ProviderStatus::Active
         });
-        if providers.is_empty() || !self.take_turn(&providers).await? {
-            return Ok(());
+        if providers.is_empty() {
+            return Ok(None);
         }
+        let end = match self.take_turn(&providers).await? {
+            Turn::Ours(end) => end,
+            Turn::Taken(end) => return Ok(Some(end)),
+        };
         tracing::debug!("checking the directories");
         let surveys = providers.iter().map(|provider| self.survey(provider));
         let mut by_account: HashMap<Uuid, Vec<Finding<'_>>> = HashMap::new();
@@ -98,11 +123,11 @@ impl DirectoryCheck {
             }
         }
         tracing::debug!(accounts = by_account.len(), "checked the directories");
-        Ok(())
+        Ok(Some(end))
     }
 
-    /// True for one node in each interval, and at once after a provider was edited.
-    async fn take_turn(&self, providers: &[Provider]) -> Result<bool> {
+    /// One node gets each interval. A new one begins at once after a provider was edited.
+    async fn take_turn(&self, providers: &[Provider]) -> Result<Turn> {
         // The prefix is not UTF-8, so no token that a client sends can have this digest.
         let mut versions = b"\xFFdirectory check".to_vec();
         for provider in providers {
@@ -111,14 +136,14 @@ impl DirectoryCheck {
         }
         let key = Digest::of(versions);
         let mut conn = self.store.read().await?;
-        if self.is_taken(&mut conn, key).await? {
-            return Ok(false);
+        if let Some(end) = self.end_of_turn(&mut conn, key).await? {
+            return Ok(Turn::Taken(end));
         }
         drop(conn);
 
         let mut tx = self.store.write().await?;
-        if self.is_taken(&mut tx, key).await? {
-            return Ok(false);
+        if let Some(end) = self.end_of_turn(&mut tx, key).await? {
+            return Ok(Turn::Taken(end));
         }
         let turn = Ticket {
             account: None,
@@ -127,13 +152,13 @@ impl DirectoryCheck {
         };
         tx.save_ticket(Purpose::DirectoryCheck, key, &turn).await?;
         tx.commit().await?;
-        Ok(true)
+        Ok(Turn::Ours(turn.expires_at))
     }
 
-    async fn is_taken(&self, conn: &mut Conn, key: Digest) -> Result<bool> {
+    async fn end_of_turn(&self, conn: &mut Conn, key: Digest) -> Result<Option<Timestamp>> {
         let now = self.clock.now();
         let turn = conn.ticket::<()>(Purpose::DirectoryCheck, key, now).await?;
-        Ok(turn.is_some())
+        Ok(turn.map(|turn| turn.expires_at))
     }
 
     async fn survey<'a>(&self, provider: &'a Provider) -> Result<Vec<Finding<'a>>> {
@@ -248,7 +273,7 @@ impl DirectoryCheck {
         self.account_writer.save(&mut tx, &mut account).await?;
         let event = self.audit.event(action, Some(&account), &Source::default());
         tx.audit(event.detail(reason)).await?;
-        Ok(tx.commit().await?)
+        Ok(tx.commit_without_waiting().await?)
     }
 }
 
