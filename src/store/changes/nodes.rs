@@ -1,7 +1,7 @@
 //! The table `nodes`, by which a writer learns that its change holds everywhere.
 //!
 //! A process that trusts its cache has a row there. Its `seen` says that it has applied every
-//! awaited change up to that number. A row may be deleted only when its node can have no trust left.
+//! awaited change up to that number. A row may be deleted only when its node has no trust left.
 
 use std::time::Duration;
 
