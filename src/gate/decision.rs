@@ -69,8 +69,8 @@ impl Gate {
         Box::pin(self.with_backend_credential(visit, headers, pass, is_public)).await
     }
 
-    /// Whether a request that was let through earlier would still be.
-    pub async fn decide_again(&self, visit: &Visit, earlier: &Pass) -> Result<()> {
+    /// The holder as they stand now, if a request that was let through earlier would still be.
+    pub async fn decide_again(&self, visit: &Visit, earlier: &Holder) -> Result<Holder> {
         let current_app = self.apps.read().named(visit.app.name()).cloned();
         let app = current_app.ok_or(Error::Forbidden("This app has been removed."))?;
         let visit = &Visit {
@@ -80,18 +80,22 @@ impl Gate {
         let no_headers = HeaderMap::new();
         let facts = RequestFacts::of(visit, &no_headers);
         let rules = rules::matching(&visit.app, &facts)?;
-        match &earlier.holder {
+        match earlier {
             // The app was told who this is, so the stream ends with them even on a public path.
             Holder::Account(grant) => {
                 let grant = self.identity.credentials.recheck(&grant.caller).await;
                 let grant = check_rules(&visit.app, &facts, &rules, grant)?;
                 self.check_delegation(visit, &grant.caller).await?;
+                return Ok(Holder::Account(grant));
             }
             Holder::Anyone { local } => {
                 self.without_account(visit, &no_headers, &rules, *local, Error::NoCredential)
                     .await?;
             }
-            Holder::Guest(guest) => self.recheck_guest(visit, guest).await?,
+            Holder::Guest(guest) => {
+                let guest = self.recheck_guest(visit, guest).await?;
+                return Ok(Holder::Guest(guest));
+            }
             Holder::Setup | Holder::Preflight => {}
             Holder::Public | Holder::Bridge(_) => {
                 if !is_left_to_app(&visit.app, &rules) {
@@ -99,7 +103,7 @@ impl Gate {
                 }
             }
         }
-        Ok(())
+        Ok(earlier.clone())
     }
 
     /// Whether the app's sign-in is off, or not set up yet while the caller is local.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::credentials::carriers::BackendCredential;
-use crate::identity::{Grant, Guest};
+use crate::identity::{Basis, Grant, Guest};
 use crate::model::Caller;
 
 /// Proof that the gate let a request through. The proxy forwards nothing without one.
@@ -61,4 +61,18 @@ pub(crate) enum Holder {
     Public,
     /// The app's own server, by this name.
     Bridge(&'static str),
+}
+
+impl Holder {
+    pub fn basis(&self) -> Basis<'_> {
+        match self {
+            Self::Account(grant) => Basis::Account(grant),
+            Self::Guest(guest) => Basis::Guest(guest),
+            Self::Anyone { .. }
+            | Self::Setup
+            | Self::Preflight
+            | Self::Public
+            | Self::Bridge(_) => Basis::Nothing,
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Identity;
 use super::access::groups::Groups;
+use super::access::streams::Streams;
 use super::access::ticks::TickAdministration;
 use super::accounts::administration::Accounts;
 use super::accounts::import::Importer;
@@ -200,6 +201,12 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         uses: Uses::default(),
         idle_limit: config.sessions.idle,
     });
+    let streams = Streams::new(
+        store.clone(),
+        clock.clone(),
+        clients.clone(),
+        last_uses.clone(),
+    );
     let tokens = Arc::new(TokenIssuer {
         store: store.clone(),
         clock: clock.clone(),
@@ -676,6 +683,7 @@ pub(super) fn assemble(config: &Config, resources: Resources) -> Identity {
         signing_keys,
         ticks,
         stored_apps,
+        streams,
         token_inspection,
         tokens,
         totp,

@@ -14,6 +14,9 @@ pub(crate) const DAY: Duration = Duration::from_secs(86_400);
 pub(crate) struct Timestamp(pub i64);
 
 impl Timestamp {
+    /// The end of what does not end.
+    pub const NEVER: Self = Self(i64::MAX);
+
     pub fn seconds(self) -> i64 {
         self.0.div_euclid(1000)
     }

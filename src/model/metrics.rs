@@ -16,6 +16,7 @@ pub(crate) struct Metrics {
     pub forbidden: Counter,
     pub undecided: Counter,
     pub lookups: Counter,
+    pub stream_checks: Counter,
     pub connections: Gauge,
     pub store_up: Gauge,
 }
@@ -25,6 +26,7 @@ impl Default for Metrics {
         let checks = Labelled::default();
         let events = Labelled::default();
         let lookups = Counter::default();
+        let stream_checks = Counter::default();
         let connections = Gauge::default();
         let store_up = Gauge::default();
 
@@ -35,6 +37,11 @@ impl Default for Metrics {
             "credential_lookups",
             "Credentials that were read from the database, not the cache",
             lookups.clone(),
+        );
+        registry.register(
+            "stream_checks",
+            "Decisions that were repeated for open sockets and streams",
+            stream_checks.clone(),
         );
         registry.register("connections", "Open connections", connections.clone());
         registry.register(
@@ -51,6 +58,7 @@ impl Default for Metrics {
             forbidden: check("forbidden"),
             undecided: check("undecided"),
             lookups,
+            stream_checks,
             connections,
             store_up,
         }

@@ -12,12 +12,12 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
 
 use super::answer_limit::AnswerLimit;
+use super::streams::tunnel::spawn_tunnel;
+use super::streams::watch::Watch;
 use super::trailers::Trailers;
 use super::unread_body::drained_if_dropped;
-use super::watch::Watch;
 use super::withheld::target_for_app;
 use super::{addresses, headers, mapped_headers};
 use crate::gate::{BackendCredential, Gate, Pass, Visit};
@@ -93,7 +93,7 @@ pub(crate) async fn forward(
     if is_websocket && let Some(client_socket) = client_socket {
         upgrade_to_websocket(response.headers_mut());
         let app_socket = hyper::upgrade::on(&mut response);
-        tokio::spawn(tunnel(client_socket, app_socket, watch));
+        spawn_tunnel(client_socket, app_socket, watch);
         return Ok(response.map(|_| Body::empty()));
     }
     if has_switched {
@@ -213,20 +213,4 @@ fn forget_backend_credential(visit: &Visit, pass: &Pass) {
 fn upgrade_to_websocket(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
-}
-
-/// Copies bytes both ways until either side closes or the caller loses access.
-async fn tunnel(client: OnUpgrade, app: OnUpgrade, watch: Watch) {
-    let copy = async {
-        let (client, app) = tokio::try_join!(client, app).ok()?;
-        let mut client = TokioIo::new(client);
-        let mut app = TokioIo::new(app);
-        tokio::io::copy_bidirectional(&mut client, &mut app)
-            .await
-            .ok()
-    };
-    tokio::select! {
-        _ = copy => {}
-        _ = watch.ended() => {}
-    }
 }

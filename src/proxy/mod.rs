@@ -11,10 +11,10 @@ mod headers;
 pub(crate) mod identity_headers;
 mod mapped_headers;
 pub(crate) mod relay;
-pub(crate) mod socket;
+mod streams;
 mod trailers;
 mod unread_body;
-mod watch;
 mod withheld;
 
 pub(crate) use forward::{UpstreamError, forward, forward_in_process};
+pub(crate) use streams::socket;

@@ -1,6 +1,8 @@
 //! The access decision for a guest. A link is tried only for a request that is otherwise refused,
 //! so a person who is signed in keeps their identity.
 
+use std::sync::Arc;
+
 use http::HeaderMap;
 
 use super::cookie::has_guest_cookie;
@@ -28,17 +30,18 @@ impl Gate {
         }
     }
 
-    /// Whether a guest who was let through earlier would still be.
+    /// The guest as they stand now, if they would still be let through.
     pub(in crate::gate) async fn recheck_guest(
         &self,
         visit: &Visit,
         earlier: &Guest,
-    ) -> Result<()> {
+    ) -> Result<Arc<Guest>> {
         let found = self.identity.guests.by_id(earlier.link.id).await?;
         let host = visit.host_under_wildcard();
         let guest = found.filter(|guest| visit.app.takes_guest(guest, host));
         let guest = guest.ok_or(Error::BadCredential)?;
-        check(&guest, visit, &HeaderMap::new())
+        check(&guest, visit, &HeaderMap::new())?;
+        Ok(guest)
     }
 
     /// Why the guest of this name would be refused, if they would.

@@ -19,8 +19,6 @@ use crate::identity::{Error, Grant, Result};
 use crate::model::{Caller, Clock, Digest, NO_APP, Proof, Secret, SessionKind, Timestamp};
 use crate::store::{Conn, Refusal, Store};
 
-const FOR_EVER: Timestamp = Timestamp(i64::MAX);
-
 /// A credential as a request carried it.
 #[derive(Clone, Copy)]
 pub(crate) enum Credential<'a> {
@@ -186,7 +184,7 @@ impl Credentials {
         let key = Digest::of([&[0xFF], id.as_bytes().as_slice()].concat());
         let grant = match self.store.cache.grant(&key, self.clock.now()) {
             Some(grant) => grant,
-            None => self.load(key, lookup, FOR_EVER).await?,
+            None => self.load(key, lookup, Timestamp::NEVER).await?,
         };
         self.last_uses.note(&grant);
         Ok(grant)
@@ -201,16 +199,18 @@ impl Credentials {
     ) -> Result<Arc<Grant>> {
         let (lookup, expires_at) = match credential {
             Credential::Handle(_, text) if self.keyring.is_opaque_token(text) => {
-                (Lookup::SessionSecret(key), FOR_EVER)
+                (Lookup::SessionSecret(key), Timestamp::NEVER)
             }
-            Credential::Key(text) if self.is_our_key(text) => (Lookup::KeySecret(key), FOR_EVER),
+            Credential::Key(text) if self.is_our_key(text) => {
+                (Lookup::KeySecret(key), Timestamp::NEVER)
+            }
             Credential::Handle(..) | Credential::Key(_) => return Err(Error::BadCredential),
             Credential::AccessToken(text) => self.token_lookup(app, text, "access")?,
             Credential::PageToken(text) => self.token_lookup(app, text, "page")?,
             Credential::OAuth(text) => self.grant_lookup(text)?,
             Credential::Sealed(text) => {
                 let secret = self.unseal_session_secret(app, text).await?;
-                (Lookup::SessionSecret(secret.digest()), FOR_EVER)
+                (Lookup::SessionSecret(secret.digest()), Timestamp::NEVER)
             }
             Credential::Signed(text) => {
                 let (secret, expires_at) = self.app_keys.read_signed(app, text).await?;
@@ -294,7 +294,7 @@ impl Credentials {
             _ => return Ok(Err(Refusal::Ended)),
         };
 
-        let account_ends_at = account.expires_at.unwrap_or(FOR_EVER);
+        let account_ends_at = account.expires_at.unwrap_or(Timestamp::NEVER);
         let caller = conn.caller(account, proof).await?;
         let grant = Grant {
             good_until: validity.ends_at.min(expires_at).min(account_ends_at),
@@ -324,7 +324,7 @@ impl Credentials {
             Proof::Key(key) => Ok(Validity {
                 account: key.account,
                 is_live: key.is_live(self.clock.now()),
-                ends_at: key.expires_at.unwrap_or(FOR_EVER),
+                ends_at: key.expires_at.unwrap_or(Timestamp::NEVER),
                 last_used_at: key.last_used_at.unwrap_or_default(),
             }),
         }

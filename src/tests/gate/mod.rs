@@ -14,3 +14,4 @@ mod stored_apps;
 pub(super) mod streams;
 mod upstreams;
 pub(super) mod verify;
+mod wake_ups;

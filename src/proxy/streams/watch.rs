@@ -1,9 +1,11 @@
 //! Ends streams and sockets within a second of the moment their caller loses access.
 
-use std::pin::Pin;
+use std::convert::Infallible;
+use std::future::pending;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::BoxError;
 use axum::body::Body;
@@ -14,14 +16,24 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::gate::{Gate, Pass, Visit};
-use crate::identity::Error;
+use crate::identity::{Error, Subscription};
 
-/// With the 200 ms that another process's change takes to arrive, this stays under a second.
-const RECHECK_INTERVAL: Duration = Duration::from_millis(400);
+/// How old a request is before it is watched. Most have their answer by then, and pay nothing.
+const WATCH_AFTER: Duration = Duration::from_millis(400);
 
-/// Repeats the decision on a request for as long as its stream or socket is open.
+/// How long a decision may wait for a store that has stopped answering.
+const STALL_LIMIT: Duration = Duration::from_millis(400);
+
+/// The same for the wait until it is a stream's turn to decide.
+const TURN_STALL_LIMIT: Duration = Duration::from_millis(200);
+
+/// How long a body gets to fail, before its whole connection is closed.
+const HANG_UP_AFTER: Duration = Duration::from_millis(200);
+
+/// Repeats the decision on a request whenever its outcome may have changed, for as long as its
+/// stream or socket is open.
 #[derive(Clone)]
-pub(super) struct Watch {
+pub(in crate::proxy) struct Watch {
     pub gate: Arc<Gate>,
     pub visit: Arc<Visit>,
     pub pass: Pass,
@@ -30,18 +42,56 @@ pub(super) struct Watch {
 impl Watch {
     /// Resolves when the gate would no longer let the request through, or can no longer tell.
     pub async fn ended(&self) -> Error {
+        sleep(WATCH_AFTER).await;
+        let never = pin!(pending::<Infallible>());
+        // Boxed, so that the future of every request does not have to hold it.
+        let Err(refusal) = Box::pin(self.while_allowed(never)).await;
+        refusal
+    }
+
+    /// Runs `work` until it is done or the caller loses access. It stands still from each change
+    /// until the gate has decided again.
+    pub(super) async fn while_allowed<F: Future>(
+        &self,
+        mut work: Pin<&mut F>,
+    ) -> Result<F::Output, Error> {
+        let streams = &self.gate.identity.streams;
+        let subscription = streams.subscribe(self.pass.holder.basis());
         loop {
-            sleep(RECHECK_INTERVAL).await;
-            let mut decision = Box::pin(self.gate.decide_again(&self.visit, &self.pass));
-            let decision = loop {
-                match timeout(RECHECK_INTERVAL, &mut decision).await {
-                    Ok(decision) => break decision,
-                    Err(_) if self.gate.identity.is_ready() => {}
-                    Err(_) => break Err(Error::store_down()),
-                }
-            };
-            if let Err(refusal) = decision {
-                return refusal;
+            let began = Instant::now();
+            // Boxed, so that a sleeping stream does not hold the memory of a decision.
+            Box::pin(self.decide_again(&subscription)).await?;
+            tokio::select! {
+                biased;
+                () = subscription.woken(began) => {}
+                output = &mut work => return Ok(output),
+            }
+        }
+    }
+
+    async fn decide_again(&self, subscription: &Subscription<'_>) -> Result<(), Error> {
+        // In an outage it goes on out of turn, since a public stream does not need the store.
+        let turn = subscription.turn();
+        let _turn = self.unless_stalled(TURN_STALL_LIMIT, turn).await;
+
+        self.gate.identity.metrics().stream_checks.inc();
+        let decision = async {
+            let earlier = &self.pass.holder;
+            let holder = self.gate.decide_again(&self.visit, earlier).await?;
+            subscription.renew(holder.basis()).await
+        };
+        let decision = self.unless_stalled(STALL_LIMIT, decision).await;
+        decision.unwrap_or_else(|| Err(Error::store_down()))
+    }
+
+    /// Gives up after `limit`, but only once the store no longer answers at all.
+    async fn unless_stalled<F: Future>(&self, limit: Duration, step: F) -> Option<F::Output> {
+        let mut step = pin!(step);
+        loop {
+            match timeout(limit, &mut step).await {
+                Ok(output) => return Some(output),
+                Err(_) if self.gate.identity.is_ready() => {}
+                Err(_) => return None,
             }
         }
     }
@@ -54,7 +104,7 @@ impl Watch {
             self.ended().await;
             let _ = sender.send(());
             // A body that is being polled ends by itself meanwhile, which aborts this task.
-            sleep(RECHECK_INTERVAL / 2).await;
+            sleep(HANG_UP_AFTER).await;
             self.visit.peer.hang_up.cancel();
         });
         WatchTask {

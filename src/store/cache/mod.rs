@@ -4,9 +4,11 @@
 //! account's stripe with it; an entry is good only if it was read, start to finish, after the last
 //! stamp on its stripe. That one comparison also throws out a fill that overlapped a change.
 
+mod watchers;
+
 use std::hash::RandomState;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -17,11 +19,13 @@ use quick_cache::sync::DefaultLifecycle;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
+pub(crate) use self::watchers::Watcher;
+use self::watchers::Watchers;
 use super::ServerState;
 use crate::model::{Caller, Client, Digest, GuestLink, Origin, Secret, Timestamp};
 
 const STRIPES: usize = 8192;
-const TRUSTED_FOR: Duration = Duration::from_secs(1);
+pub(super) const TRUSTED_FOR: Duration = Duration::from_secs(1);
 const REFUSAL_LIFE: Duration = Duration::from_secs(10);
 
 /// In the change log, these stand in for an account's id, so that no account's entries are voided.
@@ -29,6 +33,7 @@ pub(super) const CLIENTS_CHANGED: Uuid = Uuid::from_u128(1);
 pub(super) const LOGOUTS_QUEUED: Uuid = Uuid::from_u128(2);
 pub(super) const GUEST_LINKS_CHANGED: Uuid = Uuid::from_u128(3);
 pub(super) const CERTIFICATES_CHANGED: Uuid = Uuid::from_u128(4);
+pub(super) const PROVIDERS_CHANGED: Uuid = Uuid::from_u128(5);
 
 pub(crate) struct Cache {
     grants: quick_cache::sync::Cache<Digest, (Mark, Arc<Grant>), UnitWeighter, RandomState>,
@@ -39,6 +44,8 @@ pub(crate) struct Cache {
     clients: quick_cache::sync::Cache<String, (Mark, Arc<StoredClient>)>,
     /// By the id of their link. `None` stands for a link that is gone.
     guests: quick_cache::sync::Cache<Uuid, (Mark, Option<Arc<Guest>>)>,
+    /// The mark of the stored apps, which the gate keeps.
+    apps: AtomicU64,
     counter: AtomicU64,
     stripes: Box<[AtomicU64]>,
     /// The stamp of the last change that voided everything.
@@ -47,6 +54,8 @@ pub(crate) struct Cache {
     /// Milliseconds after `started`. Monotonic time, since a wall clock that is set back must not
     /// extend trust.
     trusted_until: AtomicU64,
+    /// Whether anything has relied on that trust since the change log was last read.
+    was_used: AtomicBool,
     /// Wakes its one waiter when some account may have changed.
     pub changed: Notify,
     /// Wakes its one waiter when there may be a new logout notice.
@@ -55,6 +64,10 @@ pub(crate) struct Cache {
     pub all_changed: Notify,
     /// Wakes its one waiter when a certificate, or the state of its renewal, may have changed.
     pub certificates_changed: Notify,
+    /// Wakes its one waiter when a provider may have changed.
+    pub providers_changed: Notify,
+    /// The open streams, each with its grant if it has one.
+    pub watchers: Watchers<Arc<Grant>>,
 }
 
 /// What a credential was found to prove.
@@ -132,15 +145,19 @@ impl Cache {
             state: RwLock::default(),
             clients: quick_cache::sync::Cache::new(entries.min(1024)),
             guests: quick_cache::sync::Cache::new(entries.min(1024)),
+            apps: AtomicU64::new(0),
             counter: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             flushed: AtomicU64::new(0),
             started: Instant::now(),
             trusted_until: AtomicU64::new(0),
+            was_used: AtomicBool::new(false),
             changed: Notify::new(),
             logouts_queued: Notify::new(),
             all_changed: Notify::new(),
             certificates_changed: Notify::new(),
+            providers_changed: Notify::new(),
+            watchers: Watchers::default(),
         }
     }
 
@@ -206,6 +223,32 @@ impl Cache {
         self.guests.insert(link, (mark, guest));
     }
 
+    /// Woken by whatever voids the caller's grant, or their client.
+    pub fn watch_caller(&self, caller: &Caller) -> Watcher<Arc<Grant>> {
+        let mut subjects = vec![caller.account.id];
+        if caller.grant().is_some() {
+            subjects.push(CLIENTS_CHANGED);
+        }
+        self.watchers.add(subjects)
+    }
+
+    /// Woken by whatever voids the link's guest.
+    pub fn watch_guest(&self, link: &GuestLink) -> Watcher<Arc<Grant>> {
+        let mut subjects = vec![GUEST_LINKS_CHANGED];
+        subjects.extend(link.maker);
+        self.watchers.add(subjects)
+    }
+
+    /// Woken only when everything is voided, as it is by a change of the settings.
+    pub fn watch_settings(&self) -> Watcher<Arc<Grant>> {
+        self.watchers.add(Vec::new())
+    }
+
+    /// For a caller who knows of a change that the log has not brought yet.
+    pub fn flush(&self) {
+        self.forget(None);
+    }
+
     /// Voids what is known of one account, or everything.
     pub(super) fn forget(&self, account: Option<Uuid>) {
         let stamp = self.counter.fetch_add(1, SeqCst) + 1;
@@ -214,6 +257,10 @@ impl Cache {
             None => &self.flushed,
         };
         last_change.fetch_max(stamp, SeqCst);
+        match account {
+            Some(account) => self.watchers.wake(account),
+            None => self.watchers.wake_all(),
+        }
         self.changed.notify_one();
         if account.is_none() {
             self.all_changed.notify_one();
@@ -224,6 +271,9 @@ impl Cache {
         if account.is_none_or(|id| id == CERTIFICATES_CHANGED) {
             self.certificates_changed.notify_one();
         }
+        if account.is_none_or(|id| id == PROVIDERS_CHANGED) {
+            self.providers_changed.notify_one();
+        }
     }
 
     /// Records that every change made before `read_began` has been applied.
@@ -232,8 +282,29 @@ impl Cache {
             .fetch_max(self.millis(read_began + TRUSTED_FOR), SeqCst);
     }
 
+    pub(super) fn distrust(&self) {
+        self.trusted_until.store(0, SeqCst);
+    }
+
+    pub(super) fn take_was_used(&self) -> bool {
+        self.was_used.swap(false, Relaxed)
+    }
+
     pub fn is_trusted(&self) -> bool {
+        // Written rarely, so that the cores do not contend for it.
+        if !self.was_used.load(Relaxed) {
+            self.was_used.store(true, Relaxed);
+        }
         self.millis(Instant::now()) < self.trusted_until.load(SeqCst)
+    }
+
+    /// Records that the apps in force are those that were read after `mark`.
+    pub fn keep_apps(&self, mark: Mark) {
+        self.apps.fetch_max(mark.0, SeqCst);
+    }
+
+    pub fn has_current_apps(&self) -> bool {
+        self.holds(Mark(self.apps.load(SeqCst)))
     }
 
     fn holds(&self, mark: Mark) -> bool {
