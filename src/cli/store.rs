@@ -67,6 +67,10 @@ pub(super) async fn restore(config: &Config, options: RestoreOptions) -> Outcome
         "Passwords, second factors, roles and clients' secrets are as they were in the backup, \
          and accounts that were disabled or deleted since are back. Repeat those changes.",
     );
+    say(
+        "Signing keys are those of the backup too. If you have withdrawn one since, run \
+         `doorward rotate-signing-key --now` again.",
+    );
     Ok(())
 }
 

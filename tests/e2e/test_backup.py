@@ -39,7 +39,8 @@ def test_an_install_moves_to_postgres_and_back(own, tmp_path, postgres, echo):
         assert "needs the secret key" in command(folder, *restore, check=False).stderr
         (folder / "doorward-data").mkdir()
         shutil.copy(server.folder / "doorward-data/secret.key", folder / "doorward-data")
-        assert "revoked since the backup work again" in command(folder, *restore).stdout
+        said = command(folder, *restore).stdout
+        assert "revoked since the backup work again" in said and "rotate-signing-key --now" in said
         assert "has accounts" in command(folder, *restore, check=False).stderr
         check(server := own(Doorward(folder, config=settings)))
 
