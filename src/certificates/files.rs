@@ -9,6 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SigningKey};
 
 use super::acme::validity;
+use super::status::{NameStatus, Source};
 use crate::config::{Certificate, Config};
 use crate::model::Timestamp;
 
@@ -38,6 +39,14 @@ impl Files {
             }
         }
         Ok(Self { own, of_apps })
+    }
+
+    /// Of the server's own certificate, for an install that names no host.
+    pub fn own_status(&self) -> Option<NameStatus> {
+        Some(NameStatus {
+            ends_at: self.own.as_ref()?.ends_at,
+            ..NameStatus::new("tls.certificate", Source::File)
+        })
     }
 }
 

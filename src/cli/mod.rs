@@ -7,6 +7,7 @@ mod certificate;
 mod check;
 mod client;
 mod console;
+mod doctor;
 mod explain;
 mod import;
 mod link;
@@ -117,6 +118,10 @@ enum Command {
     },
     /// Check the settings, the database and the secret key, changing nothing
     Check(AppFlags),
+    /// Look for faults in the install, running or not, and say what to change
+    Doctor(doctor::DoctorOptions),
+    /// Ask the running server whether it is ready; for a container's health check
+    Health(serve::Options),
     /// Print completions for a shell
     Completions { shell: Shell },
 }
@@ -155,7 +160,8 @@ impl Command {
     /// The subcommand's flags that stand for settings.
     fn flags(&self) -> Flags {
         match self {
-            Self::Serve(options) => options.flags(),
+            Self::Serve(options) | Self::Health(options) => options.flags(),
+            Self::Doctor(options) => options.flags(),
             Self::Snippet(options) => options.flags(),
             Self::Check(app) | Self::User(user::Command::Link { flags: app, .. }) => app.flags(),
             _ => Vec::new(),
@@ -168,7 +174,9 @@ impl Command {
             self,
             Self::Access(_)
                 | Self::Check(_)
+                | Self::Doctor(_)
                 | Self::Explain(_)
+                | Self::Group(_)
                 | Self::Import(_)
                 | Self::Key(_)
                 | Self::Snippet(_)
@@ -209,6 +217,8 @@ impl Command {
             Self::RotateSigningKey { now: false } => store::rotate_signing_key(&config).await,
             Self::RotateSigningKey { now: true } => store::replace_signing_keys(&config).await,
             Self::Check(_) => check::run(&config).await,
+            Self::Doctor(options) => doctor::run(options, &config).await,
+            Self::Health(_) => doctor::health::run(&config).await,
             Self::Completions { shell } => {
                 print_completions(shell);
                 Ok(())
@@ -267,4 +277,23 @@ fn print_completions(shell: Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
     say(String::from_utf8_lossy(&script).trim_end());
+}
+
+#[test]
+fn a_group_that_a_stored_app_names_is_not_renamed() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("doorward.toml");
+    std::fs::write(&file, "listen = '127.0.0.1:0'\ndata_dir = 'data'").unwrap();
+    let run = |line: &str| {
+        let start = ["doorward", "--config", file.to_str().unwrap()];
+        let cli = Cli::try_parse_from(start.into_iter().chain(line.split(' '))).unwrap();
+        execute(cli).map_err(|Failure(why)| why)
+    };
+    run("app add wiki --host wiki.lan --upstream http://127.0.0.1:9").unwrap();
+    run("group add staff").unwrap();
+    run("group rename staff ops").unwrap();
+
+    run(r#"app change wiki rules=[{"groups":["ops"]}]"#).unwrap();
+    let refusal = run("group rename ops staff").unwrap_err();
+    assert!(refusal.contains("names this group"), "{refusal}");
 }

@@ -54,8 +54,11 @@ pub(crate) use factors::challenges::{Challenge, Signed, why_no_passkeys};
 pub(crate) use factors::totp::Enrolment;
 #[cfg(test)]
 pub(crate) use names::RESERVED_NAMES;
-pub(crate) use open::inspect_certificates;
+pub(crate) use open::{
+    StoreSurvey, inspect_certificates, inspect_redis, inspect_store, survey_store,
+};
 pub(crate) use organizations::OrganizationChanges;
+pub(crate) use providers::inspection::InspectedProvider;
 pub(crate) use providers::oidc::{Callback, NoCode, Returned, SsoStart};
 #[cfg(any(test, fuzzing))]
 pub(crate) use secrets::foreign_hash::fuzz_hash;

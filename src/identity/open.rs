@@ -69,22 +69,9 @@ impl Identity {
     /// store is in use already.
     pub async fn inspect(config: &Config) -> Result<Option<Vec<String>>, OpenError> {
         mailer(config)?;
-        if let Some(counters) = shared_counters(config)? {
-            counters.ping().await?;
-        }
+        inspect_redis(config).await?;
         check_declared(&config.providers).map_err(OpenError::Provider)?;
-        if !Store::may_exist(config) {
-            return Ok(None);
-        }
-        let (store, fingerprint) = Store::connect(config).await?;
-        let Some(fingerprint) = fingerprint else {
-            return Ok(None);
-        };
-        let warnings = organizations::unknown_organizations(&store, config).await;
-        let orphaned_ticks = orphans::warnings(&store, config).await;
-        store.close().await;
-        key_file::secret_key(config, Some(&fingerprint))?;
-        Ok(Some([warnings?, orphaned_ticks?].concat()))
+        inspect_store(config).await
     }
 
     /// Applies the settings, at start and after a reload, and records their outline for commands.
@@ -115,6 +102,61 @@ impl Identity {
         }
         self.store.close().await;
     }
+}
+
+pub(crate) async fn inspect_redis(config: &Config) -> Result<(), OpenError> {
+    if let Some(counters) = shared_counters(config)? {
+        counters.ping().await?;
+    }
+    Ok(())
+}
+
+/// Tries the database and the secret key. Returns warnings if the store is in use already.
+pub(crate) async fn inspect_store(config: &Config) -> Result<Option<Vec<String>>, OpenError> {
+    if !Store::may_exist(config) {
+        return Ok(None);
+    }
+    let (store, fingerprint) = Store::connect(config).await?;
+    let Some(fingerprint) = fingerprint else {
+        return Ok(None);
+    };
+    let warnings = organizations::unknown_organizations(&store, config).await;
+    let orphaned_ticks = orphans::warnings(&store, config).await;
+    store.close().await;
+    key_file::secret_key(config, Some(&fingerprint))?;
+    Ok(Some([warnings?, orphaned_ticks?].concat()))
+}
+
+/// What a store in use says of the install.
+pub(crate) struct StoreSurvey {
+    pub is_set_up: bool,
+    /// Those that are enabled and have no end date. `None` in a store that is yet to be migrated.
+    pub super_admins: Option<i64>,
+    pub server_time: Option<Timestamp>,
+}
+
+/// For a store that [`inspect_store`] has found in use. It changes nothing.
+pub(crate) async fn survey_store(config: &Config) -> Result<StoreSurvey, OpenError> {
+    let (store, _) = Store::connect(config).await?;
+    let survey = read_survey(&store).await;
+    store.close().await;
+    Ok(survey?)
+}
+
+async fn read_survey(store: &Store) -> Result<StoreSurvey, store::Error> {
+    let mut conn = store.read().await?;
+    let state = conn.state().await?;
+    let mut super_admins = None;
+    if conn.is_migrated().await? {
+        let count = conn.active_super_admins().await?;
+        super_admins = Some(count);
+    }
+    let server_time = conn.server_time().await?;
+    Ok(StoreSurvey {
+        is_set_up: state.setup_done(),
+        super_admins,
+        server_time,
+    })
 }
 
 /// The state of each name's certificate. It neither creates nor migrates the store.

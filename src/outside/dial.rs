@@ -157,7 +157,7 @@ pub(super) async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
 }
 
 /// Each address gets a head start on the next, but none is waited for, as in RFC 8305.
-async fn first_to_answer(addresses: Vec<SocketAddr>) -> Result<TcpStream> {
+pub(super) async fn first_to_answer(addresses: Vec<SocketAddr>) -> Result<TcpStream> {
     let mut untried = alternate_families(addresses).into_iter();
     let mut attempts = FuturesUnordered::new();
     let mut failure = Cause::Dns.because("it has no address");

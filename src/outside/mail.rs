@@ -64,6 +64,17 @@ impl Mailer {
         }
     }
 
+    /// Connects and signs in, and sends nothing.
+    pub async fn test_connection(&self) -> Result<(), String> {
+        let connected = timeout(Duration::from_secs(10), self.server.connect()).await;
+        let connected = connected.map_err(
+            |_| "the server took over 10 seconds; write smtps:// for a port that starts with TLS",
+        )?;
+        let mut connection = connected.map_err(|error| error.to_string())?;
+        let _ = timeout(Duration::from_secs(1), connection.abort()).await;
+        Ok(())
+    }
+
     async fn deliver_with_retries(&self, letter: &Letter) {
         for pause in [0, 2, 10] {
             sleep(Duration::from_secs(pause)).await;

@@ -168,7 +168,7 @@ fn build_request(
         .map_err(|error| Cause::Nonsense.because(error))
 }
 
-async fn exchange(
+pub(super) async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     request: Request<Full<Bytes>>,
     max_bytes: usize,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -10,6 +11,7 @@ use http::{HeaderMap, Method, Request, StatusCode};
 use tracing::Instrument;
 
 use super::https::hsts;
+use super::probes::connection_report::{CONNECTION_PROBE, ConnectionReport};
 use super::site::Site;
 use super::{probes, verify};
 use crate::certificates::acme;
@@ -73,6 +75,10 @@ impl Site {
     pub async fn dispatch(&self, mut request: Parts, body: Body, peer: &Arc<Peer>) -> Outcome {
         if let Some(response) = probes::answer(&self.gate, request.uri.path()) {
             return self.answered(response, &request);
+        }
+        if request.uri.path() == CONNECTION_PROBE {
+            let report = ConnectionReport::of(&request, peer, &self.gate);
+            return self.answered(Json(report).into_response(), &request);
         }
         if request.method == Method::CONNECT {
             let response =

@@ -17,6 +17,7 @@ mod verify;
 
 pub(crate) use error::StartError;
 pub(crate) use listeners::hosting::Offline;
+pub(crate) use probes::connection_report::{CONNECTION_PROBE, ConnectionReport, Via};
 
 use std::net::SocketAddr;
 use std::sync::Arc;

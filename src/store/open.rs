@@ -17,6 +17,7 @@ use super::postgres::{self, Server};
 use super::sql::values;
 use super::{Cache, Conn, Error, Pools, Setting, Store};
 use crate::config::Config;
+use crate::model::Timestamp;
 
 /// Append only: a released migration is never edited.
 const MIGRATIONS: &[(&str, &str)] = &[
@@ -146,6 +147,20 @@ impl Store {
 }
 
 impl Conn {
+    pub async fn is_migrated(&mut self) -> Result<bool, Error> {
+        Ok(self.format().await? == FORMAT)
+    }
+
+    /// What PostgreSQL's clock shows. SQLite has no clock but ours.
+    pub async fn server_time(&mut self) -> Result<Option<Timestamp>, Error> {
+        if matches!(self, Self::Sqlite(_)) {
+            return Ok(None);
+        }
+        let sql = "SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::BIGINT AS n";
+        let millis = self.number(sql, values![]).await?;
+        Ok(Some(Timestamp(millis)))
+    }
+
     /// The number of the last migration that was applied; 0 for a new database.
     pub(super) async fn format(&mut self) -> Result<i64, Error> {
         let has_migrations = match self {

@@ -9,8 +9,8 @@ use url::Url;
 use uuid::Uuid;
 
 use super::fields::{Fields, check_declared, checked_secrets, checked_settings};
-use super::limit;
 use super::lookup::{PROVIDER, ProviderLookup};
+use super::{inspection, limit};
 use crate::config::DeclaredProvider;
 use crate::identity::audit::Audit;
 use crate::identity::organizations::organization_of;
@@ -22,9 +22,6 @@ use crate::model::{
     ProviderStatus, Timestamp,
 };
 use crate::outside::dial::{self, Failure};
-use crate::outside::ldap;
-use crate::outside::providers::github::GitHub;
-use crate::outside::providers::oidc::Oidc;
 use crate::store::{Conn, Store, Tx};
 
 /// What admins do to providers.
@@ -103,29 +100,9 @@ impl Providers {
         id: Uuid,
     ) -> Result<std::result::Result<Value, Failure>> {
         let provider = self.get(admin, id).await?;
-        let settings = &provider.settings;
-        let secrets = &self.provider_lookup.secrets(&provider)?;
-        let reach = self.provider_lookup.reach(&provider);
-        let report = match provider.protocol {
-            Protocol::Oidc => {
-                let client = self.provider_lookup.client(&provider, secrets);
-                let found = Oidc(client).test().await;
-                found.map(|found| json!(found))
-            }
-            Protocol::GitHub => {
-                let client = self.provider_lookup.client(&provider, secrets);
-                GitHub(client).test().await.map(|()| json!({}))
-            }
-            Protocol::Ldap => {
-                let directory = ldap::Directory {
-                    settings,
-                    secrets,
-                    reach,
-                };
-                let found = directory.test().await;
-                found.map(|found| json!({ "server_info": found }))
-            }
-        };
+        let secrets = self.provider_lookup.secrets(&provider)?;
+        let client = self.provider_lookup.client(&provider, &secrets);
+        let report = inspection::test(client).await;
         Ok(report)
     }
 

@@ -96,11 +96,7 @@ impl ProviderLookup {
     }
 
     pub(in crate::identity) fn secrets(&self, provider: &Provider) -> Result<ProviderSecrets> {
-        let text = self
-            .keyring
-            .open(PROVIDER, provider.id, &provider.secrets)
-            .ok_or(Error::Unsealable)?;
-        serde_json::from_str(text.expose()).map_err(|_| Error::Unsealable)
+        open_secrets(&self.keyring, provider)
     }
 
     pub(in crate::identity) fn client<'a>(
@@ -125,4 +121,11 @@ impl ProviderLookup {
             Reach::Anywhere
         }
     }
+}
+
+pub(super) fn open_secrets(keyring: &Keyring, provider: &Provider) -> Result<ProviderSecrets> {
+    let text = keyring
+        .open(PROVIDER, provider.id, &provider.secrets)
+        .ok_or(Error::Unsealable)?;
+    serde_json::from_str(text.expose()).map_err(|_| Error::Unsealable)
 }

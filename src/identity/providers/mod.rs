@@ -5,6 +5,7 @@ pub(super) mod administration;
 mod admission;
 pub(super) mod directory;
 pub(super) mod fields;
+pub(super) mod inspection;
 mod limit;
 pub(super) mod links;
 pub(super) mod lookup;

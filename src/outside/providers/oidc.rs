@@ -17,6 +17,7 @@ use super::oauth::{Client, Flow};
 use super::signature;
 use crate::model::{Assertion, Timestamp};
 use crate::outside::dial::{Cause, Result, in_time};
+use crate::outside::server_time::server_time;
 
 const MOST_LOGOUT_BYTES: usize = 16_384;
 
@@ -140,15 +141,29 @@ impl Oidc<'_> {
         .await
     }
 
+    /// What the provider's clock shows.
+    pub async fn server_time(&self) -> Option<Timestamp> {
+        let url = self.discovery_url().ok()?;
+        let reply = in_time(self.0.web().send(&url, None, None)).await.ok()?;
+        server_time(&reply.headers)
+    }
+
+    fn named_issuer(&self) -> Option<&str> {
+        let issuer = self.0.settings.oidc_issuer.as_deref()?;
+        Some(issuer.trim_end_matches('/'))
+    }
+
+    fn discovery_url(&self) -> Result<String> {
+        match (&self.0.settings.oidc_discovery_url, self.named_issuer()) {
+            (Some(url), _) => Ok(url.clone()),
+            (None, Some(issuer)) => Ok(format!("{issuer}/.well-known/openid-configuration")),
+            (None, None) => Err(Cause::Incomplete.because("oidc_issuer is not set")),
+        }
+    }
+
     async fn discover(&self) -> Result<Discovery> {
-        let settings = self.0.settings;
-        let issuer = settings.oidc_issuer.as_deref();
-        let issuer = issuer.map(|issuer| issuer.trim_end_matches('/'));
-        let url = match (&settings.oidc_discovery_url, issuer) {
-            (Some(url), _) => url.clone(),
-            (None, Some(issuer)) => format!("{issuer}/.well-known/openid-configuration"),
-            (None, None) => return Err(Cause::Incomplete.because("oidc_issuer is not set")),
-        };
+        let issuer = self.named_issuer();
+        let url = self.discovery_url()?;
         let document = self.0.web().document(&url).await?;
         let discovery: Discovery =
             serde_json::from_value(document).map_err(|error| Cause::Nonsense.because(error))?;

@@ -1,8 +1,10 @@
 //! Whom to trust when Doorward is the TLS client.
 
 mod certificate;
+mod unverified;
 
 pub(crate) use certificate::Der;
+pub(super) use unverified::danger_unverified_client;
 
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};

@@ -105,6 +105,12 @@ impl Probe<'_> {
         health
     }
 
+    /// The answer to `GET /`, if one comes in time.
+    pub async fn front_page(&self) -> Option<Response> {
+        let answer = timeout(TIME_LIMIT, self.get("/")).await;
+        answer.ok()?.ok()
+    }
+
     pub(super) async fn get(&self, target: &str) -> Result<Response, BoxError> {
         self.send(target, Headers::Proxied).await
     }

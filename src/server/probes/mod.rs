@@ -1,5 +1,7 @@
 //! Liveness, readiness and metrics.
 
+pub(super) mod connection_report;
+
 use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
