@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::sign_in::devices::Device;
 use super::{Error, Grant, Result};
-use crate::model::{Account, Caller, Role, Session, SessionKind, Source};
+use crate::model::{Account, Caller, Role, Session, SessionKind, Source, TickLevel};
 
 /// A caller acting on their own account.
 #[derive(Clone)]
@@ -45,6 +45,26 @@ impl Me {
 
     pub fn session(&self) -> Option<Uuid> {
         self.caller().session().map(|session| session.id)
+    }
+
+    /// Refuses a caller whom the ticks keep out of the app, or let only read it.
+    pub fn require_write_tick(&self, app: &str) -> Result<()> {
+        if self.caller().ticks.level(app) != TickLevel::Open {
+            return Err(Error::Forbidden(
+                "Your account may change nothing in this app.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// For opening an app to everyone, which would let the caller in after their end date.
+    pub(super) fn require_no_end_date(&self) -> Result<()> {
+        if self.account().expires_at.is_some() {
+            return Err(Error::Forbidden(
+                "An account with an end date cannot open this app to everyone.",
+            ));
+        }
+        Ok(())
     }
 
     pub(super) fn browser_session(&self) -> Result<&Session> {

@@ -245,10 +245,13 @@ async fn refuse_guests(_: Call) -> Refusal {
     Refusal(settings::NO_GUESTS)
 }
 
-/// The caller, who must have signed in with the shared password.
+/// The caller, who must have signed in with the shared password, and may write in the app.
 async fn shared_password_caller(call: &Call) -> Result<Me, Error> {
     let error = match call.caller_with_session(SessionKind::Sealed).await {
-        Ok(me) => return Ok(me),
+        Ok(me) => {
+            me.require_write_tick(call.visit.app.name())?;
+            return Ok(me);
+        }
         Err(error) => error,
     };
     if matches!(error, Error::NoCredential | Error::BadCredential) {

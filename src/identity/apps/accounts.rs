@@ -38,7 +38,8 @@ impl AppAccounts {
         Ok(accounts)
     }
 
-    /// The first account of a server also switches the app's sign-in on.
+    /// The account gets its maker's end date. The first account of a server also switches the app's
+    /// sign-in on.
     pub async fn add(
         &self,
         manager: &AppManager<'_>,
@@ -53,6 +54,7 @@ impl AppAccounts {
         let app = manager.app;
         let new = NewAccount {
             confined_to: Some(app.name.clone()),
+            expires_at: manager.account().and_then(|own| own.expires_at),
             ..NewAccount::new(name, Some(password))
         };
         let mut account = self.account_writer.prepare(new).await?;

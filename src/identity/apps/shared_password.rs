@@ -125,6 +125,7 @@ impl SharedPasswords {
     /// Erases the password and the second factor, and opens the app to all.
     pub async fn remove(&self, me: &Me) -> Result<()> {
         me.require_confirmed()?;
+        me.require_no_end_date()?;
         let (mut tx, mut account) = self.transactions.begin_as_self(me).await?;
         if !account.shared {
             return Err(Error::WrongDoor);

@@ -7,7 +7,7 @@ use crate::identity::accounts::setup::Setup;
 use crate::identity::audit::Audit;
 use crate::identity::transactions::Transactions;
 use crate::identity::{Admin, Error, Me, OpenError, Result, SetupProof};
-use crate::model::{Account, AuditEntry, Source, Switch, TickLevel};
+use crate::model::{Account, AuditEntry, Source, Switch};
 use crate::store::{Setting, Store, Tx};
 
 /// Proof that the caller may manage one app's own accounts and its switch.
@@ -71,16 +71,14 @@ impl AppSwitch {
                 let belongs_to_app = me
                     .caller()
                     .belongs_to(&app.name, app.organization.as_deref());
-                let may_write = me.caller().ticks.level(&app.name) == TickLevel::Open;
+                let ticked = me.require_write_tick(&app.name);
                 manager.by = Some(me);
-                if belongs_to_app && may_write && (is_confined || manager.is_admin()) {
+                if belongs_to_app && ticked.is_ok() && (is_confined || manager.is_admin()) {
                     return Ok(manager);
                 }
-                if may_write {
-                    Error::Forbidden("This takes an administrator, or one of this app's own users.")
-                } else {
-                    Error::Forbidden("Your account may change nothing in this app.")
-                }
+                ticked.err().unwrap_or(Error::Forbidden(
+                    "This takes an administrator, or one of this app's own users.",
+                ))
             }
             Err(error) => error,
         };
@@ -94,6 +92,11 @@ impl AppSwitch {
     }
 
     pub async fn switch_off(&self, manager: &AppManager<'_>) -> Result<()> {
+        if let Some(me) = &manager.by
+            && !manager.is_admin()
+        {
+            me.require_no_end_date()?;
+        }
         let mut tx = self
             .transactions
             .begin_as_caller(manager.by.as_ref())
