@@ -1,7 +1,7 @@
 //! What the gate needs to know of Codex-LB, whose frontend signs in with a sealed cookie.
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::refusal::{Refusal, failure};
 use super::{api, cookie};
@@ -33,6 +33,12 @@ impl Dialect for CodexLb {
 
     fn can_switch_off(&self) -> bool {
         true
+    }
+
+    /// Only the answer to a write shows a whole key.
+    fn handles_credentials(&self, method: &Method, path: &str) -> bool {
+        let is_about_keys = path == "/api/api-keys" || path.starts_with("/api/api-keys/");
+        is_about_keys && !method.is_safe()
     }
 
     fn cookies(&self) -> &'static [&'static str] {

@@ -115,7 +115,7 @@ pub(crate) trait Dialect: Send + Sync {
         false
     }
 
-    /// Whether the route makes or shows credentials, by which a scoped key could leave its scope.
+    /// Whether the route makes or shows credentials, by which a caller could escape their limits.
     fn handles_credentials(&self, _method: &Method, _path: &str) -> bool {
         false
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::HeaderMap;
 
 use crate::gate::rules::{self, RequestFacts, path};
-use crate::gate::{App, Dialect, Gate, Pass, Visit};
+use crate::gate::{App, Gate, Pass, Visit};
 use crate::identity::{Error, Result};
 
 const NO_PROXY_SECRET: Error = Error::Misconfigured(
@@ -51,8 +51,11 @@ impl Gate {
         if is_withheld || visit.may_be_diverted(headers) {
             return without_credential(pass, rules::TOO_MANY_READINGS);
         }
-        if caller.scopes().is_some() {
-            refuse_credential_route(dialect, &RequestFacts::of(visit, headers), &paths)?;
+        // Through such a route a scoped key could get a credential without scopes.
+        if caller.scopes().is_some()
+            && rules::is_credential_route(&visit.app, &RequestFacts::of(visit, headers))?
+        {
+            return Err(rules::CREDENTIAL_ROUTE);
         }
         if !visit.may_receive_secrets {
             visit.app.warn_of_missing_proxy_secret();
@@ -71,23 +74,4 @@ impl Gate {
             ..pass
         })
     }
-}
-
-/// Keeps a scoped key from the routes through which it could get a credential without scopes.
-fn refuse_credential_route(
-    dialect: &dyn Dialect,
-    facts: &RequestFacts<'_>,
-    paths: &[String],
-) -> Result<()> {
-    for path in paths {
-        for method in facts.methods().iter() {
-            if dialect.handles_credentials(method, path) {
-                return Err(Error::Forbidden(
-                    "A key with scopes cannot use a route that makes or shows credentials, \
-                     and neither can an OAuth token.",
-                ));
-            }
-        }
-    }
-    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::{Match, RequestFacts, admit, path};
+use super::{Match, RequestFacts, admit, is_credential_route, path};
 use crate::config::Rule;
 use crate::gate::App;
 use crate::identity::{Error, Guest, Result};
@@ -39,7 +39,11 @@ pub(in crate::gate) fn admit_guest(
             })?;
         }
     }
-    refuse_credential_route(app, facts)
+    // Through such a route a guest could get a credential that outlasts the link.
+    if is_credential_route(app, facts)? {
+        return Err(NOT_FOR_GUESTS);
+    }
+    Ok(())
 }
 
 /// Whether the rule asks no more of a person than that they may use the app at all.
@@ -55,21 +59,6 @@ fn is_general(rule: &Rule) -> bool {
     let names_nobody = rule.users.is_empty() && rule.groups.is_empty() && rule.permission.is_none();
     let is_for_whole_app = rule.path == "/*" && rule.methods.is_empty();
     names_nobody || is_for_whole_app
-}
-
-/// Through such a route a guest could get a credential that outlasts the link.
-fn refuse_credential_route(app: &App, facts: &RequestFacts<'_>) -> Result<()> {
-    let Some(dialect) = app.dialect else {
-        return Ok(());
-    };
-    let paths = path::folded_readings(facts.path).ok_or(super::TOO_MANY_READINGS)?;
-    for method in facts.methods().iter() {
-        let handles_credentials = |path: &String| dialect.handles_credentials(method, path);
-        if paths.iter().any(handles_credentials) {
-            return Err(NOT_FOR_GUESTS);
-        }
-    }
-    Ok(())
 }
 
 /// These methods write to a second path, which a header names.

@@ -26,6 +26,10 @@ use crate::web::request;
 pub(crate) const TOO_MANY_READINGS: Error =
     Error::Forbidden("This address can be read in too many ways.");
 
+pub(super) const CREDENTIAL_ROUTE: Error = Error::Forbidden(
+    "This route makes or shows credentials, so it takes full access to the app. Read-only access, \
+     a key with scopes or an OAuth token is not enough.",
+);
 const ROLE_TOO_LOW: Error = Error::Forbidden("Your role does not allow this.");
 
 /// The refusal after which a client should ask for a wider grant.
@@ -295,7 +299,26 @@ pub(crate) fn admit(
     } else if caller.scopes().is_some() && !is_in_keys_scope(matched, app, caller, facts) {
         return Err(Error::Forbidden("This key's scopes do not allow that."));
     }
+    let is_limited = may_only_read || caller.grant().is_some();
+    if is_limited && is_credential_route(app, facts)? {
+        return Err(CREDENTIAL_ROUTE);
+    }
     admit_factors(matched.rule.two_factor, caller)
+}
+
+/// Whether some reading of the request makes or shows one of the product's own credentials.
+pub(super) fn is_credential_route(app: &App, facts: &RequestFacts<'_>) -> Result<bool> {
+    let Some(dialect) = app.dialect else {
+        return Ok(false);
+    };
+    let paths = path::folded_readings(facts.path).ok_or(TOO_MANY_READINGS)?;
+    for method in facts.methods().iter() {
+        let handles_credentials = |path: &String| dialect.handles_credentials(method, path);
+        if paths.iter().any(handles_credentials) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Whether some rule of the app could admit the caller. A grant that could open nothing is refused

@@ -1,6 +1,7 @@
 //! Ticks, groups and end dates.
 
 mod end_dates;
+mod escapes;
 mod groups;
 mod ticks;
 

@@ -249,3 +249,13 @@ async fn a_token_follows_its_persons_ticks_and_end_date() {
     at_tools.get("/mcp").await.expect(401);
     agent.refresh(&tokens).await.expect(400);
 }
+
+#[tokio::test]
+async fn a_token_makes_no_credential_at_an_app_without_a_backend() {
+    let op = OpenId::with(Sqlite, &format!("{APPS}dialect = 'codex-lb'")).await;
+    let browser = op.browser("alice").await;
+    let tokens = connect(&agent(&op).await, &browser, &[]).await;
+    let at_tools = calling(&op, "tools.lan", &tokens);
+    at_tools.post("/api/accounts").await.expect(200);
+    at_tools.post("/api/api-keys/").await.expect(403);
+}
