@@ -201,7 +201,7 @@ impl AppSigningKeys {
         let stored = tx.setting(Setting::SigningKey(app)).await?;
         let old_key = stored.and_then(|sealed| self.keyring.open(APP_KEY, app, &sealed));
         if old_key.is_some_and(|old_key| old_key != *key) {
-            tx.revoke_sessions_at(app).await?;
+            tx.revoke_sessions_at(app, None).await?;
         }
         let sealed = self.keyring.seal(APP_KEY, app, key.expose());
         tx.set(Setting::SigningKey(app), &sealed).await?;

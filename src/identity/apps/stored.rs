@@ -9,7 +9,7 @@ use crate::identity::audit::Audit;
 use crate::identity::secrets::key_file;
 use crate::identity::secrets::keyring::Keyring;
 use crate::identity::transactions::Transactions;
-use crate::identity::{Admin, Error, OpenError, Result};
+use crate::identity::{Admin, Error, Me, OpenError, Result};
 use crate::model::{Clock, Secret};
 use crate::store::{self, AppRow, Committed, Conn, Mark, Setting, Store, Tx};
 
@@ -97,8 +97,20 @@ impl AppEdit<'_> {
         Ok(())
     }
 
+    /// An app that left the config file may have had the name, so its ways in are closed. The
+    /// admin's own session stays, since the placeholder that they are at may have the name too.
+    pub async fn add(mut self, settings: &AppSettings) -> Result<Committed> {
+        let own_session = self.admin.by.as_ref().and_then(Me::session);
+        self.tx.close_app(name_in(settings), own_session).await?;
+        self.save(settings, "app_created").await
+    }
+
+    pub async fn change(self, settings: &AppSettings) -> Result<Committed> {
+        self.save(settings, "app_changed").await
+    }
+
     /// `action` is the audit trail's word for it.
-    pub async fn save(mut self, settings: &AppSettings, action: &str) -> Result<Committed> {
+    async fn save(mut self, settings: &AppSettings, action: &str) -> Result<Committed> {
         let name = name_in(settings);
         let seal = |headers: &Value| {
             let keyring = &self.apps.keyring;

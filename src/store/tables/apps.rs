@@ -58,20 +58,27 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Ends the sessions and guest links under the app's name, and switches its sign-in on. Spares
+    /// the session `except`, and its parent.
+    pub async fn close_app(&mut self, name: &str, except: Option<Uuid>) -> Result<()> {
+        self.revoke_sessions_at(name, except).await?;
+        self.delete_guest_links_of_app(name).await?;
+        self.unset(Setting::Open(name)).await?;
+        Ok(())
+    }
+
     /// Ends all that points at the app's name, so that a namesake inherits nothing.
     pub async fn forget_app(&mut self, name: &str) -> Result<()> {
         self.changed(None);
-        self.revoke_sessions_at(name).await?;
+        self.close_app(name, None).await?;
         self.close_keys_to(name).await?;
         self.delete_ticks_at(name).await?;
-        self.delete_guest_links_of_app(name).await?;
         self.delete_app_icon(name).await?;
 
         // They stay confined, to a name that no app can have.
         let sql = "UPDATE accounts SET confined_to = $2 WHERE confined_to = $1";
         self.execute(sql, values![name, "(removed app)"]).await?;
         for setting in [
-            Setting::Open(name),
             Setting::SigningKey(name),
             Setting::ConfiguredKey(name),
             Setting::Minutes(name),

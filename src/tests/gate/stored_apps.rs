@@ -12,6 +12,8 @@ on_both_engines!(
     every_node_follows_a_change,
     secrets_are_sealed_and_outlast_a_change_a_new_key_and_a_backup,
     a_namesake_inherits_nothing,
+    a_new_app_closes_the_ways_into_a_former_app_of_the_file,
+    an_app_that_takes_the_placeholders_name_keeps_its_author_signed_in,
     removal_clears_ticks_links_and_the_icon,
 );
 
@@ -270,7 +272,7 @@ async fn a_taken_port_does_not_stop_the_start() {
     let edit = identity.stored_apps.edit(&admin).await.unwrap();
     let moved = json!({ "name": "wiki", "listen": taken.local_addr().unwrap() });
     let moved = moved.as_object().unwrap();
-    let saved = edit.save(moved, "app_changed").await.unwrap();
+    let saved = edit.change(moved).await.unwrap();
     identity.stored_apps.wait_for_nodes(saved).await;
 
     rig.start().await;
@@ -449,4 +451,50 @@ async fn the_port_that_the_system_chose_is_shown() {
     let browser = rig.browser("alice").await;
     let page = browser.open("/_doorward/admin/apps/wiki").await.expect(200);
     assert!(page.text.contains(&format!("listens for it on {address}")));
+}
+
+async fn a_new_app_closes_the_ways_into_a_former_app_of_the_file(engine: Engine) {
+    let wiki = "[[app]]\nname = 'wiki'\nhost = 'wiki.lan'\nupstream = 'UPSTREAM'\ndialect = 'dumb'";
+    let mut rig = Rig::with(engine, &format!("{HOME}{wiki}")).await;
+    let api = rig.api("alice").await;
+    let at_wiki = |rig: &Rig| rig.client().with("host", "wiki.lan");
+    let link = json!({ "hours": 1 });
+    let made = api.call("POST /apps/wiki/links/", link).await;
+    let made = made.expect(201).json();
+    let url = made["url"].as_str().unwrap();
+    let guest = at_wiki(&rig);
+    let target = &url[url.find("/_doorward/").unwrap()..];
+    guest.open(target).await.expect(303);
+    let login = json!({ "username": "alice", "password": PASSWORD });
+    let tokens = at_wiki(&rig).send("POST /api/auth/login", login).await;
+    let user = at_wiki(&rig).bearer(&tokens.expect(200).json()["access_token"]);
+    guest.get("/api/logs").await.expect(200);
+    user.post("/api/auth/disable").await.expect(200);
+    let ticks = vec![(TickSubject::Everyone, Some(TickLevel::Read))];
+    let app = rig.config().apps.remove(1);
+    let set = rig.identity().ticks.set(&operator(), &app, ticks).await;
+    set.unwrap();
+
+    rig.reload(HOME).await;
+    let body = json!({ "host": "wiki.lan", "dialect": "dumb" });
+    add_wiki(&rig, &api, body).await.expect(201);
+    for caller in [at_wiki(&rig), guest, user] {
+        caller.get("/api/logs").await.expect(401);
+    }
+
+    let key = key_for_all_apps(&rig, &[]).await;
+    let reader = key.with("host", "wiki.lan");
+    reader.get("/api/logs").await.expect(200);
+    reader.post("/api/logs").await.expect(403);
+}
+
+async fn an_app_that_takes_the_placeholders_name_keeps_its_author_signed_in(engine: Engine) {
+    let rig = Rig::with(engine, "").await;
+    let author = rig.api("alice").await;
+    let other = rig.browser("alice").await;
+    let upstream = format!("http://{}", rig.upstream.address);
+    let body = json!({ "name": "default", "upstream": upstream });
+    author.call("POST /apps/", body).await.expect(201);
+    assert_eq!(names(&author).await, ["default"]);
+    other.get("/page").await.expect(401);
 }

@@ -121,10 +121,7 @@ impl Gate {
         let mut edit = self.identity.stored_apps.edit(admin).await?;
         let mut stored = edit.read().await?;
         let name = change.name().to_owned();
-        let action = match change {
-            Change::Add(_) => "app_created",
-            _ => "app_changed",
-        };
+        let is_new = matches!(change, Change::Add(_));
         let is_declared = deployment.settings.declares_app(&name);
         // To the pages and the API, the name means the declared app.
         let removes_hidden_copy = visit.is_none()
@@ -150,7 +147,8 @@ impl Gate {
         }
 
         let committed = match settings {
-            Some(settings) => edit.save(&settings, action).await?,
+            Some(settings) if is_new => edit.add(&settings).await?,
+            Some(settings) => edit.change(&settings).await?,
             None if is_declared => edit.remove_settings(&name).await?,
             None => edit.remove(&name).await?,
         };

@@ -193,11 +193,15 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub async fn revoke_sessions_at(&mut self, app: &str) -> Result<()> {
-        self.queue_logouts_at(app).await?;
+    /// Spares the session `except`, and its parent.
+    pub async fn revoke_sessions_at(&mut self, app: &str, except: Option<Uuid>) -> Result<()> {
+        let except = except.unwrap_or_default();
+        self.queue_logouts_at(app, except).await?;
         self.changed(None);
-        let sql = "UPDATE sessions SET revoked = TRUE WHERE app = $1 AND NOT revoked";
-        self.execute(sql, values![app]).await?;
+        let sql = "UPDATE sessions SET revoked = TRUE
+                   WHERE app = $1 AND NOT revoked AND id <> $2 AND id NOT IN
+                       (SELECT parent_id FROM sessions WHERE id = $2 AND parent_id IS NOT NULL)";
+        self.execute(sql, values![app, except]).await?;
         Ok(())
     }
 

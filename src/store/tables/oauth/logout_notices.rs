@@ -108,12 +108,20 @@ impl Tx<'_> {
         self.queue_logouts(&grants).await
     }
 
-    /// Before all sessions at an app end, and with them the grants that rest on those.
-    pub(in crate::store::tables) async fn queue_logouts_at(&mut self, app: &str) -> Result<()> {
+    /// Before the sessions at an app end, and with them the grants that rest on those. The session
+    /// `except` and its parent stay.
+    pub(in crate::store::tables) async fn queue_logouts_at(
+        &mut self,
+        app: &str,
+        except: Uuid,
+    ) -> Result<()> {
         let sql = "SELECT * FROM sessions WHERE client_id IS NOT NULL AND NOT revoked
                    AND (app = $1
-                       OR parent_id IN (SELECT id FROM sessions WHERE app = $1 AND NOT revoked))";
-        let grants = self.all(sql, values![app], session).await?;
+                       OR parent_id IN (SELECT id FROM sessions
+                           WHERE app = $1 AND NOT revoked AND id <> $2 AND id NOT IN
+                               (SELECT parent_id FROM sessions
+                                WHERE id = $2 AND parent_id IS NOT NULL)))";
+        let grants = self.all(sql, values![app, except], session).await?;
         self.queue_logouts(&grants).await
     }
 
