@@ -43,6 +43,12 @@ impl Client {
         self.is_self_registered() || (resource.is_some() && leads_off_device(redirect_uri))
     }
 
+    /// Whether a browser may be sent there with an error before its person has seen any page.
+    /// Anyone can register a client, and must not get an open redirect by that.
+    pub fn takes_silent_errors(&self, redirect_uri: &str) -> bool {
+        !self.is_self_registered() || !leads_off_device(redirect_uri)
+    }
+
     pub fn allows_logout_redirect(&self, uri: &str) -> bool {
         self.is_listed(&self.post_logout_redirect_uris, uri)
     }

@@ -63,10 +63,13 @@ async fn authorize(call: &Call, arrival: Arrival) -> Response {
         Ok(response) => return response,
         Err(error) => error,
     };
-    // Anyone can register a client, and must not get an open redirect by that.
-    let is_for_client =
-        matches!(error, OAuthError::Refused(..)) && !callback.client.is_self_registered();
-    if !is_for_client && !is_silent(&parameters) {
+    let client = &callback.client;
+    let is_for_client = if is_silent(&parameters) {
+        client.takes_silent_errors(&callback.redirect_uri)
+    } else {
+        matches!(error, OAuthError::Refused(..)) && !client.is_self_registered()
+    };
+    if !is_for_client {
         return error_page(call, error);
     }
     wire::log(call, &error);

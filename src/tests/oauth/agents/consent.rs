@@ -46,6 +46,23 @@ async fn no_error_is_a_redirect_before_consent_except_under_prompt_none() {
 }
 
 #[tokio::test]
+async fn a_client_that_registered_itself_gets_no_silent_redirect_to_a_server() {
+    let op = with_apps(Sqlite).await;
+    let elsewhere = "https://elsewhere.example/callback";
+    let metadata = json!({ "redirect_uris": [elsewhere], "token_endpoint_auth_method": "none" });
+    let registered = register(&op, metadata).await.expect(201).json();
+    let agent = RelyingParty {
+        redirect_uri: elsewhere.into(),
+        ..public_client(&op, registered["client_id"].as_str().unwrap())
+    };
+    let signed_in = op.browser("alice").await;
+    for browser in [op.visitor(), signed_in] {
+        let reply = ask(&agent, &browser, &[("prompt", "none")]).await;
+        assert_eq!(reply.status, 400);
+    }
+}
+
+#[tokio::test]
 async fn an_answer_counts_only_for_the_request_and_the_session_that_were_shown_the_page() {
     let op = with_apps(Sqlite).await;
     op.rig.add("bob", Role::Viewer).await;
