@@ -119,7 +119,9 @@ def test_moving_in(product, tmp_path, echo, page):
         assert "Imported 2 accounts." in guide.run(f"import {product}")
         assert re.search(r"alice .* super_admin .*\nbob .* viewer", guide.run("user list"))
         guide.write("two_factor")
-        assert re.search(r"/admin/\*.*second factor", guide.run("explain"), re.S)
+        # Only Tinyauth's file brings a second factor along.
+        verdict = "Allowed" if product == "tinyauth" else "second factor"
+        assert re.search(rf"/admin/\*.*{verdict}", guide.run("explain"), re.S)
         guide.start("serve", 8000)
 
         page.goto(guide.here("http://localhost:8000/"))
