@@ -1,7 +1,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-# `--build-arg PROFILE=release` builds sooner, and gives a somewhat slower binary.
+# `--build-arg PROFILE=release` builds sooner, and gives a slower binary.
 ARG PROFILE=dist
 RUN cargo install --locked --profile "$PROFILE" --path . --root /out
 
