@@ -186,20 +186,35 @@ impl Conn {
         paging: Paging,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Paged<T>> {
-        let Filter { sql, values } = from;
-        let count = format!("SELECT COUNT(*) AS n FROM {sql}");
-        let total = self.number(AssertSqlSafe(count), values.clone()).await?;
-        let page = format!(
-            "SELECT * FROM {sql} ORDER BY {order} LIMIT {} OFFSET {}",
-            paging.size,
-            paging.offset()
-        );
-        let items = self.all(AssertSqlSafe(page), values, read).await?;
+        let total = self.count_rows(&from).await?;
+        let items = self.page(&from, order, paging, read).await?;
         Ok(Paged {
             items,
             total,
             paging,
         })
+    }
+
+    pub(super) async fn page<T>(
+        &mut self,
+        from: &Filter,
+        order: &'static str,
+        paging: Paging,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let sql = format!(
+            "SELECT * FROM {} ORDER BY {order} LIMIT {} OFFSET {}",
+            from.sql,
+            paging.size,
+            paging.offset()
+        );
+        let values = from.values.clone();
+        self.all(AssertSqlSafe(sql), values, read).await
+    }
+
+    pub(super) async fn count_rows(&mut self, from: &Filter) -> Result<i64> {
+        let sql = format!("SELECT COUNT(*) AS n FROM {}", from.sql);
+        self.number(AssertSqlSafe(sql), from.values.clone()).await
     }
 
     /// Keeps a connection whose state is unknown from returning to its pool.

@@ -1,7 +1,6 @@
 //! Pages of accounts, with or without a search. No index can find a text in the middle of a name,
 //! so a search looks at every account. It does so only once, for both the page and the total.
 
-use sqlx::AssertSqlSafe;
 use uuid::Uuid;
 
 use super::accounts::account;
@@ -49,22 +48,15 @@ impl Conn {
     }
 
     async fn search_accounts(&mut self, from: Filter, paging: Paging) -> Result<Paged<Account>> {
-        let sql = format!(
-            "SELECT * FROM {} ORDER BY {NEWEST_FIRST} LIMIT {} OFFSET {}",
-            from.sql,
-            paging.size,
-            paging.offset()
-        );
-        let values = from.values.clone();
-        let items = self.all(AssertSqlSafe(sql), values, account).await?;
+        let items = self.page(&from, NEWEST_FIRST, paging, account).await?;
 
         let on_page = items.len() as i64;
         let total = match items.last() {
             None if paging.offset() == 0 => 0,
-            None => self.count_accounts(from).await?,
+            None => self.count_rows(&from).await?,
             Some(_) if on_page < paging.size => paging.offset() + on_page,
             Some(last) => {
-                let on_later_pages = self.count_accounts(listed_after(from, last)).await?;
+                let on_later_pages = self.count_rows(&listed_after(from, last)).await?;
                 paging.offset() + on_page + on_later_pages
             }
         };
@@ -73,11 +65,6 @@ impl Conn {
             total,
             paging,
         })
-    }
-
-    async fn count_accounts(&mut self, from: Filter) -> Result<i64> {
-        let sql = format!("SELECT COUNT(*) AS n FROM {}", from.sql);
-        self.number(AssertSqlSafe(sql), from.values).await
     }
 }
 
@@ -99,6 +86,8 @@ fn contains_pattern(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use sqlx::AssertSqlSafe;
+
     use super::*;
     use crate::config::{Config, Sources};
     use crate::store::{FORMAT, Store};
