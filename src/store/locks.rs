@@ -5,8 +5,6 @@
 //! Locks are taken in this order: the write lock, an account's row, other rows, and last the row of
 //! the change counter, which keeps the change log in order.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use uuid::Uuid;
 
 use super::sql::values;
@@ -31,7 +29,7 @@ impl Store {
     pub async fn write_under(&self, lock: Lock) -> Result<Tx<'_>> {
         if let Lock::AccountOfSession(session) = lock
             && let Pools::Postgres { refreshers, .. } = &self.pools
-            && !self.is_down.load(Relaxed)
+            && !self.is_down()
         {
             match self.lock_account(refreshers, session).await {
                 Ok(tx) => return Ok(tx),

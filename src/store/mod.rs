@@ -81,7 +81,7 @@ enum Pools {
 impl Store {
     /// Drop the connection before hashing, and before asking for another: the pools are small.
     pub async fn read(&self) -> Result<Conn> {
-        if self.is_down.load(Relaxed) {
+        if self.is_down() {
             return Err(Error::Down);
         }
         self.reader().await
@@ -90,7 +90,7 @@ impl Store {
     /// Waits until no other write is under way in any process, so that a check and its write cannot
     /// be raced.
     pub async fn write(&self) -> Result<Tx<'_>> {
-        if self.is_down.load(Relaxed) {
+        if self.is_down() {
             return Err(Error::Down);
         }
         let mut tx = self.take_write_lock().await?;
